@@ -1,0 +1,82 @@
+import { CustomMemory } from '../memory/custom-memory.js';
+import type { MemoryTier } from '../memory/memory-tier.js';
+import { S3Fifo } from '../memory/s3-fifo.js';
+import type { Remote } from '../stores/remote.js';
+import type { NodeContext } from '../support/context.js';
+import type { Serializer } from '../values/serializer.js';
+import type { TypeRegistry } from '../values/type-registry.js';
+import { Backoff } from './backoff.js';
+import { Debts } from './debts.js';
+import { Drafts } from './drafts.js';
+import { EntryCodec } from './entry-codec.js';
+import type { Entry } from './entry.js';
+import { Fences } from './fences.js';
+import type { Flight } from './flight.js';
+import { TRUST_WITHOUT_BACKPLANE } from './lifetime.js';
+import { LocalTier } from './local-tier.js';
+import { LogMirror } from './log-mirror.js';
+import type { CacheParts } from './parts.js';
+import type { Policies } from './policies.js';
+import { Propagator } from './propagator.js';
+import { Recovery, type RecoverySettings } from './recovery.js';
+import { SharedTier } from './shared-tier.js';
+
+export interface MemorySettings {
+  readonly custom: MemoryTier | undefined;
+  readonly maxEntries: number;
+  readonly maxSize: number;
+  readonly sweepInterval: number;
+  readonly sweepBatch: number;
+}
+
+export interface CacheSettings {
+  readonly policies: Policies;
+  readonly memory: MemorySettings;
+  readonly serializer: Serializer;
+  readonly registry: TypeRegistry;
+  readonly recovery: RecoverySettings;
+  readonly ignoresNotices: boolean;
+}
+
+export function assemble(node: NodeContext, remote: Remote, settings: CacheSettings): CacheParts {
+  const { l2, channel } = remote;
+  const { policies, serializer, registry, ignoresNotices } = settings;
+  const { custom, maxEntries, maxSize } = settings.memory;
+  const onEvict = ({ key }: Entry): void => {
+    node.counters.evictions++;
+    node.events.emit.evict?.({ key, reason: 'capacity' });
+  };
+  const memory = custom
+    ? new CustomMemory<Entry>(custom)
+    : new S3Fifo(maxEntries, maxSize, onEvict);
+  const informed = !l2 || channel !== undefined;
+  const defaultTrust = informed ? Infinity : TRUST_WITHOUT_BACKPLANE;
+
+  const fences = new Fences<Flight>();
+  const local = new LocalTier(node, memory, fences, informed);
+  const codec = new EntryCodec(
+    { registry, limits: node.limits, binary: serializer.binary === true },
+    serializer,
+  );
+  const debts = new Debts(settings.recovery.maxPending);
+  const mirror =
+    l2 && new LogMirror(l2, node.limits.maxInvalidatedTags, ignoresNotices ? undefined : local);
+  const propagator = new Propagator(node, remote, debts, mirror);
+  return {
+    node,
+    policies,
+    codec,
+    drafts: new Drafts(node, codec, l2 !== undefined, defaultTrust),
+    local,
+    fences,
+    backoff: new Backoff(node.clock),
+    loads: new Set(),
+    shared: l2 && mirror && new SharedTier({ node, l2, local, mirror, debts, codec, defaultTrust }),
+    channel,
+    ignoresNotices,
+    debts,
+    propagator,
+    recovery: new Recovery(node, remote, debts, propagator, settings.recovery),
+    tracer: undefined,
+  };
+}

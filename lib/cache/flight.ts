@@ -1,0 +1,242 @@
+import { ANY_VERSION } from '../stores/ports.js';
+import { Alarm } from '../support/alarm.js';
+import { nextToken } from '../support/ids.js';
+import type { Answer, Entry } from './entry.js';
+import { Fallback } from './fallback.js';
+import type { Watch } from './fences.js';
+import { Lease } from './lease.js';
+import { Load, type Audience } from './load.js';
+import type { CacheParts } from './parts.js';
+import { readsL1, readsL2, type Policy } from './policy.js';
+import type { Gathering, Origin } from './request.js';
+import type { SharedTier } from './shared-tier.js';
+
+/** A caller, as its flight sees it. */
+export interface Passenger {
+  /** No tier has a fresh entry, so the wait for a load begins. */
+  onMiss(): void;
+  /** Undefined: the flight has stopped waiting for another node, with nothing to give. */
+  onAnswer(answer: Answer | undefined): void;
+  onError(error: unknown, recoverable: boolean): void;
+}
+
+const POLL_WITH_NOTICES = 500;
+const FIRST_POLL = 5;
+const SLOWEST_POLL = 100;
+/** How long a load that neither a lease nor the backplane vouches for may still be joined. */
+const UNVOUCHED_JOIN = 2000;
+
+/**
+ * The way from an L1 miss to an answer, shared by all the callers on this node who want the key:
+ * ask L2, wait if another node is loading, or else load.
+ */
+export class Flight implements Audience {
+  callers = 0;
+  load: Load | undefined;
+  readonly fallback: Fallback;
+  readonly readsL2: boolean;
+  private readonly watch: Watch<Flight>;
+  private readonly passengers = new Set<Passenger>();
+  private gathering: Gathering | undefined;
+  private missed = false;
+  private ended = false;
+  private servedStale = false;
+  /** The flight that took this one's place when its load was slow. */
+  private successor: Flight | undefined;
+
+  constructor(
+    private readonly parts: CacheParts,
+    readonly key: string,
+    private readonly policy: Policy,
+    private readonly origin: Origin,
+    /** For a refresh behind, the entry that it is to replace. */
+    readonly refreshing?: Entry,
+  ) {
+    this.watch = parts.fences.watch(key);
+    this.fallback = new Fallback(parts, this.watch, policy);
+    this.readsL2 =
+      parts.shared !== undefined &&
+      readsL2(policy) &&
+      (policy.l2.readWhenStale || !this.hasStaleInL1());
+    if (policy.singleFlight || refreshing) this.watch.fence.flight = this;
+  }
+
+  /** Whether a caller who arrives now could be given this flight's answer. */
+  isJoinable(): boolean {
+    const { load, parts } = this;
+    if (!load) return true;
+    const now = parts.node.clock.now();
+    const vouched =
+      load.lease ??
+      (!this.policy.l2.enabled || !parts.shared?.l2.link.available || parts.local.isListening(now));
+    if (!load.isOvertaken() && (vouched || now - load.startedAt < UNVOUCHED_JOIN)) return true;
+    load.withdraw();
+    return false;
+  }
+
+  board(passenger: Passenger): void {
+    this.callers++;
+    this.passengers.add(passenger);
+    if (this.missed) passenger.onMiss();
+  }
+
+  /** A caller leaves before the end. Returns whether it was the last. */
+  leave(passenger: Passenger, withStale: boolean): boolean {
+    this.passengers.delete(passenger);
+    this.servedStale ||= withStale;
+    return this.passengers.size === 0;
+  }
+
+  /** Never rejects. `slow` is the flight whose load this one takes over from. */
+  async start(slow?: Flight): Promise<void> {
+    const { parts, policy } = this;
+    if (slow) slow.successor = this;
+    this.gathering = this.origin.gathering;
+    this.gathering?.hold();
+    let lease: Lease | undefined;
+    try {
+      const claims = policy.l2.enabled && policy.l2.write;
+      if (parts.shared && (this.readsL2 || claims)) {
+        lease = await this.consult(parts.shared, slow?.load?.lease?.permit.token ?? 0);
+      }
+    } catch (error) {
+      this.fail(error, false);
+    }
+    if (!this.ended) this.announceMiss();
+    const previous = this.ended ? undefined : this.fallback.held(policy)?.entry;
+    if (this.ended || (this.isBehind && previous && parts.backoff.pausesRefresh(previous))) {
+      void lease?.release();
+      this.answer(undefined);
+      this.watch.close();
+    } else {
+      this.load = new Load(parts, this, this.watch, policy, this.origin, lease, previous);
+      void this.load.run(this.isBehind);
+    }
+    this.releaseGathering();
+  }
+
+  deliver(entry: Entry, stored: boolean): void {
+    this.answer({ entry, source: 'factory', stale: false });
+    if (stored) this.successor?.deliver(entry, true);
+  }
+
+  fail(error: unknown, recoverable: boolean): void {
+    if (!this.end()) return;
+    this.fallback.noteFailure(error, recoverable);
+    for (const passenger of this.passengers) passenger.onError(error, recoverable);
+  }
+
+  detach(): void {
+    const { fence } = this.watch;
+    if (fence.flight === this) fence.flight = undefined;
+  }
+
+  private get isBehind(): boolean {
+    return this.passengers.size === 0 && (this.servedStale || this.refreshing !== undefined);
+  }
+
+  /** Asks L2 until it gives an answer, which ends the flight, or this node's turn to load. */
+  private async consult(shared: SharedTier, steal: number): Promise<Lease | undefined> {
+    const { parts, policy, watch } = this;
+    const { clock } = parts.node;
+    const reject = this.readsL2 ? Math.max(0, this.refreshing?.version ?? 0) : ANY_VERSION;
+    let claim = { token: nextToken(), reject, steal };
+    let wait: Wait | undefined;
+    while (!this.ended) {
+      const found = await shared.look(
+        watch,
+        policy,
+        this.readsL2,
+        policy.l2.write ? claim : undefined,
+      );
+      this.fallback.looked(found);
+      if (!found) return this.answerWithoutL2();
+
+      const { entry, reading } = found;
+      if (entry && entry.version !== claim.reject && clock.now() < entry.staleAt) {
+        return this.answer({ entry, source: 'l2', stale: false });
+      }
+      if (!policy.l2.write) return undefined;
+      const passedOver =
+        reading.entry && reading.entry.freshFor > 0 && claim.reject !== ANY_VERSION;
+      if (passedOver && reading.entry.version !== claim.reject) {
+        // L2 takes the entry for fresh, so it has given no lease. This node knows better.
+        claim = { ...claim, reject: reading.entry.version };
+        continue;
+      }
+      if (reading.owner === claim.token || policy.singleFlight !== 'fleet' || !this.readsL2) {
+        const permit = { token: claim.token, ticket: reading.ticket, stamp: reading.position };
+        return new Lease(parts, shared, this.key, permit, policy);
+      }
+
+      this.announceMiss();
+      this.releaseGathering();
+      if (wait?.owner !== reading.owner) wait = { owner: reading.owner, since: clock.now() };
+      if (await this.waitFor(wait, reading.leasedFor)) claim = { ...claim, steal: wait.owner };
+    }
+    return undefined;
+  }
+
+  /** Sleeps until the other node's load may have ended. True when it is time to take over. */
+  private async waitFor(wait: Wait, leasedFor: number): Promise<boolean> {
+    const { node, local, channel } = this.parts;
+    const now = node.clock.now();
+    const waited = now - wait.since;
+    const left = this.policy.lockTimeout - waited;
+    if (left > 0) {
+      const noticed = channel?.live && local.isListening(now) && !this.parts.ignoresNotices;
+      const poll = noticed ? POLL_WITH_NOTICES : Math.min(SLOWEST_POLL, FIRST_POLL + waited / 2);
+      await this.watch.sleep(new Alarm(node.timers), Math.min(left, leasedFor, poll));
+      return false;
+    }
+    const canDoWithout =
+      this.passengers.size === 0 ||
+      (this.policy.failSafe.enabled && this.fallback.held(this.policy));
+    if (canDoWithout) this.answer(undefined);
+    else node.events.emit.lockTimeout?.({ key: this.key });
+    return !canDoWithout;
+  }
+
+  /** A suspect entry is served as it is while L2 cannot say otherwise. */
+  private answerWithoutL2(): undefined {
+    const held = this.fallback.held(this.policy);
+    if (held && !held.stale && held.entry !== this.refreshing) this.answer(held);
+    return undefined;
+  }
+
+  private announceMiss(): void {
+    if (this.missed) return;
+    this.missed = true;
+    for (const passenger of this.passengers) passenger.onMiss();
+  }
+
+  private answer(answer: Answer | undefined): undefined {
+    if (this.end()) for (const passenger of this.passengers) passenger.onAnswer(answer);
+    return undefined;
+  }
+
+  private end(): boolean {
+    if (this.ended) return false;
+    this.ended = true;
+    this.detach();
+    return true;
+  }
+
+  private releaseGathering(): void {
+    this.gathering?.release();
+    this.gathering = undefined;
+  }
+
+  private hasStaleInL1(): boolean {
+    const { local, node } = this.parts;
+    const held = readsL1(this.policy) ? local.find(this.key) : undefined;
+    const now = node.clock.now();
+    return held !== undefined && now >= held.staleAt && !local.isSuspect(held, now);
+  }
+}
+
+/** Which load on another node is being waited for, and since when. */
+interface Wait {
+  readonly owner: number;
+  readonly since: number;
+}

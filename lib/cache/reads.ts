@@ -1,0 +1,139 @@
+import { abortable } from '../support/abortable.js';
+import { checkKey, toFunction } from '../support/checks.js';
+import { Box } from '../values/kept.js';
+import { copyPlain } from '../values/tree.js';
+import { BatchLoader } from './batch-loader.js';
+import type { Answer, Entry } from './entry.js';
+import type { EntryOptions } from './entry-options.js';
+import type { CacheParts } from './parts.js';
+import { allowsPlainHit, type Policy } from './policy.js';
+import { Reader } from './reader.js';
+import { Request } from './request.js';
+import type { BatchFactory, CacheEntry, Factory, Report } from './types.js';
+
+/** Turns an answer into what the caller asked for. */
+export type Present<R> = (parts: CacheParts, answer: Answer, policy: Policy) => R;
+
+export function asValue({ codec }: CacheParts, { entry }: Answer, policy: Policy): unknown {
+  const value = codec.open(entry, policy.clone);
+  if (entry.isError) throw value;
+  return value;
+}
+
+export function asEntry(parts: CacheParts, answer: Answer, policy: Policy): CacheEntry<unknown> {
+  const { clock } = parts.node;
+  const { entry, stale, source } = answer;
+  const expiresAt = new Date(clock.wallTime() + entry.staleAt - clock.now());
+  const value = asValue(parts, answer, policy);
+  return {
+    value,
+    stale,
+    source,
+    expiresAt: Number.isNaN(expiresAt.getTime()) ? undefined : expiresAt,
+  };
+}
+
+/** The outer edge of a read: the plain L1 hit, the checks on input, and the caller's own copy. */
+export class Reads {
+  private readonly reader: Reader;
+
+  constructor(private readonly parts: CacheParts) {
+    this.reader = new Reader(parts);
+  }
+
+  /** The value, if this is a plain L1 hit. The key needs no check: L1 holds no bad ones. */
+  hit(key: string, policy: Policy): Promise<unknown> | undefined {
+    const { local, node, tracer } = this.parts;
+    if (!allowsPlainHit(policy) || tracer !== undefined) return undefined;
+    const entry = local.hit(key);
+    if (entry === undefined) return undefined;
+    const { value } = entry;
+    const isBare = !(value instanceof Box);
+    if (!isBare && value.isError) return undefined;
+    node.counters.l1Hits++;
+    node.events.emit.hit?.({ key, layer: 'l1', stale: false });
+    if (policy.clone) return isBare ? Promise.resolve(copyPlain(value)) : this.open(entry, true);
+    return isBare ? this.open(entry, false) : value.sharedPromise();
+  }
+
+  async getOrSet<R>(
+    key: string,
+    factory: Factory<unknown>,
+    options: EntryOptions | undefined,
+    present: Present<R>,
+    report?: Report,
+  ): Promise<R> {
+    const { parts } = this;
+    const request = this.request(key, parts.policies.resolve(options));
+    const origin = { factory: toFunction(factory, 'factory'), options };
+    const answer = await abortable(this.reader.getOrLoad(request, origin), request.policy.signal);
+    report?.(answer);
+    return present(parts, answer, request.policy);
+  }
+
+  async get<R>(
+    key: string,
+    options: EntryOptions | undefined,
+    present: Present<R>,
+    report?: Report,
+  ): Promise<R | undefined> {
+    const { parts } = this;
+    const request = this.request(key, parts.policies.resolve(options));
+    const answer = await abortable(this.reader.get(request), request.policy.signal);
+    request.count(answer);
+    report?.(answer);
+    return answer && present(parts, answer, request.policy);
+  }
+
+  /** Counts as neither a hit nor a miss. */
+  async has(key: string): Promise<boolean> {
+    const policy = { ...this.parts.policies.base, allowStale: false };
+    return (await this.reader.get(this.request(key, policy))) !== undefined;
+  }
+
+  async getMany(keys: string[], policy: Policy): Promise<Map<string, unknown>> {
+    const requests = keys.map((key) => this.request(key, policy));
+    const answers = await abortable(
+      Promise.all(requests.map((request) => this.reader.get(request))),
+      policy.signal,
+    );
+    const values = new Map<string, unknown>();
+    answers.forEach((answer, index) => {
+      requests[index].count(answer);
+      if (answer) values.set(keys[index], asValue(this.parts, answer, policy));
+    });
+    return values;
+  }
+
+  async getOrSetMany(
+    keys: string[],
+    factory: BatchFactory<unknown>,
+    options: EntryOptions | undefined,
+    policy: Policy,
+  ): Promise<Map<string, unknown>> {
+    const requests = keys.map((key) => this.request(key, policy));
+    const batch = new BatchLoader(toFunction(factory, 'factory'));
+    const origin = { factory: batch.factory, options, gathering: batch };
+    batch.hold();
+    const loading = requests.map((request) => this.reader.getOrLoad(request, origin));
+    batch.release();
+    const values = new Map<string, unknown>();
+    for (const answer of await abortable(Promise.all(loading), policy.signal)) {
+      const value = asValue(this.parts, answer, policy);
+      if (value !== undefined) values.set(answer.entry.key, value);
+    }
+    return values;
+  }
+
+  private request(key: string, policy: Policy): Request {
+    const { node, local } = this.parts;
+    checkKey(key, node.limits.maxKeyLength);
+    policy.signal?.throwIfAborted();
+    return new Request(node, key, policy, local.revision);
+  }
+
+  /** A codec's `decode` may throw, and that must be a rejection. */
+  private async open(entry: Entry, clone: boolean): Promise<unknown> {
+    return this.parts.codec.open(entry, clone);
+  }
+}

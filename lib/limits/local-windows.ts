@@ -1,0 +1,63 @@
+import { Sweeper } from '../memory/sweeper.js';
+import { applyToWindow, windowExpiry, type WindowState } from '../stores/window.js';
+import { BoundedMap } from '../support/bounded-map.js';
+import { steadyTime } from '../support/clock.js';
+import type { NodeContext } from '../support/context.js';
+import type { RateLimitStatus } from '../support/rate-limit-status.js';
+import type { Rule } from './rule.js';
+import { statusOf } from './status.js';
+
+/** A key's counters, one for each rule. Finding them by key alone spares a call a new string. */
+interface Counter extends WindowState {
+  readonly rule: Rule;
+  next: Counter | undefined;
+}
+
+const MAX_KEYS = 200_000;
+
+/** Rate-limit counters in this process. When they are full, the oldest key is forgotten. */
+export class LocalWindows {
+  readonly now: () => number;
+  private readonly counters = new BoundedMap<string, Counter>(MAX_KEYS);
+
+  constructor(node: NodeContext) {
+    this.now = steadyTime(node.clock);
+    const startPass = (): Iterator<[string, Counter]> => this.counters.entries();
+    new Sweeper(
+      { startPass, visit: ([key, first]) => this.sweep(key, first) },
+      node.timers,
+      1000,
+      2000,
+    ).start();
+  }
+
+  get size(): number {
+    return this.counters.size;
+  }
+
+  apply(key: string, rule: Rule): RateLimitStatus {
+    const first = this.counters.get(key);
+    let counter = first;
+    while (counter !== undefined && counter.rule.scope !== rule.scope) counter = counter.next;
+    if (counter === undefined) {
+      counter = { bucket: 0, count: 0, previous: 0, blockedUntil: 0, rule, next: first };
+      if (rule.action === 'consume') this.counters.set(key, counter);
+    }
+    const now = this.now();
+    const allowed = applyToWindow(counter, rule, now);
+    // A client that is being refused is the last one to forget.
+    if (!allowed && rule.action === 'consume' && this.counters.size === MAX_KEYS) {
+      this.counters.set(key, this.counters.get(key)!);
+    }
+    return statusOf(counter, rule, allowed, now);
+  }
+
+  private sweep(key: string, first: Counter): boolean {
+    const now = this.now();
+    const isOver = (counter: Counter): boolean => windowExpiry(counter, counter.rule) <= now;
+    for (let counter: Counter | undefined = first; counter; counter = counter.next) {
+      while (counter.next && isOver(counter.next)) counter.next = counter.next.next;
+    }
+    return first.next === undefined && isOver(first) && this.counters.delete(key);
+  }
+}

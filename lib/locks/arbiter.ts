@@ -1,0 +1,61 @@
+import { Sweeper } from '../memory/sweeper.js';
+import {
+  acquireLock,
+  emptyLock,
+  extendLock,
+  releaseLock,
+  type LockState,
+} from '../stores/lock-state.js';
+import type { LockAttempt, LockRelease } from '../stores/ports.js';
+import type { L2 } from '../stores/remote.js';
+import { steadyTime } from '../support/clock.js';
+import type { NodeContext } from '../support/context.js';
+
+/** Who decides which token holds a lock. */
+export interface Arbiter {
+  acquire(key: string, token: number, ttl: number, queue: boolean): Promise<LockAttempt>;
+  extend(key: string, token: number, ttl: number): Promise<boolean>;
+  release(key: string, token: number, holdFor: number): Promise<LockRelease>;
+}
+
+export function sharedArbiter({ link, store: { locks } }: L2): Arbiter {
+  const { timeout } = link;
+  return {
+    acquire: (key, token, ttl, queue) =>
+      link.call((call) => locks.acquire(key, token, ttl, queue, call), timeout, true),
+    extend: (key, token, ttl) => link.call((call) => locks.extend(key, token, ttl, call)),
+    release: (key, token, holdFor) =>
+      link.call((call) => locks.release(key, token, holdFor, call), timeout, true),
+  };
+}
+
+/** Keeps a key's state only while its lock is held or wanted. */
+export function localArbiter(node: NodeContext): Arbiter {
+  const locks = new Map<string, LockState>();
+  const now = steadyTime(node.clock);
+  let lastFencingToken = 0;
+  const dropIfIdle = ([key, { heldUntil, line }]: [string, LockState]): boolean =>
+    heldUntil <= now() && line.length === 0 && locks.delete(key);
+  new Sweeper(
+    { startPass: () => locks.entries(), visit: dropIfIdle },
+    node.timers,
+    1000,
+    2000,
+  ).start();
+
+  async function change<R>(key: string, apply: (state: LockState) => R): Promise<R> {
+    const state = locks.get(key) ?? { ...emptyLock(), fencingToken: lastFencingToken };
+    const result = apply(state);
+    lastFencingToken = Math.max(lastFencingToken, state.fencingToken);
+    locks.set(key, state);
+    dropIfIdle([key, state]);
+    return result;
+  }
+  return {
+    acquire: (key, token, ttl, queue) =>
+      change(key, (state) => acquireLock(state, token, ttl, queue, now())),
+    extend: (key, token, ttl) => change(key, (state) => extendLock(state, token, ttl, now())),
+    release: (key, token, holdFor) =>
+      change(key, (state) => releaseLock(state, token, holdFor, now())),
+  };
+}

@@ -1,0 +1,61 @@
+import { checkNames, toBoolean, toSignal } from '../support/checks.js';
+import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
+
+export interface LockOptions {
+  /** How long the lease lasts without an extension. Default `'30s'`. */
+  ttl?: Duration;
+  /** How long to wait for the lock. Default `'10s'`. */
+  wait?: Duration;
+  /** The lock stays taken for this long after it was acquired, even if it is released sooner. */
+  minHold?: Duration;
+  /** Ends the wait. */
+  signal?: AbortSignal;
+  /** Extend the lease until release. Default `true` in `withLock` and `@WithLock`, `false` for handles. */
+  autoExtend?: boolean;
+}
+
+export interface Lock extends AsyncDisposable {
+  readonly key: string;
+  /** Rises with each acquisition of the key. Have the resource refuse writes with a lower one. */
+  readonly fencingToken: number;
+  /** Aborts, with a `LockLostError`, when the lease is lost. */
+  readonly signal: AbortSignal;
+  /** Makes the lease last `ttl` from now. Throws `LockLostError` if it has ended. */
+  extend(ttl?: Duration): Promise<void>;
+  /** False if the lock was no longer held, or L2 could not be told. It never throws. */
+  release(): Promise<boolean>;
+}
+
+export interface LockSettings {
+  readonly ttl: number;
+  readonly wait: number;
+  readonly minHold: number;
+  readonly signal: AbortSignal | undefined;
+  readonly autoExtend: boolean | undefined;
+}
+
+export const LOCK_OPTIONS = ['ttl', 'wait', 'minHold', 'signal', 'autoExtend'];
+
+export const DEFAULT_LOCK_SETTINGS: LockSettings = {
+  ttl: 30_000,
+  wait: 10_000,
+  minHold: 0,
+  signal: undefined,
+  autoExtend: undefined,
+};
+
+export function parseLockOptions(
+  base: LockSettings,
+  options: LockOptions | undefined,
+): LockSettings {
+  if (options === undefined) return base;
+  checkNames(options, LOCK_OPTIONS, 'the lock options');
+  const { ttl = base.ttl, wait = base.wait, minHold = base.minHold, signal, autoExtend } = options;
+  return {
+    ttl: toPeriod(ttl, 'ttl'),
+    wait: toMilliseconds(wait, 'wait'),
+    minHold: toMilliseconds(minHold, 'minHold') === 0 ? 0 : toPeriod(minHold, 'minHold'),
+    signal: signal === undefined ? base.signal : toSignal(signal, 'signal'),
+    autoExtend: autoExtend === undefined ? base.autoExtend : toBoolean(autoExtend, 'autoExtend'),
+  };
+}

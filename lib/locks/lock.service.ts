@@ -1,0 +1,154 @@
+import type { LockAttempt } from '../stores/ports.js';
+import type { Remote } from '../stores/remote.js';
+import { onAbort } from '../support/abortable.js';
+import { Alarm } from '../support/alarm.js';
+import { checkKey, toFunction } from '../support/checks.js';
+import type { NodeContext } from '../support/context.js';
+import { ignore, LockTimeoutError, StoreUnavailableError } from '../support/errors.js';
+import { nextToken } from '../support/ids.js';
+import { localArbiter, sharedArbiter } from './arbiter.js';
+import { enclosingLock, runInside } from './current-lock.js';
+import { HeldLock, type LockParts } from './held-lock.js';
+import {
+  parseLockOptions,
+  type Lock,
+  type LockOptions,
+  type LockSettings,
+} from './lock-options.js';
+import { Turns } from './turns.js';
+
+/** Exclusive locks with leases: across the fleet with an L2, and otherwise in this process. */
+export class LockService {
+  private readonly parts: LockParts;
+  private readonly defaults: LockSettings;
+  private closing: Error | undefined;
+
+  /** @internal */
+  constructor(node: NodeContext, remote: Remote, defaults: LockSettings) {
+    const arbiter = remote.l2 ? sharedArbiter(remote.l2) : localArbiter(node);
+    this.parts = { node, arbiter, turns: new Turns(remote), held: new Set() };
+    this.defaults = defaults;
+  }
+
+  /** The lock if it is free and nobody is waiting for it. */
+  async tryAcquire(key: string, options?: LockOptions): Promise<Lock | undefined> {
+    return this.take(key, { ...this.settingsFor(key, options), wait: 0 }, false);
+  }
+
+  /** Waits its turn. Throws `LockTimeoutError` after `wait`. */
+  async acquire(key: string, options?: LockOptions): Promise<Lock> {
+    const settings = this.settingsFor(key, options);
+    return (await this.take(key, settings, false)) ?? this.busy(key, settings);
+  }
+
+  /**
+   * Runs `work` under the lock. It is re-entrant within one call chain.
+   * Throws `LockLostError` if the lease was lost meanwhile, unless `work` itself throws.
+   */
+  withLock<T>(
+    key: string,
+    work: (lock: Lock) => T | Promise<T>,
+    options?: LockOptions,
+  ): Promise<T> {
+    return this.section(key, work, options, false) as Promise<T>;
+  }
+
+  /** As `withLock`. With `skip`, a busy lock gives undefined. @internal */
+  async section<T>(
+    key: string,
+    work: (lock: Lock) => T | Promise<T>,
+    options: LockOptions | undefined,
+    skip: boolean,
+  ): Promise<T | undefined> {
+    const settings = this.settingsFor(key, options);
+    toFunction(work, 'work');
+    const enclosing = enclosingLock(this, key);
+    const lock = enclosing ?? (await this.take(key, settings, true));
+    if (!lock) return skip ? undefined : this.busy(key, settings);
+    let result: T;
+    try {
+      if (lock.loss) throw lock.loss;
+      result = await runInside(this, lock, work);
+    } finally {
+      if (!enclosing) await lock.release();
+    }
+    if (lock.loss) throw lock.loss;
+    return result;
+  }
+
+  /**
+   * Holders are told that their leases will not be extended. The locks are left to run out,
+   * because the work may still be going on.
+   * @internal
+   */
+  close(): void {
+    this.closing = new Error('the application is shutting down');
+    for (const alarm of this.parts.turns.waiting.values()) alarm.ring();
+    for (const lock of this.parts.held) lock.lose(this.closing);
+  }
+
+  private settingsFor(key: string, options: LockOptions | undefined): LockSettings {
+    checkKey(key, this.parts.node.limits.maxKeyLength);
+    return parseLockOptions(this.defaults, options);
+  }
+
+  private busy(key: string, { wait }: LockSettings): never {
+    this.parts.node.counters.lockTimeouts++;
+    throw new LockTimeoutError(key, wait);
+  }
+
+  private async take(
+    key: string,
+    settings: LockSettings,
+    extendsByDefault: boolean,
+  ): Promise<HeldLock | undefined> {
+    const { node, arbiter, turns } = this.parts;
+    const { ttl, wait, minHold, signal, autoExtend = extendsByDefault } = settings;
+    signal?.throwIfAborted();
+    const token = nextToken();
+    const began = node.clock.now();
+    const alarm = new Alarm(node.timers);
+    const stopListening = signal && onAbort(signal, () => alarm.ring());
+    turns.waiting.set(token, alarm);
+    let lock: HeldLock | undefined;
+    let attempt: LockAttempt | undefined;
+    try {
+      for (;;) {
+        if (this.closing) throw new StoreUnavailableError('The lock service', this.closing);
+        alarm.reset();
+        const sentAt = node.clock.now();
+        attempt = undefined;
+        attempt = await arbiter.acquire(key, token, ttl, wait > 0);
+        turns.pass(attempt.next);
+        signal?.throwIfAborted();
+        const now = node.clock.now();
+        const { fencingToken } = attempt;
+        if (fencingToken > 0) {
+          lock = new HeldLock(this.parts, {
+            key,
+            token,
+            fencingToken,
+            ttl,
+            minHold,
+            autoExtend,
+            sentAt,
+          });
+          node.counters.locksAcquired++;
+          node.events.emit.lockAcquired?.({ key, fencingToken, waited: now - began });
+          return lock;
+        }
+        const left = began + wait - now;
+        if (left <= 0) return undefined;
+        await alarm.sleep(Math.min(left, attempt.retryIn, turns.pollInterval));
+        signal?.throwIfAborted();
+      }
+    } finally {
+      turns.waiting.delete(token);
+      stopListening?.();
+      // Gives up a place in line, or a grant whose reply was lost or came too late.
+      if (!lock && (wait > 0 || attempt?.fencingToken !== 0)) {
+        arbiter.release(key, token, 0).then(({ next }) => turns.pass(next), ignore);
+      }
+    }
+  }
+}

@@ -1,0 +1,181 @@
+import { Inject, Injectable, type OnApplicationShutdown, type OnModuleInit } from '@nestjs/common';
+import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import type { Class } from '../values/classes.js';
+import { FallbackFilter } from './handlers/fallback.filter.js';
+import { prepareFieldResolver } from './handlers/field-resolvers.js';
+import { HandlerInterceptor } from './handlers/handler.interceptor.js';
+import {
+  EarlyLimitGuard,
+  guardLimitsOf,
+  moduleLimitsOf,
+  RateLimitGuard,
+  RateLimitInterceptor,
+} from './handlers/rate-limit.interceptor.js';
+import { addFastifyEtags } from './http/etag.js';
+import { methodsOf, NestKey, prependEnhancer, roleOf } from './metadata.js';
+import { addBinder, bind, type Binder } from './methods/binding.js';
+import { checkMethod } from './methods/decorated-method.js';
+import { layersOf } from './methods/layer.js';
+import { CacheRegistry } from './registry.js';
+
+/** The part of Nest's `InstanceWrapper` that is used here. */
+interface Provider {
+  readonly name?: unknown;
+  readonly instance?: unknown;
+  readonly inject?: unknown[] | null;
+  readonly isTransient: boolean;
+  metatype?: ((...args: unknown[]) => unknown) | null;
+  isDependencyTreeStatic(): boolean;
+}
+
+interface Found {
+  readonly provider: Provider;
+  readonly module: string;
+  readonly type: Class<object>;
+}
+
+/** Global enhancers do not reach gateways or a hybrid app's microservices. */
+const MESSAGE_INTERCEPTOR = new HandlerInterceptor();
+
+/** Finds the app's handlers and decorated methods, wires them up, and checks them at boot. */
+@Injectable()
+export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
+  private readonly removeBinder = addBinder(this);
+
+  /** Nest reads handlers' enhancers before it calls any hook, so those are added here. */
+  constructor(
+    @Inject(CacheRegistry) private readonly registry: CacheRegistry,
+    @Inject(ModulesContainer) private readonly modules: ModulesContainer,
+    @Inject(ApplicationConfig) private readonly config: ApplicationConfig,
+    @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
+  ) {
+    // Being first makes these the outermost interceptor and guard, and the filter of last resort.
+    config.addGlobalInterceptor(new HandlerInterceptor({ registry, config }));
+    config.addGlobalFilter(new FallbackFilter(adapters));
+    const classes = this.find().filter(({ provider }) => provider.metatype && !provider.inject);
+    let needsGuard = false;
+    for (const { type } of classes) {
+      for (const [name, method] of methodsOf(type.prototype)) {
+        const role = roleOf(method);
+        if (role === 'gateway' || role === 'message')
+          prependEnhancer(NestKey.interceptors, method, MESSAGE_INTERCEPTOR);
+        if (role === 'field') prepareFieldResolver(type.prototype, name, method);
+        needsGuard ||= guardLimitsOf(layersOf(method)).length > 0;
+      }
+    }
+    if (needsGuard) config.addGlobalGuard(new EarlyLimitGuard(registry, config));
+    this.declareNames(classes);
+  }
+
+  async onModuleInit(): Promise<void> {
+    try {
+      this.bindProviders();
+      this.bindScopedFactories();
+      this.check();
+    } catch (error) {
+      // Open connections would keep a process that failed to boot from exiting.
+      await Promise.all(this.registry.all().map((runtime) => runtime.close()));
+      throw error;
+    }
+    const adapter = this.adapters.httpAdapter as HttpAdapterHost['httpAdapter'] | undefined;
+    if (adapter?.getType() === 'fastify') addFastifyEtags(adapter.getInstance());
+  }
+
+  onApplicationShutdown(): void {
+    this.removeBinder();
+  }
+
+  bindProviders(): void {
+    const decorated = this.find().filter(
+      ({ provider, type }) => isObject(provider.instance) && isDecorated(type),
+    );
+    this.declareNames(decorated);
+    for (const { provider, type } of decorated) {
+      const instance = provider.instance as object;
+      bind(instance, this.registry);
+      const hasSibling = decorated.some(
+        (other) => other.type === type && other.provider.instance !== instance,
+      );
+      const token = String(provider.name);
+      if (hasSibling && token !== type.name) this.registry.names.declareInstance(instance, token);
+    }
+  }
+
+  /** A request-scoped or transient factory makes instances that no search at boot can find. */
+  private bindScopedFactories(): void {
+    const bindResult = (result: unknown): unknown => {
+      if (result instanceof Promise) return result.then(bindResult);
+      if (isObject(result)) bind(result, this.registry);
+      return result;
+    };
+    for (const module of this.modules.values()) {
+      for (const provider of module.providers.values() as Iterable<Provider>) {
+        const factory = provider.inject && provider.metatype;
+        if (!factory || (provider.isDependencyTreeStatic() && !provider.isTransient)) continue;
+        provider.metatype = (...args) => bindResult(factory(...args));
+      }
+    }
+  }
+
+  private check(): void {
+    const { registry, config } = this;
+    for (const { provider, type } of this.find()) {
+      const isRequestScoped = !provider.isDependencyTreeStatic();
+      if (isRequestScoped) registry.requestScoped.add(type);
+      for (const [name, method] of methodsOf(type.prototype)) {
+        const layers = layersOf(method);
+        const site = {
+          prototype: type.prototype,
+          name,
+          label: `${type.name}.${String(name)}`,
+          role: roleOf(method),
+        };
+        if (layers.length > 0) checkMethod(site, layers, registry, isRequestScoped);
+      }
+    }
+    const globals = [...config.getGlobalInterceptors(), ...config.getGlobalGuards()];
+    if (globals.some((one) => one instanceof RateLimitInterceptor || one instanceof RateLimitGuard))
+      moduleLimitsOf(registry);
+  }
+
+  private declareNames(found: readonly Found[]): void {
+    const keyed = found.filter(({ type }) =>
+      [...methodsOf(type.prototype).values()].some(
+        (method) => layersOf(method).length > 0 || roleOf(method) !== 'service',
+      ),
+    );
+    this.registry.names.declare(new Map(keyed.map(({ type, module }) => [type, module])));
+  }
+
+  /** Every provider and controller whose class can be told. */
+  private find(): Found[] {
+    const found: Found[] = [];
+    for (const module of this.modules.values()) {
+      const providers = [module.providers, module.controllers, module.injectables].flatMap(
+        (map) => [...map.values()],
+      );
+      for (const provider of providers as Provider[]) {
+        const type =
+          provider.metatype && !provider.inject
+            ? provider.metatype
+            : classOfInstance(provider.instance);
+        if (isObject(type?.prototype))
+          found.push({ provider, module: module.name, type: type as Class<object> });
+      }
+    }
+    return found;
+  }
+}
+
+function isObject(value: unknown): value is object {
+  return typeof value === 'object' && value !== null;
+}
+
+/** By the prototype: a provider may be a proxy that throws on any property. */
+function classOfInstance(instance: unknown): Class | undefined {
+  return isObject(instance) ? Reflect.getPrototypeOf(instance)?.constructor : undefined;
+}
+
+function isDecorated(type: Class<object>): boolean {
+  return [...methodsOf(type.prototype).values()].some((method) => layersOf(method).length > 0);
+}

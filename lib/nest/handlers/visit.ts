@@ -1,0 +1,60 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { ExecutionContext } from '@nestjs/common';
+import type { RateLimitStatus } from '../../support/rate-limit-status.js';
+import type { HttpResponse } from '../http/response.js';
+import { layersOf, type Layer } from '../methods/layer.js';
+
+export type Transport = 'http' | 'graphql' | 'ws' | 'rpc';
+
+/** One request, query field or message on its way to one handler. */
+export class Visit {
+  /** What `by`, `scope`, `skip` and `limit` are given: the request, the socket or the payload. */
+  readonly request: unknown;
+  readonly response: HttpResponse | undefined;
+  /** The limits that have dealt with it, so that none counts it twice. */
+  readonly counted: object[] = [];
+  readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
+  readonly outage = { seen: false };
+
+  constructor(
+    readonly transport: Transport,
+    args: readonly unknown[],
+    readonly layers: readonly Layer[],
+  ) {
+    if (transport === 'graphql') {
+      // Apollo puts the request on `req`; Mercurius has it on `reply`.
+      const context = Object(args[2]) as { req?: unknown; reply?: { request?: unknown } };
+      this.request = context.req ?? context.reply?.request ?? context;
+    } else {
+      this.request = args[0];
+    }
+    if (transport === 'http') this.response = args[1] as HttpResponse;
+  }
+}
+
+const VISIT = Symbol('HybridCache visit');
+const active = new AsyncLocalStorage<Visit>();
+
+/** The same object for the guards and interceptors of one request. */
+export function visitOf(context: ExecutionContext): Visit {
+  const transport = context.getType<Transport>();
+  const args = context.getArgs<object[]>();
+  const holder = (transport === 'http' ? args[0] : transport === 'graphql' ? args[3] : args) as {
+    [VISIT]?: Visit;
+  };
+  const layers = layersOf(context.getHandler());
+  // With @Next(), one request can reach a second handler.
+  if (holder[VISIT]?.layers !== layers) holder[VISIT] = new Visit(transport, args, layers);
+  return holder[VISIT];
+}
+
+/** Hands the visit to the handler's wrapper, which is given only the handler's arguments. */
+export function withVisit<T>(visit: Visit, work: () => T): T {
+  return active.run(visit, work);
+}
+
+/** The visit of this call chain, if it is on its way to the method that has `layer`. */
+export function currentVisit(layer: Layer): Visit | undefined {
+  const visit = active.getStore();
+  return visit?.layers.includes(layer) ? visit : undefined;
+}

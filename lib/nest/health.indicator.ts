@@ -1,0 +1,53 @@
+import { Inject, Injectable } from '@nestjs/common';
+import type { LinkStatus } from '../cache/types.js';
+import { checkNames, toBoolean } from '../support/checks.js';
+import { CacheRegistry, DEFAULT_NAME } from './registry.js';
+
+export interface HealthOptions {
+  /** The cache's name. Default `'default'`. */
+  cache?: string;
+  /** Report `down` while degraded. Default `false`: a degraded node still serves, from L1. */
+  failWhenDegraded?: boolean;
+}
+
+export type CacheHealth = {
+  status: 'up' | 'down';
+  /** `degraded`: L2 or the backplane is failing, or writes are waiting to be replayed. */
+  state: 'healthy' | 'degraded';
+  l2: 'up' | 'down' | 'none';
+  backplane: 'up' | 'down' | 'none';
+  pendingInvalidations: number;
+};
+
+/** For @nestjs/terminus: `health.check([() => indicator.check()])`. It does no I/O of its own. */
+@Injectable()
+export class HybridCacheHealthIndicator {
+  private readonly registry: CacheRegistry;
+
+  /** @internal */
+  constructor(@Inject(CacheRegistry) registry: CacheRegistry) {
+    this.registry = registry;
+  }
+
+  check<Key extends string = 'cache'>(
+    key = 'cache' as Key,
+    options: HealthOptions = {},
+  ): Record<Key, CacheHealth> {
+    checkNames(options, ['cache', 'failWhenDegraded'], 'the health options');
+    const stats = this.registry.get(options.cache ?? DEFAULT_NAME).cache.stats();
+    const describe = (link: LinkStatus | undefined): CacheHealth['l2'] =>
+      link ? (link.healthy ? 'up' : 'down') : 'none';
+    const [l2, backplane] = [describe(stats.l2), describe(stats.backplane)];
+    const { pendingInvalidations } = stats;
+    const degraded = l2 === 'down' || backplane === 'down' || pendingInvalidations > 0;
+    const fails = toBoolean(options.failWhenDegraded ?? false, 'failWhenDegraded') && degraded;
+    const health = {
+      status: fails ? 'down' : 'up',
+      state: degraded ? 'degraded' : 'healthy',
+      l2,
+      backplane,
+      pendingInvalidations,
+    };
+    return { [key]: health } as Record<Key, CacheHealth>;
+  }
+}

@@ -1,0 +1,105 @@
+import {
+  Inject,
+  Injectable,
+  type CallHandler,
+  type ExecutionContext,
+  type NestInterceptor,
+} from '@nestjs/common';
+import { ApplicationConfig } from '@nestjs/core';
+import { defer, lastValueFrom, type Observable } from 'rxjs';
+import { fit, UnfitArgumentError } from '../../values/argument-key.js';
+import { CachedLayer } from '../decorators/cached.decorator.js';
+import type { RouteRequest } from '../decorators/options.js';
+import { clientLimitsOf } from '../handlers/limit.js';
+import {
+  countModuleLimits,
+  RateLimitInterceptor,
+  requireInjection,
+} from '../handlers/rate-limit.interceptor.js';
+import { visitOf, type Visit } from '../handlers/visit.js';
+import { metadata, NO_CACHE } from '../metadata.js';
+import { CacheRegistry, DEFAULT_NAME } from '../registry.js';
+import type { Runtime } from '../runtime.js';
+import { bypass, serveRoute } from './route-cache.js';
+import { routeKey } from './route-key.js';
+import { inputsOf, ownsResponse } from './route-parameters.js';
+
+/** Nobody asked for these routes in particular, so a result that cannot be stored is not an error. */
+const OPTIONS = { rethrowSerialization: false };
+const SEEN = new WeakSet<Visit>();
+
+/** Caches every GET route that it is registered on, with the default cache's `defaults`. */
+@Injectable()
+export class HttpCacheInterceptor implements NestInterceptor {
+  private readonly registry: CacheRegistry;
+  private readonly config: ApplicationConfig;
+
+  /** @internal */
+  constructor(
+    @Inject(CacheRegistry) registry: CacheRegistry,
+    @Inject(ApplicationConfig) config: ApplicationConfig,
+  ) {
+    this.registry = requireInjection(registry, 'HttpCacheInterceptor');
+    this.config = config;
+  }
+
+  intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
+    if (context.getType() !== 'http') return next.handle();
+    const visit = visitOf(context);
+    const { method } = visit.request as RouteRequest;
+    const isTaken = SEEN.has(visit) || visit.layers.some((layer) => layer instanceof CachedLayer);
+    if (isTaken || (method !== 'GET' && method !== 'HEAD')) return next.handle();
+    SEEN.add(visit);
+    if (!this.isCacheable(context, visit)) return bypass(visit, () => next.handle());
+    return defer(() => this.serve(context, visit, next));
+  }
+
+  private isCacheable(context: ExecutionContext, visit: Visit): boolean {
+    const [type, handler] = [context.getClass(), context.getHandler()];
+    if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
+    // Its result may depend on any part of the request.
+    if (this.registry.requestScoped.has(type)) return false;
+    // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
+    const counted = clientLimitsOf(visit.layers).filter((limit) => visit.counted.includes(limit));
+    if (counted.length < visit.layers.length) return false;
+    const control = visit.response!.getHeader('cache-control');
+    if (typeof control === 'string' && control.includes('no-store')) return false;
+    return !ownsResponse(type.prototype as object, handler.name);
+  }
+
+  private async serve(
+    context: ExecutionContext,
+    visit: Visit,
+    next: CallHandler,
+  ): Promise<unknown> {
+    // A hit would not reach a global limit that was registered after this interceptor.
+    if (
+      this.config.getGlobalInterceptors().some((other) => other instanceof RateLimitInterceptor)
+    ) {
+      await countModuleLimits(context, this.registry);
+    }
+    const runtime = this.registry.get(DEFAULT_NAME);
+    const run = (): Promise<unknown> => lastValueFrom(next.handle(), { defaultValue: undefined });
+    const key = await this.keyOf(context, visit, runtime);
+    return key === undefined
+      ? bypass(visit, run)
+      : serveRoute(runtime.cache, visit, key, OPTIONS, run);
+  }
+
+  private async keyOf(
+    context: ExecutionContext,
+    visit: Visit,
+    runtime: Runtime,
+  ): Promise<string | undefined> {
+    const owner = `${this.registry.names.ofClass(context.getClass())}.${context.getHandler().name}`;
+    const inputs = await inputsOf(context);
+    try {
+      return (
+        inputs && routeKey(fit(owner, runtime.maxKeyLength - 50), visit, inputs, {}, runtime.types)
+      );
+    } catch (error) {
+      if (error instanceof UnfitArgumentError) return undefined;
+      throw error;
+    }
+  }
+}

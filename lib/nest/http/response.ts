@@ -1,0 +1,31 @@
+/** What Express's response and Fastify's reply have in common. */
+export interface HttpResponse {
+  statusCode: number;
+  /** Express. */
+  headersSent?: boolean;
+  setHeader?(name: string, value: string): unknown;
+  /** Fastify. */
+  raw?: { headersSent: boolean; getHeaders(): object };
+  header(name: string, value: string): unknown;
+  getHeader(name: string): unknown;
+  getHeaders(): Record<string, unknown>;
+}
+
+/** Does nothing once the response has gone, as it has for a refresh behind. */
+export function setHeader(response: HttpResponse, name: string, value: string): void {
+  if ((response.raw ?? response).headersSent) return;
+  if (response.setHeader) response.setHeader(name, value);
+  else response.header(name, value);
+}
+
+const OWN_HEADER = /^(x-)?ratelimit|^x-cache$/;
+
+/** Changes when a handler sets a status, a header or a cookie. */
+export function fingerprint(response: HttpResponse): string {
+  const headers = Object.entries(response.getHeaders()).filter(([name]) => !OWN_HEADER.test(name));
+  // @fastify/cookie keeps cookies in a Map under a symbol until the reply is sent.
+  const cookies = Object.getOwnPropertySymbols(response)
+    .filter(({ description }) => /cookies$/i.test(description ?? ''))
+    .map((symbol) => (Reflect.get(response, symbol) as { size?: number } | null)?.size);
+  return JSON.stringify([response.statusCode, headers, cookies]);
+}

@@ -1,0 +1,102 @@
+import {
+  Global,
+  Module,
+  type DynamicModule,
+  type FactoryProvider,
+  type Provider,
+} from '@nestjs/common';
+import { checkNames, checkObject, toBoolean, toText } from '../support/checks.js';
+import { ConfigurationError } from '../support/errors.js';
+import { Discovery } from './discovery.js';
+import { RateLimitGuard, RateLimitInterceptor } from './handlers/rate-limit.interceptor.js';
+import { HybridCacheHealthIndicator } from './health.indicator.js';
+import { HttpCacheInterceptor } from './http/http-cache.interceptor.js';
+import type {
+  HybridCacheAsyncOptions,
+  HybridCacheOptions,
+  HybridCacheOptionsFactory,
+} from './module-options.js';
+import { CacheRegistry, DEFAULT_NAME } from './registry.js';
+import { Runtime } from './runtime.js';
+import { getCacheToken, getLocksToken, getRateLimiterToken } from './tokens.js';
+
+const SHARED = [
+  CacheRegistry,
+  HttpCacheInterceptor,
+  RateLimitInterceptor,
+  RateLimitGuard,
+  HybridCacheHealthIndicator,
+];
+
+/** What an app has once, however many caches it has. */
+@Global()
+@Module({ providers: [...SHARED, Discovery], exports: SHARED })
+class HybridCacheCoreModule {}
+
+type OptionsSource = Pick<FactoryProvider<HybridCacheOptions>, 'useFactory' | 'inject'>;
+
+/** Provides `CacheService`, `RateLimitService` and `LockService`, and brings the decorators to life. */
+@Module({})
+export class HybridCacheModule {
+  static forRoot(options: HybridCacheOptions = {}): DynamicModule {
+    checkObject(options, 'the HybridCacheModule options');
+    const { name, isGlobal, ...rest } = options;
+    return define({ name, isGlobal }, { useFactory: () => rest }, []);
+  }
+
+  static forRootAsync(options: HybridCacheAsyncOptions): DynamicModule {
+    checkNames(
+      options,
+      ['name', 'isGlobal', 'imports', 'inject', 'useFactory', 'useClass', 'useExisting'],
+      'forRootAsync()',
+    );
+    const { useFactory, useClass, useExisting, inject } = options;
+    if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1) {
+      throw new ConfigurationError(
+        'forRootAsync() needs exactly one of `useFactory`, `useClass` and `useExisting`.',
+      );
+    }
+    if (useFactory)
+      return define(options, { useFactory: useFactory as OptionsSource['useFactory'], inject }, []);
+    const source = {
+      useFactory: (factory: HybridCacheOptionsFactory) => factory.createHybridCacheOptions(),
+      inject: [(useClass ?? useExisting)!],
+    };
+    return define(options, source, useClass ? [useClass] : []);
+  }
+}
+
+function define(
+  { name = DEFAULT_NAME, isGlobal = true, imports = [] }: HybridCacheAsyncOptions,
+  source: OptionsSource,
+  extra: Provider[],
+): DynamicModule {
+  const optionsToken = `HybridCacheOptions(${toText(name, 'name')})`;
+  const runtimeToken = `HybridCache(${name})`;
+  const start = (options: HybridCacheOptions, registry: CacheRegistry): Promise<Runtime> => {
+    checkObject(options, 'the HybridCacheModule options');
+    if ((options.name ?? name) !== name || (options.isGlobal ?? isGlobal) !== isGlobal) {
+      throw new ConfigurationError(
+        '`name` and `isGlobal` are needed before the factory runs. Pass them to forRootAsync() itself.',
+      );
+    }
+    return registry.add(name, () => new Runtime(name, options)).start();
+  };
+  const services = [
+    { provide: getCacheToken(name), useFactory: ({ cache }: Runtime) => cache },
+    { provide: getRateLimiterToken(name), useFactory: ({ limiter }: Runtime) => limiter },
+    { provide: getLocksToken(name), useFactory: ({ locks }: Runtime) => locks },
+  ];
+  return {
+    module: HybridCacheModule,
+    global: toBoolean(isGlobal, 'isGlobal'),
+    imports: [HybridCacheCoreModule, ...imports],
+    providers: [
+      ...extra,
+      { provide: optionsToken, ...source },
+      { provide: runtimeToken, useFactory: start, inject: [optionsToken, CacheRegistry] },
+      ...services.map((service) => ({ ...service, inject: [runtimeToken] })),
+    ],
+    exports: services.map(({ provide }) => provide),
+  };
+}

@@ -1,0 +1,83 @@
+/** What kind of caller a method has. */
+export type Role = 'route' | 'resolver' | 'field' | 'gateway' | 'message' | 'job' | 'service';
+
+/** The keys under which Nest's packages mark methods. Naming them spares an import of each. */
+export const NestKey = {
+  interceptors: '__interceptors__',
+  guards: '__guards__',
+  filters: '__exceptionFilters__',
+  caughtErrors: '__filterCatchExceptions__',
+  parameters: '__routeArguments__',
+  passthrough: '__responsePassthrough__',
+  sse: '__sse__',
+} as const;
+
+const ROLE_MARKS: [string, Role][] = [
+  ['graphql:resolve_property', 'field'],
+  ['graphql:resolve_reference', 'field'],
+  ['graphql:resolver_type', 'resolver'],
+  ['websockets:message_mapping', 'gateway'],
+  ['microservices:pattern', 'message'],
+  ['path', 'route'],
+  ['SCHEDULER_TYPE', 'job'],
+  ['EVENT_LISTENER_METADATA', 'job'],
+];
+
+export const LAYERS = Symbol('HybridCache layers');
+export const NO_CACHE = Symbol('NoCache');
+export const SKIP_RATE_LIMIT = Symbol('SkipRateLimit');
+
+export type AnyFunction = (this: unknown, ...args: unknown[]) => unknown;
+
+export function metadata<T>(
+  key: unknown,
+  target: object,
+  property?: string | symbol,
+): T | undefined {
+  return Reflect.getMetadata(key, target, property!) as T | undefined;
+}
+
+export function roleOf(method: object): Role {
+  return ROLE_MARKS.find(([key]) => metadata(key, method) !== undefined)?.[1] ?? 'service';
+}
+
+/** Whether a method with this role answers a client. */
+export function isHandler(role: Role): boolean {
+  return role !== 'service' && role !== 'job';
+}
+
+/** A class's methods, inherited ones too. */
+export function methodsOf(prototype: object): Map<string | symbol, AnyFunction> {
+  const methods = new Map<string | symbol, AnyFunction>();
+  for (
+    let from: object | null = prototype;
+    from && from !== Object.prototype;
+    from = Reflect.getPrototypeOf(from)
+  ) {
+    for (const name of Reflect.ownKeys(from)) {
+      const value: unknown = Object.getOwnPropertyDescriptor(from, name)!.value;
+      if (name !== 'constructor' && typeof value === 'function' && !methods.has(name)) {
+        methods.set(name, value as AnyFunction);
+      }
+    }
+  }
+  return methods;
+}
+
+/** Makes `wrapper` pass for `original`. Otherwise routes and jobs declared below us would be lost. */
+export function impersonate(wrapper: AnyFunction, original: AnyFunction): AnyFunction {
+  Object.defineProperties(wrapper, {
+    name: { value: original.name },
+    length: { value: original.length },
+  });
+  for (const key of Reflect.getMetadataKeys(original) as unknown[]) {
+    Reflect.defineMetadata(key, metadata(key, original), wrapper);
+  }
+  return wrapper;
+}
+
+/** Adds an interceptor or guard in front of a handler's own, once. */
+export function prependEnhancer(key: string, handler: object, enhancer: object): void {
+  const present = metadata<unknown[]>(key, handler) ?? [];
+  if (!present.includes(enhancer)) Reflect.defineMetadata(key, [enhancer, ...present], handler);
+}

@@ -1,0 +1,88 @@
+import { checkKey, invalid } from '../../support/checks.js';
+import { ConfigurationError } from '../../support/errors.js';
+import type { Visit } from '../handlers/visit.js';
+import { LAYERS, metadata, type Role } from '../metadata.js';
+import type { CacheRegistry } from '../registry.js';
+import type { Runtime } from '../runtime.js';
+
+/** A decorated method. */
+export interface Site {
+  readonly prototype: object;
+  readonly name: string | symbol;
+  /** `Class.method`, for messages. */
+  readonly label: string;
+  readonly role: Role;
+}
+
+/** One call of a decorated method. */
+export interface Invocation {
+  readonly site: Site;
+  readonly self: object;
+  readonly args: unknown[];
+  readonly registry: CacheRegistry | undefined;
+  /** The request that it serves, if the method is a handler. */
+  readonly visit: Visit | undefined;
+}
+
+/** What one decorator adds to a method. */
+export interface Layer {
+  readonly decorator: string;
+  /** The name of its cache. */
+  readonly cache: string;
+  /** What it does with the method's result. An Observable is followed to its end unless `'nothing'`. */
+  readonly needs: 'nothing' | 'end' | 'value';
+  /** Throws on misuse. Boot calls it, and so does the first call. */
+  check(site: Site, runtime: Runtime, isRequestScoped: boolean): void;
+  /** What to do for an object that Nest does not know. */
+  readonly unbound: 'call through' | 'throw';
+  run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown>;
+}
+
+const NO_LAYERS: readonly Layer[] = [];
+
+export function layersOf(method: object): readonly Layer[] {
+  return metadata<Layer[]>(LAYERS, method) ?? NO_LAYERS;
+}
+
+/** Puts the method's name in front of a `ConfigurationError` from `work`. */
+export function at<T>({ label }: Pick<Site, 'label'>, decorator: string, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    if (!(error instanceof ConfigurationError) || error.message.startsWith(label)) throw error;
+    throw new ConfigurationError(`${label} (@${decorator}): ${error.message}`);
+  }
+}
+
+/** An option that is a value, or a function of the method's arguments. */
+export function fromArguments(option: unknown, { self, args }: Invocation): unknown {
+  return typeof option === 'function' ? option.apply(self, args) : option;
+}
+
+export function checkKeyOption(key: unknown, runtime: Runtime): void {
+  if (typeof key === 'string') checkKey(key, runtime.maxKeyLength);
+  else if (key !== undefined && typeof key !== 'function')
+    throw invalid('key', 'a string or a function of the arguments', key);
+}
+
+/** Checks what a `key` option came to. */
+export function checkedKey(
+  key: unknown,
+  { site }: Invocation,
+  decorator: string,
+  runtime: Runtime,
+): string {
+  return at(site, decorator, () => {
+    checkKey(key, runtime.maxKeyLength);
+    return key;
+  });
+}
+
+/** Refuses options that only a request can give meaning to. */
+export function refuseOptions(options: Record<string, unknown>, where: string): void {
+  const name = Object.keys(options).find((option) => options[option] !== undefined);
+  if (name)
+    throw new ConfigurationError(
+      `\`${name}\` needs a request, so it works only on ${where}. Use \`key\` to tell calls apart.`,
+    );
+}

@@ -1,0 +1,147 @@
+import type { OnApplicationShutdown } from '@nestjs/common';
+import { assemble } from '../cache/assemble.js';
+import { CacheService } from '../cache/cache.service.js';
+import { Policies } from '../cache/policies.js';
+import { startUpkeep, windDown } from '../cache/upkeep.js';
+import { RateLimitService } from '../limits/rate-limit.service.js';
+import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
+import { LockService } from '../locks/lock.service.js';
+import { Channel } from '../stores/channel.js';
+import { Link } from '../stores/link.js';
+import { FORMAT_VERSION } from '../stores/ports.js';
+import type { Remote } from '../stores/remote.js';
+import { ignore } from '../support/errors.js';
+import { randomId } from '../support/ids.js';
+import { messagePackSerializer } from '../values/serializer.js';
+import { TypeRegistry } from '../values/type-registry.js';
+import { Limit } from './handlers/limit.js';
+import type { HybridCacheOptions } from './module-options.js';
+import { parseSettings, type Settings } from './settings.js';
+
+/** How long boot waits for a store that neither answers nor refuses. */
+const BOOT_PATIENCE = 3;
+
+/** One named cache on one node, with its limits and locks, from boot to shutdown. */
+export class Runtime implements OnApplicationShutdown {
+  readonly cache: CacheService;
+  readonly limiter: RateLimitService;
+  readonly locks: LockService;
+  readonly types: TypeRegistry;
+  /** The module's `rateLimit` option. */
+  readonly routeLimits: readonly Limit[];
+  readonly remote: Remote;
+  private readonly settings: Settings;
+  private closed: Promise<void> | undefined;
+
+  constructor(name: string, options: HybridCacheOptions) {
+    // Everything that can be wrong is checked before a connection is opened.
+    const settings = (this.settings = parseSettings(name, options));
+    const { node, recovery, ignoresNotices } = settings;
+    const policies = new Policies(options.defaults ?? {}, node.limits);
+    const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
+    this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
+    this.routeLimits = Limit.ofModule(name, [options.rateLimit ?? []].flat());
+
+    this.remote = connect(settings, options.backplane, policies.base.l2.hardTimeout);
+    const memory = this.isOff
+      ? { ...settings.memory, custom: undefined, maxEntries: 0 }
+      : settings.memory;
+    const serializer = options.serializer ?? messagePackSerializer;
+    const parts = assemble(node, this.remote, {
+      policies,
+      memory,
+      serializer,
+      registry: this.types,
+      recovery,
+      ignoresNotices,
+    });
+    startUpkeep(parts, memory);
+    this.cache = new CacheService(parts);
+    this.limiter = new RateLimitService(node, this.remote.l2);
+    this.locks = new LockService(node, this.remote, lockDefaults);
+  }
+
+  get maxKeyLength(): number {
+    return this.settings.node.limits.maxKeyLength;
+  }
+
+  private get isOff(): boolean {
+    return this.settings.store !== undefined && this.remote.l2 === undefined;
+  }
+
+  /** Waits briefly for L2 and the backplane, and goes on without them unless `requireStore` is on. */
+  async start(): Promise<this> {
+    const { l2, channel } = this.remote;
+    const { node, requireStore, store, memory } = this.settings;
+    const reaching = l2?.link.call(
+      (call) => l2.store.log.position(call),
+      l2.link.timeout * (requireStore ? 10 : BOOT_PATIENCE),
+    );
+    const syncing = reaching?.then(() => this.cache.parts.shared!.mirror.sync());
+    try {
+      await Promise.all([requireStore ? syncing : syncing?.catch(ignore), channel?.start()]);
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
+    const l1 = memory.custom ? 'custom L1' : `L1 of ${memory.maxEntries} entries`;
+    const tiers = `${l1}, ${l2 ? `L2 ${l2.store.description}` : 'no L2'}, ${channel ? `${channel.name} backplane` : 'no backplane'}`;
+    node.log.info(this.isOff ? `caching is off (${store!.name} store).` : `${tiers}.`);
+    return this;
+  }
+
+  /** The last hook: other modules' destroy hooks may still use the cache. */
+  onApplicationShutdown(): Promise<void> {
+    return this.close();
+  }
+
+  close(): Promise<void> {
+    return (this.closed ??= this.shutDown());
+  }
+
+  private async shutDown(): Promise<void> {
+    const { l2, channel } = this.remote;
+    this.locks.close();
+    await windDown(this.cache.parts);
+    this.settings.node.timers.close();
+    l2?.link.close();
+    await channel?.close().catch(ignore);
+    await l2?.store.close();
+  }
+}
+
+function connect(
+  settings: Settings,
+  chosen: HybridCacheOptions['backplane'],
+  timeout: number,
+): Remote {
+  const { node, keyPrefix, nodeId, breakers } = settings;
+  const namespace = `${keyPrefix}hc${FORMAT_VERSION}:${encodeURIComponent(node.name)}:`;
+  // Two nodes may be given one `nodeId`, and must still hear each other.
+  const sender = `${nodeId}/${randomId()}`;
+  const announce = chosen === undefined;
+  const store = settings.store?.open({ namespace, sender, clock: node.clock, timeout, announce });
+  const l2 = store && {
+    store,
+    link: new Link(node, {
+      target: 'l2',
+      description: store.description,
+      breaker: breakers.l2,
+      timeout,
+      probe: (call) => store.log.position(call),
+    }),
+  };
+  const backplane = chosen ?? store?.backplane;
+  if (!backplane) return { l2, channel: undefined };
+  const storeAnnounces = announce && store?.announces === true;
+  return {
+    l2,
+    channel: new Channel(node, backplane, {
+      namespace,
+      sender,
+      breaker: breakers.backplane,
+      timeout,
+      storeAnnounces,
+    }),
+  };
+}

@@ -1,0 +1,139 @@
+import type { CacheService } from '../cache/cache.service.js';
+import type { CacheStats } from '../cache/types.js';
+import { hasMethods, invalid } from '../support/checks.js';
+
+export type Labels = Record<string, string>;
+
+/** A metric that is read from `stats()` when it is collected, and so costs a call nothing. */
+export interface Reading {
+  readonly name: string;
+  readonly kind: 'counter' | 'gauge';
+  readonly help: string;
+  readonly label?: string;
+  /** With a `label`, the value for each of its values. */
+  read(stats: CacheStats): number | Record<string, number | undefined>;
+}
+
+/** A histogram of seconds that is fed by events. */
+export interface Timing {
+  readonly name: string;
+  readonly help: string;
+  readonly label?: string;
+  readonly buckets: number[];
+  /** Returns the functions that stop it. */
+  listen(
+    cache: CacheService,
+    record: (milliseconds: number, labels?: Labels) => void,
+  ): (() => void)[];
+}
+
+const BREAKER = { closed: 0, 'half-open': 1, open: 2 };
+
+const metric =
+  (kind: Reading['kind']) =>
+  (name: string, help: string, read: Reading['read'], label?: string): Reading => ({
+    name,
+    kind,
+    help,
+    read,
+    label,
+  });
+const counter = metric('counter');
+const gauge = metric('gauge');
+
+/** No label ever holds a key, a tag or a client. */
+export const READINGS: readonly Reading[] = [
+  counter('hits', 'Reads answered from a tier.', (s) => ({ l1: s.l1Hits, l2: s.l2Hits }), 'layer'),
+  counter('misses', 'Reads that no tier could answer.', (s) => s.misses),
+  counter(
+    'layer_misses',
+    'Reads that got past a tier.',
+    (s) => ({ l1: s.l2Hits + s.misses, l2: s.l2 && s.misses }),
+    'layer',
+  ),
+  gauge('hit_ratio', 'Hits as a share of all reads since boot.', (s) => s.hitRatio),
+  counter('stale_serves', 'Reads answered with a stale value.', (s) => s.staleHits),
+  counter(
+    'evictions',
+    'Entries that left L1.',
+    (s) => ({ capacity: s.evictions, expired: s.expirations, invalidated: s.invalidations }),
+    'reason',
+  ),
+  counter(
+    'expired_on_read',
+    'Expired entries that a read found before the sweeper.',
+    (s) => s.expiredOnRead,
+  ),
+  gauge('entries', 'Entries in L1.', (s) => s.entries),
+  gauge('size_bytes', 'Estimated bytes in L1.', (s) => s.size),
+  counter('admission_rejections', 'Entries that L1 had no room for.', (s) => s.admissionRejections),
+  counter('sweep_removals', 'Entries that the sweeper removed.', (s) => s.sweepRemovals),
+  counter('loads', 'Factory runs.', (s) => s.loads),
+  gauge('loads_in_flight', 'Factories that are running.', (s) => s.loadsInFlight),
+  counter('load_errors', 'Factory runs that threw or timed out.', (s) => s.loadErrors),
+  gauge(
+    'breaker_state',
+    '0 closed, 1 half-open, 2 open.',
+    ({ l2, backplane }) => ({
+      l2: l2 && BREAKER[l2.breaker],
+      backplane: backplane && BREAKER[backplane.breaker],
+    }),
+    'target',
+  ),
+  gauge(
+    'pending_invalidations',
+    'Writes that are waiting to be replayed.',
+    (s) => s.pendingInvalidations,
+  ),
+  counter(
+    'limit_decisions',
+    'Rate-limit decisions.',
+    (s) => ({ allowed: s.limitsAllowed, refused: s.limitsRefused }),
+    'outcome',
+  ),
+  counter('lock_timeouts', 'Callers that were refused a busy lock.', (s) => s.lockTimeouts),
+  counter(
+    'lock_losses',
+    'Leases that ended before their holder released them.',
+    (s) => s.locksLost,
+  ),
+];
+
+const WAITS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
+
+export const TIMINGS: readonly Timing[] = [
+  {
+    name: 'load_duration',
+    help: 'How long factories took.',
+    label: 'outcome',
+    buckets: WAITS,
+    listen: (cache, record) => [
+      cache.on('factorySuccess', ({ duration }) => record(duration, { outcome: 'success' })),
+      cache.on('factoryError', ({ duration }) => record(duration, { outcome: 'error' })),
+    ],
+  },
+  {
+    name: 'sweep_duration',
+    help: 'How long steps of the sweeper took.',
+    buckets: [0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05],
+    listen: (cache, record) => [cache.on('sweep', ({ duration }) => record(duration))],
+  },
+  {
+    name: 'lock_wait',
+    help: 'How long callers waited for the locks that they got.',
+    buckets: WAITS,
+    listen: (cache, record) => [cache.on('lockAcquired', ({ waited }) => record(waited))],
+  },
+];
+
+export function samplesOf(reading: Reading, cache: string, stats: CacheStats): [Labels, number][] {
+  const value = reading.read(stats);
+  if (typeof value === 'number') return [[{ cache }, value]];
+  return Object.entries(value).flatMap(([name, part]): [Labels, number][] =>
+    part === undefined ? [] : [[{ cache, [reading.label!]: name }, part]],
+  );
+}
+
+export function checkCache(cache: CacheService): void {
+  if (!hasMethods(cache, 'stats', 'on')) throw invalid('cache', 'a CacheService', cache);
+}

@@ -1,0 +1,86 @@
+import { Counter, Gauge, Histogram, register, type Registry } from 'prom-client';
+import type { CacheService } from '../cache/cache.service.js';
+import { checkNames, invalid } from '../support/checks.js';
+import { checkCache, READINGS, samplesOf, TIMINGS } from './metrics.js';
+
+export interface PrometheusOptions {
+  /** Default: prom-client's global registry. */
+  registry?: Registry;
+  /** Default `'hybrid_cache_'`. */
+  prefix?: string;
+}
+
+/** The caches of one registry share its metrics, and differ in the label `cache`. */
+interface Family {
+  readonly caches: Map<string, { cache: CacheService; stop(): void }>;
+  readonly histograms: Histogram[];
+}
+
+/** By the family's first histogram, so that a cleared registry starts afresh. */
+const families = new WeakMap<object, Family>();
+
+/** Reports a cache, its limits and its locks. Returns a function that stops the reporting. */
+export function registerCacheMetrics(
+  cache: CacheService,
+  options: PrometheusOptions = {},
+): () => void {
+  checkCache(cache);
+  checkNames(options, ['registry', 'prefix'], 'registerCacheMetrics()');
+  const { registry = register, prefix = 'hybrid_cache_' } = options;
+  if (!/^([a-zA-Z_]\w*)?$/.test(prefix))
+    throw invalid('prefix', 'letters, digits and underscores', prefix);
+
+  const first = registry.getSingleMetric(`${prefix}${TIMINGS[0].name}_seconds`);
+  const { caches, histograms } = (first && families.get(first)) ?? createFamily(registry, prefix);
+  caches.get(cache.name)?.stop();
+  const listeners = TIMINGS.flatMap((timing, index) =>
+    timing.listen(cache, (milliseconds, labels) =>
+      histograms[index].observe({ cache: cache.name, ...labels }, milliseconds / 1000),
+    ),
+  );
+  const stop = (): void => {
+    for (const remove of listeners) remove();
+    if (caches.get(cache.name)?.stop === stop) caches.delete(cache.name);
+  };
+  caches.set(cache.name, { cache, stop });
+  return stop;
+}
+
+function createFamily(registry: Registry, prefix: string): Family {
+  const caches: Family['caches'] = new Map();
+  const common = ({
+    help,
+    label,
+  }: {
+    help: string;
+    label?: string;
+  }): { help: string; labelNames: string[]; registers: Registry[] } => ({
+    help,
+    labelNames: label ? ['cache', label] : ['cache'],
+    registers: [registry],
+  });
+  for (const reading of READINGS) {
+    const collect = (): void => {
+      metric.reset();
+      for (const [name, { cache }] of caches) {
+        for (const [labels, value] of samplesOf(reading, name, cache.stats()))
+          metric.inc(labels, value);
+      }
+    };
+    const metric =
+      reading.kind === 'counter'
+        ? new Counter({ name: `${prefix}${reading.name}_total`, ...common(reading), collect })
+        : new Gauge({ name: prefix + reading.name, ...common(reading), collect });
+  }
+  const histograms = TIMINGS.map(
+    (timing) =>
+      new Histogram({
+        name: `${prefix}${timing.name}_seconds`,
+        ...common(timing),
+        buckets: timing.buckets,
+      }),
+  );
+  const family = { caches, histograms };
+  families.set(histograms[0], family);
+  return family;
+}

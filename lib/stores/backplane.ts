@@ -1,0 +1,24 @@
+/** Carries notices between the nodes of a cache. */
+export interface Backplane {
+  readonly name: string;
+  /** Subscribes one node to the messages of its namespace, without waiting. */
+  open(subscriber: BackplaneSubscriber): BackplaneConnection;
+}
+
+export interface BackplaneSubscriber {
+  readonly namespace: string;
+  onMessage(message: string): void;
+  /** Call it whenever messages may have been lost, as when the connection drops. */
+  onGap(): void;
+}
+
+export interface BackplaneConnection {
+  /** Sends to every subscriber of the namespace. The sender may hear it too. */
+  publish(message: string): Promise<void>;
+  /**
+   * The heartbeat. Resolves once all that was published before the call has been passed to
+   * `onMessage` or reported to `onGap`: usually, when a message sent to oneself has arrived.
+   */
+  echo(): Promise<void>;
+  close(): void | Promise<void>;
+}

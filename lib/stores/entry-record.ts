@@ -1,0 +1,94 @@
+import type { LogPosition, Reading } from './ports.js';
+
+/**
+ * What every store keeps under an entry's key: the entry, the lease on it, or both.
+ * Times are by the store's clock. docs/stored-format.md has the layout.
+ */
+export interface EntryRecord {
+  kind: number;
+  version: number;
+  freshUntil: number;
+  keepUntil: number;
+  generation: number;
+  epoch: number;
+  count: number;
+  leaseUntil: number;
+  ticket: number;
+  owner: number;
+  body: Buffer;
+}
+
+/** The first byte of every record. It never starts UTF-8 text or MessagePack. */
+export const MAGIC = 0xc1;
+export const HEADER_SIZE = 70;
+export const Kind = { none: 0, bytes: 1, count: 2 } as const;
+export const NO_BYTES = Buffer.alloc(0);
+export const NO_POSITION: LogPosition = { generation: 0, epoch: 0 };
+
+export function emptyRecord(): EntryRecord {
+  // prettier-ignore
+  return {
+    kind: Kind.none, version: 0, freshUntil: 0, keepUntil: 0, generation: 0, epoch: 0, count: 0,
+    leaseUntil: 0, ticket: 0, owner: 0, body: NO_BYTES,
+  };
+}
+
+/** Undefined if the bytes are not a record. */
+export function decodeRecord(
+  bytes: Buffer,
+  start = 0,
+  end = bytes.length,
+): EntryRecord | undefined {
+  if (end - start < HEADER_SIZE || bytes[start] !== MAGIC || bytes[start + 1] > Kind.count) {
+    return undefined;
+  }
+  return {
+    kind: bytes[start + 1],
+    version: bytes.readUInt32BE(start + 2),
+    freshUntil: bytes.readDoubleBE(start + 6),
+    keepUntil: bytes.readDoubleBE(start + 14),
+    generation: bytes.readDoubleBE(start + 22),
+    epoch: bytes.readDoubleBE(start + 30),
+    count: bytes.readDoubleBE(start + 38),
+    leaseUntil: bytes.readDoubleBE(start + 46),
+    ticket: bytes.readDoubleBE(start + 54),
+    owner: bytes.readDoubleBE(start + 62),
+    body: bytes.subarray(start + HEADER_SIZE, end),
+  };
+}
+
+export function encodeRecord(record: EntryRecord): Buffer {
+  const bytes = Buffer.allocUnsafe(HEADER_SIZE + record.body.length);
+  bytes[0] = MAGIC;
+  bytes[1] = record.kind;
+  bytes.writeUInt32BE(record.version, 2);
+  const { freshUntil, keepUntil, generation, epoch, count, leaseUntil, ticket, owner } = record;
+  [freshUntil, keepUntil, generation, epoch, count, leaseUntil, ticket, owner].forEach(
+    (number, index) => bytes.writeDoubleBE(number, 6 + 8 * index),
+  );
+  record.body.copy(bytes, HEADER_SIZE);
+  return bytes;
+}
+
+export function toReading(
+  record: EntryRecord | undefined,
+  now: number,
+  damaged: boolean,
+  position: LogPosition,
+): Reading {
+  if (!record) return { entry: undefined, ticket: 0, owner: 0, leasedFor: 0, damaged, position };
+  const entry =
+    record.kind !== Kind.none && record.keepUntil > now
+      ? {
+          version: record.version,
+          freshFor: record.freshUntil - now,
+          keepFor: record.keepUntil - now,
+          count: record.kind === Kind.count ? record.count : undefined,
+          body: record.body,
+          stamp: { generation: record.generation, epoch: record.epoch },
+        }
+      : undefined;
+  const leasedFor = Math.max(0, record.leaseUntil - now);
+  const owner = leasedFor > 0 ? record.owner : 0;
+  return { entry, ticket: record.ticket, owner, leasedFor, damaged, position };
+}

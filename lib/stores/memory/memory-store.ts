@@ -1,0 +1,68 @@
+import { Sweeper } from '../../memory/sweeper.js';
+import { checkNames, toInteger } from '../../support/checks.js';
+import { steadyTime, type Clock } from '../../support/clock.js';
+import { Timers } from '../../support/timers.js';
+import type { SharedStore } from '../ports.js';
+import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
+import { recordStore } from '../records/record-store.js';
+import { memoryBackplane } from './memory-backplane.js';
+
+export interface MemoryStoreOptions {
+  /** The store's own clock. Default: the clock of the first app that uses the store. */
+  clock?: Clock;
+  /** Entries, counters and locks together. A full store refuses new ones. Default 1,000,000. */
+  maxRecords?: number;
+}
+
+/** An L2 with a backplane, inside the process. One store given to two apps makes them two nodes. */
+export function memoryStore(options: MemoryStoreOptions = {}): SharedStore {
+  checkNames(options, ['clock', 'maxRecords'], 'memoryStore()');
+  const maxRecords = toInteger(options.maxRecords ?? 1_000_000, 'maxRecords');
+  const backplane = memoryBackplane();
+  let records: MemoryRecords | undefined;
+  return recordStore({
+    name: 'memory',
+    open({ clock }) {
+      records ??= new MemoryRecords(steadyTime(options.clock ?? clock), maxRecords);
+      return { ...records.connect(clock), backplane };
+    },
+  });
+}
+
+export class MemoryRecords {
+  private readonly records = new Map<string, NewRecord & StoredRecord>();
+  private revision = 0;
+
+  constructor(
+    private readonly now: () => number,
+    private readonly maxRecords: number,
+  ) {}
+
+  /** Each connection sweeps until it closes, so that an unused store holds no timer. */
+  connect(clock: Clock): RecordBackend {
+    const { records, now } = this;
+    const timers = new Timers(clock);
+    const visit = ([id, { expiresAt }]: [string, NewRecord]): boolean =>
+      expiresAt <= now() && records.delete(id);
+    new Sweeper({ startPass: () => records.entries(), visit }, timers, 1000, 2000).start();
+    return {
+      now,
+      get: async (id) => records.get(id),
+      swap: async (id, revision, record) => this.swap(id, revision, record),
+      list: (prefix) => [...records.keys()].filter((id) => id.startsWith(prefix)),
+      close: () => timers.close(),
+    };
+  }
+
+  private swap(id: string, revision: unknown, record: NewRecord | undefined): boolean {
+    if (this.records.get(id)?.revision !== revision) return false;
+    if (!record) {
+      this.records.delete(id);
+    } else if (revision === undefined && this.records.size >= this.maxRecords) {
+      throw new Error(`it is full at ${this.maxRecords} records; raise \`maxRecords\``);
+    } else {
+      this.records.set(id, { ...record, revision: ++this.revision });
+    }
+    return true;
+  }
+}

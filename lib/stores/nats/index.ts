@@ -1,0 +1,44 @@
+import type { NodeConnectionOptions } from '@nats-io/transport-node';
+import { checkNames, checkObject, invalid, toInteger, toText } from '../../support/checks.js';
+import { toPeriod, type Duration } from '../../support/duration.js';
+import type { SharedStore } from '../ports.js';
+import { recordStore } from '../records/record-store.js';
+import { NatsBackend } from './nats-backend.js';
+
+export interface NatsStoreOptions {
+  /** Such as `'nats://127.0.0.1:4222'`. The servers need JetStream. */
+  servers: string | string[];
+  /** The key-value bucket, which is made if it is missing. Default `'hybrid-cache'`. */
+  bucket?: string;
+  /** Copies of a bucket that is made here. Default 1. */
+  replicas?: number;
+  /** Credentials, TLS and the like. Reconnecting is the store's own business. */
+  connection?: Omit<NodeConnectionOptions, 'servers' | 'reconnect'>;
+  /** How often expired records are removed. Default `'1m'`. */
+  sweepInterval?: Duration;
+}
+
+/** An L2 in a JetStream key-value bucket, with a backplane on core NATS. */
+export function natsStore(options: NatsStoreOptions): SharedStore {
+  checkNames(
+    options,
+    ['servers', 'bucket', 'replicas', 'connection', 'sweepInterval'],
+    'natsStore()',
+  );
+  const { bucket = 'hybrid-cache', connection = {} } = options;
+  const servers = [options.servers].flat().map((server) => toText(server, 'servers'));
+  if (servers.length === 0) throw invalid('servers', 'one address or more', options.servers);
+  if (!/^[\w-]+$/.test(toText(bucket, 'bucket')))
+    throw invalid('bucket', 'letters, digits, - and _', bucket);
+  checkObject(connection, 'connection');
+  const settings = {
+    bucket,
+    replicas: toInteger(options.replicas ?? 1, 'replicas'),
+    connection: { ...connection, servers },
+  };
+  const sweepInterval = toPeriod(options.sweepInterval ?? '1m', 'sweepInterval');
+  return recordStore({
+    name: 'NATS',
+    open: ({ clock }) => new NatsBackend(settings, clock, sweepInterval),
+  });
+}

@@ -1,0 +1,6 @@
+import type { SharedStore } from './ports.js';
+
+/** Turns caching off in both tiers. Limits and locks still work, within the process. */
+export function nullStore(): SharedStore {
+  return { name: 'null', open: () => undefined };
+}

@@ -1,0 +1,219 @@
+import type { Clock } from '../support/clock.js';
+import type { Backplane } from './backplane.js';
+import type { WindowReading, WindowRequest } from './window.js';
+
+/** Part of every key and channel, so that releases with different formats never meet. */
+export const FORMAT_VERSION = 1;
+
+/** Where entries, limits and locks are shared: `memoryStore()`, `fileStore()` and so on. */
+export interface SharedStore {
+  readonly name: string;
+  /**
+   * Connects one node, without waiting. Undefined turns caching off.
+   * @internal
+   */
+  open(context: StoreContext): StoreConnection | undefined;
+}
+
+/** @internal */
+export interface StoreContext {
+  /** Keeps this cache's keys and channels apart from all others. */
+  readonly namespace: string;
+  /** Marks this node's notices. */
+  readonly sender: string;
+  readonly clock: Clock;
+  /** False if the store's own backplane is not in use, so nothing should be published on it. */
+  readonly announce: boolean;
+  /** The usual timeout of a call. */
+  readonly timeout: number;
+}
+
+/**
+ * One node's view of a store.
+ *
+ * Calls on one key take effect in the order in which they were made. A call takes effect once at
+ * most, and not at all once it has timed out, so an old write cannot land on a newer one.
+ * @internal
+ */
+export interface StoreConnection {
+  /** For the log. It holds no credentials. */
+  readonly description: string;
+  readonly entries: EntryStore;
+  readonly log: InvalidationLog;
+  readonly limits: LimitStore;
+  readonly locks: LockStore;
+  readonly backplane: Backplane | undefined;
+  /** Whether a change is published on `backplane` in the same atomic step. */
+  readonly announces: boolean;
+  close(): void | Promise<void>;
+}
+
+export interface StoreCall {
+  readonly timeout: number;
+  /** Whether a store that `announces` should do so for this call. */
+  readonly notify: boolean;
+  /** The caller has stopped waiting, so the call must not take effect any more. */
+  readonly abandoned: boolean;
+}
+
+export type Invalidation = 'delete' | 'expire';
+
+/** A point in the log of tag invalidations. `clear` starts a new, random generation. */
+export interface LogPosition {
+  readonly generation: number;
+  readonly epoch: number;
+}
+
+export interface TagChange {
+  readonly epoch: number;
+  readonly mode: Invalidation;
+  readonly tag: string;
+}
+
+/** A change with its place in the log, which shows a reader whether it has missed any. */
+export interface LoggedChange extends TagChange, LogPosition {
+  readonly previous: number;
+}
+
+/** The changes up to this position. */
+export interface LogPage extends LogPosition {
+  /** Changes at or below it may have been pruned. */
+  readonly floor: number;
+  readonly changes: readonly TagChange[];
+  readonly more: boolean;
+}
+
+export interface InvalidationLog {
+  position(call: StoreCall): Promise<LogPosition>;
+  /** What follows `from`, or the log from its start if `from` is of another generation. */
+  since(from: LogPosition, call: StoreCall): Promise<LogPage>;
+  /** Whether the log was cleared, or one of the tags invalidated, after `stamp`. */
+  outranks(stamp: LogPosition, tags: readonly string[], call: StoreCall): Promise<boolean>;
+  /** Appends a change, and prunes the log to about `capacity` of them. */
+  append(tag: string, mode: Invalidation, capacity: number, call: StoreCall): Promise<LoggedChange>;
+  restart(call: StoreCall): Promise<LogPosition>;
+}
+
+export interface NewEntry {
+  readonly version: number;
+  /** Milliseconds from now, as are all times that cross this port. */
+  readonly freshFor: number;
+  readonly keepFor: number;
+  /** The value, if it is a number. It stands outside the body so that the store can add to it. */
+  readonly count: number | undefined;
+  readonly body: Buffer;
+}
+
+export interface StoredEntry extends NewEntry {
+  readonly stamp: LogPosition;
+}
+
+/** What a key holds. */
+export interface Reading {
+  readonly entry: StoredEntry | undefined;
+  /** The right to fill the key. Any write removes it; a takeover keeps it. 0 if there is none. */
+  readonly ticket: number;
+  /** The token of the load that others should wait for. 0 if there is none. */
+  readonly owner: number;
+  readonly leasedFor: number;
+  /** The key held something unreadable, which has been removed. */
+  readonly damaged: boolean;
+  /** Where the log stood at some moment during the call. */
+  position: LogPosition;
+}
+
+/** As `Claim.reject`: no stored entry will do. */
+export const ANY_VERSION = -1;
+
+export interface Claim {
+  readonly token: number;
+  /** The version of an entry that the caller cannot use, fresh or not. 0 for none. */
+  readonly reject: number;
+  /** The owner to take the lease from. 0 for none. */
+  readonly steal: number;
+}
+
+export interface Permit {
+  readonly token: number;
+  readonly ticket: number;
+  /** Where the log stood before the factory ran. */
+  readonly stamp: LogPosition;
+}
+
+/** A lease ends this long after its last renewal, so that a dead node's load is taken over. */
+export const LEASE_TTL = 3000;
+/** How long a ticket outlives its last renewal. A timed-out load may still store until then. */
+export const TICKET_TTL = 60_000;
+
+/** Methods that store an entry stamp it with the log's position, unless one is passed. */
+export interface EntryStore {
+  read(key: string, call: StoreCall): Promise<Reading>;
+  /** Reads, and unless there is a usable fresh entry or a live lease, takes the lease. */
+  claim(key: string, claim: Claim, call: StoreCall): Promise<Reading>;
+  /** Extends the ticket, and the lease if it is this load's. False if the ticket is gone. */
+  renew(key: string, permit: Permit, call: StoreCall): Promise<boolean>;
+  release(key: string, token: number, keepTicket: boolean, call: StoreCall): Promise<void>;
+  /** Stores a load's result if nothing has overtaken it. Either way the load's lease ends. */
+  fill(
+    key: string,
+    entry: NewEntry,
+    permit: Permit,
+    tags: readonly string[],
+    call: StoreCall,
+  ): Promise<boolean>;
+  write(key: string, entry: NewEntry, call: StoreCall, stamp?: LogPosition): Promise<void>;
+  invalidate(key: string, mode: Invalidation, call: StoreCall): Promise<void>;
+  /** Stores unless there is a fresh entry of another version than `replace`, which it returns. */
+  add(
+    key: string,
+    entry: NewEntry,
+    replace: number,
+    call: StoreCall,
+    stamp?: LogPosition,
+  ): Promise<Reading>;
+  /** Adds `entry.count` to a fresh number, or else does as `add`. Returns what the key then holds. */
+  increment(
+    key: string,
+    entry: NewEntry,
+    replace: number,
+    call: StoreCall,
+    stamp?: LogPosition,
+  ): Promise<Reading>;
+  /** Returns what the key held, and removes it. */
+  pull(key: string, call: StoreCall): Promise<Reading>;
+  /** Frees some entries of other generations. Returns where to go on, or undefined at the end. */
+  purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown>;
+}
+
+export interface LimitStore {
+  apply(key: string, request: WindowRequest, call: StoreCall): Promise<WindowReading>;
+}
+
+export interface LockAttempt {
+  /** 0 if the lock was not granted. */
+  readonly fencingToken: number;
+  /** The latest time at which to try again. */
+  readonly retryIn: number;
+  /** The token of a waiter whose turn has come, or 0. */
+  readonly next: number;
+}
+
+export interface LockRelease {
+  /** False if the token did not hold the lock. */
+  readonly released: boolean;
+  readonly next: number;
+}
+
+export interface LockStore {
+  /** With `queue`, a caller that is refused takes or keeps its place in line. */
+  acquire(
+    key: string,
+    token: number,
+    ttl: number,
+    queue: boolean,
+    call: StoreCall,
+  ): Promise<LockAttempt>;
+  extend(key: string, token: number, ttl: number, call: StoreCall): Promise<boolean>;
+  /** Gives up the lock, which stays taken for `holdFor`, or the place in line. */
+  release(key: string, token: number, holdFor: number, call: StoreCall): Promise<LockRelease>;
+}

@@ -1,0 +1,105 @@
+import { hash } from 'node:crypto';
+import type { StoreCall } from '../ports.js';
+import type { RecordBackend } from './backend.js';
+
+/** How one kind of record is read and written. */
+export interface Format<S> {
+  empty(): S;
+  /** Undefined if the bytes are not such a record. */
+  decode(bytes: Buffer): S | undefined;
+  encode(state: S): Buffer;
+}
+
+/** A record while it is being changed. */
+export class Draft<S> {
+  /** Set by `save`. At or before `now`, the record is removed. */
+  expiresAt: number | undefined;
+
+  constructor(
+    public state: S,
+    readonly now: number,
+    readonly damaged: boolean,
+  ) {
+    if (damaged) this.expiresAt = now;
+  }
+
+  save(expiresAt: number): void {
+    this.expiresAt = expiresAt;
+  }
+}
+
+interface Change<S> {
+  readonly call: StoreCall;
+  apply(draft: Draft<S>): unknown;
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+}
+
+/**
+ * Changes records of one kind atomically, by read, change and compare-and-swap.
+ *
+ * Changes to an id that arrive while it is being committed are applied together in the next
+ * commit. That keeps their order, and a thousand calls on one key cost two commits.
+ */
+export class Committer<S> {
+  private readonly waiting = new Map<string, Change<S>[]>();
+
+  constructor(
+    private readonly backend: RecordBackend,
+    readonly prefix: string,
+    private readonly format: Format<S>,
+  ) {}
+
+  /** Hashing makes any key safe as a file name or a subject, and bounds its length. */
+  idOf(key: string): string {
+    return this.prefix + hash('sha256', key, 'hex');
+  }
+
+  /** `apply` runs again if another node wrote first, so it must touch only the draft. */
+  change<R>(id: string, call: StoreCall, apply: (draft: Draft<S>) => R): Promise<R> {
+    return new Promise((resolve, reject) => {
+      const change = { call, apply, resolve, reject } as Change<S>;
+      const queue = this.waiting.get(id);
+      if (queue) queue.push(change);
+      else void this.drain(id, [change]);
+    });
+  }
+
+  private async drain(id: string, queue: Change<S>[]): Promise<void> {
+    this.waiting.set(id, queue);
+    while (queue.length > 0) {
+      const changes = queue.splice(0);
+      try {
+        while (!(await this.commit(id, changes)));
+        for (const change of changes) change.reject(ABANDONED);
+      } catch (error) {
+        for (const change of changes) change.reject(error);
+      }
+    }
+    this.waiting.delete(id);
+  }
+
+  private async commit(id: string, changes: Change<S>[]): Promise<boolean> {
+    if (changes.every(({ call }) => call.abandoned)) return true;
+    const stored = await this.backend.get(id);
+    const bytes =
+      stored && Buffer.from(stored.data.buffer, stored.data.byteOffset, stored.data.length);
+    const state = bytes?.length ? this.format.decode(bytes) : this.format.empty();
+    const draft = new Draft(state ?? this.format.empty(), this.backend.now(), state === undefined);
+    const wanted = changes.filter(({ call }) => !call.abandoned);
+    const results = wanted.map((change) => change.apply(draft));
+
+    const { expiresAt } = draft;
+    if (expiresAt !== undefined) {
+      const record =
+        expiresAt > draft.now ? { data: this.format.encode(draft.state), expiresAt } : undefined;
+      if ((record ?? stored) && !(await this.backend.swap(id, stored?.revision, record)))
+        return false;
+    }
+    wanted.forEach((change, index) => change.resolve(results[index]));
+    return true;
+  }
+}
+
+/** For changes that were left out. Rejecting one that has been resolved does nothing. */
+const ABANDONED = new Error('The call timed out before its turn.');

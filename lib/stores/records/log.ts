@@ -1,0 +1,181 @@
+import { ignore } from '../../support/errors.js';
+import { nextToken } from '../../support/ids.js';
+import type {
+  Invalidation,
+  InvalidationLog,
+  LoggedChange,
+  LogPage,
+  LogPosition,
+  StoreCall,
+  TagChange,
+} from '../ports.js';
+import type { RecordBackend } from './backend.js';
+import { Committer, type Draft, type Format } from './committer.js';
+
+/** The head of the log, or a sealed page, which uses `changes` alone. */
+interface LogRecord {
+  generation: number;
+  epoch: number;
+  floor: number;
+  /** The last epoch of each sealed page, oldest first. */
+  pages: number[];
+  changes: TagChange[];
+}
+
+const PAGE_SIZE = 128;
+
+const FORMAT: Format<LogRecord> = {
+  empty: () => ({ generation: 0, epoch: 0, floor: 0, pages: [], changes: [] }),
+  encode: (record) => Buffer.from(JSON.stringify(record)),
+  decode(bytes) {
+    try {
+      const record = JSON.parse(bytes.toString()) as LogRecord;
+      const { generation, epoch, floor, pages, changes } = record;
+      const valid = [generation, epoch, floor, ...pages, ...changes.map((change) => change.epoch)];
+      return valid.every(Number.isSafeInteger) ? record : undefined;
+    } catch {
+      return undefined;
+    }
+  },
+};
+
+/**
+ * The log of tag invalidations, on records. Changes gather in a head record and are sealed into
+ * pages, so that the cost of one more does not grow with their number.
+ */
+export class RecordLog implements InvalidationLog {
+  private readonly records: Committer<LogRecord>;
+  private sealing = false;
+
+  constructor(backend: RecordBackend, prefix: string) {
+    this.records = new Committer(backend, prefix, FORMAT);
+  }
+
+  position(call: StoreCall): Promise<LogPosition> {
+    return this.head(call, ({ state: { generation, epoch } }) => ({ generation, epoch }));
+  }
+
+  async since(from: LogPosition, call: StoreCall): Promise<LogPage> {
+    const { generation, epoch, floor, pages, changes } = await this.copyOfHead(call);
+    const after = from.generation === generation ? from.epoch : 0;
+    const unseen = (list: TagChange[]): TagChange[] =>
+      list.filter((change) => change.epoch > after);
+    const last = pages.find((end) => end > after);
+    if (last === undefined)
+      return { generation, epoch, floor, changes: unseen(changes), more: false };
+    const page = await this.page(generation, last, call, ({ state }) => state.changes);
+    // A page that is gone counts as pruned.
+    return {
+      generation,
+      epoch: last,
+      floor: page.length > 0 ? floor : last,
+      changes: unseen(page),
+      more: true,
+    };
+  }
+
+  async outranks(stamp: LogPosition, tags: readonly string[], call: StoreCall): Promise<boolean> {
+    if (tags.length === 0) return (await this.position(call)).generation !== stamp.generation;
+    for (let from = stamp; ;) {
+      const page = await this.since(from, call);
+      if (page.generation !== stamp.generation || page.floor > stamp.epoch) return true;
+      if (page.changes.some(({ tag }) => tags.includes(tag))) return true;
+      if (!page.more) return false;
+      from = page;
+    }
+  }
+
+  async append(
+    tag: string,
+    mode: Invalidation,
+    capacity: number,
+    call: StoreCall,
+  ): Promise<LoggedChange> {
+    let full = false;
+    const change = await this.head(call, (draft) => {
+      const { state } = draft;
+      const previous = state.epoch;
+      state.epoch = Math.max(previous + 1, Math.floor(draft.now * 1000));
+      full = state.changes.push({ epoch: state.epoch, mode, tag }) >= PAGE_SIZE;
+      draft.save(Infinity);
+      return { generation: state.generation, previous, epoch: state.epoch, mode, tag };
+    });
+    if (full && !this.sealing) {
+      this.sealing = true;
+      // The change is in. If sealing fails, the next one tries again.
+      await this.seal(capacity, call).catch(ignore);
+      this.sealing = false;
+    }
+    return change;
+  }
+
+  async restart(call: StoreCall): Promise<LogPosition> {
+    const generation = nextToken();
+    const old = await this.head(call, (draft) => {
+      const { state } = draft;
+      draft.state = { ...FORMAT.empty(), generation };
+      draft.save(Infinity);
+      return state;
+    });
+    await this.removePages(old.generation, old.pages, call).catch(ignore);
+    return { generation, epoch: 0 };
+  }
+
+  /** Nodes that seal at once write the same pages, and the head takes them from the first. */
+  private async seal(capacity: number, call: StoreCall): Promise<void> {
+    const { generation, changes } = await this.copyOfHead(call);
+    const ends: number[] = [];
+    for (let end = PAGE_SIZE; end <= changes.length; end += PAGE_SIZE) {
+      ends.push(changes[end - 1].epoch);
+      await this.page(generation, changes[end - 1].epoch, call, (draft) => {
+        draft.state.changes = changes.slice(end - PAGE_SIZE, end);
+        draft.save(Infinity);
+      });
+    }
+    const pruned = await this.head(call, (draft) => {
+      const { state } = draft;
+      if (state.generation !== generation) return ends;
+      if (ends.length === 0 || state.changes[0]?.epoch !== changes[0].epoch) return [];
+      state.changes.splice(0, ends.length * PAGE_SIZE);
+      state.pages.push(...ends);
+      const dropped = state.pages.splice(0, state.pages.length - Math.ceil(capacity / PAGE_SIZE));
+      state.floor = dropped.at(-1) ?? state.floor;
+      draft.save(Infinity);
+      return dropped;
+    });
+    await this.removePages(generation, pruned, call);
+  }
+
+  private removePages(generation: number, ends: number[], call: StoreCall): Promise<unknown> {
+    return Promise.all(
+      ends.map((end) => this.page(generation, end, call, (draft) => draft.save(0))),
+    );
+  }
+
+  private copyOfHead(call: StoreCall): Promise<LogRecord> {
+    return this.head(call, ({ state }) => ({
+      ...state,
+      pages: [...state.pages],
+      changes: [...state.changes],
+    }));
+  }
+
+  private head<R>(call: StoreCall, apply: (draft: Draft<LogRecord>) => R): Promise<R> {
+    return this.records.change(`${this.records.prefix}head`, call, (draft) => {
+      if (draft.state.generation === 0) {
+        draft.state.generation = nextToken();
+        draft.save(Infinity);
+      }
+      return apply(draft);
+    });
+  }
+
+  private page<R>(
+    generation: number,
+    end: number,
+    call: StoreCall,
+    apply: (draft: Draft<LogRecord>) => R,
+  ): Promise<R> {
+    return this.records.change(this.records.idOf(`${generation}:${end}`), call, apply);
+  }
+}

@@ -1,0 +1,32 @@
+import { hash } from 'node:crypto';
+import { checkNames, toFunction, toText } from '../../support/checks.js';
+import { FORMAT_VERSION, type SharedStore } from '../ports.js';
+import { SplitLogEntries } from '../split-log.js';
+import type { RecordStoreDefinition } from './backend.js';
+import { recordLimits, recordLocks } from './coordination.js';
+import { RecordEntries } from './entries.js';
+import { RecordLog } from './log.js';
+
+/** Makes a full store, with tags, limits and locks, from get, compare-and-swap and list. */
+export function recordStore(definition: RecordStoreDefinition): SharedStore {
+  checkNames(definition, ['name', 'open'], 'recordStore()');
+  toFunction(Reflect.get(definition, 'open'), 'open');
+  return {
+    name: toText(definition.name, 'name'),
+    open({ namespace, clock }) {
+      const backend = definition.open({ clock });
+      const prefix = `v${FORMAT_VERSION}.${hash('sha256', namespace, 'hex').slice(0, 20)}`;
+      const log = new RecordLog(backend, `${prefix}.t.`);
+      return {
+        description: `${definition.name} store`,
+        entries: new SplitLogEntries(new RecordEntries(backend, `${prefix}.e.`), log),
+        log,
+        limits: recordLimits(backend, `${prefix}.r.`),
+        locks: recordLocks(backend, `${prefix}.l.`),
+        backplane: backend.backplane,
+        announces: false,
+        close: () => backend.close?.(),
+      };
+    },
+  };
+}

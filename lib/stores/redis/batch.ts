@@ -1,0 +1,93 @@
+import { nextToken } from '../../support/ids.js';
+import type { LogPosition, StoreCall } from '../ports.js';
+import { OPCODES, Status, type Operation } from './lua/script.js';
+
+/** One operation's part of a reply. It is reused for the next operation, so read it at once. */
+export class Result {
+  start = 0;
+  end = 0;
+  damaged = false;
+  /** Redis's clock. */
+  readonly now: number;
+  readonly position: LogPosition;
+
+  constructor(readonly bytes: Buffer) {
+    this.now = bytes.readDoubleBE(0);
+    this.position = { generation: bytes.readDoubleBE(8), epoch: bytes.readDoubleBE(16) };
+  }
+
+  number(index: number): number {
+    return this.bytes.readDoubleBE(this.start + 8 * index);
+  }
+}
+
+export interface Request<T> {
+  readonly operation: Operation;
+  readonly key: string;
+  readonly numbers: readonly number[];
+  readonly text: Buffer;
+  readonly body: Buffer;
+  readonly call: StoreCall;
+  readonly parse: (result: Result) => T;
+  readonly resolve: (value: T) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+const BATCH_HEADER = 13;
+const FRAME_HEADER = 19;
+const REPLY_HEADER = 24;
+
+/** The script's first argument. `storeNow` is the latest that Redis's clock can be reading. */
+export function encodeFrames(
+  requests: readonly Request<unknown>[],
+  hasLog: boolean,
+  prefixLength: number,
+  storeNow: number,
+): Buffer {
+  let size = BATCH_HEADER;
+  for (const { numbers, text, body } of requests) {
+    size += FRAME_HEADER + 8 * numbers.length + text.length + body.length;
+  }
+  const bytes = Buffer.allocUnsafe(size);
+  const view = new DataView(bytes.buffer, bytes.byteOffset, size);
+  bytes[0] = Number(hasLog);
+  view.setUint32(1, prefixLength);
+  view.setFloat64(5, nextToken());
+  let at = BATCH_HEADER;
+  for (const { operation, numbers, text, body, call } of requests) {
+    bytes[at] = OPCODES[operation];
+    bytes[at + 1] = Number(call.notify);
+    bytes[at + 2] = numbers.length;
+    view.setFloat64(at + 3, call.abandoned ? 0 : storeNow + call.timeout);
+    view.setUint32(at + 11, text.length);
+    view.setUint32(at + 15, body.length);
+    at += FRAME_HEADER;
+    for (const number of numbers) {
+      view.setFloat64(at, number);
+      at += 8;
+    }
+    if (text.length > 0) at += text.copy(bytes, at);
+    if (body.length > 0) at += body.copy(bytes, at);
+  }
+  return bytes;
+}
+
+/** Settles each request from its part of the reply. Returns the last failure, if there is one. */
+export function settle(requests: readonly Request<unknown>[], result: Result): Error | undefined {
+  let failure: Error | undefined;
+  const { bytes } = result;
+  result.end = REPLY_HEADER;
+  for (const request of requests) {
+    const status = bytes[result.end];
+    result.start = result.end + 5;
+    result.end = result.start + bytes.readUInt32BE(result.end + 1);
+    result.damaged = status === Status.damaged;
+    if (status === Status.failed) {
+      failure = new Error(bytes.toString('utf8', result.start, result.end));
+      request.reject(failure);
+    } else {
+      request.resolve(request.parse(result));
+    }
+  }
+  return failure;
+}

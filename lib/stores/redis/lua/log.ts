@@ -1,0 +1,89 @@
+const PAGE_SIZE = 2000;
+
+/**
+ * The log is one sorted set, so that eviction takes all of it or none. A member `d:tag` or `e:tag`
+ * is scored by its epoch. The generation, the last epoch and the floor are the members `g`, `n`
+ * and `f`, scored by their negatives to keep them out of the ranges.
+ */
+export const LOG = `
+local logKey = KEYS[1]
+local generation, epoch, floor
+
+local function startLog(id)
+  -- Once a script has written, Redis lets it finish even when it is out of memory.
+  call('UNLINK', logKey)
+  call('ZADD', logKey, whole(-id), 'g', 0, 'n', 0, 'f')
+  generation, epoch, floor = id, 0, 0
+end
+
+local function openLog()
+  if generation or hasLog == 0 then return end
+  local marks = redis.pcall('ZMSCORE', logKey, 'g', 'n', 'f')
+  if marks.err and not string.find(marks.err, 'WRONGTYPE', 1, true) then error(marks) end
+  if marks[1] and marks[2] and marks[3] then
+    generation, epoch, floor = -marks[1], math.abs(marks[2]), math.abs(marks[3])
+  else
+    startLog(newGeneration)
+  end
+end
+
+local function outranked(stampGeneration, stampEpoch, tags)
+  openLog()
+  if stampGeneration ~= generation then return true end
+  if stampEpoch == epoch or tags == '' then return false end
+  if stampEpoch < floor then return true end
+  for _, tag in ipairs(cjson.decode(tags)) do
+    local epochs = call('ZMSCORE', logKey, 'd:' .. tag, 'e:' .. tag)
+    if max(tonumber(epochs[1] or 0), tonumber(epochs[2] or 0)) > stampEpoch then return true end
+  end
+  return false
+end
+
+function ops.position()
+  openLog()
+  return pack('>dd', generation, epoch)
+end
+
+function ops.outranks(_, tags, _, stampGeneration, stampEpoch)
+  return outranked(stampGeneration, stampEpoch, tags) and '1' or ''
+end
+
+function ops.since(_, _, _, fromGeneration, fromEpoch)
+  openLog()
+  local after = '(' .. whole(fromGeneration == generation and fromEpoch or 0)
+  local found = call('ZRANGEBYSCORE', logKey, after, '+inf', 'WITHSCORES', 'LIMIT', 0, ${PAGE_SIZE})
+  local more = #found == 2 * ${PAGE_SIZE}
+  local parts = { pack('>dddd', generation, more and found[#found] or epoch, floor, more and 1 or 0) }
+  for i = 1, #found, 2 do
+    parts[#parts + 1] = pack('>dI4', found[i + 1], #found[i]) .. found[i]
+  end
+  return table.concat(parts)
+end
+
+function ops.append(_, tag, _, deletes, capacity)
+  openLog()
+  local member, previous = (deletes == 1 and 'd:' or 'e:') .. tag, epoch
+  -- Time keeps epochs from being used twice after a failover has lost the last few.
+  local next = max(previous + 1, math.floor(now * 1000))
+  call('ZREM', logKey, member)
+  call('ZADD', logKey, whole(next), member, whole(-next), 'n')
+  epoch = next
+  local excess = call('ZCARD', logKey) - 3 - capacity
+  if excess > 0 then
+    -- The three marks rank first.
+    local last = 2 + min(excess, 100)
+    floor = tonumber(call('ZRANGE', logKey, last, last, 'WITHSCORES')[2])
+    call('ZADD', logKey, whole(-floor), 'f')
+    call('ZREMRANGEBYSCORE', logKey, '(0', whole(floor))
+  end
+  announce(format('["tag",%s,"%s",%.0f,%.0f,%.0f]',
+    cjson.encode(tag), deletes == 1 and 'delete' or 'expire', generation, previous, epoch))
+  return pack('>ddd', generation, previous, epoch)
+end
+
+function ops.restart(_, _, _, id)
+  startLog(id)
+  announce('["clear"]')
+  return pack('>dd', generation, epoch)
+end
+`;

@@ -1,0 +1,61 @@
+import { ENTRIES } from './entries.js';
+import { LIMITS } from './limits.js';
+import { LOCKS } from './locks.js';
+import { LOG } from './log.js';
+import { PRELUDE } from './prelude.js';
+
+// prettier-ignore
+const OPERATIONS = [
+  'position', 'outranks', 'since', 'append', 'restart',
+  'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
+  'limit', 'acquire', 'extend', 'unlock',
+] as const;
+
+export type Operation = (typeof OPERATIONS)[number];
+
+export const OPCODES = Object.fromEntries(
+  OPERATIONS.map((name, index) => [name, index + 1]),
+) as Record<Operation, number>;
+
+export const Status = { ok: 0, damaged: 1, failed: 2 } as const;
+
+/**
+ * Runs a batch of operations in order, one for each key, and publishes their notices as one
+ * message. Users' text reaches it only as keys and as bytes in the frames, never as source.
+ *
+ * A frame is an opcode, a notify flag, a count of numbers, a deadline, the lengths of a text and
+ * a body, then the numbers, the text and the body. The reply is the time and the log's position,
+ * then a status, a length and a result for each frame.
+ */
+const DISPATCH = `
+local byCode = { ${OPERATIONS.map((name) => `ops.${name}`).join(', ')} }
+local NUMBERS = { [0] = '>', ${Array.from({ length: 9 }, (_, i) => `'>${'d'.repeat(i + 1)}'`).join(', ')} }
+local reply, size = { '' }, 1
+
+for i = 1 + hasLog, #KEYS do
+  local code, flag, count, deadline, textLength, bodyLength, numbersAt = unpack('>BBBdI4I4', frames, at)
+  local textAt = numbersAt + 8 * count
+  local bodyAt = textAt + textLength
+  at = bodyAt + bodyLength
+  notify, damaged = flag == 1 and sender ~= '', false
+
+  local ok, result = false, 'the call reached Redis after its timeout'
+  if now <= deadline then
+    ok, result = pcall(byCode[code], KEYS[i],
+      textLength == 0 and '' or sub(frames, textAt, bodyAt - 1),
+      bodyLength == 0 and '' or sub(frames, bodyAt, at - 1),
+      unpack(NUMBERS[count], frames, numbersAt))
+  end
+  if not ok then result = type(result) == 'table' and result.err or tostring(result) end
+  result = result or ''
+  reply[size + 1] = pack('>BI4', not ok and ${Status.failed} or damaged and ${Status.damaged} or ${Status.ok}, #result)
+  reply[size + 2] = result
+  size = size + 2
+end
+
+if #notices > 0 then call('PUBLISH', channel, '[' .. sender .. ',' .. table.concat(notices, ',') .. ']') end
+reply[1] = pack('>ddd', now, generation or 0, epoch or 0)
+return table.concat(reply)
+`;
+
+export const SCRIPT = [PRELUDE, LOG, ENTRIES, LIMITS, LOCKS, DISPATCH].join('');

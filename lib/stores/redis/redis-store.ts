@@ -1,0 +1,83 @@
+import type { LimitStore, LockAttempt, LockRelease, LockStore, SharedStore } from '../ports.js';
+import { SplitLogEntries } from '../split-log.js';
+import { WINDOW_ACTIONS, type WindowReading } from '../window.js';
+import type { Result } from './batch.js';
+import { Batcher } from './batcher.js';
+import { RedisClient } from './client.js';
+import { RedisNames } from './names.js';
+import { RedisBackplane } from './redis-backplane.js';
+import { isYes, RedisEntries } from './redis-entries.js';
+import { RedisLog } from './redis-log.js';
+import { checkTarget } from './target.js';
+
+/** The store behind the `redis` option. */
+export function redisStore(target: unknown): SharedStore {
+  checkTarget(target);
+  return {
+    name: 'Redis',
+    open({ namespace, sender, timeout, announce }) {
+      const client = new RedisClient(target, timeout);
+      const names = new RedisNames(client.keyPrefix + namespace, client.database);
+      const batcher = new Batcher(client, names, announce ? JSON.stringify(sender) : '');
+      const log = new RedisLog(batcher, names.log);
+      const entries = new RedisEntries(client, batcher, names);
+      return {
+        description: client.description,
+        entries: client.isCluster ? new SplitLogEntries(entries, log) : entries,
+        log,
+        limits: redisLimits(batcher, names.limitPrefix),
+        locks: redisLocks(batcher, names.lockPrefix),
+        backplane: {
+          name: 'Redis',
+          open: (subscriber) => new RedisBackplane(client, names.channel, subscriber),
+        },
+        announces: true,
+        close: () => client.close(),
+      };
+    },
+  };
+}
+
+function redisLimits(batcher: Batcher, prefix: string): LimitStore {
+  const readingOf = (result: Result): WindowReading => ({
+    allowed: result.number(0) === 1,
+    now: result.number(1),
+    bucket: result.number(2),
+    count: result.number(3),
+    previous: result.number(4),
+    blockedUntil: result.number(5),
+  });
+  return {
+    apply(key, { action, limit, window, sliding, cost, blockFor }, call) {
+      const numbers = [
+        WINDOW_ACTIONS.indexOf(action),
+        limit,
+        window,
+        Number(sliding),
+        cost,
+        blockFor,
+      ];
+      return batcher.send('limit', prefix + key, numbers, call, readingOf);
+    },
+  };
+}
+
+function redisLocks(batcher: Batcher, prefix: string): LockStore {
+  const attemptOf = (result: Result): LockAttempt => ({
+    fencingToken: result.number(0),
+    retryIn: result.number(1),
+    next: result.number(2),
+  });
+  const releaseOf = (result: Result): LockRelease => ({
+    released: result.number(0) === 1,
+    next: result.number(1),
+  });
+  return {
+    acquire: (key, token, ttl, queue, call) =>
+      batcher.send('acquire', prefix + key, [token, ttl, Number(queue)], call, attemptOf),
+    extend: (key, token, ttl, call) =>
+      batcher.send('extend', prefix + key, [token, ttl], call, isYes),
+    release: (key, token, holdFor, call) =>
+      batcher.send('unlock', prefix + key, [token, holdFor], call, releaseOf),
+  };
+}

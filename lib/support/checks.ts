@@ -1,0 +1,95 @@
+import { inspect } from 'node:util';
+import { ConfigurationError } from './errors.js';
+
+/** The error for an option whose value is wrong. */
+export function invalid(name: string, expected: string, value: unknown): ConfigurationError {
+  const shown = inspect(value, { depth: -1, maxStringLength: 60, breakLength: Infinity });
+  return new ConfigurationError(`\`${name}\` must be ${expected}, but it is ${shown}.`);
+}
+
+export function unknownOption(
+  name: string,
+  group: string,
+  known: readonly string[],
+): ConfigurationError {
+  return new ConfigurationError(
+    `Unknown option \`${name}\` in ${group}. The options are: ${known.join(', ')}.`,
+  );
+}
+
+export function checkObject(value: unknown, name: string): void {
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) {
+    throw invalid(name, 'an object', value);
+  }
+}
+
+/** Refuses anything but an object whose property names are all `known`. */
+export function checkNames(options: unknown, known: readonly string[], group: string): void {
+  checkObject(options, group);
+  for (const name in options as object) {
+    if (!known.includes(name)) throw unknownOption(name, group, known);
+  }
+}
+
+export function toBoolean(value: unknown, name: string): boolean {
+  if (typeof value !== 'boolean') throw invalid(name, 'true or false', value);
+  return value;
+}
+
+/** A whole number. Digits in a string, as from an environment variable, are read too. */
+export function toInteger(value: unknown, name: string, least = 1): number {
+  const number = typeof value === 'string' && value.trim() !== '' ? Number(value) : value;
+  if (!Number.isSafeInteger(number) || (number as number) < least) {
+    throw invalid(name, `a whole number of ${least} or more`, value);
+  }
+  return number as number;
+}
+
+export function toChoice<T>(value: unknown, name: string, choices: readonly T[]): T {
+  if (!choices.includes(value as T)) {
+    throw invalid(name, `one of ${choices.map((choice) => inspect(choice)).join(', ')}`, value);
+  }
+  return value as T;
+}
+
+export function toFunction<T>(value: T, name: string): T {
+  if (typeof value !== 'function') throw invalid(name, 'a function', value);
+  return value;
+}
+
+export function toSignal(value: unknown, name: string): AbortSignal {
+  if (!hasMethods(value, 'addEventListener', 'throwIfAborted')) {
+    throw invalid(name, 'an AbortSignal', value);
+  }
+  return value as AbortSignal;
+}
+
+export function toText(value: unknown, name: string): string {
+  if (typeof value !== 'string' || value === '' || !value.isWellFormed()) {
+    throw invalid(name, 'a non-empty, well-formed string', value);
+  }
+  return value;
+}
+
+export function hasMethods(value: unknown, ...names: string[]): boolean {
+  const object = Object(value) as Record<string, unknown>;
+  return names.every((name) => typeof object[name] === 'function');
+}
+
+/** Checks a key or a tag. `what` names it in the error. */
+export function checkKey(key: unknown, maxLength: number, what = 'key'): asserts key is string {
+  // A lone surrogate becomes U+FFFD on the wire, where two different keys would then meet.
+  const text = toText(key, what);
+  if (text.length > maxLength) {
+    throw new ConfigurationError(
+      `The ${what} "${text.slice(0, 40)}…" has ${text.length} characters, over the limit of ` +
+        `${maxLength}. Hash it, or raise \`limits.maxKeyLength\`.`,
+    );
+  }
+  if (text.includes('[object Object]')) {
+    throw new ConfigurationError(
+      `The ${what} "${text}" was built from an object, so different objects would share it. ` +
+        `Build the \`${what}\` from the object's fields.`,
+    );
+  }
+}

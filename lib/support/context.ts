@@ -1,0 +1,46 @@
+import type { Clock } from './clock.js';
+import { Counters } from './counters.js';
+import { Events } from './events.js';
+import { Log, type LogSink } from './log.js';
+import { Timers } from './timers.js';
+
+/** Sizes past which a call is refused. */
+export interface SizeLimits {
+  /** Characters in a key or a tag. Default 1,024. */
+  maxKeyLength: number;
+  /** Tags on one entry. Default 1,000. */
+  maxTags: number;
+  /** Estimated bytes in one value. Default 32 MiB. */
+  maxValueSize: number;
+  /** Levels of nesting in one value. Default 500. */
+  maxDepth: number;
+  /** Invalidated tags that are remembered. Tagged entries older than all of them are dropped. Default 100,000. */
+  maxInvalidatedTags: number;
+}
+
+export const DEFAULT_LIMITS: SizeLimits = {
+  maxKeyLength: 1024,
+  maxTags: 1000,
+  maxValueSize: 32 * 1024 * 1024,
+  maxDepth: 500,
+  maxInvalidatedTags: 100_000,
+};
+
+/** What every part of one cache on one node shares. */
+export class NodeContext {
+  readonly counters = new Counters();
+  readonly log: Log;
+  readonly events: Events;
+  readonly timers: Timers;
+
+  constructor(
+    readonly name: string,
+    readonly clock: Clock,
+    readonly limits: SizeLimits,
+    sink: LogSink | undefined,
+  ) {
+    this.log = new Log(sink, name);
+    this.events = new Events(name, this.log);
+    this.timers = new Timers(clock);
+  }
+}

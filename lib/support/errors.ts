@@ -1,0 +1,116 @@
+import type { RateLimitStatus } from './rate-limit-status.js';
+
+/** The base of every error that this library throws. */
+export abstract class HybridCacheError extends Error {
+  /** Stays the same from release to release, unlike the message. */
+  abstract readonly code: string;
+}
+
+/** An option, key or use of a decorator is wrong. */
+export class ConfigurationError extends HybridCacheError {
+  override readonly name = 'ConfigurationError';
+  readonly code = 'HYBRID_CACHE_CONFIGURATION';
+}
+
+/** A value cannot be kept faithfully. */
+export class SerializationError extends HybridCacheError {
+  override readonly name = 'SerializationError';
+  readonly code = 'HYBRID_CACHE_SERIALIZATION';
+
+  constructor(
+    /** Where in the value the trouble is, such as `value.items[2].onSave`. */
+    readonly path: string,
+    problem: string,
+    options?: ErrorOptions,
+  ) {
+    super(`Cannot cache ${path}: ${problem}`, options);
+  }
+}
+
+/** A factory ran past its `hardTimeout`. */
+export class FactoryTimeoutError extends HybridCacheError {
+  override readonly name = 'FactoryTimeoutError';
+  readonly code = 'HYBRID_CACHE_FACTORY_TIMEOUT';
+
+  constructor(
+    readonly key: string,
+    timeout: number,
+  ) {
+    super(
+      `The factory for "${key}" did not finish within ${timeout} ms. ` +
+        'Raise `hardTimeout`, or turn on `failSafe` to serve the previous value.',
+    );
+  }
+}
+
+/** L2 or the backplane did not answer a call that cannot do without it. */
+export class StoreUnavailableError extends HybridCacheError {
+  override readonly name = 'StoreUnavailableError';
+  readonly code = 'HYBRID_CACHE_STORE_UNAVAILABLE';
+
+  constructor(store: string, cause: unknown) {
+    super(
+      `${store} is unavailable (${messageOf(cause)}). Check that it is running and that its ` +
+        'address and credentials are right, then try again.',
+      { cause },
+    );
+  }
+}
+
+/** A `@RateLimit` rule refused the call. */
+export class RateLimitExceededError extends HybridCacheError {
+  override readonly name = 'RateLimitExceededError';
+  readonly code = 'HYBRID_CACHE_RATE_LIMITED';
+
+  constructor(
+    readonly key: string,
+    readonly status: RateLimitStatus,
+  ) {
+    super(`"${key}" is over its limit of ${status.limit}. Try again in ${status.retryAfterMs} ms.`);
+  }
+}
+
+/** A lock was busy, and stayed busy for as long as the caller would wait. */
+export class LockTimeoutError extends HybridCacheError {
+  override readonly name = 'LockTimeoutError';
+  readonly code = 'HYBRID_CACHE_LOCK_TIMEOUT';
+
+  constructor(
+    readonly key: string,
+    waited: number,
+  ) {
+    super(
+      `The lock "${key}" is busy${waited > 0 ? ` after ${waited} ms` : ''}. ` +
+        'Try again later, or allow a longer `wait`.',
+    );
+  }
+}
+
+/** A lock's lease ended while its holder was still working. */
+export class LockLostError extends HybridCacheError {
+  override readonly name = 'LockLostError';
+  readonly code = 'HYBRID_CACHE_LOCK_LOST';
+
+  constructor(
+    readonly key: string,
+    options?: ErrorOptions,
+  ) {
+    super(
+      `The lock "${key}" was lost before the work ended, so another holder may have run. ` +
+        'Check what the work changed; raise `ttl` if the process can stall for that long.',
+      options,
+    );
+  }
+}
+
+export function messageOf(error: unknown): string {
+  const { message, code } = Object(error) as { message?: unknown; code?: unknown };
+  // A refused connection to a host with several addresses has a code and no message.
+  const text = message || code;
+  return typeof text === 'string' ? text : String(error);
+}
+
+/** For a rejection that has been reported already, or that nobody can act on. */
+export function ignore(): undefined {
+  return undefined;
+}

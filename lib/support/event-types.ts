@@ -1,0 +1,52 @@
+import type { RateLimitStatus } from './rate-limit-status.js';
+
+export type BreakerState = 'closed' | 'open' | 'half-open';
+export type EvictionReason = 'capacity' | 'expired' | 'invalidated';
+
+interface Keyed {
+  key: string;
+}
+
+/** The fields of each event, by type. Durations are in milliseconds. */
+export interface EventFields {
+  hit: Keyed & { layer: 'l1' | 'l2'; stale: boolean };
+  miss: Keyed;
+  l2Hit: Keyed & { stale: boolean };
+  l2Miss: Keyed;
+  l2Error: { key?: string; error: unknown };
+  set: Keyed;
+  delete: Keyed;
+  expire: Keyed;
+  clear: { l2: boolean };
+  tagInvalidated: { tag: string; mode: 'delete' | 'expire' };
+  evict: Keyed & { reason: EvictionReason };
+  sweep: { removed: number; duration: number };
+  factoryStart: Keyed;
+  /** `shared`: more than one caller waited for this load. */
+  factorySuccess: Keyed & { shared: boolean; duration: number };
+  factoryError: Keyed & { error: unknown; duration: number };
+  fillRejected: Keyed;
+  failSafe: Keyed & { value: unknown };
+  softTimeout: Keyed;
+  hardTimeout: Keyed;
+  lockTimeout: Keyed;
+  refreshStart: Keyed;
+  refreshEnd: Keyed & { value?: unknown; error?: unknown };
+  noticeSent: { kind: string; key?: string; tag?: string };
+  noticeReceived: { kind: string; key?: string; tag?: string; from: string };
+  backplaneError: { error: unknown };
+  breaker: { target: 'l2' | 'backplane'; state: BreakerState };
+  recovered: { replayed: number };
+  replayAbandoned: { dropped: number };
+  serializationError: Keyed & { error: unknown };
+  rateLimited: Keyed & { rule: string | undefined; status: RateLimitStatus };
+  lockAcquired: Keyed & { fencingToken: number; waited: number };
+  lockLost: Keyed;
+}
+
+export type CacheEventType = keyof EventFields;
+
+/** Any event, or with a type argument the event of that type. */
+export type CacheEvent<T extends CacheEventType = CacheEventType> = {
+  [Type in T]: { type: Type; cache: string } & EventFields[Type];
+}[T];

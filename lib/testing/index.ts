@@ -1,0 +1,4 @@
+export { describeBackplaneContract } from './backplane-contract.js';
+export type { TestRunner } from './harness.js';
+export { ManualClock } from './manual-clock.js';
+export { describeStoreContract, type StoreContractOptions } from './store-contract.js';

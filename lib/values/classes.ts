@@ -1,0 +1,67 @@
+import { EventEmitter } from 'node:events';
+import { BUILTIN_ERRORS } from './builtins.js';
+
+/** Any class, abstract or with a private constructor too. */
+export interface Class<T = unknown> {
+  readonly name: string;
+  readonly prototype: T;
+}
+
+/** The class of an instance. decimal.js keeps it on each instance and not on the prototype. */
+export function classOf(value: object, prototype: object): Class | undefined {
+  for (const holder of [value, prototype]) {
+    const type: unknown = (holder as { constructor?: unknown }).constructor;
+    if (typeof type === 'function' && type.prototype === prototype) return type;
+  }
+  return undefined;
+}
+
+/** The source of a class and of the classes that it extends. */
+export function sourcesOf(type: Class): string[] {
+  const sources: string[] = [];
+  let current: unknown = type;
+  while (typeof current === 'function' && current !== Function.prototype) {
+    sources.push(Function.prototype.toString.call(current));
+    current = Object.getPrototypeOf(current);
+  }
+  return sources;
+}
+
+const PRIVATE_ACCESS = /[\w$)\]?]\.#([A-Za-z_$][\w$]*)/g;
+/** What TypeScript, esbuild, swc and Babel turn `this.#field` into for older targets. */
+const COMPILED_PRIVATE_ACCESS =
+  /(?:classPrivateField|class_private_field_|__private)[gG]et\w*\)?\(this/;
+const NATIVE = /^function (\w*)\(\) \{\s*\[native code\]\s*\}$/;
+
+/** Why an instance's own properties are not all of its state, with the remedy. */
+export function hiddenStateOf(type: Class): string | undefined {
+  const prototype = type.prototype as object;
+  if ('$isMongooseDocumentPrototype' in prototype) {
+    return 'it is a Mongoose document. Cache the result of `.lean()` or `.toObject()`.';
+  }
+  if (prototype instanceof EventEmitter || 'getReader' in prototype) {
+    return `it is a live ${type.name}, not data. Cache what you read from it.`;
+  }
+  if ('then' in prototype) return 'it is a promise. Await it first.';
+  for (const source of sourcesOf(type)) {
+    const native = NATIVE.exec(source)?.[1];
+    if (native !== undefined && !BUILTIN_ERRORS.some(({ name }) => name === native)) {
+      return `${type.name} keeps its state inside the engine. Add a codec for it to \`codecs\`.`;
+    }
+    if (usesPrivateState(source)) {
+      return `${type.name} has #private state. Add a codec for it to \`codecs\`.`;
+    }
+  }
+  return undefined;
+}
+
+function usesPrivateState(source: string): boolean {
+  if (COMPILED_PRIVATE_ACCESS.test(source)) return true;
+  const statics = new Set(
+    Array.from(
+      source.matchAll(/static\s+(?:async\s+|get\s+|set\s+)?#([\w$]+)/g),
+      (match) => match[1],
+    ),
+  );
+  return [...source.matchAll(PRIVATE_ACCESS)].some((match) => !statics.has(match[1]));
+}

@@ -1,0 +1,26 @@
+import { Module } from '@nestjs/common';
+import { ScheduleModule } from '@nestjs/schedule';
+import { TerminusModule } from '@nestjs/terminus';
+import { HybridCacheModule } from 'nestjs-hybrid-cache';
+import { AccountsController } from './accounts/accounts.controller.js';
+import { AccountsService } from './accounts/accounts.service.js';
+import { Database } from './database.js';
+import { DemoController } from './demo/demo.controller.js';
+import { MonitoringController } from './monitoring/monitoring.controller.js';
+import { ProductsController } from './products/products.controller.js';
+import { ProductsService } from './products/products.service.js';
+import { StockReportJob } from './products/stock-report.job.js';
+
+@Module({
+  imports: [
+    HybridCacheModule.forRoot({
+      redis: process.env.REDIS_URL || undefined,
+      keyPrefix: 'catalogue:',
+    }),
+    ScheduleModule.forRoot(),
+    TerminusModule,
+  ],
+  controllers: [ProductsController, AccountsController, MonitoringController, DemoController],
+  providers: [Database, ProductsService, AccountsService, StockReportJob],
+})
+export class AppModule {}

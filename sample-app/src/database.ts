@@ -1,0 +1,45 @@
+import { setTimeout } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import {
+  Injectable,
+  ServiceUnavailableException,
+  type OnApplicationShutdown,
+} from '@nestjs/common';
+import Sqlite from 'libsql';
+
+export const DATABASE_MODES = ['normal', 'slow', 'failing'] as const;
+
+const SCHEMA = `
+  CREATE TABLE IF NOT EXISTS products (id INTEGER PRIMARY KEY, name TEXT, price INTEGER, stock INTEGER);
+  CREATE TABLE IF NOT EXISTS users (name TEXT PRIMARY KEY, salt TEXT, password_hash TEXT);
+  CREATE TABLE IF NOT EXISTS sessions (token TEXT PRIMARY KEY, user TEXT);
+  CREATE TABLE IF NOT EXISTS stock_reports (made_at TEXT, stock INTEGER);
+  INSERT OR IGNORE INTO products VALUES
+    (1, 'Green tea, 100 g', 650, 20), (2, 'Black tea, 250 g', 890, 35), (3, 'Cast-iron teapot', 4200, 5),
+    (4, 'Coffee beans, 1 kg', 1890, 12), (5, 'Hand grinder', 3400, 8);
+`;
+
+/** A SQLite file that replicas on one host can share. The demo page can make it slow or failing. */
+@Injectable()
+export class Database implements OnApplicationShutdown {
+  mode: (typeof DATABASE_MODES)[number] = 'normal';
+  private readonly sqlite = new Sqlite(
+    process.env.DATABASE_FILE || fileURLToPath(new URL('../catalogue.db', import.meta.url)),
+  );
+
+  constructor() {
+    this.sqlite.exec('PRAGMA busy_timeout = 5000');
+    this.sqlite.exec(SCHEMA);
+  }
+
+  async query<Row>(sql: string, ...parameters: (string | number | null)[]): Promise<Row[]> {
+    // A database is usually a network hop away, and other requests run meanwhile.
+    await setTimeout(this.mode === 'slow' ? 2000 : 2);
+    if (this.mode === 'failing') throw new ServiceUnavailableException('The database is down.');
+    return this.sqlite.prepare(sql).all(parameters) as Row[];
+  }
+
+  onApplicationShutdown(): void {
+    this.sqlite.close();
+  }
+}

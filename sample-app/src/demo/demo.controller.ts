@@ -1,0 +1,74 @@
+import { readFile } from 'node:fs/promises';
+import {
+  BadRequestException,
+  Body,
+  Controller,
+  Get,
+  Header,
+  Post,
+  Put,
+  Sse,
+  type MessageEvent,
+} from '@nestjs/common';
+import { CacheService, type WriteResult } from 'nestjs-hybrid-cache';
+import { bufferTime, filter, map, type Observable } from 'rxjs';
+import { Database, DATABASE_MODES } from '../database.js';
+import { productKey } from '../products/products.service.js';
+
+const readPublic = (name: string): Promise<string> =>
+  readFile(new URL(`../../public/${name}`, import.meta.url), 'utf8');
+
+/** The page at `/` and its switches. Leave this out of a real app: anyone can use them. */
+@Controller()
+export class DemoController {
+  constructor(
+    private readonly cache: CacheService,
+    private readonly database: Database,
+  ) {}
+
+  @Get()
+  page(): Promise<string> {
+    return readPublic('index.html');
+  }
+
+  @Get('demo/page.js')
+  @Header('Content-Type', 'text/javascript')
+  script(): Promise<string> {
+    return readPublic('page.js');
+  }
+
+  @Sse('demo/stream')
+  stream(): Observable<MessageEvent> {
+    return this.cache.events$.pipe(
+      filter(({ type }) => type !== 'sweep'),
+      map((event) => [
+        event.type,
+        'key' in event && event.key,
+        'layer' in event && event.layer,
+        'stale' in event && event.stale && 'stale',
+      ]),
+      map((words) => words.filter(Boolean).join(' ')),
+      bufferTime(250),
+      map((events) => ({
+        data: { events, stats: this.cache.stats(), database: this.database.mode },
+      })),
+    );
+  }
+
+  @Put('demo/database')
+  setMode(@Body('mode') mode: unknown): void {
+    const known = DATABASE_MODES.find((candidate) => candidate === mode);
+    if (!known) throw new BadRequestException(`The mode is one of: ${DATABASE_MODES.join(', ')}.`);
+    this.database.mode = known;
+  }
+
+  @Post('demo/expire')
+  expire(): Promise<WriteResult> {
+    return this.cache.expire(productKey(1));
+  }
+
+  @Post('demo/drop-l1')
+  dropL1(): Promise<WriteResult> {
+    return this.cache.clear({ l2: false });
+  }
+}

@@ -1,0 +1,23 @@
+import { NestFactory } from '@nestjs/core';
+import { AppModule } from './app.module.js';
+
+// The demo page holds a connection open, which would keep a polite shutdown waiting.
+const app = await NestFactory.create(AppModule, { forceCloseConnections: true });
+app.enableShutdownHooks();
+await app.listen(process.env.PORT || 3000, process.env.HOST || '127.0.0.1');
+
+const url = await app.getUrl();
+console.log(`
+The catalogue is at ${url}
+Open that in a browser to watch the cache at work, or try:
+
+  curl -i ${url}/products/1                  # X-Cache: MISS, then HIT
+  curl -X PATCH ${url}/products/1 -d price=1250   # invalidates it
+  curl -i '${url}/products/search?q=tea'     # 429 after 5 in a minute
+  curl -X POST ${url}/products/1/reservations     # under a lock
+  curl ${url}/login -d user=demo -d password=demo # 429 after 5 in a minute
+  curl -i ${url}/me -H 'Authorization: Bearer <token>'   # cached for each user
+  curl ${url}/metrics ${url}/health
+
+Set REDIS_URL and another PORT to start replicas that share all of it.
+`);

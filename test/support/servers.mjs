@@ -1,0 +1,189 @@
+// Real servers on free loopback ports.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Redis } from 'ioredis';
+import { findBinary } from './binaries.mjs';
+
+export const hasRedis = findBinary('redis-server') !== undefined;
+export const hasNats = findBinary('nats-server') !== undefined;
+
+const running = new Set();
+process.on('exit', () => running.forEach((child) => child.kill('SIGKILL')));
+
+/** Below the range that the system hands out, so no client socket takes it while a server restarts. */
+export async function freePort() {
+  for (;;) {
+    const port = 10_000 + Math.floor(Math.random() * 20_000);
+    const server = createServer().listen(port, '127.0.0.1');
+    if (!(await once(server, 'listening').catch(() => undefined))) continue;
+    await new Promise((resolve) => server.close(resolve));
+    return port;
+  }
+}
+
+/** Polls until `check` returns something true. */
+export async function until(check, timeout = 20_000) {
+  const deadline = performance.now() + timeout;
+  for (;;) {
+    let failure;
+    const result = await Promise.resolve()
+      .then(check)
+      .catch((error) => void (failure = error));
+    if (result) return result;
+    if (performance.now() > deadline)
+      throw failure ?? new Error(`Timed out waiting for ${String(check)}`);
+    await sleep(10);
+  }
+}
+
+class Server {
+  directory = mkdtempSync(join(tmpdir(), 'hybrid-cache-'));
+
+  constructor(name, port, readyLine) {
+    Object.assign(this, { name, port, readyLine });
+  }
+
+  async start() {
+    const { command, env } = findBinary(this.name);
+    const child = (this.child = spawn(command, this.args.map(String), {
+      env,
+      cwd: this.directory,
+    }));
+    running.add(child);
+    child.on('exit', () => running.delete(child));
+    let output = '';
+    await new Promise((resolve, reject) => {
+      const read = (chunk) =>
+        this.readyLine.test((output = (output + chunk).slice(-4000))) && resolve();
+      child.stdout.on('data', read);
+      child.stderr.on('data', read);
+      child
+        .on('error', reject)
+        .on('exit', () => reject(new Error(`${this.name} did not start:\n${output}`)));
+    });
+    return this;
+  }
+
+  freeze() {
+    this.child.kill('SIGSTOP');
+  }
+
+  thaw() {
+    this.child.kill('SIGCONT');
+  }
+
+  async kill() {
+    if (!running.has(this.child)) return;
+    this.child.kill('SIGKILL');
+    await once(this.child, 'exit');
+  }
+
+  async stop() {
+    await this.kill();
+    rmSync(this.directory, { recursive: true, force: true });
+  }
+}
+
+class RedisServer extends Server {
+  credentials = {};
+
+  get url() {
+    return `redis://127.0.0.1:${this.port}`;
+  }
+
+  /** Runs `work` on a connection of its own. */
+  async use(work) {
+    const options = {
+      host: '127.0.0.1',
+      port: this.port,
+      retryStrategy: null,
+      protocol: 2,
+      disconnectTimeout: 0,
+    };
+    const client = new Redis({ ...options, ...this.credentials }).on('error', () => {});
+    try {
+      return await work(client);
+    } finally {
+      client.disconnect();
+    }
+  }
+
+  call(...command) {
+    return this.use((client) => client.call(...command));
+  }
+}
+
+/** With this, a Redis that is killed and started again has all that it had confirmed. */
+export const DURABLE = ['--appendonly', 'yes', '--appendfsync', 'no'];
+
+export async function startRedis(args = []) {
+  const server = new RedisServer('redis-server', await freePort(), /Ready to accept connections/);
+  server.args = [
+    '--port',
+    server.port,
+    '--bind',
+    '127.0.0.1',
+    '--save',
+    '',
+    '--repl-diskless-sync-delay',
+    0,
+    ...args,
+  ];
+  return server.start();
+}
+
+const stopAll = (servers) => () => Promise.all(servers.map((server) => server.stop()));
+
+export async function startCluster() {
+  const servers = [];
+  const buses = [];
+  for (let i = 0; i < 3; i++) {
+    buses.push(await freePort());
+    servers.push(
+      await startRedis(['--cluster-enabled', 'yes', '--cluster-port', buses[i], ...DURABLE]),
+    );
+    await servers[i].call('CLUSTER', 'ADDSLOTSRANGE', i * 5462, Math.min(16_383, i * 5462 + 5461));
+    for (let j = 0; j < i; j++)
+      await servers[i].call('CLUSTER', 'MEET', '127.0.0.1', servers[j].port, buses[j]);
+  }
+  for (const server of servers)
+    await until(async () => (await server.call('CLUSTER', 'INFO')).includes('cluster_state:ok'));
+  return {
+    servers,
+    nodes: servers.map(({ port }) => ({ host: '127.0.0.1', port })),
+    stop: stopAll(servers),
+  };
+}
+
+/** A primary, a replica and one Sentinel. */
+export async function startSentinel(args = []) {
+  const primary = await startRedis(args);
+  const replica = await startRedis([...args, '--replicaof', '127.0.0.1', primary.port]);
+  await until(async () => (await primary.call('INFO', 'replication')).includes('state=online'));
+  const sentinel = new RedisServer('redis-server', await freePort(), /\+slave/);
+  const settings = [
+    `monitor main 127.0.0.1 ${primary.port} 1`,
+    'down-after-milliseconds main 1000',
+    'failover-timeout main 3000',
+  ];
+  writeFileSync(
+    join(sentinel.directory, 'sentinel.conf'),
+    settings.map((line) => `sentinel ${line}\n`).join(''),
+  );
+  sentinel.args = ['sentinel.conf', '--sentinel', '--port', sentinel.port, '--bind', '127.0.0.1'];
+  await sentinel.start();
+  const options = { name: 'main', sentinels: [{ host: '127.0.0.1', port: sentinel.port }] };
+  return { primary, replica, sentinel, options, stop: stopAll([sentinel, primary, replica]) };
+}
+
+export async function startNats() {
+  const server = new Server('nats-server', await freePort(), /Server is ready/);
+  server.args = ['--addr', '127.0.0.1', '--port', server.port, '--jetstream', '--store_dir', '.'];
+  server.url = `nats://127.0.0.1:${server.port}`;
+  return server.start();
+}

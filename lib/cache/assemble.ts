@@ -2,6 +2,7 @@ import { CustomMemory } from '../memory/custom-memory.js';
 import type { MemoryTier } from '../memory/memory-tier.js';
 import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../stores/remote.js';
+import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import type { Serializer } from '../values/serializer.js';
 import type { TypeRegistry } from '../values/type-registry.js';
@@ -70,6 +71,7 @@ export function assemble(node: NodeContext, remote: Remote, settings: CacheSetti
     local,
     fences,
     backoff: new Backoff(node.clock),
+    overdue: new BoundedMap(1000),
     loads: new Set(),
     shared: l2 && mirror && new SharedTier({ node, l2, local, mirror, debts, codec, defaultTrust }),
     channel,

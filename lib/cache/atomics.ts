@@ -1,5 +1,5 @@
 import type { NewEntry, Reading, StoreCall, StoredEntry } from '../stores/ports.js';
-import { ConfigurationError } from '../support/errors.js';
+import { ConfigurationError, SerializationError } from '../support/errors.js';
 import type { Draft } from './drafts.js';
 import type { Entry } from './entry.js';
 import type { CacheParts } from './parts.js';
@@ -45,13 +45,28 @@ export class Atomics {
       await this.writer.invalidate([key], 'delete', policy);
       return entry;
     }
+    const { entries } = shared.l2.store;
     const sentAt = node.clock.now();
-    const reading = await this.ask(shared, key, policy, (call) =>
-      shared.l2.store.entries.pull(key, call),
+    this.checkClasses(
+      await this.ask(shared, key, policy, (call) => entries.read(key, call)),
+      shared,
     );
+    const reading = await this.ask(shared, key, policy, (call) => entries.pull(key, call));
     const entry = shared.toEntry(key, reading, policy, sentAt, local.revision);
     await this.changed(key, 'delete', policy);
     return entry && !entry.isError && entry.staleAt > Math.floor(sentAt) ? entry : undefined;
+  }
+
+  /** No load follows a `pull` to teach this node a class, so the value would be lost. */
+  private checkClasses({ entry }: Reading, { mirror }: SharedTier): void {
+    const about = entry && entry.freshFor > 0 && this.parts.codec.inspect(entry);
+    if (!about || about.isError || !about.unknownClass || mirror.judge(about.tags, entry.stamp))
+      return;
+    const [name] = about.unknownClass.split('#');
+    throw new SerializationError(
+      'value',
+      `this node cannot rebuild its ${name}, so it was not pulled. Add ${name} to \`classes\` on every node.`,
+    );
   }
 
   private decider(policy: Policy): SharedTier | undefined {
@@ -73,7 +88,7 @@ export class Atomics {
       );
       if (!stored || stored.version === entry.version) return stored;
       const about = this.parts.codec.inspect(stored);
-      if (about && !about.isError && !shared.judge(about.tags, stored)) return stored;
+      if (about && !about.isError && !shared.mirror.judge(about.tags, stored.stamp)) return stored;
       replace = stored.version;
     }
   }

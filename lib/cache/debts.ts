@@ -40,6 +40,7 @@ export class Debts {
     delete: new Map(),
     expire: new Map(),
   };
+  private readonly tagWrites = new Set<Promise<void>>();
   private clearing: Promise<unknown> | undefined;
   onDebt: ((overflowed: boolean) => void) | undefined;
 
@@ -61,7 +62,11 @@ export class Debts {
   }
 
   allUnderWay(): Promise<unknown> {
-    return Promise.all([...this.writing.values(), this.clearing]);
+    return Promise.allSettled([
+      ...this.writing.values(),
+      ...this.tagWrites,
+      Promise.resolve(this.clearing),
+    ]);
   }
 
   distrusts(key: string): boolean {
@@ -98,7 +103,10 @@ export class Debts {
   trackTag(tag: string, mode: Invalidation, write: Promise<unknown>): Promise<void> {
     const underWay = this.tagsUnderWay[mode];
     underWay.set(tag, (underWay.get(tag) ?? 0) + 1);
-    return this.track(this.tags, tag, mode, write).finally(() => {
+    const tracked = this.track(this.tags, tag, mode, write);
+    this.tagWrites.add(tracked);
+    return tracked.finally(() => {
+      this.tagWrites.delete(tracked);
       const left = underWay.get(tag)! - 1;
       if (left > 0) underWay.set(tag, left);
       else underWay.delete(tag);

@@ -116,9 +116,14 @@ export class EntryCodec {
   }
 
   /** What can be told without knowing the entry's classes. Undefined if it is damaged. */
-  inspect({ body }: StoredEntry): { tags: readonly string[]; isError: boolean } | undefined {
+  inspect({
+    body,
+  }: StoredEntry):
+    { tags: readonly string[]; isError: boolean; unknownClass: string | undefined } | undefined {
     try {
-      return { tags: readLabels(body)[0], isError: (body[0] & IS_ERROR) !== 0 };
+      const [tags, classes] = readLabels(body);
+      const unknown = classes.find((id) => !this.settings.registry.find(id));
+      return { tags, isError: (body[0] & IS_ERROR) !== 0, unknownClass: unknown };
     } catch {
       return undefined;
     }

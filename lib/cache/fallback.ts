@@ -76,8 +76,10 @@ export class Fallback {
   private stillFromL2(): Entry | undefined {
     const entry = this.fromL2;
     if (!entry || this.changes !== this.watch.fence.changes) return undefined;
-    const deleted = this.parts.local.tags.judge(entry.tags, entry.checked) === 'delete';
-    return deleted || this.parts.node.clock.now() >= entry.keepUntil ? undefined : entry;
+    const now = this.parts.node.clock.now();
+    const verdict = this.parts.local.tags.judge(entry.tags, entry.checked);
+    if (verdict === 'expire') entry.expire(now);
+    return verdict === 'delete' || now >= entry.keepUntil ? undefined : entry;
   }
 }
 

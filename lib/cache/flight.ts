@@ -21,6 +21,8 @@ export interface Passenger {
 }
 
 const POLL_WITH_NOTICES = 500;
+/** A busy node whose loads store nothing can keep the lease from the others. They stop waiting. */
+const MAX_FRUITLESS = 3;
 const FIRST_POLL = 5;
 const SLOWEST_POLL = 100;
 /** How long a load that neither a lease nor the backplane vouches for may still be joined. */
@@ -59,6 +61,13 @@ export class Flight implements Audience {
       readsL2(policy) &&
       (policy.l2.readWhenStale || !this.hasStaleInL1());
     if (policy.singleFlight || refreshing) this.watch.fence.flight = this;
+  }
+
+  /** Whether its load has run for so long that a new caller should take over instead of joining. */
+  isOverdue({ lockTimeout }: Policy): boolean {
+    return (
+      this.load !== undefined && this.parts.node.clock.now() >= this.load.startedAt + lockTimeout
+    );
   }
 
   /** Whether a caller who arrives now could be given this flight's answer. */
@@ -164,22 +173,35 @@ export class Flight implements Audience {
         claim = { ...claim, reject: reading.entry.version };
         continue;
       }
-      if (reading.owner === claim.token || policy.singleFlight !== 'fleet' || !this.readsL2) {
+      if (wait?.owner !== reading.owner) wait = this.beginWait(reading.owner, wait);
+      const waits =
+        policy.singleFlight === 'fleet' && this.readsL2 && wait.fruitless < MAX_FRUITLESS;
+      if (reading.owner === claim.token || !waits) {
         const permit = { token: claim.token, ticket: reading.ticket, stamp: reading.position };
         return new Lease(parts, shared, this.key, permit, policy);
       }
 
       this.announceMiss();
       this.releaseGathering();
-      if (wait?.owner !== reading.owner) wait = { owner: reading.owner, since: clock.now() };
+
       if (await this.waitFor(wait, reading.leasedFor)) claim = { ...claim, steal: wait.owner };
     }
     return undefined;
   }
 
+  private beginWait(owner: number, last: Wait | undefined): Wait {
+    const now = this.parts.node.clock.now();
+    // A takeover comes after about `lockTimeout`. A load that ends sooner has stored nothing.
+    const fruitless = last
+      ? last.fruitless + Number(now - last.since < 0.9 * this.policy.lockTimeout)
+      : 0;
+    return { owner, since: now, fruitless };
+  }
+
   /** Sleeps until the other node's load may have ended. True when it is time to take over. */
   private async waitFor(wait: Wait, leasedFor: number): Promise<boolean> {
-    const { node, local, channel } = this.parts;
+    const { node, local, channel, overdue } = this.parts;
+    if (overdue.get(this.key) === wait.owner) return true;
     const now = node.clock.now();
     const waited = now - wait.since;
     const left = this.policy.lockTimeout - waited;
@@ -192,6 +214,7 @@ export class Flight implements Audience {
     const canDoWithout =
       this.passengers.size === 0 ||
       (this.policy.failSafe.enabled && this.fallback.held(this.policy));
+    overdue.set(this.key, wait.owner);
     if (canDoWithout) this.answer(undefined);
     else node.events.emit.lockTimeout?.({ key: this.key });
     return !canDoWithout;
@@ -239,4 +262,6 @@ export class Flight implements Audience {
 interface Wait {
   readonly owner: number;
   readonly since: number;
+  /** How many loads before it were waited for in vain. */
+  readonly fruitless: number;
 }

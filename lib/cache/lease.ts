@@ -34,8 +34,11 @@ export class Lease {
     this.held = false;
   }
 
-  /** Lets the next load start. With `keepTicket`, this one may still store if it finishes first. */
-  async release(keepTicket = false): Promise<void> {
+  /**
+   * Lets the next load start. With `keepTicket`, this one may still store if it finishes first,
+   * and so may the loads of other nodes that did not wait for it.
+   */
+  async release(keepTicket = this.policy.singleFlight !== 'fleet'): Promise<void> {
     if (!this.held) return;
     this.held = false;
     if (!(await this.shared.release(this.key, this.permit.token, keepTicket, this.policy))) return;

@@ -14,7 +14,9 @@ export function lifetimeOf(
   defaultTrust: number,
 ): Lifetime {
   const { jitter, failSafe } = policy;
-  const ttl = (inL2 ? policy.l2.ttl : policy.l1.ttl) ?? policy.ttl;
+  const ttl = inL2
+    ? (policy.l2.ttl ?? policy.ttl)
+    : Math.min(policy.l1.ttl ?? Infinity, policy.ttl);
   let extra = 0;
   if (jitter && outcome === 'value' && ttl < Infinity) {
     extra = Math.floor(Math.random() * ('share' in jitter ? jitter.share * ttl : jitter.upTo));

@@ -43,7 +43,7 @@ export class Load {
     private readonly policy: Policy,
     private readonly origin: Origin,
     readonly lease: Lease | undefined,
-    previous: Entry | undefined,
+    private readonly previous: Entry | undefined,
   ) {
     this.startedAt = parts.node.clock.now();
     this.stamp = parts.local.revision;
@@ -103,10 +103,14 @@ export class Load {
     if (!this.timer) this.setDeadline(this.policy.hardTimeout ?? TIMEOUT_BEHIND);
   }
 
-  /** The last caller has left at a soft timeout. */
-  outlive(): void {
+  endsWithin(timeout: number): boolean {
+    return (this.policy.hardTimeout ?? Infinity) <= timeout;
+  }
+
+  /** A caller has left at a soft timeout. */
+  outlive(wasLast: boolean): void {
     if (this.policy.backgroundCompletion) this.goBehind();
-    else this.giveUp(new FactoryTimeoutError(this.watch.key, this.policy.softTimeout));
+    else if (wasLast) this.giveUp(new FactoryTimeoutError(this.watch.key, this.policy.softTimeout));
   }
 
   /** Renews the lease, or frees it for others if this load can no longer store. */
@@ -190,11 +194,24 @@ export class Load {
     };
     const draft = this.draft(request);
     if (!draft) {
+      this.settlePrevious(outcome, policy);
       void this.lease?.release();
       return this.audience.deliver(this.parts.drafts.passing(request), false);
     }
     if (policy.l2.background && this.lease) this.audience.deliver(draft.entry, false);
     this.audience.deliver(draft.entry, await this.store(draft, policy));
+  }
+
+  /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
+  private settlePrevious(outcome: Outcome, policy: Policy): void {
+    const { backoff, local, propagator } = this.parts;
+    const { previous } = this;
+    if (!previous || this.unwanted || !this.watch.intact) return;
+    if (outcome === 'value' || LoadContext.isSkipped(this.context))
+      return backoff.start(previous, policy, false);
+    // The origin says that it is gone.
+    local.invalidate(previous.key, 'delete', false);
+    propagator.key(previous.key, 'delete', policy).catch(ignore);
   }
 
   private draft(request: DraftRequest): Draft | undefined {

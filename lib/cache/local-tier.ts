@@ -59,7 +59,8 @@ export class LocalTier {
     if (entry.checked === this.revision) return true;
     const verdict = this.tags.judge(entry.tags, entry.checked);
     if (verdict === 'delete') return this.evict(entry, 'invalidated');
-    if (verdict === 'expire') entry.expire(now);
+    if (verdict === 'expire')
+      entry.expire(Math.min(now, this.tags.expiredAt(entry.tags, entry.checked)));
     if (entry.checked >= this.lastGap || entry.version < 0) entry.checked = this.revision;
     return true;
   }
@@ -90,7 +91,7 @@ export class LocalTier {
   }
 
   invalidateTag(tag: string, mode: Invalidation): void {
-    this.tags.record(tag, mode, ++this.revision);
+    this.tags.record(tag, mode, ++this.revision, this.clock.now());
   }
 
   invalidateAllTags(): void {

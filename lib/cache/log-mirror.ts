@@ -43,6 +43,11 @@ export class LogMirror {
       : 'delete';
   }
 
+  /** By the store's clock, of which an epoch is about the microseconds. */
+  expiredAt(tags: readonly string[], stamp: LogPosition): number {
+    return this.table.expiredAt(tags, stamp.epoch);
+  }
+
   /** Takes in a change that came as a notice, or as the reply to this node's own write. */
   learn(change: LoggedChange): void {
     if (this.covers(change)) return;
@@ -100,6 +105,6 @@ export class LogMirror {
   }
 
   private record({ tag, mode, epoch }: TagChange): void {
-    if (this.table.record(tag, mode, epoch)) this.local?.invalidateTag(tag, mode);
+    if (this.table.record(tag, mode, epoch, epoch / 1000)) this.local?.invalidateTag(tag, mode);
   }
 }

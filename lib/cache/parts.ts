@@ -1,4 +1,5 @@
 import type { Channel } from '../stores/channel.js';
+import type { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import type { Backoff } from './backoff.js';
 import type { Debts } from './debts.js';
@@ -23,6 +24,8 @@ export interface CacheParts {
   readonly local: LocalTier;
   readonly fences: Fences<Flight>;
   readonly backoff: Backoff;
+  /** By key, another node's load that outlasted a wait here. The next caller takes over at once. */
+  readonly overdue: BoundedMap<string, number>;
   /** The loads that may still store. */
   readonly loads: Set<Load>;
   readonly shared: SharedTier | undefined;

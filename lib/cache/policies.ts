@@ -20,13 +20,20 @@ export class Policies {
   }
 
   setDefaults(options: EntryOptions): void {
-    this.base = this.recent = this.resolve(options);
+    this.base = this.recent = parseOptions(this.base, options, this.limits);
     this.recentNames = [];
     this.defaults = Object.freeze(mergeOptions(this.defaults, options));
   }
 
   resolve(options: EntryOptions | undefined, base = this.base): Policy {
-    return options === undefined ? base : parseOptions(base, options, this.limits);
+    if (options === undefined) return base;
+    const policy = parseOptions(base, options, this.limits);
+    const { l2, ttl } = policy;
+    // An inherited `l2.ttl` must not keep an entry fresh past a `ttl` that was chosen for it.
+    if (l2.ttl !== undefined && l2.ttl === base.l2.ttl && ttl !== base.ttl && ttl < l2.ttl) {
+      policy.l2 = { ...l2, ttl: undefined };
+    }
+    return policy;
   }
 
   /**

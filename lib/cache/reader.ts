@@ -4,31 +4,30 @@ import { isDueForRefresh } from './lifetime.js';
 import type { CacheParts } from './parts.js';
 import { readsL1, readsL2 } from './policy.js';
 import type { Origin, Request } from './request.js';
-import { mayServeStale, Waiter, type Retry } from './waiter.js';
+import { mayServeStale, Waiter } from './waiter.js';
 
 /** Every read that is more than a plain L1 hit. */
 export class Reader {
   constructor(private readonly parts: CacheParts) {}
 
   async getOrLoad(request: Request, origin: Origin): Promise<Answer> {
-    let slow: Flight | undefined;
     for (;;) {
       request.policy.signal?.throwIfAborted();
       const held = this.fromL1(request);
-      let result: Answer | Retry;
+      let result: Answer | undefined;
       if (held && (!held.stale || mayServeStale(this.parts, held, request))) {
         result = held;
       } else {
-        const joined = this.joinable(request, slow);
+        const current = this.joinable(request);
+        const joined = current?.isOverdue(request.policy) ? undefined : current;
         const flight = joined ?? new Flight(this.parts, request.key, request.policy, origin);
-        const waiting = new Promise<Answer | Retry>((resolve, reject) =>
+        const waiting = new Promise<Answer | undefined>((resolve, reject) =>
           flight.board(new Waiter(this.parts, flight, request, !joined, resolve, reject)),
         );
-        if (!joined) void flight.start(slow);
+        if (!joined) void flight.start(current);
         result = await waiting;
-        slow = result === 'take over' ? flight : undefined;
       }
-      if (typeof result === 'string') continue;
+      if (!result) continue;
       request.count(result);
       if (result === held || !result.stale) this.refreshIfDue(result, request, origin);
       return result;
@@ -70,9 +69,9 @@ export class Reader {
     return { entry, source: 'l1', stale: now >= entry.staleAt };
   }
 
-  private joinable({ key, policy }: Request, slow: Flight | undefined): Flight | undefined {
+  private joinable({ key, policy }: Request): Flight | undefined {
     const flight = policy.singleFlight ? this.parts.fences.flightOf(key) : undefined;
-    if (!flight || flight === slow || (flight.readsL2 && !readsL2(policy))) return undefined;
+    if (!flight || (flight.readsL2 && !readsL2(policy))) return undefined;
     return flight.isJoinable() ? flight : undefined;
   }
 

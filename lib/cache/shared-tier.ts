@@ -89,7 +89,7 @@ export class SharedTier {
   }
 
   /** What tags, clears and this node's own unconfirmed writes have done to a stored entry. */
-  judge(tags: readonly string[], { stamp }: StoredEntry): Invalidation | undefined {
+  private judge(tags: readonly string[], { stamp }: StoredEntry): Invalidation | undefined {
     const logged = this.mirror.judge(tags, stamp);
     return logged === 'delete' ? logged : (this.parts.debts.judge(tags) ?? logged);
   }
@@ -113,7 +113,11 @@ export class SharedTier {
       const { freshFor, keepFor } = stored;
       const lifetime = { freshFor, keepFor, trustFor: trustOf(policy, this.parts.defaultTrust) };
       const entry = new Entry(key, content, lifetime, sentAt, revision, policy.l1.size);
-      if (verdict === 'expire') entry.expire(sentAt);
+      if (verdict === 'expire') {
+        entry.expire(
+          sentAt - Math.max(0, reading.now - this.mirror.expiredAt(content.tags, stored.stamp)),
+        );
+      }
       return entry;
     } catch (error) {
       this.reportUnreadable(key, error);
@@ -137,17 +141,7 @@ export class SharedTier {
     const { local, node } = this.parts;
     if (watch.overwritten) return;
     const held = local.memory.peek(watch.key);
-    if (entry && watch.intact && writesL1(policy)) {
-      // L2 does not record when a tag expired the entry, but L1 may know.
-      if (
-        held?.version === entry.version &&
-        entry.staleAt <= node.clock.now() &&
-        entry.tags.length > 0
-      ) {
-        entry.expire(held.staleAt);
-      }
-      return local.admit(entry, policy);
-    }
+    if (entry && watch.intact && writesL1(policy)) return local.admit(entry, policy);
     if (!held || held.version < 0 || held.version === entry?.version) return;
     // What L2 no longer has may have been deleted, so it must not stay on as a fallback.
     if ((policy.l2.write && watch.intact) || local.isSuspect(held, node.clock.now())) {

@@ -9,7 +9,11 @@ export class TagTable {
   private floor = 0;
   private readonly marks: Record<Invalidation, BoundedMap<string, number>>;
 
+  /** The time of each tag's last expiry, from which `staleWhileRevalidate` counts. */
+  private readonly expiries: BoundedMap<string, number>;
+
   constructor(capacity: number) {
+    this.expiries = new BoundedMap(capacity);
     const forget = (mark: number): void => this.raiseFloor(mark);
     this.marks = {
       delete: new BoundedMap(capacity, forget),
@@ -18,10 +22,17 @@ export class TagTable {
   }
 
   /** False if it knew of this invalidation, or a later one, already. */
-  record(tag: string, mode: Invalidation, mark: number): boolean {
+  record(tag: string, mode: Invalidation, mark: number, time: number): boolean {
     if ((this.marks[mode].get(tag) ?? 0) >= mark) return false;
     this.marks[mode].set(tag, mark);
+    if (mode === 'expire') this.expiries.set(tag, time);
     return true;
+  }
+
+  /** When a tag expired the entry. Infinity if none has. */
+  expiredAt(tags: readonly string[], stamp: number): number {
+    const expired = tags.filter((tag) => (this.marks.expire.get(tag) ?? 0) > stamp);
+    return Math.min(...expired.map((tag) => this.expiries.get(tag) ?? Infinity));
   }
 
   /** What has happened since `stamp` to an entry with these tags. */
@@ -43,6 +54,7 @@ export class TagTable {
   /** Forgets everything up to `mark`, once no entry is older than that. */
   prune(mark: number, latest: number): void {
     this.raiseFloor(mark);
+    if (mark >= latest) this.expiries.clear();
     for (const marks of Object.values(this.marks)) {
       if (mark >= latest) marks.clear();
       let budget = PRUNE_STEP;

@@ -54,7 +54,7 @@ function applyNotice({ local, fences, shared }: CacheParts, notice: Notice): voi
       local.clear(false);
       shared?.mirror.sync().catch(ignore);
       return;
-    case 'turn':
+    default:
   }
 }
 

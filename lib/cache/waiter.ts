@@ -1,16 +1,15 @@
 import type { Timer } from '../support/clock.js';
+import { FactoryTimeoutError } from '../support/errors.js';
 import type { Answer } from './entry.js';
 import { isFailSafeError } from './fallback.js';
 import type { Flight, Passenger } from './flight.js';
 import type { CacheParts } from './parts.js';
 import type { Request } from './request.js';
 
-/** How a wait ends without an answer: start over, or take over from a load that is too slow. */
-export type Retry = 'again' | 'take over';
-
 /** One caller's wait for a flight, under that caller's own timeouts and fail-safe. */
 export class Waiter implements Passenger {
   private softTimer: Timer | undefined;
+  private hardTimer: Timer | undefined;
   private lockTimer: Timer | undefined;
   private done = false;
 
@@ -19,7 +18,8 @@ export class Waiter implements Passenger {
     private readonly flight: Flight,
     private readonly request: Request,
     private readonly leads: boolean,
-    private readonly resolve: (result: Answer | Retry) => void,
+    /** With undefined, the caller starts over. */
+    private readonly resolve: (result: Answer | undefined) => void,
     private readonly reject: (error: unknown) => void,
   ) {}
 
@@ -43,15 +43,18 @@ export class Waiter implements Passenger {
     if (protectedByFailSafe && policy.softTimeout < Infinity) {
       this.softTimer = timers.wait(policy.softTimeout, () => void this.onSoftTimeout());
     }
+    const { hardTimeout } = policy;
+    if (hardTimeout !== undefined)
+      this.hardTimer = timers.wait(hardTimeout, () => this.onHardTimeout(hardTimeout));
     if (!this.leads) this.waitForLock(policy.lockTimeout);
   }
 
   onAnswer(answer: Answer | undefined): void {
-    if (!answer) return void this.onLockTimeout('again');
+    if (!answer) return void this.onLockTimeout();
     const { tags, checked } = answer.entry;
     // The factory added a tag that had been invalidated by the time this caller arrived.
     const late = this.request.arrival > checked && this.parts.local.tags.judge(tags, checked);
-    this.finish(late ? 'again' : answer);
+    this.finish(late ? undefined : answer);
   }
 
   onError(error: unknown, recoverable: boolean): void {
@@ -76,30 +79,40 @@ export class Waiter implements Passenger {
     const served = await this.serveFailSafe(() =>
       this.parts.node.events.emit.softTimeout?.({ key }),
     );
-    if (served && this.flight.leave(this, true)) this.flight.load?.outlive();
+    if (!served) return;
+    const wasLast = this.flight.leave(this, true);
+    this.flight.load?.outlive(wasLast);
+  }
+
+  /** For a wait on a load that is another node's, or that has a more patient caller's options. */
+  private onHardTimeout(timeout: number): void {
+    const { key } = this.request;
+    if (this.flight.load?.endsWithin(timeout)) return;
+    this.flight.leave(this, false);
+    this.parts.node.events.emit.hardTimeout?.({ key });
+    this.onError(new FactoryTimeoutError(key, timeout), true);
   }
 
   private waitForLock(timeout: number): void {
     const { node } = this.parts;
     const { lockTimeout, failSafe } = this.request.policy;
-    this.lockTimer = node.timers.wait(timeout, async () => {
+    this.lockTimer = node.timers.wait(timeout, () => {
       // While the load is another node's, the flight does the taking over, once for all.
       const { load } = this.flight;
       const left = load ? load.startedAt + lockTimeout - node.clock.now() : lockTimeout;
       if (left > 0 && !(failSafe.enabled && this.flight.fallback.held(this.request.policy))) {
         return this.waitForLock(left);
       }
-      await this.onLockTimeout(left > 0 ? 'again' : 'take over');
-      this.flight.leave(this, false);
+      void this.onLockTimeout().then(() => this.flight.leave(this, false));
     });
   }
 
-  private async onLockTimeout(retry: Retry): Promise<void> {
+  private async onLockTimeout(): Promise<void> {
     const { key, policy } = this.request;
     if (this.done) return;
     this.parts.node.events.emit.lockTimeout?.({ key });
     if (policy.failSafe.enabled) await this.serveFailSafe();
-    this.finish(retry);
+    this.finish(undefined);
   }
 
   private async serveFailSafe(before?: () => void): Promise<boolean> {
@@ -111,7 +124,7 @@ export class Waiter implements Passenger {
     return true;
   }
 
-  private finish(result: Answer | Retry): void {
+  private finish(result: Answer | undefined): void {
     if (this.stop()) this.resolve(result);
   }
 
@@ -119,6 +132,7 @@ export class Waiter implements Passenger {
     if (this.done) return false;
     this.done = true;
     this.softTimer?.cancel();
+    this.hardTimer?.cancel();
     this.lockTimer?.cancel();
     return true;
   }
@@ -127,8 +141,9 @@ export class Waiter implements Passenger {
 /** Whether a stale entry is served with no wait: while it is revalidated, or after a failure. */
 export function mayServeStale(parts: CacheParts, answer: Answer, { policy }: Request): boolean {
   const { entry } = answer;
+  const age = parts.node.clock.now() - entry.staleAt;
   if (entry.isError) return false;
-  if (parts.node.clock.now() < entry.staleAt + policy.staleWhileRevalidate) return true;
+  if (age >= 0 && age < policy.staleWhileRevalidate) return true;
   if (!policy.failSafe.enabled || !parts.backoff.throttles(entry)) return false;
   emitFailSafe(parts, answer);
   return true;

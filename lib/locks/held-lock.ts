@@ -34,6 +34,8 @@ const ROUNDING = 1;
 export class HeldLock implements Lock {
   readonly key: string;
   readonly fencingToken: number;
+  /** The `withLock` calls that are running under it. */
+  sections = 0;
   readonly #parts: LockParts;
   readonly #grant: Grant;
   #validUntil = 0;

@@ -62,15 +62,16 @@ export class LockService {
   ): Promise<T | undefined> {
     const settings = this.settingsFor(key, options);
     toFunction(work, 'work');
-    const enclosing = enclosingLock(this, key);
-    const lock = enclosing ?? (await this.take(key, settings, true));
+    const lock = enclosingLock(this, key) ?? (await this.take(key, settings, true));
     if (!lock) return skip ? undefined : this.busy(key, settings);
     let result: T;
+    lock.sections++;
     try {
       if (lock.loss) throw lock.loss;
       result = await runInside(this, lock, work);
     } finally {
-      if (!enclosing) await lock.release();
+      // An inner section that was not awaited can be the last to end.
+      if (--lock.sections === 0) await lock.release();
     }
     if (lock.loss) throw lock.loss;
     return result;

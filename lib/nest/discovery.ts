@@ -1,6 +1,7 @@
 import { Inject, Injectable, type OnApplicationShutdown, type OnModuleInit } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
+import { applyClassLimits, checkClassLimits } from './decorators/rate-limit.decorator.js';
 import { FallbackFilter } from './handlers/fallback.filter.js';
 import { prepareFieldResolver } from './handlers/field-resolvers.js';
 import { HandlerInterceptor } from './handlers/handler.interceptor.js';
@@ -13,7 +14,7 @@ import {
 } from './handlers/rate-limit.interceptor.js';
 import { addFastifyEtags } from './http/etag.js';
 import { methodsOf, NestKey, prependEnhancer, roleOf } from './metadata.js';
-import { addBinder, bind, type Binder } from './methods/binding.js';
+import { addBinder, bind, isBound, type Binder } from './methods/binding.js';
 import { checkMethod } from './methods/decorated-method.js';
 import { layersOf } from './methods/layer.js';
 import { CacheRegistry } from './registry.js';
@@ -26,10 +27,12 @@ interface Provider {
   readonly isTransient: boolean;
   metatype?: ((...args: unknown[]) => unknown) | null;
   isDependencyTreeStatic(): boolean;
+  getStaticTransientInstances(): ({ instance: unknown } | undefined)[];
 }
 
 interface Found {
   readonly provider: Provider;
+  readonly instance: unknown;
   readonly module: string;
   readonly type: Class<object>;
 }
@@ -41,6 +44,8 @@ const MESSAGE_INTERCEPTOR = new HandlerInterceptor();
 @Injectable()
 export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
   private readonly removeBinder = addBinder(this);
+  /** By class, or for what a factory made by instance. */
+  private readonly requestScoped = new WeakMap<object, boolean>();
 
   /** Nest reads handlers' enhancers before it calls any hook, so those are added here. */
   constructor(
@@ -55,21 +60,24 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     const classes = this.find().filter(({ provider }) => provider.metatype && !provider.inject);
     let needsGuard = false;
     for (const { type } of classes) {
+      applyClassLimits(type);
       for (const [name, method] of methodsOf(type.prototype)) {
         const role = roleOf(method);
         if (role === 'gateway' || role === 'message')
           prependEnhancer(NestKey.interceptors, method, MESSAGE_INTERCEPTOR);
         if (role === 'field') prepareFieldResolver(type.prototype, name, method);
-        needsGuard ||= guardLimitsOf(layersOf(method)).length > 0;
+        needsGuard ||= guardLimitsOf(layersOf(type.prototype, name)).length > 0;
       }
     }
     if (needsGuard) config.addGlobalGuard(new EarlyLimitGuard(registry, config));
     this.declareNames(classes);
+    registry.isRequestScoped = (subject) => this.isRequestScoped(subject);
   }
 
   async onModuleInit(): Promise<void> {
     try {
       this.bindProviders();
+      this.registry.names.sealed = true;
       this.bindScopedFactories();
       this.check();
     } catch (error) {
@@ -87,32 +95,50 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
 
   bindProviders(): void {
     const decorated = this.find().filter(
-      ({ provider, type }) => isObject(provider.instance) && isDecorated(type),
+      ({ instance, type }) => isObject(instance) && isDecorated(type),
     );
     this.declareNames(decorated);
-    for (const { provider, type } of decorated) {
-      const instance = provider.instance as object;
-      bind(instance, this.registry);
-      const hasSibling = decorated.some(
-        (other) => other.type === type && other.provider.instance !== instance,
+    for (const { provider, instance, type } of decorated) {
+      bind(instance as object, this.registry);
+      const siblings = [
+        ...new Set(decorated.filter((other) => other.type === type).map((other) => other.instance)),
+      ];
+      if (siblings.length === 1 || provider.isTransient) continue;
+      this.registry.names.declareInstance(
+        instance as object,
+        `${String(provider.name)}~${siblings.indexOf(instance) + 1}`,
       );
-      const token = String(provider.name);
-      if (hasSibling && token !== type.name) this.registry.names.declareInstance(instance, token);
     }
+  }
+
+  private isRequestScoped(subject: object): boolean {
+    const type = typeof subject === 'function' ? subject : subject.constructor;
+    if (!this.requestScoped.has(type)) {
+      const providers = this.find().filter((found) => found.type === type);
+      this.requestScoped.set(
+        type,
+        providers.some(({ provider }) => !provider.isDependencyTreeStatic()),
+      );
+    }
+    return this.requestScoped.get(subject) ?? this.requestScoped.get(type)!;
   }
 
   /** A request-scoped or transient factory makes instances that no search at boot can find. */
   private bindScopedFactories(): void {
-    const bindResult = (result: unknown): unknown => {
-      if (result instanceof Promise) return result.then(bindResult);
-      if (isObject(result)) bind(result, this.registry);
+    const bindResult = (result: unknown, perRequest: boolean): unknown => {
+      if (result instanceof Promise) return result.then((value) => bindResult(value, perRequest));
+      // A scoped factory may hand out a singleton.
+      if (!isObject(result) || isBound(result)) return result;
+      bind(result, this.registry);
+      this.requestScoped.set(result, perRequest);
       return result;
     };
     for (const module of this.modules.values()) {
       for (const provider of module.providers.values() as Iterable<Provider>) {
         const factory = provider.inject && provider.metatype;
         if (!factory || (provider.isDependencyTreeStatic() && !provider.isTransient)) continue;
-        provider.metatype = (...args) => bindResult(factory(...args));
+        provider.metatype = (...args) =>
+          bindResult(factory(...args), !provider.isDependencyTreeStatic());
       }
     }
   }
@@ -121,9 +147,10 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     const { registry, config } = this;
     for (const { provider, type } of this.find()) {
       const isRequestScoped = !provider.isDependencyTreeStatic();
-      if (isRequestScoped) registry.requestScoped.add(type);
+      checkClassLimits(type);
+
       for (const [name, method] of methodsOf(type.prototype)) {
-        const layers = layersOf(method);
+        const layers = layersOf(type.prototype, name);
         const site = {
           prototype: type.prototype,
           name,
@@ -139,10 +166,10 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
   }
 
   private declareNames(found: readonly Found[]): void {
-    const keyed = found.filter(({ type }) =>
-      [...methodsOf(type.prototype).values()].some(
-        (method) => layersOf(method).length > 0 || roleOf(method) !== 'service',
-      ),
+    const keyed = found.filter(
+      ({ type }) =>
+        isDecorated(type) ||
+        [...methodsOf(type.prototype).values()].some((method) => roleOf(method) !== 'service'),
     );
     this.registry.names.declare(new Map(keyed.map(({ type, module }) => [type, module])));
   }
@@ -155,12 +182,13 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
         (map) => [...map.values()],
       );
       for (const provider of providers as Provider[]) {
-        const type =
-          provider.metatype && !provider.inject
-            ? provider.metatype
-            : classOfInstance(provider.instance);
-        if (isObject(type?.prototype))
-          found.push({ provider, module: module.name, type: type as Class<object> });
+        const transients = provider.getStaticTransientInstances().map((host) => host?.instance);
+        for (const instance of [provider.instance, ...transients]) {
+          const type =
+            provider.metatype && !provider.inject ? provider.metatype : classOfInstance(instance);
+          if (isObject(type?.prototype))
+            found.push({ provider, instance, module: module.name, type: type as Class<object> });
+        }
       }
     }
     return found;
@@ -177,5 +205,7 @@ function classOfInstance(instance: unknown): Class | undefined {
 }
 
 function isDecorated(type: Class<object>): boolean {
-  return [...methodsOf(type.prototype).values()].some((method) => layersOf(method).length > 0);
+  return [...methodsOf(type.prototype).keys()].some(
+    (name) => layersOf(type.prototype, name).length > 0,
+  );
 }

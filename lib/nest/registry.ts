@@ -12,8 +12,8 @@ export const DEFAULT_NAME = 'default';
 @Injectable()
 export class CacheRegistry {
   readonly names = new OwnerNames();
-  /** The classes that Nest makes anew for each request. */
-  readonly requestScoped = new WeakSet<object>();
+  /** Whether Nest makes this instance, or instances of this class, anew for each request. */
+  isRequestScoped: (subject: object) => boolean = () => false;
   private readonly runtimes = new Map<string, Runtime>();
 
   add(name: string, create: () => Runtime): Runtime {

@@ -105,6 +105,8 @@ export class Runtime implements OnApplicationShutdown {
     await windDown(this.cache.parts);
     this.settings.node.timers.close();
     l2?.link.close();
+    // Callers who wait for another node's load go on without it.
+    this.cache.parts.fences.overtakeAll(false);
     await channel?.close().catch(ignore);
     await l2?.store.close();
   }
@@ -119,8 +121,8 @@ function connect(
   const namespace = `${keyPrefix}hc${FORMAT_VERSION}:${encodeURIComponent(node.name)}:`;
   // Two nodes may be given one `nodeId`, and must still hear each other.
   const sender = `${nodeId}/${randomId()}`;
-  const announce = chosen === undefined;
-  const store = settings.store?.open({ namespace, sender, clock: node.clock, timeout, announce });
+  const onAnnounce = chosen === undefined ? (): void => channel?.countPublished() : undefined;
+  const store = settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce });
   const l2 = store && {
     store,
     link: new Link(node, {
@@ -132,16 +134,15 @@ function connect(
     }),
   };
   const backplane = chosen ?? store?.backplane;
-  if (!backplane) return { l2, channel: undefined };
-  const storeAnnounces = announce && store?.announces === true;
-  return {
-    l2,
-    channel: new Channel(node, backplane, {
-      namespace,
-      sender,
-      breaker: breakers.backplane,
-      timeout,
-      storeAnnounces,
-    }),
-  };
+  const storeAnnounces = chosen === undefined && store?.announces === true;
+  const channel: Channel | undefined = backplane
+    ? new Channel(node, backplane, {
+        namespace,
+        sender,
+        breaker: breakers.backplane,
+        timeout,
+        storeAnnounces,
+      })
+    : undefined;
+  return { l2, channel };
 }

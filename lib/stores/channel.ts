@@ -1,3 +1,4 @@
+import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
 import type { Backplane, BackplaneConnection } from './backplane.js';
@@ -18,19 +19,22 @@ export interface ChannelListener {
   onNotice(notice: Notice): void;
   /** Notices are known to have been heard up to a moment, so L1 can be trusted until `until`. */
   onTrust?(until: number): void;
-  /** The subscription works again, and notices may have been lost while it did not. */
+  /** Notices may have been lost, and are arriving again. */
   onResume?(): void;
 }
 
 const HEARTBEAT = 1000;
 const RETRY = 200;
+/** A tally can be lost too. */
+const TALLY_REPEATS = 3;
 /** Under the 3 s for which a node may serve what another has overwritten. */
 const TRUST = 2500;
 const MAX_NOTICES_PER_MESSAGE = 100;
 
 /**
  * One node's end of the backplane. Pub/sub loses messages without a word, so the node sends itself
- * a heartbeat. When that arrives, so has everything that was published before it.
+ * a heartbeat. When that arrives, the subscription has been carrying messages up to then. A node
+ * that has published also sends a tally, which shows the others a single message gone missing.
  */
 export class Channel {
   readonly name: string;
@@ -40,6 +44,10 @@ export class Channel {
   private readonly connection: BackplaneConnection;
   private readonly listeners: ChannelListener[] = [];
   private gaps = 0;
+  private published = 0;
+  private talliesDue = 0;
+  /** How many messages have come from each sender. */
+  private readonly heard = new BoundedMap<string, number>(10_000);
   private outbox: { notices: Notice[]; sent: Promise<void> } | undefined;
 
   constructor(
@@ -79,6 +87,11 @@ export class Channel {
     return undefined;
   }
 
+  countPublished(): void {
+    this.published++;
+    this.talliesDue = TALLY_REPEATS;
+  }
+
   /** The notices of one turn of the event loop share a message. */
   publish(notice: Notice): Promise<void> {
     if (!this.outbox || this.outbox.notices.length >= MAX_NOTICES_PER_MESSAGE) {
@@ -98,12 +111,17 @@ export class Channel {
     if (this.outbox?.notices === notices) this.outbox = undefined;
     const message = encodeMessage(this.settings.sender, notices);
     await this.link.call(() => this.connection.publish(message), this.settings.timeout);
+    this.countPublished();
     for (const notice of notices) this.node.events.emit.noticeSent?.(describe(notice));
   }
 
   private async beat(): Promise<void> {
     const sentAt = this.node.clock.now();
     const gaps = this.gaps;
+    if (this.talliesDue > 0 && this.link.available) {
+      const tally = encodeMessage(this.settings.sender, [['tally', this.published]]);
+      this.link.call(() => this.connection.publish(tally)).then(() => this.talliesDue--, ignore);
+    }
     const heard =
       this.link.available &&
       (await this.link.call(() => this.connection.echo()).then(() => true, ignore));
@@ -131,6 +149,15 @@ export class Channel {
       return;
     }
     if (message.from === this.settings.sender) return;
+    const heard = this.heard.get(message.from) ?? 0;
+    const [first] = message.notices;
+    if (first?.[0] === 'tally') {
+      if (first[1] <= heard) return;
+      this.heard.set(message.from, first[1]);
+      for (const listener of this.listeners) listener.onResume?.();
+      return;
+    }
+    this.heard.set(message.from, heard + 1);
     for (const notice of message.notices) {
       for (const listener of this.listeners) listener.onNotice(notice);
       emit.noticeReceived?.({ ...describe(notice), from: message.from.replace(/\/\w*$/, '') });

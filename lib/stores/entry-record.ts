@@ -76,7 +76,8 @@ export function toReading(
   damaged: boolean,
   position: LogPosition,
 ): Reading {
-  if (!record) return { entry: undefined, ticket: 0, owner: 0, leasedFor: 0, damaged, position };
+  if (!record)
+    return { entry: undefined, ticket: 0, owner: 0, leasedFor: 0, damaged, now, position };
   const entry =
     record.kind !== Kind.none && record.keepUntil > now
       ? {
@@ -90,5 +91,5 @@ export function toReading(
       : undefined;
   const leasedFor = Math.max(0, record.leaseUntil - now);
   const owner = leasedFor > 0 ? record.owner : 0;
-  return { entry, ticket: record.ticket, owner, leasedFor, damaged, position };
+  return { entry, ticket: record.ticket, owner, leasedFor, damaged, now, position };
 }

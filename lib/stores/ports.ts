@@ -22,8 +22,8 @@ export interface StoreContext {
   /** Marks this node's notices. */
   readonly sender: string;
   readonly clock: Clock;
-  /** False if the store's own backplane is not in use, so nothing should be published on it. */
-  readonly announce: boolean;
+  /** Told of each message that the store has published. Undefined if it is to publish none. */
+  readonly onAnnounce: (() => void) | undefined;
   /** The usual timeout of a call. */
   readonly timeout: number;
 }
@@ -118,6 +118,8 @@ export interface Reading {
   readonly leasedFor: number;
   /** The key held something unreadable, which has been removed. */
   readonly damaged: boolean;
+  /** The store's clock. */
+  readonly now: number;
   /** Where the log stood at some moment during the call. */
   position: LogPosition;
 }

@@ -47,7 +47,8 @@ export function applyToWindow(state: WindowState, request: WindowRequest, now: n
   if (request.action !== 'consume') return allowed;
   // A call that is refused for costing more than what is left does not use up what is left.
   if (left <= 0 || request.cost <= left) state.count += request.cost;
-  if (left <= 0 && !blocked && request.blockFor > 0) state.blockedUntil = now + request.blockFor;
+  if (left <= 0 && !allowed && !blocked && request.blockFor > 0)
+    state.blockedUntil = now + request.blockFor;
   return allowed;
 }
 

@@ -25,6 +25,7 @@ export class BoundedMap<K, V> {
   }
 
   delete(key: K): boolean {
+    if (this.map.size < this.capacity) this.rewind();
     return this.map.delete(key);
   }
 

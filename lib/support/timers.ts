@@ -12,16 +12,20 @@ export function detached<T>(work: () => T): T {
   return rootScope.runInAsyncScope(work);
 }
 
-/** The timers of one cache, which all end when it closes. */
+interface Running extends Timer {
+  onClose(): void;
+}
+
+/** The timers of one cache. Once it has closed, none of them holds the process open. */
 export class Timers {
-  private readonly running = new Set<Timer>();
+  private readonly running = new Set<Running>();
   private closed = false;
 
   constructor(private readonly clock: Clock) {}
 
-  /** A timer that a caller waits on: it holds the process open. */
+  /** A timer that a caller waits on. It holds the process open, and still fires after `close`. */
   wait(delay: number, callback: () => void): Timer {
-    return this.start(delay, callback, !this.closed);
+    return this.start(delay, callback, true);
   }
 
   /** A timer for housekeeping: it holds neither the process nor the caller's context. */
@@ -40,20 +44,26 @@ export class Timers {
 
   close(): void {
     this.closed = true;
-    for (const timer of this.running) timer.cancel();
+    for (const timer of this.running) timer.onClose();
   }
 
-  private start(delay: number, callback: () => void, keepAlive: boolean): Timer {
+  private start(delay: number, callback: () => void, awaited: boolean): Timer {
     if (delay === Infinity) return NEVER;
+    const { clock } = this;
+    const due = clock.now() + delay;
     const fire = (): void => {
       this.running.delete(timer);
       callback();
     };
-    const scheduled = this.clock.setTimer(fire, Math.max(0, delay), keepAlive);
-    const timer: Timer = {
+    let scheduled = clock.setTimer(fire, Math.max(0, delay), awaited && !this.closed);
+    const timer: Running = {
       cancel: () => {
         this.running.delete(timer);
         scheduled.cancel();
+      },
+      onClose: () => {
+        timer.cancel();
+        if (awaited) scheduled = clock.setTimer(fire, Math.max(0, due - clock.now()));
       },
     };
     this.running.add(timer);

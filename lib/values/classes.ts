@@ -43,6 +43,10 @@ export function hiddenStateOf(type: Class): string | undefined {
     return `it is a live ${type.name}, not data. Cache what you read from it.`;
   }
   if ('then' in prototype) return 'it is a promise. Await it first.';
+
+  if (prototype instanceof DOMException || type === DOMException) {
+    return 'a DOMException keeps its state inside the engine. Use an Error, or add a codec to `codecs`.';
+  }
   for (const source of sourcesOf(type)) {
     const native = NATIVE.exec(source)?.[1];
     if (native !== undefined && !BUILTIN_ERRORS.some(({ name }) => name === native)) {

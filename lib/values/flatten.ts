@@ -29,6 +29,7 @@ export function flatten(value: unknown, settings: FlattenSettings): Snapshot & {
 
 class Refusal extends Error {}
 
+const OPAQUE = new Set(['Map', 'Set', 'Date', 'RegExp']);
 const WORD = 8;
 const OBJECT = 32;
 const MAX_SEEN_FIELDS = 1000;
@@ -135,6 +136,11 @@ class Flattener {
     if (prototype === null || isBare(prototype))
       return this.node('Bare', this.pairs(value, this.namesOf(value)));
     const builtin = builtinName(value, prototype);
+    if (builtin && OPAQUE.has(builtin) && Object.keys(value).length > 0) {
+      throw new Refusal(
+        `it is a ${builtin} with properties of its own. Put those in an object beside it.`,
+      );
+    }
     switch (builtin) {
       case undefined:
         return this.visitInstance(value, prototype);

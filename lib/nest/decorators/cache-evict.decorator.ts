@@ -15,7 +15,8 @@ export function CacheEvict<This, Method extends AnyMethod>(
   const layer: Layer = {
     decorator,
     cache,
-    needs: 'end',
+    // An Observable's values are held back, so that no subscriber goes on before the eviction.
+    needs: 'value',
     unbound: 'call through',
     check(_site, runtime) {
       checkNames(options, ['key', 'tags', 'all', 'cache'], 'the options');

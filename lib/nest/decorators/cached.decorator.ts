@@ -16,6 +16,7 @@ import {
   checkedKey,
   checkKeyOption,
   fromArguments,
+  isSkipped,
   refuseOptions,
   type Invocation,
   type Layer,
@@ -101,7 +102,9 @@ export class CachedLayer implements Layer {
   run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown> {
     const { visit } = invocation;
     const route = visit?.transport === 'http' ? visit : undefined;
-    if (visit && this.options.skip?.(visit.request as RouteRequest))
+    // An interceptor that retries or queues can run the handler again, perhaps for another request.
+    if (route && !route.claim(this)) return next();
+    if (visit && isSkipped(this.options.skip, visit.request))
       return route ? bypass(route, next) : next();
     const key = this.keyOf(invocation, runtime, route);
     if (key === undefined) return bypass(route!, next);
@@ -162,6 +165,9 @@ export class CachedLayer implements Layer {
   private prefixOf({ self, site, registry }: Invocation, runtime: Runtime): string {
     let prefix = this.prefixes.get(self);
     if (prefix === undefined) {
+      // Boot cannot see the class that a factory makes, nor one in a module that is loaded later.
+      if (registry!.isRequestScoped(self))
+        at(site, this.decorator, () => this.check(site, runtime, true));
       prefix = fit(
         `${registry!.names.ofInstance(self)}.${String(site.name)}`,
         runtime.maxKeyLength - 50,

@@ -7,7 +7,7 @@ export type AnyMethod = (...args: never[]) => unknown;
 /** A method decorator whose callbacks are typed by the method that it stands on. */
 export type DecoratorFor<This, Method> = (
   target: This,
-  name: string | symbol,
+  name?: string | symbol,
   descriptor?: { value?: Method },
 ) => void;
 

@@ -18,6 +18,7 @@ export function WithLock<This, Method extends AnyMethod>(
     decorator,
     cache,
     needs: 'end',
+    mayNotRun: onBusy === 'skip',
     unbound: 'throw',
     check(_site, runtime) {
       checkNames(options, ['key', 'onBusy', 'cache', ...LOCK_OPTIONS], 'the options');

@@ -8,7 +8,7 @@ import {
   RateLimitExceededError,
   StoreUnavailableError,
 } from '../../support/errors.js';
-import type { HttpResponse } from '../http/response.js';
+import { isHttp, type HttpResponse } from '../http/response.js';
 import { bodyOf, setRetryAfter, toHttpException, toTransportError } from './transport-errors.js';
 import type { Transport } from './visit.js';
 
@@ -29,7 +29,8 @@ export class FallbackFilter {
     const body = bodyOf(error)!;
     const transport = host.getType<Transport>();
     if (transport === 'graphql') return toTransportError(transport, body, error);
-    if (transport !== 'http') return throwError(() => ({ status: 'error', ...body }));
+    if (transport === 'rpc') return throwError(() => ({ status: 'error', ...body }));
+    if (!isHttp(host)) throw error;
     setRetryAfter(body, host.getArgByIndex<HttpResponse>(1));
     return new BaseExceptionFilter(this.adapters.httpAdapter).catch(
       toHttpException(body, error),

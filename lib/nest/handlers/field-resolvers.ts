@@ -1,8 +1,8 @@
 import { createParamDecorator, type ExecutionContext } from '@nestjs/common';
-import { impersonate, metadata, NestKey, type AnyFunction } from '../metadata.js';
+import { impersonate, LAYERS, metadata, NestKey, type AnyFunction } from '../metadata.js';
 import { layersOf, type Layer } from '../methods/layer.js';
 import { bodyOf, toGraphqlError } from './transport-errors.js';
-import { Visit } from './visit.js';
+import { fieldVisitOf, type Visit } from './visit.js';
 
 // Nest runs no interceptors on GraphQL field resolvers unless the app asks for that. So the request
 // comes as one more argument, and errors are translated by a wrapper.
@@ -26,7 +26,7 @@ export function prepareFieldResolver(
     metadata<Record<string, { index: number }>>(NestKey.parameters, prototype.constructor, name) ??
       {},
   );
-  if (layersOf(method).length > 0 && parameters.length > 0) {
+  if (layersOf(prototype, name).length > 0 && parameters.length > 0) {
     CarryRequest()(
       prototype,
       name,
@@ -42,14 +42,14 @@ export function prepareFieldResolver(
     return result instanceof Promise ? result.catch(rethrow) : result;
   }, method);
   prepared.add(wrapper);
+  Reflect.defineMetadata(LAYERS, layersOf(prototype, name), prototype, name);
   Object.defineProperty(prototype, name, { value: wrapper, writable: true, configurable: true });
 }
 
 /** Takes the added argument off again. A resolver that declares no parameters gets GraphQL's own. */
 export function takeFieldVisit(args: unknown[], layers: readonly Layer[]): Visit | undefined {
-  if (args.at(-1) instanceof Carrier)
-    return new Visit('graphql', (args.pop() as Carrier).args(), layers);
+  if (args.at(-1) instanceof Carrier) return fieldVisitOf((args.pop() as Carrier).args(), layers);
   return args.length === 4 && 'fieldNodes' in Object(args[3])
-    ? new Visit('graphql', args, layers)
+    ? fieldVisitOf(args, layers)
     : undefined;
 }

@@ -6,17 +6,14 @@ import {
 } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { Observable, type Subscriber } from 'rxjs';
-import type { HttpResponse } from '../http/response.js';
+import { isHttp, type HttpResponse } from '../http/response.js';
 import { metadata, NestKey } from '../metadata.js';
-import { layersOf } from '../methods/layer.js';
+
 import type { CacheRegistry } from '../registry.js';
-import { clientLimitsOf, countAll, type Target } from './limit.js';
+import { handlerOf } from './handler.js';
+import { clientLimitsOf, countAll } from './limit.js';
 import { bodyOf, setRetryAfter, toTransportError } from './transport-errors.js';
 import { visitOf, withVisit, type Transport } from './visit.js';
-
-export function targetOfContext(context: ExecutionContext): Target {
-  return { type: context.getClass(), method: context.getHandler().name };
-}
 
 /**
  * Stands in front of every handler. It hands the request to our decorators, counts the limits that
@@ -28,7 +25,7 @@ export class HandlerInterceptor implements NestInterceptor {
 
   intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
     const transport = context.getType<Transport>();
-    if (this.app && transport !== 'http' && transport !== 'graphql') return next.handle();
+    if (this.app && !isHttp(context) && transport !== 'graphql') return next.handle();
     return new Observable((subscriber) => {
       const fail = (error: unknown): void => this.fail(error, context, subscriber);
       const proceed = (): void => {
@@ -39,15 +36,15 @@ export class HandlerInterceptor implements NestInterceptor {
         };
         subscriber.add(next.handle().subscribe(observer));
       };
-      if (layersOf(context.getHandler()).length === 0) return proceed();
+      const handler = handlerOf(context);
+      if (handler.reachable.length === 0) return proceed();
       try {
         const visit = visitOf(context);
         const limits = clientLimitsOf(visit.layers);
         // The order is kept: from the first limit that needs the arguments, the wrapper takes over.
         const late = limits.findIndex(({ needsArguments }) => needsArguments);
         const early = late < 0 ? limits : limits.slice(0, late);
-        const counting =
-          this.app && countAll(early, targetOfContext(context), visit, this.app.registry);
+        const counting = this.app && countAll(early, handler, visit, this.app.registry);
         if (counting) counting.then(() => withVisit(visit, proceed)).catch(fail);
         else withVisit(visit, proceed);
       } catch (error) {

@@ -12,6 +12,7 @@ import {
   checkedKey,
   checkKeyOption,
   fromArguments,
+  isSkipped,
   refuseOptions,
   type Invocation,
   type Layer,
@@ -113,7 +114,7 @@ export class Limit implements Layer {
     const { limit, cost, skip } = this.options;
     const request = visit?.request as RouteRequest;
     if (this.isPerClient || this.options.stage === 'guard') visit?.counted.push(this);
-    if (visit && skip?.(request)) return undefined;
+    if (visit && isSkipped(skip, request)) return undefined;
 
     let rule = this.rule();
     const site = { label: `${target.type.name}.${target.method}` };
@@ -145,7 +146,16 @@ export class Limit implements Layer {
 
   private rule(): Rule {
     if (this.parsed) return this.parsed;
-    const { key, stage: _stage, cache: _cache, by, skip, limit, cost, ...rest } = this.options;
+    const {
+      key: _key,
+      stage: _stage,
+      cache: _cache,
+      by,
+      skip,
+      limit,
+      cost,
+      ...rest
+    } = this.options;
     if (by !== undefined) toFunction(by, 'by');
     if (skip !== undefined) toFunction(skip, 'skip');
     const rule = parseRule({
@@ -157,8 +167,7 @@ export class Limit implements Layer {
     const twins = this.siblings.filter(
       (other) => other instanceof Limit && other.rule().scope === rule.scope,
     );
-    if (key === undefined)
-      this.suffix = this.origin + (twins.length > 0 ? `~${twins.length + 1}` : '');
+    this.suffix = this.origin + (twins.length > 0 ? `~${twins.length + 1}` : '');
     return (this.parsed = rule);
   }
 
@@ -172,10 +181,10 @@ export class Limit implements Layer {
     const owner =
       typeof key === 'function'
         ? checkedKey(fromArguments(key, invocation!), invocation!, this.decorator, runtime)
-        : (key ?? `${registry.names.ofClass(type)}.${method}${this.suffix}`);
-    if (!visit || !this.isPerClient) return fit(owner, runtime.maxKeyLength);
+        : (key ?? `${registry.names.ofClass(type)}.${method}`);
+    if (!visit || !this.isPerClient) return fit(owner + this.suffix, runtime.maxKeyLength);
     const client = (by && idOf(by(visit.request as RouteRequest), 'by')) ?? addressOf(visit);
-    return fit(`${owner}:${client}`, runtime.maxKeyLength);
+    return fit(`${owner}${this.suffix}:${client}`, runtime.maxKeyLength);
   }
 }
 

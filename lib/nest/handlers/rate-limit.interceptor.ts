@@ -9,10 +9,12 @@ import {
 import { ApplicationConfig } from '@nestjs/core';
 import type { Observable } from 'rxjs';
 import { ConfigurationError } from '../../support/errors.js';
+import { isHttp } from '../http/response.js';
 import { metadata, SKIP_RATE_LIMIT } from '../metadata.js';
-import { layersOf, type Layer } from '../methods/layer.js';
+import type { Layer } from '../methods/layer.js';
 import { CacheRegistry } from '../registry.js';
-import { targetOfContext, translate } from './handler.interceptor.js';
+import { translate } from './handler.interceptor.js';
+import { handlerOf } from './handler.js';
 import { countAll, Limit } from './limit.js';
 import { visitOf } from './visit.js';
 
@@ -21,14 +23,13 @@ export function countModuleLimits(
   context: ExecutionContext,
   registry: CacheRegistry,
 ): Promise<void> | undefined {
-  const transport = context.getType<string>();
-  if (transport !== 'http' && transport !== 'graphql') return undefined;
+  if (!isHttp(context) && context.getType<string>() !== 'graphql') return undefined;
   if (
     metadata(SKIP_RATE_LIMIT, context.getHandler()) ??
     metadata(SKIP_RATE_LIMIT, context.getClass())
   )
     return undefined;
-  return countAll(moduleLimitsOf(registry), targetOfContext(context), visitOf(context), registry);
+  return countAll(moduleLimitsOf(registry), handlerOf(context), visitOf(context), registry);
 }
 
 export function moduleLimitsOf(registry: CacheRegistry): Limit[] {
@@ -93,10 +94,10 @@ export class EarlyLimitGuard implements CanActivate {
   ) {}
 
   canActivate(context: ExecutionContext): boolean | Promise<boolean> {
-    const limits = guardLimitsOf(layersOf(context.getHandler()));
+    const limits = guardLimitsOf(handlerOf(context).layers);
     if (limits.length === 0) return true;
     return guardWith(
-      () => countAll(limits, targetOfContext(context), visitOf(context), this.registry),
+      () => countAll(limits, handlerOf(context), visitOf(context), this.registry),
       context,
       this.config,
     );

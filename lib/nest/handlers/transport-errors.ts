@@ -1,4 +1,4 @@
-import { HttpException } from '@nestjs/common';
+import * as common from '@nestjs/common';
 import {
   FactoryTimeoutError,
   HybridCacheError,
@@ -45,14 +45,20 @@ export function setRetryAfter({ retryAfter }: ErrorBody, response: HttpResponse 
   if (response && retryAfter !== undefined) setHeader(response, 'Retry-After', String(retryAfter));
 }
 
-export function toHttpException(body: ErrorBody, cause: unknown): HttpException {
-  return new HttpException(body, body.statusCode, { cause });
+export function toHttpException(body: ErrorBody, cause: unknown): common.HttpException {
+  return new common.HttpException(body, body.statusCode, { cause });
 }
 
-/** graphql-js copies `extensions` from a resolver's error into the response. */
-export function toGraphqlError(body: ErrorBody, cause: unknown): HttpException {
-  const { message: _message, statusCode: status, ...rest } = body;
-  return Object.assign(toHttpException(body, cause), { extensions: { ...rest, status } });
+/**
+ * graphql-js copies `extensions` from a resolver's error into the response. Nest's Apollo driver
+ * would overwrite the code of an `HttpException`.
+ */
+export function toGraphqlError(body: ErrorBody, cause: unknown): Error {
+  // Nest does not log this kind of error. Nest 10 does not have it.
+  const Expected =
+    (Reflect.get(common, 'IntrinsicException') as ErrorConstructor | undefined) ?? Error;
+  const { message, statusCode: status, ...rest } = body;
+  return Object.assign(new Expected(message, { cause }), { extensions: { ...rest, status } });
 }
 
 const PACKAGES = {
@@ -68,6 +74,7 @@ export async function toTransportError(
 ): Promise<unknown> {
   if (transport === 'http') return toHttpException(body, cause);
   if (transport === 'graphql') return toGraphqlError(body, cause);
+  if (!(transport in PACKAGES)) return cause;
   // An app with this transport has its package. The name is not a literal, so bundlers leave it.
   const [name, type] = PACKAGES[transport];
   const loaded = (await import(name).catch(ignore)) as

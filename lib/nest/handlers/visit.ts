@@ -2,7 +2,8 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ExecutionContext } from '@nestjs/common';
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
 import type { HttpResponse } from '../http/response.js';
-import { layersOf, type Layer } from '../methods/layer.js';
+import type { Layer } from '../methods/layer.js';
+import { handlerOf, type Handler } from './handler.js';
 
 export type Transport = 'http' | 'graphql' | 'ws' | 'rpc';
 
@@ -13,13 +14,14 @@ export class Visit {
   readonly response: HttpResponse | undefined;
   /** The limits that have dealt with it, so that none counts it twice. */
   readonly counted: object[] = [];
+  private readonly claimed: object[] = [];
   readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
   readonly outage = { seen: false };
 
   constructor(
     readonly transport: Transport,
     args: readonly unknown[],
-    readonly layers: readonly Layer[],
+    readonly handler: Pick<Handler, 'layers' | 'reachable'>,
   ) {
     if (transport === 'graphql') {
       // Apollo puts the request on `req`; Mercurius has it on `reply`.
@@ -29,6 +31,15 @@ export class Visit {
       this.request = args[0];
     }
     if (transport === 'http') this.response = args[1] as HttpResponse;
+  }
+
+  get layers(): readonly Layer[] {
+    return this.handler.layers;
+  }
+
+  /** True the first time for each claimant. */
+  claim(claimant: object): boolean {
+    return !this.claimed.includes(claimant) && this.claimed.push(claimant) > 0;
   }
 }
 
@@ -42,10 +53,18 @@ export function visitOf(context: ExecutionContext): Visit {
   const holder = (transport === 'http' ? args[0] : transport === 'graphql' ? args[3] : args) as {
     [VISIT]?: Visit;
   };
-  const layers = layersOf(context.getHandler());
+  const handler = handlerOf(context);
   // With @Next(), one request can reach a second handler.
-  if (holder[VISIT]?.layers !== layers) holder[VISIT] = new Visit(transport, args, layers);
+  if (holder[VISIT]?.handler !== handler) holder[VISIT] = new Visit(transport, args, handler);
   return holder[VISIT];
+}
+
+/** A field resolver has a visit already if the app runs enhancers on field resolvers. */
+export function fieldVisitOf(args: readonly unknown[], layers: readonly Layer[]): Visit {
+  const visit = (args[3] as { [VISIT]?: Visit } | undefined)?.[VISIT];
+  return visit?.layers.includes(layers[0])
+    ? visit
+    : new Visit('graphql', args, { layers, reachable: layers });
 }
 
 /** Hands the visit to the handler's wrapper, which is given only the handler's arguments. */
@@ -56,5 +75,5 @@ export function withVisit<T>(visit: Visit, work: () => T): T {
 /** The visit of this call chain, if it is on its way to the method that has `layer`. */
 export function currentVisit(layer: Layer): Visit | undefined {
   const visit = active.getStore();
-  return visit?.layers.includes(layer) ? visit : undefined;
+  return visit?.handler.reachable.includes(layer) ? visit : undefined;
 }

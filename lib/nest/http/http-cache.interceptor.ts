@@ -10,6 +10,7 @@ import { defer, lastValueFrom, type Observable } from 'rxjs';
 import { fit, UnfitArgumentError } from '../../values/argument-key.js';
 import { CachedLayer } from '../decorators/cached.decorator.js';
 import type { RouteRequest } from '../decorators/options.js';
+import { handlerOf } from '../handlers/handler.js';
 import { clientLimitsOf } from '../handlers/limit.js';
 import {
   countModuleLimits,
@@ -17,16 +18,16 @@ import {
   requireInjection,
 } from '../handlers/rate-limit.interceptor.js';
 import { visitOf, type Visit } from '../handlers/visit.js';
-import { metadata, NO_CACHE } from '../metadata.js';
+import { metadata, NestKey, NO_CACHE } from '../metadata.js';
 import { CacheRegistry, DEFAULT_NAME } from '../registry.js';
 import type { Runtime } from '../runtime.js';
+import { isHttp } from './response.js';
 import { bypass, serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
 import { inputsOf, ownsResponse } from './route-parameters.js';
 
 /** Nobody asked for these routes in particular, so a result that cannot be stored is not an error. */
 const OPTIONS = { rethrowSerialization: false };
-const SEEN = new WeakSet<Visit>();
 
 /** Caches every GET route that it is registered on, with the default cache's `defaults`. */
 @Injectable()
@@ -44,12 +45,14 @@ export class HttpCacheInterceptor implements NestInterceptor {
   }
 
   intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
-    if (context.getType() !== 'http') return next.handle();
+    if (!isHttp(context)) return next.handle();
     const visit = visitOf(context);
     const { method } = visit.request as RouteRequest;
-    const isTaken = SEEN.has(visit) || visit.layers.some((layer) => layer instanceof CachedLayer);
+    const isTaken =
+      !visit.claim(HttpCacheInterceptor) ||
+      visit.layers.some((layer) => layer instanceof CachedLayer);
     if (isTaken || (method !== 'GET' && method !== 'HEAD')) return next.handle();
-    SEEN.add(visit);
+
     if (!this.isCacheable(context, visit)) return bypass(visit, () => next.handle());
     return defer(() => this.serve(context, visit, next));
   }
@@ -58,13 +61,14 @@ export class HttpCacheInterceptor implements NestInterceptor {
     const [type, handler] = [context.getClass(), context.getHandler()];
     if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
     // Its result may depend on any part of the request.
-    if (this.registry.requestScoped.has(type)) return false;
+    if (this.registry.isRequestScoped(type)) return false;
     // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
     const counted = clientLimitsOf(visit.layers).filter((limit) => visit.counted.includes(limit));
-    if (counted.length < visit.layers.length) return false;
+    if (counted.length < visit.handler.reachable.length) return false;
     const control = visit.response!.getHeader('cache-control');
     if (typeof control === 'string' && control.includes('no-store')) return false;
-    return !ownsResponse(type.prototype as object, handler.name);
+    const { method } = handlerOf(context);
+    return method in type.prototype && !ownsResponse(type.prototype as object, method);
   }
 
   private async serve(
@@ -72,18 +76,28 @@ export class HttpCacheInterceptor implements NestInterceptor {
     visit: Visit,
     next: CallHandler,
   ): Promise<unknown> {
-    // A hit would not reach a global limit that was registered after this interceptor.
+    // A hit would not reach a limit that was registered after this interceptor.
+    const others: unknown[] = [
+      ...this.config.getGlobalInterceptors(),
+      ...[context.getClass(), context.getHandler()].flatMap(
+        (holder) => metadata<unknown[]>(NestKey.interceptors, holder) ?? [],
+      ),
+    ];
     if (
-      this.config.getGlobalInterceptors().some((other) => other instanceof RateLimitInterceptor)
+      others.some(
+        (other) => other === RateLimitInterceptor || other instanceof RateLimitInterceptor,
+      )
     ) {
       await countModuleLimits(context, this.registry);
     }
     const runtime = this.registry.get(DEFAULT_NAME);
     const run = (): Promise<unknown> => lastValueFrom(next.handle(), { defaultValue: undefined });
     const key = await this.keyOf(context, visit, runtime);
-    return key === undefined
-      ? bypass(visit, run)
-      : serveRoute(runtime.cache, visit, key, OPTIONS, run);
+    if (key === undefined) return bypass(visit, run);
+    // An interceptor further in may have worked out who the caller is.
+    const keyHeld = async (): Promise<boolean> =>
+      (await this.keyOf(context, visit, runtime)) === key;
+    return serveRoute(runtime.cache, visit, key, OPTIONS, run, keyHeld);
   }
 
   private async keyOf(
@@ -91,8 +105,9 @@ export class HttpCacheInterceptor implements NestInterceptor {
     visit: Visit,
     runtime: Runtime,
   ): Promise<string | undefined> {
-    const owner = `${this.registry.names.ofClass(context.getClass())}.${context.getHandler().name}`;
-    const inputs = await inputsOf(context);
+    const { type, method } = handlerOf(context);
+    const owner = `${this.registry.names.ofClass(type)}.${method}`;
+    const inputs = await inputsOf(context, method);
     try {
       return (
         inputs && routeKey(fit(owner, runtime.maxKeyLength - 50), visit, inputs, {}, runtime.types)

@@ -1,3 +1,7 @@
+import { finished } from 'node:stream/promises';
+import type { ArgumentsHost } from '@nestjs/common';
+import { ignore } from '../../support/errors.js';
+
 /** What Express's response and Fastify's reply have in common. */
 export interface HttpResponse {
   statusCode: number;
@@ -9,6 +13,18 @@ export interface HttpResponse {
   header(name: string, value: string): unknown;
   getHeader(name: string): unknown;
   getHeaders(): Record<string, unknown>;
+}
+
+/** Other libraries' handlers go by the type 'http' too, unless they name one of their own. */
+export function isHttp(host: ArgumentsHost): boolean {
+  return (
+    host.getType() === 'http' &&
+    typeof host.getArgByIndex<Partial<HttpResponse> | undefined>(1)?.getHeader === 'function'
+  );
+}
+
+export function whenSent(response: HttpResponse): Promise<void> {
+  return finished((response.raw ?? response) as unknown as NodeJS.WritableStream).catch(ignore);
 }
 
 /** Does nothing once the response has gone, as it has for a refresh behind. */

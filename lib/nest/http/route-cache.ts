@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { StreamableFile } from '@nestjs/common';
 import type { CacheService } from '../../cache/cache.service.js';
 import type { EntryOptions } from '../../cache/entry-options.js';
@@ -6,7 +7,7 @@ import { hasMethods } from '../../support/checks.js';
 import { randomId } from '../../support/ids.js';
 import type { Visit } from '../handlers/visit.js';
 import { allowNotModified } from './etag.js';
-import { fingerprint, setHeader } from './response.js';
+import { fingerprint, setHeader, whenSent } from './response.js';
 
 /** Stands for a result that belongs to one request, so that no other request that joined gets it. */
 const PRIVATE = `private ${randomId()}`;
@@ -31,21 +32,30 @@ export async function serveRoute(
   key: string,
   options: EntryOptions | undefined,
   run: () => Promise<unknown>,
+  keyHeld?: () => Promise<boolean>,
 ): Promise<unknown> {
   const response = visit.response!;
   let own: { value: unknown } | undefined;
-  let answered = false;
+  /** The response as it was when the cache answered. */
+  let answered: string | undefined;
+  let running = false;
   const factory = async (context: FactoryContext<unknown>): Promise<unknown> => {
+    running = true;
+    // A refresh behind waits until the response has gone, so that the handler cannot change it.
+    if (context.stale) await setImmediate();
+    const isBehind = answered !== undefined;
+    if (isBehind) await whenSent(response);
     const before = fingerprint(response);
     const value = await run();
-    // After a stale answer, the changes to the response are the platform's, sending it.
-    if (!isStream(value) && (answered || fingerprint(response) === before)) return value;
+    // After an answer at a soft timeout, the changes to the response are the platform's.
+    const after = (isBehind ? undefined : answered) ?? fingerprint(response);
+    if (!isStream(value) && after === before && (!keyHeld || (await keyHeld()))) return value;
     context.skipStore();
     own = { value };
     return PRIVATE;
   };
   const { value, source, stale } = await cache.getOrSetEntry(key, factory, options);
-  answered = true;
+  answered = running ? fingerprint(response) : '';
   if (own || value === PRIVATE) return bypass(visit, () => (own ? own.value : run()));
   markServed(visit, stale ? 'STALE' : source === 'factory' ? 'MISS' : 'HIT');
   return value;

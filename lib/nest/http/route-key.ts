@@ -42,6 +42,7 @@ export function routeKey(
     setHeader(response, 'Vary', [...new Set([present, vary].flat())].join(', '));
   }
   const inputs = args.map((arg) => (arg === request || arg === response ? undefined : arg));
+  if (method !== 'GET') inputs.push(request.body);
   return `${prefix}:${digest(JSON.stringify(place) + encodeArguments(inputs, types))}`;
 }
 

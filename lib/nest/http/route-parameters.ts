@@ -43,17 +43,17 @@ export function ownsResponse(prototype: object, name: string | symbol): boolean 
  * What a handler takes from the request besides the URL, for an interceptor, which cannot see its
  * arguments. Undefined if it takes something that cannot be read here.
  */
-export async function inputsOf(context: ExecutionContext): Promise<unknown[] | undefined> {
+export async function inputsOf(
+  context: ExecutionContext,
+  name: string,
+): Promise<unknown[] | undefined> {
   const request = context.getArgByIndex<{
     headers: Record<string, unknown>;
     body?: unknown;
     ip?: string;
   }>(0);
   const inputs: unknown[] = [];
-  for (const [source, { data, factory }] of parametersOf(
-    context.getClass(),
-    context.getHandler().name,
-  )) {
+  for (const [source, { data, factory }] of parametersOf(context.getClass(), name)) {
     if (factory) inputs.push(await factory(data, context));
     else if (source === Source.headers)
       inputs.push(typeof data === 'string' ? request.headers[data.toLowerCase()] : request.headers);

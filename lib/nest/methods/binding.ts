@@ -22,6 +22,10 @@ export function bind(instance: object, registry: CacheRegistry): void {
   bound.set(instance, registry);
 }
 
+export function isBound(instance: object): boolean {
+  return Boolean(bound.get(instance));
+}
+
 /** Returns a function that removes the binder. */
 export function addBinder(binder: Binder): () => void {
   const reference = new WeakRef(binder);

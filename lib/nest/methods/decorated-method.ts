@@ -25,15 +25,15 @@ const byWrapper = new WeakMap<object, DecoratedMethod>();
 export function addLayer(
   layer: Layer,
   prototype: unknown,
-  name: string | symbol,
+  name: string | symbol | undefined,
   descriptor: { value?: unknown } | undefined,
 ): void {
   const method = descriptor?.value as AnyFunction | undefined;
-  if (typeof prototype !== 'object' || typeof method !== 'function') {
+  if (name === undefined || typeof prototype !== 'object' || typeof method !== 'function') {
     const owner = typeof prototype === 'function' ? prototype : (prototype as object).constructor;
     throw new ConfigurationError(
-      `${owner.name}.${String(name)}: @${layer.decorator} works only on instance methods, not on ` +
-        'static methods, accessors or properties.',
+      `${owner.name}${name ? `.${String(name)}` : ''}: @${layer.decorator} works only on instance methods, not on ` +
+        'classes, static methods, accessors or properties.',
     );
   }
   // Our decorators share one wrapper, unless another library's wrapper stands between them.
@@ -45,7 +45,7 @@ export function addLayer(
   const wrapper = impersonate(function (this: unknown, ...args: unknown[]): unknown {
     return decorated.invoke(this, args);
   }, method);
-  Reflect.defineMetadata(LAYERS, [layer, ...layersOf(method)], wrapper);
+  Reflect.defineMetadata(LAYERS, [layer, ...layersOf(prototype!, name)], prototype!, name);
   byWrapper.set(wrapper, decorated);
   injectRegistry(prototype!);
   descriptor!.value = wrapper;
@@ -66,6 +66,13 @@ export function checkMethod(
   const isAsync =
     (byWrapper.get(runs ?? site)?.original ?? runs)?.constructor.name === 'AsyncFunction';
   if (isSynchronous && !isAsync && site.role === 'service') throw notAsync(site, layers[0]);
+  const skips = layers.findLastIndex((layer) => layer.mayNotRun);
+  if (layers.slice(0, Math.max(0, skips)).some(({ decorator }) => decorator === 'Cached')) {
+    throw new ConfigurationError(
+      `${site.label}: @Cached would store the \`undefined\` of a call that \`onBusy: 'skip'\` left out. ` +
+        'Remove @WithLock: concurrent misses share one load anyway.',
+    );
+  }
   for (const layer of layers) {
     at(site, layer.decorator, () => layer.check(site, registry.get(layer.cache), isRequestScoped));
   }

@@ -1,7 +1,7 @@
 import { checkKey, invalid } from '../../support/checks.js';
-import { ConfigurationError } from '../../support/errors.js';
+import { ConfigurationError, ignore } from '../../support/errors.js';
 import type { Visit } from '../handlers/visit.js';
-import { LAYERS, metadata, type Role } from '../metadata.js';
+import { LAYERS, type Role } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
 import type { Runtime } from '../runtime.js';
 
@@ -31,6 +31,8 @@ export interface Layer {
   readonly cache: string;
   /** What it does with the method's result. An Observable is followed to its end unless `'nothing'`. */
   readonly needs: 'nothing' | 'end' | 'value';
+  /** It may answer `undefined` without running the method. */
+  readonly mayNotRun?: boolean;
   /** Throws on misuse. Boot calls it, and so does the first call. */
   check(site: Site, runtime: Runtime, isRequestScoped: boolean): void;
   /** What to do for an object that Nest does not know. */
@@ -40,8 +42,29 @@ export interface Layer {
 
 const NO_LAYERS: readonly Layer[] = [];
 
-export function layersOf(method: object): readonly Layer[] {
-  return metadata<Layer[]>(LAYERS, method) ?? NO_LAYERS;
+/**
+ * The layers of the method that instances of `prototype` have under this name. They are kept by
+ * name, because another library's decorator may replace the function and drop its metadata.
+ */
+export function layersOf(prototype: object, name: string | symbol): readonly Layer[] {
+  let owner: object | null = prototype;
+  while (owner && !Object.hasOwn(owner, name)) owner = Reflect.getPrototypeOf(owner);
+  return (
+    (owner && (Reflect.getOwnMetadata(LAYERS, owner, name) as Layer[] | undefined)) ?? NO_LAYERS
+  );
+}
+
+/** What `skip` says of the request. A promise would always pass for true. */
+export function isSkipped(
+  skip: ((request: never) => unknown) | undefined,
+  request: unknown,
+): boolean {
+  const answer = skip?.(request as never);
+  if (!(answer instanceof Promise)) return Boolean(answer);
+  answer.catch(ignore);
+  throw new ConfigurationError(
+    '`skip` returned a promise. Make it synchronous, and do the waiting in a guard.',
+  );
 }
 
 /** Puts the method's name in front of a `ConfigurationError` from `work`. */

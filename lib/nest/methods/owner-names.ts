@@ -10,8 +10,12 @@ export class OwnerNames {
   private readonly byInstance = new WeakMap<object, string>();
   private readonly taken = new Set<string>();
 
+  /** Boot is over. Nodes meet any further classes in an order of their own. */
+  sealed = false;
+
   /** Call it with the classes in the order of the app's modules, which is the same on each node. */
   declare(classes: ReadonlyMap<Class, string>): void {
+    if (this.sealed) return;
     const all = [...classes.keys()];
     for (const [type, module] of classes) {
       if (this.byClass.has(type)) continue;
@@ -24,7 +28,7 @@ export class OwnerNames {
 
   /** For one of several providers of a class, which may each give other results. */
   declareInstance(instance: object, token: string): void {
-    this.byInstance.set(instance, `@${token}`);
+    if (!this.byInstance.has(instance)) this.byInstance.set(instance, `@${token}`);
   }
 
   /** A class that boot did not see is named by its source, since nodes load such classes in any order. */

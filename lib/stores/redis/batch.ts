@@ -16,6 +16,10 @@ export class Result {
     this.position = { generation: bytes.readDoubleBE(8), epoch: bytes.readDoubleBE(16) };
   }
 
+  get published(): boolean {
+    return this.bytes[24] === 1;
+  }
+
   number(index: number): number {
     return this.bytes.readDoubleBE(this.start + 8 * index);
   }
@@ -35,7 +39,7 @@ export interface Request<T> {
 
 const BATCH_HEADER = 13;
 const FRAME_HEADER = 19;
-const REPLY_HEADER = 24;
+const REPLY_HEADER = 25;
 
 /** The script's first argument. `storeNow` is the latest that Redis's clock can be reading. */
 export function encodeFrames(

@@ -1,5 +1,5 @@
 import { NO_BYTES } from '../entry-record.js';
-import type { StoreCall } from '../ports.js';
+import type { StoreCall, StoreContext } from '../ports.js';
 import { encodeFrames, Result, settle, type Request } from './batch.js';
 import type { RedisClient } from './client.js';
 import type { RedisNames } from './names.js';
@@ -28,14 +28,17 @@ export class Batcher {
   private readonly open = new Map<number, Batch>();
   /** For each server, Redis's clock minus ours. */
   private readonly offsets = new Map<string, number>();
+  /** As JSON. Empty if no notices are to be published. */
+  private readonly sender: string;
   private scheduled = false;
 
   constructor(
     private readonly client: RedisClient,
     private readonly names: RedisNames,
-    /** As JSON. Empty if no notices are to be published. */
-    private readonly sender: string,
-  ) {}
+    private readonly context: Pick<StoreContext, 'sender' | 'onAnnounce'>,
+  ) {
+    this.sender = context.onAnnounce ? JSON.stringify(context.sender) : '';
+  }
 
   send<T>(
     operation: Operation,
@@ -94,6 +97,7 @@ export class Batcher {
     const least = result.now - realTime();
     const most = result.now - sentAt;
     this.offsets.set(server, Math.min(most, Math.max(least, this.offsets.get(server) ?? most)));
+    if (result.published) this.context.onAnnounce?.();
     const failure = settle(requests, result);
     if (failure) client.reconnectIfDemoted(failure.message);
   }

@@ -15,10 +15,10 @@ export function redisStore(target: unknown): SharedStore {
   checkTarget(target);
   return {
     name: 'Redis',
-    open({ namespace, sender, timeout, announce }) {
+    open({ namespace, sender, timeout, onAnnounce }) {
       const client = new RedisClient(target, timeout);
       const names = new RedisNames(client.keyPrefix + namespace, client.database);
-      const batcher = new Batcher(client, names, announce ? JSON.stringify(sender) : '');
+      const batcher = new Batcher(client, names, { sender, onAnnounce });
       const log = new RedisLog(batcher, names.log);
       const entries = new RedisEntries(client, batcher, names);
       return {

@@ -23,7 +23,7 @@ function ops.limit(key, _, _, action, limit, window, sliding, cost, blockFor)
   local allowed = not blocked and cost <= left
   if action == CONSUME then
     if left <= 0 or cost <= left then count = count + cost end
-    if left <= 0 and not blocked and blockFor > 0 then blockedUntil = moment + blockFor end
+    if left <= 0 and not allowed and not blocked and blockFor > 0 then blockedUntil = moment + blockFor end
   end
   if action ~= PEEK then
     keep(key, pack('>Bdddd', MAGIC, bucket, count, previous, blockedUntil),

@@ -24,8 +24,8 @@ export const Status = { ok: 0, damaged: 1, failed: 2 } as const;
  * message. Users' text reaches it only as keys and as bytes in the frames, never as source.
  *
  * A frame is an opcode, a notify flag, a count of numbers, a deadline, the lengths of a text and
- * a body, then the numbers, the text and the body. The reply is the time and the log's position,
- * then a status, a length and a result for each frame.
+ * a body, then the numbers, the text and the body. The reply is the time, the log's position and
+ * whether a message was published, then a status, a length and a result for each frame.
  */
 const DISPATCH = `
 local byCode = { ${OPERATIONS.map((name) => `ops.${name}`).join(', ')} }
@@ -54,7 +54,7 @@ for i = 1 + hasLog, #KEYS do
 end
 
 if #notices > 0 then call('PUBLISH', channel, '[' .. sender .. ',' .. table.concat(notices, ',') .. ']') end
-reply[1] = pack('>ddd', now, generation or 0, epoch or 0)
+reply[1] = pack('>dddB', now, generation or 0, epoch or 0, min(#notices, 1))
 return table.concat(reply)
 `;
 

@@ -21,7 +21,7 @@ const backplaneOf = (store) => ({
       sender: 'test',
       clock: systemClock,
       timeout: 500,
-      announce: true,
+      onAnnounce() {},
     });
     onTestFinished(() => connection.close());
     return connection.backplane.open(subscriber);

@@ -24,6 +24,7 @@ export function gate(value?) {
   const finished = new Promise((resolve, reject) =>
     Object.assign(origin, { finish: () => resolve(value), fail: reject }),
   );
+  finished.catch(() => {});
   origin.factory = (context) => {
     origin.runs++;
     origin.context = context;

@@ -1,0 +1,38 @@
+// One node under the mixed load. It sends its history to the parent as it goes.
+import { setTimeout as sleep } from 'node:timers/promises';
+import 'reflect-metadata';
+import { Runtime } from '../../dist/esm/nest/runtime.js';
+import { DEFAULTS, seededRandom, Workload } from '../simulation/workload.mjs';
+
+const { id, seed, redis, seconds } = JSON.parse(process.argv[2]);
+// The same monotonic clock in every process of a host.
+const now = () => Number(process.hrtime.bigint()) / 1e6;
+const events = [];
+const record = (event) => events.push(event);
+process.on('unhandledRejection', (error) =>
+  record({ type: 'error', node: id, at: now(), message: `unhandled: ${error?.stack}` }),
+);
+
+const node = await new Runtime('default', { redis, defaults: DEFAULTS, logger: false }).start();
+const random = seededRandom(seed);
+const workload = new Workload({ id, node, random, now, sleep, record, writeShare: 0 });
+const flush = () => new Promise((resolve) => process.send(events.splice(0), resolve));
+const start = now();
+const end = start + seconds * 1000;
+
+for (let tick = 0; now() < end || workload.running > 0; tick++) {
+  // Busy spells make races. Quiet ones let a wrong value live long enough to be seen.
+  workload.writeShare = Math.floor(now() / 6000) % 3 === 0 ? 0.1 : 0.001;
+  if (now() < end) for (let calls = random.between(0, 5); calls > 0; calls--) void workload.step();
+  if (now() > end + 30_000) throw new Error('A call never ended.');
+  if (tick % 5 === 0) workload.observe();
+  if (tick % 100 === 0) await flush();
+  if (tick % 500 === 0) {
+    globalThis.gc();
+    workload.record('heap', { bytes: process.memoryUsage().heapUsed });
+  }
+  await sleep(10);
+}
+await node.close();
+await flush();
+process.disconnect();

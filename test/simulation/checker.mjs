@@ -1,0 +1,184 @@
+// Holds a recorded history to the guarantees in docs/guarantees.md.
+import { LOCK_TIMEOUT, RULE, TTL } from './workload.mjs';
+
+const L2_TIMEOUT = 500;
+const CONVERGENCE = 3000;
+/** A caller may join a load whose call to L2 failed this long ago. */
+const JOIN = 2000;
+
+/** The index of the first item for which `isPast` holds, in a list where it holds from there on. */
+function bisect(list, isPast) {
+  let [low, high] = [0, list.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (isPast(list[middle])) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
+
+/** Of the writes that had taken effect by some time, the one that began last. */
+class Frontier {
+  steps = [];
+
+  /** In order of `at`. */
+  add(at, write) {
+    if (write.began > (this.steps.at(-1)?.write.began ?? -Infinity)) this.steps.push({ at, write });
+  }
+
+  before(time) {
+    return this.steps[bisect(this.steps, ({ at }) => at >= time) - 1]?.write;
+  }
+}
+
+function group(create) {
+  const groups = new Map();
+  return (...names) => {
+    const name = names.join(' ');
+    if (!groups.has(name)) groups.set(name, create());
+    return groups.get(name);
+  };
+}
+
+/**
+ * Returns the violations, each with the times of the events that it involves.
+ * `transit`: the longest that a write can be under way after it has timed out.
+ * `isCalm(from, to)`: whether no fault was injected then. `slack`: the leeway of a timed check.
+ */
+export function check(events, { transit, isCalm, slack }) {
+  const history = events.toSorted((a, b) => a.at - b.at);
+  const violations = [];
+  const report = (guarantee, message, ...involved) =>
+    violations.push({ guarantee, message, involved });
+  const ofType = (type) => history.filter((event) => event.type === type);
+  for (const event of ofType('error')) report('G5', event.message, event);
+  checkValues(history, report, { transit, slack });
+  checkLoads(history, report, isCalm);
+  checkLimits(ofType('consume'), ofType('decision'), report);
+  checkLocks(history, report);
+  return violations;
+}
+
+function checkValues(history, report, { transit, slack }) {
+  const values = new Map();
+  const writes = new Map();
+  const frontier = group(() => new Frontier());
+  const troubles = group(() => []);
+  const takeEffect = (scope, at, write) => {
+    for (const key of write.keys) {
+      frontier(scope, key, 'fresh').add(at, write);
+      if (!write.kind.startsWith('expire')) frontier(scope, key, 'stale').add(at, write);
+    }
+  };
+
+  for (const event of history) {
+    const { type, at } = event;
+    if (type === 'trouble') troubles(event.node).push(at);
+    // A value is older than every write that begins after `born`.
+    if (type === 'load') values.set(event.value, { ...event, born: at });
+    if (type === 'loaded') values.get(event.value).storedAt = at;
+    if (type === 'write') {
+      writes.set(event.write, { ...event });
+      if (event.kind === 'set')
+        values.set(event.write, { ...event, key: event.keys[0], born: Infinity, storedAt: at });
+    }
+    if (type === 'written') {
+      const write = Object.assign(writes.get(event.write), { synced: event.synced, at });
+      if (write.kind === 'set') values.get(write.write).born = event.synced ? at : at + transit;
+      takeEffect(write.node, at, write);
+      if (event.synced) takeEffect('L2', at, write);
+      // One timeout for L2, and one for a backplane that is not part of it.
+      if (write.kind !== 'clear' && at - write.began > 2 * L2_TIMEOUT + slack)
+        report('G5', 'a write waited too long', write);
+    }
+    if (type === 'settled') {
+      const write = Object.assign(writes.get(event.write), { settledAt: at });
+      takeEffect('L2', at, write);
+      takeEffect('fleet', at, write);
+    }
+  }
+
+  for (const read of history.filter(({ type }) => type === 'read')) {
+    const value = values.get(read.value);
+    if (value?.key !== read.key) {
+      report('G7', 'a value came from nowhere, or from another key', read);
+      continue;
+    }
+    const overtakenBy = (scope, time) => {
+      const write = frontier(scope, read.key, read.stale ? 'stale' : 'fresh').before(time);
+      return write && write.began > value.born ? write : undefined;
+    };
+    const times = troubles(read.node);
+    const reachesL2 = !(times[bisect(times, (at) => at >= read.began - JOIN)] <= read.at);
+    const own = overtakenBy(read.node, read.began);
+    const inL2 = read.fromL2 && overtakenBy('L2', read.began);
+    const other = reachesL2 && overtakenBy('fleet', read.began - CONVERGENCE);
+    const name = (write, guarantee) => (read.stale ? 'G8' : write.synced ? guarantee : 'G6');
+    if (own)
+      report(
+        name(own, 'G2'),
+        'a node returned a value from before its own write',
+        read,
+        value,
+        own,
+      );
+    else if (inL2)
+      report(name(inL2, 'G2'), 'L2 held a value from before a write', read, value, inL2);
+    else if (other)
+      report(name(other, 'G3'), 'a node had not converged after 3 s', read, value, other);
+    if (!read.stale && read.began > value.storedAt + TTL + L2_TIMEOUT + transit + slack) {
+      report('G1', 'a value was fresh after its TTL', read, value);
+    }
+  }
+}
+
+/** Two loads of a key overlap only after a write, a failure, a fault or the lock timeout. */
+function checkLoads(history, report, isCalm) {
+  const running = new Map();
+  const excusedAt = new Map();
+  for (const event of history) {
+    if (event.type === 'write') for (const key of event.keys) excusedAt.set(key, event.at);
+    if (event.type === 'loaded') {
+      const { key } = running.get(event.value);
+      running.delete(event.value);
+      if (event.failed) excusedAt.set(key, event.at);
+    }
+    if (event.type !== 'load') continue;
+    const earlier = [...running.values()].findLast(({ key }) => key === event.key);
+    running.set(event.value, event);
+    if (!earlier || event.at - earlier.at > LOCK_TIMEOUT - L2_TIMEOUT) continue;
+    // A takeover's load may itself be overtaken by the slow load that it stood in for.
+    const excused =
+      excusedAt.get(event.key) > earlier.at - 1000 || !isCalm(earlier.at - 5000, event.at);
+    if (!excused) report('G4', 'two loads ran at once', earlier, event);
+  }
+}
+
+function checkLimits(calls, decisions, report) {
+  const admitted = group(() => []);
+  for (const decision of decisions) {
+    if (decision.allowed && admitted(decision.window).push(decision) > RULE.limit) {
+      report('G9', 'a window admitted more than its limit', ...admitted(decision.window));
+    }
+    if (!decision.allowed && decision.count > 0 && decision.count <= RULE.limit)
+      report('G9', 'a call within the limit was refused', decision);
+    const earliest = decision.began - RULE.window - 4 * L2_TIMEOUT;
+    const made =
+      bisect(calls, ({ at }) => at > decision.at) - bisect(calls, ({ at }) => at >= earliest);
+    if (decision.count > made) report('G9', 'a call was counted twice', decision);
+  }
+}
+
+function checkLocks(history, report) {
+  let holder;
+  let last;
+  for (const event of history) {
+    if (event.type === 'left' && event.fencingToken === holder?.fencingToken) holder = undefined;
+    if (event.type === 'crash' && event.node === holder?.node) holder = undefined;
+    if (event.type !== 'entered') continue;
+    if (holder) report('G10', 'two holders had live leases', holder, event);
+    if (event.fencingToken <= last?.fencingToken)
+      report('G10', 'a fencing token did not rise', last, event);
+    holder = last = event;
+  }
+}

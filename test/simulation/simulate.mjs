@@ -1,0 +1,138 @@
+// Real nodes on a manual clock. Everything that happens follows from the seed.
+import 'reflect-metadata';
+import { Runtime } from '../../dist/esm/nest/runtime.js';
+import { ManualClock } from '../../dist/esm/testing/index.js';
+import { check } from './checker.mjs';
+import { Network, TRANSIT } from './network.mjs';
+import { DEFAULTS, KEYS, seededRandom, Workload } from './workload.mjs';
+
+const HOSTS = 3;
+const DURATION = 14_000;
+const FAULTS = [
+  'hang',
+  'refuse',
+  'slow',
+  'lose replies',
+  'subscriber killed',
+  'subscriber silent',
+  'lose a notice',
+  'crash',
+];
+
+function planFaults(random) {
+  return Array.from({ length: random.between(0, 5) }, () => {
+    const [kind, from] = [random.pick(FAULTS), random.between(200, DURATION - 1000)];
+    // A fault with no host is the store's.
+    const host = kind !== 'crash' && random.chance(0.2) ? undefined : random.between(0, HOSTS - 1);
+    return { kind, host, from, to: Math.min(DURATION, from + random.between(200, 7000)) };
+  });
+}
+
+export async function simulate(seed) {
+  const random = seededRandom(seed);
+  const clock = new ManualClock();
+  const faults = planFaults(random);
+  const faultAt = (host, time) =>
+    faults.find((fault) => (fault.host ?? host) === host && fault.from <= time && time < fault.to)
+      ?.kind;
+  const network = new Network(clock, random, faultAt);
+  const history = [];
+  let ticks = 0;
+  // The fraction orders events within one millisecond.
+  const now = () => clock.now() + ++ticks / 1e7;
+  const writeShare = random.pick([0.05, 0.15, 0.3]);
+  const recovery = { maxPending: random.pick([2, 1000]) };
+  const limits = { maxInvalidatedTags: random.pick([1, 1000]) };
+  const hosts = [];
+
+  function boot(index) {
+    const host = { index, id: `${'ABC'[index]}${clock.now()}`, crashed: false, skew: 0 };
+    const setTimer = (callback, delay) => clock.setTimer(() => host.crashed || callback(), delay);
+    const own = { now: () => clock.now(), wallTime: () => clock.wallTime() + host.skew, setTimer };
+    host.node = new Runtime('default', {
+      store: network.storeFor(host),
+      clock: own,
+      defaults: DEFAULTS,
+      autoRecovery: recovery,
+      limits,
+      logger: false,
+    });
+    const sleep = (delay) => new Promise((resolve) => setTimer(resolve, delay));
+    const record = (event) => host.crashed || history.push(event);
+    host.workload = new Workload({
+      id: host.id,
+      node: host.node,
+      random,
+      now,
+      sleep,
+      record,
+      writeShare,
+    });
+    host.node.start().then(() => (host.ready = true), fail);
+    hosts[index] = host;
+  }
+  const fail = (error) =>
+    history.push({ type: 'error', at: now(), message: String(error?.stack ?? error) });
+
+  process.on('unhandledRejection', fail);
+  for (let index = 0; index < HOSTS; index++) boot(index);
+  for (const { host, from } of faults.filter(({ kind }) => kind === 'crash')) {
+    clock.setTimer(() => {
+      hosts[host].workload.record('crash');
+      hosts[host].crashed = true;
+      boot(host);
+    }, from);
+  }
+  // Calls come in bursts, because races need calls that are close together.
+  for (
+    let time = 100;
+    time < DURATION;
+    time += random.chance(0.7) ? random.between(0, 25) : random.between(100, 700)
+  ) {
+    clock.setTimer(() => {
+      const host = random.pick(hosts);
+      if (random.chance(0.1)) host.skew = random.between(-900_000, 900_000);
+      if (host.ready) void host.workload.step();
+    }, time);
+  }
+  async function run(duration) {
+    for (let left = duration; left > 0; left -= 200) {
+      await clock.advance(200);
+      for (const { workload } of hosts) workload.observe();
+    }
+  }
+  const isBusy = ({ workload, node }) =>
+    workload.running > 0 ||
+    node.cache.stats().pendingInvalidations > 0 ||
+    node.cache.stats().l2.breaker !== 'closed';
+
+  await run(DURATION);
+  while (hosts.some(isBusy) && clock.now() < DURATION + 30_000) await run(200);
+  if (hosts.some(isBusy)) fail('a call never ended, or a node never recovered');
+  await run(3200);
+  for (const { workload } of hosts) for (const key of KEYS) void workload.get(key, now(), false);
+  await run(400);
+  let closed = 0;
+  for (const { node } of hosts) node.close().then(() => closed++, fail);
+  await clock.advance(6000);
+  if (closed < HOSTS) fail('a node did not close');
+  for (const { node } of hosts) if (node.cache.parts.fences.size > 0) fail('a fence was left open');
+  process.off('unhandledRejection', fail);
+
+  const isCalm = (from, to) => !faults.some((fault) => fault.from <= to && fault.to >= from);
+  return { faults, history, violations: check(history, { transit: TRANSIT, isCalm, slack: 1 }) };
+}
+
+export function describeFailure(seed, { faults, violations }) {
+  const lines = violations
+    .slice(0, 3)
+    .flatMap(({ guarantee, message, involved }) => [
+      `  ${guarantee}: ${message}`,
+      ...involved.map((event) => `    ${JSON.stringify(event)}`),
+    ]);
+  return [
+    `Seed ${seed} failed. Replay it with: npm run simulate -- --from ${seed} --seeds 1 --trace`,
+    `  faults: ${JSON.stringify(faults)}`,
+    ...lines,
+  ].join('\n');
+}

@@ -1,0 +1,63 @@
+import { spawnSync } from 'node:child_process';
+import { expect, it } from 'vitest';
+import { check } from './checker.mjs';
+
+const run = (...args) =>
+  spawnSync(process.execPath, ['test/simulation/cli.mjs', ...args], { encoding: 'utf8' });
+
+it('keeps the guarantees over 500 seeds', { timeout: 180_000 }, () => {
+  const { stdout, stderr, status } = run('--seeds', '500');
+  expect(stdout + stderr).toMatch(/^\{"seeds":500,"failed":0,/);
+  expect(status).toBe(0);
+});
+
+it('replays a seed exactly', () => {
+  const trace = () => run('--from', '7', '--seeds', '1', '--trace').stdout.split('\n').slice(0, -2);
+  const first = trace();
+  expect(first.length).toBeGreaterThan(100);
+  expect(trace()).toEqual(first);
+});
+
+const load = (at, value = 'v') => ({ type: 'load', node: 'A', key: 'k', value, at });
+const loaded = { type: 'loaded', value: 'v', at: 2 };
+const deleted = [
+  { type: 'write', node: 'A', write: 'w', kind: 'delete', keys: ['k'], began: 3, at: 3 },
+  { type: 'written', write: 'w', synced: true, at: 4 },
+  { type: 'settled', write: 'w', at: 4 },
+];
+const read = (node, began, stale = false) => ({
+  type: 'read',
+  node,
+  key: 'k',
+  value: 'v',
+  began,
+  at: began,
+  stale,
+});
+const four = (event) => [1, 2, 3, 4].map((at) => ({ at, began: at, ...event }));
+
+it.each([
+  ['G1', [load(1), loaded, read('A', 9000)]],
+  ['G2', [load(1), loaded, ...deleted, read('A', 5)]],
+  ['G3', [load(1), loaded, ...deleted, read('B', 3000), read('B', 3005)]],
+  ['G4', [load(1), load(2, 'other')]],
+  ['G8', [load(1), loaded, ...deleted, read('A', 5, true)]],
+  [
+    'G9',
+    [
+      ...four({ type: 'consume' }),
+      ...four({ type: 'decision', allowed: true, count: 1, window: 1 }),
+    ],
+  ],
+  [
+    'G10',
+    [
+      { type: 'entered', fencingToken: 1, at: 1 },
+      { type: 'entered', fencingToken: 2, at: 2 },
+    ],
+  ],
+])('the checker sees a history that breaks %s', (guarantee, history) => {
+  expect(check(history, { transit: 0, isCalm: () => true, slack: 0 })).toMatchObject([
+    { guarantee },
+  ]);
+});

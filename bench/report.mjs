@@ -1,0 +1,67 @@
+import { median } from './work/common.mjs';
+import { WORKS } from './works.mjs';
+
+function format(number, unit = '') {
+  const [scaled, suffix] =
+    unit !== '/s'
+      ? [number, '']
+      : number >= 1e6
+        ? [number / 1e6, 'M']
+        : number >= 1e3
+          ? [number / 1e3, 'k']
+          : [number, ''];
+  return `${Number(scaled.toPrecision(3))}${suffix}${unit}`;
+}
+
+const table = (head, rows) =>
+  [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+
+/** `results[work][subject]` has one figure for each round. */
+export function tables(results) {
+  const [targets, figures] = [[], []];
+  for (const [work, bySubject] of Object.entries(results)) {
+    const { title, unit } = WORKS[work];
+    for (const { subject, others, name, least, most } of WORKS[work].targets) {
+      const best = (round) =>
+        others ? Math.max(...others.map((other) => bySubject[other][round])) : 1;
+      const reached = median(bySubject[subject].map((figure, round) => figure / best(round)));
+      const met = reached >= (least ?? 0) && reached <= (most ?? Infinity);
+      const mark = others ? '×' : unit;
+      const goal = `${least ? '≥' : '≤'} ${least ?? most}${mark}${others ? ` ${name}` : ''}`;
+      targets.push([`${title}: ${subject}`, goal, format(reached, mark), met ? 'yes' : '**no**']);
+    }
+    Object.entries(bySubject).forEach(([subject, rounds], index) => {
+      const range =
+        rounds.length > 1
+          ? `${format(Math.min(...rounds), unit)} to ${format(Math.max(...rounds), unit)}`
+          : '';
+      figures.push([index === 0 ? title : '', subject, format(median(rounds), unit), range]);
+    });
+  }
+  return `### Targets\n\n${table(['Work', 'Target', 'Reached', 'Met'], targets)}\n\n### All figures\n\n${table(['Work', 'Subject', 'Median', 'Range'], figures)}`;
+}
+
+/** Bars for each work that is a rate, to the scale of its fastest subject. */
+export function chart(results) {
+  const parts = [];
+  let y = 6;
+  for (const [work, bySubject] of Object.entries(results).filter(
+    ([name]) => WORKS[name].unit === '/s',
+  )) {
+    const bars = Object.entries(bySubject)
+      .map(([subject, rounds]) => [subject, median(rounds)])
+      .sort((a, b) => b[1] - a[1]);
+    parts.push(`<text x="12" y="${(y += 24)}" font-weight="bold">${WORKS[work].title}</text>`);
+    for (const [subject, figure] of bars) {
+      const width = Math.max(1, Math.round((420 * figure) / bars[0][1]));
+      const colour = /^(ours|@Cached|@RateLimit|undecorated)/.test(subject) ? '#0f766e' : '#a8a29e';
+      y += 18;
+      parts.push(
+        `<text x="214" y="${y}" text-anchor="end">${subject}</text><rect x="222" y="${y - 11}" width="${width}" height="13" fill="${colour}"/>` +
+          `<text x="${228 + width}" y="${y}">${format(figure, '/s')}</text>`,
+      );
+    }
+  }
+  const frame = `xmlns="http://www.w3.org/2000/svg" width="720" height="${y + 16}" font-family="sans-serif" font-size="12" fill="#1c1917"`;
+  return `<svg ${frame}>\n<rect width="100%" height="100%" fill="white"/>\n${parts.join('\n')}\n</svg>\n`;
+}

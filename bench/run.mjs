@@ -1,0 +1,88 @@
+// npm run bench -- [--rounds 5] [--only l1Hit,route] [--traces <folder>] [--write]
+import { execFile } from 'node:child_process';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { cpus } from 'node:os';
+import { fileURLToPath } from 'node:url';
+import { parseArgs, promisify } from 'node:util';
+import { format, resolveConfig } from 'prettier';
+import { ensureBinary } from '../test/support/binaries.mjs';
+import { startRedis } from '../test/support/servers.mjs';
+import { chart, tables } from './report.mjs';
+import { WORKS } from './works.mjs';
+
+const text = { type: 'string' };
+const { values } = parseArgs({
+  options: {
+    rounds: { ...text, default: '5' },
+    only: text,
+    traces: text,
+    write: { type: 'boolean' },
+  },
+});
+const rounds = Number(values.rounds);
+const chosen = values.only?.split(',') ?? Object.keys(WORKS);
+if (
+  !(rounds >= 1) ||
+  !chosen.every((work) => work in WORKS) ||
+  (values.write && (values.only || !values.traces))
+) {
+  console.error(
+    `--rounds takes a number, and --only some of ${Object.keys(WORKS).join(', ')}. --write needs --traces, and no --only.`,
+  );
+  process.exit(2);
+}
+if (!values.traces)
+  console.error(
+    'Leaving out the hit ratio: give --traces a folder of .gz files with one key on each line.',
+  );
+const works = chosen.filter((work) => work !== 'hitRatio' || values.traces);
+const here = (path) => fileURLToPath(new URL(path, import.meta.url));
+
+ensureBinary('redis-server');
+const redis = await startRedis();
+const results = Object.fromEntries(
+  works.map((work) => [
+    work,
+    Object.fromEntries(WORKS[work].subjects.map((subject) => [subject, []])),
+  ]),
+);
+const redisVersion = /redis_version:(\S+)/.exec(await redis.call('INFO', 'server'))[1];
+try {
+  for (let round = 0; round < rounds; round++) {
+    for (const work of works.filter((name) => round === 0 || !WORKS[name].once)) {
+      // The order changes, so that nobody always follows the same neighbour.
+      for (const subject of round % 2 ? WORKS[work].subjects.toReversed() : WORKS[work].subjects) {
+        await redis.call('FLUSHALL');
+        const settings = JSON.stringify({ redis: redis.url, traces: values.traces });
+        const { stdout } = await promisify(execFile)(
+          process.execPath,
+          ['--expose-gc', here('worker.mjs'), work, subject, settings],
+          { timeout: 300_000 },
+        );
+        results[work][subject].push(Number(stdout));
+        console.error(
+          `round ${round + 1}/${rounds}  ${WORKS[work].title}: ${subject}  ${Number(Number(stdout).toPrecision(3))}${WORKS[work].unit}`,
+        );
+      }
+    }
+  }
+} finally {
+  await redis.stop();
+}
+
+const peers = Object.keys(JSON.parse(readFileSync(here('package.json'), 'utf8')).dependencies).map(
+  (name) =>
+    `${name} ${JSON.parse(readFileSync(here(`node_modules/${name}/package.json`), 'utf8')).version}`,
+);
+const machine = `Measured on ${cpus().length} cores of an ${cpus()[0].model}, with Node ${process.versions.node} and Redis ${redisVersion}, in ${rounds} rounds.`;
+const report = `${machine}\nPeers: ${peers.join(', ')}.\n\n${tables(results)}`;
+console.log(report);
+if (values.write) {
+  const page = here('../docs/performance.md');
+  const updated = readFileSync(page, 'utf8').replace(
+    /(<!-- results -->).*(<!-- end of results -->)/s,
+    `$1\n\n${report}\n\n$2`,
+  );
+  writeFileSync(page, await format(updated, { ...(await resolveConfig(page)), filepath: page }));
+  writeFileSync(here('../docs/images/performance.svg'), chart(results));
+}

@@ -1,0 +1,79 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { boot, IN_FLIGHT, ioredis, KEYS, rate } from './common.mjs';
+
+async function limit(subject, redis, lanes) {
+  let consume;
+  if (subject === 'ours') {
+    const { limiter } = await boot(redis && { redis });
+    const rule = { limit: 1e9, window: '1m' };
+    consume = (key) => limiter.consume(key, rule);
+  } else {
+    const { RateLimiterMemory, RateLimiterRedis } = await import('rate-limiter-flexible');
+    const rule = { points: 1e9, duration: 60, keyPrefix: '' };
+    const limiter = redis
+      ? new RateLimiterRedis({ ...rule, storeClient: await ioredis(redis) })
+      : new RateLimiterMemory(rule);
+    consume = (key) => limiter.consume(key);
+  }
+  return rate((n) => consume(KEYS[n % KEYS.length]), { lanes });
+}
+
+export const memoryLimit = (subject) => limit(subject, undefined, 1);
+export const redisLimit = (subject, { redis }) => limit(subject, redis, IN_FLIGHT);
+
+let queue = Promise.resolve();
+
+/** Each makes a client with its own connection, whose `acquire` resolves to a lock. */
+const LOCKS = {
+  async ours(redis) {
+    const { locks } = await boot({ redis });
+    return (key) => locks.acquire(key);
+  },
+  async 'redis-semaphore'(redis, pipelined) {
+    const { Mutex } = await import('redis-semaphore');
+    const client = await ioredis(redis, { enableAutoPipelining: pipelined });
+    return async (key) => {
+      const mutex = new Mutex(client, key, { refreshInterval: 0 });
+      await mutex.acquire();
+      return mutex;
+    };
+  },
+  'in-process queue': () => () =>
+    new Promise(
+      (granted) => (queue = queue.then(() => new Promise((release) => granted({ release })))),
+    ),
+};
+
+export async function freeLock(subject, { redis }) {
+  const acquire = await LOCKS[subject](redis, true);
+  return rate(async (n) => (await acquire(KEYS[n % KEYS.length])).release(), { lanes: IN_FLIGHT });
+}
+
+async function contend(subject, redis) {
+  const clients = [];
+  for (let i = 0; i < 8; i++) clients.push(await LOCKS[subject](redis, false));
+  async function run(duration) {
+    const start = performance.now();
+    let [sections, longestWait] = [0, 0];
+    const client = async (acquire) => {
+      while (performance.now() < start + duration) {
+        const asked = performance.now();
+        const lock = await acquire('contended');
+        longestWait = Math.max(longestWait, performance.now() - asked);
+        await sleep(2);
+        await lock.release();
+        sections++;
+        await sleep(5);
+      }
+    };
+    await Promise.all(clients.map(client));
+    return { perSecond: (sections * 1000) / (performance.now() - start), longestWait };
+  }
+  await run(400);
+  return run(1500);
+}
+
+export const contendedLock = async (subject, { redis }) =>
+  (await contend(subject, redis)).perSecond;
+export const longestWait = async (subject, { redis }) =>
+  (await contend(subject, redis)).longestWait;

@@ -1,0 +1,139 @@
+const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
+const SHARED = ['ours, clone: false', 'ours, clone: false, 3 tags'];
+const DECORATED = ['@Cached with key', '@Cached, derived key'];
+const ROUTES = ['@Cached', '@RateLimit'];
+
+/** `subject` over the best of `others`, as the median of the rounds' own ratios. */
+const atLeast = (target, subject, others, name = others[0]) => ({
+  subject,
+  others,
+  name,
+  least: target,
+});
+const within = (target, subject, other) => ({
+  subject,
+  others: [other],
+  name: other,
+  most: target,
+});
+
+/** What is measured, for whom, and the targets. `once`: a count, or too slow to repeat. */
+export const WORKS = {
+  l1Hit: {
+    title: 'L1 hit',
+    unit: '/s',
+    subjects: ['async Map', ...SHARED, 'ours', ...DECORATED, 'lru-cache', ...TWO_TIER],
+    targets: [
+      ...SHARED.flatMap((subject) => [
+        atLeast(0.7, subject, ['async Map']),
+        atLeast(1, subject, TWO_TIER, 'the fastest two-tier peer'),
+      ]),
+      atLeast(20, 'ours', ['bentocache']),
+      ...DECORATED.map((subject) => atLeast(0.5, subject, ['ours'], 'a direct getOrSet')),
+    ],
+  },
+  l2Hit: {
+    title: 'L2 hit',
+    unit: '/s',
+    subjects: ['ours', ...TWO_TIER],
+    targets: [atLeast(1.5, 'ours', TWO_TIER, 'the fastest peer')],
+  },
+  miss: {
+    title: 'Miss, load and write',
+    unit: '/s',
+    subjects: ['ours', ...TWO_TIER],
+    targets: [
+      atLeast(
+        1,
+        'ours',
+        ['bentocache', 'cacheable', 'layered-loader'],
+        'the fastest peer with a backplane',
+      ),
+    ],
+  },
+  overhead: {
+    title: 'L1 overhead for each entry',
+    unit: ' B',
+    once: true,
+    subjects: ['ours', 'ours, clone: false', 'lru-cache', ...TWO_TIER],
+    targets: [{ subject: 'ours', most: 160 }],
+  },
+  hitRatio: {
+    title: 'Mean hit ratio',
+    unit: '%',
+    once: true,
+    subjects: ['ours', 'lru-cache'],
+    targets: [{ subject: 'ours', least: 67.5 }],
+  },
+  memoryLimit: {
+    title: 'Limit decision in memory',
+    unit: '/s',
+    subjects: ['ours', 'rate-limiter-flexible'],
+    targets: [atLeast(2, 'ours', ['rate-limiter-flexible'])],
+  },
+  redisLimit: {
+    title: 'Limit decision on Redis',
+    unit: '/s',
+    subjects: ['ours', 'rate-limiter-flexible'],
+    targets: [atLeast(1.2, 'ours', ['rate-limiter-flexible'])],
+  },
+  freeLock: {
+    title: 'Uncontended lock',
+    unit: '/s',
+    subjects: ['ours', 'redis-semaphore'],
+    targets: [atLeast(0.9, 'ours', ['redis-semaphore'])],
+  },
+  contendedLock: {
+    title: 'Contended lock',
+    unit: '/s',
+    subjects: ['in-process queue', 'ours', 'redis-semaphore'],
+    targets: [atLeast(0.75, 'ours', ['in-process queue'])],
+  },
+  longestWait: {
+    title: 'Contended lock, longest wait',
+    unit: ' ms',
+    subjects: ['ours', 'redis-semaphore'],
+    targets: [{ subject: 'ours', most: 50 }],
+  },
+  route: {
+    title: 'Express route',
+    unit: '/s',
+    subjects: ['bare route', 'undecorated, module imported', ...ROUTES, '@nestjs/throttler'],
+    targets: ROUTES.map((subject) => atLeast(0.8, subject, ['bare route'])),
+  },
+  noticeDelay: {
+    title: 'From a write on A to the drop on B',
+    unit: ' ms',
+    once: true,
+    subjects: ['median', '99th percentile'],
+    targets: [],
+  },
+  manyEntries: {
+    title: 'A set and a hit, by size of L1',
+    unit: ' ns',
+    once: true,
+    subjects: ['100k entries', '1M entries'],
+    targets: [within(3, '1M entries', '100k entries')],
+  },
+  manyTags: {
+    title: 'A tag invalidation on Redis',
+    unit: ' ns',
+    once: true,
+    subjects: ['100k tags', '1M tags'],
+    targets: [within(3, '1M tags', '100k tags')],
+  },
+  largeValues: {
+    title: 'A byte written to Redis and read',
+    unit: ' ns',
+    once: true,
+    subjects: ['100 kB values', '1 MB values'],
+    targets: [within(3, '1 MB values', '100 kB values')],
+  },
+  sweepPause: {
+    title: 'Longest sweep pause, 1M entries',
+    unit: ' ms',
+    once: true,
+    subjects: ['ours'],
+    targets: [{ subject: 'ours', most: 10 }],
+  },
+};

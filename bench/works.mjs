@@ -68,7 +68,7 @@ export const WORKS = {
   memoryLimit: {
     title: 'Limit decision in memory',
     unit: '/s',
-    subjects: ['ours', 'rate-limiter-flexible'],
+    subjects: ['ours', 'rate-limiter-flexible', 'the same, default keyPrefix'],
     targets: [atLeast(2, 'ours', ['rate-limiter-flexible'])],
   },
   redisLimit: {

@@ -26,7 +26,7 @@ export function flat(text) {
 /** Calls a second, with `lanes` calls in flight. Each call gets the next number. */
 export async function rate(
   call,
-  { lanes = 1, chunk = lanes === 1 ? 500 : 10, warmUp = WARM_UP } = {},
+  { lanes = 1, chunk = lanes === 1 ? 500 : 10, warmUp = WARM_UP, measure = MEASURE } = {},
 ) {
   let next = 0;
   async function run(duration) {
@@ -39,7 +39,7 @@ export async function rate(
     return ((next - first) * 1000) / (performance.now() - start);
   }
   await run(warmUp);
-  return run(MEASURE);
+  return run(measure);
 }
 
 export const median = (numbers) => percentile(numbers, 0.5);

@@ -9,7 +9,11 @@ async function limit(subject, redis, lanes) {
     consume = (key) => limiter.consume(key, rule);
   } else {
     const { RateLimiterMemory, RateLimiterRedis } = await import('rate-limiter-flexible');
-    const rule = { points: 1e9, duration: 60, keyPrefix: '' };
+    const rule = {
+      points: 1e9,
+      duration: 60,
+      ...(!subject.includes('default') && { keyPrefix: '' }),
+    };
     const limiter = redis
       ? new RateLimiterRedis({ ...rule, storeClient: await ioredis(redis) })
       : new RateLimiterMemory(rule);

@@ -22,7 +22,7 @@ export async function route(subject) {
         throw new Error(`bad reply: ${reply}`);
       idle.push(socket);
     };
-    return await rate(request, { lanes: CONNECTIONS, warmUp: 2000 });
+    return await rate(request, { lanes: CONNECTIONS, warmUp: 2500, measure: 2000 });
   } finally {
     server.kill();
   }

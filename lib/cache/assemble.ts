@@ -4,6 +4,7 @@ import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../stores/remote.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
+import { Roster } from '../support/roster.js';
 import type { Serializer } from '../values/serializer.js';
 import type { TypeRegistry } from '../values/type-registry.js';
 import { Backoff } from './backoff.js';
@@ -72,7 +73,7 @@ export function assemble(node: NodeContext, remote: Remote, settings: CacheSetti
     fences,
     backoff: new Backoff(node.clock),
     overdue: new BoundedMap(1000),
-    loads: new Set(),
+    loads: new Roster(),
     shared: l2 && mirror && new SharedTier({ node, l2, local, mirror, debts, codec, defaultTrust }),
     channel,
     ignoresNotices,

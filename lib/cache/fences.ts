@@ -36,7 +36,7 @@ export class Watch<F = unknown> {
   constructor(
     readonly key: string,
     readonly fence: Fence<F>,
-    private readonly fences: Map<string, Fence<F>>,
+    private readonly fences: Fences<F>,
   ) {
     fence.watchers++;
     this.restart();
@@ -66,14 +66,15 @@ export class Watch<F = unknown> {
   }
 
   close(): void {
-    if (this.open && --this.fence.watchers === 0) this.fences.delete(this.key);
+    if (this.open && --this.fence.watchers === 0) this.fences.remove(this.key);
     this.open = false;
   }
 }
 
 /** Fences exist only while something is under way, so a key at rest costs nothing. */
 export class Fences<F> {
-  private readonly fences = new Map<string, Fence<F>>();
+  private fences = new Map<string, Fence<F>>();
+  private removals = 0;
 
   get size(): number {
     return this.fences.size;
@@ -82,7 +83,15 @@ export class Fences<F> {
   watch(key: string): Watch<F> {
     let fence = this.fences.get(key);
     if (!fence) this.fences.set(key, (fence = new Fence()));
-    return new Watch(key, fence, this.fences);
+    return new Watch(key, fence, this);
+  }
+
+  remove(key: string): void {
+    this.fences.delete(key);
+    // A busy Map that has reached the old generation fills that with outgrown tables.
+    if (++this.removals < 1000 + 10 * this.fences.size) return;
+    this.removals = 0;
+    this.fences = new Map(this.fences);
   }
 
   flightOf(key: string): F | undefined {

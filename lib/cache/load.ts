@@ -27,6 +27,7 @@ const TIMEOUT_BEHIND = 30_000;
 
 /** One run of a factory, and the storing of its result unless a write has overtaken it. */
 export class Load {
+  place = -1;
   readonly startedAt: number;
   /** Taken before the factory runs: an invalidation that lands during the load must outrank it. */
   readonly stamp: number;

@@ -1,6 +1,7 @@
 import type { Channel } from '../stores/channel.js';
 import type { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
+import type { Roster } from '../support/roster.js';
 import type { Backoff } from './backoff.js';
 import type { Debts } from './debts.js';
 import type { Drafts } from './drafts.js';
@@ -27,7 +28,7 @@ export interface CacheParts {
   /** By key, another node's load that outlasted a wait here. The next caller takes over at once. */
   readonly overdue: BoundedMap<string, number>;
   /** The loads that may still store. */
-  readonly loads: Set<Load>;
+  readonly loads: Roster<Load>;
   readonly shared: SharedTier | undefined;
   readonly channel: Channel | undefined;
   readonly ignoresNotices: boolean;

@@ -11,7 +11,8 @@ const TICK = 1000;
 /** What a cache does by itself: hear notices, sweep L1, renew leases and follow the log. */
 export function startUpkeep(parts: CacheParts, memory: MemorySettings): void {
   const { node, local, loads, shared, channel } = parts;
-  const oldestLoad = (): number => loads.values().next().value?.stamp ?? Infinity;
+  const oldestLoad = (): number =>
+    loads.all().reduce((oldest, { stamp }) => Math.min(oldest, stamp), Infinity);
   new Sweeper(
     new LocalSweep(node, local, oldestLoad),
     node.timers,
@@ -21,7 +22,7 @@ export function startUpkeep(parts: CacheParts, memory: MemorySettings): void {
 
   if (shared) {
     node.timers.repeat(TICK, () => {
-      for (const load of loads) void load.tend();
+      for (const load of loads.all()) void load.tend();
       if (shared.l2.link.available) shared.mirror.sync().catch(ignore);
     });
   }
@@ -61,7 +62,7 @@ function applyNotice({ local, fences, shared }: CacheParts, notice: Notice): voi
 /** Aborts the loads, and gives unconfirmed writes a last chance to reach L2. */
 export async function windDown({ node, loads, debts, recovery }: CacheParts): Promise<void> {
   const reason = new Error('The application is shutting down.');
-  await Promise.all([debts.allUnderWay(), ...[...loads].map((load) => load.shutDown(reason))]);
+  await Promise.all([debts.allUnderWay(), ...loads.all().map((load) => load.shutDown(reason))]);
   await recovery.replay();
   if (debts.size > 0) {
     node.log.error(

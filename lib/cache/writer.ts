@@ -50,7 +50,7 @@ export class Writer {
   clear(l2: boolean, policy: Policy): Promise<WriteResult> {
     const { local, loads, propagator, node } = this.parts;
     local.clear(true);
-    for (const load of loads) load.withdraw();
+    for (const load of loads.all()) load.withdraw();
     const synced = l2 ? [propagator.clear(policy, true)] : [];
     node.events.emit.clear?.({ l2 });
     return outcomeOf(synced);

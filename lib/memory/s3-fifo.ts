@@ -1,6 +1,7 @@
 import { Ghosts } from './ghosts.js';
 import type { Memory, Priority, Resident } from './memory-tier.js';
 import { Queue } from './queue.js';
+import { ShardedMap } from './sharded-map.js';
 
 // An entry's `standing`: a count of uses in the low bits, then its queue, then its priority.
 const USES = 0b11;
@@ -18,7 +19,7 @@ const SMALL_SHARE = 0.1;
  * queue, where each use buys one more trip. A hit only raises a counter: it moves nothing.
  */
 export class S3Fifo<T extends Resident> implements Memory<T> {
-  private readonly entries = new Map<string, T>();
+  private readonly entries: ShardedMap<T>;
   private readonly ghosts = new Ghosts();
   private small = new Queue();
   private main = new Queue();
@@ -28,7 +29,9 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
     private readonly maxEntries: number,
     private readonly maxSize: number,
     private readonly onEvict: (entry: T) => void,
-  ) {}
+  ) {
+    this.entries = new ShardedMap(maxEntries);
+  }
 
   get count(): number {
     return this.entries.size;
@@ -59,7 +62,7 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
     while (this.count >= this.maxEntries || this.bytes + entry.size > this.maxSize) {
       (evicted ??= []).push(this.evictOne());
     }
-    this.entries.set(entry.key, entry);
+    this.entries.add(entry.key, entry);
     this.queueOf(entry).push(entry);
     // Last, because a listener may call back into the cache.
     evicted?.forEach(this.onEvict);

@@ -60,7 +60,7 @@ export interface MemoryOptions {
   maxSize?: number;
   /** The pause between steps of the sweeper. Default `'1s'`. */
   sweepInterval?: Duration;
-  /** Entries looked at in one step. Default 5,000. */
+  /** Entries looked at in one step. Default 1,000. */
   sweepBatch?: number;
 }
 

@@ -112,7 +112,7 @@ function toLimits(given: Partial<SizeLimits>): SizeLimits {
     limits[name] = toInteger(
       given[name] ?? limits[name],
       `limits.${name}`,
-      name === 'maxKeyLength' ? 64 : 1,
+      name === 'maxKeyLength' ? 100 : 1,
     );
   }
   return limits;
@@ -138,7 +138,7 @@ function toMemory(given: MemoryOptions | MemoryTier): MemorySettings {
     maxEntries: toInteger(options.maxEntries ?? 100_000, 'memory.maxEntries'),
     maxSize: toInteger(options.maxSize ?? 128 * 1024 * 1024, 'memory.maxSize'),
     sweepInterval: toPeriod(options.sweepInterval ?? '1s', 'memory.sweepInterval'),
-    sweepBatch: toInteger(options.sweepBatch ?? 5000, 'memory.sweepBatch'),
+    sweepBatch: toInteger(options.sweepBatch ?? 1000, 'memory.sweepBatch'),
   };
 }
 

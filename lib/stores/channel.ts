@@ -43,6 +43,8 @@ export class Channel {
   live = false;
   private readonly connection: BackplaneConnection;
   private readonly listeners: ChannelListener[] = [];
+  /** How this node's own messages begin. They need no parsing. */
+  private readonly ownOpening: string;
   private gaps = 0;
   private published = 0;
   private talliesDue = 0;
@@ -56,6 +58,7 @@ export class Channel {
     private readonly settings: ChannelSettings,
   ) {
     this.name = backplane.name;
+    this.ownOpening = encodeMessage(settings.sender, []).slice(0, -1);
     this.link = new Link(node, {
       target: 'backplane',
       description: `${backplane.name} backplane`,
@@ -139,6 +142,7 @@ export class Channel {
   }
 
   private receive(text: string): void {
+    if (text.startsWith(this.ownOpening)) return;
     const { emit } = this.node.events;
     let message: ReturnType<typeof decodeMessage>;
     try {
@@ -148,7 +152,7 @@ export class Channel {
       emit.backplaneError?.({ error });
       return;
     }
-    if (message.from === this.settings.sender) return;
+
     const heard = this.heard.get(message.from) ?? 0;
     const [first] = message.notices;
     if (first?.[0] === 'tally') {

@@ -20,6 +20,7 @@ export interface LinkSettings {
 }
 
 class Call implements StoreCall, Watched {
+  place = -1;
   deadline = 0;
   abandoned = false;
 

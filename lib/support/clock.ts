@@ -16,9 +16,12 @@ export interface Clock {
 /** Node fires a longer timeout at once. */
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
 
-/** Looks its globals up on each call, so that it follows Jest's and Vitest's fake timers. */
+const atLoad = { Date, performance };
+
+/** It follows Jest's and Vitest's fake timers, which replace the globals. */
 export const systemClock: Clock = {
-  now: () => performance.now(),
+  // The global `performance` is a getter, too slow for each hit. Fake timers replace `Date` with it.
+  now: () => (Date === atLoad.Date ? atLoad.performance : performance).now(),
   wallTime: () => Date.now(),
   setTimer(callback, delay, keepAlive = false) {
     let handle: NodeJS.Timeout;

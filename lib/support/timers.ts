@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Clock, Timer } from './clock.js';
+import { Roster, type Enrolled } from './roster.js';
 
 const NEVER: Timer = { cancel() {} };
 const rootScope = new AsyncResource('HybridCache');
@@ -12,13 +13,13 @@ export function detached<T>(work: () => T): T {
   return rootScope.runInAsyncScope(work);
 }
 
-interface Running extends Timer {
+interface Running extends Timer, Enrolled {
   onClose(): void;
 }
 
 /** The timers of one cache. Once it has closed, none of them holds the process open. */
 export class Timers {
-  private readonly running = new Set<Running>();
+  private readonly running = new Roster<Running>();
   private closed = false;
 
   constructor(private readonly clock: Clock) {}
@@ -44,7 +45,7 @@ export class Timers {
 
   close(): void {
     this.closed = true;
-    for (const timer of this.running) timer.onClose();
+    for (const timer of this.running.all()) timer.onClose();
   }
 
   private start(delay: number, callback: () => void, awaited: boolean): Timer {
@@ -57,6 +58,7 @@ export class Timers {
     };
     let scheduled = clock.setTimer(fire, Math.max(0, delay), awaited && !this.closed);
     const timer: Running = {
+      place: -1,
       cancel: () => {
         this.running.delete(timer);
         scheduled.cancel();

@@ -1,7 +1,8 @@
 import type { Clock, Timer } from './clock.js';
+import { Roster, type Enrolled } from './roster.js';
 import { detached } from './timers.js';
 
-export interface Watched {
+export interface Watched extends Enrolled {
   deadline: number;
   timeOut(): void;
 }
@@ -18,7 +19,7 @@ const USUAL_LATENESS = 15;
  * store. Here a late tick moves every deadline back by its lateness.
  */
 export class Watchdog {
-  private readonly watched = new Set<Watched>();
+  private readonly watched = new Roster<Watched>();
   private timer: Timer | undefined;
   private tickAt = Infinity;
 
@@ -46,9 +47,7 @@ export class Watchdog {
   close(): void {
     this.timer?.cancel();
     this.timer = undefined;
-    const calls = [...this.watched];
-    this.watched.clear();
-    for (const call of calls) call.timeOut();
+    for (const call of this.watched.all()) if (this.watched.delete(call)) call.timeOut();
   }
 
   private schedule(now: number, delay: number): void {
@@ -63,7 +62,7 @@ export class Watchdog {
     const blocked = lateness > USUAL_LATENESS ? lateness : 0;
     const overdue: Watched[] = [];
     let next = TICK;
-    for (const call of this.watched) {
+    for (const call of this.watched.all()) {
       call.deadline += blocked;
       if (call.deadline <= now) overdue.push(call);
       else next = Math.min(next, call.deadline - now);

@@ -155,7 +155,7 @@ export class CachedLayer implements Layer {
         isHandler(site.role) ? declaredOnly(site, args) : args,
         runtime.types,
       );
-      return `${prefix}(${fit(encoded, Math.min(runtime.maxKeyLength - prefix.length - 2, 200))})`;
+      return prefix + fit(encoded, Math.min(runtime.maxKeyLength - prefix.length, 200));
     } catch (error) {
       if (!(error instanceof UnfitArgumentError)) throw error;
       throw new ConfigurationError(`${site.label}: ${error.message}. Pass \`key\` to @Cached.`);
@@ -168,10 +168,9 @@ export class CachedLayer implements Layer {
       // Boot cannot see the class that a factory makes, nor one in a module that is loaded later.
       if (registry!.isRequestScoped(self))
         at(site, this.decorator, () => this.check(site, runtime, true));
-      prefix = fit(
-        `${registry!.names.ofInstance(self)}.${String(site.name)}`,
-        runtime.maxKeyLength - 50,
-      );
+      const owner = `${registry!.names.ofInstance(self)}.${String(site.name)}`;
+      // Joined, because that makes one flat string, which each later key is quicker to copy.
+      prefix = [fit(owner, runtime.maxKeyLength - 50), ':'].join('');
       this.prefixes.set(self, prefix);
     }
     return prefix;

@@ -43,7 +43,7 @@ export function routeKey(
   }
   const inputs = args.map((arg) => (arg === request || arg === response ? undefined : arg));
   if (method !== 'GET') inputs.push(request.body);
-  return `${prefix}:${digest(JSON.stringify(place) + encodeArguments(inputs, types))}`;
+  return `${prefix}~${digest(JSON.stringify(place) + encodeArguments(inputs, types))}`;
 }
 
 function credentialsOf({ headers, user }: Request, types: TypeRegistry): string | undefined {

@@ -1,6 +1,6 @@
 import { nextToken } from '../../support/ids.js';
 import type { LogPosition, StoreCall } from '../ports.js';
-import { OPCODES, Status, type Operation } from './lua/script.js';
+import { FRAME_HEADER, OPCODES, Status, type Operation } from './lua/script.js';
 
 /** One operation's part of a reply. It is reused for the next operation, so read it at once. */
 export class Result {
@@ -37,9 +37,13 @@ export interface Request<T> {
   readonly reject: (error: unknown) => void;
 }
 
-const BATCH_HEADER = 13;
-const FRAME_HEADER = 19;
+const BATCH_HEADER = 14;
 const REPLY_HEADER = 25;
+
+/** Whether any fresh entry answers it: a read, or a claim that rejects no version. */
+function isLookup({ operation, numbers }: Request<unknown>): boolean {
+  return operation === 'read' || (operation === 'claim' && numbers[1] === 0);
+}
 
 /** The script's first argument. `storeNow` is the latest that Redis's clock can be reading. */
 export function encodeFrames(
@@ -57,6 +61,8 @@ export function encodeFrames(
   bytes[0] = Number(hasLog);
   view.setUint32(1, prefixLength);
   view.setFloat64(5, nextToken());
+  const firstOther = requests.findIndex((request) => !isLookup(request));
+  bytes[13] = firstOther < 0 ? requests.length : firstOther;
   let at = BATCH_HEADER;
   for (const { operation, numbers, text, body, call } of requests) {
     bytes[at] = OPCODES[operation];

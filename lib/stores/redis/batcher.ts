@@ -6,7 +6,7 @@ import type { RedisNames } from './names.js';
 import type { Operation } from './lua/script.js';
 
 /** Small enough that Redis works on one batch while Node reads the reply to another. */
-const MAX_REQUESTS = 32;
+const MAX_REQUESTS = 20;
 const MAX_BYTES = 256 * 1024;
 
 interface Batch {

@@ -14,7 +14,7 @@ end
 
 local function fetchRecord(key)
   local record = fetch(key, HEADER)
-  if record and string.byte(record, 2) > COUNT then
+  if record and byte(record, 2) > COUNT then
     call('UNLINK', key)
     damaged = true
     return nil
@@ -145,7 +145,7 @@ end
 
 function ops.purge(key, _, _, current)
   local record = fetchRecord(key)
-  if record and string.byte(record, 2) ~= NONE and unpack('>d', record, STAMP_AT) ~= current then
+  if record and byte(record, 2) ~= NONE and unpack('>d', record, STAMP_AT) ~= current then
     local leaseUntil, ticket, owner = leaseOf(record)
     setLease(key, EMPTY, leaseUntil, ticket, owner)
   end

@@ -3,11 +3,11 @@ import { MAGIC } from '../../entry-record.js';
 /** The batch's settings, the clock and the notices: what every operation uses. */
 export const PRELUDE = `
 local call, pack, unpack = redis.call, struct.pack, struct.unpack
-local sub, format, max, min = string.sub, string.format, math.max, math.min
+local byte, sub, format, max, min = string.byte, string.sub, string.format, math.max, math.min
 local MAGIC, INFINITY = ${MAGIC}, math.huge
 
 local frames, channel, sender = ARGV[1], ARGV[2], ARGV[3]
-local hasLog, prefixLength, newGeneration, at = unpack('>BI4d', frames)
+local hasLog, prefixLength, newGeneration, lookups, at = unpack('>BI4dB', frames)
 local time = call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 
@@ -28,7 +28,7 @@ local function fetch(key, leastLength)
   if not data then return nil end
   if type(data) == 'table' then
     if not string.find(data.err, 'WRONGTYPE', 1, true) then error(data) end
-  elseif #data >= leastLength and string.byte(data) == MAGIC then
+  elseif #data >= leastLength and byte(data) == MAGIC then
     return data
   end
   call('UNLINK', key)
@@ -39,7 +39,7 @@ local function keep(key, data, expiresAt)
   if expiresAt - now > 9e15 then
     call('SET', key, data)
   elseif expiresAt > now then
-    call('SET', key, data, 'PX', whole(math.ceil(expiresAt - now)))
+    call('SET', key, data, 'PX', format('%d', math.ceil(expiresAt - now)))
   else
     call('UNLINK', key)
   end

@@ -17,6 +17,8 @@ export const OPCODES = Object.fromEntries(
   OPERATIONS.map((name, index) => [name, index + 1]),
 ) as Record<Operation, number>;
 
+export const FRAME_HEADER = 19;
+
 export const Status = { ok: 0, damaged: 1, failed: 2 } as const;
 
 /**
@@ -32,7 +34,7 @@ local byCode = { ${OPERATIONS.map((name) => `ops.${name}`).join(', ')} }
 local NUMBERS = { [0] = '>', ${Array.from({ length: 9 }, (_, i) => `'>${'d'.repeat(i + 1)}'`).join(', ')} }
 local reply, size = { '' }, 1
 
-for i = 1 + hasLog, #KEYS do
+local function run(key)
   local code, flag, count, deadline, textLength, bodyLength, numbersAt = unpack('>BBBdI4I4', frames, at)
   local textAt = numbersAt + 8 * count
   local bodyAt = textAt + textLength
@@ -41,14 +43,29 @@ for i = 1 + hasLog, #KEYS do
 
   local ok, result = false, 'the call reached Redis after its timeout'
   if now <= deadline then
-    ok, result = pcall(byCode[code], KEYS[i],
+    ok, result = pcall(byCode[code], key,
       textLength == 0 and '' or sub(frames, textAt, bodyAt - 1),
       bodyLength == 0 and '' or sub(frames, bodyAt, at - 1),
       unpack(NUMBERS[count], frames, numbersAt))
   end
   if not ok then result = type(result) == 'table' and result.err or tostring(result) end
-  result = result or ''
-  reply[size + 1] = pack('>BI4', not ok and ${Status.failed} or damaged and ${Status.damaged} or ${Status.ok}, #result)
+  return not ok and ${Status.failed} or damaged and ${Status.damaged} or ${Status.ok}, result or ''
+end
+
+-- Hits at the head of the batch need one MGET and a look at each record, and nothing else.
+local found = lookups > 1 and call('MGET', _G.unpack(KEYS, 1 + hasLog, lookups + hasLog)) or {}
+if lookups > 1 then openLog() end
+
+for i = 1 + hasLog, #KEYS do
+  local status, result = ${Status.ok}, found[i - hasLog]
+  local magic, kind, _, freshUntil
+  if result and #result >= HEADER then magic, kind, _, freshUntil = unpack('>BBI4d', result) end
+  if magic == MAGIC and kind ~= NONE and kind <= COUNT and freshUntil > now then
+    at = at + ${FRAME_HEADER} + 8 * byte(frames, at + 2)
+  else
+    status, result = run(KEYS[i])
+  end
+  reply[size + 1] = pack('>BI4', status, #result)
   reply[size + 2] = result
   size = size + 2
 end

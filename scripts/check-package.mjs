@@ -1,0 +1,116 @@
+// Installs the package into small apps outside the checkout, as its users would.
+import { execFileSync } from 'node:child_process';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { ensureBinary } from '../test/support/binaries.mjs';
+import { startRedis } from '../test/support/servers.mjs';
+
+const nest = (version) =>
+  ['common', 'core', 'platform-express', 'testing'].map((name) => `@nestjs/${name}@${version}`);
+const COMMON = ['rxjs@7', '@types/node@20'];
+const APPS = [
+  {
+    name: 'Nest 12, ESM, from git',
+    from: 'git',
+    type: 'module',
+    packages: [...nest(12), 'reflect-metadata', 'ioredis@6', 'typescript@6.0'],
+  },
+  {
+    name: 'Nest 11, CommonJS, under Jest',
+    jest: true,
+    packages: [
+      ...nest(11),
+      'reflect-metadata',
+      'ioredis@5',
+      'typescript@5',
+      'jest@29',
+      '@types/jest@29',
+    ],
+  },
+  {
+    name: 'Nest 10, CommonJS, oldest peers',
+    old: true,
+    packages: [...nest(10), 'reflect-metadata@0.1.13', 'ioredis@5.4.2', 'typescript@5.2'],
+  },
+];
+
+const work = mkdtempSync(join(tmpdir(), 'hybrid-cache-package-'));
+// What `npm run` sets would make the inner npm work on this checkout.
+const env = Object.fromEntries(
+  Object.entries(process.env).filter(
+    ([name]) => !/^npm_(package|lifecycle|config_local_prefix)/.test(name),
+  ),
+);
+const run = (cwd, command, ...args) =>
+  execFileSync(command, args, {
+    cwd,
+    env,
+    stdio: ['ignore', 'inherit', 'inherit'],
+    timeout: 600_000,
+  });
+
+ensureBinary('redis-server');
+const redis = await startRedis();
+env.REDIS_URL = redis.url;
+try {
+  run('.', 'npm', 'pack', '--silent', '--pack-destination', work);
+  const tarball = join(work, readdirSync(work)[0]);
+  run('.', 'npx', 'publint', '--strict', tarball);
+  run('.', 'npx', 'attw', '--format', 'ascii', '--quiet', tarball);
+
+  for (const [index, { name, from, type, jest, old, packages }] of APPS.entries()) {
+    console.log(`\n${name}`);
+    const app = join(work, `app-${index}`);
+    mkdirSync(app);
+    cpSync('test/package', app, { recursive: true });
+    const resolution = old
+      ? { module: 'commonjs', target: 'es2021' }
+      : { module: 'nodenext', target: 'es2023' };
+    const compilerOptions = {
+      ...resolution,
+      strict: true,
+      skipLibCheck: true,
+      experimentalDecorators: true,
+      emitDecoratorMetadata: true,
+      types: jest ? ['node', 'jest'] : ['node'],
+    };
+    writeFileSync(
+      join(app, 'tsconfig.json'),
+      JSON.stringify({ compilerOptions, files: [jest ? 'app.spec.ts' : 'main.ts'] }),
+    );
+    writeFileSync(join(app, 'package.json'), JSON.stringify({ private: true, type }));
+    // From git, npm installs the last commit.
+    const source = from === 'git' ? `git+file://${resolve('.')}` : tarball;
+    run(
+      app,
+      'npm',
+      'install',
+      '--no-audit',
+      '--no-fund',
+      '--loglevel=error',
+      source,
+      ...packages,
+      ...COMMON,
+    );
+    for (const optional of ['prom-client', '@opentelemetry', '@nats-io', '@nestjs/microservices']) {
+      if (existsSync(join(app, 'node_modules', optional)))
+        throw new Error(`${optional} was installed, though it is optional.`);
+    }
+    run(app, 'npx', 'tsc');
+    if (jest) run(app, 'npx', 'jest', 'app.spec.js');
+    else run(app, 'node', 'main.js');
+  }
+  console.log('\nThe package works in every app.');
+} finally {
+  await redis.stop();
+  rmSync(work, { recursive: true, force: true });
+}

@@ -1,0 +1,85 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import ts from 'typescript';
+import { expect, it } from 'vitest';
+
+const entries = Object.entries<any>(
+  JSON.parse(readFileSync('package.json', 'utf8')).exports,
+).filter(([, target]) => target.import);
+const program = ts.createProgram(
+  entries.map(([, target]) => target.import.types),
+  { module: ts.ModuleKind.NodeNext, target: ts.ScriptTarget.ESNext, types: ['node'], strict: true },
+);
+const ownFiles = program
+  .getSourceFiles()
+  .filter(({ fileName }) => !fileName.includes('node_modules'));
+
+it('exports what the snapshot lists', async () => {
+  const checker = program.getTypeChecker();
+  const describe = (alias) => {
+    const symbol = alias.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(alias) : alias;
+    const isPublic = ({ declarations: [member] }) =>
+      !(ts.getCombinedModifierFlags(member) & ts.ModifierFlags.Private) &&
+      ownFiles.includes(member.getSourceFile());
+    const hasMembers = symbol.flags & (ts.SymbolFlags.Class | ts.SymbolFlags.Interface);
+    const members = hasMembers
+      ? checker
+          .getDeclaredTypeOfSymbol(symbol)
+          .getProperties()
+          .filter(isPublic as any)
+      : [];
+    return `  ${symbol.flags & ts.SymbolFlags.Value ? '' : 'type '}${alias.name}${members.length > 0 ? `: ${members.map(({ name }) => name).join(' ')}` : ''}`;
+  };
+  const lines = entries.flatMap(([path, target]) => {
+    const module = checker.getSymbolAtLocation(program.getSourceFile(target.import.types));
+    return [path, ...checker.getExportsOfModule(module).map(describe).sort()];
+  });
+  await expect(`${lines.join('\n')}\n`).toMatchFileSnapshot('exports.txt');
+});
+
+it('has declarations that compile and hold no `any`', () => {
+  const problems = ownFiles.flatMap((file) =>
+    program
+      .getSemanticDiagnostics(file)
+      .map(
+        ({ messageText }) =>
+          `${file.fileName}: ${ts.flattenDiagnosticMessageText(messageText, ' ')}`,
+      ),
+  );
+  const visit = (node) =>
+    node.kind === ts.SyntaxKind.AnyKeyword
+      ? void problems.push(`${node.getSourceFile().fileName}: any`)
+      : ts.forEachChild(node, visit);
+  ownFiles.forEach(visit);
+  expect(problems).toEqual([]);
+});
+
+it('has imports that point down, and no cycle', () => {
+  const levels = [
+    ['support'],
+    ['memory', 'values'],
+    ['stores'],
+    ['cache', 'limits', 'locks'],
+    ['nest'],
+    ['observability', 'testing', 'index.js'],
+  ];
+  const levelOf = (file) => levels.findIndex((names) => names.includes(file.split('/')[0]));
+  const importsOf = (file) =>
+    Array.from(
+      readFileSync(join('dist/esm', file), 'utf8').matchAll(/from '(\.[^']+)'/g),
+      ([, path]) => join(dirname(file), path),
+    );
+  const done = new Set();
+  const visit = (file, trail) => {
+    expect(trail).not.toContain(file);
+    if (done.has(file)) return;
+    for (const imported of importsOf(file)) {
+      expect(levelOf(imported), `${file} imports ${imported}`).toBeLessThanOrEqual(levelOf(file));
+      visit(imported, [...trail, file]);
+    }
+    done.add(file);
+  };
+  for (const file of readdirSync('dist/esm', { recursive: true, encoding: 'utf8' }))
+    if (file.endsWith('.js')) visit(file, []);
+  expect(done.size).toBeGreaterThan(50);
+});

@@ -1,0 +1,153 @@
+// What format version 1 looks like. These snapshots never change: a new format gets a new version.
+import { readFileSync } from 'node:fs';
+import { jsonSerializer, memoryBackplane, recordStore } from 'nestjs-hybrid-cache';
+import { describe, expect, it, vi } from 'vitest';
+import { forTest } from '../support/fixtures.js';
+import { hasRedis, startRedis, until } from '../support/servers.mjs';
+import { startNode, World } from '../support/world.js';
+
+const ids = vi.hoisted(() => ({ last: 0 }));
+vi.mock('../../lib/support/ids.js', async (original) => ({
+  ...(await original()),
+  nextToken: () => ++ids.last,
+  nextVersion: () => ++ids.last,
+  randomId: () => 'random',
+}));
+
+class Point {
+  x = 1;
+}
+const point = new Point();
+const VALUES = {
+  number: 42.5,
+  plain: { id: 7, name: 'tea', list: [true, null] },
+  rich: [
+    undefined,
+    NaN,
+    5n,
+    '\ud800',
+    new Date(1),
+    /a/g,
+    Buffer.from('b'),
+    new Map([[1, new Set([2])]]),
+    { $: 1 },
+    point,
+    point,
+  ],
+};
+const RULE = { limit: 5, window: '100000d', name: 'daily' };
+const SERIALIZERS = [
+  ['messagepack', undefined],
+  ['json', jsonSerializer()],
+] as const;
+
+async function write({ cache, limiter, locks }) {
+  await cache.set('dead', 1, { tags: ['gone'], ttl: Infinity });
+  await cache.deleteByTag('gone');
+  await cache.setMany(Object.entries(VALUES), { tags: ['t'], ttl: Infinity });
+  await cache.expire('absent');
+  await limiter.consume('k', RULE);
+  await locks.acquire('k', { ttl: '100000d' });
+}
+
+async function expectWhole({ cache, limiter, locks }) {
+  expect(Object.fromEntries(await cache.getMany(['dead', ...Object.keys(VALUES)]))).toStrictEqual(
+    VALUES,
+  );
+  expect([(await limiter.peek('k', RULE)).count, await locks.tryAcquire('k')]).toEqual([
+    1,
+    undefined,
+  ]);
+}
+
+const snapshotOf = (name) => JSON.parse(readFileSync(new URL(name, import.meta.url), 'utf8'));
+
+describe.each(SERIALIZERS)('records with %s', (name, serializer) => {
+  const file = `format-1.${name}.snapshot`;
+  function nodeOn(records, backplane?) {
+    const store = recordStore({
+      name: 'snapshot',
+      open: ({ clock }) => ({
+        now: () => clock.wallTime(),
+        get: async (id) =>
+          records[id] && { data: Buffer.from(records[id], 'hex'), revision: records[id] },
+        swap: async (id, _revision, record) =>
+          Boolean((records[id] = Buffer.from(record.data).toString('hex'))),
+        list: () => [],
+      }),
+    });
+    return new World({
+      store,
+      backplane,
+      serializer,
+      classes: [Point],
+      keyPrefix: 'app:',
+      nodeId: 'node',
+    }).node();
+  }
+
+  it('are written byte for byte as in the snapshot', async () => {
+    const [records, messages, backplane] = [{}, [], memoryBackplane()];
+    backplane.open({
+      namespace: 'app:hc1:default:',
+      onMessage: (message) => messages.push(message),
+      onGap() {},
+    });
+    ids.last = 0;
+    await write(await nodeOn(records, backplane));
+    await expect(`${JSON.stringify({ records, messages }, null, 2)}\n`).toMatchFileSnapshot(file);
+  });
+
+  it('open whole from the snapshot', async () =>
+    expectWhole(await nodeOn(snapshotOf(file).records)));
+});
+
+describe.skipIf(!hasRedis)('Redis', () => {
+  const options = { classes: [Point], keyPrefix: 'app:', nodeId: 'node' };
+  /** Redis's clock is in epochs, deadlines and fencing tokens. */
+  const timeless = (text) => text.replaceAll(/\d{16}/g, '1000');
+
+  it('is written as in the snapshot', async () => {
+    const redis = await forTest(startRedis());
+    const messages = [];
+    await redis.use(async (subscriber) => {
+      await subscriber
+        .on(
+          'message',
+          (_channel, message) => message.includes('tally') || messages.push(timeless(message)),
+        )
+        .subscribe('app:hc1:default:notices:0');
+      ids.last = 0;
+      await write(await startNode({ redis: redis.url, ...options }));
+      await until(() => messages.length === 4);
+    });
+    const strings = {};
+    await redis.use(async (client) => {
+      for (const key of (await client.keys('*:[erl]:*')).sort()) {
+        const bytes = await client.getBuffer(key);
+        // Ids depend on how many batches came before.
+        if (key.includes(':e:')) bytes.writeUInt32BE(1, 2);
+        if (key.includes(':e:')) bytes.writeDoubleBE(Math.min(1000, bytes.readDoubleBE(30)), 30);
+        if (key.includes(':l:'))
+          [1, 1e14, 1000].forEach((number, index) => bytes.writeDoubleBE(number, 1 + 8 * index));
+        strings[key] = bytes.toString('hex');
+      }
+    });
+    const log = (await redis.call('ZRANGE', 'app:hc1:default:tags', 0, -1, 'WITHSCORES')).map(
+      timeless,
+    );
+    const tagless = messages.map((message) => JSON.parse(message));
+    await expect(
+      `${JSON.stringify({ strings, log, messages: tagless.map((message) => JSON.stringify(message)) }, null, 2)}\n`,
+    ).toMatchFileSnapshot('format-1.redis.snapshot');
+  });
+
+  it('opens whole from the snapshot', async () => {
+    const redis = await forTest(startRedis());
+    const { strings, log } = snapshotOf('format-1.redis.snapshot');
+    for (const [key, hex] of Object.entries<string>(strings))
+      await redis.call('SET', key, Buffer.from(hex, 'hex'));
+    await redis.call('ZADD', 'app:hc1:default:tags', ...log.toReversed());
+    await expectWhole(await startNode({ redis: redis.url, ...options }));
+  });
+});

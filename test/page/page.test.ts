@@ -1,0 +1,66 @@
+import { chromium } from 'playwright-core';
+import { expect, it, onTestFinished } from 'vitest';
+import { findBinary } from '../support/binaries.mjs';
+import { forTest } from '../support/fixtures.js';
+import { startSample } from '../support/sample-app.js';
+import { startRedis } from '../support/servers.mjs';
+
+const QUIET = [
+  '--disable-gpu',
+  '--disable-quic',
+  '--no-first-run',
+  '--disable-background-networking',
+  '--disable-component-update',
+  '--disable-sync',
+];
+
+it('shows the cache at work, with no network', async () => {
+  const executablePath =
+    process.env.CHROMIUM ??
+    ['chromium', 'chromium-browser', 'google-chrome'].map(findBinary).find(Boolean)?.command;
+  if (!executablePath)
+    throw new Error('Chromium was not found. Install it, or set CHROMIUM to its path.');
+  const { url } = await startSample({ REDIS_URL: (await forTest(startRedis())).url });
+  const browser = await chromium.launch({ executablePath, args: QUIET });
+  onTestFinished(() => browser.close());
+  const page = await browser.newPage({ viewport: { width: 1100, height: 690 } });
+  const problems = [];
+  page.on('pageerror', (error) => problems.push(error.message));
+  page.on('request', (request) => request.url().startsWith(url) || problems.push(request.url()));
+  await page.goto(url);
+
+  const shows = (selector, text) =>
+    expect.poll(() => page.textContent(selector), { timeout: 10_000 }).toMatch(text);
+  const press = async (name, result) => {
+    await page.getByRole('button', { name, exact: true }).click();
+    await shows('#result', result);
+  };
+  await shows('#tiers', 'Redis, which is up');
+  await press('Read', 'MISS: Green tea, 100 g, 6.50');
+  await press('Read', 'HIT');
+  await press('Empty L1', 'L1 is empty');
+  await press('Read', 'HIT');
+  await shows('#l2Hits', /^1$/);
+  await press('Update the price', 'Updated');
+  await press('200 requests at once', '200 requests');
+  await shows('#loads', /^2$/);
+
+  await press('Slow', 'slow');
+  await press('Expire', 'Expired');
+  await press('Read', 'STALE');
+  await shows('#events', 'refreshEnd product:1');
+  await press('Failing', 'failing');
+  await press('Expire', 'Expired');
+  await press('Read', 'STALE');
+  await press('200 requests at once', '200 STALE');
+  await shows('#staleHits', /^202$/);
+  await shows('#events', 'failSafe product:1');
+
+  const heights = (await page.getAttribute('[data-series=l1Hits]', 'points'))
+    .split(' ')
+    .map((point) => Number(point.split(',')[1]));
+  expect(Math.min(...heights)).toBeLessThan(200);
+  expect(await page.getAttribute('[data-mode=failing]', 'aria-pressed')).toBe('true');
+  expect(problems).toEqual([]);
+  await page.screenshot({ path: process.env.SCREENSHOT ?? '.cache/demo.png' });
+});

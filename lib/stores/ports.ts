@@ -15,7 +15,6 @@ export interface SharedStore {
   open(context: StoreContext): StoreConnection | undefined;
 }
 
-/** @internal */
 export interface StoreContext {
   /** Keeps this cache's keys and channels apart from all others. */
   readonly namespace: string;
@@ -33,7 +32,6 @@ export interface StoreContext {
  *
  * Calls on one key take effect in the order in which they were made. A call takes effect once at
  * most, and not at all once it has timed out, so an old write cannot land on a newer one.
- * @internal
  */
 export interface StoreConnection {
   /** For the log. It holds no credentials. */

@@ -1,5 +1,4 @@
 import type { Remote } from '../stores/remote.js';
-import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import type { Debts } from './debts.js';
 import { BUILT_IN_POLICY, type Policy } from './policy.js';
@@ -17,7 +16,7 @@ const WINDOW = 200;
 /** Pays the debts when L2 is back, as invalidations. */
 export class Recovery {
   private readonly policy: Policy;
-  private timer: Timer | undefined;
+  private scheduled = false;
   private running: Promise<void> | undefined;
   private failedRounds = 0;
   private replayed = 0;
@@ -63,8 +62,10 @@ export class Recovery {
   }
 
   private schedule(): void {
-    this.timer ??= this.node.timers.background(this.settings.retryDelay, () => {
-      this.timer = undefined;
+    if (this.scheduled) return;
+    this.scheduled = true;
+    this.node.timers.background(this.settings.retryDelay, () => {
+      this.scheduled = false;
       void this.replay();
     });
   }

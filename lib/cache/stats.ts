@@ -3,7 +3,7 @@ import type { CacheParts } from './parts.js';
 import type { CacheStats, LinkStatus } from './types.js';
 
 export function statsOf({ node, local, debts, shared, channel }: CacheParts): CacheStats {
-  const { counters } = node;
+  const counters: Record<keyof typeof node.counters, number> = node.counters;
   const hits = counters.l1Hits + counters.l2Hits;
   const statusOf = (link: Link, healthy: boolean): LinkStatus => ({
     healthy: healthy && link.available,

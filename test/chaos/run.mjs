@@ -63,7 +63,7 @@ const workers = ['A', 'B', 'C'].map((id, index) => {
   const settings = JSON.stringify({ id, seed: seed * 10 + index, redis: group.options, seconds });
   return fork(new URL('worker.mjs', import.meta.url), [settings], { execArgv: ['--expose-gc'] }).on(
     'message',
-    (events) => history.push(...events),
+    (events) => Array.prototype.push.apply(history, events),
   );
 });
 const exits = Promise.all(workers.map((worker) => once(worker, 'exit')));

@@ -136,10 +136,10 @@ describe.skipIf(!hasRedis)('Redis', () => {
     const log = (await redis.call('ZRANGE', 'app:hc1:default:tags', 0, -1, 'WITHSCORES')).map(
       timeless,
     );
-    const tagless = messages.map((message) => JSON.parse(message));
-    await expect(
-      `${JSON.stringify({ strings, log, messages: tagless.map((message) => JSON.stringify(message)) }, null, 2)}\n`,
-    ).toMatchFileSnapshot('format-1.redis.snapshot');
+
+    await expect(`${JSON.stringify({ strings, log, messages }, null, 2)}\n`).toMatchFileSnapshot(
+      'format-1.redis.snapshot',
+    );
   });
 
   it('opens whole from the snapshot', async () => {

@@ -6,7 +6,8 @@ import { eventsOf, gate, startNode, times, World } from '../support/world.js';
 
 async function setUp(options = {}, args = []) {
   const redis = await forTest(startRedis(args));
-  return { redis, ...(await startNode({ redis: redis.url, ...options })) };
+  const { cache, limiter, locks } = await startNode({ redis: redis.url, ...options });
+  return { redis, cache, limiter, locks };
 }
 
 describe.skipIf(!hasRedis)('what Redis holds', () => {

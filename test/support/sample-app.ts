@@ -17,7 +17,10 @@ export async function startSample(env = {}) {
     env: { ...process.env, ...defaults, ...env },
   });
   const exited = once(child, 'exit');
-  onTestFinished(async () => void (child.kill('SIGKILL'), await exited));
+  onTestFinished(async () => {
+    child.kill('SIGKILL');
+    await exited;
+  });
   const app: any = { output: '' };
   app.url = await new Promise((resolve, reject) => {
     const read = (chunk) => {

@@ -57,7 +57,7 @@ export class EntryCodec {
     if (clone) return copyOf(entry.value, this.settings);
     const box = boxed(entry.value);
     entry.value = box;
-    return box.share().value;
+    return box.share();
   }
 
   /** Throws `SerializationError` if the serializer does. */

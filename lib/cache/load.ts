@@ -28,6 +28,8 @@ const TIMEOUT_BEHIND = 30_000;
 /** One run of a factory, and the storing of its result unless a write has overtaken it. */
 export class Load {
   place = -1;
+  /** Its factory has been called and has not reached its first `await`. */
+  isOnStack = false;
   readonly startedAt: number;
   /** Taken before the factory runs: an invalidation that lands during the load must outrank it. */
   readonly stamp: number;
@@ -61,7 +63,6 @@ export class Load {
   async run(behind: boolean): Promise<void> {
     const { node, loads, tracer } = this.parts;
     const { key } = this.watch;
-    const { factory } = this.origin;
     loads.add(this);
     node.counters.loads++;
     node.counters.loadsInFlight++;
@@ -72,9 +73,7 @@ export class Load {
     let result: unknown;
     let failed = false;
     try {
-      result = await (tracer
-        ? tracer.load(key, () => factory(this.context))
-        : factory(this.context));
+      result = await (tracer ? tracer.load(key, () => this.callFactory()) : this.callFactory());
     } catch (error) {
       result = error;
       failed = true;
@@ -130,6 +129,15 @@ export class Load {
   async shutDown(reason: unknown): Promise<void> {
     LoadContext.abort(this.context, reason);
     await this.lease?.release();
+  }
+
+  private callFactory(): unknown {
+    this.isOnStack = true;
+    try {
+      return this.origin.factory(this.context);
+    } finally {
+      this.isOnStack = false;
+    }
   }
 
   private setDeadline(timeout: number): void {

@@ -1,3 +1,4 @@
+import { ConfigurationError } from '../support/errors.js';
 import type { Answer } from './entry.js';
 import { Flight } from './flight.js';
 import { isDueForRefresh } from './lifetime.js';
@@ -5,6 +6,13 @@ import type { CacheParts } from './parts.js';
 import { readsL1, readsL2 } from './policy.js';
 import type { Origin, Request } from './request.js';
 import { mayServeStale, Waiter } from './waiter.js';
+
+export function waitsForItself(key: string): ConfigurationError {
+  return new ConfigurationError(
+    `The load of "${key}" asks the cache for the same key, so it would wait for itself. Cache in ` +
+      'one place, or give the inner call another key: routes and services share their keys.',
+  );
+}
 
 /** Every read that is more than a plain L1 hit. */
 export class Reader {
@@ -19,6 +27,7 @@ export class Reader {
         result = held;
       } else {
         const current = this.joinable(request);
+        if (current?.load?.isOnStack) throw waitsForItself(request.key);
         const joined = current?.isOverdue(request.policy) ? undefined : current;
         const flight = joined ?? new Flight(this.parts, request.key, request.policy, origin);
         const waiting = new Promise<Answer | undefined>((resolve, reject) =>

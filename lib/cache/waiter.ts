@@ -110,6 +110,9 @@ export class Waiter implements Passenger {
   private async onLockTimeout(): Promise<void> {
     const { key, policy } = this.request;
     if (this.done) return;
+    this.parts.node.log.warnOnce(
+      'a caller waited `lockTimeout` for a load. Its factory is slow, or asks the cache for its own key.',
+    );
     this.parts.node.events.emit.lockTimeout?.({ key });
     if (policy.failSafe.enabled) await this.serveFailSafe();
     this.finish(undefined);

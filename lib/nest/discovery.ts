@@ -144,7 +144,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
   }
 
   private check(): void {
-    const { registry, config } = this;
+    const { registry } = this;
     for (const { provider, type } of this.find()) {
       const isRequestScoped = !provider.isDependencyTreeStatic();
       checkClassLimits(type);
@@ -160,9 +160,30 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
         if (layers.length > 0) checkMethod(site, layers, registry, isRequestScoped);
       }
     }
-    const globals = [...config.getGlobalInterceptors(), ...config.getGlobalGuards()];
-    if (globals.some((one) => one instanceof RateLimitInterceptor || one instanceof RateLimitGuard))
-      moduleLimitsOf(registry);
+    this.checkModuleLimits();
+  }
+
+  /** The module's rules and the guard or interceptor that applies them are no use apart. */
+  private checkModuleLimits(): void {
+    const { registry, config } = this;
+    const local = [...this.modules.values()].flatMap(({ injectables }) =>
+      [...injectables.values()].map(({ instance }) => instance),
+    );
+    const enhancers: unknown[] = [
+      ...config.getGlobalInterceptors(),
+      ...config.getGlobalGuards(),
+      ...local,
+    ];
+    if (
+      enhancers.some((one) => one instanceof RateLimitInterceptor || one instanceof RateLimitGuard)
+    )
+      return void moduleLimitsOf(registry);
+    for (const { routeLimits, log } of registry.all()) {
+      if (routeLimits.length === 0) continue;
+      log.warn(
+        '`rateLimit` is set, but nothing applies it. Add `{ provide: APP_GUARD, useClass: RateLimitGuard }` to your providers.',
+      );
+    }
   }
 
   private declareNames(found: readonly Found[]): void {

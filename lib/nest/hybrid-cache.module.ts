@@ -1,6 +1,8 @@
 import {
   Global,
+  Inject,
   Module,
+  Optional,
   type DynamicModule,
   type FactoryProvider,
   type Provider,
@@ -38,6 +40,14 @@ type OptionsSource = Pick<FactoryProvider<HybridCacheOptions>, 'useFactory' | 'i
 /** Provides `CacheService`, `RateLimitService` and `LockService`, and brings the decorators to life. */
 @Module({})
 export class HybridCacheModule {
+  /** @internal */
+  constructor(@Optional() @Inject(CacheRegistry) registry?: CacheRegistry) {
+    if (!registry)
+      throw new ConfigurationError(
+        'HybridCacheModule provides nothing by itself. Import HybridCacheModule.forRoot().',
+      );
+  }
+
   static forRoot(options: HybridCacheOptions = {}): DynamicModule {
     checkObject(options, 'the HybridCacheModule options');
     const { name, isGlobal, ...rest } = options;

@@ -12,6 +12,7 @@ import { FORMAT_VERSION } from '../stores/ports.js';
 import type { Remote } from '../stores/remote.js';
 import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
+import type { Log } from '../support/log.js';
 import { messagePackSerializer } from '../values/serializer.js';
 import { TypeRegistry } from '../values/type-registry.js';
 import { Limit } from './handlers/limit.js';
@@ -41,6 +42,7 @@ export class Runtime implements OnApplicationShutdown {
     const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
     this.routeLimits = Limit.ofModule(name, [options.rateLimit ?? []].flat());
+    for (const limit of this.routeLimits) limit.warnOfSeconds('`rateLimit`', this);
 
     this.remote = connect(settings, options.backplane, policies.base.l2.hardTimeout);
     const memory = this.isOff
@@ -59,6 +61,10 @@ export class Runtime implements OnApplicationShutdown {
     this.cache = new CacheService(parts);
     this.limiter = new RateLimitService(node, this.remote.l2);
     this.locks = new LockService(node, this.remote, lockDefaults);
+  }
+
+  get log(): Log {
+    return this.settings.node.log;
   }
 
   get maxKeyLength(): number {

@@ -10,47 +10,49 @@ import { copyPlain, type Snapshot } from './tree.js';
 export type Kept = unknown;
 
 export class Box {
-  /** The one reference that `clone: false` callers share, with a promise of it to hand out. */
-  shared: { value: unknown; promise: Promise<unknown> | undefined } | undefined;
+  private promise: Promise<unknown> | undefined;
 
   constructor(
     /** Undefined for a value that is kept by reference alone. */
     readonly snapshot: Snapshot | undefined,
     /** The value is an error that `cacheError` accepted. */
     readonly isError: boolean,
+    /** The one reference that `clone: false` callers share. */
+    private reference: unknown,
   ) {}
 
   /** Handing every hit the same promise saves an allocation. */
   sharedPromise(): Promise<unknown> {
-    const shared = this.share();
-    return (shared.promise ??= detached(() => Promise.resolve(shared.value)));
+    return this.promise ?? this.makePromise();
   }
 
-  share(): NonNullable<Box['shared']> {
-    return (this.shared ??= { value: revive(this.snapshot!), promise: undefined });
+  share(): unknown {
+    return (this.reference ??= this.snapshot ? revive(this.snapshot) : this.reference);
+  }
+
+  private makePromise(): Promise<unknown> {
+    return (this.promise = detached(() => Promise.resolve(this.share())));
   }
 }
 
 export function keepSnapshot({ tree, types }: Snapshot, isError: boolean): Kept {
-  return types || isError ? new Box({ tree, types }, isError) : tree;
+  return types || isError ? new Box({ tree, types }, isError, undefined) : tree;
 }
 
 export function keepReference(value: unknown, isError: boolean): Box {
-  const box = new Box(undefined, isError);
-  box.shared = { value, promise: undefined };
-  return box;
+  return new Box(undefined, isError, value);
 }
 
 /** Boxes bare data, so that it can be shared without exposing the tree. */
 export function boxed(kept: Kept): Box {
-  return kept instanceof Box ? kept : new Box({ tree: kept, types: undefined }, false);
+  return kept instanceof Box ? kept : new Box({ tree: kept, types: undefined }, false, undefined);
 }
 
 /** A caller's own copy. A value that was kept by reference and cannot be copied is shared. */
 export function copyOf(kept: Kept, settings: FlattenSettings): unknown {
   if (!(kept instanceof Box)) return copyPlain(kept);
   if (kept.snapshot) return revive(kept.snapshot);
-  const { value } = kept.share();
+  const value = kept.share();
   try {
     return revive(flatten(value, settings));
   } catch {

@@ -77,8 +77,10 @@ function draw(stats) {
 function list(events) {
   const log = byId('events');
   for (const text of events) {
-    if (log.firstChild?.dataset.text !== text) log.prepend(document.createElement('li'));
-    const item = log.firstChild;
+    // A burst repeats one event, or two in turn.
+    const repeated = [log.children[0], log.children[1]].find((line) => line?.dataset.text === text);
+    const item = repeated ?? document.createElement('li');
+    log.prepend(item);
     const count = Number(item.dataset.count ?? 0) + 1;
     Object.assign(item.dataset, { text, count });
     item.textContent = count > 1 ? `${text} ×${count}` : text;

@@ -1,6 +1,8 @@
 import { Inject, Injectable, Module } from '@nestjs/common';
 import {
   Cached,
+  CacheEvict,
+  CachePut,
   CacheService,
   getCacheToken,
   HybridCacheModule,
@@ -10,7 +12,9 @@ import {
   LockService,
   memoryStore,
   nullStore,
+  RateLimit,
   RateLimitService,
+  WithLock,
 } from 'nestjs-hybrid-cache';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { startContext } from '../support/apps.js';
@@ -90,6 +94,13 @@ describe('HybridCacheModule', () => {
         @InjectRateLimiter('other') readonly limiter,
         @InjectLocks('other') readonly locks,
       ) {}
+      @RateLimit({ limit: 1, window: '10000d', key: 'k', cache: 'other' })
+      @WithLock({ key: 'held', minHold: '1m', cache: 'other' })
+      @CacheEvict({ key: 'k', cache: 'other' })
+      @CachePut({ key: 'put', cache: 'other' })
+      async write() {
+        return 2;
+      }
       @Cached({ key: 'k', cache: 'other' })
       async read() {
         return 1;
@@ -109,6 +120,10 @@ describe('HybridCacheModule', () => {
       await app.get(CacheService).has('k'),
     ]).toEqual(['other', true, false]);
     expect(await app.get(LockService).tryAcquire('k')).toBeDefined();
+    await consumer.write();
+    expect(await consumer.cache.getMany(['k', 'put'])).toEqual(new Map([['put', 2]]));
+    expect(await consumer.locks.tryAcquire('held')).toBeUndefined();
+    expect((await consumer.limiter.peek('k', { limit: 1, window: '10000d' })).count).toBe(1);
     expect([
       consumer.limiter === app.get(RateLimitService),
       consumer.cache === app.get(getCacheToken('other')),

@@ -1,11 +1,12 @@
 import { SetMetadata } from '@nestjs/common';
 import type { EntryOptions } from '../../cache/entry-options.js';
 import type { Policy } from '../../cache/policy.js';
+import { waitsForItself } from '../../cache/reader.js';
 import { invalid, toFunction } from '../../support/checks.js';
 import type { Duration } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { encodeArguments, fit, UnfitArgumentError } from '../../values/argument-key.js';
-import type { Visit } from '../handlers/visit.js';
+import { isFilling, type Visit } from '../handlers/visit.js';
 import { bypass, markServed, serveRoute } from '../http/route-cache.js';
 import { routeKey } from '../http/route-key.js';
 import { ownsResponse } from '../http/route-parameters.js';
@@ -70,6 +71,11 @@ export class CachedLayer implements Layer {
     const { key, scope, vary, skip } = this.options;
     this.policyFor(runtime);
     checkKeyOption(key, runtime);
+    if (typeof key === 'string' && /[:/$]\{\w+\}/.test(key)) {
+      runtime.log.warnOnce(
+        `${site.label}: the key "${key}" is used as it is, for all arguments. To fill it in, pass a function as \`key\`.`,
+      );
+    }
     if (site.role !== 'route') refuseOptions({ scope, vary }, 'HTTP routes');
     if (!isHandler(site.role)) refuseOptions({ skip }, 'routes, resolvers and message handlers');
     if (skip !== undefined) toFunction(skip, 'skip');
@@ -116,9 +122,12 @@ export class CachedLayer implements Layer {
     }
     checkedKey(key, invocation, this.decorator, runtime);
     const options = this.optionsFor(invocation, runtime);
-    return route
-      ? serveRoute(runtime.cache, route, key, options, next)
-      : runtime.cache.getOrSet(key, next, options);
+    if (isFilling(this.cache, key)) throw waitsForItself(key);
+    if (!route) return runtime.cache.getOrSet(key, next, options);
+    route.fills = { cache: this.cache, key };
+    return serveRoute(runtime.cache, route, key, options, next).finally(
+      () => (route.fills = undefined),
+    );
   }
 
   private policyFor({

@@ -73,6 +73,7 @@ export class Limit implements Layer {
     checkNames(this.options, [...CLIENT_OPTIONS, 'key', 'stage', 'cache'], 'the options');
     checkKeyOption(key, runtime);
     this.rule();
+    this.warnOfSeconds(site.label, runtime);
     toChoice(stage ?? 'interceptor', 'stage', ['interceptor', 'guard']);
     if (!isHandler(site.role)) {
       const perRequest = typeof limit === 'function' ? limit : undefined;
@@ -91,6 +92,15 @@ export class Limit implements Layer {
         "`stage: 'guard'` counts before the arguments exist, so `key` and `cost` cannot be functions. Use `by`, which gets the request.",
       );
     }
+  }
+
+  /** A number that was meant as seconds would all but turn the limit off. */
+  warnOfSeconds(where: string, { log }: Runtime): void {
+    const { window } = this.options;
+    if (typeof window !== 'number' || window >= 1000) return;
+    log.warnOnce(
+      `${where}: \`window: ${window}\` is in milliseconds. Write '${window}s' for seconds, or '${window}ms' to keep it.`,
+    );
   }
 
   async run(

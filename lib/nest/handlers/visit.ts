@@ -17,6 +17,8 @@ export class Visit {
   private readonly claimed: object[] = [];
   readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
   readonly outage = { seen: false };
+  /** The entry that the handler's result is for. */
+  fills: { cache: string; key: string } | undefined;
 
   constructor(
     readonly transport: Transport,
@@ -70,6 +72,12 @@ export function fieldVisitOf(args: readonly unknown[], layers: readonly Layer[])
 /** Hands the visit to the handler's wrapper, which is given only the handler's arguments. */
 export function withVisit<T>(visit: Visit, work: () => T): T {
   return active.run(visit, work);
+}
+
+/** Whether this call chain is inside a cached route whose own entry has this key. */
+export function isFilling(cache: string, key: string): boolean {
+  const fills = active.getStore()?.fills;
+  return fills?.key === key && fills.cache === cache;
 }
 
 /** The visit of this call chain, if it is on its way to the method that has `layer`. */

@@ -194,7 +194,7 @@ class DecoratedMethod implements Site {
   ): Promise<unknown> {
     const problem = registry
       ? `the cache "${layer.cache}" has not been set up. Check the \`cache\` option, and that the method is not called before HybridCacheModule has its options.`
-      : 'this object does not come from an app that imports HybridCacheModule. Let Nest inject it instead of using `new`.';
+      : 'this object does not come from an app that imports HybridCacheModule. Add HybridCacheModule.forRoot() to `imports`, in a testing module too, and let Nest make the object instead of using `new`.';
     const message = `${this.label} (@${layer.decorator}): ${problem}`;
     if (layer.unbound === 'throw') return Promise.reject(new ConfigurationError(message));
     if (!this.warned)

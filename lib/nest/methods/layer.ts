@@ -97,6 +97,11 @@ export function checkedKey(
 ): string {
   return at(site, decorator, () => {
     checkKey(key, runtime.maxKeyLength);
+    if (/\bundefined\b/.test(key)) {
+      runtime.log.warnOnce(
+        `${site.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
+      );
+    }
     return key;
   });
 }

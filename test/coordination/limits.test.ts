@@ -68,6 +68,14 @@ describe.each([
     expect(await allowed(1, rule)).toBe(1);
   });
 
+  it('starts no block for a free call at the limit', async () => {
+    const { world, allowed } = await setUp();
+    const rule = { limit: 1, window: '1s', blockFor: '10s' };
+    expect([await allowed(1, rule), await allowed(1, { ...rule, cost: 0 })]).toEqual([1, 1]);
+    await world.advance('1s');
+    expect(await allowed(1, rule)).toBe(1);
+  });
+
   it('keeps a counter for each name and window, and one for all limits', async () => {
     const { allowed } = await setUp();
     const rule = { limit: 1, window: '1m' };

@@ -34,7 +34,7 @@ import {
   WithLock,
 } from 'nestjs-hybrid-cache';
 import { ManualClock } from 'nestjs-hybrid-cache/testing';
-import { of } from 'rxjs';
+import { concatMap, Observable, of, Subject, tap } from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, window, Wrapped } from '../support/apps.js';
 import { gate, times } from '../support/world.js';
@@ -361,6 +361,39 @@ describe.each(PLATFORMS)('cached routes on %s', (platform) => {
     expect(
       (await inTurn(3, (i) => call('/search', {}, 'POST', { q: 'ab'[i % 2] }))).map(summary),
     ).toEqual(['MISS a', 'MISS b', 'HIT a']);
+  });
+
+  it("keeps callers apart when an interceptor runs one's handler in another's context", async () => {
+    const queue = new Subject<() => Observable<unknown>>();
+    queue.pipe(concatMap((job) => job())).subscribe();
+    const [origin, queued] = [gate(), gate()];
+    let arrivals = 0;
+    const oneAtATime = {
+      intercept: (_context, next) =>
+        new Observable((subscriber) => {
+          queue.next(() => next.handle().pipe(tap(subscriber)));
+          if (++arrivals === 2) void queued.factory();
+        }),
+    };
+    @Controller()
+    class Routes {
+      @Get('me')
+      @UseGuards(apiKeyGuard)
+      @UseInterceptors(oneAtATime)
+      @Cached()
+      async me(@Req() request) {
+        await origin.factory();
+        return request.user.id;
+      }
+    }
+    const { call } = await startApp(platform, { controllers: [Routes] });
+    const as = async (name) => (await call('/me', { 'x-api-key': name })).text;
+    const first = as('a');
+    await origin.started;
+    const second = as('b');
+    await queued.started;
+    origin.finish();
+    expect([await first, await second, await as('a'), await as('b')]).toEqual(['a', 'b', 'a', 'b']);
   });
 
   it('is left alone by the global interceptor where that would be wrong', async () => {

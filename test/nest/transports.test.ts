@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { ApolloDriver } from '@nestjs/apollo';
 import { Controller, Injectable } from '@nestjs/common';
-import { APP_GUARD, APP_INTERCEPTOR } from '@nestjs/core';
+import { APP_GUARD, APP_INTERCEPTOR, ExternalContextCreator } from '@nestjs/core';
 import { Args, GraphQLModule, Parent, Query, ResolveField, Resolver } from '@nestjs/graphql';
 import { ClientProxyFactory, MessagePattern, Payload, Transport } from '@nestjs/microservices';
 import { WsAdapter } from '@nestjs/platform-ws';
@@ -18,7 +18,7 @@ import {
 import { lastValueFrom, of, toArray } from 'rxjs';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { WebSocket } from 'ws';
-import { inTurn, startApp, window } from '../support/apps.js';
+import { inTurn, startApp, startContext, window } from '../support/apps.js';
 import { freePort } from '../support/servers.mjs';
 
 let runs = 0;
@@ -249,3 +249,24 @@ describe.each([[[]], [['interceptors', 'guards', 'filters']]])(
     });
   },
 );
+
+describe("another library's handlers, which go by the type 'http'", () => {
+  it('run as services do, under the global interceptors too', async () => {
+    let handled = 0;
+    @Injectable()
+    class Consumer {
+      @Cached()
+      async onMessage(text) {
+        return `${text} ${++handled}`;
+      }
+    }
+    const app = await startContext({
+      providers: [Consumer, { provide: APP_INTERCEPTOR, useClass: HttpCacheInterceptor }],
+    });
+    const consumer: any = app.get(Consumer);
+    const handler = app
+      .get(ExternalContextCreator)
+      .create(consumer, consumer.onMessage, 'onMessage');
+    expect(await inTurn(3, (index) => handler('aba'[index]))).toEqual(['a 1', 'b 2', 'a 1']);
+  });
+});

@@ -265,6 +265,8 @@ onTopologies(['L1 only', 'L1, L2 and backplane'], (t) => {
       [{ total: new Money(1) }, 'value.total', 'Add a codec'],
       [{ later: Promise.resolve() }, 'value.later', 'Await it'],
       [new WeakMap(), 'value', 'Add a codec'],
+      [{ reason: new DOMException('late', 'TimeoutError') }, 'value.reason', 'Use an Error'],
+      [Object.assign(new Map(), { total: 1 }), 'value', 'an object beside it'],
       [nested(501), expect.stringMatching(/^value\.inner/), 'limits.maxDepth'],
       ['x'.repeat(33 * 1024 * 1024), 'value', 'limits.maxValueSize'],
     ].map(([value, path, remedy]) => ({ make: () => value, path, remedy })),

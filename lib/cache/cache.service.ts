@@ -7,7 +7,8 @@ import { Atomics } from './atomics.js';
 import type { EntryOptions } from './entry-options.js';
 import type { CacheParts } from './parts.js';
 import type { Policy } from './policy.js';
-import { asEntry, asValue, Reads, type Present } from './reads.js';
+import type { Present } from './reader.js';
+import { asEntry, asValue, Reads } from './reads.js';
 import { statsOf } from './stats.js';
 import type {
   BatchFactory,

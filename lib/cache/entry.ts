@@ -23,57 +23,75 @@ export interface Lifetime {
   readonly trustFor: number;
 }
 
+/** The times of an entry that outlives its freshness in L1, or that knows its load time. */
+interface Aging {
+  readonly ttl: number;
+  readonly staleAt: number;
+  readonly keepUntil: number;
+  readonly loadTime: number;
+}
+
 const ENTRY_OVERHEAD = 160;
 
 /**
- * An entry in L1. There may be millions, so what few of them need is in `aging`, and deadlines
+ * An entry in L1. There may be millions, so what few of them need is in an `Aging`, and deadlines
  * are whole milliseconds, which V8 stores without a box.
  */
 export class Entry implements Resident {
+  // What a hit reads comes first, where it shares a line of the processor's cache.
+  value: Kept;
+  /** The one promise that all `clone: false` hits are given. */
+  shared: Promise<unknown> | undefined;
+  /** Until then, L1 answers by itself. */
+  freshUntil = 0;
+  /** The `LocalTier.revision` up to which it is known to be good. */
+  checked = 0;
+  standing = 0;
   older: Resident | undefined;
   newer: Resident | undefined;
-  standing = 0;
-  value: Kept;
+  readonly key: string;
   readonly size: number;
   readonly tags: readonly string[];
   readonly version: number;
-  readonly ttl: number;
-  /** Until then, L1 answers by itself. */
-  freshUntil: number;
-  private aging: { staleAt: number; keepUntil: number; loadTime: number } | undefined;
+  /** For most entries, just the TTL. */
+  private times: number | Aging;
 
   constructor(
-    readonly key: string,
+    key: string,
     content: Content,
     lifetime: Lifetime,
     from: number,
-    /** The `LocalTier.revision` up to which it is known to be good. */
-    public checked: number,
+    checked: number,
     size: number | undefined,
   ) {
+    this.key = key;
+    this.checked = checked;
     this.value = content.value;
     this.size = size ?? ENTRY_OVERHEAD + key.length + content.size;
     this.tags = content.tags;
     this.version = content.version;
-    this.ttl = content.ttl;
+    const { ttl, loadTime } = content;
     const staleAt = Math.floor(from + lifetime.freshFor);
     const keepUntil = Math.floor(from + lifetime.keepFor);
     this.freshUntil = Math.min(staleAt, Math.floor(from + lifetime.trustFor));
-    if (keepUntil !== this.freshUntil || content.loadTime > 0) {
-      this.aging = { staleAt, keepUntil, loadTime: content.loadTime };
-    }
+    const ages = keepUntil !== this.freshUntil || loadTime > 0;
+    this.times = ages ? { ttl, staleAt, keepUntil, loadTime } : ttl;
+  }
+
+  get ttl(): number {
+    return typeof this.times === 'number' ? this.times : this.times.ttl;
   }
 
   get staleAt(): number {
-    return this.aging ? this.aging.staleAt : this.freshUntil;
+    return typeof this.times === 'number' ? this.freshUntil : this.times.staleAt;
   }
 
   get keepUntil(): number {
-    return this.aging ? this.aging.keepUntil : this.freshUntil;
+    return typeof this.times === 'number' ? this.freshUntil : this.times.keepUntil;
   }
 
   get loadTime(): number {
-    return this.aging ? this.aging.loadTime : 0;
+    return typeof this.times === 'number' ? 0 : this.times.loadTime;
   }
 
   get isError(): boolean {
@@ -97,11 +115,8 @@ export class Entry implements Resident {
   /** Ends its freshness. It is kept for as long as it would have been. */
   expire(now: number): void {
     const moment = Math.floor(now);
-    this.aging = {
-      staleAt: Math.min(this.staleAt, moment),
-      keepUntil: this.keepUntil,
-      loadTime: this.loadTime,
-    };
+    const { ttl, staleAt, keepUntil, loadTime } = this;
+    this.times = { ttl, staleAt: Math.min(staleAt, moment), keepUntil, loadTime };
     this.freshUntil = Math.min(this.freshUntil, moment);
   }
 }

@@ -1,18 +1,19 @@
 import { ANY_VERSION } from '../stores/ports.js';
 import { Alarm } from '../support/alarm.js';
 import { nextToken } from '../support/ids.js';
+import { Roster, type Enrolled } from '../support/roster.js';
 import type { Answer, Entry } from './entry.js';
 import { Fallback } from './fallback.js';
 import type { Watch } from './fences.js';
 import { Lease } from './lease.js';
 import { Load, type Audience } from './load.js';
 import type { CacheParts } from './parts.js';
-import { readsL1, readsL2, type Policy } from './policy.js';
+import { readsL1, readsL2, writesL2, type Policy } from './policy.js';
 import type { Gathering, Origin } from './request.js';
-import type { SharedTier } from './shared-tier.js';
+import type { Lookup, SharedTier } from './shared-tier.js';
 
 /** A caller, as its flight sees it. */
-export interface Passenger {
+export interface Passenger extends Enrolled {
   /** No tier has a fresh entry, so the wait for a load begins. */
   onMiss(): void;
   /** Undefined: the flight has stopped waiting for another node, with nothing to give. */
@@ -38,7 +39,7 @@ export class Flight implements Audience {
   readonly fallback: Fallback;
   readonly readsL2: boolean;
   private readonly watch: Watch<Flight>;
-  private readonly passengers = new Set<Passenger>();
+  private readonly passengers = new Roster<Passenger>();
   private gathering: Gathering | undefined;
   private missed = false;
   private ended = false;
@@ -96,32 +97,14 @@ export class Flight implements Audience {
     return this.passengers.size === 0;
   }
 
-  /** Never rejects. `slow` is the flight whose load this one takes over from. */
-  async start(slow?: Flight): Promise<void> {
-    const { parts, policy } = this;
+  /** `slow` is the flight whose load this one takes over from. */
+  start(slow?: Flight): void {
+    const { shared } = this.parts;
     if (slow) slow.successor = this;
     this.gathering = this.origin.gathering;
     this.gathering?.hold();
-    let lease: Lease | undefined;
-    try {
-      const claims = policy.l2.enabled && policy.l2.write;
-      if (parts.shared && (this.readsL2 || claims)) {
-        lease = await this.consult(parts.shared, slow?.load?.lease?.permit.token ?? 0);
-      }
-    } catch (error) {
-      this.fail(error, false);
-    }
-    if (!this.ended) this.announceMiss();
-    const previous = this.ended ? undefined : this.fallback.held(policy)?.entry;
-    if (this.ended || (this.isBehind && previous && parts.backoff.pausesRefresh(previous))) {
-      void lease?.release();
-      this.answer(undefined);
-      this.watch.close();
-    } else {
-      this.load = new Load(parts, this, this.watch, policy, this.origin, lease, previous);
-      void this.load.run(this.isBehind);
-    }
-    this.releaseGathering();
+    if (!shared || !(this.readsL2 || writesL2(this.policy))) return this.proceed(undefined);
+    void this.consult(shared, slow?.load?.lease?.permit.token ?? 0);
   }
 
   deliver(entry: Entry, stored: boolean): void {
@@ -132,7 +115,7 @@ export class Flight implements Audience {
   fail(error: unknown, recoverable: boolean): void {
     if (!this.end()) return;
     this.fallback.noteFailure(error, recoverable);
-    for (const passenger of this.passengers) passenger.onError(error, recoverable);
+    for (const passenger of this.passengers.all()) passenger.onError(error, recoverable);
   }
 
   detach(): void {
@@ -145,48 +128,78 @@ export class Flight implements Audience {
   }
 
   /** Asks L2 until it gives an answer, which ends the flight, or this node's turn to load. */
-  private async consult(shared: SharedTier, steal: number): Promise<Lease | undefined> {
+  private async consult(shared: SharedTier, steal: number): Promise<void> {
     const { parts, policy, watch } = this;
-    const { clock } = parts.node;
     const reject = this.readsL2 ? Math.max(0, this.refreshing?.version ?? 0) : ANY_VERSION;
     let claim = { token: nextToken(), reject, steal };
     let wait: Wait | undefined;
-    while (!this.ended) {
-      const found = await shared.look(
-        watch,
-        policy,
-        this.readsL2,
-        policy.l2.write ? claim : undefined,
-      );
-      this.fallback.looked(found);
-      if (!found) return this.answerWithoutL2();
+    let lease: Lease | undefined;
+    try {
+      while (!this.ended) {
+        const found = await shared.look(
+          watch,
+          policy,
+          this.readsL2,
+          policy.l2.write ? claim : undefined,
+        );
+        this.fallback.looked(found);
+        if (this.answerFrom(found, claim.reject) || !found || !policy.l2.write) break;
 
-      const { entry, reading } = found;
-      if (entry && entry.version !== claim.reject && clock.now() < entry.staleAt) {
-        return this.answer({ entry, source: 'l2', stale: false });
-      }
-      if (!policy.l2.write) return undefined;
-      const passedOver =
-        reading.entry && reading.entry.freshFor > 0 && claim.reject !== ANY_VERSION;
-      if (passedOver && reading.entry.version !== claim.reject) {
-        // L2 takes the entry for fresh, so it has given no lease. This node knows better.
-        claim = { ...claim, reject: reading.entry.version };
-        continue;
-      }
-      if (wait?.owner !== reading.owner) wait = this.beginWait(reading.owner, wait);
-      const waits =
-        policy.singleFlight === 'fleet' && this.readsL2 && wait.fruitless < MAX_FRUITLESS;
-      if (reading.owner === claim.token || !waits) {
-        const permit = { token: claim.token, ticket: reading.ticket, stamp: reading.position };
-        return new Lease(parts, shared, this.key, permit, policy);
-      }
+        const { entry, owner, ticket, position, leasedFor } = found.reading;
+        const passedOver = entry && entry.freshFor > 0 && claim.reject !== ANY_VERSION;
+        if (passedOver && entry.version !== claim.reject) {
+          // L2 takes the entry for fresh, so it has given no lease. This node knows better.
+          claim = { ...claim, reject: entry.version };
+          continue;
+        }
+        if (wait?.owner !== owner) wait = this.beginWait(owner, wait);
+        const waits =
+          policy.singleFlight === 'fleet' && this.readsL2 && wait.fruitless < MAX_FRUITLESS;
+        if (owner === claim.token || !waits) {
+          const permit = { token: claim.token, ticket, stamp: position };
+          lease = new Lease(parts, shared, this.key, permit, policy);
+          break;
+        }
 
-      this.announceMiss();
-      this.releaseGathering();
-
-      if (await this.waitFor(wait, reading.leasedFor)) claim = { ...claim, steal: wait.owner };
+        this.announceMiss();
+        this.releaseGathering();
+        if (await this.waitFor(wait, leasedFor)) claim = { ...claim, steal: wait.owner };
+      }
+    } catch (error) {
+      this.fail(error, false);
     }
-    return undefined;
+    this.proceed(lease);
+  }
+
+  /** Answers with L2's fresh entry. While L2 cannot say otherwise, a suspect one in L1 will do. */
+  private answerFrom(found: Lookup | undefined, rejected: number): boolean {
+    if (!found) {
+      const held = this.fallback.held(this.policy);
+      if (!held || held.stale || held.entry === this.refreshing) return false;
+      this.answer(held);
+      return true;
+    }
+    const { entry } = found;
+    if (!entry || entry.version === rejected || this.parts.node.clock.now() >= entry.staleAt)
+      return false;
+    this.answer({ entry, source: 'l2', stale: false });
+    return true;
+  }
+
+  /** Runs the factory, unless the flight has ended or is a refresh that should wait. */
+  private proceed(lease: Lease | undefined): void {
+    const { parts, policy } = this;
+    if (!this.ended) this.announceMiss();
+    const previous = this.ended ? undefined : this.fallback.held(policy)?.entry;
+    if (this.ended || (this.isBehind && previous && parts.backoff.pausesRefresh(previous))) {
+      void lease?.release();
+      this.answer(undefined);
+      this.watch.close();
+    } else {
+      this.load = new Load(parts, this, this.watch, policy, this.origin, lease, previous);
+      void this.load.run(this.isBehind);
+    }
+    this.releaseGathering();
   }
 
   private beginWait(owner: number, last: Wait | undefined): Wait {
@@ -220,22 +233,14 @@ export class Flight implements Audience {
     return !canDoWithout;
   }
 
-  /** A suspect entry is served as it is while L2 cannot say otherwise. */
-  private answerWithoutL2(): undefined {
-    const held = this.fallback.held(this.policy);
-    if (held && !held.stale && held.entry !== this.refreshing) this.answer(held);
-    return undefined;
-  }
-
   private announceMiss(): void {
     if (this.missed) return;
     this.missed = true;
-    for (const passenger of this.passengers) passenger.onMiss();
+    for (const passenger of this.passengers.all()) passenger.onMiss();
   }
 
-  private answer(answer: Answer | undefined): undefined {
-    if (this.end()) for (const passenger of this.passengers) passenger.onAnswer(answer);
-    return undefined;
+  private answer(answer: Answer | undefined): void {
+    if (this.end()) for (const passenger of this.passengers.all()) passenger.onAnswer(answer);
   }
 
   private end(): boolean {

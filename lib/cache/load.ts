@@ -180,7 +180,7 @@ export class Load {
     this.watch.close();
   }
 
-  private async conclude(value: unknown, failed: boolean, loadTime: number): Promise<void> {
+  private conclude(value: unknown, failed: boolean, loadTime: number): void | Promise<void> {
     const policy = LoadContext.policyOf(this.context);
     if (failed && !policy.cacheError?.(value)) {
       void this.lease?.release();
@@ -208,7 +208,7 @@ export class Load {
       return this.audience.deliver(this.parts.drafts.passing(request), false);
     }
     if (policy.l2.background && this.lease) this.audience.deliver(draft.entry, false);
-    this.audience.deliver(draft.entry, await this.store(draft, policy));
+    return this.store(draft, policy);
   }
 
   /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
@@ -236,7 +236,7 @@ export class Load {
     }
   }
 
-  private async store({ entry, stored }: Draft, policy: Policy): Promise<boolean> {
+  private async store({ entry, stored }: Draft, policy: Policy): Promise<void> {
     const { node, local, fences, propagator } = this.parts;
     const { key } = entry;
     const { lease, watch } = this;
@@ -253,20 +253,18 @@ export class Load {
     // A refused fill has given up the lease, and other nodes may be waiting for that.
     if (filled === false) propagator.tell(['free', key], policy, true).catch(ignore);
     if (filled) await propagator.tell(['drop', key], policy, true);
-    return kept;
+    this.audience.deliver(entry, kept);
   }
 
   /** Undefined if L2 did not answer. */
-  private async fill(lease: Lease, stored: NewEntry, policy: Policy): Promise<boolean | undefined> {
+  private fill(lease: Lease, stored: NewEntry, policy: Policy): Promise<boolean | undefined> {
     const wasIntact = this.watch.intact;
     // If L2 takes it, no write came between the claim and now, and notices so far were old news.
     this.watch.restart();
-    try {
-      return await lease.fill(stored, policy);
-    } catch (error) {
+    return lease.fill(stored, policy).catch((error: unknown) => {
       lease.abandon();
       if (policy.l2.rethrow) throw error;
       return wasIntact ? undefined : false;
-    }
+    });
   }
 }

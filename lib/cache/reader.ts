@@ -3,9 +3,12 @@ import type { Answer } from './entry.js';
 import { Flight } from './flight.js';
 import { isDueForRefresh } from './lifetime.js';
 import type { CacheParts } from './parts.js';
-import { readsL1, readsL2 } from './policy.js';
+import { readsL1, readsL2, type Policy } from './policy.js';
 import type { Origin, Request } from './request.js';
 import { mayServeStale, Waiter } from './waiter.js';
+
+/** Turns an answer into what the caller asked for. */
+export type Present<R> = (parts: CacheParts, answer: Answer, policy: Policy) => R;
 
 export function waitsForItself(key: string): ConfigurationError {
   return new ConfigurationError(
@@ -18,28 +21,16 @@ export function waitsForItself(key: string): ConfigurationError {
 export class Reader {
   constructor(private readonly parts: CacheParts) {}
 
-  async getOrLoad(request: Request, origin: Origin): Promise<Answer> {
+  async getOrLoad<R>(request: Request, origin: Origin, present: Present<R>): Promise<R> {
     for (;;) {
       request.policy.signal?.throwIfAborted();
       const held = this.fromL1(request);
-      let result: Answer | undefined;
-      if (held && (!held.stale || mayServeStale(this.parts, held, request))) {
-        result = held;
-      } else {
-        const current = this.joinable(request);
-        if (current?.load?.isOnStack) throw waitsForItself(request.key);
-        const joined = current?.isOverdue(request.policy) ? undefined : current;
-        const flight = joined ?? new Flight(this.parts, request.key, request.policy, origin);
-        const waiting = new Promise<Answer | undefined>((resolve, reject) =>
-          flight.board(new Waiter(this.parts, flight, request, !joined, resolve, reject)),
-        );
-        if (!joined) void flight.start(current);
-        result = await waiting;
-      }
-      if (!result) continue;
-      request.count(result);
-      if (result === held || !result.stale) this.refreshIfDue(result, request, origin);
-      return result;
+      const serves = held && (!held.stale || mayServeStale(this.parts, held, request));
+      const answer = serves ? held : await this.fly(request, origin);
+      if (!answer) continue;
+      request.count(answer);
+      if (serves || !answer.stale) this.refreshIfDue(answer, request, origin);
+      return present(this.parts, answer, request.policy);
     }
   }
 
@@ -47,6 +38,19 @@ export class Reader {
     const answer = await this.find(request);
     const usable = answer && !answer.entry.isError && (!answer.stale || request.policy.allowStale);
     return usable ? answer : undefined;
+  }
+
+  /** Joins the key's flight, or starts one. Undefined if the caller is to start over. */
+  private fly(request: Request, origin: Origin): Promise<Answer | undefined> {
+    const current = this.joinable(request);
+    if (current?.load?.isOnStack) throw waitsForItself(request.key);
+    const joined = current?.isOverdue(request.policy) ? undefined : current;
+    const flight = joined ?? new Flight(this.parts, request.key, request.policy, origin);
+    const waiting = new Promise<Answer | undefined>((resolve, reject) =>
+      flight.board(new Waiter(this.parts, flight, request, !joined, resolve, reject)),
+    );
+    if (!joined) flight.start(current);
+    return waiting;
   }
 
   private async find(request: Request): Promise<Answer | undefined> {
@@ -96,6 +100,6 @@ export class Reader {
       stale ||
       (eagerRefresh && !entry.isError && isDueForRefresh(entry, eagerRefresh, node.clock.now()));
     if (!due || backoff.pausesRefresh(entry) || fences.flightOf(key)?.isJoinable()) return;
-    void new Flight(this.parts, key, policy, origin, entry).start();
+    new Flight(this.parts, key, policy, origin, entry).start();
   }
 }

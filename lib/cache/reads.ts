@@ -1,5 +1,6 @@
 import { abortable } from '../support/abortable.js';
 import { checkKey, toFunction } from '../support/checks.js';
+import { detached } from '../support/timers.js';
 import { Box } from '../values/kept.js';
 import { copyPlain } from '../values/tree.js';
 import { BatchLoader } from './batch-loader.js';
@@ -7,12 +8,9 @@ import type { Answer, Entry } from './entry.js';
 import type { EntryOptions } from './entry-options.js';
 import type { CacheParts } from './parts.js';
 import { allowsPlainHit, type Policy } from './policy.js';
-import { Reader } from './reader.js';
+import { Reader, type Present } from './reader.js';
 import { Request } from './request.js';
 import type { BatchFactory, CacheEntry, Factory, Report } from './types.js';
-
-/** Turns an answer into what the caller asked for. */
-export type Present<R> = (parts: CacheParts, answer: Answer, policy: Policy) => R;
 
 export function asValue({ codec }: CacheParts, { entry }: Answer, policy: Policy): unknown {
   const value = codec.open(entry, policy.clone);
@@ -33,6 +31,16 @@ export function asEntry(parts: CacheParts, answer: Answer, policy: Policy): Cach
   };
 }
 
+const asAnswer: Present<Answer> = (_parts, answer) => answer;
+
+/** A caller that has aborted is gone, and its span has ended. */
+function reporting<R>(present: Present<R>, report: Report): Present<R> {
+  return (parts, answer, policy) => {
+    if (!policy.signal?.aborted) report(answer);
+    return present(parts, answer, policy);
+  };
+}
+
 /** The outer edge of a read: the plain L1 hit, the checks on input, and the caller's own copy. */
 export class Reads {
   private readonly reader: Reader;
@@ -47,28 +55,28 @@ export class Reads {
     if (!allowsPlainHit(policy) || tracer !== undefined) return undefined;
     const entry = local.hit(key);
     if (entry === undefined) return undefined;
-    const { value } = entry;
-    const isBare = !(value instanceof Box);
-    if (!isBare && value.isError) return undefined;
+    if (entry.shared === undefined && entry.isError) return undefined;
     node.counters.l1Hits++;
     node.events.emit.hit?.({ key, layer: 'l1', stale: false });
-    if (policy.clone) return isBare ? Promise.resolve(copyPlain(value)) : this.open(entry, true);
-    return isBare ? this.open(entry, false) : value.sharedPromise();
+    if (!policy.clone) return entry.shared ?? this.share(entry);
+    return entry.value instanceof Box ? this.copy(entry) : Promise.resolve(copyPlain(entry.value));
   }
 
-  async getOrSet<R>(
+  getOrSet<R>(
     key: string,
     factory: Factory<unknown>,
     options: EntryOptions | undefined,
     present: Present<R>,
     report?: Report,
   ): Promise<R> {
-    const { parts } = this;
-    const request = this.request(key, parts.policies.resolve(options));
-    const origin = { factory: toFunction(factory, 'factory'), options };
-    const answer = await abortable(this.reader.getOrLoad(request, origin), request.policy.signal);
-    report?.(answer);
-    return present(parts, answer, request.policy);
+    try {
+      const request = this.request(key, this.parts.policies.resolve(options));
+      const origin = { factory: toFunction(factory, 'factory'), options };
+      const finish = report ? reporting(present, report) : present;
+      return abortable(this.reader.getOrLoad(request, origin, finish), request.policy.signal);
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   async get<R>(
@@ -115,7 +123,7 @@ export class Reads {
     const batch = new BatchLoader(toFunction(factory, 'factory'));
     const origin = { factory: batch.factory, options, gathering: batch };
     batch.hold();
-    const loading = requests.map((request) => this.reader.getOrLoad(request, origin));
+    const loading = requests.map((request) => this.reader.getOrLoad(request, origin, asAnswer));
     batch.release();
     const values = new Map<string, unknown>();
     for (const answer of await abortable(Promise.all(loading), policy.signal)) {
@@ -133,7 +141,12 @@ export class Reads {
   }
 
   /** A codec's `decode` may throw, and that must be a rejection. */
-  private async open(entry: Entry, clone: boolean): Promise<unknown> {
-    return this.parts.codec.open(entry, clone);
+  private async copy(entry: Entry): Promise<unknown> {
+    return this.parts.codec.open(entry, true);
+  }
+
+  private share(entry: Entry): Promise<unknown> {
+    const value = this.parts.codec.open(entry, false);
+    return (entry.shared = detached(() => Promise.resolve(value)));
   }
 }

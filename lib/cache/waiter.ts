@@ -8,6 +8,7 @@ import type { Request } from './request.js';
 
 /** One caller's wait for a flight, under that caller's own timeouts and fail-safe. */
 export class Waiter implements Passenger {
+  place = -1;
   private softTimer: Timer | undefined;
   private hardTimer: Timer | undefined;
   private lockTimer: Timer | undefined;

@@ -33,26 +33,31 @@ export function emptyRecord(): EntryRecord {
   };
 }
 
-/** Undefined if the bytes are not a record. */
+export function viewOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** Undefined if the bytes are not a record. The records of one reply can share a `view`. */
 export function decodeRecord(
   bytes: Buffer,
   start = 0,
   end = bytes.length,
+  view = viewOf(bytes),
 ): EntryRecord | undefined {
   if (end - start < HEADER_SIZE || bytes[start] !== MAGIC || bytes[start + 1] > Kind.count) {
     return undefined;
   }
   return {
     kind: bytes[start + 1],
-    version: bytes.readUInt32BE(start + 2),
-    freshUntil: bytes.readDoubleBE(start + 6),
-    keepUntil: bytes.readDoubleBE(start + 14),
-    generation: bytes.readDoubleBE(start + 22),
-    epoch: bytes.readDoubleBE(start + 30),
-    count: bytes.readDoubleBE(start + 38),
-    leaseUntil: bytes.readDoubleBE(start + 46),
-    ticket: bytes.readDoubleBE(start + 54),
-    owner: bytes.readDoubleBE(start + 62),
+    version: view.getUint32(start + 2),
+    freshUntil: view.getFloat64(start + 6),
+    keepUntil: view.getFloat64(start + 14),
+    generation: view.getFloat64(start + 22),
+    epoch: view.getFloat64(start + 30),
+    count: view.getFloat64(start + 38),
+    leaseUntil: view.getFloat64(start + 46),
+    ticket: view.getFloat64(start + 54),
+    owner: view.getFloat64(start + 62),
     body: bytes.subarray(start + HEADER_SIZE, end),
   };
 }

@@ -46,6 +46,13 @@ function isReserved(name: string): boolean {
   );
 }
 
+/** Whether it has no holes and no properties but its items. `Object.keys` would spell each index. */
+function isDense(array: unknown[]): boolean {
+  if (Object.values(array).length !== array.length) return false;
+  for (let i = 0; i < array.length; i++) if (array[i] === undefined && !(i in array)) return false;
+  return true;
+}
+
 /** Numbers objects in the order that it meets them; `revive` must meet them in the same order. */
 class Flattener {
   size = 0;
@@ -164,13 +171,8 @@ class Flattener {
   }
 
   private visitArray(array: unknown[]): Tree {
-    const names = Object.keys(array);
-    const { length } = array;
-    // Indexes come first, in order: with the last in its place there are no holes and no extras.
-    if (names.length === length && (length === 0 || names[length - 1] === String(length - 1))) {
-      return this.items(array, 1);
-    }
-    return this.node('Array', [length, ...this.pairs(array, names)]);
+    if (isDense(array)) return this.items(array, 1);
+    return this.node('Array', [array.length, ...this.pairs(array, Object.keys(array))]);
   }
 
   private visitLeaf(kind: string, value: object): Tree {

@@ -1,4 +1,3 @@
-import { detached } from '../support/timers.js';
 import { flatten, type FlattenSettings } from './flatten.js';
 import { revive } from './revive.js';
 import { copyPlain, type Snapshot } from './tree.js';
@@ -10,8 +9,6 @@ import { copyPlain, type Snapshot } from './tree.js';
 export type Kept = unknown;
 
 export class Box {
-  private promise: Promise<unknown> | undefined;
-
   constructor(
     /** Undefined for a value that is kept by reference alone. */
     readonly snapshot: Snapshot | undefined,
@@ -21,17 +18,8 @@ export class Box {
     private reference: unknown,
   ) {}
 
-  /** Handing every hit the same promise saves an allocation. */
-  sharedPromise(): Promise<unknown> {
-    return this.promise ?? this.makePromise();
-  }
-
   share(): unknown {
     return (this.reference ??= this.snapshot ? revive(this.snapshot) : this.reference);
-  }
-
-  private makePromise(): Promise<unknown> {
-    return (this.promise = detached(() => Promise.resolve(this.share())));
   }
 }
 

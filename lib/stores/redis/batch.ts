@@ -1,4 +1,5 @@
 import { nextToken } from '../../support/ids.js';
+import { viewOf } from '../entry-record.js';
 import type { LogPosition, StoreCall } from '../ports.js';
 import { FRAME_HEADER, OPCODES, Status, type Operation } from './lua/script.js';
 
@@ -10,10 +11,12 @@ export class Result {
   /** Redis's clock. */
   readonly now: number;
   readonly position: LogPosition;
+  readonly view: DataView;
 
   constructor(readonly bytes: Buffer) {
-    this.now = bytes.readDoubleBE(0);
-    this.position = { generation: bytes.readDoubleBE(8), epoch: bytes.readDoubleBE(16) };
+    const view = (this.view = viewOf(bytes));
+    this.now = view.getFloat64(0);
+    this.position = { generation: view.getFloat64(8), epoch: view.getFloat64(16) };
   }
 
   get published(): boolean {
@@ -21,7 +24,7 @@ export class Result {
   }
 
   number(index: number): number {
-    return this.bytes.readDoubleBE(this.start + 8 * index);
+    return this.view.getFloat64(this.start + 8 * index);
   }
 }
 
@@ -57,7 +60,7 @@ export function encodeFrames(
     size += FRAME_HEADER + 8 * numbers.length + text.length + body.length;
   }
   const bytes = Buffer.allocUnsafe(size);
-  const view = new DataView(bytes.buffer, bytes.byteOffset, size);
+  const view = viewOf(bytes);
   bytes[0] = Number(hasLog);
   view.setUint32(1, prefixLength);
   view.setFloat64(5, nextToken());
@@ -76,8 +79,9 @@ export function encodeFrames(
       view.setFloat64(at, number);
       at += 8;
     }
-    if (text.length > 0) at += text.copy(bytes, at);
-    if (body.length > 0) at += body.copy(bytes, at);
+    if (text.length > 0) bytes.set(text, at);
+    if (body.length > 0) bytes.set(body, at + text.length);
+    at += text.length + body.length;
   }
   return bytes;
 }
@@ -90,7 +94,7 @@ export function settle(requests: readonly Request<unknown>[], result: Result): E
   for (const request of requests) {
     const status = bytes[result.end];
     result.start = result.end + 5;
-    result.end = result.start + bytes.readUInt32BE(result.end + 1);
+    result.end = result.start + result.view.getUint32(result.end + 1);
     result.damaged = status === Status.damaged;
     if (status === Status.failed) {
       failure = new Error(bytes.toString('utf8', result.start, result.end));

@@ -5,8 +5,8 @@ import type { RedisClient } from './client.js';
 import type { RedisNames } from './names.js';
 import type { Operation } from './lua/script.js';
 
-/** Small enough that Redis works on one batch while Node reads the reply to another. */
-const MAX_REQUESTS = 20;
+/** Enough to spread the cost of a command, and few enough that Redis and Node work side by side. */
+const MAX_REQUESTS = 32;
 const MAX_BYTES = 256 * 1024;
 
 interface Batch {

@@ -23,8 +23,8 @@ export function encodeTags(tags: readonly string[]): Buffer {
   return tags.length > 0 ? Buffer.from(JSON.stringify(tags)) : NO_BYTES;
 }
 
-function readingOf({ bytes, start, end, now, damaged, position }: Result): Reading {
-  return toReading(decodeRecord(bytes, start, end), now, damaged, position);
+function readingOf({ bytes, view, start, end, now, damaged, position }: Result): Reading {
+  return toReading(decodeRecord(bytes, start, end, view), now, damaged, position);
 }
 
 /** With no stamp, the script takes the log's own position. */

@@ -6,7 +6,8 @@ export const ENTRIES = `
 local HEADER, NONE, COUNT = ${HEADER_SIZE}, ${Kind.none}, ${Kind.count}
 -- Where the fields start, counted from 1.
 local FRESH_AT, KEEP_AT, STAMP_AT, COUNT_AT, LEASE_AT = 7, 15, 23, 39, 47
-local EMPTY = string.char(MAGIC) .. string.rep('\\0', HEADER - 1)
+-- A record up to its lease.
+local NO_ENTRY = string.char(MAGIC) .. string.rep('\\0', LEASE_AT - 2)
 
 local function announceKey(kind, key)
   if notify then announce('["' .. kind .. '",' .. cjson.encode(sub(key, prefixLength + 1)) .. ']') end
@@ -60,12 +61,16 @@ end
 
 function ops.claim(key, _, _, token, reject, steal)
   openLog()
+  if seemsAbsent then
+    local lease = NO_ENTRY .. pack('>ddd', now + ${LEASE_TTL}, token, token)
+    if call('SET', key, lease, 'NX', 'PX', '${TICKET_TTL}') then return lease end
+  end
   local record = fetchRecord(key)
   local version = fresh(record)
   if version and version ~= reject and reject ~= ${ANY_VERSION} then return record end
   local leaseUntil, ticket, owner = leaseOf(record)
   if leaseUntil > now and owner ~= steal then return record end
-  return setLease(key, record or EMPTY, now + ${LEASE_TTL}, ticket == 0 and token or ticket, token)
+  return setLease(key, record or NO_ENTRY, now + ${LEASE_TTL}, ticket == 0 and token or ticket, token)
 end
 
 function ops.renew(key, _, _, token, ownTicket)
@@ -147,7 +152,7 @@ function ops.purge(key, _, _, current)
   local record = fetchRecord(key)
   if record and byte(record, 2) ~= NONE and unpack('>d', record, STAMP_AT) ~= current then
     local leaseUntil, ticket, owner = leaseOf(record)
-    setLease(key, EMPTY, leaseUntil, ticket, owner)
+    setLease(key, NO_ENTRY, leaseUntil, ticket, owner)
   end
 end
 `;

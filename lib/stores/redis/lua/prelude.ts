@@ -12,7 +12,8 @@ local time = call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 
 local ops, notices = {}, {}
-local notify, damaged
+-- Of the operation that is running. The last: the batch's MGET found no string under its key.
+local notify, damaged, seemsAbsent
 
 local function whole(number)
   return format('%.0f', number)
@@ -35,11 +36,15 @@ local function fetch(key, leastLength)
   damaged = true
 end
 
+-- Writing out a number is slow, and the keys of a batch mostly get one TTL.
+local lastExpiry, lastTtl
+
 local function keep(key, data, expiresAt)
   if expiresAt - now > 9e15 then
     call('SET', key, data)
   elseif expiresAt > now then
-    call('SET', key, data, 'PX', format('%d', math.ceil(expiresAt - now)))
+    if expiresAt ~= lastExpiry then lastExpiry, lastTtl = expiresAt, format('%d', math.ceil(expiresAt - now)) end
+    call('SET', key, data, 'PX', lastTtl)
   else
     call('UNLINK', key)
   end

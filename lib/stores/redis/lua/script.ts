@@ -56,6 +56,7 @@ end
 local found = lookups > 1 and call('MGET', _G.unpack(KEYS, 1 + hasLog, lookups + hasLog)) or {}
 if lookups > 1 then openLog() end
 
+local lastStatus, lastLength, heading
 for i = 1 + hasLog, #KEYS do
   local status, result = ${Status.ok}, found[i - hasLog]
   local magic, kind, _, freshUntil
@@ -63,10 +64,13 @@ for i = 1 + hasLog, #KEYS do
   if magic == MAGIC and kind ~= NONE and kind <= COUNT and freshUntil > now then
     at = at + ${FRAME_HEADER} + 8 * byte(frames, at + 2)
   else
+    seemsAbsent = result == false
     status, result = run(KEYS[i])
   end
-  reply[size + 1] = pack('>BI4', status, #result)
-  reply[size + 2] = result
+  if status ~= lastStatus or #result ~= lastLength then
+    lastStatus, lastLength, heading = status, #result, pack('>BI4', status, #result)
+  end
+  reply[size + 1], reply[size + 2] = heading, result
   size = size + 2
 end
 

@@ -15,7 +15,8 @@ export const VALUE = {
 };
 
 export const IN_FLIGHT = 64;
-const WARM_UP = 500;
+/** On a slow machine, the compiler is still at work on each subject after a second. */
+export const WARM_UP = 2000;
 const MEASURE = 800;
 
 /** V8 would otherwise flatten a joined string at its first use, on someone's account. */

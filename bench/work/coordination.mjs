@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { boot, IN_FLIGHT, ioredis, KEYS, rate } from './common.mjs';
+import { boot, IN_FLIGHT, ioredis, KEYS, rate, WARM_UP } from './common.mjs';
 
 async function limit(subject, redis, lanes) {
   let consume;
@@ -73,7 +73,7 @@ async function contend(subject, redis) {
     await Promise.all(clients.map(client));
     return { perSecond: (sections * 1000) / (performance.now() - start), longestWait };
   }
-  await run(400);
+  await run(WARM_UP);
   return run(1500);
 }
 

@@ -2,15 +2,14 @@ import type { SizeLimits } from '../support/context.js';
 import type { EntryOptions } from './entry-options.js';
 import { mergeOptions, parseOptions } from './parse-options.js';
 import { BUILT_IN_POLICY, type Policy } from './policy.js';
+import { RecentOptions } from './recent-options.js';
 
 /** The cache's defaults, and each call's options resolved over them. */
 export class Policies {
   /** As they were written. */
   defaults: Readonly<EntryOptions> = { ttl: '5m' };
   base: Policy = BUILT_IN_POLICY;
-  private recentNames: string[] = [];
-  private recentValues: unknown[] = [];
-  private recent: Policy = BUILT_IN_POLICY;
+  private recent: RecentOptions | undefined;
 
   constructor(
     defaults: EntryOptions,
@@ -20,8 +19,8 @@ export class Policies {
   }
 
   setDefaults(options: EntryOptions): void {
-    this.base = this.recent = parseOptions(this.base, options, this.limits);
-    this.recentNames = [];
+    this.base = parseOptions(this.base, options, this.limits);
+    this.recent = undefined;
     this.defaults = Object.freeze(mergeOptions(this.defaults, options));
   }
 
@@ -36,32 +35,13 @@ export class Policies {
     return policy;
   }
 
-  /**
-   * As `resolve`, but free when the options equal the last call's, field for field. It does not
-   * see a change made inside `tags` or a group, so it serves only to decide on an L1 hit.
-   */
+  /** As `resolve`, but free for options like the last call's. It serves only to decide on an L1 hit. */
   forHit(options: EntryOptions | undefined): Policy {
     if (options === undefined) return this.base;
-    const { recentNames, recentValues } = this;
-    let index = 0;
-    for (const name in options) {
-      if (
-        name !== recentNames[index] ||
-        options[name as keyof EntryOptions] !== recentValues[index]
-      ) {
-        return this.remember(options);
-      }
-      index++;
-    }
-    return index > 0 && index === recentNames.length ? this.recent : this.remember(options);
-  }
-
-  private remember(options: EntryOptions): Policy {
+    if (this.recent?.matches(options)) return this.recent.policy;
     const policy = this.resolve(options);
     // A signal belongs to one call, and must not be kept alive.
-    if (policy.signal) return policy;
-    this.recentNames = Object.keys(options);
-    this.recentValues = Object.values(options);
-    return (this.recent = policy);
+    if (!policy.signal) this.recent = new RecentOptions(options, policy);
+    return policy;
   }
 }

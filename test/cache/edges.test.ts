@@ -14,6 +14,23 @@ import {
 } from '../support/world.js';
 
 onTopologies(ALL, (t) => {
+  it('sees a change to an options object between two hits', async () => {
+    const cache = await t.world.cache();
+    const options: any = { clone: false };
+    const read = () => cache.getOrSet('k', () => ({ loaded: true }), options);
+    await cache.set('k', {});
+    const shared = await read();
+    expect(await read()).toBe(shared);
+    options.clone = true;
+    expect(await read()).not.toBe(shared);
+    options.signal = AbortSignal.abort(new Error('gone'));
+    await expect(read()).rejects.toThrow('gone');
+    Object.assign(options, { signal: undefined, l2: false });
+    expect(await read()).toEqual({});
+    options.l1 = { read: false };
+    expect(await read()).toEqual({ loaded: true });
+  });
+
   it.each([
     ['a fail-safe value', { failSafe: true }],
     ['callers who leave early', {}],

@@ -123,6 +123,16 @@ describe.skipIf(!hasRedis)('what Redis holds', () => {
     );
   });
 
+  it('tells absent keys from those of another type, in one batch', async () => {
+    const { redis, cache } = await setUp();
+    const errors = eventsOf(cache, 'l2Error');
+    await redis.call('RPUSH', 'hc1:default:e:list', 'x');
+    const keys = ['absent', 'list'];
+    expect(await Promise.all(keys.map((key) => cache.getOrSet(key, () => key)))).toEqual(keys);
+    expect(errors).toMatchObject([{ key: 'list' }]);
+    expect([...(await cache.getMany(keys, { l1: false })).values()]).toEqual(keys);
+  });
+
   it('gives every key but the log an expiry', async () => {
     const { redis, cache, limiter, locks } = await setUp();
     const origin = gate(1);

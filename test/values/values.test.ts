@@ -92,6 +92,9 @@ onTopologies(['L1, L2 and backplane'], (t) => {
         /a\/b/giu,
         new URL('http://localhost/a?b'),
         sparse,
+        // One hole and one extra, so it has as many properties as a dense one.
+        Object.assign([], { 1: 'x', extra: true }),
+        [undefined, 1],
         [undefined],
         { a: undefined },
         Object.assign(Object.create(null), { a: 1 }),

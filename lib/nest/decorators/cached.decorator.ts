@@ -164,7 +164,8 @@ export class CachedLayer implements Layer {
         isHandler(site.role) ? declaredOnly(site, args) : args,
         runtime.types,
       );
-      return prefix + fit(encoded, Math.min(runtime.maxKeyLength - prefix.length, 200));
+      // `join` makes one flat string, which a Map hashes sooner than the pair that `+` makes.
+      return [prefix, fit(encoded, Math.min(runtime.maxKeyLength - prefix.length, 200))].join('');
     } catch (error) {
       if (!(error instanceof UnfitArgumentError)) throw error;
       throw new ConfigurationError(`${site.label}: ${error.message}. Pass \`key\` to @Cached.`);
@@ -178,7 +179,6 @@ export class CachedLayer implements Layer {
       if (registry!.isRequestScoped(self))
         at(site, this.decorator, () => this.check(site, runtime, true));
       const owner = `${registry!.names.ofInstance(self)}.${String(site.name)}`;
-      // Joined, because that makes one flat string, which each later key is quicker to copy.
       prefix = [fit(owner, runtime.maxKeyLength - 50), ':'].join('');
       this.prefixes.set(self, prefix);
     }

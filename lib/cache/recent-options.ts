@@ -1,0 +1,44 @@
+import type { EntryOptions } from './entry-options.js';
+import type { Policy } from './policy.js';
+
+/** One call's options and their policy, kept so that the next L1 hit need not parse them again. */
+export class RecentOptions {
+  private readonly names: string[];
+  private readonly values: unknown[];
+  private readonly clone: unknown;
+  private readonly eagerRefresh: unknown;
+  private readonly l1: unknown;
+
+  constructor(
+    private readonly given: EntryOptions,
+    readonly policy: Policy,
+  ) {
+    this.names = Object.keys(given);
+    this.values = Object.values(given);
+    ({ clone: this.clone, eagerRefresh: this.eagerRefresh, l1: this.l1 } = given);
+  }
+
+  /**
+   * The same object matches while the fields that bear on a hit are unchanged, and another must be
+   * equal field for field. A change made inside a group, such as `l1`, is not seen.
+   */
+  matches(options: EntryOptions): boolean {
+    if (options !== this.given) return this.equals(options);
+    return (
+      options.clone === this.clone &&
+      options.eagerRefresh === this.eagerRefresh &&
+      options.l1 === this.l1 &&
+      options.signal === undefined
+    );
+  }
+
+  private equals(options: EntryOptions): boolean {
+    const { names, values } = this;
+    let index = 0;
+    for (const name in options) {
+      if (name !== names[index] || options[name as keyof EntryOptions] !== values[index++])
+        return false;
+    }
+    return index > 0 && index === names.length;
+  }
+}

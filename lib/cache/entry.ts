@@ -40,8 +40,8 @@ const ENTRY_OVERHEAD = 160;
 export class Entry implements Resident {
   // What a hit reads comes first, where it shares a line of the processor's cache.
   value: Kept;
-  /** The one promise that all `clone: false` hits are given. */
-  shared: Promise<unknown> | undefined;
+  /** The one promise that all `clone: false` hits are given. A cached error never has one. */
+  sharedPromise: Promise<unknown> | undefined;
   /** Until then, L1 answers by itself. */
   freshUntil = 0;
   /** The `LocalTier.revision` up to which it is known to be good. */

@@ -10,7 +10,7 @@ import { Load, type Audience } from './load.js';
 import type { CacheParts } from './parts.js';
 import { readsL1, readsL2, writesL2, type Policy } from './policy.js';
 import type { Gathering, Origin } from './request.js';
-import type { Lookup, SharedTier } from './shared-tier.js';
+import type { SharedTier } from './shared-tier.js';
 
 /** A caller, as its flight sees it. */
 export interface Passenger extends Enrolled {
@@ -97,14 +97,15 @@ export class Flight implements Audience {
     return this.passengers.size === 0;
   }
 
-  /** `slow` is the flight whose load this one takes over from. */
+  /** Never throws. `slow` is the flight whose load this one takes over from. */
   start(slow?: Flight): void {
     const { shared } = this.parts;
     if (slow) slow.successor = this;
     this.gathering = this.origin.gathering;
     this.gathering?.hold();
-    if (!shared || !(this.readsL2 || writesL2(this.policy))) return this.proceed(undefined);
-    void this.consult(shared, slow?.load?.lease?.permit.token ?? 0);
+    const asksL2 = shared && (this.readsL2 || writesL2(this.policy));
+    if (asksL2) void this.consult(shared, slow?.load?.lease?.permit.token ?? 0);
+    else this.loadOrClose(undefined);
   }
 
   deliver(entry: Entry, stored: boolean): void {
@@ -115,7 +116,7 @@ export class Flight implements Audience {
   fail(error: unknown, recoverable: boolean): void {
     if (!this.end()) return;
     this.fallback.noteFailure(error, recoverable);
-    for (const passenger of this.passengers.all()) passenger.onError(error, recoverable);
+    this.rejectAll(error, recoverable);
   }
 
   detach(): void {
@@ -127,7 +128,7 @@ export class Flight implements Audience {
     return this.passengers.size === 0 && (this.servedStale || this.refreshing !== undefined);
   }
 
-  /** Asks L2 until it gives an answer, which ends the flight, or this node's turn to load. */
+  /** Asks L2 until it gives an answer or this node's turn to load, and goes on from there. */
   private async consult(shared: SharedTier, steal: number): Promise<void> {
     const { parts, policy, watch } = this;
     const reject = this.readsL2 ? Math.max(0, this.refreshing?.version ?? 0) : ANY_VERSION;
@@ -143,13 +144,22 @@ export class Flight implements Audience {
           policy.l2.write ? claim : undefined,
         );
         this.fallback.looked(found);
-        if (this.answerFrom(found, claim.reject) || !found || !policy.l2.write) break;
+        if (!found) {
+          this.answerWithoutL2();
+          break;
+        }
+        const { entry, reading } = found;
+        if (entry && entry.version !== claim.reject && parts.node.clock.now() < entry.staleAt) {
+          this.answer({ entry, source: 'l2', stale: false });
+          break;
+        }
+        if (!policy.l2.write) break;
 
-        const { entry, owner, ticket, position, leasedFor } = found.reading;
-        const passedOver = entry && entry.freshFor > 0 && claim.reject !== ANY_VERSION;
-        if (passedOver && entry.version !== claim.reject) {
+        const { entry: stored, owner, ticket, position, leasedFor } = reading;
+        const passedOver = stored && stored.freshFor > 0 && claim.reject !== ANY_VERSION;
+        if (passedOver && stored.version !== claim.reject) {
           // L2 takes the entry for fresh, so it has given no lease. This node knows better.
-          claim = { ...claim, reject: entry.version };
+          claim = { ...claim, reject: stored.version };
           continue;
         }
         if (wait?.owner !== owner) wait = this.beginWait(owner, wait);
@@ -168,36 +178,28 @@ export class Flight implements Audience {
     } catch (error) {
       this.fail(error, false);
     }
-    this.proceed(lease);
-  }
-
-  /** Answers with L2's fresh entry. While L2 cannot say otherwise, a suspect one in L1 will do. */
-  private answerFrom(found: Lookup | undefined, rejected: number): boolean {
-    if (!found) {
-      const held = this.fallback.held(this.policy);
-      if (!held || held.stale || held.entry === this.refreshing) return false;
-      this.answer(held);
-      return true;
-    }
-    const { entry } = found;
-    if (!entry || entry.version === rejected || this.parts.node.clock.now() >= entry.staleAt)
-      return false;
-    this.answer({ entry, source: 'l2', stale: false });
-    return true;
+    this.loadOrClose(lease);
   }
 
   /** Runs the factory, unless the flight has ended or is a refresh that should wait. */
-  private proceed(lease: Lease | undefined): void {
-    const { parts, policy } = this;
-    if (!this.ended) this.announceMiss();
-    const previous = this.ended ? undefined : this.fallback.held(policy)?.entry;
-    if (this.ended || (this.isBehind && previous && parts.backoff.pausesRefresh(previous))) {
+  private loadOrClose(lease: Lease | undefined): void {
+    const { parts, policy, watch } = this;
+    try {
+      if (!this.ended) this.announceMiss();
+      const previous = this.ended ? undefined : this.fallback.held(policy)?.entry;
+      const paused = this.isBehind && previous && parts.backoff.pausesRefresh(previous);
+      if (!this.ended && !paused)
+        this.load = new Load(parts, this, watch, policy, this.origin, lease, previous);
+    } catch (error) {
+      // A custom L1 can throw. Left open, the flight would hold up every later caller.
+      if (this.end()) this.rejectAll(error, false);
+    }
+    if (this.load) {
+      void this.load.run(this.isBehind);
+    } else {
       void lease?.release();
       this.answer(undefined);
-      this.watch.close();
-    } else {
-      this.load = new Load(parts, this, this.watch, policy, this.origin, lease, previous);
-      void this.load.run(this.isBehind);
+      watch.close();
     }
     this.releaseGathering();
   }
@@ -233,6 +235,12 @@ export class Flight implements Audience {
     return !canDoWithout;
   }
 
+  /** A suspect entry is served as it is while L2 cannot say otherwise. */
+  private answerWithoutL2(): void {
+    const held = this.fallback.held(this.policy);
+    if (held && !held.stale && held.entry !== this.refreshing) this.answer(held);
+  }
+
   private announceMiss(): void {
     if (this.missed) return;
     this.missed = true;
@@ -241,6 +249,10 @@ export class Flight implements Audience {
 
   private answer(answer: Answer | undefined): void {
     if (this.end()) for (const passenger of this.passengers.all()) passenger.onAnswer(answer);
+  }
+
+  private rejectAll(error: unknown, recoverable: boolean): void {
+    for (const passenger of this.passengers.all()) passenger.onError(error, recoverable);
   }
 
   private end(): boolean {

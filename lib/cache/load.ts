@@ -180,6 +180,7 @@ export class Load {
     this.watch.close();
   }
 
+  /** Only a result that is to be stored has anything to wait for. */
   private conclude(value: unknown, failed: boolean, loadTime: number): void | Promise<void> {
     const policy = LoadContext.policyOf(this.context);
     if (failed && !policy.cacheError?.(value)) {
@@ -208,7 +209,7 @@ export class Load {
       return this.audience.deliver(this.parts.drafts.passing(request), false);
     }
     if (policy.l2.background && this.lease) this.audience.deliver(draft.entry, false);
-    return this.store(draft, policy);
+    return this.storeAndDeliver(draft, policy);
   }
 
   /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
@@ -236,7 +237,7 @@ export class Load {
     }
   }
 
-  private async store({ entry, stored }: Draft, policy: Policy): Promise<void> {
+  private async storeAndDeliver({ entry, stored }: Draft, policy: Policy): Promise<void> {
     const { node, local, fences, propagator } = this.parts;
     const { key } = entry;
     const { lease, watch } = this;

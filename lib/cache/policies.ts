@@ -41,7 +41,7 @@ export class Policies {
     if (this.recent?.matches(options)) return this.recent.policy;
     const policy = this.resolve(options);
     // A signal belongs to one call, and must not be kept alive.
-    if (!policy.signal) this.recent = new RecentOptions(options, policy);
+    this.recent = policy.signal ? undefined : new RecentOptions(options, policy);
     return policy;
   }
 }

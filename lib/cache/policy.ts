@@ -105,7 +105,7 @@ export const readsL1 = ({ l1 }: Policy): boolean => l1.enabled && l1.read;
 export const writesL1 = ({ l1 }: Policy): boolean => l1.enabled && l1.write;
 export const readsL2 = ({ l2 }: Policy): boolean => l2.enabled && l2.read;
 export const writesL2 = ({ l2 }: Policy): boolean => l2.enabled && l2.write;
-/** Whether a fresh entry in L1 can be served with no further thought. */
+/** Whether a fresh entry in L1 can be served with no further thought. `RecentOptions` watches its inputs. */
 export const allowsPlainHit = (policy: Policy): boolean =>
   policy.eagerRefresh === undefined && policy.signal === undefined && readsL1(policy);
 export const notifies = ({ l2, backplane }: Policy): boolean => l2.enabled && backplane.enabled;

@@ -30,6 +30,7 @@ export class Reader {
       if (!answer) continue;
       request.count(answer);
       if (serves || !answer.stale) this.refreshIfDue(answer, request, origin);
+      request.policy.signal?.throwIfAborted();
       return present(this.parts, answer, request.policy);
     }
   }

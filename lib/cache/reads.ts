@@ -33,10 +33,9 @@ export function asEntry(parts: CacheParts, answer: Answer, policy: Policy): Cach
 
 const asAnswer: Present<Answer> = (_parts, answer) => answer;
 
-/** A caller that has aborted is gone, and its span has ended. */
 function reporting<R>(present: Present<R>, report: Report): Present<R> {
   return (parts, answer, policy) => {
-    if (!policy.signal?.aborted) report(answer);
+    report(answer);
     return present(parts, answer, policy);
   };
 }
@@ -55,13 +54,14 @@ export class Reads {
     if (!allowsPlainHit(policy) || tracer !== undefined) return undefined;
     const entry = local.hit(key);
     if (entry === undefined) return undefined;
-    if (entry.shared === undefined && entry.isError) return undefined;
+    if (entry.sharedPromise === undefined && entry.isError) return undefined;
     node.counters.l1Hits++;
     node.events.emit.hit?.({ key, layer: 'l1', stale: false });
-    if (!policy.clone) return entry.shared ?? this.share(entry);
+    if (!policy.clone) return entry.sharedPromise ?? this.share(entry);
     return entry.value instanceof Box ? this.copy(entry) : Promise.resolve(copyPlain(entry.value));
   }
 
+  /** Not `async`, and the reader does the presenting: that saves each read a promise. */
   getOrSet<R>(
     key: string,
     factory: Factory<unknown>,
@@ -146,7 +146,7 @@ export class Reads {
   }
 
   private share(entry: Entry): Promise<unknown> {
-    const value = this.parts.codec.open(entry, false);
-    return (entry.shared = detached(() => Promise.resolve(value)));
+    const { codec } = this.parts;
+    return (entry.sharedPromise = detached(() => Promise.resolve(codec.open(entry, false))));
   }
 }

@@ -20,7 +20,7 @@ export class RecentOptions {
 
   /**
    * The same object matches while the fields that bear on a hit are unchanged, and another must be
-   * equal field for field. A change made inside a group, such as `l1`, is not seen.
+   * equal field for field. Other changes to it, and those inside a group, are seen at the next miss.
    */
   matches(options: EntryOptions): boolean {
     if (options !== this.given) return this.equals(options);

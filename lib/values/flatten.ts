@@ -49,7 +49,7 @@ function isReserved(name: string): boolean {
 /** Whether it has no holes and no properties but its items. `Object.keys` would spell each index. */
 function isDense(array: unknown[]): boolean {
   if (Object.values(array).length !== array.length) return false;
-  for (let i = 0; i < array.length; i++) if (array[i] === undefined && !(i in array)) return false;
+  for (let i = 0; i < array.length; i++) if (!(i in array)) return false;
   return true;
 }
 

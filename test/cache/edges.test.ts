@@ -13,7 +13,34 @@ import {
   World,
 } from '../support/world.js';
 
+onTopologies(['L1 only'], (t) => {
+  it.each([1, 2, 3])('frees a key when read %d of a custom L1 throws', async (failsAt) => {
+    const memory = new Map();
+    let reads = 0;
+    memory.get = (key) => {
+      if (++reads === failsAt) throw new Error('bad L1');
+      return Map.prototype.get.call(memory, key);
+    };
+    const cache = await t.world.cache({ memory });
+    await expect(cache.getOrSet('k', () => 1)).rejects.toThrow('bad L1');
+    expect(await cache.getOrSet('k', () => 2)).toBe(2);
+  });
+});
+
 onTopologies(ALL, (t) => {
+  it('leaves no timer running for a caller that joins from a miss listener', async () => {
+    const cache = await t.world.cache();
+    const timeouts = eventsOf(cache, 'hardTimeout');
+    let joined;
+    const stop = cache.on('miss', () => {
+      stop();
+      joined = cache.getOrSet('k', () => 2, { hardTimeout: '1s' });
+    });
+    expect([await cache.getOrSet('k', () => 1), await joined]).toEqual([1, 1]);
+    await t.world.advance('1s');
+    expect(timeouts).toEqual([]);
+  });
+
   it('sees a change to an options object between two hits', async () => {
     const cache = await t.world.cache();
     const options: any = { clone: false };

@@ -63,7 +63,9 @@ function ops.claim(key, _, _, token, reject, steal)
   openLog()
   if seemsAbsent then
     local lease = NO_ENTRY .. pack('>ddd', now + ${LEASE_TTL}, token, token)
-    if call('SET', key, lease, 'NX', 'PX', '${TICKET_TTL}') then return lease end
+    -- NX, because the key may be of another type, or claimed earlier in this batch.
+    local reply = redis.pcall('SET', key, lease, 'NX', 'PX', '${TICKET_TTL}')
+    if reply and reply.ok then return lease end
   end
   local record = fetchRecord(key)
   local version = fresh(record)

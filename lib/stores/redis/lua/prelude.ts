@@ -12,8 +12,9 @@ local time = call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 
 local ops, notices = {}, {}
--- Of the operation that is running. The last: the batch's MGET found no string under its key.
-local notify, damaged, seemsAbsent
+local notify, damaged
+-- The batch's MGET found no string under the running operation's key.
+local seemsAbsent
 
 local function whole(number)
   return format('%.0f', number)

@@ -1,19 +1,19 @@
-// npm run bench -- [--rounds 5] [--only l1Hit,route] [--traces <folder>] [--write]
-import { execFile } from 'node:child_process';
+// npm run bench -- [--rounds 15] [--only l1Hit,route] [--traces <folder>] [--write]
 import { readFileSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { fileURLToPath } from 'node:url';
-import { parseArgs, promisify } from 'node:util';
+import { parseArgs } from 'node:util';
 import { format, resolveConfig } from 'prettier';
 import { ensureBinary } from '../test/support/binaries.mjs';
 import { startRedis } from '../test/support/servers.mjs';
 import { chart, tables } from './report.mjs';
+import { startSubject } from './subject.mjs';
 import { WORKS } from './works.mjs';
 
 const text = { type: 'string' };
 const { values } = parseArgs({
   options: {
-    rounds: { ...text, default: '5' },
+    rounds: { ...text, default: '15' },
     only: text,
     traces: text,
     write: { type: 'boolean' },
@@ -40,35 +40,34 @@ const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 ensureBinary('redis-server');
 const redis = await startRedis();
-const results = Object.fromEntries(
-  works.map((work) => [
-    work,
-    Object.fromEntries(WORKS[work].subjects.map((subject) => [subject, []])),
-  ]),
-);
 const redisVersion = /redis_version:(\S+)/.exec(await redis.call('INFO', 'server'))[1];
-try {
-  for (let round = 0; round < rounds; round++) {
-    for (const work of works.filter((name) => round === 0 || !WORKS[name].once)) {
-      // The order changes, so that nobody always follows the same neighbour.
-      for (const subject of round % 2 ? WORKS[work].subjects.toReversed() : WORKS[work].subjects) {
-        await redis.call('FLUSHALL');
-        const settings = JSON.stringify({ redis: redis.url, traces: values.traces });
-        const { stdout } = await promisify(execFile)(
-          process.execPath,
-          ['--expose-gc', here('worker.mjs'), work, subject, settings],
-          { timeout: 300_000 },
-        );
-        results[work][subject].push(Number(stdout));
-        console.error(
-          `round ${round + 1}/${rounds}  ${WORKS[work].title}: ${subject}  ${Number(Number(stdout).toPrecision(3))}${WORKS[work].unit}`,
-        );
-      }
+await redis.stop();
+
+/** Each subject's figures, one for each round. */
+async function compare(work) {
+  const { title, subjects: names, once } = WORKS[work];
+  const figures = Object.fromEntries(names.map((name) => [name, []]));
+  const subjects = [];
+  try {
+    for (const name of names) {
+      console.error(`${title}: ${once ? 'measuring' : 'warming up'} ${name}`);
+      subjects.push(await startSubject(work, name, values.traces));
     }
+    for (let round = 0; round < (once ? 1 : rounds); round++) {
+      // The order changes, so that nobody always follows the same neighbour.
+      for (const { name, measure } of round % 2 ? subjects.toReversed() : subjects)
+        figures[name].push(await measure());
+      const line = names.map((name) => Number(figures[name][round].toPrecision(3))).join('  ');
+      console.error(`${title}: round ${round + 1}  ${line}`);
+    }
+  } finally {
+    for (const subject of subjects) await subject.stop();
   }
-} finally {
-  await redis.stop();
+  return figures;
 }
+
+const results = {};
+for (const work of works) results[work] = await compare(work);
 
 const peers = Object.keys(JSON.parse(readFileSync(here('package.json'), 'utf8')).dependencies).map(
   (name) =>

@@ -1,8 +1,16 @@
-// Takes one measurement, in a process of its own, and prints it.
+// One subject, in a process of its own. It says when it is warm, then measures a round on each message.
 import * as caching from './work/caching.mjs';
 import * as coordination from './work/coordination.mjs';
 import * as routes from './work/routes.mjs';
 
+process.on('disconnect', () => process.exit());
 const [work, subject, settings] = process.argv.slice(2);
-console.log(await { ...caching, ...coordination, ...routes }[work](subject, JSON.parse(settings)));
-process.exit();
+// A work that is measured once gives its figure, and the others a function.
+const prepared = await { ...caching, ...coordination, ...routes }[work](
+  subject,
+  JSON.parse(settings),
+);
+process.on('message', async () =>
+  process.send(typeof prepared === 'function' ? await prepared() : prepared),
+);
+process.send('warm');

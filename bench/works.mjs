@@ -111,7 +111,6 @@ export const WORKS = {
   manyEntries: {
     title: 'A set and a hit, by size of L1',
     unit: ' ns',
-    once: true,
     subjects: ['100k entries', '1M entries'],
     targets: [within(3, '1M entries', '100k entries')],
   },
@@ -125,7 +124,6 @@ export const WORKS = {
   largeValues: {
     title: 'A byte written to Redis and read',
     unit: ' ns',
-    once: true,
     subjects: ['100 kB values', '1 MB values'],
     targets: [within(3, '1 MB values', '100 kB values')],
   },

@@ -22,13 +22,18 @@ async function open(subject, settings, value = () => structuredClone(VALUE)) {
   return { origin, getOrSet: await CACHES[subject]({ ...settings, factory }) };
 }
 
+const expectingLoads = (measure, origin, expected) => async () => {
+  const result = await measure();
+  if (origin.loads !== expected()) throw new Error(`${origin.loads} loads, not ${expected()}`);
+  return result;
+};
+
 async function hits(subject, settings, lanes) {
   const { origin, getOrSet } = await open(subject, settings);
   for (let i = 0; i < KEYS.length; i += 100)
     await Promise.all(KEYS.slice(i, i + 100).map((key, j) => getOrSet(key, i + j)));
-  const result = await rate((n) => getOrSet(KEYS[n % KEYS.length], n % KEYS.length), { lanes });
-  if (origin.loads !== KEYS.length) throw new Error(`${subject} ran ${origin.loads} loads`);
-  return result;
+  const measure = await rate((n) => getOrSet(KEYS[n % KEYS.length], n % KEYS.length), { lanes });
+  return expectingLoads(measure, origin, () => KEYS.length);
 }
 
 export const l1Hit = (subject) => hits(subject, { entries: 100_000 }, 1);
@@ -43,10 +48,8 @@ export async function miss(subject, { redis }) {
     () => VALUE,
   );
   let calls = 0;
-  const result = await rate((n) => (calls++, getOrSet(`cold:${n}`)), { lanes: IN_FLIGHT });
-  if (origin.loads !== calls)
-    throw new Error(`${subject} ran ${origin.loads} loads for ${calls} calls`);
-  return result;
+  const measure = await rate((n) => (calls++, getOrSet(`cold:${n}`)), { lanes: IN_FLIGHT });
+  return expectingLoads(measure, origin, () => calls);
 }
 
 /** The keys exist beforehand and the value is a small integer, so neither is counted. */
@@ -105,9 +108,10 @@ export async function manyEntries(subject) {
   const { cache } = await boot(LARGE);
   for (const key of keys) await cache.set(key, VALUE);
   const pick = (n) => keys[(n * 7919) % keys.length];
-  return (
-    1e9 / (await rate((n) => cache.set(pick(n), VALUE).then(() => cache.get(pick(n + 50_000)))))
+  const measure = await rate((n) =>
+    cache.set(pick(n), VALUE).then(() => cache.get(pick(n + 50_000))),
   );
+  return async () => 1e9 / (await measure());
 }
 
 /** Nanoseconds for one `deleteByTag`, each of a new tag, on Redis. */
@@ -127,11 +131,8 @@ export async function manyTags(subject, { redis }) {
 export async function largeValues(subject, { redis }) {
   const { cache } = await boot({ redis, defaults: { l1: false } });
   const list = Array.from({ length: sizeOf(subject) / 200 }, () => structuredClone(VALUE));
-  return (
-    1e9 /
-    sizeOf(subject) /
-    (await rate(() => cache.set('k', list).then(() => cache.get('k')), { chunk: 1 }))
-  );
+  const measure = await rate(() => cache.set('k', list).then(() => cache.get('k')), { chunk: 1 });
+  return async () => 1e9 / sizeOf(subject) / (await measure());
 }
 
 export async function sweepPause() {

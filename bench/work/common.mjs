@@ -15,19 +15,26 @@ export const VALUE = {
 };
 
 export const IN_FLIGHT = 64;
-/** On a slow machine, the compiler is still at work on each subject after a second. */
-export const WARM_UP = 2000;
-const MEASURE = 800;
+const ROUND = 400;
 
 /** V8 would otherwise flatten a joined string at its first use, on someone's account. */
 export function flat(text) {
   return Buffer.from(text).toString();
 }
 
-/** Calls a second, with `lanes` calls in flight. Each call gets the next number. */
+/**
+ * Warms the call up, and gives a function that measures one round of it in calls a second, with
+ * `lanes` calls in flight. Each call gets the next number. Code that waits for a socket runs less
+ * often, so the compiler needs longer for it.
+ */
 export async function rate(
   call,
-  { lanes = 1, chunk = lanes === 1 ? 500 : 10, warmUp = WARM_UP, measure = MEASURE } = {},
+  {
+    lanes = 1,
+    chunk = lanes === 1 ? 500 : 10,
+    warmUp = lanes === 1 ? 2000 : 8000,
+    round = ROUND,
+  } = {},
 ) {
   let next = 0;
   async function run(duration) {
@@ -40,7 +47,7 @@ export async function rate(
     return ((next - first) * 1000) / (performance.now() - start);
   }
   await run(warmUp);
-  return run(measure);
+  return () => run(round);
 }
 
 export const median = (numbers) => percentile(numbers, 0.5);

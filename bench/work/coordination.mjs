@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { boot, IN_FLIGHT, ioredis, KEYS, rate, WARM_UP } from './common.mjs';
+import { boot, IN_FLIGHT, ioredis, KEYS, rate } from './common.mjs';
 
 async function limit(subject, redis, lanes) {
   let consume;
@@ -53,7 +53,7 @@ export async function freeLock(subject, { redis }) {
   return rate(async (n) => (await acquire(KEYS[n % KEYS.length])).release(), { lanes: IN_FLIGHT });
 }
 
-async function contend(subject, redis) {
+async function contend(subject, redis, figure) {
   const clients = [];
   for (let i = 0; i < 8; i++) clients.push(await LOCKS[subject](redis, false));
   async function run(duration) {
@@ -73,11 +73,9 @@ async function contend(subject, redis) {
     await Promise.all(clients.map(client));
     return { perSecond: (sections * 1000) / (performance.now() - start), longestWait };
   }
-  await run(WARM_UP);
-  return run(1500);
+  await run(8000);
+  return async () => (await run(1500))[figure];
 }
 
-export const contendedLock = async (subject, { redis }) =>
-  (await contend(subject, redis)).perSecond;
-export const longestWait = async (subject, { redis }) =>
-  (await contend(subject, redis)).longestWait;
+export const contendedLock = (subject, { redis }) => contend(subject, redis, 'perSecond');
+export const longestWait = (subject, { redis }) => contend(subject, redis, 'longestWait');

@@ -30,6 +30,8 @@ const app = await NestFactory.create(
   { module: class Bench {}, imports, controllers: [Products] },
   { logger: false },
 );
+// The connections lie idle while the other subjects run.
+app.getHttpServer().keepAliveTimeout = 0;
 await app.listen(0, '127.0.0.1');
 process.on('disconnect', () => process.exit());
 process.send(app.getHttpServer().address().port);

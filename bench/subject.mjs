@@ -1,0 +1,29 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { startRedis } from '../test/support/servers.mjs';
+
+const PATIENCE = 600_000;
+
+/** Starts a subject's process and a Redis that it has to itself, and waits until it is warm. */
+export async function startSubject(work, name, traces) {
+  const redis = await startRedis();
+  const settings = JSON.stringify({ redis: redis.url, traces });
+  const child = fork(new URL('worker.mjs', import.meta.url), [work, name, settings], {
+    execArgv: ['--expose-gc'],
+  });
+  const exited = once(child, 'exit');
+  const reply = async () => {
+    const [message] = await Promise.race([
+      once(child, 'message', { signal: AbortSignal.timeout(PATIENCE) }),
+      exited.then(([code]) => Promise.reject(new Error(`${work}: ${name} exited with ${code}`))),
+    ]);
+    return message;
+  };
+  const stop = async () => {
+    child.kill();
+    await exited;
+    await redis.stop();
+  };
+  await reply().catch((error) => stop().then(() => Promise.reject(error)));
+  return { name, stop, measure: () => (child.send('measure'), reply()) };
+}

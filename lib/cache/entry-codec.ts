@@ -2,7 +2,7 @@ import type { NewEntry, StoredEntry } from '../stores/ports.js';
 import { messageOf, SerializationError } from '../support/errors.js';
 import { estimateSize } from '../values/estimate.js';
 import { flatten, type FlattenSettings } from '../values/flatten.js';
-import { Box, boxed, copyOf, keepReference, keepSnapshot, type Kept } from '../values/kept.js';
+import { Box, copyOf, keepReference, keepSnapshot, type Kept } from '../values/kept.js';
 import { revive } from '../values/revive.js';
 import { serializerId, type Serializer } from '../values/serializer.js';
 import type { Snapshot } from '../values/tree.js';
@@ -54,10 +54,7 @@ export class EntryCodec {
 
   /** The entry's value for one caller. */
   open(entry: Entry, clone: boolean): unknown {
-    if (clone) return copyOf(entry.value, this.settings);
-    const box = boxed(entry.value);
-    entry.value = box;
-    return box.share();
+    return clone ? copyOf(entry.value, this.settings) : entry.share();
   }
 
   /** Throws `SerializationError` if the serializer does. */

@@ -1,5 +1,6 @@
 import type { Resident } from '../memory/memory-tier.js';
-import { Box, type Kept } from '../values/kept.js';
+import type { Copier } from '../values/copiers.js';
+import { Box, boxed, type Kept } from '../values/kept.js';
 
 /** The part of an entry that is the same in every tier. */
 export interface Content {
@@ -40,8 +41,11 @@ const ENTRY_OVERHEAD = 160;
 export class Entry implements Resident {
   // What a hit reads comes first, where it shares a line of the processor's cache.
   value: Kept;
-  /** The one promise that all `clone: false` hits are given. A cached error never has one. */
-  sharedPromise: Promise<unknown> | undefined;
+  /**
+   * What speeds up its hits: the one promise that `clone: false` callers share, or a copier for its
+   * bare value. Until it has either, the number of copies made. A cached error never gets one.
+   */
+  shortcut: Promise<unknown> | Copier | number = 0;
   /** Until then, L1 answers by itself. */
   freshUntil = 0;
   /** The `LocalTier.revision` up to which it is known to be good. */
@@ -96,6 +100,14 @@ export class Entry implements Resident {
 
   get isError(): boolean {
     return this.value instanceof Box && this.value.isError;
+  }
+
+  /** The one reference that `clone: false` callers get. */
+  share(): unknown {
+    const box = boxed(this.value);
+    if (box !== this.value) this.shortcut = 0;
+    this.value = box;
+    return box.share();
   }
 
   /** The same entry with another value and the same deadlines. */

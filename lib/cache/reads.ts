@@ -1,8 +1,8 @@
 import { abortable } from '../support/abortable.js';
 import { checkKey, toFunction } from '../support/checks.js';
 import { detached } from '../support/timers.js';
+import { Copiers } from '../values/copiers.js';
 import { Box } from '../values/kept.js';
-import { copyPlain } from '../values/tree.js';
 import { BatchLoader } from './batch-loader.js';
 import type { Answer, Entry } from './entry.js';
 import type { EntryOptions } from './entry-options.js';
@@ -11,6 +11,9 @@ import { allowsPlainHit, type Policy } from './policy.js';
 import { Reader, type Present } from './reader.js';
 import { Request } from './request.js';
 import type { BatchFactory, CacheEntry, Factory, Report } from './types.js';
+
+/** Finding a copier costs about this many copies, which an entry that is seldom read would not repay. */
+const COPIES_BEFORE_COPIER = 16;
 
 export function asValue({ codec }: CacheParts, { entry }: Answer, policy: Policy): unknown {
   const value = codec.open(entry, policy.clone);
@@ -43,6 +46,7 @@ function reporting<R>(present: Present<R>, report: Report): Present<R> {
 /** The outer edge of a read: the plain L1 hit, the checks on input, and the caller's own copy. */
 export class Reads {
   private readonly reader: Reader;
+  private readonly copiers = new Copiers();
 
   constructor(private readonly parts: CacheParts) {
     this.reader = new Reader(parts);
@@ -54,11 +58,14 @@ export class Reads {
     if (!allowsPlainHit(policy) || tracer !== undefined) return undefined;
     const entry = local.hit(key);
     if (entry === undefined) return undefined;
-    if (entry.sharedPromise === undefined && entry.isError) return undefined;
+    if (typeof entry.shortcut === 'number' && entry.isError) return undefined;
     node.counters.l1Hits++;
     node.events.emit.hit?.({ key, layer: 'l1', stale: false });
-    if (!policy.clone) return entry.sharedPromise ?? this.share(entry);
-    return entry.value instanceof Box ? this.copy(entry) : Promise.resolve(copyPlain(entry.value));
+    const { shortcut } = entry;
+    if (!policy.clone) return typeof shortcut === 'object' ? shortcut : this.share(entry);
+    return typeof shortcut === 'function'
+      ? Promise.resolve(shortcut(entry.value))
+      : this.copy(entry);
   }
 
   /** Not `async`, and the reader does the presenting: that saves each read a promise. */
@@ -140,13 +147,18 @@ export class Reads {
     return new Request(node, key, policy, local.revision);
   }
 
-  /** A codec's `decode` may throw, and that must be a rejection. */
+  /** `async`, because a codec's `decode` may throw, and that must be a rejection. */
   private async copy(entry: Entry): Promise<unknown> {
+    const isBare = !(entry.value instanceof Box);
+    if (isBare && typeof entry.shortcut === 'number' && ++entry.shortcut === COPIES_BEFORE_COPIER) {
+      entry.shortcut = this.copiers.for(entry.value);
+      // The copier's objects are compact and lie together, so they are quicker to copy from.
+      entry.value = entry.shortcut(entry.value);
+    }
     return this.parts.codec.open(entry, true);
   }
 
   private share(entry: Entry): Promise<unknown> {
-    const { codec } = this.parts;
-    return (entry.sharedPromise = detached(() => Promise.resolve(codec.open(entry, false))));
+    return (entry.shortcut = detached(() => Promise.resolve(entry.share())));
   }
 }

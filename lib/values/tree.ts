@@ -24,7 +24,7 @@ export interface Snapshot {
 
 export type Fields = Record<string, unknown>;
 
-/** Copies a tree that has no nodes. This is most of the cost of an L1 hit. */
+/** Copies a tree that has no nodes. `copiers.ts` has a faster way for one that is copied often. */
 export function copyPlain(tree: Tree): unknown {
   return typeof tree === 'object' && tree !== null ? copyContainer(tree) : tree;
 }

@@ -3,6 +3,7 @@ import { checkKey, toFunction } from '../support/checks.js';
 import { detached } from '../support/timers.js';
 import { Copiers } from '../values/copiers.js';
 import { Box } from '../values/kept.js';
+import { copyPlain } from '../values/tree.js';
 import { BatchLoader } from './batch-loader.js';
 import type { Answer, Entry } from './entry.js';
 import type { EntryOptions } from './entry-options.js';
@@ -152,8 +153,9 @@ export class Reads {
     const isBare = !(entry.value instanceof Box);
     if (isBare && typeof entry.shortcut === 'number' && ++entry.shortcut === COPIES_BEFORE_COPIER) {
       entry.shortcut = this.copiers.for(entry.value);
-      // The copier's objects are compact and lie together, so they are quicker to copy from.
-      entry.value = entry.shortcut(entry.value);
+      // A new copy lies together in memory, so it is quicker to copy from. The copier must not make
+      // it: V8 would see the copier's objects live long, and put them all in the old generation.
+      entry.value = copyPlain(entry.value);
     }
     return this.parts.codec.open(entry, true);
   }

@@ -45,13 +45,18 @@ await redis.stop();
 
 /** Each subject's figures, one for each round. */
 async function compare(work) {
-  const { title, subjects: names, once } = WORKS[work];
+  const { title, subjects: names, once, warmUp = once ? 0 : 5 } = WORKS[work];
   const figures = Object.fromEntries(names.map((name) => [name, []]));
   const subjects = [];
   try {
     for (const name of names) {
-      console.error(`${title}: ${once ? 'measuring' : 'warming up'} ${name}`);
+      console.error(`${title}: ${once ? 'measuring' : 'starting'} ${name}`);
       subjects.push(await startSubject(work, name, values.traces));
+    }
+    // The warm-up takes turns too: V8 drops compiled code in a process that idles for long.
+    for (let round = 0; round < warmUp; round++) {
+      console.error(`${title}: warm-up ${round + 1}/${warmUp}`);
+      for (const { measure } of subjects) await measure();
     }
     for (let round = 0; round < (once ? 1 : rounds); round++) {
       // The order changes, so that nobody always follows the same neighbour.

@@ -4,7 +4,7 @@ import { startRedis } from '../test/support/servers.mjs';
 
 const PATIENCE = 600_000;
 
-/** Starts a subject's process and a Redis that it has to itself, and waits until it is warm. */
+/** Starts a subject's process and a Redis that it has to itself, and waits until it is ready. */
 export async function startSubject(work, name, traces) {
   const redis = await startRedis();
   const settings = JSON.stringify({ redis: redis.url, traces });

@@ -1,4 +1,4 @@
-// One subject, in a process of its own. It says when it is warm, then measures a round on each message.
+// One subject, in a process of its own. It says when it is ready, then measures a round on each message.
 import * as caching from './work/caching.mjs';
 import * as coordination from './work/coordination.mjs';
 import * as routes from './work/routes.mjs';
@@ -13,4 +13,4 @@ const prepared = await { ...caching, ...coordination, ...routes }[work](
 process.on('message', async () =>
   process.send(typeof prepared === 'function' ? await prepared() : prepared),
 );
-process.send('warm');
+process.send('ready');

@@ -17,7 +17,10 @@ const within = (target, subject, other) => ({
   most: target,
 });
 
-/** What is measured, for whom, and the targets. `once`: a count, or too slow to repeat. */
+/**
+ * What is measured, for whom, and the targets. `once`: a count, or too slow to repeat. `warmUp`:
+ * rounds that are left out, by default 5. Code that waits for a socket is compiled later.
+ */
 export const WORKS = {
   l1Hit: {
     title: 'L1 hit',
@@ -34,12 +37,14 @@ export const WORKS = {
   },
   l2Hit: {
     title: 'L2 hit',
+    warmUp: 20,
     unit: '/s',
     subjects: ['ours', ...TWO_TIER],
     targets: [atLeast(1.5, 'ours', TWO_TIER, 'the fastest peer')],
   },
   miss: {
     title: 'Miss, load and write',
+    warmUp: 20,
     unit: '/s',
     subjects: ['ours', ...TWO_TIER],
     targets: [
@@ -73,12 +78,14 @@ export const WORKS = {
   },
   redisLimit: {
     title: 'Limit decision on Redis',
+    warmUp: 20,
     unit: '/s',
     subjects: ['ours', 'rate-limiter-flexible'],
     targets: [atLeast(1.2, 'ours', ['rate-limiter-flexible'])],
   },
   freeLock: {
     title: 'Uncontended lock',
+    warmUp: 20,
     unit: '/s',
     subjects: ['ours', 'redis-semaphore'],
     targets: [atLeast(0.9, 'ours', ['redis-semaphore'])],
@@ -97,6 +104,7 @@ export const WORKS = {
   },
   route: {
     title: 'Express route',
+    warmUp: 20,
     unit: '/s',
     subjects: ['bare route', 'undecorated, module imported', ...ROUTES, '@nestjs/throttler'],
     targets: ROUTES.map((subject) => atLeast(0.8, subject, ['bare route'])),

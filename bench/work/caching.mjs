@@ -32,7 +32,7 @@ async function hits(subject, settings, lanes) {
   const { origin, getOrSet } = await open(subject, settings);
   for (let i = 0; i < KEYS.length; i += 100)
     await Promise.all(KEYS.slice(i, i + 100).map((key, j) => getOrSet(key, i + j)));
-  const measure = await rate((n) => getOrSet(KEYS[n % KEYS.length], n % KEYS.length), { lanes });
+  const measure = rate((n) => getOrSet(KEYS[n % KEYS.length], n % KEYS.length), { lanes });
   return expectingLoads(measure, origin, () => KEYS.length);
 }
 
@@ -48,7 +48,7 @@ export async function miss(subject, { redis }) {
     () => VALUE,
   );
   let calls = 0;
-  const measure = await rate((n) => (calls++, getOrSet(`cold:${n}`)), { lanes: IN_FLIGHT });
+  const measure = rate((n) => (calls++, getOrSet(`cold:${n}`)), { lanes: IN_FLIGHT });
   return expectingLoads(measure, origin, () => calls);
 }
 
@@ -108,9 +108,7 @@ export async function manyEntries(subject) {
   const { cache } = await boot(LARGE);
   for (const key of keys) await cache.set(key, VALUE);
   const pick = (n) => keys[(n * 7919) % keys.length];
-  const measure = await rate((n) =>
-    cache.set(pick(n), VALUE).then(() => cache.get(pick(n + 50_000))),
-  );
+  const measure = rate((n) => cache.set(pick(n), VALUE).then(() => cache.get(pick(n + 50_000))));
   return async () => 1e9 / (await measure());
 }
 
@@ -131,7 +129,7 @@ export async function manyTags(subject, { redis }) {
 export async function largeValues(subject, { redis }) {
   const { cache } = await boot({ redis, defaults: { l1: false } });
   const list = Array.from({ length: sizeOf(subject) / 200 }, () => structuredClone(VALUE));
-  const measure = await rate(() => cache.set('k', list).then(() => cache.get('k')), { chunk: 1 });
+  const measure = rate(() => cache.set('k', list).then(() => cache.get('k')), { chunk: 1 });
   return async () => 1e9 / sizeOf(subject) / (await measure());
 }
 

@@ -22,32 +22,25 @@ export function flat(text) {
   return Buffer.from(text).toString();
 }
 
-/**
- * Warms the call up, and gives a function that measures one round of it in calls a second, with
- * `lanes` calls in flight. Each call gets the next number. Code that waits for a socket runs less
- * often, so the compiler needs longer for it.
- */
-export async function rate(
+/** A function that measures one round in calls a second. Each call gets the next number. */
+export function rate(
   call,
   {
     lanes = 1,
     chunk = lanes === 1 ? 500 : 10,
-    warmUp = lanes === 1 ? 2000 : 8000,
+
     round = ROUND,
   } = {},
 ) {
   let next = 0;
-  async function run(duration) {
+  return async () => {
     const [first, start] = [next, performance.now()];
     const lane = async () => {
-      while (performance.now() < start + duration)
-        for (let i = 0; i < chunk; i++) await call(next++);
+      while (performance.now() < start + round) for (let i = 0; i < chunk; i++) await call(next++);
     };
     await Promise.all(Array.from({ length: lanes }, lane));
     return ((next - first) * 1000) / (performance.now() - start);
-  }
-  await run(warmUp);
-  return () => run(round);
+  };
 }
 
 export const median = (numbers) => percentile(numbers, 0.5);

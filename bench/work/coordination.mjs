@@ -73,7 +73,6 @@ async function contend(subject, redis, figure) {
     await Promise.all(clients.map(client));
     return { perSecond: (sections * 1000) / (performance.now() - start), longestWait };
   }
-  await run(8000);
   return async () => (await run(1500))[figure];
 }
 

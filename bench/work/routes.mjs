@@ -22,5 +22,5 @@ export async function route(subject) {
       throw new Error(`bad reply: ${reply}`);
     idle.push(socket);
   };
-  return rate(request, { lanes: CONNECTIONS, chunk: 1, warmUp: 20_000, round: 800 });
+  return rate(request, { lanes: CONNECTIONS, chunk: 1, round: 800 });
 }

@@ -5,7 +5,13 @@ export type Copier = (tree: Tree) => unknown;
 
 interface Shape {
   readonly id: number;
-  readonly copy: Copier;
+  copy: Copier;
+}
+
+/** A shape that a tree has brought, and how to make its copier once those of its parts are made. */
+interface Draft {
+  readonly shape: Shape;
+  readonly make: () => Copier;
 }
 
 const ANY: Shape = { id: 0, copy: copyPlain };
@@ -14,6 +20,7 @@ const PRIMITIVES: Shape = { id: 2, copy: (tree) => (tree as Tree[]).slice() };
 
 // Past these, a tree is more likely a dictionary than a record, and `copyPlain` serves it.
 const MAX_SHAPES = 1000;
+const MAX_DRAFTS = 32;
 const MAX_SIGNATURE = 1500;
 const MAX_FIELDS = 64;
 const MAX_DEPTH = 8;
@@ -25,15 +32,23 @@ const MAX_DEPTH = 8;
  */
 export class Copiers {
   private readonly shapes = new Map<string, Shape>();
+  private readonly drafts = new Map<string, Draft>();
 
   /** For a tree that has no nodes, and that never changes. */
   for(tree: Tree): Copier {
-    return this.shapeOf(tree, 0).copy;
+    this.drafts.clear();
+    const root = this.shapeOf(tree, 0);
+    if (this.drafts.size > MAX_DRAFTS) return copyPlain;
+    for (const [signature, { shape, make }] of this.drafts) {
+      shape.copy = make();
+      this.shapes.set(signature, shape);
+    }
+    return root.copy;
   }
 
   private shapeOf(tree: Tree, depth: number): Shape {
     if (typeof tree !== 'object' || tree === null) return PRIMITIVE;
-    if (depth === MAX_DEPTH) return ANY;
+    if (depth === MAX_DEPTH || this.drafts.size > MAX_DRAFTS) return ANY;
     return Array.isArray(tree)
       ? this.ofList(tree, depth + 1)
       : this.ofRecord(tree as Fields, depth + 1);
@@ -52,27 +67,29 @@ export class Copiers {
     if (names.length > MAX_FIELDS) return ANY;
     const fields = names.map((name) => this.shapeOf(record[name], depth));
     const signature = JSON.stringify([names, fields.map(({ id }) => id)]);
-    return this.intern(signature, (id) => compile(id, names, fields));
+    return this.intern(signature, () => compile(names, fields));
   }
 
-  private intern(signature: string, make: (id: number) => Copier): Shape {
-    const known = this.shapes.get(signature);
+  private intern(signature: string, make: () => Copier): Shape {
+    const known = this.shapes.get(signature) ?? this.drafts.get(signature)?.shape;
     if (known) return known;
-    if (this.shapes.size === MAX_SHAPES || signature.length > MAX_SIGNATURE) return ANY;
-    const id = PRIMITIVES.id + 1 + this.shapes.size;
-    const shape = { id, copy: make(id) };
-    this.shapes.set(signature, shape);
+    const count = this.shapes.size + this.drafts.size;
+    if (count === MAX_SHAPES || signature.length > MAX_SIGNATURE) return ANY;
+    const shape = { id: PRIMITIVES.id + 1 + count, copy: copyPlain };
+    this.drafts.set(signature, { shape, make });
     return shape;
   }
 }
 
-function compile(id: number, names: string[], fields: Shape[]): Copier {
+let compiled = 0;
+
+function compile(names: string[], fields: Shape[]): Copier {
   const parameters = names.flatMap((_, i) => [`name${i}`, `copy${i}`]);
   const literal = fields.map((field, i) =>
     field === PRIMITIVE ? `[name${i}]: tree[name${i}]` : `[name${i}]: copy${i}(tree[name${i}])`,
   );
   // V8 shares what it learns among functions with one source, so each has a name of its own.
-  const source = `return function shape${id}(tree) { return { ${literal.join(', ')} }; }`;
+  const source = `return function shape${++compiled}(tree) { return { ${literal.join(', ')} }; }`;
   try {
     // oxlint-disable-next-line typescript/no-implied-eval
     const bind = new Function(...parameters, source) as (...values: unknown[]) => Copier;

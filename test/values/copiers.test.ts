@@ -44,6 +44,18 @@ describe('copiers', () => {
     expect(copiers.for({ id: 'x', tags: ['y'] })).toBe(copier);
   });
 
+  it('are not used up by dictionaries in which every part has a shape of its own', () => {
+    const copiers = new Copiers();
+    const dictionaryOf = (field) => Object.fromEntries(Array.from({ length: 40 }, field));
+    for (let n = 0; n < 40; n++) {
+      const dictionary = dictionaryOf((_, i) => [`user${i}`, { [`order${n}-${i}`]: 1 }]);
+      expect(copiers.for(dictionary)).toBe(copyPlain);
+    }
+    const record = { user0: { 'order39-0': [{ id: 1 }] } };
+    expect(copiers.for(record)).not.toBe(copyPlain);
+    expectCopy(copiers.for(record)(record), record);
+  });
+
   it('leave a hot entry right for callers who copy and callers who share', async () => {
     const cache = await new World({}).cache();
     const value = { size: { width: 1 }, parts: [{ id: 1 }, { id: 2 }] };

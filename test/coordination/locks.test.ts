@@ -196,6 +196,18 @@ describe.skipIf(!hasRedis)('locks on Redis', () => {
     expect(lock.signal.aborted).toBe(false);
   });
 
+  it('reports no loss when the release overtakes a renewal', async () => {
+    const { locks, remote } = await startNode({ redis: redis.url });
+    const store = remote.l2.store.locks;
+    const [extend, delay] = [store.extend.bind(store), gate()];
+    store.extend = (...args) => delay.factory().then(() => extend(...args));
+    let renewal;
+    const lock = await locks.withLock('overtaken', (held) => ((renewal = held.extend()), held));
+    delay.finish();
+    await renewal;
+    expect(lock.signal.aborted).toBe(false);
+  });
+
   it('reports a lock that a flush took away, and tokens still rise', async () => {
     const { locks } = await startNode({ redis: redis.url });
     let token;

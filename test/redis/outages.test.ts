@@ -107,6 +107,7 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
 
   it.each([
     [{ threshold: 1, openFor: '5s' }, ['open']],
+    [{ threshold: 10, openFor: '5s' }, []],
     [{ threshold: 1, openFor: '1s' }, ['open', 'half-open', 'open']],
     [false, []],
   ])('follows circuitBreaker.l2: %j', async (l2, states) => {

@@ -37,7 +37,7 @@ const FAULTS = {
     await primary.start();
   },
   async freeze() {
-    primary.freeze();
+    await primary.freeze();
     await sleep(random.between(300, 5000));
     primary.thaw();
   },

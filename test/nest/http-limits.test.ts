@@ -373,7 +373,7 @@ describe.each(PLATFORMS)('our errors on %s', (platform) => {
       controllers: [Frozen],
       options: { redis: redis.url, clock, circuitBreaker: { l2: false } },
     });
-    redis.freeze();
+    await redis.freeze();
     const calls = ['/allow', '/deny', '/locked'].map((path) => track(call(path)));
     await vi.waitUntil(() => app.get(CacheService).parts.shared.l2.link.callsInFlight === 3);
     await clock.advance(500);

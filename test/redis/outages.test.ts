@@ -72,7 +72,7 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
     const redis = await forTest(startRedis());
     const { cache } = await startNode({ redis: redis.url, clock });
     const breaker = eventsOf(cache, 'breaker');
-    redis.freeze();
+    await redis.freeze();
     const reads = ['a', 'b', 'c'].map((key) => track(cache.getOrSet(key, () => key)));
     await clock.advance(499);
     expect(reads.map(({ done }) => done)).toEqual([false, false, false]);
@@ -120,7 +120,7 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
       backplane: false,
     });
     const breaker = eventsOf(cache, 'breaker');
-    redis.freeze();
+    await redis.freeze();
     const reads = times(5, (i) => cache.get(`k${i}`, { l2: { hardTimeout: 20 } }));
     await clock.advance(1600);
     await reads;
@@ -137,7 +137,7 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
     });
     await cache.set('k', 'old');
     await cache.expire('k');
-    redis.freeze();
+    await redis.freeze();
     const [stale, cold] = [
       track(cache.getOrSet('k', failing())),
       track(cache.getOrSet('cold', () => 1)),
@@ -153,7 +153,7 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
       redis: redis.url,
       defaults: { l2: { hardTimeout: 100 } },
     });
-    redis.freeze();
+    await redis.freeze();
     const passed = async (onStoreError) =>
       (
         await times(3, () => limiter.consume('k', { limit: 2, window: '10000d', onStoreError }))

@@ -101,7 +101,7 @@ describe.skipIf(!hasRedis)('Redis topologies', () => {
     const node = await startNode({ redis: client });
     await node.cache.set('k', 1);
     expect(await client.exists('hc1:default:e:k')).toBe(1);
-    redis.freeze();
+    await redis.freeze();
     expect(await node.cache.getOrSet('cold', () => 2)).toBe(2);
     redis.thaw();
     await node.close();

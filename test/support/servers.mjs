@@ -1,7 +1,7 @@
 // Real servers on free loopback ports.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -41,6 +41,11 @@ export async function until(check, timeout = 20_000) {
   }
 }
 
+const allThreadsStopped = (pid) =>
+  readdirSync(`/proc/${pid}/task`).every((thread) =>
+    /^State:\s+T/m.test(readFileSync(`/proc/${pid}/task/${thread}/status`, 'utf8')),
+  );
+
 class Server {
   directory = mkdtempSync(join(tmpdir(), 'hybrid-cache-'));
 
@@ -69,8 +74,10 @@ class Server {
     return this;
   }
 
-  freeze() {
+  /** A server's threads go on answering until one of them is scheduled to take the signal. */
+  async freeze() {
     this.child.kill('SIGSTOP');
+    if (process.platform === 'linux') await until(() => allThreadsStopped(this.child.pid));
   }
 
   thaw() {

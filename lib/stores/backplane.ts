@@ -18,6 +18,7 @@ export interface BackplaneConnection {
   /**
    * The heartbeat. Resolves once all that was published before the call has been passed to
    * `onMessage` or reported to `onGap`: usually, when a message sent to oneself has arrived.
+   * It is called again only when the last call has settled or timed out.
    */
   echo(): Promise<void>;
   close(): void | Promise<void>;

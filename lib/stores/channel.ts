@@ -4,6 +4,7 @@ import { ignore } from '../support/errors.js';
 import type { Backplane, BackplaneConnection } from './backplane.js';
 import { Link, type BreakerSettings } from './link.js';
 import { decodeMessage, encodeMessage, type Notice } from './notices.js';
+import type { StoreCall } from './ports.js';
 
 export interface ChannelSettings {
   readonly namespace: string;
@@ -21,6 +22,12 @@ export interface ChannelListener {
   onTrust?(until: number): void;
   /** Notices may have been lost, and are arriving again. */
   onResume?(): void;
+}
+
+/** How things stood when an echo was sent. Its return vouches for nothing later. */
+interface Echo {
+  readonly sentAt: number;
+  readonly gaps: number;
 }
 
 const HEARTBEAT = 1000;
@@ -51,6 +58,7 @@ export class Channel {
   /** How many messages have come from each sender. */
   private readonly heard = new BoundedMap<string, number>(10_000);
   private outbox: { notices: Notice[]; sent: Promise<void> } | undefined;
+  private echoing: { call: StoreCall; back: Promise<Echo> } | undefined;
 
   constructor(
     private readonly node: NodeContext,
@@ -64,7 +72,7 @@ export class Channel {
       description: `${backplane.name} backplane`,
       breaker: settings.breaker,
       timeout: Math.max(settings.timeout, HEARTBEAT),
-      probe: () => this.connection.echo(),
+      probe: (call) => this.echo(call),
     });
     this.connection = backplane.open({
       namespace: settings.namespace,
@@ -119,20 +127,31 @@ export class Channel {
   }
 
   private async beat(): Promise<void> {
-    const sentAt = this.node.clock.now();
-    const gaps = this.gaps;
     if (this.talliesDue > 0 && this.link.available) {
       const tally = encodeMessage(this.settings.sender, [['tally', this.published]]);
       this.link.call(() => this.connection.publish(tally)).then(() => this.talliesDue--, ignore);
     }
-    const heard =
-      this.link.available &&
-      (await this.link.call(() => this.connection.echo()).then(() => true, ignore));
-    if (!heard) return this.interrupt();
-    if (gaps !== this.gaps) return;
+    const echo =
+      this.link.available && (await this.link.call((call) => this.echo(call)).catch(ignore));
+    if (!echo) return this.interrupt();
+    if (echo.gaps !== this.gaps) return;
     if (!this.live) for (const listener of this.listeners) listener.onResume?.();
     this.live = true;
-    for (const listener of this.listeners) listener.onTrust?.(sentAt + TRUST);
+    for (const listener of this.listeners) listener.onTrust?.(echo.sentAt + TRUST);
+  }
+
+  /** Shared by the heartbeat and the probe, as a second echo makes a backplane give up the first. */
+  private echo(call: StoreCall): Promise<Echo> {
+    if (this.echoing && !this.echoing.call.abandoned) return this.echoing.back;
+    const echo = { sentAt: this.node.clock.now(), gaps: this.gaps };
+    const back = this.connection
+      .echo()
+      .then(() => echo)
+      .finally(() => {
+        if (this.echoing?.call === call) this.echoing = undefined;
+      });
+    this.echoing = { call, back };
+    return back;
   }
 
   private interrupt(): void {

@@ -357,3 +357,49 @@ describe.skipIf(!hasRedis)('lost and late messages', () => {
     ]);
   });
 });
+
+describe.skipIf(!hasRedis)('a heartbeat and a probe of the backplane at the same time', () => {
+  /** One heartbeat has just failed. The next is due in 200 ms, and the probe in `openFor`. */
+  async function afterOneFailure(openFor) {
+    const clock = new ManualClock();
+    const { a, proxy } = await behindProxy({ clock, circuitBreaker: { backplane: { openFor } } });
+    const errors = eventsOf(a.cache, 'backplaneError');
+    const { channel } = a.remote;
+    const idle = () =>
+      until(() => channel.link.callsInFlight + a.remote.l2.link.callsInFlight === 0);
+    proxy.refuses = true;
+    proxy.cut(({ isSubscriber }) => isSubscriber);
+    await until(() => !channel.live);
+    await clock.advance(1000);
+    await idle();
+    expect(errors.splice(0)).toHaveLength(1);
+    proxy.refuses = false;
+    return { cache: a.cache, clock, proxy, errors, idle };
+  }
+
+  it('both pass when the probe is first, and L1 is trusted from when it was sent', async () => {
+    const { cache, clock, proxy, errors, idle } = await afterOneFailure(100);
+    proxy.notices = 'hold';
+    await clock.advance(200);
+    proxy.release();
+    await idle();
+    expect([errors, isWell({ cache })]).toEqual([[], true]);
+
+    await cache.set('k', 1);
+    clock.stall(2399);
+    expect((await cache.getEntry('k')).source).toBe('l1');
+    clock.stall(2);
+    expect((await cache.getEntry('k')).source).toBe('l2');
+  });
+
+  it('both pass when the heartbeat is first', async () => {
+    const { cache, clock, proxy, errors, idle } = await afterOneFailure(1300);
+    await clock.advance(200);
+    await idle();
+    proxy.notices = 'hold';
+    await clock.advance(1100);
+    proxy.release();
+    await idle();
+    expect([errors, isWell({ cache })]).toEqual([[], true]);
+  });
+});

@@ -140,7 +140,7 @@ export class Channel {
     for (const listener of this.listeners) listener.onTrust?.(echo.sentAt + TRUST);
   }
 
-  /** Shared by the heartbeat and the probe, as a second echo makes a backplane give up the first. */
+  /** Shared by the heartbeat and the probe: on Redis, a second echo would displace the first. */
   private echo(call: StoreCall): Promise<Echo> {
     if (this.echoing && !this.echoing.call.abandoned) return this.echoing.back;
     const echo = { sentAt: this.node.clock.now(), gaps: this.gaps };

@@ -8,6 +8,7 @@ import {
   eventsOf,
   failing,
   gate,
+  isBusy,
   recordingLogger,
   startNode,
   times,
@@ -364,12 +365,10 @@ describe.skipIf(!hasRedis)('a heartbeat and a probe of the backplane at the same
     const clock = new ManualClock();
     const { a, proxy } = await behindProxy({ clock, circuitBreaker: { backplane: { openFor } } });
     const errors = eventsOf(a.cache, 'backplaneError');
-    const { channel } = a.remote;
-    const idle = () =>
-      until(() => channel.link.callsInFlight + a.remote.l2.link.callsInFlight === 0);
+    const idle = () => until(() => !isBusy(a));
     proxy.refuses = true;
     proxy.cut(({ isSubscriber }) => isSubscriber);
-    await until(() => !channel.live);
+    await until(() => !a.remote.channel.live);
     await clock.advance(1000);
     await idle();
     expect(errors.splice(0)).toHaveLength(1);

@@ -57,6 +57,9 @@ export function eventsOf(cache, ...types) {
   return events;
 }
 
+export const isBusy = ({ remote }) =>
+  remote.l2?.link.callsInFlight || remote.channel?.link.callsInFlight;
+
 export function recordingLogger() {
   const lines = [];
   const record = (level) => (message) => void lines.push(`${level}: ${message}`);
@@ -119,8 +122,6 @@ export class World extends ManualClock {
   }
 
   protected override async settle() {
-    const isBusy = ({ remote }) =>
-      remote.l2?.link.callsInFlight || remote.channel?.link.callsInFlight;
     do await setImmediate();
     while (this.nodes.some(isBusy));
   }

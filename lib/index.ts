@@ -5,23 +5,23 @@ export type {
   FailSafeOptions,
   L1Options,
   L2Options,
-} from './cache/entry-options.js';
+} from './cache/options/entry-options.js';
 export type {
   BatchFactoryContext,
   CacheEntry,
   CacheStats,
   FactoryContext,
   WriteResult,
-} from './cache/types.js';
+} from './cache/entry/types.js';
 export { RateLimitService } from './limits/rate-limit.service.js';
 export type { RateLimitRule } from './limits/rule.js';
 export { currentLock } from './locks/current-lock.js';
 export type { Lock, LockOptions } from './locks/lock-options.js';
 export { LockService } from './locks/lock.service.js';
 export type { MemoryEntry, MemoryTier } from './memory/memory-tier.js';
-export { CacheEvict } from './nest/decorators/cache-evict.decorator.js';
-export { CachePut } from './nest/decorators/cache-put.decorator.js';
-export { Cached, NoCache } from './nest/decorators/cached.decorator.js';
+export { CacheEvict } from './nest/cache/cache-evict.decorator.js';
+export { CachePut } from './nest/cache/cache-put.decorator.js';
+export { Cached, NoCache } from './nest/cache/cached.decorator.js';
 export type {
   CachedOptions,
   CacheEvictOptions,
@@ -30,13 +30,13 @@ export type {
   RouteRateLimitRule,
   RouteRequest,
   WithLockOptions,
-} from './nest/decorators/options.js';
-export { RateLimit, SkipRateLimit } from './nest/decorators/rate-limit.decorator.js';
-export { WithLock } from './nest/decorators/with-lock.decorator.js';
-export { LockInterceptor } from './nest/handlers/handler.interceptor.js';
-export { RateLimitGuard, RateLimitInterceptor } from './nest/handlers/rate-limit.interceptor.js';
+} from './nest/core/options.js';
+export { RateLimit, SkipRateLimit } from './nest/rate-limit/rate-limit.decorator.js';
+export { WithLock } from './nest/lock/with-lock.decorator.js';
+export { LockInterceptor } from './nest/core/handler.interceptor.js';
+export { RateLimitGuard, RateLimitInterceptor } from './nest/rate-limit/rate-limit.interceptor.js';
 export { HybridCacheHealthIndicator, type CacheHealth } from './nest/health.indicator.js';
-export { HttpCacheInterceptor } from './nest/http/http-cache.interceptor.js';
+export { HttpCacheInterceptor } from './nest/cache/http-cache.interceptor.js';
 export { HybridCacheModule } from './nest/hybrid-cache.module.js';
 export type {
   HybridCacheAsyncOptions,
@@ -51,11 +51,11 @@ export {
   InjectLocks,
   InjectRateLimiter,
 } from './nest/tokens.js';
-export type { Backplane, BackplaneConnection, BackplaneSubscriber } from './stores/backplane.js';
+export type { Backplane, BackplaneConnection, BackplaneSubscriber } from './protocol/backplane.js';
 export { memoryBackplane } from './stores/memory/memory-backplane.js';
 export { memoryStore } from './stores/memory/memory-store.js';
 export { nullStore } from './stores/null-store.js';
-export type { SharedStore } from './stores/ports.js';
+export type { SharedStore } from './protocol/ports.js';
 export type { NewRecord, RecordBackend, StoredRecord } from './stores/records/backend.js';
 export { recordStore } from './stores/records/record-store.js';
 export type { Clock } from './support/clock.js';

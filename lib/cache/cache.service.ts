@@ -1,14 +1,14 @@
 import { Observable } from 'rxjs';
-import type { Invalidation } from '../stores/ports.js';
+import type { Invalidation } from '../protocol/ports.js';
 import { checkKey, checkNames, invalid, toBoolean } from '../support/checks.js';
 import type { CacheEvent, CacheEventType } from '../support/event-types.js';
 import { EVENT_TYPES } from '../support/events.js';
-import { Atomics } from './atomics.js';
-import type { EntryOptions } from './entry-options.js';
+import { Atomics } from './write/atomics.js';
+import type { EntryOptions } from './options/entry-options.js';
 import type { CacheParts } from './parts.js';
-import type { Policy } from './policy.js';
-import type { Present } from './reader.js';
-import { asEntry, asValue, Reads } from './reads.js';
+import type { Policy } from './options/policy.js';
+import type { Present } from './read/reader.js';
+import { asEntry, asValue, Reads } from './read/reads.js';
 import { statsOf } from './stats.js';
 import type {
   BatchFactory,
@@ -17,8 +17,8 @@ import type {
   Factory,
   Report,
   WriteResult,
-} from './types.js';
-import { Writer } from './writer.js';
+} from './entry/types.js';
+import { Writer } from './write/writer.js';
 
 /** A batch gets one L2 timeout for each this many keys. */
 const KEYS_PER_TIMEOUT = 2000;

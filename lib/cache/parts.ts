@@ -1,20 +1,20 @@
-import type { Channel } from '../stores/channel.js';
+import type { Channel } from '../remote/channel.js';
 import type { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import type { Roster } from '../support/roster.js';
-import type { Backoff } from './backoff.js';
-import type { Debts } from './debts.js';
-import type { Drafts } from './drafts.js';
-import type { EntryCodec } from './entry-codec.js';
-import type { Fences } from './fences.js';
-import type { Flight } from './flight.js';
-import type { Load } from './load.js';
-import type { LocalTier } from './local-tier.js';
-import type { Policies } from './policies.js';
-import type { Propagator } from './propagator.js';
-import type { Recovery } from './recovery.js';
-import type { SharedTier } from './shared-tier.js';
-import type { CacheTracer } from './types.js';
+import type { Backoff } from './read/backoff.js';
+import type { Debts } from './l2/debts.js';
+import type { Drafts } from './entry/drafts.js';
+import type { EntryCodec } from './entry/entry-codec.js';
+import type { Fences } from './l1/fences.js';
+import type { Flight } from './read/flight.js';
+import type { Load } from './read/load.js';
+import type { LocalTier } from './l1/local-tier.js';
+import type { Policies } from './options/policies.js';
+import type { Propagator } from './l2/propagator.js';
+import type { Recovery } from './l2/recovery.js';
+import type { SharedTier } from './l2/shared-tier.js';
+import type { CacheTracer } from './entry/types.js';
 
 /** The pieces of one cache, as `assemble` has put them together. */
 export interface CacheParts {

@@ -1,6 +1,6 @@
-import type { Link } from '../stores/link.js';
+import type { Link } from '../remote/link.js';
 import type { CacheParts } from './parts.js';
-import type { CacheStats, LinkStatus } from './types.js';
+import type { CacheStats, LinkStatus } from './entry/types.js';
 
 export function statsOf({ node, local, debts, shared, channel }: CacheParts): CacheStats {
   const counters: Record<keyof typeof node.counters, number> = node.counters;

@@ -1,8 +1,8 @@
 import { Sweeper } from '../memory/sweeper.js';
-import type { Notice } from '../stores/notices.js';
+import type { Notice } from '../protocol/notices.js';
 import { ignore } from '../support/errors.js';
 import type { MemorySettings } from './assemble.js';
-import { LocalSweep } from './local-sweep.js';
+import { LocalSweep } from './l1/local-sweep.js';
 import type { CacheParts } from './parts.js';
 
 /** A third of a lease, and well inside the 3 s in which a lost tag notice must be made up for. */

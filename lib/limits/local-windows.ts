@@ -1,5 +1,5 @@
 import { Sweeper } from '../memory/sweeper.js';
-import { applyToWindow, windowExpiry, type WindowState } from '../stores/window.js';
+import { applyToWindow, windowExpiry, type WindowState } from '../protocol/window.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';

@@ -1,5 +1,5 @@
-import type { L2 } from '../stores/remote.js';
-import { emptyWindow, type WindowRequest } from '../stores/window.js';
+import type { L2 } from '../remote/remote.js';
+import { emptyWindow, type WindowRequest } from '../protocol/window.js';
 import { checkKey } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import type { RateLimitStatus } from '../support/rate-limit-status.js';

@@ -1,4 +1,4 @@
-import { WINDOW_ACTIONS, type WindowRequest } from '../stores/window.js';
+import { WINDOW_ACTIONS, type WindowRequest } from '../protocol/window.js';
 import { checkNames, toChoice, toInteger, toText } from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
 

@@ -1,4 +1,4 @@
-import { usedOf, type WindowRequest, type WindowState } from '../stores/window.js';
+import { usedOf, type WindowRequest, type WindowState } from '../protocol/window.js';
 import type { RateLimitStatus } from '../support/rate-limit-status.js';
 
 export function statusOf(

@@ -5,9 +5,9 @@ import {
   extendLock,
   releaseLock,
   type LockState,
-} from '../stores/lock-state.js';
-import type { LockAttempt, LockRelease } from '../stores/ports.js';
-import type { L2 } from '../stores/remote.js';
+} from '../protocol/lock-state.js';
+import type { LockAttempt, LockRelease } from '../protocol/ports.js';
+import type { L2 } from '../remote/remote.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 

@@ -1,5 +1,5 @@
-import type { LockAttempt } from '../stores/ports.js';
-import type { Remote } from '../stores/remote.js';
+import type { LockAttempt } from '../protocol/ports.js';
+import type { Remote } from '../remote/remote.js';
 import { onAbort } from '../support/abortable.js';
 import { Alarm } from '../support/alarm.js';
 import { checkKey, toFunction } from '../support/checks.js';

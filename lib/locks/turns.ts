@@ -1,4 +1,4 @@
-import type { Remote } from '../stores/remote.js';
+import type { Remote } from '../remote/remote.js';
 import type { Alarm } from '../support/alarm.js';
 import { ignore } from '../support/errors.js';
 

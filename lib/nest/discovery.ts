@@ -1,23 +1,23 @@
 import { Inject, Injectable, type OnApplicationShutdown, type OnModuleInit } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
-import { applyClassLimits, checkClassLimits } from './decorators/rate-limit.decorator.js';
-import { FallbackFilter } from './handlers/fallback.filter.js';
-import { prepareFieldResolver } from './handlers/field-resolvers.js';
-import { HandlerInterceptor } from './handlers/handler.interceptor.js';
+import { applyClassLimits, checkClassLimits } from './rate-limit/rate-limit.decorator.js';
+import { FallbackFilter } from './fallback.filter.js';
+import { prepareFieldResolver } from './core/field-resolvers.js';
+import { HandlerInterceptor } from './core/handler.interceptor.js';
 import {
   EarlyLimitGuard,
   guardLimitsOf,
   moduleLimitsOf,
   RateLimitGuard,
   RateLimitInterceptor,
-} from './handlers/rate-limit.interceptor.js';
-import { addFastifyEtags } from './http/etag.js';
-import { methodsOf, NestKey, prependEnhancer, roleOf } from './metadata.js';
-import { addBinder, bind, isBound, type Binder } from './methods/binding.js';
-import { checkMethod } from './methods/decorated-method.js';
-import { layersOf } from './methods/layer.js';
-import { CacheRegistry } from './registry.js';
+} from './rate-limit/rate-limit.interceptor.js';
+import { addFastifyEtags } from './cache/etag.js';
+import { methodsOf, NestKey, prependEnhancer, roleOf } from './core/metadata.js';
+import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
+import { checkMethod } from './core/methods/decorated-method.js';
+import { layersOf } from './core/methods/layer.js';
+import { CacheRegistry } from './core/registry.js';
 
 /** The part of Nest's `InstanceWrapper` that is used here. */
 interface Provider {

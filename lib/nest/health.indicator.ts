@@ -1,7 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
-import type { LinkStatus } from '../cache/types.js';
+import type { LinkStatus } from '../cache/entry/types.js';
 import { checkNames, toBoolean } from '../support/checks.js';
-import { CacheRegistry, DEFAULT_NAME } from './registry.js';
+import { CacheRegistry, DEFAULT_NAME } from './core/registry.js';
 
 export interface HealthOptions {
   /** The cache's name. Default `'default'`. */

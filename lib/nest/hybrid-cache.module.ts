@@ -10,16 +10,16 @@ import {
 import { checkNames, checkObject, toBoolean, toText } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
 import { Discovery } from './discovery.js';
-import { RateLimitGuard, RateLimitInterceptor } from './handlers/rate-limit.interceptor.js';
+import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
 import { HybridCacheHealthIndicator } from './health.indicator.js';
-import { HttpCacheInterceptor } from './http/http-cache.interceptor.js';
+import { HttpCacheInterceptor } from './cache/http-cache.interceptor.js';
 import type {
   HybridCacheAsyncOptions,
   HybridCacheOptions,
   HybridCacheOptionsFactory,
 } from './module-options.js';
-import { CacheRegistry, DEFAULT_NAME } from './registry.js';
-import { Runtime } from './runtime.js';
+import { CacheRegistry, DEFAULT_NAME } from './core/registry.js';
+import { Runtime } from '../runtime/runtime.js';
 import { getCacheToken, getLocksToken, getRateLimiterToken } from './tokens.js';
 
 const SHARED = [

@@ -1,9 +1,9 @@
 import type { FactoryProvider, LoggerService, ModuleMetadata, Type } from '@nestjs/common';
-import type { EntryOptions } from '../cache/entry-options.js';
+import type { EntryOptions } from '../cache/options/entry-options.js';
 import type { LockOptions } from '../locks/lock-options.js';
 import type { MemoryTier } from '../memory/memory-tier.js';
-import type { Backplane } from '../stores/backplane.js';
-import type { SharedStore } from '../stores/ports.js';
+import type { Backplane } from '../protocol/backplane.js';
+import type { SharedStore } from '../protocol/ports.js';
 import type { RedisTarget } from '../stores/redis/target.js';
 import type { Clock } from '../support/clock.js';
 import type { SizeLimits } from '../support/context.js';
@@ -11,7 +11,7 @@ import type { Duration } from '../support/duration.js';
 import type { Class } from '../values/classes.js';
 import type { Serializer } from '../values/serializer.js';
 import type { Codec } from '../values/type-registry.js';
-import type { RouteRateLimitRule } from './decorators/options.js';
+import type { RouteRateLimitRule } from './core/options.js';
 
 export interface HybridCacheOptions {
   /** Import the module again under another name for a second cache. Default `'default'`. */

@@ -2,7 +2,7 @@ import { Inject, type InjectionToken } from '@nestjs/common';
 import { CacheService } from '../cache/cache.service.js';
 import { RateLimitService } from '../limits/rate-limit.service.js';
 import { LockService } from '../locks/lock.service.js';
-import { DEFAULT_NAME } from './registry.js';
+import { DEFAULT_NAME } from './core/registry.js';
 
 /** The token of a named cache's `CacheService`, for `inject` lists and `app.get()`. */
 export function getCacheToken(name = DEFAULT_NAME): InjectionToken {

@@ -1,5 +1,5 @@
 import type { CacheService } from '../cache/cache.service.js';
-import type { CacheStats } from '../cache/types.js';
+import type { CacheStats } from '../cache/entry/types.js';
 import { hasMethods, invalid } from '../support/checks.js';
 
 export type Labels = Record<string, string>;

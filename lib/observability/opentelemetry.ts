@@ -9,7 +9,7 @@ import {
   type TracerProvider,
 } from '@opentelemetry/api';
 import type { CacheService } from '../cache/cache.service.js';
-import type { CacheTracer, Report } from '../cache/types.js';
+import type { CacheTracer, Report } from '../cache/entry/types.js';
 import { checkNames, toBoolean } from '../support/checks.js';
 import { HybridCacheError } from '../support/errors.js';
 import { checkCache, READINGS, samplesOf, TIMINGS } from './metrics.js';

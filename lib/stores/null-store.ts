@@ -1,4 +1,4 @@
-import type { SharedStore } from './ports.js';
+import type { SharedStore } from '../protocol/ports.js';
 
 /** Turns caching off in both tiers. Limits and locks still work, within the process. */
 export function nullStore(): SharedStore {

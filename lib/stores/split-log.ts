@@ -8,7 +8,7 @@ import type {
   Permit,
   Reading,
   StoreCall,
-} from './ports.js';
+} from '../protocol/ports.js';
 
 /**
  * Joins entries to a log that cannot be reached in the same atomic step, as on Redis Cluster or

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import type { Backplane, BackplaneConnection } from '../stores/backplane.js';
+import type { Backplane, BackplaneConnection } from '../protocol/backplane.js';
 import { randomId } from '../support/ids.js';
 import { eventually, type TestRunner } from './harness.js';
 

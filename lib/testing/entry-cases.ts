@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import type { CacheService } from '../cache/cache.service.js';
-import type { Runtime } from '../nest/runtime.js';
+import type { Runtime } from '../runtime/runtime.js';
 import { eventually, gatedFactory, times } from './harness.js';
 
 export type Case = (a: Runtime, b: Runtime) => Promise<void>;

@@ -1,7 +1,7 @@
 // One node under the mixed load. It sends its history to the parent as it goes.
 import { setTimeout as sleep } from 'node:timers/promises';
 import 'reflect-metadata';
-import { Runtime } from '../../dist/esm/nest/runtime.js';
+import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { DEFAULTS, seededRandom, Workload } from '../simulation/workload.mjs';
 
 const { id, seed, redis, seconds } = JSON.parse(process.argv[2]);

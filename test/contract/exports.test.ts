@@ -58,9 +58,11 @@ it('has imports that point down, and no cycle', () => {
   const levels = [
     ['support'],
     ['memory', 'values'],
+    ['protocol'],
+    ['remote'],
     ['stores'],
     ['cache', 'limits', 'locks'],
-    ['nest'],
+    ['runtime', 'nest'],
     ['observability', 'testing', 'index.js'],
   ];
   const levelOf = (file) => levels.findIndex((names) => names.includes(file.split('/')[0]));

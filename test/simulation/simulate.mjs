@@ -1,6 +1,6 @@
 // Real nodes on a manual clock. Everything that happens follows from the seed.
 import 'reflect-metadata';
-import { Runtime } from '../../dist/esm/nest/runtime.js';
+import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { ManualClock } from '../../dist/esm/testing/index.js';
 import { check } from './checker.mjs';
 import { Network, TRANSIT } from './network.mjs';

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import 'reflect-metadata';
-import { Runtime } from '../../dist/esm/nest/runtime.js';
+import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { fileStore } from '../../dist/esm/stores/file/index.js';
 import { until } from './servers.mjs';
 

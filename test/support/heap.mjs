@@ -1,6 +1,6 @@
 // Run with --expose-gc, in a process of its own, so that the heap holds nothing else.
 import 'reflect-metadata';
-import { Runtime } from '../../dist/esm/nest/runtime.js';
+import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { ManualClock } from '../../dist/esm/testing/index.js';
 
 const heap = () => (globalThis.gc(), process.memoryUsage().heapUsed);

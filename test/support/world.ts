@@ -4,7 +4,7 @@ import { Redis } from 'ioredis';
 import { memoryStore } from 'nestjs-hybrid-cache';
 import { ManualClock } from 'nestjs-hybrid-cache/testing';
 import { beforeEach, describe, expect, onTestFinished } from 'vitest';
-import { Runtime } from '../../lib/nest/runtime.js';
+import { Runtime } from '../../lib/runtime/runtime.js';
 import { toMilliseconds } from '../../lib/support/duration.js';
 import { forSuite } from './fixtures.js';
 import { hasRedis, startRedis } from './servers.mjs';

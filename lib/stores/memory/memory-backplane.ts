@@ -1,4 +1,4 @@
-import type { Backplane, BackplaneSubscriber } from '../backplane.js';
+import type { Backplane, BackplaneSubscriber } from '../../protocol/backplane.js';
 
 /** A backplane for nodes in one process. Give the same one to each. */
 export function memoryBackplane(): Backplane {

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import type { NatsConnection } from '@nats-io/transport-node';
-import type { Backplane } from '../backplane.js';
+import type { Backplane } from '../../protocol/backplane.js';
 import type { NatsClient } from './nats-client.js';
 
 export function natsBackplane(client: NatsClient, bucket: string): Backplane {

@@ -1,5 +1,5 @@
 import type { Clock } from '../../support/clock.js';
-import type { Backplane } from '../backplane.js';
+import type { Backplane } from '../../protocol/backplane.js';
 
 export interface StoredRecord {
   readonly data: Uint8Array;

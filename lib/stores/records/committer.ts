@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import type { StoreCall } from '../ports.js';
+import type { StoreCall } from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';
 
 /** How one kind of record is read and written. */

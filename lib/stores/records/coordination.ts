@@ -1,4 +1,4 @@
-import { MAGIC } from '../entry-record.js';
+import { MAGIC } from '../../protocol/entry-record.js';
 import {
   acquireLock,
   emptyLock,
@@ -6,9 +6,14 @@ import {
   lockExpiry,
   releaseLock,
   type LockState,
-} from '../lock-state.js';
-import type { LimitStore, LockStore, StoreCall } from '../ports.js';
-import { applyToWindow, emptyWindow, windowExpiry, type WindowState } from '../window.js';
+} from '../../protocol/lock-state.js';
+import type { LimitStore, LockStore, StoreCall } from '../../protocol/ports.js';
+import {
+  applyToWindow,
+  emptyWindow,
+  windowExpiry,
+  type WindowState,
+} from '../../protocol/window.js';
 import type { RecordBackend } from './backend.js';
 import { Committer } from './committer.js';
 

@@ -6,7 +6,7 @@ import {
   NO_POSITION,
   toReading,
   type EntryRecord,
-} from '../entry-record.js';
+} from '../../protocol/entry-record.js';
 import {
   ANY_VERSION,
   LEASE_TTL,
@@ -19,7 +19,7 @@ import {
   type Permit,
   type Reading,
   type StoreCall,
-} from '../ports.js';
+} from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';
 import { Committer, type Draft } from './committer.js';
 

@@ -8,7 +8,7 @@ import type {
   LogPosition,
   StoreCall,
   TagChange,
-} from '../ports.js';
+} from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';
 import { Committer, type Draft, type Format } from './committer.js';
 

@@ -1,5 +1,5 @@
-import { NO_BYTES } from '../entry-record.js';
-import type { StoreCall, StoreContext } from '../ports.js';
+import { NO_BYTES } from '../../protocol/entry-record.js';
+import type { StoreCall, StoreContext } from '../../protocol/ports.js';
 import { encodeFrames, Result, settle, type Request } from './batch.js';
 import type { RedisClient } from './client.js';
 import type { RedisNames } from './names.js';

@@ -1,5 +1,11 @@
 import { ignore } from '../../support/errors.js';
-import { decodeRecord, Kind, NO_BYTES, NO_POSITION, toReading } from '../entry-record.js';
+import {
+  decodeRecord,
+  Kind,
+  NO_BYTES,
+  NO_POSITION,
+  toReading,
+} from '../../protocol/entry-record.js';
 import type {
   Claim,
   EntryStore,
@@ -9,7 +15,7 @@ import type {
   Permit,
   Reading,
   StoreCall,
-} from '../ports.js';
+} from '../../protocol/ports.js';
 import type { Result } from './batch.js';
 import type { Batcher } from './batcher.js';
 import type { RedisClient } from './client.js';

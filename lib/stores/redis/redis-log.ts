@@ -7,7 +7,7 @@ import type {
   LogPosition,
   StoreCall,
   TagChange,
-} from '../ports.js';
+} from '../../protocol/ports.js';
 import type { Result } from './batch.js';
 import type { Batcher } from './batcher.js';
 import { encodeTags, isYes } from './redis-entries.js';

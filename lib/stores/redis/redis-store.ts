@@ -1,6 +1,12 @@
-import type { LimitStore, LockAttempt, LockRelease, LockStore, SharedStore } from '../ports.js';
+import type {
+  LimitStore,
+  LockAttempt,
+  LockRelease,
+  LockStore,
+  SharedStore,
+} from '../../protocol/ports.js';
 import { SplitLogEntries } from '../split-log.js';
-import { WINDOW_ACTIONS, type WindowReading } from '../window.js';
+import { WINDOW_ACTIONS, type WindowReading } from '../../protocol/window.js';
 import type { Result } from './batch.js';
 import { Batcher } from './batcher.js';
 import { RedisClient } from './client.js';

@@ -1,5 +1,5 @@
-import { HEADER_SIZE, Kind } from '../../entry-record.js';
-import { ANY_VERSION, LEASE_TTL, TICKET_TTL } from '../../ports.js';
+import { HEADER_SIZE, Kind } from '../../../protocol/entry-record.js';
+import { ANY_VERSION, LEASE_TTL, TICKET_TTL } from '../../../protocol/ports.js';
 
 /** Entries and leases. `records/entries.ts` has the same rules for the other stores. */
 export const ENTRIES = `

@@ -1,4 +1,4 @@
-import { WINDOW_ACTIONS } from '../../window.js';
+import { WINDOW_ACTIONS } from '../../../protocol/window.js';
 
 /** Rate limits. `window.ts` has the same rules for the other stores, with the reasons. */
 export const LIMITS = `

@@ -1,4 +1,4 @@
-import { LOCK_LINGER, MAX_LINE, PLACE_TTL, TURN_TTL } from '../../lock-state.js';
+import { LOCK_LINGER, MAX_LINE, PLACE_TTL, TURN_TTL } from '../../../protocol/lock-state.js';
 
 /**
  * Locks. `lock-state.ts` has the same rules for the other stores, with the reasons.

@@ -1,4 +1,4 @@
-import { MAGIC } from '../../entry-record.js';
+import { MAGIC } from '../../../protocol/entry-record.js';
 
 /** The batch's settings, the clock and the notices: what every operation uses. */
 export const PRELUDE = `

@@ -1,0 +1,66 @@
+import type { NewEntry } from '../../protocol/ports.js';
+import type { NodeContext } from '../../support/context.js';
+import { nextVersion } from '../../support/ids.js';
+import { keepReference } from '../../values/kept.js';
+import type { EntryCodec } from './entry-codec.js';
+import { Entry } from './entry.js';
+import { lifetimeOf, needsLoadTime, type Outcome } from './lifetime.js';
+import type { Policy } from '../options/policy.js';
+
+/** A new entry, ready for both tiers and in neither yet. */
+export interface Draft {
+  readonly entry: Entry;
+  /** Undefined if it is not for L2. */
+  readonly stored: NewEntry | undefined;
+}
+
+export interface DraftRequest {
+  readonly key: string;
+  readonly value: unknown;
+  readonly outcome: Outcome;
+  readonly policy: Policy;
+  readonly forL2: boolean;
+  /** The local revision from before the value was obtained. */
+  readonly stamp: number;
+  readonly loadTime: number;
+}
+
+export class Drafts {
+  constructor(
+    private readonly node: NodeContext,
+    private readonly codec: EntryCodec,
+    private readonly hasL2: boolean,
+    private readonly defaultTrust: number,
+  ) {}
+
+  /** Throws `SerializationError`, after an event. */
+  create({ key, value, outcome, policy, forL2, stamp, loadTime }: DraftRequest): Draft {
+    try {
+      const shared = this.hasL2 && policy.l2.enabled;
+      const captured = this.codec.capture(value, outcome === 'error', policy.clone, forL2);
+      const lifetime = lifetimeOf(policy, outcome, shared && policy.l2.write, this.defaultTrust);
+      const content = {
+        value: captured.value,
+        size: captured.size,
+        tags: policy.tags,
+        version: shared ? nextVersion() : -nextVersion(),
+        ttl: lifetime.freshFor,
+        loadTime: needsLoadTime(policy) ? Math.ceil(loadTime) : 0,
+      };
+      const stored = forL2 ? this.codec.encode(content, captured.snapshot!, lifetime) : undefined;
+      const entry = new Entry(key, content, lifetime, this.node.clock.now(), stamp, policy.l1.size);
+      return { entry, stored };
+    } catch (error) {
+      this.node.events.emit.serializationError?.({ key, error });
+      throw error;
+    }
+  }
+
+  /** An entry that only carries a load's result to its callers. */
+  passing({ key, value, outcome, policy, stamp }: DraftRequest): Entry {
+    const kept = keepReference(value, outcome === 'error');
+    const content = { value: kept, size: 0, tags: policy.tags, version: 0, ttl: 0, loadTime: 0 };
+    const lifetime = { freshFor: 0, keepFor: 0, trustFor: 0 };
+    return new Entry(key, content, lifetime, this.node.clock.now(), stamp, 0);
+  }
+}

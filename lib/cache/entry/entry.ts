@@ -1,0 +1,141 @@
+import type { Resident } from '../../memory/memory-tier.js';
+import type { Copier } from '../../values/copiers.js';
+import { Box, boxed, type Kept } from '../../values/kept.js';
+
+/** The part of an entry that is the same in every tier. */
+export interface Content {
+  readonly value: Kept;
+  /** Estimated bytes of the value. */
+  readonly size: number;
+  readonly tags: readonly string[];
+  /** Tells this entry from others under its key. Negative for one that is never sent to L2. */
+  readonly version: number;
+  /** How long it was fresh for when it was written. */
+  readonly ttl: number;
+  /** How long its factory took. */
+  readonly loadTime: number;
+}
+
+/** Milliseconds from some moment. */
+export interface Lifetime {
+  readonly freshFor: number;
+  readonly keepFor: number;
+  /** How long L1 may answer without asking L2. */
+  readonly trustFor: number;
+}
+
+/** The times of an entry that outlives its freshness in L1, or that knows its load time. */
+interface Aging {
+  readonly ttl: number;
+  readonly staleAt: number;
+  readonly keepUntil: number;
+  readonly loadTime: number;
+}
+
+const ENTRY_OVERHEAD = 160;
+
+/**
+ * An entry in L1. There may be millions, so what few of them need is in an `Aging`, and deadlines
+ * are whole milliseconds, which V8 stores without a box.
+ */
+export class Entry implements Resident {
+  // What a hit reads comes first, where it shares a line of the processor's cache.
+  value: Kept;
+  /**
+   * What speeds up its hits: the one promise that `clone: false` callers share, or a copier for its
+   * bare value. Until it has either, the number of copies made. A cached error never gets one.
+   */
+  shortcut: Promise<unknown> | Copier | number = 0;
+  /** Until then, L1 answers by itself. */
+  freshUntil = 0;
+  /** The `LocalTier.revision` up to which it is known to be good. */
+  checked = 0;
+  standing = 0;
+  older: Resident | undefined;
+  newer: Resident | undefined;
+  readonly key: string;
+  readonly size: number;
+  readonly tags: readonly string[];
+  readonly version: number;
+  /** For most entries, just the TTL. */
+  private times: number | Aging;
+
+  constructor(
+    key: string,
+    content: Content,
+    lifetime: Lifetime,
+    from: number,
+    checked: number,
+    size: number | undefined,
+  ) {
+    this.key = key;
+    this.checked = checked;
+    this.value = content.value;
+    this.size = size ?? ENTRY_OVERHEAD + key.length + content.size;
+    this.tags = content.tags;
+    this.version = content.version;
+    const { ttl, loadTime } = content;
+    const staleAt = Math.floor(from + lifetime.freshFor);
+    const keepUntil = Math.floor(from + lifetime.keepFor);
+    this.freshUntil = Math.min(staleAt, Math.floor(from + lifetime.trustFor));
+    const ages = keepUntil !== this.freshUntil || loadTime > 0;
+    this.times = ages ? { ttl, staleAt, keepUntil, loadTime } : ttl;
+  }
+
+  get ttl(): number {
+    return typeof this.times === 'number' ? this.times : this.times.ttl;
+  }
+
+  get staleAt(): number {
+    return typeof this.times === 'number' ? this.freshUntil : this.times.staleAt;
+  }
+
+  get keepUntil(): number {
+    return typeof this.times === 'number' ? this.freshUntil : this.times.keepUntil;
+  }
+
+  get loadTime(): number {
+    return typeof this.times === 'number' ? 0 : this.times.loadTime;
+  }
+
+  get isError(): boolean {
+    return this.value instanceof Box && this.value.isError;
+  }
+
+  /** The one reference that `clone: false` callers get. */
+  share(): unknown {
+    const box = boxed(this.value);
+    if (box !== this.value) this.shortcut = 0;
+    this.value = box;
+    return box.share();
+  }
+
+  /** The same entry with another value and the same deadlines. */
+  with(value: Kept): Entry {
+    const { key, size, tags, version, ttl, loadTime } = this;
+    const lifetime = { freshFor: this.staleAt, keepFor: this.keepUntil, trustFor: this.freshUntil };
+    return new Entry(
+      key,
+      { value, size, tags, version, ttl, loadTime },
+      lifetime,
+      0,
+      this.checked,
+      size,
+    );
+  }
+
+  /** Ends its freshness. It is kept for as long as it would have been. */
+  expire(now: number): void {
+    const moment = Math.floor(now);
+    const { ttl, staleAt, keepUntil, loadTime } = this;
+    this.times = { ttl, staleAt: Math.min(staleAt, moment), keepUntil, loadTime };
+    this.freshUntil = Math.min(this.freshUntil, moment);
+  }
+}
+
+/** What a read comes to. */
+export interface Answer {
+  readonly entry: Entry;
+  readonly source: 'l1' | 'l2' | 'factory';
+  readonly stale: boolean;
+}

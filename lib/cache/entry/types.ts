@@ -1,0 +1,77 @@
+import type { Counters } from '../../support/counters.js';
+import type { BreakerState } from '../../support/event-types.js';
+import type { EntryOptions } from '../options/entry-options.js';
+
+export interface CacheEntry<T> {
+  value: T;
+  stale: boolean;
+  source: 'l1' | 'l2' | 'factory';
+  /** When it stops, or stopped, being fresh. Undefined if it never does. */
+  expiresAt: Date | undefined;
+}
+
+export interface WriteResult {
+  /** False: L2 has not confirmed the write yet. If it never does, it is replayed as an invalidation. */
+  synced: boolean;
+}
+
+interface LoadContext {
+  /** Aborts at the hard timeout and at shutdown. */
+  readonly signal: AbortSignal;
+  /** This load's own copy. Change `ttl`, `tags` and so on to suit the value. */
+  options: EntryOptions & { tags: string[] };
+  /** Returns the value to the callers without storing it. */
+  readonly skipStore: () => void;
+}
+
+export interface FactoryContext<T> extends LoadContext {
+  readonly key: string;
+  /** The previous value, for a conditional fetch. */
+  readonly stale: { value: T } | undefined;
+}
+
+/** `options` and `skipStore` apply to every key of the batch. */
+export interface BatchFactoryContext<T> extends LoadContext {
+  /** The previous values of those missing keys that have one. */
+  readonly stale: Map<string, T>;
+}
+
+export type Factory<T> = (context: FactoryContext<T>) => T | Promise<T>;
+
+export type BatchFactory<T> = (
+  missing: string[],
+  context: BatchFactoryContext<T>,
+) => Map<string, T> | Promise<Map<string, T>>;
+
+export interface CacheStats extends Counters {
+  hits: number;
+  /** Hits as a share of all reads; 0 before the first. */
+  hitRatio: number;
+  /** Entries in L1. */
+  entries: number;
+  /** Their estimated bytes. */
+  size: number;
+  /** Writes that are waiting to be replayed. */
+  pendingInvalidations: number;
+  /** Undefined if the cache has no such tier. */
+  l2: LinkStatus | undefined;
+  backplane: LinkStatus | undefined;
+}
+
+export interface LinkStatus {
+  healthy: boolean;
+  breaker: BreakerState;
+}
+
+/** Tells a tracer how a read ended. @internal */
+export type Report = (answer: Pick<CacheEntry<unknown>, 'source' | 'stale'> | undefined) => void;
+
+/** How `/opentelemetry` puts spans around calls and loads. @internal */
+export interface CacheTracer {
+  call<T>(
+    operation: string,
+    key: string | undefined,
+    run: (report?: Report) => Promise<T>,
+  ): Promise<T>;
+  load<T>(key: string, run: () => T | Promise<T>): Promise<T>;
+}

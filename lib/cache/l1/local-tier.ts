@@ -1,0 +1,118 @@
+import type { Memory } from '../../memory/memory-tier.js';
+import type { Invalidation } from '../../protocol/ports.js';
+import type { Clock } from '../../support/clock.js';
+import type { NodeContext } from '../../support/context.js';
+import type { Entry } from '../entry/entry.js';
+import type { Fences } from './fences.js';
+import { writesL1, type Policy } from '../options/policy.js';
+import { TagTable } from './tag-table.js';
+
+/**
+ * L1, and all that decides whether an entry in it may be served.
+ *
+ * Tag invalidations and gaps in the backplane touch no entry. Each raises `revision`; an entry
+ * that was checked at an older revision is reviewed when it is next read or swept.
+ */
+export class LocalTier {
+  revision = 0;
+  /** After this moment every entry is suspect, until a heartbeat moves it on. */
+  trustedUntil = Infinity;
+  readonly tags: TagTable;
+  private readonly clock: Clock;
+  /** Entries checked before this revision may have missed a notice. */
+  private lastGap = 0;
+
+  constructor(
+    private readonly node: NodeContext,
+    readonly memory: Memory<Entry>,
+    private readonly fences: Fences<unknown>,
+    /** Whether L1 hears of other nodes' writes, or has none to hear of. */
+    private readonly informed: boolean,
+  ) {
+    this.clock = node.clock;
+    this.tags = new TagTable(node.limits.maxInvalidatedTags);
+  }
+
+  /** The entry, if nothing but serving it is left to do. */
+  hit(key: string): Entry | undefined {
+    const entry = this.memory.get(key);
+    if (entry === undefined) return undefined;
+    const now = this.clock.now();
+    if (now >= entry.freshUntil || now >= this.trustedUntil) return undefined;
+    if (entry.checked === this.revision) return entry;
+    const isGood = this.review(entry, now) && entry.checked === this.revision;
+    return isGood && now < entry.freshUntil ? entry : undefined;
+  }
+
+  /** The entry in any state in which it is still held: fresh, stale or suspect. */
+  find(key: string, countsAsUse = false): Entry | undefined {
+    const entry = countsAsUse ? this.memory.get(key) : this.memory.peek(key);
+    if (!entry) return undefined;
+    const now = this.clock.now();
+    if (now >= entry.keepUntil) this.node.counters.expiredOnRead++;
+    return this.review(entry, now) ? entry : undefined;
+  }
+
+  /** Brings an entry up to date with time and tags. False if that removed it. */
+  review(entry: Entry, now: number): boolean {
+    if (now >= entry.keepUntil) return this.evict(entry, 'expired');
+    if (entry.checked === this.revision) return true;
+    const verdict = this.tags.judge(entry.tags, entry.checked);
+    if (verdict === 'delete') return this.evict(entry, 'invalidated');
+    if (verdict === 'expire')
+      entry.expire(Math.min(now, this.tags.expiredAt(entry.tags, entry.checked)));
+    if (entry.checked >= this.lastGap || entry.version < 0) entry.checked = this.revision;
+    return true;
+  }
+
+  /** Whether L2 should be asked about the entry before it is served, fresh or stale. */
+  isSuspect(entry: Entry, now: number): boolean {
+    if (entry.version < 0) return false;
+    if (entry.checked < this.lastGap || now >= this.trustedUntil) return true;
+    return now >= entry.freshUntil && (entry.freshUntil < entry.staleAt || !this.informed);
+  }
+
+  /** Whether a write on another node would have been heard of by now. */
+  isListening(now: number): boolean {
+    return this.informed && now < this.trustedUntil;
+  }
+
+  /** Puts the entry in place of whatever its key held. */
+  admit(entry: Entry, policy: Policy): void {
+    if (!writesL1(policy)) this.memory.delete(entry.key);
+    else if (!this.memory.set(entry, policy.l1.priority)) this.node.counters.admissionRejections++;
+  }
+
+  /** `byWrite`: the change is this node's own, and not news of another's. */
+  invalidate(key: string, mode: Invalidation, byWrite: boolean): void {
+    this.fences.overtake(key, byWrite);
+    if (mode === 'delete') this.memory.delete(key);
+    else this.memory.peek(key)?.expire(this.clock.now());
+  }
+
+  invalidateTag(tag: string, mode: Invalidation): void {
+    this.tags.record(tag, mode, ++this.revision, this.clock.now());
+  }
+
+  invalidateAllTags(): void {
+    this.tags.raiseFloor(++this.revision);
+  }
+
+  clear(byWrite: boolean): void {
+    this.fences.overtakeAll(byWrite);
+    this.memory.clear();
+  }
+
+  /** Entries are kept, because they are all there is to serve if L2 cannot answer. */
+  suspectAll(): void {
+    this.lastGap = ++this.revision;
+    this.fences.overtakeAll(false);
+  }
+
+  private evict({ key }: Entry, reason: 'expired' | 'invalidated'): false {
+    this.memory.delete(key);
+    this.node.counters[reason === 'expired' ? 'expirations' : 'invalidations']++;
+    this.node.events.emit.evict?.({ key, reason });
+    return false;
+  }
+}

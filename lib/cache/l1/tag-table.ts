@@ -1,0 +1,69 @@
+import type { Invalidation } from '../../protocol/ports.js';
+import { BoundedMap } from '../../support/bounded-map.js';
+
+/**
+ * When each tag was last invalidated, on some rising count. To stay bounded it forgets the oldest
+ * and raises a floor: an entry from before the floor counts as deleted, whatever its tags.
+ */
+export class TagTable {
+  private floor = 0;
+  private readonly marks: Record<Invalidation, BoundedMap<string, number>>;
+
+  /** The time of each tag's last expiry, from which `staleWhileRevalidate` counts. */
+  private readonly expiries: BoundedMap<string, number>;
+
+  constructor(capacity: number) {
+    this.expiries = new BoundedMap(capacity);
+    const forget = (mark: number): void => this.raiseFloor(mark);
+    this.marks = {
+      delete: new BoundedMap(capacity, forget),
+      expire: new BoundedMap(capacity, forget),
+    };
+  }
+
+  /** False if it knew of this invalidation, or a later one, already. */
+  record(tag: string, mode: Invalidation, mark: number, time: number): boolean {
+    if ((this.marks[mode].get(tag) ?? 0) >= mark) return false;
+    this.marks[mode].set(tag, mark);
+    if (mode === 'expire') this.expiries.set(tag, time);
+    return true;
+  }
+
+  /** When a tag expired the entry. Infinity if none has. */
+  expiredAt(tags: readonly string[], stamp: number): number {
+    const expired = tags.filter((tag) => (this.marks.expire.get(tag) ?? 0) > stamp);
+    return Math.min(...expired.map((tag) => this.expiries.get(tag) ?? Infinity));
+  }
+
+  /** What has happened since `stamp` to an entry with these tags. */
+  judge(tags: readonly string[], stamp: number): Invalidation | undefined {
+    if (tags.length === 0) return undefined;
+    if (stamp < this.floor) return 'delete';
+    let verdict: Invalidation | undefined;
+    for (const tag of tags) {
+      if ((this.marks.delete.get(tag) ?? 0) > stamp) return 'delete';
+      if ((this.marks.expire.get(tag) ?? 0) > stamp) verdict = 'expire';
+    }
+    return verdict;
+  }
+
+  raiseFloor(mark: number): void {
+    this.floor = Math.max(this.floor, mark);
+  }
+
+  /** Forgets everything up to `mark`, once no entry is older than that. */
+  prune(mark: number, latest: number): void {
+    this.raiseFloor(mark);
+    if (mark >= latest) this.expiries.clear();
+    for (const marks of Object.values(this.marks)) {
+      if (mark >= latest) marks.clear();
+      let budget = PRUNE_STEP;
+      for (const [tag, marked] of marks.entries()) {
+        if (marked > mark || budget-- === 0) break;
+        marks.delete(tag);
+      }
+    }
+  }
+}
+
+const PRUNE_STEP = 10_000;

@@ -1,0 +1,110 @@
+import { NO_POSITION } from '../../protocol/entry-record.js';
+import type {
+  Invalidation,
+  LoggedChange,
+  LogPage,
+  LogPosition,
+  TagChange,
+} from '../../protocol/ports.js';
+import type { L2 } from '../../remote/remote.js';
+import { ignore } from '../../support/errors.js';
+import type { LocalTier } from '../l1/local-tier.js';
+import { TagTable } from '../l1/tag-table.js';
+
+/**
+ * This node's copy of L2's log of tag invalidations, by which it judges entries read from L2.
+ *
+ * Notices usually keep it current. Every reply from L2 says where the log stands, so when a
+ * notice is late or lost, the copy is completed before anything is judged by it.
+ */
+export class LogMirror {
+  /** Every change up to here is known. */
+  position: LogPosition = NO_POSITION;
+  private table: TagTable;
+  private pulling: Promise<void> | undefined;
+  private nextPull: Promise<void> | undefined;
+
+  constructor(
+    private readonly l2: L2,
+    private readonly capacity: number,
+    /** Told of what is learned. Undefined with `ignoreIncomingNotices`. */
+    private readonly local: LocalTier | undefined,
+  ) {
+    this.table = new TagTable(capacity);
+  }
+
+  covers({ generation, epoch }: LogPosition): boolean {
+    return generation === this.position.generation && epoch <= this.position.epoch;
+  }
+
+  judge(tags: readonly string[], stamp: LogPosition): Invalidation | undefined {
+    return stamp.generation === this.position.generation
+      ? this.table.judge(tags, stamp.epoch)
+      : 'delete';
+  }
+
+  /** By the store's clock, of which an epoch is about the microseconds. */
+  expiredAt(tags: readonly string[], stamp: LogPosition): number {
+    return this.table.expiredAt(tags, stamp.epoch);
+  }
+
+  /** Takes in a change that came as a notice, or as the reply to this node's own write. */
+  learn(change: LoggedChange): void {
+    if (this.covers(change)) return;
+    const { generation, epoch } = this.position;
+    if (change.generation === generation) this.record(change);
+    if (change.generation === generation && change.previous === epoch) {
+      this.position = { generation, epoch: change.epoch };
+    } else {
+      this.sync().catch(ignore);
+    }
+  }
+
+  async reach(position: LogPosition): Promise<void> {
+    await this.pulling;
+    if (!this.covers(position)) await this.sync();
+  }
+
+  /** Reads the log as it stands at some moment after this call. */
+  sync(): Promise<void> {
+    if (!this.pulling)
+      return (this.pulling = this.pull().finally(() => (this.pulling = undefined)));
+    return (this.nextPull ??= this.pulling
+      .finally(() => (this.nextPull = undefined))
+      .then(() => this.sync()));
+  }
+
+  private async pull(): Promise<void> {
+    const { link, store } = this.l2;
+    for (;;) {
+      const from = this.position;
+      const page = await link.call((call) => store.log.since(from, call));
+      if (page.generation === from.generation && page.epoch < from.epoch) {
+        // A failover lost the end of the log. Nothing read from the old primary can be relied on.
+        this.position = NO_POSITION;
+        continue;
+      }
+      this.apply(page);
+      if (!page.more) return;
+    }
+  }
+
+  private apply(page: LogPage): void {
+    if (page.generation !== this.position.generation) {
+      this.table = new TagTable(this.capacity);
+      this.position = { generation: page.generation, epoch: 0 };
+      this.local?.clear(false);
+    }
+    if (page.floor > this.position.epoch) this.local?.invalidateAllTags();
+    this.table.raiseFloor(page.floor);
+    for (const change of page.changes) this.record(change);
+    this.position = {
+      generation: page.generation,
+      epoch: Math.max(page.epoch, this.position.epoch),
+    };
+  }
+
+  private record({ tag, mode, epoch }: TagChange): void {
+    if (this.table.record(tag, mode, epoch, epoch / 1000)) this.local?.invalidateTag(tag, mode);
+  }
+}

@@ -1,0 +1,90 @@
+import type { Priority } from '../../memory/memory-tier.js';
+import type { Duration } from '../../support/duration.js';
+
+/** Options for one call. They merge over the cache's `defaults`, nested groups field by field. */
+export interface EntryOptions {
+  /** How long the entry is fresh. `0` means the default and `Infinity` no expiry. Default `'5m'`. */
+  ttl?: Duration;
+  /** Random extra freshness, up to a duration or a share of `ttl` such as `'10%'`. */
+  jitter?: Duration;
+  /** Labels for `deleteByTag` and `expireByTag`. */
+  tags?: string[];
+  /** TTL when a factory returns `null` or `undefined`, at most `ttl`. `false`: don't store. Default `'10s'`. */
+  negativeTtl?: Duration | false;
+  /** Picks errors that are a definite "not found". They are kept for `negativeTtl` and thrown again. */
+  cacheError?: ((error: unknown) => boolean) | false;
+  /** Serve the stale value when a load fails. Default off. */
+  failSafe?: boolean | FailSafeOptions;
+  /** For this long after `ttl`, answer at once with the stale value and refresh behind. */
+  staleWhileRevalidate?: Duration | false;
+  /** Refresh behind a fresh hit: past a share of `ttl`, a time before its end, or by chance (XFetch). */
+  eagerRefresh?: number | { before: Duration } | { beta: number } | false;
+  /** With a fail-safe value at hand, wait this long for the factory, then serve that value. */
+  softTimeout?: Duration;
+  /** Give up on the factory after this long. Default none, and `'30s'` for a refresh behind. */
+  hardTimeout?: Duration;
+  /** Whether a factory that succeeds after a timeout still stores. Default `true`. */
+  backgroundCompletion?: boolean;
+  /** How long to wait for someone else's load. Default `'30s'`. */
+  lockTimeout?: Duration;
+  /** Who shares a load. Default `'fleet'`. */
+  singleFlight?: 'fleet' | 'process' | false;
+  /** Let `get` return an expired value that is still held. Default `false`. */
+  allowStale?: boolean;
+  /** Give each caller its own copy. `false` shares one reference. Default `true`. */
+  clone?: boolean;
+  /** Stops this caller's wait, not the shared load. */
+  signal?: AbortSignal;
+  l1?: boolean | L1Options;
+  /** `false` also skips the backplane. */
+  l2?: boolean | L2Options;
+  backplane?: boolean | BackplaneOptions;
+  /** `false` returns a value that cannot be stored uncached, with an event. Default `true`: throw. */
+  rethrowSerialization?: boolean;
+}
+
+export interface FailSafeOptions {
+  /** How long after the write the value may be served. At least `ttl`. Default `'1d'`. */
+  maxAge?: Duration;
+  /** How long after a failure to leave the factory alone. Default `'30s'`. */
+  throttle?: Duration;
+  /** Whether an error is a failure. By default a 4xx `HttpException` other than 408 and 429 is not. */
+  when?: (error: unknown) => boolean;
+}
+
+export interface L1Options {
+  /** How long L1 answers before L2 is asked again. Default `ttl`, and `'3s'` with no backplane. */
+  ttl?: Duration;
+  read?: boolean;
+  write?: boolean;
+  /** What the entry counts towards `memory.maxSize`. Default: an estimate of its bytes. */
+  size?: number;
+  /** `'never'` is never evicted to make room. Default `'normal'`. */
+  priority?: Priority;
+}
+
+export interface L2Options {
+  /** Replaces `ttl` in L2. */
+  ttl?: Duration;
+  /** Replaces `failSafe.maxAge` in L2. */
+  failSafeMaxAge?: Duration;
+  read?: boolean;
+  write?: boolean;
+  /** Whether to look for a fresher entry in L2 when L1 has a stale one. Default `true`. */
+  readWhenStale?: boolean;
+  /** With a fail-safe value in L1, wait this long for a read, then go on without L2. */
+  softTimeout?: Duration;
+  /** How long any call may take. Default `'500ms'`. */
+  hardTimeout?: Duration;
+  /** Don't wait for writes. Default `false`. */
+  background?: boolean;
+  /** Throw `StoreUnavailableError` instead of going on without L2. Default `false`. */
+  rethrow?: boolean;
+}
+
+export interface BackplaneOptions {
+  /** Don't wait for the notice to be sent. Default `false`. */
+  background?: boolean;
+  /** Throw `StoreUnavailableError` when it cannot be sent. Default `false`. */
+  rethrow?: boolean;
+}

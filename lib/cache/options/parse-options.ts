@@ -1,0 +1,167 @@
+import {
+  checkKey,
+  checkNames,
+  checkObject,
+  invalid,
+  toBoolean,
+  toChoice,
+  toFunction,
+  toInteger,
+  toSignal,
+  unknownOption,
+} from '../../support/checks.js';
+import type { SizeLimits } from '../../support/context.js';
+import { toMilliseconds, toPeriod, toTimeout } from '../../support/duration.js';
+import { ConfigurationError } from '../../support/errors.js';
+import type { EntryOptions } from './entry-options.js';
+import type { EagerRefresh, Jitter, Policy } from './policy.js';
+
+type Parser<T> = (value: unknown, name: string, inherited: T, limits: SizeLimits) => T;
+type Parsers<T> = { [K in Exclude<keyof T, 'enabled'>]: Parser<T[K]> };
+
+/** Reads each given option over a copy of `base`. An undefined value is an omitted one. */
+function merger<T extends object>(
+  parsers: Parsers<T>,
+  group?: string,
+): (base: T, options: object, limits: SizeLimits) => T {
+  const byName = new Map(
+    Object.entries(parsers as Record<string, Parser<unknown>>).map(([name, parse]) => [
+      name,
+      { parse, label: group ? `${group}.${name}` : name },
+    ]),
+  );
+  return (base, options, limits) => {
+    const merged = { ...base } as Record<string, unknown>;
+    for (const name in options) {
+      const parser = byName.get(name);
+      if (!parser) throw unknownOption(name, group ?? 'the entry options', [...byName.keys()]);
+      const value = (options as Record<string, unknown>)[name];
+      if (value !== undefined)
+        merged[name] = parser.parse(value, parser.label, merged[name], limits);
+    }
+    return merged as T;
+  };
+}
+
+/** A nested group, which `true` and `false` turn on and off. */
+function group<T extends { enabled: boolean }>(name: string, parsers: Parsers<T>): Parser<T> {
+  const merge = merger(parsers, name);
+  return (value, _name, inherited, limits) => {
+    if (typeof value === 'boolean') return { ...inherited, enabled: value };
+    checkObject(value, name);
+    const merged = merge(inherited, value as object, limits);
+    merged.enabled = true;
+    return merged;
+  };
+}
+
+function toTtl<T>(value: unknown, name: string, inherited: T): number | T {
+  return toMilliseconds(value, name) || inherited;
+}
+
+function toPredicate(value: unknown, name: string): (error: unknown) => boolean {
+  return toFunction(value as (error: unknown) => boolean, name);
+}
+
+function toJitter(value: unknown, name: string): Jitter | undefined {
+  const percent = typeof value === 'string' && /^\s*(\d+(?:\.\d+)?)\s*%\s*$/.exec(value);
+  if (percent) return { share: Number(percent[1]) / 100 };
+  return toMilliseconds(value, name) === 0 ? undefined : { upTo: toPeriod(value, name) };
+}
+
+function toEagerRefresh(value: unknown, name: string): EagerRefresh | undefined {
+  if (value === false) return undefined;
+  if (typeof value === 'number' && value > 0 && value < 1) return { share: value };
+  if (typeof value === 'object') {
+    checkNames(value, ['before', 'beta'], name);
+    const { before, beta } = value as { before?: unknown; beta?: unknown };
+    if (before !== undefined && beta === undefined)
+      return { before: toPeriod(before, `${name}.before`) };
+    if (before === undefined && typeof beta === 'number' && beta > 0) return { beta };
+  }
+  throw invalid(name, 'a share between 0 and 1, `{ before }`, or `{ beta }` above 0', value);
+}
+
+export function toTags(
+  value: unknown,
+  name: string,
+  _inherited: unknown,
+  limits: SizeLimits,
+): readonly string[] {
+  if (!Array.isArray(value)) throw invalid(name, 'an array of strings', value);
+  if (value.length > limits.maxTags) {
+    throw new ConfigurationError(
+      `An entry has ${value.length} tags, over the limit of ${limits.maxTags}. ` +
+        'Use broader tags, or raise `limits.maxTags`.',
+    );
+  }
+  for (const tag of value) checkKey(tag, limits.maxKeyLength, 'tag');
+  return value.slice() as string[];
+}
+
+const mergePolicy = merger<Policy>({
+  ttl: toTtl,
+  jitter: toJitter,
+  tags: toTags,
+  negativeTtl: (value, name, inherited) => (value === false ? 0 : toTtl(value, name, inherited)),
+  cacheError: (value, name) => (value === false ? undefined : toPredicate(value, name)),
+  failSafe: group('failSafe', { maxAge: toTtl, throttle: toMilliseconds, when: toPredicate }),
+  staleWhileRevalidate: (value, name) => (value === false ? 0 : toMilliseconds(value, name)),
+  eagerRefresh: toEagerRefresh,
+  softTimeout: toMilliseconds,
+  hardTimeout: toTimeout,
+  backgroundCompletion: toBoolean,
+  lockTimeout: toTimeout,
+  singleFlight: (value, name) => toChoice(value, name, ['fleet', 'process', false] as const),
+  allowStale: toBoolean,
+  clone: toBoolean,
+  signal: toSignal,
+  l1: group('l1', {
+    ttl: toTtl,
+    read: toBoolean,
+    write: toBoolean,
+    size: (value, name) => toInteger(value, name, 0),
+    priority: (value, name) => toChoice(value, name, ['low', 'normal', 'high', 'never'] as const),
+  }),
+  l2: group('l2', {
+    ttl: toTtl,
+    failSafeMaxAge: toTtl,
+    read: toBoolean,
+    write: toBoolean,
+    readWhenStale: toBoolean,
+    softTimeout: toMilliseconds,
+    hardTimeout: toPeriod,
+    background: toBoolean,
+    rethrow: toBoolean,
+  }),
+  backplane: group('backplane', { background: toBoolean, rethrow: toBoolean }),
+  rethrowSerialization: toBoolean,
+});
+
+export function parseOptions(base: Policy, options: EntryOptions, limits: SizeLimits): Policy {
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    throw invalid('options', "an object such as `{ ttl: '30s' }`", options);
+  }
+  return mergePolicy(base, options, limits);
+}
+
+const GROUPS = ['failSafe', 'l1', 'l2', 'backplane'];
+
+/** Merges options as they were written, into a copy that shares no array or group with them. */
+export function mergeOptions(base: EntryOptions, options: EntryOptions | undefined): EntryOptions {
+  const merged: Record<string, unknown> = {};
+  for (const layer of [base, options ?? {}]) {
+    for (const [name, value] of Object.entries(layer) as [string, unknown][]) {
+      if (value === undefined || (name === 'ttl' && value === 0)) continue;
+      const inherited = merged[name];
+      if (GROUPS.includes(name) && value !== false) {
+        const fields = Object.entries(value as object).filter(([, field]) => field !== undefined);
+        const kept = typeof inherited === 'object' || value !== true;
+        merged[name] = kept ? { ...(inherited as object), ...Object.fromEntries(fields) } : true;
+      } else {
+        merged[name] = Array.isArray(value) ? value.slice() : value;
+      }
+    }
+  }
+  return merged;
+}

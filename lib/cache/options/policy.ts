@@ -1,0 +1,111 @@
+import type { Priority } from '../../memory/memory-tier.js';
+
+/** `EntryOptions` checked and merged, with durations in milliseconds. */
+export interface Policy {
+  ttl: number;
+  jitter: Jitter | undefined;
+  tags: readonly string[];
+  /** 0: don't store. */
+  negativeTtl: number;
+  cacheError: ((error: unknown) => boolean) | undefined;
+  failSafe: {
+    enabled: boolean;
+    maxAge: number;
+    throttle: number;
+    when: (error: unknown) => boolean;
+  };
+  staleWhileRevalidate: number;
+  eagerRefresh: EagerRefresh | undefined;
+  softTimeout: number;
+  hardTimeout: number | undefined;
+  backgroundCompletion: boolean;
+  lockTimeout: number;
+  singleFlight: 'fleet' | 'process' | false;
+  allowStale: boolean;
+  clone: boolean;
+  signal: AbortSignal | undefined;
+  l1: {
+    enabled: boolean;
+    ttl: number | undefined;
+    read: boolean;
+    write: boolean;
+    size: number | undefined;
+    priority: Priority;
+  };
+  l2: {
+    enabled: boolean;
+    ttl: number | undefined;
+    failSafeMaxAge: number | undefined;
+    read: boolean;
+    write: boolean;
+    readWhenStale: boolean;
+    softTimeout: number;
+    hardTimeout: number;
+    background: boolean;
+    rethrow: boolean;
+  };
+  backplane: { enabled: boolean; background: boolean; rethrow: boolean };
+  rethrowSerialization: boolean;
+}
+
+export type Jitter = { upTo: number } | { share: number };
+export type EagerRefresh = { share: number } | { before: number } | { beta: number };
+
+export const NO_TAGS: readonly string[] = [];
+
+/** An origin that says "not found" or "forbidden" has answered. One that says "slow down" has not. */
+function isFailure(error: unknown): boolean {
+  const { getStatus } = Object(error) as { getStatus?: () => number };
+  const status = typeof getStatus === 'function' ? getStatus.call(error) : 500;
+  return !(status >= 400 && status < 500) || status === 408 || status === 429;
+}
+
+export const BUILT_IN_POLICY: Policy = {
+  ttl: 300_000,
+  jitter: undefined,
+  tags: NO_TAGS,
+  negativeTtl: 10_000,
+  cacheError: undefined,
+  failSafe: { enabled: false, maxAge: 86_400_000, throttle: 30_000, when: isFailure },
+  staleWhileRevalidate: 0,
+  eagerRefresh: undefined,
+  softTimeout: Infinity,
+  hardTimeout: undefined,
+  backgroundCompletion: true,
+  lockTimeout: 30_000,
+  singleFlight: 'fleet',
+  allowStale: false,
+  clone: true,
+  signal: undefined,
+  l1: {
+    enabled: true,
+    ttl: undefined,
+    read: true,
+    write: true,
+    size: undefined,
+    priority: 'normal',
+  },
+  l2: {
+    enabled: true,
+    ttl: undefined,
+    failSafeMaxAge: undefined,
+    read: true,
+    write: true,
+    readWhenStale: true,
+    softTimeout: Infinity,
+    hardTimeout: 500,
+    background: false,
+    rethrow: false,
+  },
+  backplane: { enabled: true, background: false, rethrow: false },
+  rethrowSerialization: true,
+};
+
+export const readsL1 = ({ l1 }: Policy): boolean => l1.enabled && l1.read;
+export const writesL1 = ({ l1 }: Policy): boolean => l1.enabled && l1.write;
+export const readsL2 = ({ l2 }: Policy): boolean => l2.enabled && l2.read;
+export const writesL2 = ({ l2 }: Policy): boolean => l2.enabled && l2.write;
+/** Whether a fresh entry in L1 can be served with no further thought. `RecentOptions` watches its inputs. */
+export const allowsPlainHit = (policy: Policy): boolean =>
+  policy.eagerRefresh === undefined && policy.signal === undefined && readsL1(policy);
+export const notifies = ({ l2, backplane }: Policy): boolean => l2.enabled && backplane.enabled;

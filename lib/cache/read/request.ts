@@ -1,0 +1,49 @@
+import type { NodeContext } from '../../support/context.js';
+import type { Answer } from '../entry/entry.js';
+import type { EntryOptions } from '../options/entry-options.js';
+import type { Policy } from '../options/policy.js';
+import type { Factory } from '../entry/types.js';
+
+/** Holds a batch's factory back while some of its keys are still being looked up. */
+export interface Gathering {
+  hold(): void;
+  release(): void;
+}
+
+/** One caller's read. */
+export class Request {
+  private counted = false;
+
+  constructor(
+    private readonly node: NodeContext,
+    readonly key: string,
+    readonly policy: Policy,
+    /** The local revision when the caller arrived. */
+    readonly arrival: number,
+  ) {}
+
+  /** Counts the read once: as a hit, or without an answer as a miss. */
+  count(answer?: Answer): void {
+    if (this.counted) return;
+    this.counted = true;
+    const { counters, events } = this.node;
+    const { key } = this;
+    if (!answer || answer.source === 'factory') {
+      counters.misses++;
+      events.emit.miss?.({ key });
+      return;
+    }
+    if (answer.source === 'l1') counters.l1Hits++;
+    else counters.l2Hits++;
+    if (answer.stale) counters.staleHits++;
+    events.emit.hit?.({ key, layer: answer.source, stale: answer.stale });
+  }
+}
+
+/** What a read needs in order to load. */
+export interface Origin {
+  readonly factory: Factory<unknown>;
+  /** As the caller wrote them, for the factory's own copy. */
+  readonly options: EntryOptions | undefined;
+  readonly gathering?: Gathering;
+}

@@ -1,0 +1,116 @@
+import { checkKey, invalid } from '../../../support/checks.js';
+import { ConfigurationError, ignore } from '../../../support/errors.js';
+import type { Visit } from '../visit.js';
+import { LAYERS, type Role } from '../metadata.js';
+import type { CacheRegistry } from '../registry.js';
+import type { Runtime } from '../../../runtime/runtime.js';
+
+/** A decorated method. */
+export interface Site {
+  readonly prototype: object;
+  readonly name: string | symbol;
+  /** `Class.method`, for messages. */
+  readonly label: string;
+  readonly role: Role;
+}
+
+/** One call of a decorated method. */
+export interface Invocation {
+  readonly site: Site;
+  readonly self: object;
+  readonly args: unknown[];
+  readonly registry: CacheRegistry | undefined;
+  /** The request that it serves, if the method is a handler. */
+  readonly visit: Visit | undefined;
+}
+
+/** What one decorator adds to a method. */
+export interface Layer {
+  readonly decorator: string;
+  /** The name of its cache. */
+  readonly cache: string;
+  /** What it does with the method's result. An Observable is followed to its end unless `'nothing'`. */
+  readonly needs: 'nothing' | 'end' | 'value';
+  /** It may answer `undefined` without running the method. */
+  readonly mayNotRun?: boolean;
+  /** Throws on misuse. Boot calls it, and so does the first call. */
+  check(site: Site, runtime: Runtime, isRequestScoped: boolean): void;
+  /** What to do for an object that Nest does not know. */
+  readonly unbound: 'call through' | 'throw';
+  run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown>;
+}
+
+const NO_LAYERS: readonly Layer[] = [];
+
+/**
+ * The layers of the method that instances of `prototype` have under this name. They are kept by
+ * name, because another library's decorator may replace the function and drop its metadata.
+ */
+export function layersOf(prototype: object, name: string | symbol): readonly Layer[] {
+  let owner: object | null = prototype;
+  while (owner && !Object.hasOwn(owner, name)) owner = Reflect.getPrototypeOf(owner);
+  return (
+    (owner && (Reflect.getOwnMetadata(LAYERS, owner, name) as Layer[] | undefined)) ?? NO_LAYERS
+  );
+}
+
+/** What `skip` says of the request. A promise would always pass for true. */
+export function isSkipped(
+  skip: ((request: never) => unknown) | undefined,
+  request: unknown,
+): boolean {
+  const answer = skip?.(request as never);
+  if (!(answer instanceof Promise)) return Boolean(answer);
+  answer.catch(ignore);
+  throw new ConfigurationError(
+    '`skip` returned a promise. Make it synchronous, and do the waiting in a guard.',
+  );
+}
+
+/** Puts the method's name in front of a `ConfigurationError` from `work`. */
+export function at<T>({ label }: Pick<Site, 'label'>, decorator: string, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    if (!(error instanceof ConfigurationError) || error.message.startsWith(label)) throw error;
+    throw new ConfigurationError(`${label} (@${decorator}): ${error.message}`);
+  }
+}
+
+/** An option that is a value, or a function of the method's arguments. */
+export function fromArguments(option: unknown, { self, args }: Invocation): unknown {
+  return typeof option === 'function' ? option.apply(self, args) : option;
+}
+
+export function checkKeyOption(key: unknown, runtime: Runtime): void {
+  if (typeof key === 'string') checkKey(key, runtime.maxKeyLength);
+  else if (key !== undefined && typeof key !== 'function')
+    throw invalid('key', 'a string or a function of the arguments', key);
+}
+
+/** Checks what a `key` option came to. */
+export function checkedKey(
+  key: unknown,
+  { site }: Invocation,
+  decorator: string,
+  runtime: Runtime,
+): string {
+  return at(site, decorator, () => {
+    checkKey(key, runtime.maxKeyLength);
+    if (/\bundefined\b/.test(key)) {
+      runtime.log.warnOnce(
+        `${site.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
+      );
+    }
+    return key;
+  });
+}
+
+/** Refuses options that only a request can give meaning to. */
+export function refuseOptions(options: Record<string, unknown>, where: string): void {
+  const name = Object.keys(options).find((option) => options[option] !== undefined);
+  if (name)
+    throw new ConfigurationError(
+      `\`${name}\` needs a request, so it works only on ${where}. Use \`key\` to tell calls apart.`,
+    );
+}

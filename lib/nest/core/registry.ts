@@ -1,0 +1,47 @@
+import { Injectable } from '@nestjs/common';
+import { ConfigurationError } from '../../support/errors.js';
+import { OwnerNames } from './methods/owner-names.js';
+import type { Runtime } from '../../runtime/runtime.js';
+
+export const DEFAULT_NAME = 'default';
+
+/**
+ * An app's caches by name. Decorated classes are given this and not a service, because it depends
+ * on nothing: `forRootAsync` can then inject a provider that has decorated methods.
+ */
+@Injectable()
+export class CacheRegistry {
+  readonly names = new OwnerNames();
+  /** Whether Nest makes this instance, or instances of this class, anew for each request. */
+  isRequestScoped: (subject: object) => boolean = () => false;
+  private readonly runtimes = new Map<string, Runtime>();
+
+  add(name: string, create: () => Runtime): Runtime {
+    if (this.runtimes.has(name)) {
+      throw new ConfigurationError(
+        `HybridCacheModule is imported twice with the name "${name}". Import it once, or give each a \`name\`.`,
+      );
+    }
+    const runtime = create();
+    this.runtimes.set(name, runtime);
+    return runtime;
+  }
+
+  find(name: string): Runtime | undefined {
+    return this.runtimes.get(name);
+  }
+
+  get(name: string): Runtime {
+    const runtime = this.find(name);
+    if (runtime) return runtime;
+    const known = [...this.runtimes.keys()].map((other) => `"${other}"`).join(', ') || 'none yet';
+    throw new ConfigurationError(
+      `There is no cache named "${name}" (there are: ${known}). Name one with the \`cache\` option, ` +
+        'or import HybridCacheModule under this name.',
+    );
+  }
+
+  all(): Runtime[] {
+    return [...this.runtimes.values()];
+  }
+}

@@ -1,0 +1,49 @@
+import { DEFAULT_LOCK_SETTINGS, LOCK_OPTIONS, parseLockOptions } from '../../locks/lock-options.js';
+import { checkNames, toChoice } from '../../support/checks.js';
+import { ConfigurationError } from '../../support/errors.js';
+import { fit } from '../../values/argument-key.js';
+import { addLayer } from '../core/methods/decorated-method.js';
+import { checkedKey, checkKeyOption, fromArguments, type Layer } from '../core/methods/layer.js';
+import { DEFAULT_NAME } from '../core/registry.js';
+import type { AnyMethod, DecoratorFor, WithLockOptions } from '../core/options.js';
+
+/** Runs the method under a lock, so that one call runs at a time across all nodes. */
+export function WithLock<This, Method extends AnyMethod>(
+  options: WithLockOptions<This, Method> = {},
+): DecoratorFor<This, Method> {
+  const { key, onBusy = 'wait', cache = DEFAULT_NAME, ...rest } = { ...options };
+  const lockOptions = onBusy === 'wait' ? rest : { ...rest, wait: 0 };
+  const decorator = 'WithLock';
+  const layer: Layer = {
+    decorator,
+    cache,
+    needs: 'end',
+    mayNotRun: onBusy === 'skip',
+    unbound: 'throw',
+    check(_site, runtime) {
+      checkNames(options, ['key', 'onBusy', 'cache', ...LOCK_OPTIONS], 'the options');
+      checkKeyOption(key, runtime);
+      parseLockOptions(DEFAULT_LOCK_SETTINGS, rest);
+      if (
+        toChoice(onBusy, 'onBusy', ['wait', 'skip', 'throw']) !== 'wait' &&
+        rest.wait !== undefined
+      ) {
+        throw new ConfigurationError(
+          `\`onBusy: '${onBusy}'\` never waits. Remove \`wait\`, or use \`onBusy: 'wait'\`.`,
+        );
+      }
+    },
+    async run(invocation, runtime, next) {
+      const { registry, self, site } = invocation;
+      const name =
+        key === undefined
+          ? fit(
+              `${registry!.names.ofClass(self.constructor)}.${String(site.name)}`,
+              runtime.maxKeyLength,
+            )
+          : checkedKey(fromArguments(key, invocation), invocation, decorator, runtime);
+      return runtime.locks.section(name, next, lockOptions, onBusy === 'skip');
+    },
+  };
+  return (prototype, name, descriptor) => addLayer({ ...layer }, prototype, name, descriptor);
+}

@@ -1,0 +1,241 @@
+import { parseRule, RULE_OPTIONS, type Rule } from '../../limits/rule.js';
+import { checkNames, toChoice, toFunction, toInteger } from '../../support/checks.js';
+import { ConfigurationError, RateLimitExceededError } from '../../support/errors.js';
+import type { RateLimitStatus } from '../../support/rate-limit-status.js';
+import { fit } from '../../values/argument-key.js';
+import type { Class } from '../../values/classes.js';
+import type { RateLimitOptions, RouteRateLimitRule, RouteRequest } from '../core/options.js';
+import { setLimitHeaders } from './limit-headers.js';
+import { isHandler } from '../core/metadata.js';
+import {
+  at,
+  checkedKey,
+  checkKeyOption,
+  fromArguments,
+  isSkipped,
+  refuseOptions,
+  type Invocation,
+  type Layer,
+  type Site,
+} from '../core/methods/layer.js';
+import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { addressOf, idOf } from '../core/client-id.js';
+import type { Visit } from '../core/visit.js';
+
+/** Whose calls are being counted: a handler that is about to run, or a method that has been called. */
+export interface Target {
+  readonly type: Class;
+  readonly method: string;
+  readonly invocation?: Invocation;
+}
+
+const CLIENT_OPTIONS = [...RULE_OPTIONS, 'by', 'skip'];
+
+/** One `@RateLimit`, or one of the module's `rateLimit` rules. */
+export class Limit implements Layer {
+  readonly decorator = 'RateLimit';
+  readonly needs = 'nothing';
+  readonly unbound = 'throw';
+  readonly cache: string;
+  /** Each client has its own counter, and so every request is counted, cached or not. */
+  readonly isPerClient: boolean;
+  readonly needsArguments: boolean;
+  private parsed: Rule | undefined;
+  private suffix = '';
+
+  constructor(
+    readonly options: RateLimitOptions,
+    /** The layers on the same method that were made before it. */
+    private readonly siblings: readonly Layer[],
+    private readonly origin = '',
+  ) {
+    const { key, cost, by, cache = DEFAULT_NAME } = options;
+    this.cache = cache;
+    this.isPerClient = key === undefined || by !== undefined;
+    this.needsArguments = typeof key === 'function' || typeof cost === 'function';
+  }
+
+  static ofModule(cache: string, rules: readonly RouteRateLimitRule[]): Limit[] {
+    const limits: Limit[] = [];
+    for (const rule of rules) {
+      checkNames(rule, CLIENT_OPTIONS, 'rateLimit');
+      const limit = new Limit({ ...rule, cache }, [...limits], '*');
+      toInteger(rule.cost ?? 1, 'rateLimit.cost', 0);
+      limit.rule();
+      limits.push(limit);
+    }
+    return limits;
+  }
+
+  check(site: Site, runtime: Runtime): void {
+    const { key, by, skip, limit, stage } = this.options;
+    checkNames(this.options, [...CLIENT_OPTIONS, 'key', 'stage', 'cache'], 'the options');
+    checkKeyOption(key, runtime);
+    this.rule();
+    this.warnOfSeconds(site.label, runtime);
+    toChoice(stage ?? 'interceptor', 'stage', ['interceptor', 'guard']);
+    if (!isHandler(site.role)) {
+      const perRequest = typeof limit === 'function' ? limit : undefined;
+      refuseOptions(
+        { by, skip, stage, limit: perRequest },
+        'routes, resolvers and message handlers',
+      );
+    }
+    if (stage === 'guard' && site.role !== 'route' && site.role !== 'resolver') {
+      throw new ConfigurationError(
+        "`stage: 'guard'` works on routes, queries and mutations. Remove it to count after the guards.",
+      );
+    }
+    if (stage === 'guard' && this.needsArguments) {
+      throw new ConfigurationError(
+        "`stage: 'guard'` counts before the arguments exist, so `key` and `cost` cannot be functions. Use `by`, which gets the request.",
+      );
+    }
+  }
+
+  /** A number that was meant as seconds would all but turn the limit off. */
+  warnOfSeconds(where: string, { log }: Runtime): void {
+    const { window } = this.options;
+    if (typeof window !== 'number' || window >= 1000) return;
+    log.warnOnce(
+      `${where}: \`window: ${window}\` is in milliseconds. Write '${window}s' for seconds, or '${window}ms' to keep it.`,
+    );
+  }
+
+  async run(
+    invocation: Invocation,
+    runtime: Runtime,
+    next: () => Promise<unknown>,
+  ): Promise<unknown> {
+    const { visit, registry } = invocation;
+    if (!visit?.counted.includes(this))
+      await this.count(targetOf(invocation), visit, runtime, registry!);
+    return next();
+  }
+
+  /** Throws `RateLimitExceededError`. It returns a promise only if it has to ask L2. */
+  count(
+    target: Target,
+    visit: Visit | undefined,
+    runtime: Runtime,
+    registry: CacheRegistry,
+  ): Promise<void> | undefined {
+    const { limit, cost, skip } = this.options;
+    const request = visit?.request as RouteRequest;
+    if (this.isPerClient || this.options.stage === 'guard') visit?.counted.push(this);
+    if (visit && isSkipped(skip, request)) return undefined;
+
+    let rule = this.rule();
+    const site = { label: `${target.type.name}.${target.method}` };
+    const key = at(site, this.decorator, () => {
+      if (typeof limit === 'function')
+        rule = { ...rule, limit: toInteger(limit(needed(request)), 'the result of limit', 0) };
+      if (typeof cost === 'function')
+        rule = {
+          ...rule,
+          cost: toInteger(fromArguments(cost, target.invocation!), 'the result of cost', 0),
+        };
+      return this.keyOf(target, visit, runtime, registry);
+    });
+    const conclude = (status: RateLimitStatus): undefined => {
+      if (visit?.response) {
+        visit.decisions.push({
+          name: rule.name ?? `${rule.limit}-in-${rule.window / 1000}s`,
+          window: rule.window,
+          status,
+        });
+        setLimitHeaders(visit.response, visit.decisions);
+      }
+      if (!status.allowed) throw new RateLimitExceededError(key, status);
+      return undefined;
+    };
+    const decision = runtime.limiter.decide(key, rule, visit?.outage);
+    return decision instanceof Promise ? decision.then(conclude) : conclude(decision);
+  }
+
+  private rule(): Rule {
+    if (this.parsed) return this.parsed;
+    const {
+      key: _key,
+      stage: _stage,
+      cache: _cache,
+      by,
+      skip,
+      limit,
+      cost,
+      ...rest
+    } = this.options;
+    if (by !== undefined) toFunction(by, 'by');
+    if (skip !== undefined) toFunction(skip, 'skip');
+    const rule = parseRule({
+      ...rest,
+      limit: typeof limit === 'function' ? 0 : limit,
+      cost: typeof cost === 'function' ? 1 : cost,
+    });
+    // Stacked rules with one window and no names would otherwise share a counter.
+    const twins = this.siblings.filter(
+      (other) => other instanceof Limit && other.rule().scope === rule.scope,
+    );
+    this.suffix = this.origin + (twins.length > 0 ? `~${twins.length + 1}` : '');
+    return (this.parsed = rule);
+  }
+
+  private keyOf(
+    { type, method, invocation }: Target,
+    visit: Visit | undefined,
+    runtime: Runtime,
+    registry: CacheRegistry,
+  ): string {
+    const { key, by } = this.options;
+    const owner =
+      typeof key === 'function'
+        ? checkedKey(fromArguments(key, invocation!), invocation!, this.decorator, runtime)
+        : (key ?? `${registry.names.ofClass(type)}.${method}`);
+    if (!visit || !this.isPerClient) return fit(owner + this.suffix, runtime.maxKeyLength);
+    const client = (by && idOf(by(visit.request as RouteRequest), 'by')) ?? addressOf(visit);
+    return fit(`${owner}${this.suffix}:${client}`, runtime.maxKeyLength);
+  }
+}
+
+function needed(request: RouteRequest | undefined): RouteRequest {
+  if (request !== undefined) return request;
+  throw new ConfigurationError(
+    '`limit` is a function of the request, and the handler was called without one. Call it through its transport.',
+  );
+}
+
+function targetOf(invocation: Invocation): Target {
+  return { type: invocation.self.constructor, method: String(invocation.site.name), invocation };
+}
+
+/** Counts in order, so that a call which one limit refuses does not drain the next. */
+export function countAll(
+  limits: readonly Limit[],
+  target: Target,
+  visit: Visit,
+  registry: CacheRegistry,
+): Promise<void> | undefined {
+  for (const limit of limits) {
+    if (visit.counted.includes(limit)) continue;
+    const asking = limit.count(target, visit, registry.get(limit.cache), registry);
+    if (asking)
+      return asking.then(() =>
+        countAll(limits.slice(limits.indexOf(limit) + 1), target, visit, registry),
+      );
+  }
+  return undefined;
+}
+
+export function clientLimitsOf(layers: readonly Layer[]): Limit[] {
+  return layers.filter((layer): layer is Limit => layer instanceof Limit && layer.isPerClient);
+}
+
+/** The limits per client that the interceptor had to leave, ahead of any cache or lock. */
+export function countClientLimits(
+  visit: Visit,
+  registry: CacheRegistry,
+  invocation: Invocation,
+): Promise<void> | undefined {
+  return countAll(clientLimitsOf(visit.layers), targetOf(invocation), visit, registry);
+}

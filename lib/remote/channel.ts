@@ -1,0 +1,195 @@
+import { BoundedMap } from '../support/bounded-map.js';
+import type { NodeContext } from '../support/context.js';
+import { ignore } from '../support/errors.js';
+import type { Backplane, BackplaneConnection } from '../protocol/backplane.js';
+import { Link, type BreakerSettings } from './link.js';
+import { decodeMessage, encodeMessage, type Notice } from '../protocol/notices.js';
+import type { StoreCall } from '../protocol/ports.js';
+
+export interface ChannelSettings {
+  readonly namespace: string;
+  /** Unique to this instance of the cache. */
+  readonly sender: string;
+  readonly breaker: BreakerSettings;
+  readonly timeout: number;
+  /** The store publishes each change itself. */
+  readonly storeAnnounces: boolean;
+}
+
+export interface ChannelListener {
+  onNotice(notice: Notice): void;
+  /** Notices are known to have been heard up to a moment, so L1 can be trusted until `until`. */
+  onTrust?(until: number): void;
+  /** Notices may have been lost, and are arriving again. */
+  onResume?(): void;
+}
+
+/** How things stood when an echo was sent. Its return vouches for nothing later. */
+interface Echo {
+  readonly sentAt: number;
+  readonly gaps: number;
+}
+
+const HEARTBEAT = 1000;
+const RETRY = 200;
+/** A tally can be lost too. */
+const TALLY_REPEATS = 3;
+/** Under the 3 s for which a node may serve what another has overwritten. */
+const TRUST = 2500;
+const MAX_NOTICES_PER_MESSAGE = 100;
+
+/**
+ * One node's end of the backplane. Pub/sub loses messages without a word, so the node sends itself
+ * a heartbeat. When that arrives, the subscription has been carrying messages up to then. A node
+ * that has published also sends a tally, which shows the others a single message gone missing.
+ */
+export class Channel {
+  readonly name: string;
+  readonly link: Link;
+  /** Whether the last heartbeat came back, with no gap since. */
+  live = false;
+  private readonly connection: BackplaneConnection;
+  private readonly listeners: ChannelListener[] = [];
+  /** How this node's own messages begin. They need no parsing. */
+  private readonly ownOpening: string;
+  private gaps = 0;
+  private published = 0;
+  private talliesDue = 0;
+  /** How many messages have come from each sender. */
+  private readonly heard = new BoundedMap<string, number>(10_000);
+  private outbox: { notices: Notice[]; sent: Promise<void> } | undefined;
+  private echoing: { call: StoreCall; back: Promise<Echo> } | undefined;
+
+  constructor(
+    private readonly node: NodeContext,
+    backplane: Backplane,
+    private readonly settings: ChannelSettings,
+  ) {
+    this.name = backplane.name;
+    this.ownOpening = encodeMessage(settings.sender, []).slice(0, -1);
+    this.link = new Link(node, {
+      target: 'backplane',
+      description: `${backplane.name} backplane`,
+      breaker: settings.breaker,
+      timeout: Math.max(settings.timeout, HEARTBEAT),
+      probe: (call) => this.echo(call),
+    });
+    this.connection = backplane.open({
+      namespace: settings.namespace,
+      onMessage: (message) => this.receive(message),
+      onGap: () => this.interrupt(),
+    });
+  }
+
+  listen(listener: ChannelListener): void {
+    this.listeners.push(listener);
+  }
+
+  /** Resolves after the first heartbeat, whether or not it came back. */
+  async start(): Promise<void> {
+    await this.beat();
+    this.node.timers.background(this.live ? HEARTBEAT : RETRY, () => void this.start());
+  }
+
+  /** Tells the other nodes of a change that L2 has made. Undefined if the store has told them. */
+  announce(notice: Notice): Promise<void> | undefined {
+    if (!this.settings.storeAnnounces) return this.publish(notice);
+    this.node.events.emit.noticeSent?.(describe(notice));
+    return undefined;
+  }
+
+  countPublished(): void {
+    this.published++;
+    this.talliesDue = TALLY_REPEATS;
+  }
+
+  /** The notices of one turn of the event loop share a message. */
+  publish(notice: Notice): Promise<void> {
+    if (!this.outbox || this.outbox.notices.length >= MAX_NOTICES_PER_MESSAGE) {
+      const notices: Notice[] = [];
+      this.outbox = { notices, sent: Promise.resolve().then(() => this.send(notices)) };
+    }
+    this.outbox.notices.push(notice);
+    return this.outbox.sent;
+  }
+
+  async close(): Promise<void> {
+    this.link.close();
+    await this.connection.close();
+  }
+
+  private async send(notices: Notice[]): Promise<void> {
+    if (this.outbox?.notices === notices) this.outbox = undefined;
+    const message = encodeMessage(this.settings.sender, notices);
+    await this.link.call(() => this.connection.publish(message), this.settings.timeout);
+    this.countPublished();
+    for (const notice of notices) this.node.events.emit.noticeSent?.(describe(notice));
+  }
+
+  private async beat(): Promise<void> {
+    if (this.talliesDue > 0 && this.link.available) {
+      const tally = encodeMessage(this.settings.sender, [['tally', this.published]]);
+      this.link.call(() => this.connection.publish(tally)).then(() => this.talliesDue--, ignore);
+    }
+    const echo =
+      this.link.available && (await this.link.call((call) => this.echo(call)).catch(ignore));
+    if (!echo) return this.interrupt();
+    if (echo.gaps !== this.gaps) return;
+    if (!this.live) for (const listener of this.listeners) listener.onResume?.();
+    this.live = true;
+    for (const listener of this.listeners) listener.onTrust?.(echo.sentAt + TRUST);
+  }
+
+  /** Shared by the heartbeat and the probe: on Redis, a second echo would displace the first. */
+  private echo(call: StoreCall): Promise<Echo> {
+    if (this.echoing && !this.echoing.call.abandoned) return this.echoing.back;
+    const echo = { sentAt: this.node.clock.now(), gaps: this.gaps };
+    const back = this.connection
+      .echo()
+      .then(() => echo)
+      .finally(() => {
+        if (this.echoing?.call === call) this.echoing = undefined;
+      });
+    this.echoing = { call, back };
+    return back;
+  }
+
+  private interrupt(): void {
+    this.gaps++;
+    this.live = false;
+    for (const listener of this.listeners) listener.onTrust?.(-Infinity);
+  }
+
+  private receive(text: string): void {
+    if (text.startsWith(this.ownOpening)) return;
+    const { emit } = this.node.events;
+    let message: ReturnType<typeof decodeMessage>;
+    try {
+      message = decodeMessage(text);
+    } catch (error) {
+      this.node.log.warnOnce('ignored a message on the backplane that is not a notice.');
+      emit.backplaneError?.({ error });
+      return;
+    }
+
+    const heard = this.heard.get(message.from) ?? 0;
+    const [first] = message.notices;
+    if (first?.[0] === 'tally') {
+      if (first[1] <= heard) return;
+      this.heard.set(message.from, first[1]);
+      for (const listener of this.listeners) listener.onResume?.();
+      return;
+    }
+    this.heard.set(message.from, heard + 1);
+    for (const notice of message.notices) {
+      for (const listener of this.listeners) listener.onNotice(notice);
+      emit.noticeReceived?.({ ...describe(notice), from: message.from.replace(/\/\w*$/, '') });
+    }
+  }
+}
+
+function describe(notice: Notice): { kind: string; key?: string; tag?: string } {
+  const [kind, subject] = notice;
+  if (typeof subject !== 'string') return { kind };
+  return kind === 'tag' ? { kind, tag: subject } : { kind, key: subject };
+}

@@ -1,0 +1,154 @@
+import type { OnApplicationShutdown } from '@nestjs/common';
+import { assemble } from '../cache/assemble.js';
+import { CacheService } from '../cache/cache.service.js';
+import { Policies } from '../cache/options/policies.js';
+import { startUpkeep, windDown } from '../cache/upkeep.js';
+import { RateLimitService } from '../limits/rate-limit.service.js';
+import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
+import { LockService } from '../locks/lock.service.js';
+import { Channel } from '../remote/channel.js';
+import { Link } from '../remote/link.js';
+import { FORMAT_VERSION } from '../protocol/ports.js';
+import type { Remote } from '../remote/remote.js';
+import { ignore } from '../support/errors.js';
+import { randomId } from '../support/ids.js';
+import type { Log } from '../support/log.js';
+import { messagePackSerializer } from '../values/serializer.js';
+import { TypeRegistry } from '../values/type-registry.js';
+import { Limit } from '../nest/rate-limit/limit.js';
+import type { HybridCacheOptions } from '../nest/module-options.js';
+import { parseSettings, type Settings } from './settings.js';
+
+/** How long boot waits for a store that neither answers nor refuses. */
+const BOOT_PATIENCE = 3;
+
+/** One named cache on one node, with its limits and locks, from boot to shutdown. */
+export class Runtime implements OnApplicationShutdown {
+  readonly cache: CacheService;
+  readonly limiter: RateLimitService;
+  readonly locks: LockService;
+  readonly types: TypeRegistry;
+  /** The module's `rateLimit` option. */
+  readonly routeLimits: readonly Limit[];
+  readonly remote: Remote;
+  private readonly settings: Settings;
+  private closed: Promise<void> | undefined;
+
+  constructor(name: string, options: HybridCacheOptions) {
+    // Everything that can be wrong is checked before a connection is opened.
+    const settings = (this.settings = parseSettings(name, options));
+    const { node, recovery, ignoresNotices } = settings;
+    const policies = new Policies(options.defaults ?? {}, node.limits);
+    const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
+    this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
+    this.routeLimits = Limit.ofModule(name, [options.rateLimit ?? []].flat());
+    for (const limit of this.routeLimits) limit.warnOfSeconds('`rateLimit`', this);
+
+    this.remote = connect(settings, options.backplane, policies.base.l2.hardTimeout);
+    const memory = this.isOff
+      ? { ...settings.memory, custom: undefined, maxEntries: 0 }
+      : settings.memory;
+    const serializer = options.serializer ?? messagePackSerializer;
+    const parts = assemble(node, this.remote, {
+      policies,
+      memory,
+      serializer,
+      registry: this.types,
+      recovery,
+      ignoresNotices,
+    });
+    startUpkeep(parts, memory);
+    this.cache = new CacheService(parts);
+    this.limiter = new RateLimitService(node, this.remote.l2);
+    this.locks = new LockService(node, this.remote, lockDefaults);
+  }
+
+  get log(): Log {
+    return this.settings.node.log;
+  }
+
+  get maxKeyLength(): number {
+    return this.settings.node.limits.maxKeyLength;
+  }
+
+  private get isOff(): boolean {
+    return this.settings.store !== undefined && this.remote.l2 === undefined;
+  }
+
+  /** Waits briefly for L2 and the backplane, and goes on without them unless `requireStore` is on. */
+  async start(): Promise<this> {
+    const { l2, channel } = this.remote;
+    const { node, requireStore, store, memory } = this.settings;
+    const reaching = l2?.link.call(
+      (call) => l2.store.log.position(call),
+      l2.link.timeout * (requireStore ? 10 : BOOT_PATIENCE),
+    );
+    const syncing = reaching?.then(() => this.cache.parts.shared!.mirror.sync());
+    try {
+      await Promise.all([requireStore ? syncing : syncing?.catch(ignore), channel?.start()]);
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
+    const l1 = memory.custom ? 'custom L1' : `L1 of ${memory.maxEntries} entries`;
+    const tiers = `${l1}, ${l2 ? `L2 ${l2.store.description}` : 'no L2'}, ${channel ? `${channel.name} backplane` : 'no backplane'}`;
+    node.log.info(this.isOff ? `caching is off (${store!.name} store).` : `${tiers}.`);
+    return this;
+  }
+
+  /** The last hook: other modules' destroy hooks may still use the cache. */
+  onApplicationShutdown(): Promise<void> {
+    return this.close();
+  }
+
+  close(): Promise<void> {
+    return (this.closed ??= this.shutDown());
+  }
+
+  private async shutDown(): Promise<void> {
+    const { l2, channel } = this.remote;
+    this.locks.close();
+    await windDown(this.cache.parts);
+    this.settings.node.timers.close();
+    l2?.link.close();
+    // Callers who wait for another node's load go on without it.
+    this.cache.parts.fences.overtakeAll(false);
+    await channel?.close().catch(ignore);
+    await l2?.store.close();
+  }
+}
+
+function connect(
+  settings: Settings,
+  chosen: HybridCacheOptions['backplane'],
+  timeout: number,
+): Remote {
+  const { node, keyPrefix, nodeId, breakers } = settings;
+  const namespace = `${keyPrefix}hc${FORMAT_VERSION}:${encodeURIComponent(node.name)}:`;
+  // Two nodes may be given one `nodeId`, and must still hear each other.
+  const sender = `${nodeId}/${randomId()}`;
+  const onAnnounce = chosen === undefined ? (): void => channel?.countPublished() : undefined;
+  const store = settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce });
+  const l2 = store && {
+    store,
+    link: new Link(node, {
+      target: 'l2',
+      description: store.description,
+      breaker: breakers.l2,
+      timeout,
+      probe: (call) => store.log.position(call),
+    }),
+  };
+  const backplane = chosen ?? store?.backplane;
+  const storeAnnounces = chosen === undefined && store?.announces === true;
+  const channel: Channel | undefined = backplane
+    ? new Channel(node, backplane, {
+        namespace,
+        sender,
+        breaker: breakers.backplane,
+        timeout,
+        storeAnnounces,
+      })
+    : undefined;
+  return { l2, channel };
+}

@@ -1,0 +1,166 @@
+import { hostname } from 'node:os';
+import { Logger } from '@nestjs/common';
+import type { MemorySettings } from '../cache/assemble.js';
+import type { RecoverySettings } from '../cache/l2/recovery.js';
+import type { MemoryTier } from '../memory/memory-tier.js';
+import type { BreakerSettings } from '../remote/link.js';
+import type { SharedStore } from '../protocol/ports.js';
+import { redisStore } from '../stores/redis/redis-store.js';
+import {
+  checkNames,
+  hasMethods,
+  invalid,
+  toBoolean,
+  toInteger,
+  toText,
+} from '../support/checks.js';
+import { systemClock } from '../support/clock.js';
+import { DEFAULT_LIMITS, NodeContext, type SizeLimits } from '../support/context.js';
+import { toPeriod } from '../support/duration.js';
+import { ConfigurationError } from '../support/errors.js';
+import type { BreakerOptions, HybridCacheOptions, MemoryOptions } from '../nest/module-options.js';
+
+// prettier-ignore
+const OPTIONS: (keyof HybridCacheOptions)[] = [
+  'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
+  'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
+  'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock',
+];
+
+/** The module's options, checked, with their defaults filled in. */
+export interface Settings {
+  readonly node: NodeContext;
+  readonly nodeId: string;
+  readonly keyPrefix: string;
+  readonly store: SharedStore | undefined;
+  readonly memory: MemorySettings;
+  readonly recovery: RecoverySettings;
+  readonly breakers: Record<'l2' | 'backplane', BreakerSettings>;
+  readonly ignoresNotices: boolean;
+  readonly requireStore: boolean;
+}
+
+export function parseSettings(name: string, options: HybridCacheOptions): Settings {
+  checkNames(options, OPTIONS, 'the HybridCacheModule options');
+  const { keyPrefix = '', circuitBreaker = {}, logger, clock = systemClock } = options;
+  checkNames(circuitBreaker, ['l2', 'backplane'], 'circuitBreaker');
+  expectMethods('logger', logger || undefined, 'a LoggerService or false', 'log', 'warn', 'error');
+  expectMethods('clock', clock, 'a Clock', 'now', 'wallTime', 'setTimer');
+  expectMethods(
+    'serializer',
+    options.serializer,
+    'a Serializer, such as jsonSerializer()',
+    'serialize',
+    'deserialize',
+  );
+  if (options.backplane !== false) {
+    expectMethods(
+      'backplane',
+      options.backplane,
+      'a Backplane, such as memoryBackplane(), or false',
+      'open',
+    );
+  }
+
+  const store = toStore(options);
+  const requireStore = toBoolean(options.requireStore ?? false, 'requireStore');
+  if (requireStore && !store) {
+    throw new ConfigurationError(
+      '`requireStore` is on, but neither `redis` nor `store` is set. Set one of them.',
+    );
+  }
+  const sink = logger === false ? undefined : (logger ?? new Logger('HybridCache'));
+  return {
+    node: new NodeContext(name, clock, toLimits(options.limits ?? {}), sink),
+    nodeId: toText(options.nodeId ?? `${hostname()}:${process.pid}`, 'nodeId'),
+    keyPrefix: keyPrefix === '' ? '' : toText(keyPrefix, 'keyPrefix'),
+    store,
+    memory: toMemory(options.memory ?? {}),
+    recovery: toRecovery(options.autoRecovery ?? {}),
+    breakers: {
+      l2: toBreaker('l2', circuitBreaker.l2),
+      backplane: toBreaker('backplane', circuitBreaker.backplane),
+    },
+    ignoresNotices: toBoolean(options.ignoreIncomingNotices ?? false, 'ignoreIncomingNotices'),
+    requireStore,
+  };
+}
+
+function expectMethods(name: string, value: unknown, expected: string, ...methods: string[]): void {
+  if (value !== undefined && !hasMethods(value, ...methods)) throw invalid(name, expected, value);
+}
+
+function toStore({ redis, store }: HybridCacheOptions): SharedStore | undefined {
+  if (redis === undefined) {
+    // The value is left out of the message: it may be a URL with a password.
+    if (store === undefined || hasMethods(store, 'open')) return store;
+    throw new ConfigurationError(
+      '`store` must be the result of memoryStore(), fileStore() or the like. For Redis, use `redis`.',
+    );
+  }
+  if (store !== undefined)
+    throw new ConfigurationError('`redis` and `store` are both set. Keep one of them.');
+  return redisStore(redis);
+}
+
+function toLimits(given: Partial<SizeLimits>): SizeLimits {
+  const names = Object.keys(DEFAULT_LIMITS) as (keyof SizeLimits)[];
+  checkNames(given, names, 'limits');
+  const limits = { ...DEFAULT_LIMITS };
+  for (const name of names) {
+    // Derived keys need room for a name and a hash.
+    limits[name] = toInteger(
+      given[name] ?? limits[name],
+      `limits.${name}`,
+      name === 'maxKeyLength' ? 100 : 1,
+    );
+  }
+  return limits;
+}
+
+function toMemory(given: MemoryOptions | MemoryTier): MemorySettings {
+  const isCustom = hasMethods(given, 'get');
+  if (isCustom) {
+    expectMethods(
+      'memory',
+      given,
+      'a MemoryTier, with get, set, delete, clear and values',
+      'set',
+      'delete',
+      'clear',
+      'values',
+    );
+  }
+  const options = isCustom ? {} : (given as MemoryOptions);
+  checkNames(options, ['maxEntries', 'maxSize', 'sweepInterval', 'sweepBatch'], 'memory');
+  return {
+    custom: isCustom ? (given as MemoryTier) : undefined,
+    maxEntries: toInteger(options.maxEntries ?? 100_000, 'memory.maxEntries'),
+    maxSize: toInteger(options.maxSize ?? 128 * 1024 * 1024, 'memory.maxSize'),
+    sweepInterval: toPeriod(options.sweepInterval ?? '1s', 'memory.sweepInterval'),
+    sweepBatch: toInteger(options.sweepBatch ?? 1000, 'memory.sweepBatch'),
+  };
+}
+
+function toRecovery(given: NonNullable<HybridCacheOptions['autoRecovery']>): RecoverySettings {
+  const options = given === false ? {} : given;
+  checkNames(options, ['maxPending', 'retryDelay', 'maxRetries'], 'autoRecovery');
+  const { maxRetries = Infinity } = options;
+  return {
+    maxPending:
+      given === false ? 0 : toInteger(options.maxPending ?? 10_000, 'autoRecovery.maxPending'),
+    retryDelay: toPeriod(options.retryDelay ?? '500ms', 'autoRecovery.retryDelay'),
+    maxRetries:
+      maxRetries === Infinity ? Infinity : toInteger(maxRetries, 'autoRecovery.maxRetries'),
+  };
+}
+
+function toBreaker(target: string, given: BreakerOptions | false = {}): BreakerSettings {
+  const group = `circuitBreaker.${target}`;
+  const options = given === false ? {} : given;
+  checkNames(options, ['threshold', 'openFor'], group);
+  return {
+    threshold: given === false ? Infinity : toInteger(options.threshold ?? 3, `${group}.threshold`),
+    openFor: toPeriod(options.openFor ?? '2s', `${group}.openFor`),
+  };
+}

@@ -6,9 +6,9 @@ import { EVENT_TYPES } from '../support/events.js';
 import { Atomics } from './write/atomics.js';
 import type { EntryOptions } from './options/entry-options.js';
 import type { CacheParts } from './parts.js';
-import type { Policy } from './options/policy.js';
-import type { Present } from './read/reader.js';
-import { asEntry, asValue, Reads } from './read/reads.js';
+import type { ResolvedEntryOptions } from './options/resolved-options.js';
+import type { Present } from './read/read-through.js';
+import { asEntry, asValue, Reader } from './read/reader.js';
 import { statsOf } from './stats.js';
 import type {
   BatchFactory,
@@ -31,7 +31,7 @@ export class CacheService {
   /** @internal */
   readonly parts: CacheParts;
   /** @internal */
-  readonly reads: Reads;
+  readonly reads: Reader;
   private readonly writer: Writer;
   private readonly atomics: Atomics;
 
@@ -39,7 +39,7 @@ export class CacheService {
   constructor(parts: CacheParts) {
     this.name = parts.node.name;
     this.parts = parts;
-    this.reads = new Reads(parts);
+    this.reads = new Reader(parts);
     this.writer = new Writer(parts);
     this.atomics = new Atomics(parts, this.writer);
     this.events$ = new Observable((subscriber) => {
@@ -49,12 +49,12 @@ export class CacheService {
   }
 
   get defaults(): Readonly<EntryOptions> {
-    return this.parts.policies.defaults;
+    return this.parts.resolver.defaults;
   }
 
   /** Merges over the current defaults. Stored entries keep their lifetimes. */
   setDefaults(options: EntryOptions): void {
-    this.parts.policies.setDefaults(options);
+    this.parts.resolver.setDefaults(options);
   }
 
   /** The cached value, or else the factory's, which runs once for all concurrent callers. */
@@ -80,9 +80,9 @@ export class CacheService {
     options?: EntryOptions,
   ): Promise<Map<string, T>> {
     const list = this.keysOf(keys);
-    const policy = this.policyFor(list, options);
+    const resolved = this.optionsFor(list, options);
     const read = (): Promise<unknown> =>
-      this.reads.getOrSetMany(list, factory as BatchFactory<unknown>, options, policy);
+      this.reads.getOrSetMany(list, factory as BatchFactory<unknown>, options, resolved);
     return this.traced('getOrSetMany', undefined, read) as Promise<Map<string, T>>;
   }
 
@@ -98,8 +98,8 @@ export class CacheService {
   /** The hits among the keys. */
   async getMany<T>(keys: Iterable<string>, options?: EntryOptions): Promise<Map<string, T>> {
     const list = this.keysOf(keys);
-    const policy = this.policyFor(list, options);
-    return this.traced('getMany', undefined, () => this.reads.getMany(list, policy)) as Promise<
+    const resolved = this.optionsFor(list, options);
+    return this.traced('getMany', undefined, () => this.reads.getMany(list, resolved)) as Promise<
       Map<string, T>
     >;
   }
@@ -110,8 +110,8 @@ export class CacheService {
   }
 
   async set(key: string, value: unknown, options?: EntryOptions): Promise<WriteResult> {
-    const policy = this.policyForKey(key, options);
-    return this.traced('set', key, () => this.writer.set([[key, value]], policy));
+    const resolved = this.optionsForKey(key, options);
+    return this.traced('set', key, () => this.writer.set([[key, value]], resolved));
   }
 
   /** Stores none of the entries if one of them is refused. */
@@ -125,27 +125,27 @@ export class CacheService {
       checkKey(pair[0], this.parts.node.limits.maxKeyLength);
     }
     return this.traced('setMany', undefined, () =>
-      this.writer.set(list, this.policyFor(list, options)),
+      this.writer.set(list, this.optionsFor(list, options)),
     );
   }
 
   /** Removes the entry for good: it is not kept as a stale fallback. */
   async delete(key: string, options?: EntryOptions): Promise<WriteResult> {
-    const policy = this.policyForKey(key, options);
-    return this.traced('delete', key, () => this.writer.invalidate([key], 'delete', policy));
+    const resolved = this.optionsForKey(key, options);
+    return this.traced('delete', key, () => this.writer.invalidate([key], 'delete', resolved));
   }
 
   async deleteMany(keys: Iterable<string>, options?: EntryOptions): Promise<WriteResult> {
     const list = this.keysOf(keys);
     return this.traced('deleteMany', undefined, () =>
-      this.writer.invalidate(list, 'delete', this.policyFor(list, options)),
+      this.writer.invalidate(list, 'delete', this.optionsFor(list, options)),
     );
   }
 
   /** Makes the entry stale. Fail-safe and stale-while-revalidate can still serve it. */
   async expire(key: string, options?: EntryOptions): Promise<WriteResult> {
-    const policy = this.policyForKey(key, options);
-    return this.traced('expire', key, () => this.writer.invalidate([key], 'expire', policy));
+    const resolved = this.optionsForKey(key, options);
+    return this.traced('expire', key, () => this.writer.invalidate([key], 'expire', resolved));
   }
 
   /** Deletes every entry that has one of the tags, at a cost that does not depend on their number. */
@@ -162,27 +162,27 @@ export class CacheService {
   async clear(options: { l2?: boolean } = {}): Promise<WriteResult> {
     checkNames(options, ['l2'], 'clear()');
     const l2 = toBoolean(options.l2 ?? true, 'l2');
-    return this.traced('clear', undefined, () => this.writer.clear(l2, this.parts.policies.base));
+    return this.traced('clear', undefined, () => this.writer.clear(l2, this.parts.resolver.base));
   }
 
   /** Stores the value unless the key has a fresh entry, atomically. Says whether it did. */
   async add(key: string, value: unknown, options?: EntryOptions): Promise<boolean> {
-    const policy = this.policyForKey(key, options);
-    return this.traced('add', key, () => this.atomics.add(key, value, policy));
+    const resolved = this.optionsForKey(key, options);
+    return this.traced('add', key, () => this.atomics.add(key, value, resolved));
   }
 
   /** Gets and deletes, atomically: of concurrent callers, one gets the value. */
   async pull<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
-    const policy = this.policyForKey(key, options);
-    const entry = await this.traced('pull', key, () => this.atomics.pull(key, policy));
-    return entry && (this.parts.codec.open(entry, policy.clone) as T);
+    const resolved = this.optionsForKey(key, options);
+    const entry = await this.traced('pull', key, () => this.atomics.pull(key, resolved));
+    return entry && (this.parts.codec.open(entry, resolved.clone) as T);
   }
 
   /** Adds to a number atomically. A missing one starts at 0 and gets the TTL, which later calls keep. */
   async increment(key: string, by = 1, options?: EntryOptions): Promise<number> {
-    const policy = this.policyForKey(key, options);
+    const resolved = this.optionsForKey(key, options);
     if (!Number.isFinite(by)) throw invalid('by', 'a finite number', by);
-    return this.traced('increment', key, () => this.atomics.increment(key, by || 0, policy));
+    return this.traced('increment', key, () => this.atomics.increment(key, by || 0, resolved));
   }
 
   decrement(key: string, by = 1, options?: EntryOptions): Promise<number> {
@@ -200,7 +200,7 @@ export class CacheService {
 
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {
     try {
-      return this.reads.hit(key, this.parts.policies.forHit(options));
+      return this.reads.hit(key, this.parts.resolver.forHit(options));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -230,7 +230,7 @@ export class CacheService {
   ): Promise<WriteResult> {
     const list = this.keysOf(typeof tags === 'string' ? [tags] : tags, 'tag');
     return this.traced(`${mode}ByTag`, undefined, () =>
-      this.writer.invalidateTags(list, mode, this.policyFor(list, undefined)),
+      this.writer.invalidateTags(list, mode, this.optionsFor(list, undefined)),
     );
   }
 
@@ -249,16 +249,19 @@ export class CacheService {
     return list;
   }
 
-  private policyForKey(key: string, options: EntryOptions | undefined): Policy {
+  private optionsForKey(key: string, options: EntryOptions | undefined): ResolvedEntryOptions {
     checkKey(key, this.parts.node.limits.maxKeyLength);
-    return this.parts.policies.resolve(options);
+    return this.parts.resolver.resolve(options);
   }
 
-  private policyFor(batch: readonly unknown[], options: EntryOptions | undefined): Policy {
-    const policy = this.parts.policies.resolve(options);
-    if (batch.length <= KEYS_PER_TIMEOUT) return policy;
-    const hardTimeout = policy.l2.hardTimeout * Math.ceil(batch.length / KEYS_PER_TIMEOUT);
-    return { ...policy, l2: { ...policy.l2, hardTimeout } };
+  private optionsFor(
+    batch: readonly unknown[],
+    options: EntryOptions | undefined,
+  ): ResolvedEntryOptions {
+    const resolved = this.parts.resolver.resolve(options);
+    if (batch.length <= KEYS_PER_TIMEOUT) return resolved;
+    const hardTimeout = resolved.l2.hardTimeout * Math.ceil(batch.length / KEYS_PER_TIMEOUT);
+    return { ...resolved, l2: { ...resolved.l2, hardTimeout } };
   }
 }
 

@@ -1,4 +1,4 @@
-import type { L2 } from '../remote/remote.js';
+import type { L2Connection } from '../remote/remote.js';
 import { emptyWindow, type WindowRequest } from '../protocol/window.js';
 import { checkKey } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
@@ -16,10 +16,10 @@ export class RateLimitService {
   private readonly local: LocalWindows;
   private readonly rules = new RuleCache();
   private readonly node: NodeContext;
-  private readonly l2: L2 | undefined;
+  private readonly l2: L2Connection | undefined;
 
   /** @internal */
-  constructor(node: NodeContext, l2: L2 | undefined) {
+  constructor(node: NodeContext, l2: L2Connection | undefined) {
     this.node = node;
     this.l2 = l2;
     this.local = new LocalWindows(node);
@@ -78,21 +78,23 @@ export class RateLimitService {
   }
 
   private async ask(
-    { link, store }: L2,
+    { breaker, store }: L2Connection,
     key: string,
     rule: Rule,
     outage = { seen: false },
   ): Promise<RateLimitStatus> {
-    if (link.available && !outage.seen) {
+    if (breaker.available && !outage.seen) {
       try {
-        const reading = await link.call((call) => store.limits.apply(rule.scope + key, rule, call));
+        const reading = await breaker.call((call) =>
+          store.limits.apply(rule.scope + key, rule, call),
+        );
         return statusOf(reading, rule, reading.allowed, reading.now);
       } catch {
         outage.seen = true;
       }
     }
     // The caller must learn that the shared counter was left as it was.
-    if (rule.action === 'reset') throw link.unavailable();
+    if (rule.action === 'reset') throw breaker.unavailable();
     if (rule.onStoreError === 'local') return this.local.apply(key, rule);
 
     const now = this.local.now();

@@ -2,13 +2,13 @@ import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import { toPeriod, type Duration } from '../support/duration.js';
 import { ignore, LockLostError } from '../support/errors.js';
-import type { Arbiter } from './arbiter.js';
+import type { LockBackend } from './lock-backend.js';
 import type { Lock } from './lock-options.js';
 import type { Turns } from './turns.js';
 
 export interface LockParts {
   readonly node: NodeContext;
-  readonly arbiter: Arbiter;
+  readonly backend: LockBackend;
   readonly turns: Turns;
   readonly held: Set<HeldLock>;
 }
@@ -73,13 +73,13 @@ export class HeldLock implements Lock {
   }
 
   async extend(ttl: Duration = this.#grant.ttl): Promise<void> {
-    const { node, arbiter } = this.#parts;
+    const { node, backend } = this.#parts;
     const length = toPeriod(ttl, 'ttl');
     if (!this.isHeld) throw this.#loss ?? new LockLostError(this.key);
     const sentAt = node.clock.now();
     // A shorter lease may take effect even if its reply is lost.
     if (sentAt + length < this.#validUntil) this.#leased(sentAt, length);
-    const extended = await arbiter.extend(this.key, this.#grant.token, length);
+    const extended = await backend.extend(this.key, this.#grant.token, length);
     // A release that overlaps the renewal is not a loss.
     if (this.#released) return;
     if (!extended) this.lose();
@@ -88,7 +88,7 @@ export class HeldLock implements Lock {
   }
 
   async release(): Promise<boolean> {
-    const { node, arbiter, turns, held } = this.#parts;
+    const { node, backend, turns, held } = this.#parts;
     const { token, minHold, sentAt } = this.#grant;
     if (this.#released) return false;
     const wasHeld = this.isHeld;
@@ -96,7 +96,7 @@ export class HeldLock implements Lock {
     this.#timer?.cancel();
     held.delete(this);
     const holdFor = minHold > 0 ? sentAt + minHold - node.clock.now() : 0;
-    const outcome = await arbiter.release(this.key, token, Math.max(0, holdFor)).catch(ignore);
+    const outcome = await backend.release(this.key, token, Math.max(0, holdFor)).catch(ignore);
     if (!outcome) return false;
     turns.pass(outcome.next);
     // Still in time by our clock, and not ours in the store: a failover or a flush took it.

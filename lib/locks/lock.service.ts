@@ -6,7 +6,7 @@ import { checkKey, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore, LockTimeoutError, StoreUnavailableError } from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
-import { localArbiter, sharedArbiter } from './arbiter.js';
+import { localLockBackend, sharedLockBackend } from './lock-backend.js';
 import { enclosingLock, runInside } from './current-lock.js';
 import { HeldLock, type LockParts } from './held-lock.js';
 import {
@@ -25,8 +25,8 @@ export class LockService {
 
   /** @internal */
   constructor(node: NodeContext, remote: Remote, defaults: LockSettings) {
-    const arbiter = remote.l2 ? sharedArbiter(remote.l2) : localArbiter(node);
-    this.parts = { node, arbiter, turns: new Turns(remote), held: new Set() };
+    const backend = remote.l2 ? sharedLockBackend(remote.l2) : localLockBackend(node);
+    this.parts = { node, backend, turns: new Turns(remote), held: new Set() };
     this.defaults = defaults;
   }
 
@@ -103,7 +103,7 @@ export class LockService {
     settings: LockSettings,
     extendsByDefault: boolean,
   ): Promise<HeldLock | undefined> {
-    const { node, arbiter, turns } = this.parts;
+    const { node, backend, turns } = this.parts;
     const { ttl, wait, minHold, signal, autoExtend = extendsByDefault } = settings;
     signal?.throwIfAborted();
     const token = nextToken();
@@ -119,7 +119,7 @@ export class LockService {
         alarm.reset();
         const sentAt = node.clock.now();
         attempt = undefined;
-        attempt = await arbiter.acquire(key, token, ttl, wait > 0);
+        attempt = await backend.acquire(key, token, ttl, wait > 0);
         turns.pass(attempt.next);
         signal?.throwIfAborted();
         const now = node.clock.now();
@@ -148,7 +148,7 @@ export class LockService {
       stopListening?.();
       // Gives up a place in line, or a grant whose reply was lost or came too late.
       if (!lock && (wait > 0 || attempt?.fencingToken !== 0)) {
-        arbiter.release(key, token, 0).then(({ next }) => turns.pass(next), ignore);
+        backend.release(key, token, 0).then(({ next }) => turns.pass(next), ignore);
       }
     }
   }

@@ -12,7 +12,7 @@ export class Turns {
   readonly waiting = new Map<number, Alarm>();
 
   constructor(private readonly remote: Remote) {
-    remote.channel?.listen({
+    remote.backplane?.listen({
       onNotice: (notice) => {
         if (notice[0] === 'turn') this.waiting.get(notice[1])?.ring();
       },
@@ -20,14 +20,14 @@ export class Turns {
   }
 
   get pollInterval(): number {
-    const { l2, channel } = this.remote;
-    return !l2 || channel?.live ? POLL_WITH_NOTICES : POLL_WITHOUT;
+    const { l2, backplane } = this.remote;
+    return !l2 || backplane?.live ? POLL_WITH_NOTICES : POLL_WITHOUT;
   }
 
   pass(token: number): void {
     if (token === 0) return;
     const alarm = this.waiting.get(token);
     if (alarm) alarm.ring();
-    else if (this.remote.l2) this.remote.channel?.announce(['turn', token])?.catch(ignore);
+    else if (this.remote.l2) this.remote.backplane?.announce(['turn', token])?.catch(ignore);
   }
 }

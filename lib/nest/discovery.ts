@@ -16,7 +16,7 @@ import { addFastifyEtags } from './cache/etag.js';
 import { methodsOf, NestKey, prependEnhancer, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/decorated-method.js';
-import { layersOf } from './core/methods/layer.js';
+import { middlewareOf } from './core/methods/middleware.js';
 import { CacheRegistry } from './core/registry.js';
 
 /** The part of Nest's `InstanceWrapper` that is used here. */
@@ -66,7 +66,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
         if (role === 'gateway' || role === 'message')
           prependEnhancer(NestKey.interceptors, method, MESSAGE_INTERCEPTOR);
         if (role === 'field') prepareFieldResolver(type.prototype, name, method);
-        needsGuard ||= guardLimitsOf(layersOf(type.prototype, name)).length > 0;
+        needsGuard ||= guardLimitsOf(middlewareOf(type.prototype, name)).length > 0;
       }
     }
     if (needsGuard) config.addGlobalGuard(new EarlyLimitGuard(registry, config));
@@ -150,14 +150,14 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       checkClassLimits(type);
 
       for (const [name, method] of methodsOf(type.prototype)) {
-        const layers = layersOf(type.prototype, name);
-        const site = {
+        const middleware = middlewareOf(type.prototype, name);
+        const info = {
           prototype: type.prototype,
           name,
           label: `${type.name}.${String(name)}`,
           role: roleOf(method),
         };
-        if (layers.length > 0) checkMethod(site, layers, registry, isRequestScoped);
+        if (middleware.length > 0) checkMethod(info, middleware, registry, isRequestScoped);
       }
     }
     this.checkModuleLimits();
@@ -227,6 +227,6 @@ function classOfInstance(instance: unknown): Class | undefined {
 
 function isDecorated(type: Class<object>): boolean {
   return [...methodsOf(type.prototype).keys()].some(
-    (name) => layersOf(type.prototype, name).length > 0,
+    (name) => middlewareOf(type.prototype, name).length > 0,
   );
 }

@@ -15,7 +15,7 @@ import {
   toHttpException,
   toTransportError,
 } from './core/transport-errors.js';
-import type { Transport } from './core/visit.js';
+import type { Transport } from './core/handler-context.js';
 
 /** For our errors from guards and middleware, which no interceptor sees. The app's filters come first. */
 @Catch(

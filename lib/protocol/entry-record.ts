@@ -1,4 +1,4 @@
-import type { LogPosition, Reading } from './ports.js';
+import type { LogPosition, KeyState } from './ports.js';
 
 /**
  * What every store keeps under an entry's key: the entry, the lease on it, or both.
@@ -75,12 +75,12 @@ export function encodeRecord(record: EntryRecord): Buffer {
   return bytes;
 }
 
-export function toReading(
+export function toKeyState(
   record: EntryRecord | undefined,
   now: number,
   damaged: boolean,
   position: LogPosition,
-): Reading {
+): KeyState {
   if (!record)
     return { entry: undefined, ticket: 0, owner: 0, leasedFor: 0, damaged, now, position };
   const entry =
@@ -91,7 +91,7 @@ export function toReading(
           keepFor: record.keepUntil - now,
           count: record.kind === Kind.count ? record.count : undefined,
           body: record.body,
-          stamp: { generation: record.generation, epoch: record.epoch },
+          logPosition: { generation: record.generation, epoch: record.epoch },
         }
       : undefined;
   const leasedFor = Math.max(0, record.leaseUntil - now);

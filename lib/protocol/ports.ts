@@ -86,7 +86,7 @@ export interface InvalidationLog {
   /** What follows `from`, or the log from its start if `from` is of another generation. */
   since(from: LogPosition, call: StoreCall): Promise<LogPage>;
   /** Whether the log was cleared, or one of the tags invalidated, after `stamp`. */
-  outranks(stamp: LogPosition, tags: readonly string[], call: StoreCall): Promise<boolean>;
+  supersedes(logPosition: LogPosition, tags: readonly string[], call: StoreCall): Promise<boolean>;
   /** Appends a change, and prunes the log to about `capacity` of them. */
   append(tag: string, mode: Invalidation, capacity: number, call: StoreCall): Promise<LoggedChange>;
   restart(call: StoreCall): Promise<LogPosition>;
@@ -103,11 +103,11 @@ export interface NewEntry {
 }
 
 export interface StoredEntry extends NewEntry {
-  readonly stamp: LogPosition;
+  readonly logPosition: LogPosition;
 }
 
 /** What a key holds. */
-export interface Reading {
+export interface KeyState {
   readonly entry: StoredEntry | undefined;
   /** The right to fill the key. Any write removes it; a takeover keeps it. 0 if there is none. */
   readonly ticket: number;
@@ -130,14 +130,14 @@ export interface Claim {
   /** The version of an entry that the caller cannot use, fresh or not. 0 for none. */
   readonly reject: number;
   /** The owner to take the lease from. 0 for none. */
-  readonly steal: number;
+  readonly takeOverFrom: number;
 }
 
-export interface Permit {
+export interface LeaseGrant {
   readonly token: number;
   readonly ticket: number;
   /** Where the log stood before the factory ran. */
-  readonly stamp: LogPosition;
+  readonly logPosition: LogPosition;
 }
 
 /** A lease ends this long after its last renewal, so that a dead node's load is taken over. */
@@ -147,21 +147,21 @@ export const TICKET_TTL = 60_000;
 
 /** Methods that store an entry stamp it with the log's position, unless one is passed. */
 export interface EntryStore {
-  read(key: string, call: StoreCall): Promise<Reading>;
+  read(key: string, call: StoreCall): Promise<KeyState>;
   /** Reads, and unless there is a usable fresh entry or a live lease, takes the lease. */
-  claim(key: string, claim: Claim, call: StoreCall): Promise<Reading>;
+  claim(key: string, claim: Claim, call: StoreCall): Promise<KeyState>;
   /** Extends the ticket, and the lease if it is this load's. False if the ticket is gone. */
-  renew(key: string, permit: Permit, call: StoreCall): Promise<boolean>;
+  renew(key: string, grant: LeaseGrant, call: StoreCall): Promise<boolean>;
   release(key: string, token: number, keepTicket: boolean, call: StoreCall): Promise<void>;
   /** Stores a load's result if nothing has overtaken it. Either way the load's lease ends. */
   fill(
     key: string,
     entry: NewEntry,
-    permit: Permit,
+    grant: LeaseGrant,
     tags: readonly string[],
     call: StoreCall,
   ): Promise<boolean>;
-  write(key: string, entry: NewEntry, call: StoreCall, stamp?: LogPosition): Promise<void>;
+  write(key: string, entry: NewEntry, call: StoreCall, logPosition?: LogPosition): Promise<void>;
   invalidate(key: string, mode: Invalidation, call: StoreCall): Promise<void>;
   /** Stores unless there is a fresh entry of another version than `replace`, which it returns. */
   add(
@@ -169,18 +169,18 @@ export interface EntryStore {
     entry: NewEntry,
     replace: number,
     call: StoreCall,
-    stamp?: LogPosition,
-  ): Promise<Reading>;
+    logPosition?: LogPosition,
+  ): Promise<KeyState>;
   /** Adds `entry.count` to a fresh number, or else does as `add`. Returns what the key then holds. */
   increment(
     key: string,
     entry: NewEntry,
     replace: number,
     call: StoreCall,
-    stamp?: LogPosition,
-  ): Promise<Reading>;
+    logPosition?: LogPosition,
+  ): Promise<KeyState>;
   /** Returns what the key held, and removes it. */
-  pull(key: string, call: StoreCall): Promise<Reading>;
+  pull(key: string, call: StoreCall): Promise<KeyState>;
   /** Frees some entries of other generations. Returns where to go on, or undefined at the end. */
   purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown>;
 }

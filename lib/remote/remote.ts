@@ -1,15 +1,15 @@
-import type { Channel } from './channel.js';
-import type { Link } from './link.js';
+import type { BackplaneClient } from './backplane-client.js';
+import type { CircuitBreaker } from './circuit-breaker.js';
 import type { StoreConnection } from '../protocol/ports.js';
 
 /** L2, and the link that every call to it goes through. */
-export interface L2 {
+export interface L2Connection {
   readonly store: StoreConnection;
-  readonly link: Link;
+  readonly breaker: CircuitBreaker;
 }
 
 /** What lies outside the process. A cache may have either part, both or neither. */
 export interface Remote {
-  readonly l2: L2 | undefined;
-  readonly channel: Channel | undefined;
+  readonly l2: L2Connection | undefined;
+  readonly backplane: BackplaneClient | undefined;
 }

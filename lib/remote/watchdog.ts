@@ -1,8 +1,8 @@
 import type { Clock, Timer } from '../support/clock.js';
-import { Roster, type Enrolled } from '../support/roster.js';
-import { detached } from '../support/timers.js';
+import { IndexedSet, type Indexed } from '../support/indexed-set.js';
+import { outsideAsyncContext } from '../support/timers.js';
 
-export interface Watched extends Enrolled {
+export interface Watched extends Indexed {
   deadline: number;
   timeOut(): void;
 }
@@ -19,7 +19,7 @@ const USUAL_LATENESS = 15;
  * store. Here a late tick moves every deadline back by its lateness.
  */
 export class Watchdog {
-  private readonly watched = new Roster<Watched>();
+  private readonly watched = new IndexedSet<Watched>();
   private timer: Timer | undefined;
   private tickAt = Infinity;
 
@@ -53,7 +53,7 @@ export class Watchdog {
   private schedule(now: number, delay: number): void {
     this.timer?.cancel();
     this.tickAt = now + delay;
-    this.timer = detached(() => this.clock.setTimer(() => this.tick(), delay, true));
+    this.timer = outsideAsyncContext(() => this.clock.setTimer(() => this.tick(), delay, true));
   }
 
   private tick(): void {

@@ -1,13 +1,13 @@
 import type { OnApplicationShutdown } from '@nestjs/common';
 import { assemble } from '../cache/assemble.js';
 import { CacheService } from '../cache/cache.service.js';
-import { Policies } from '../cache/options/policies.js';
-import { startUpkeep, windDown } from '../cache/upkeep.js';
+import { OptionsResolver } from '../cache/options/options-resolver.js';
+import { startMaintenance, shutDown } from '../cache/maintenance.js';
 import { RateLimitService } from '../limits/rate-limit.service.js';
 import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
 import { LockService } from '../locks/lock.service.js';
-import { Channel } from '../remote/channel.js';
-import { Link } from '../remote/link.js';
+import { BackplaneClient } from '../remote/backplane-client.js';
+import { CircuitBreaker } from '../remote/circuit-breaker.js';
 import { FORMAT_VERSION } from '../protocol/ports.js';
 import type { Remote } from '../remote/remote.js';
 import { ignore } from '../support/errors.js';
@@ -15,7 +15,7 @@ import { randomId } from '../support/ids.js';
 import type { Log } from '../support/log.js';
 import { messagePackSerializer } from '../values/serializer.js';
 import { TypeRegistry } from '../values/type-registry.js';
-import { Limit } from '../nest/rate-limit/limit.js';
+import { RateLimitMiddleware } from '../nest/rate-limit/rate-limit.middleware.js';
 import type { HybridCacheOptions } from '../nest/module-options.js';
 import { parseSettings, type Settings } from './settings.js';
 
@@ -29,7 +29,7 @@ export class Runtime implements OnApplicationShutdown {
   readonly locks: LockService;
   readonly types: TypeRegistry;
   /** The module's `rateLimit` option. */
-  readonly routeLimits: readonly Limit[];
+  readonly routeLimits: readonly RateLimitMiddleware[];
   readonly remote: Remote;
   private readonly settings: Settings;
   private closed: Promise<void> | undefined;
@@ -38,26 +38,26 @@ export class Runtime implements OnApplicationShutdown {
     // Everything that can be wrong is checked before a connection is opened.
     const settings = (this.settings = parseSettings(name, options));
     const { node, recovery, ignoresNotices } = settings;
-    const policies = new Policies(options.defaults ?? {}, node.limits);
+    const resolver = new OptionsResolver(options.defaults ?? {}, node.limits);
     const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
-    this.routeLimits = Limit.ofModule(name, [options.rateLimit ?? []].flat());
+    this.routeLimits = RateLimitMiddleware.ofModule(name, [options.rateLimit ?? []].flat());
     for (const limit of this.routeLimits) limit.warnOfSeconds('`rateLimit`', this);
 
-    this.remote = connect(settings, options.backplane, policies.base.l2.hardTimeout);
+    this.remote = connect(settings, options.backplane, resolver.base.l2.hardTimeout);
     const memory = this.isOff
       ? { ...settings.memory, custom: undefined, maxEntries: 0 }
       : settings.memory;
     const serializer = options.serializer ?? messagePackSerializer;
     const parts = assemble(node, this.remote, {
-      policies,
+      resolver,
       memory,
       serializer,
       registry: this.types,
       recovery,
       ignoresNotices,
     });
-    startUpkeep(parts, memory);
+    startMaintenance(parts, memory);
     this.cache = new CacheService(parts);
     this.limiter = new RateLimitService(node, this.remote.l2);
     this.locks = new LockService(node, this.remote, lockDefaults);
@@ -77,21 +77,21 @@ export class Runtime implements OnApplicationShutdown {
 
   /** Waits briefly for L2 and the backplane, and goes on without them unless `requireStore` is on. */
   async start(): Promise<this> {
-    const { l2, channel } = this.remote;
+    const { l2, backplane } = this.remote;
     const { node, requireStore, store, memory } = this.settings;
-    const reaching = l2?.link.call(
+    const reaching = l2?.breaker.call(
       (call) => l2.store.log.position(call),
-      l2.link.timeout * (requireStore ? 10 : BOOT_PATIENCE),
+      l2.breaker.timeout * (requireStore ? 10 : BOOT_PATIENCE),
     );
     const syncing = reaching?.then(() => this.cache.parts.shared!.mirror.sync());
     try {
-      await Promise.all([requireStore ? syncing : syncing?.catch(ignore), channel?.start()]);
+      await Promise.all([requireStore ? syncing : syncing?.catch(ignore), backplane?.start()]);
     } catch (error) {
       await this.close();
       throw error;
     }
     const l1 = memory.custom ? 'custom L1' : `L1 of ${memory.maxEntries} entries`;
-    const tiers = `${l1}, ${l2 ? `L2 ${l2.store.description}` : 'no L2'}, ${channel ? `${channel.name} backplane` : 'no backplane'}`;
+    const tiers = `${l1}, ${l2 ? `L2 ${l2.store.description}` : 'no L2'}, ${backplane ? `${backplane.name} backplane` : 'no backplane'}`;
     node.log.info(this.isOff ? `caching is off (${store!.name} store).` : `${tiers}.`);
     return this;
   }
@@ -106,14 +106,14 @@ export class Runtime implements OnApplicationShutdown {
   }
 
   private async shutDown(): Promise<void> {
-    const { l2, channel } = this.remote;
+    const { l2, backplane } = this.remote;
     this.locks.close();
-    await windDown(this.cache.parts);
+    await shutDown(this.cache.parts);
     this.settings.node.timers.close();
-    l2?.link.close();
+    l2?.breaker.close();
     // Callers who wait for another node's load go on without it.
-    this.cache.parts.fences.overtakeAll(false);
-    await channel?.close().catch(ignore);
+    this.cache.parts.fences.supersedeAll(false);
+    await backplane?.close().catch(ignore);
     await l2?.store.close();
   }
 }
@@ -127,11 +127,11 @@ function connect(
   const namespace = `${keyPrefix}hc${FORMAT_VERSION}:${encodeURIComponent(node.name)}:`;
   // Two nodes may be given one `nodeId`, and must still hear each other.
   const sender = `${nodeId}/${randomId()}`;
-  const onAnnounce = chosen === undefined ? (): void => channel?.countPublished() : undefined;
+  const onAnnounce = chosen === undefined ? (): void => client?.countPublished() : undefined;
   const store = settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce });
   const l2 = store && {
     store,
-    link: new Link(node, {
+    breaker: new CircuitBreaker(node, {
       target: 'l2',
       description: store.description,
       breaker: breakers.l2,
@@ -141,8 +141,8 @@ function connect(
   };
   const backplane = chosen ?? store?.backplane;
   const storeAnnounces = chosen === undefined && store?.announces === true;
-  const channel: Channel | undefined = backplane
-    ? new Channel(node, backplane, {
+  const client: BackplaneClient | undefined = backplane
+    ? new BackplaneClient(node, backplane, {
         namespace,
         sender,
         breaker: breakers.backplane,
@@ -150,5 +150,5 @@ function connect(
         storeAnnounces,
       })
     : undefined;
-  return { l2, channel };
+  return { l2, backplane: client };
 }

@@ -3,7 +3,7 @@ import { Logger } from '@nestjs/common';
 import type { MemorySettings } from '../cache/assemble.js';
 import type { RecoverySettings } from '../cache/l2/recovery.js';
 import type { MemoryTier } from '../memory/memory-tier.js';
-import type { BreakerSettings } from '../remote/link.js';
+import type { BreakerSettings } from '../remote/circuit-breaker.js';
 import type { SharedStore } from '../protocol/ports.js';
 import { redisStore } from '../stores/redis/redis-store.js';
 import {

@@ -5,8 +5,8 @@ import type {
   Invalidation,
   InvalidationLog,
   NewEntry,
-  Permit,
-  Reading,
+  LeaseGrant,
+  KeyState,
   StoreCall,
 } from '../protocol/ports.js';
 
@@ -23,20 +23,20 @@ export class SplitLogEntries implements EntryStore {
     private readonly log: InvalidationLog,
   ) {}
 
-  read(key: string, call: StoreCall): Promise<Reading> {
+  read(key: string, call: StoreCall): Promise<KeyState> {
     return this.beside(key, call, () => this.entries.read(key, call));
   }
 
-  claim(key: string, claim: Claim, call: StoreCall): Promise<Reading> {
+  claim(key: string, claim: Claim, call: StoreCall): Promise<KeyState> {
     return this.beside(key, call, () => this.entries.claim(key, claim, call));
   }
 
-  pull(key: string, call: StoreCall): Promise<Reading> {
+  pull(key: string, call: StoreCall): Promise<KeyState> {
     return this.beside(key, call, () => this.entries.pull(key, call));
   }
 
-  renew(key: string, permit: Permit, call: StoreCall): Promise<boolean> {
-    return this.inTurn(key, () => this.entries.renew(key, permit, call));
+  renew(key: string, grant: LeaseGrant, call: StoreCall): Promise<boolean> {
+    return this.inTurn(key, () => this.entries.renew(key, grant, call));
   }
 
   release(key: string, token: number, keepTicket: boolean, call: StoreCall): Promise<void> {
@@ -50,28 +50,28 @@ export class SplitLogEntries implements EntryStore {
   fill(
     key: string,
     entry: NewEntry,
-    permit: Permit,
+    grant: LeaseGrant,
     tags: readonly string[],
     call: StoreCall,
   ): Promise<boolean> {
-    return this.after(key, this.log.outranks(permit.stamp, tags, call), (outranked) =>
-      outranked
-        ? this.entries.release(key, permit.token, false, call).then(() => false)
-        : this.entries.fill(key, entry, permit, tags, call),
+    return this.after(key, this.log.supersedes(grant.logPosition, tags, call), (superseded) =>
+      superseded
+        ? this.entries.release(key, grant.token, false, call).then(() => false)
+        : this.entries.fill(key, entry, grant, tags, call),
     );
   }
 
   write(key: string, entry: NewEntry, call: StoreCall): Promise<void> {
-    return this.after(key, this.log.position(call), (stamp) =>
-      this.entries.write(key, entry, call, stamp),
+    return this.after(key, this.log.position(call), (logPosition) =>
+      this.entries.write(key, entry, call, logPosition),
     );
   }
 
-  add(key: string, entry: NewEntry, replace: number, call: StoreCall): Promise<Reading> {
+  add(key: string, entry: NewEntry, replace: number, call: StoreCall): Promise<KeyState> {
     return this.decide('add', key, entry, replace, call);
   }
 
-  increment(key: string, entry: NewEntry, replace: number, call: StoreCall): Promise<Reading> {
+  increment(key: string, entry: NewEntry, replace: number, call: StoreCall): Promise<KeyState> {
     return this.decide('increment', key, entry, replace, call);
   }
 
@@ -85,7 +85,7 @@ export class SplitLogEntries implements EntryStore {
     entry: NewEntry,
     replace: number,
     call: StoreCall,
-  ): Promise<Reading> {
+  ): Promise<KeyState> {
     return this.after(key, this.log.position(call), async (position) => ({
       ...(await this.entries[method](key, entry, replace, call, position)),
       position,
@@ -95,14 +95,11 @@ export class SplitLogEntries implements EntryStore {
   private async beside(
     key: string,
     call: StoreCall,
-    read: () => Promise<Reading>,
-  ): Promise<Reading> {
-    const [reading, position] = await Promise.all([
-      this.inTurn(key, read),
-      this.log.position(call),
-    ]);
-    reading.position = position;
-    return reading;
+    read: () => Promise<KeyState>,
+  ): Promise<KeyState> {
+    const [state, position] = await Promise.all([this.inTurn(key, read), this.log.position(call)]);
+    state.position = position;
+    return state;
   }
 
   private inTurn<T>(key: string, send: () => Promise<T>): Promise<T> {

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Clock, Timer } from './clock.js';
-import { Roster, type Enrolled } from './roster.js';
+import { IndexedSet, type Indexed } from './indexed-set.js';
 
 const NEVER: Timer = { cancel() {} };
 const rootScope = new AsyncResource('HybridCache');
@@ -9,17 +9,17 @@ const rootScope = new AsyncResource('HybridCache');
  * Runs `work` outside the caller's async context. A timer or promise holds on to the context that
  * made it, so one that outlives a request would keep the request alive.
  */
-export function detached<T>(work: () => T): T {
+export function outsideAsyncContext<T>(work: () => T): T {
   return rootScope.runInAsyncScope(work);
 }
 
-interface Running extends Timer, Enrolled {
+interface Running extends Timer, Indexed {
   onClose(): void;
 }
 
 /** The timers of one cache. Once it has closed, none of them holds the process open. */
 export class Timers {
-  private readonly running = new Roster<Running>();
+  private readonly running = new IndexedSet<Running>();
   private closed = false;
 
   constructor(private readonly clock: Clock) {}
@@ -31,7 +31,7 @@ export class Timers {
 
   /** A timer for housekeeping: it holds neither the process nor the caller's context. */
   background(delay: number, callback: () => void): Timer {
-    return this.closed ? NEVER : detached(() => this.start(delay, callback, false));
+    return this.closed ? NEVER : outsideAsyncContext(() => this.start(delay, callback, false));
   }
 
   /** Runs `work`, which must not reject, again and again with a pause after each run. */
@@ -58,7 +58,7 @@ export class Timers {
     };
     let scheduled = clock.setTimer(fire, Math.max(0, delay), awaited && !this.closed);
     const timer: Running = {
-      place: -1,
+      index: -1,
       cancel: () => {
         this.running.delete(timer);
         scheduled.cancel();

@@ -9,7 +9,7 @@ interface Shape {
 }
 
 /** A shape that a tree has brought, and how to make its copier once those of its parts are made. */
-interface Draft {
+interface PendingShape {
   readonly shape: Shape;
   readonly make: () => Copier;
 }
@@ -20,7 +20,7 @@ const PRIMITIVES: Shape = { id: 2, copy: (tree) => (tree as Tree[]).slice() };
 
 // Past these, a tree is more likely a dictionary than a record, and `copyPlain` serves it.
 const MAX_SHAPES = 1000;
-const MAX_DRAFTS = 32;
+const MAX_PENDING = 32;
 const MAX_SIGNATURE = 1500;
 const MAX_FIELDS = 64;
 const MAX_DEPTH = 8;
@@ -32,14 +32,14 @@ const MAX_DEPTH = 8;
  */
 export class Copiers {
   private readonly shapes = new Map<string, Shape>();
-  private readonly drafts = new Map<string, Draft>();
+  private readonly pending = new Map<string, PendingShape>();
 
   /** For a tree that has no nodes, and that never changes. */
   for(tree: Tree): Copier {
-    this.drafts.clear();
+    this.pending.clear();
     const root = this.shapeOf(tree, 0);
-    if (this.drafts.size > MAX_DRAFTS) return copyPlain;
-    for (const [signature, { shape, make }] of this.drafts) {
+    if (this.pending.size > MAX_PENDING) return copyPlain;
+    for (const [signature, { shape, make }] of this.pending) {
       shape.copy = make();
       this.shapes.set(signature, shape);
     }
@@ -48,7 +48,7 @@ export class Copiers {
 
   private shapeOf(tree: Tree, depth: number): Shape {
     if (typeof tree !== 'object' || tree === null) return PRIMITIVE;
-    if (depth === MAX_DEPTH || this.drafts.size > MAX_DRAFTS) return ANY;
+    if (depth === MAX_DEPTH || this.pending.size > MAX_PENDING) return ANY;
     return Array.isArray(tree)
       ? this.ofList(tree, depth + 1)
       : this.ofRecord(tree as Fields, depth + 1);
@@ -71,12 +71,12 @@ export class Copiers {
   }
 
   private intern(signature: string, make: () => Copier): Shape {
-    const known = this.shapes.get(signature) ?? this.drafts.get(signature)?.shape;
+    const known = this.shapes.get(signature) ?? this.pending.get(signature)?.shape;
     if (known) return known;
-    const count = this.shapes.size + this.drafts.size;
+    const count = this.shapes.size + this.pending.size;
     if (count === MAX_SHAPES || signature.length > MAX_SIGNATURE) return ANY;
     const shape = { id: PRIMITIVES.id + 1 + count, copy: copyPlain };
-    this.drafts.set(signature, { shape, make });
+    this.pending.set(signature, { shape, make });
     return shape;
   }
 }

@@ -58,7 +58,7 @@ export function eventsOf(cache, ...types) {
 }
 
 export const isBusy = ({ remote }) =>
-  remote.l2?.link.callsInFlight || remote.channel?.link.callsInFlight;
+  remote.l2?.breaker.callsInFlight || remote.backplane?.breaker.callsInFlight;
 
 export function recordingLogger() {
   const lines = [];
@@ -117,7 +117,7 @@ export class World extends ManualClock {
   async quiet() {
     await this.settle();
     for (const { remote } of this.nodes)
-      if (remote.channel?.link.available) await remote.channel.connection.echo();
+      if (remote.backplane?.breaker.available) await remote.backplane.connection.echo();
     await this.settle();
   }
 

@@ -8,7 +8,7 @@ import { serializerId, type Serializer } from '../../values/serializer.js';
 import type { Snapshot } from '../../values/tree.js';
 import { UnknownClassError } from '../../values/type-registry.js';
 import type { Content, Entry, Lifetime } from './entry.js';
-import { NO_TAGS } from '../options/policy.js';
+import { NO_TAGS } from '../options/resolved-options.js';
 
 /** A value that has been checked and copied. */
 export interface Captured {

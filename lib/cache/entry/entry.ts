@@ -49,7 +49,7 @@ export class Entry implements Resident {
   /** Until then, L1 answers by itself. */
   freshUntil = 0;
   /** The `LocalTier.revision` up to which it is known to be good. */
-  checked = 0;
+  revision = 0;
   standing = 0;
   older: Resident | undefined;
   newer: Resident | undefined;
@@ -65,11 +65,11 @@ export class Entry implements Resident {
     content: Content,
     lifetime: Lifetime,
     from: number,
-    checked: number,
+    revision: number,
     size: number | undefined,
   ) {
     this.key = key;
-    this.checked = checked;
+    this.revision = revision;
     this.value = content.value;
     this.size = size ?? ENTRY_OVERHEAD + key.length + content.size;
     this.tags = content.tags;
@@ -119,7 +119,7 @@ export class Entry implements Resident {
       { value, size, tags, version, ttl, loadTime },
       lifetime,
       0,
-      this.checked,
+      this.revision,
       size,
     );
   }
@@ -134,7 +134,7 @@ export class Entry implements Resident {
 }
 
 /** What a read comes to. */
-export interface Answer {
+export interface ReadResult {
   readonly entry: Entry;
   readonly source: 'l1' | 'l2' | 'factory';
   readonly stale: boolean;

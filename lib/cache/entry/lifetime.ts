@@ -1,5 +1,5 @@
 import type { Entry, Lifetime } from './entry.js';
-import type { EagerRefresh, Policy } from '../options/policy.js';
+import type { EagerRefresh, ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** With no backplane, nothing tells L1 of other nodes' writes, so it asks L2 this often. */
 export const TRUST_WITHOUT_BACKPLANE = 3000;
@@ -8,32 +8,32 @@ export type Outcome = 'value' | 'nothing' | 'error';
 
 /** The lifetime of a new entry. `inL2`: it is written there too, and L1 must not outlive it. */
 export function lifetimeOf(
-  policy: Policy,
+  options: ResolvedEntryOptions,
   outcome: Outcome,
   inL2: boolean,
   defaultTrust: number,
 ): Lifetime {
-  const { jitter, failSafe } = policy;
+  const { jitter, failSafe } = options;
   const ttl = inL2
-    ? (policy.l2.ttl ?? policy.ttl)
-    : Math.min(policy.l1.ttl ?? Infinity, policy.ttl);
+    ? (options.l2.ttl ?? options.ttl)
+    : Math.min(options.l1.ttl ?? Infinity, options.ttl);
   let extra = 0;
   if (jitter && outcome === 'value' && ttl < Infinity) {
     extra = Math.floor(Math.random() * ('share' in jitter ? jitter.share * ttl : jitter.upTo));
   }
-  const freshFor = outcome === 'value' ? ttl + extra : Math.min(ttl, policy.negativeTtl);
+  const freshFor = outcome === 'value' ? ttl + extra : Math.min(ttl, options.negativeTtl);
   const maxAge = failSafe.enabled
-    ? ((inL2 ? policy.l2.failSafeMaxAge : undefined) ?? failSafe.maxAge)
+    ? ((inL2 ? options.l2.failSafeMaxAge : undefined) ?? failSafe.maxAge)
     : 0;
   const keepFor =
-    outcome === 'error' ? freshFor : Math.max(freshFor + policy.staleWhileRevalidate, maxAge);
-  return { freshFor, keepFor, trustFor: inL2 ? trustOf(policy, defaultTrust) : Infinity };
+    outcome === 'error' ? freshFor : Math.max(freshFor + options.staleWhileRevalidate, maxAge);
+  return { freshFor, keepFor, trustFor: inL2 ? trustOf(options, defaultTrust) : Infinity };
 }
 
 /** How long L1 may answer for an entry that is also in L2. */
-export function trustOf(policy: Policy, defaultTrust: number): number {
+export function trustOf(options: ResolvedEntryOptions, defaultTrust: number): number {
   return (
-    policy.l1.ttl ?? Math.min(defaultTrust, policy.l2.ttl === undefined ? Infinity : policy.ttl)
+    options.l1.ttl ?? Math.min(defaultTrust, options.l2.ttl === undefined ? Infinity : options.ttl)
   );
 }
 
@@ -48,6 +48,6 @@ export function isDueForRefresh(entry: Entry, rule: EagerRefresh, now: number): 
 }
 
 /** Only XFetch needs it, and it costs L1 an object for each entry. */
-export function needsLoadTime({ eagerRefresh }: Policy): boolean {
+export function needsLoadTime({ eagerRefresh }: ResolvedEntryOptions): boolean {
   return eagerRefresh !== undefined && 'beta' in eagerRefresh;
 }

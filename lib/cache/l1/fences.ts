@@ -13,7 +13,7 @@ class Fence<F> {
   flight: F | undefined;
   sleepers: Set<Alarm> | undefined;
 
-  overtake(byWrite: boolean): void {
+  supersede(byWrite: boolean): void {
     if (byWrite) this.writes++;
     this.changes++;
     this.flight = undefined;
@@ -98,12 +98,12 @@ export class Fences<F> {
     return this.fences.get(key)?.flight;
   }
 
-  overtake(key: string, byWrite: boolean): void {
-    this.fences.get(key)?.overtake(byWrite);
+  supersede(key: string, byWrite: boolean): void {
+    this.fences.get(key)?.supersede(byWrite);
   }
 
-  overtakeAll(byWrite: boolean): void {
-    for (const fence of this.fences.values()) fence.overtake(byWrite);
+  supersedeAll(byWrite: boolean): void {
+    for (const fence of this.fences.values()) fence.supersede(byWrite);
   }
 
   wake(key: string): void {

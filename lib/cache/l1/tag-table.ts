@@ -30,21 +30,21 @@ export class TagTable {
   }
 
   /** When a tag expired the entry. Infinity if none has. */
-  expiredAt(tags: readonly string[], stamp: number): number {
-    const expired = tags.filter((tag) => (this.marks.expire.get(tag) ?? 0) > stamp);
+  expiredAt(tags: readonly string[], since: number): number {
+    const expired = tags.filter((tag) => (this.marks.expire.get(tag) ?? 0) > since);
     return Math.min(...expired.map((tag) => this.expiries.get(tag) ?? Infinity));
   }
 
   /** What has happened since `stamp` to an entry with these tags. */
-  judge(tags: readonly string[], stamp: number): Invalidation | undefined {
+  invalidationSince(tags: readonly string[], since: number): Invalidation | undefined {
     if (tags.length === 0) return undefined;
-    if (stamp < this.floor) return 'delete';
-    let verdict: Invalidation | undefined;
+    if (since < this.floor) return 'delete';
+    let invalidation: Invalidation | undefined;
     for (const tag of tags) {
-      if ((this.marks.delete.get(tag) ?? 0) > stamp) return 'delete';
-      if ((this.marks.expire.get(tag) ?? 0) > stamp) verdict = 'expire';
+      if ((this.marks.delete.get(tag) ?? 0) > since) return 'delete';
+      if ((this.marks.expire.get(tag) ?? 0) > since) invalidation = 'expire';
     }
-    return verdict;
+    return invalidation;
   }
 
   raiseFloor(mark: number): void {

@@ -6,9 +6,9 @@ import type {
   LogPosition,
   TagChange,
 } from '../../protocol/ports.js';
-import type { L2 } from '../../remote/remote.js';
+import type { L2Connection } from '../../remote/remote.js';
 import { ignore } from '../../support/errors.js';
-import type { LocalTier } from '../l1/local-tier.js';
+import type { L1Tier } from '../l1/l1-tier.js';
 import { TagTable } from '../l1/tag-table.js';
 
 /**
@@ -25,10 +25,10 @@ export class LogMirror {
   private nextPull: Promise<void> | undefined;
 
   constructor(
-    private readonly l2: L2,
+    private readonly l2: L2Connection,
     private readonly capacity: number,
     /** Told of what is learned. Undefined with `ignoreIncomingNotices`. */
-    private readonly local: LocalTier | undefined,
+    private readonly l1: L1Tier | undefined,
   ) {
     this.table = new TagTable(capacity);
   }
@@ -37,15 +37,15 @@ export class LogMirror {
     return generation === this.position.generation && epoch <= this.position.epoch;
   }
 
-  judge(tags: readonly string[], stamp: LogPosition): Invalidation | undefined {
-    return stamp.generation === this.position.generation
-      ? this.table.judge(tags, stamp.epoch)
+  invalidationSince(tags: readonly string[], logPosition: LogPosition): Invalidation | undefined {
+    return logPosition.generation === this.position.generation
+      ? this.table.invalidationSince(tags, logPosition.epoch)
       : 'delete';
   }
 
   /** By the store's clock, of which an epoch is about the microseconds. */
-  expiredAt(tags: readonly string[], stamp: LogPosition): number {
-    return this.table.expiredAt(tags, stamp.epoch);
+  expiredAt(tags: readonly string[], logPosition: LogPosition): number {
+    return this.table.expiredAt(tags, logPosition.epoch);
   }
 
   /** Takes in a change that came as a notice, or as the reply to this node's own write. */
@@ -75,10 +75,10 @@ export class LogMirror {
   }
 
   private async pull(): Promise<void> {
-    const { link, store } = this.l2;
+    const { breaker, store } = this.l2;
     for (;;) {
       const from = this.position;
-      const page = await link.call((call) => store.log.since(from, call));
+      const page = await breaker.call((call) => store.log.since(from, call));
       if (page.generation === from.generation && page.epoch < from.epoch) {
         // A failover lost the end of the log. Nothing read from the old primary can be relied on.
         this.position = NO_POSITION;
@@ -93,9 +93,9 @@ export class LogMirror {
     if (page.generation !== this.position.generation) {
       this.table = new TagTable(this.capacity);
       this.position = { generation: page.generation, epoch: 0 };
-      this.local?.clear(false);
+      this.l1?.clear(false);
     }
-    if (page.floor > this.position.epoch) this.local?.invalidateAllTags();
+    if (page.floor > this.position.epoch) this.l1?.invalidateAllTags();
     this.table.raiseFloor(page.floor);
     for (const change of page.changes) this.record(change);
     this.position = {
@@ -105,6 +105,6 @@ export class LogMirror {
   }
 
   private record({ tag, mode, epoch }: TagChange): void {
-    if (this.table.record(tag, mode, epoch, epoch / 1000)) this.local?.invalidateTag(tag, mode);
+    if (this.table.record(tag, mode, epoch, epoch / 1000)) this.l1?.invalidateTag(tag, mode);
   }
 }

@@ -1,7 +1,7 @@
 import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
-import type { Debts } from './debts.js';
-import { BUILT_IN_POLICY, type Policy } from '../options/policy.js';
+import type { PendingWrites } from './pending-writes.js';
+import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Propagator } from './propagator.js';
 
 export interface RecoverySettings {
@@ -13,9 +13,9 @@ export interface RecoverySettings {
 
 const WINDOW = 200;
 
-/** Pays the debts when L2 is back, as invalidations. */
+/** Pays the pending when L2 is back, as invalidations. */
 export class Recovery {
-  private readonly policy: Policy;
+  private readonly options: ResolvedEntryOptions;
   private scheduled = false;
   private running: Promise<void> | undefined;
   private failedRounds = 0;
@@ -24,24 +24,24 @@ export class Recovery {
   constructor(
     private readonly node: NodeContext,
     private readonly remote: Remote,
-    private readonly debts: Debts,
+    private readonly pending: PendingWrites,
     private readonly propagator: Propagator,
     private readonly settings: RecoverySettings,
   ) {
-    const hardTimeout = remote.l2?.link.timeout ?? BUILT_IN_POLICY.l2.hardTimeout;
-    this.policy = { ...BUILT_IN_POLICY, l2: { ...BUILT_IN_POLICY.l2, hardTimeout } };
-    debts.onDebt = (overflowed) => this.onDebt(overflowed);
-    for (const link of [remote.l2?.link, remote.channel?.link]) {
+    const hardTimeout = remote.l2?.breaker.timeout ?? BUILT_IN_OPTIONS.l2.hardTimeout;
+    this.options = { ...BUILT_IN_OPTIONS, l2: { ...BUILT_IN_OPTIONS.l2, hardTimeout } };
+    pending.onEnqueue = (overflowed) => this.onDebt(overflowed);
+    for (const link of [remote.l2?.breaker, remote.backplane?.breaker]) {
       if (link) link.onRecover = () => void this.replay();
     }
   }
 
   /** One round of replays. It never rejects. */
   replay(): Promise<void> {
-    if (this.debts.size === 0) return Promise.resolve();
+    if (this.pending.size === 0) return Promise.resolve();
     return (this.running ??= this.round().finally(() => {
       this.running = undefined;
-      if (this.debts.size > 0) this.schedule();
+      if (this.pending.size > 0) this.schedule();
     }));
   }
 
@@ -71,9 +71,9 @@ export class Recovery {
   }
 
   private async round(): Promise<void> {
-    const { debts } = this;
+    const { pending } = this;
     // Waiting for an open breaker is not a retry.
-    if (!(this.remote.l2 ?? this.remote.channel)?.link.available) return;
+    if (!(this.remote.l2 ?? this.remote.backplane)?.breaker.available) return;
     const payments = this.payments();
     if (payments.length === 0) return;
     let failed = false;
@@ -83,7 +83,7 @@ export class Recovery {
       failed = paid.includes(false);
     }
 
-    if (debts.size === 0) {
+    if (pending.size === 0) {
       this.node.events.emit.recovered?.({ replayed: this.replayed });
       this.failedRounds = this.replayed = 0;
     } else if (failed && ++this.failedRounds >= this.settings.maxRetries) {
@@ -93,30 +93,30 @@ export class Recovery {
 
   /** Each looks at its debt again when its turn comes: a later write may have settled it. */
   private payments(): (() => Promise<boolean>)[] {
-    const { debts, propagator, policy } = this;
+    const { pending, propagator, options } = this;
     const payClear = async (): Promise<boolean> =>
-      (await propagator.clear(policy, false)) && !debts.owesClear;
-    if (debts.owesClear) return [payClear];
+      (await propagator.clear(options, false)) && !pending.hasClear;
+    if (pending.hasClear) return [payClear];
 
     const payTag = async (tag: string): Promise<boolean> => {
-      const debt = debts.tags.get(tag)?.debt;
-      if (debt) await propagator.tag(tag, debt, policy);
-      return !debts.tags.has(tag);
+      const debt = pending.tags.get(tag)?.kind;
+      if (debt) await propagator.tag(tag, debt, options);
+      return !pending.tags.has(tag);
     };
     const payKey = async (key: string): Promise<boolean> => {
-      const debt = debts.keys.get(key)?.debt;
-      if (debt === 'notice') await propagator.tell(['drop', key], policy, false);
-      else if (debt) return propagator.key(key, debt, policy);
-      return !debts.keys.has(key);
+      const debt = pending.keys.get(key)?.kind;
+      if (debt === 'notice') await propagator.tell(['drop', key], options, false);
+      else if (debt) return propagator.key(key, debt, options);
+      return !pending.keys.has(key);
     };
     // Notices go last, so that a failing backplane never holds up what L2 is owed.
-    const keys = [...debts.keys];
-    const invalidations = keys.filter(([, { debt }]) => debt !== 'notice');
-    const notices = this.remote.channel?.link.available
-      ? keys.filter(([, { debt }]) => debt === 'notice')
+    const keys = [...pending.keys];
+    const invalidations = keys.filter(([, { kind }]) => kind !== 'notice');
+    const notices = this.remote.backplane?.breaker.available
+      ? keys.filter(([, { kind }]) => kind === 'notice')
       : [];
     return [
-      ...[...debts.tags.keys()].map((tag) => () => payTag(tag)),
+      ...[...pending.tags.keys()].map((tag) => () => payTag(tag)),
       ...[...invalidations, ...notices].map(
         ([key]) =>
           () =>
@@ -126,8 +126,8 @@ export class Recovery {
   }
 
   private abandon(): void {
-    const dropped = this.debts.size;
-    this.debts.forgive();
+    const dropped = this.pending.size;
+    this.pending.discard();
     this.failedRounds = this.replayed = 0;
     this.node.log.error(
       `gave up on ${dropped} unconfirmed write(s) after ${this.settings.maxRetries} tries, so old ` +

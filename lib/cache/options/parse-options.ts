@@ -14,7 +14,7 @@ import type { SizeLimits } from '../../support/context.js';
 import { toMilliseconds, toPeriod, toTimeout } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
 import type { EntryOptions } from './entry-options.js';
-import type { EagerRefresh, Jitter, Policy } from './policy.js';
+import type { EagerRefresh, Jitter, ResolvedEntryOptions } from './resolved-options.js';
 
 type Parser<T> = (value: unknown, name: string, inherited: T, limits: SizeLimits) => T;
 type Parsers<T> = { [K in Exclude<keyof T, 'enabled'>]: Parser<T[K]> };
@@ -99,7 +99,7 @@ export function toTags(
   return value.slice() as string[];
 }
 
-const mergePolicy = merger<Policy>({
+const mergeResolved = merger<ResolvedEntryOptions>({
   ttl: toTtl,
   jitter: toJitter,
   tags: toTags,
@@ -138,11 +138,15 @@ const mergePolicy = merger<Policy>({
   rethrowSerialization: toBoolean,
 });
 
-export function parseOptions(base: Policy, options: EntryOptions, limits: SizeLimits): Policy {
+export function parseOptions(
+  base: ResolvedEntryOptions,
+  options: EntryOptions,
+  limits: SizeLimits,
+): ResolvedEntryOptions {
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     throw invalid('options', "an object such as `{ ttl: '30s' }`", options);
   }
-  return mergePolicy(base, options, limits);
+  return mergeResolved(base, options, limits);
 }
 
 const GROUPS = ['failSafe', 'l1', 'l2', 'backplane'];

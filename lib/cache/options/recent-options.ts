@@ -1,7 +1,7 @@
 import type { EntryOptions } from './entry-options.js';
-import type { Policy } from './policy.js';
+import type { ResolvedEntryOptions } from './resolved-options.js';
 
-/** One call's options and their policy, kept so that the next L1 hit need not parse them again. */
+/** One call's options and their resolved, kept so that the next L1 hit need not parse them again. */
 export class RecentOptions {
   private readonly names: string[];
   private readonly values: unknown[];
@@ -11,7 +11,7 @@ export class RecentOptions {
 
   constructor(
     private readonly given: EntryOptions,
-    readonly policy: Policy,
+    readonly resolved: ResolvedEntryOptions,
   ) {
     this.names = Object.keys(given);
     this.values = Object.values(given);

@@ -1,7 +1,7 @@
 import { BoundedMap } from '../../support/bounded-map.js';
 import type { Clock } from '../../support/clock.js';
 import type { Entry } from '../entry/entry.js';
-import type { Policy } from '../options/policy.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 interface Pause {
   readonly version: number;
@@ -16,9 +16,9 @@ export class Backoff {
   constructor(private readonly clock: Clock) {}
 
   /** `throttled`: the fail-safe took the failure. Otherwise only refreshes behind are paused. */
-  start(entry: Entry, policy: Policy, throttled: boolean): void {
+  start(entry: Entry, options: ResolvedEntryOptions, throttled: boolean): void {
     const length = throttled
-      ? policy.failSafe.throttle
+      ? options.failSafe.throttle
       : Math.min(Math.max(entry.ttl / 10, 1000), 30_000);
     this.pauses.set(entry.key, {
       version: entry.version,

@@ -1,6 +1,6 @@
 import { invalid } from '../../support/checks.js';
 import { onAbort } from '../../support/abortable.js';
-import type { Gathering } from './request.js';
+import type { BatchBarrier } from './read-request.js';
 import type { BatchFactory, BatchFactoryContext, FactoryContext } from '../entry/types.js';
 
 interface Member<T> {
@@ -16,7 +16,7 @@ interface Member<T> {
  * The factory runs once no key is still waiting to hear from L2. It never waits for a key that
  * someone else is loading, so two overlapping batches cannot hold each other up.
  */
-export class BatchLoader<T> implements Gathering {
+export class BatchLoader<T> implements BatchBarrier {
   private holds = 0;
   private members: Member<T>[] = [];
 

@@ -2,7 +2,7 @@ import type { Entry } from '../entry/entry.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import { mergeOptions } from '../options/parse-options.js';
 import type { CacheParts } from '../parts.js';
-import type { Policy } from '../options/policy.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { FactoryContext } from '../entry/types.js';
 
 type OwnOptions = FactoryContext<unknown>['options'];
@@ -14,19 +14,19 @@ export class LoadContext implements FactoryContext<unknown> {
   #stale: { value: unknown } | undefined;
   #skipped = false;
   readonly #parts: CacheParts;
-  readonly #policy: Policy;
+  readonly #resolved: ResolvedEntryOptions;
   readonly #given: EntryOptions | undefined;
   readonly #previous: Entry | undefined;
 
   constructor(
     readonly key: string,
     parts: CacheParts,
-    policy: Policy,
+    resolved: ResolvedEntryOptions,
     given: EntryOptions | undefined,
     previous: Entry | undefined,
   ) {
     this.#parts = parts;
-    this.#policy = policy;
+    this.#resolved = resolved;
     this.#given = given;
     this.#previous = previous;
   }
@@ -38,13 +38,13 @@ export class LoadContext implements FactoryContext<unknown> {
   get stale(): { value: unknown } | undefined {
     const previous = this.#previous;
     if (!previous || previous.isError) return undefined;
-    return (this.#stale ??= { value: this.#parts.codec.open(previous, this.#policy.clone) });
+    return (this.#stale ??= { value: this.#parts.codec.open(previous, this.#resolved.clone) });
   }
 
   get options(): OwnOptions {
     return (this.#options ??= {
-      ...mergeOptions(this.#parts.policies.defaults, this.#given),
-      tags: [...this.#policy.tags],
+      ...mergeOptions(this.#parts.resolver.defaults, this.#given),
+      tags: [...this.#resolved.tags],
     });
   }
 
@@ -69,11 +69,11 @@ export class LoadContext implements FactoryContext<unknown> {
   /** The tags so far. The factory may be half way through changing them. */
   static tagsOf(context: LoadContext): readonly string[] {
     const tags = context.#options?.tags;
-    return Array.isArray(tags) ? tags : context.#policy.tags;
+    return Array.isArray(tags) ? tags : context.#resolved.tags;
   }
 
   /** Throws if the factory left the options in a bad state. */
-  static policyOf(context: LoadContext): Policy {
-    return context.#parts.policies.resolve(context.#options, context.#policy);
+  static optionsOf(context: LoadContext): ResolvedEntryOptions {
+    return context.#parts.resolver.resolve(context.#options, context.#resolved);
   }
 }

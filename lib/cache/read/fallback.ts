@@ -1,9 +1,9 @@
 import { ignore } from '../../support/errors.js';
-import type { Answer, Entry } from '../entry/entry.js';
+import type { ReadResult, Entry } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import type { CacheParts } from '../parts.js';
-import { readsL1, readsL2, type Policy } from '../options/policy.js';
-import type { Lookup } from '../l2/shared-tier.js';
+import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { Lookup } from '../l2/l2-tier.js';
 
 /** For this long after L2 was asked, it is not asked again about a suspect fallback. */
 const RECENT = 1500;
@@ -19,7 +19,7 @@ export class Fallback {
   constructor(
     private readonly parts: CacheParts,
     private readonly watch: Watch,
-    private readonly policy: Policy,
+    private readonly options: ResolvedEntryOptions,
   ) {}
 
   looked(found: Lookup | undefined, watch = this.watch): void {
@@ -33,9 +33,9 @@ export class Fallback {
   }
 
   /** By what this node knows now. */
-  held(policy: Policy): Answer | undefined {
-    const { local, node } = this.parts;
-    const inL1 = readsL1(policy) ? local.find(this.watch.key) : undefined;
+  held(options: ResolvedEntryOptions): ReadResult | undefined {
+    const { l1, node } = this.parts;
+    const inL1 = readsL1(options) ? l1.find(this.watch.key) : undefined;
     const entry = inL1 ?? this.stillFromL2();
     if (!entry || entry.isError) return undefined;
     return {
@@ -46,30 +46,30 @@ export class Fallback {
   }
 
   /** As `held`, but asks L2 again if a delete may have gone unheard during a long load. */
-  async confirmed(policy: Policy): Promise<Answer | undefined> {
-    const { local, node, shared, fences } = this.parts;
-    const held = this.held(policy);
-    const doubtful = held && !this.isRecent && local.isSuspect(held.entry, node.clock.now());
-    if (!shared || !readsL2(policy) || !doubtful) return held;
+  async confirmed(options: ResolvedEntryOptions): Promise<ReadResult | undefined> {
+    const { l1, node, shared, fences } = this.parts;
+    const held = this.held(options);
+    const doubtful = held && !this.isRecent && l1.isSuspect(held.entry, node.clock.now());
+    if (!shared || !readsL2(options) || !doubtful) return held;
     this.rechecking ??= (async (): Promise<void> => {
       const watch = fences.watch(this.watch.key);
-      const found = await shared.look(watch, policy, true).catch(ignore);
+      const found = await shared.look(watch, options, true).catch(ignore);
       this.looked(found, watch);
       watch.close();
       this.rechecking = undefined;
     })();
     await this.rechecking;
-    return this.held(policy);
+    return this.held(options);
   }
 
   /** Keeps the next hits on the old entry from trying the factory again at once. */
   noteFailure(error: unknown, recoverable: boolean): void {
-    const entry = this.held(this.policy)?.entry;
+    const entry = this.held(this.options)?.entry;
     if (entry)
       this.parts.backoff.start(
         entry,
-        this.policy,
-        recoverable && isFailSafeError(this.policy, error),
+        this.options,
+        recoverable && isFailSafeError(this.options, error),
       );
   }
 
@@ -77,14 +77,14 @@ export class Fallback {
     const entry = this.fromL2;
     if (!entry || this.changes !== this.watch.fence.changes) return undefined;
     const now = this.parts.node.clock.now();
-    const verdict = this.parts.local.tags.judge(entry.tags, entry.checked);
+    const verdict = this.parts.l1.tags.invalidationSince(entry.tags, entry.revision);
     if (verdict === 'expire') entry.expire(now);
     return verdict === 'delete' || now >= entry.keepUntil ? undefined : entry;
   }
 }
 
 /** A filter that throws has not accepted the error. */
-export function isFailSafeError({ failSafe }: Policy, error: unknown): boolean {
+export function isFailSafeError({ failSafe }: ResolvedEntryOptions, error: unknown): boolean {
   try {
     return failSafe.enabled && failSafe.when(error);
   } catch {

@@ -1,23 +1,28 @@
 import { ANY_VERSION } from '../../protocol/ports.js';
 import { Alarm } from '../../support/alarm.js';
 import { nextToken } from '../../support/ids.js';
-import { Roster, type Enrolled } from '../../support/roster.js';
-import type { Answer, Entry } from '../entry/entry.js';
+import { IndexedSet, type Indexed } from '../../support/indexed-set.js';
+import type { ReadResult, Entry } from '../entry/entry.js';
 import { Fallback } from './fallback.js';
 import type { Watch } from '../l1/fences.js';
 import { Lease } from '../l2/lease.js';
-import { Load, type Audience } from './load.js';
+import { Load, type LoadListener } from './load.js';
 import type { CacheParts } from '../parts.js';
-import { readsL1, readsL2, writesL2, type Policy } from '../options/policy.js';
-import type { Gathering, Origin } from './request.js';
-import type { SharedTier } from '../l2/shared-tier.js';
+import {
+  readsL1,
+  readsL2,
+  writesL2,
+  type ResolvedEntryOptions,
+} from '../options/resolved-options.js';
+import type { BatchBarrier, LoadSource } from './read-request.js';
+import type { L2Tier } from '../l2/l2-tier.js';
 
 /** A caller, as its flight sees it. */
-export interface Passenger extends Enrolled {
+export interface FlightListener extends Indexed {
   /** No tier has a fresh entry, so the wait for a load begins. */
   onMiss(): void;
   /** Undefined: the flight has stopped waiting for another node, with nothing to give. */
-  onAnswer(answer: Answer | undefined): void;
+  onAnswer(answer: ReadResult | undefined): void;
   onError(error: unknown, recoverable: boolean): void;
 }
 
@@ -33,14 +38,14 @@ const UNVOUCHED_JOIN = 2000;
  * The way from an L1 miss to an answer, shared by all the callers on this node who want the key:
  * ask L2, wait if another node is loading, or else load.
  */
-export class Flight implements Audience {
+export class Flight implements LoadListener {
   callers = 0;
   load: Load | undefined;
   readonly fallback: Fallback;
   readonly readsL2: boolean;
   private readonly watch: Watch<Flight>;
-  private readonly passengers = new Roster<Passenger>();
-  private gathering: Gathering | undefined;
+  private readonly passengers = new IndexedSet<FlightListener>();
+  private gathering: BatchBarrier | undefined;
   private missed = false;
   private ended = false;
   private servedStale = false;
@@ -50,22 +55,22 @@ export class Flight implements Audience {
   constructor(
     private readonly parts: CacheParts,
     readonly key: string,
-    private readonly policy: Policy,
-    private readonly origin: Origin,
+    private readonly options: ResolvedEntryOptions,
+    private readonly origin: LoadSource,
     /** For a refresh behind, the entry that it is to replace. */
     readonly refreshing?: Entry,
   ) {
     this.watch = parts.fences.watch(key);
-    this.fallback = new Fallback(parts, this.watch, policy);
+    this.fallback = new Fallback(parts, this.watch, options);
     this.readsL2 =
       parts.shared !== undefined &&
-      readsL2(policy) &&
-      (policy.l2.readWhenStale || !this.hasStaleInL1());
-    if (policy.singleFlight || refreshing) this.watch.fence.flight = this;
+      readsL2(options) &&
+      (options.l2.readWhenStale || !this.hasStaleInL1());
+    if (options.singleFlight || refreshing) this.watch.fence.flight = this;
   }
 
   /** Whether its load has run for so long that a new caller should take over instead of joining. */
-  isOverdue({ lockTimeout }: Policy): boolean {
+  isOverdue({ lockTimeout }: ResolvedEntryOptions): boolean {
     return (
       this.load !== undefined && this.parts.node.clock.now() >= this.load.startedAt + lockTimeout
     );
@@ -78,20 +83,22 @@ export class Flight implements Audience {
     const now = parts.node.clock.now();
     const vouched =
       load.lease ??
-      (!this.policy.l2.enabled || !parts.shared?.l2.link.available || parts.local.isListening(now));
+      (!this.options.l2.enabled ||
+        !parts.shared?.l2.breaker.available ||
+        parts.l1.isListening(now));
     if (!load.isOvertaken() && (vouched || now - load.startedAt < UNVOUCHED_JOIN)) return true;
     load.withdraw();
     return false;
   }
 
-  board(passenger: Passenger): void {
+  board(passenger: FlightListener): void {
     this.callers++;
     this.passengers.add(passenger);
     if (this.missed) passenger.onMiss();
   }
 
   /** A caller leaves before the end. Returns whether it was the last. */
-  leave(passenger: Passenger, withStale: boolean): boolean {
+  leave(passenger: FlightListener, withStale: boolean): boolean {
     this.passengers.delete(passenger);
     this.servedStale ||= withStale;
     return this.passengers.size === 0;
@@ -101,10 +108,10 @@ export class Flight implements Audience {
   start(slow?: Flight): void {
     const { shared } = this.parts;
     if (slow) slow.successor = this;
-    this.gathering = this.origin.gathering;
+    this.gathering = this.origin.barrier;
     this.gathering?.hold();
-    const asksL2 = shared && (this.readsL2 || writesL2(this.policy));
-    if (asksL2) void this.consult(shared, slow?.load?.lease?.permit.token ?? 0);
+    const asksL2 = shared && (this.readsL2 || writesL2(this.options));
+    if (asksL2) void this.consult(shared, slow?.load?.lease?.grant.token ?? 0);
     else this.loadOrClose(undefined);
   }
 
@@ -129,33 +136,33 @@ export class Flight implements Audience {
   }
 
   /** Asks L2 until it gives an answer or this node's turn to load, and goes on from there. */
-  private async consult(shared: SharedTier, steal: number): Promise<void> {
-    const { parts, policy, watch } = this;
+  private async consult(shared: L2Tier, takeOverFrom: number): Promise<void> {
+    const { parts, options, watch } = this;
     const reject = this.readsL2 ? Math.max(0, this.refreshing?.version ?? 0) : ANY_VERSION;
-    let claim = { token: nextToken(), reject, steal };
+    let claim = { token: nextToken(), reject, takeOverFrom };
     let wait: Wait | undefined;
     let lease: Lease | undefined;
     try {
       while (!this.ended) {
         const found = await shared.look(
           watch,
-          policy,
+          options,
           this.readsL2,
-          policy.l2.write ? claim : undefined,
+          options.l2.write ? claim : undefined,
         );
         this.fallback.looked(found);
         if (!found) {
           this.answerWithoutL2();
           break;
         }
-        const { entry, reading } = found;
+        const { entry, state } = found;
         if (entry && entry.version !== claim.reject && parts.node.clock.now() < entry.staleAt) {
           this.answer({ entry, source: 'l2', stale: false });
           break;
         }
-        if (!policy.l2.write) break;
+        if (!options.l2.write) break;
 
-        const { entry: stored, owner, ticket, position, leasedFor } = reading;
+        const { entry: stored, owner, ticket, position, leasedFor } = state;
         const passedOver = stored && stored.freshFor > 0 && claim.reject !== ANY_VERSION;
         if (passedOver && stored.version !== claim.reject) {
           // L2 takes the entry for fresh, so it has given no lease. This node knows better.
@@ -164,16 +171,16 @@ export class Flight implements Audience {
         }
         if (wait?.owner !== owner) wait = this.beginWait(owner, wait);
         const waits =
-          policy.singleFlight === 'fleet' && this.readsL2 && wait.fruitless < MAX_FRUITLESS;
+          options.singleFlight === 'fleet' && this.readsL2 && wait.fruitless < MAX_FRUITLESS;
         if (owner === claim.token || !waits) {
-          const permit = { token: claim.token, ticket, stamp: position };
-          lease = new Lease(parts, shared, this.key, permit, policy);
+          const permit = { token: claim.token, ticket, logPosition: position };
+          lease = new Lease(parts, shared, this.key, permit, options);
           break;
         }
 
         this.announceMiss();
         this.releaseGathering();
-        if (await this.waitFor(wait, leasedFor)) claim = { ...claim, steal: wait.owner };
+        if (await this.waitFor(wait, leasedFor)) claim = { ...claim, takeOverFrom: wait.owner };
       }
     } catch (error) {
       this.fail(error, false);
@@ -183,13 +190,13 @@ export class Flight implements Audience {
 
   /** Runs the factory, unless the flight has ended or is a refresh that should wait. */
   private loadOrClose(lease: Lease | undefined): void {
-    const { parts, policy, watch } = this;
+    const { parts, options, watch } = this;
     try {
       if (!this.ended) this.announceMiss();
-      const previous = this.ended ? undefined : this.fallback.held(policy)?.entry;
+      const previous = this.ended ? undefined : this.fallback.held(options)?.entry;
       const paused = this.isBehind && previous && parts.backoff.pausesRefresh(previous);
       if (!this.ended && !paused)
-        this.load = new Load(parts, this, watch, policy, this.origin, lease, previous);
+        this.load = new Load(parts, this, watch, options, this.origin, lease, previous);
     } catch (error) {
       // A custom L1 can throw. Left open, the flight would hold up every later caller.
       if (this.end()) this.rejectAll(error, false);
@@ -208,27 +215,27 @@ export class Flight implements Audience {
     const now = this.parts.node.clock.now();
     // A takeover comes after about `lockTimeout`. A load that ends sooner has stored nothing.
     const fruitless = last
-      ? last.fruitless + Number(now - last.since < 0.9 * this.policy.lockTimeout)
+      ? last.fruitless + Number(now - last.since < 0.9 * this.options.lockTimeout)
       : 0;
     return { owner, since: now, fruitless };
   }
 
   /** Sleeps until the other node's load may have ended. True when it is time to take over. */
   private async waitFor(wait: Wait, leasedFor: number): Promise<boolean> {
-    const { node, local, channel, overdue } = this.parts;
+    const { node, l1, backplane, overdue } = this.parts;
     if (overdue.get(this.key) === wait.owner) return true;
     const now = node.clock.now();
     const waited = now - wait.since;
-    const left = this.policy.lockTimeout - waited;
+    const left = this.options.lockTimeout - waited;
     if (left > 0) {
-      const noticed = channel?.live && local.isListening(now) && !this.parts.ignoresNotices;
+      const noticed = backplane?.live && l1.isListening(now) && !this.parts.ignoresNotices;
       const poll = noticed ? POLL_WITH_NOTICES : Math.min(SLOWEST_POLL, FIRST_POLL + waited / 2);
       await this.watch.sleep(new Alarm(node.timers), Math.min(left, leasedFor, poll));
       return false;
     }
     const canDoWithout =
       this.passengers.size === 0 ||
-      (this.policy.failSafe.enabled && this.fallback.held(this.policy));
+      (this.options.failSafe.enabled && this.fallback.held(this.options));
     overdue.set(this.key, wait.owner);
     if (canDoWithout) this.answer(undefined);
     else node.events.emit.lockTimeout?.({ key: this.key });
@@ -237,7 +244,7 @@ export class Flight implements Audience {
 
   /** A suspect entry is served as it is while L2 cannot say otherwise. */
   private answerWithoutL2(): void {
-    const held = this.fallback.held(this.policy);
+    const held = this.fallback.held(this.options);
     if (held && !held.stale && held.entry !== this.refreshing) this.answer(held);
   }
 
@@ -247,7 +254,7 @@ export class Flight implements Audience {
     for (const passenger of this.passengers.all()) passenger.onMiss();
   }
 
-  private answer(answer: Answer | undefined): void {
+  private answer(answer: ReadResult | undefined): void {
     if (this.end()) for (const passenger of this.passengers.all()) passenger.onAnswer(answer);
   }
 
@@ -268,10 +275,10 @@ export class Flight implements Audience {
   }
 
   private hasStaleInL1(): boolean {
-    const { local, node } = this.parts;
-    const held = readsL1(this.policy) ? local.find(this.key) : undefined;
+    const { l1, node } = this.parts;
+    const held = readsL1(this.options) ? l1.find(this.key) : undefined;
     const now = node.clock.now();
-    return held !== undefined && now >= held.staleAt && !local.isSuspect(held, now);
+    return held !== undefined && now >= held.staleAt && !l1.isSuspect(held, now);
   }
 }
 

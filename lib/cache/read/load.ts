@@ -2,18 +2,18 @@ import type { NewEntry } from '../../protocol/ports.js';
 import { TICKET_TTL } from '../../protocol/ports.js';
 import type { Timer } from '../../support/clock.js';
 import { FactoryTimeoutError, ignore, SerializationError } from '../../support/errors.js';
-import type { Draft, DraftRequest } from '../entry/drafts.js';
+import type { PreparedEntry, EntryInput } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import { LoadContext } from './factory-context.js';
 import type { Watch } from '../l1/fences.js';
 import type { Lease } from '../l2/lease.js';
 import type { Outcome } from '../entry/lifetime.js';
 import type { CacheParts } from '../parts.js';
-import { writesL2, type Policy } from '../options/policy.js';
-import type { Origin } from './request.js';
+import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { LoadSource } from './read-request.js';
 
 /** Who a load reports to. Only the first call to `deliver` or `fail` counts. */
-export interface Audience {
+export interface LoadListener {
   readonly callers: number;
   /** `stored`: the entry was kept, so it can also answer the loads that took this one's place. */
   deliver(entry: Entry, stored: boolean): void;
@@ -27,12 +27,12 @@ const TIMEOUT_BEHIND = 30_000;
 
 /** One run of a factory, and the storing of its result unless a write has overtaken it. */
 export class Load {
-  place = -1;
+  index = -1;
   /** Its factory has been called and has not reached its first `await`. */
   isOnStack = false;
   readonly startedAt: number;
   /** Taken before the factory runs: an invalidation that lands during the load must outrank it. */
-  readonly stamp: number;
+  readonly revision: number;
   private readonly context: LoadContext;
   private timer: Timer | undefined;
   private running = true;
@@ -41,22 +41,23 @@ export class Load {
 
   constructor(
     private readonly parts: CacheParts,
-    private readonly audience: Audience,
+    private readonly audience: LoadListener,
     private readonly watch: Watch,
-    private readonly policy: Policy,
-    private readonly origin: Origin,
+    private readonly resolved: ResolvedEntryOptions,
+    private readonly origin: LoadSource,
     readonly lease: Lease | undefined,
     private readonly previous: Entry | undefined,
   ) {
     this.startedAt = parts.node.clock.now();
-    this.stamp = parts.local.revision;
-    this.context = new LoadContext(watch.key, parts, policy, origin.options, previous);
+    this.revision = parts.l1.revision;
+    this.context = new LoadContext(watch.key, parts, resolved, origin.given, previous);
   }
 
   /** Whether its result could not be stored any more. */
   isOvertaken(tags = LoadContext.tagsOf(this.context)): boolean {
-    if (this.watch.overwritten || this.parts.local.tags.judge(tags, this.stamp)) return true;
-    return this.lease ? this.lease.lost || this.lease.isOutranked(tags) : !this.watch.intact;
+    if (this.watch.overwritten || this.parts.l1.tags.invalidationSince(tags, this.revision))
+      return true;
+    return this.lease ? this.lease.lost || this.lease.isSuperseded(tags) : !this.watch.intact;
   }
 
   /** Never rejects. */
@@ -68,7 +69,7 @@ export class Load {
     node.counters.loadsInFlight++;
     node.events.emit.factoryStart?.({ key });
     if (behind) this.goBehind();
-    else if (this.policy.hardTimeout !== undefined) this.setDeadline(this.policy.hardTimeout);
+    else if (this.resolved.hardTimeout !== undefined) this.setDeadline(this.resolved.hardTimeout);
 
     let result: unknown;
     let failed = false;
@@ -100,21 +101,22 @@ export class Load {
     if (this.behind || !this.running) return;
     this.behind = true;
     this.parts.node.events.emit.refreshStart?.({ key: this.watch.key });
-    if (!this.timer) this.setDeadline(this.policy.hardTimeout ?? TIMEOUT_BEHIND);
+    if (!this.timer) this.setDeadline(this.resolved.hardTimeout ?? TIMEOUT_BEHIND);
   }
 
   endsWithin(timeout: number): boolean {
-    return (this.policy.hardTimeout ?? Infinity) <= timeout;
+    return (this.resolved.hardTimeout ?? Infinity) <= timeout;
   }
 
   /** A caller has left at a soft timeout. */
   outlive(wasLast: boolean): void {
-    if (this.policy.backgroundCompletion) this.goBehind();
-    else if (wasLast) this.giveUp(new FactoryTimeoutError(this.watch.key, this.policy.softTimeout));
+    if (this.resolved.backgroundCompletion) this.goBehind();
+    else if (wasLast)
+      this.giveUp(new FactoryTimeoutError(this.watch.key, this.resolved.softTimeout));
   }
 
   /** Renews the lease, or frees it for others if this load can no longer store. */
-  async tend(): Promise<void> {
+  async renewLease(): Promise<void> {
     if (!this.lease || !this.running) return;
     if (!this.isOvertaken()) await this.lease.renew();
     if (this.running && this.isOvertaken()) this.withdraw();
@@ -154,7 +156,7 @@ export class Load {
     if (!this.stopRunning()) return;
     node.counters.loadErrors++;
     this.timer?.cancel();
-    this.unwanted = !this.policy.backgroundCompletion;
+    this.unwanted = !this.resolved.backgroundCompletion;
     void this.lease?.release(!this.unwanted);
     this.audience.fail(error, true);
     this.endRefresh({ error });
@@ -182,8 +184,8 @@ export class Load {
 
   /** Only a result that is to be stored has anything to wait for. */
   private conclude(value: unknown, failed: boolean, loadTime: number): void | Promise<void> {
-    const policy = LoadContext.policyOf(this.context);
-    if (failed && !policy.cacheError?.(value)) {
+    const resolved = LoadContext.optionsOf(this.context);
+    if (failed && !resolved.cacheError?.(value)) {
       void this.lease?.release();
       return this.audience.fail(value, true);
     }
@@ -192,79 +194,86 @@ export class Load {
       : value === undefined || value === null
         ? 'nothing'
         : 'value';
-    const forL2 = this.parts.shared !== undefined && writesL2(policy);
+    const forL2 = this.parts.shared !== undefined && writesL2(resolved);
     const request = {
       key: this.watch.key,
       value,
       outcome,
-      policy,
+      options: resolved,
       forL2,
-      stamp: this.stamp,
+      revision: this.revision,
       loadTime,
     };
-    const draft = this.draft(request);
-    if (!draft) {
-      this.settlePrevious(outcome, policy);
+    const prepared = this.prepared(request);
+    if (!prepared) {
+      this.settlePrevious(outcome, resolved);
       void this.lease?.release();
-      return this.audience.deliver(this.parts.drafts.passing(request), false);
+      return this.audience.deliver(this.parts.builder.buildUnstored(request), false);
     }
-    if (policy.l2.background && this.lease) this.audience.deliver(draft.entry, false);
-    return this.storeAndDeliver(draft, policy);
+    if (resolved.l2.background && this.lease) this.audience.deliver(prepared.entry, false);
+    return this.storeAndDeliver(prepared, resolved);
   }
 
   /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
-  private settlePrevious(outcome: Outcome, policy: Policy): void {
-    const { backoff, local, propagator } = this.parts;
+  private settlePrevious(outcome: Outcome, resolved: ResolvedEntryOptions): void {
+    const { backoff, l1, propagator } = this.parts;
     const { previous } = this;
     if (!previous || this.unwanted || !this.watch.intact) return;
     if (outcome === 'value' || LoadContext.isSkipped(this.context))
-      return backoff.start(previous, policy, false);
+      return backoff.start(previous, resolved, false);
     // The origin says that it is gone.
-    local.invalidate(previous.key, 'delete', false);
-    propagator.key(previous.key, 'delete', policy).catch(ignore);
+    l1.invalidate(previous.key, 'delete', false);
+    propagator.key(previous.key, 'delete', resolved).catch(ignore);
   }
 
-  private draft(request: DraftRequest): Draft | undefined {
-    const { outcome, policy } = request;
+  private prepared(request: EntryInput): PreparedEntry | undefined {
+    const { outcome, options: resolved } = request;
     if (this.unwanted || LoadContext.isSkipped(this.context)) return undefined;
-    if (outcome !== 'value' && policy.negativeTtl === 0) return undefined;
+    if (outcome !== 'value' && resolved.negativeTtl === 0) return undefined;
     try {
-      return this.parts.drafts.create(request);
+      return this.parts.builder.build(request);
     } catch (error) {
-      const mustThrow = policy.rethrowSerialization && outcome !== 'error';
+      const mustThrow = resolved.rethrowSerialization && outcome !== 'error';
       if (mustThrow || !(error instanceof SerializationError)) throw error;
       return undefined;
     }
   }
 
-  private async storeAndDeliver({ entry, stored }: Draft, policy: Policy): Promise<void> {
-    const { node, local, fences, propagator } = this.parts;
+  private async storeAndDeliver(
+    { entry, stored }: PreparedEntry,
+    resolved: ResolvedEntryOptions,
+  ): Promise<void> {
+    const { node, l1, fences, propagator } = this.parts;
     const { key } = entry;
     const { lease, watch } = this;
     const overtaken = this.isOvertaken(entry.tags);
     let filled: boolean | undefined;
-    if (lease && stored && !overtaken) filled = await this.fill(lease, stored, policy);
+    if (lease && stored && !overtaken) filled = await this.fill(lease, stored, resolved);
     else void lease?.release();
 
     const kept = !overtaken && filled !== false && watch.intact;
-    if (kept || filled) fences.overtake(key, false);
+    if (kept || filled) fences.supersede(key, false);
     else fences.wake(key);
-    if (kept) local.admit(entry, policy);
+    if (kept) l1.admit(entry, resolved);
     node.events.emit[kept || filled ? 'set' : 'fillRejected']?.({ key });
     // A refused fill has given up the lease, and other nodes may be waiting for that.
-    if (filled === false) propagator.tell(['free', key], policy, true).catch(ignore);
-    if (filled) await propagator.tell(['drop', key], policy, true);
+    if (filled === false) propagator.tell(['free', key], resolved, true).catch(ignore);
+    if (filled) await propagator.tell(['drop', key], resolved, true);
     this.audience.deliver(entry, kept);
   }
 
   /** Undefined if L2 did not answer. */
-  private fill(lease: Lease, stored: NewEntry, policy: Policy): Promise<boolean | undefined> {
+  private fill(
+    lease: Lease,
+    stored: NewEntry,
+    resolved: ResolvedEntryOptions,
+  ): Promise<boolean | undefined> {
     const wasIntact = this.watch.intact;
     // If L2 takes it, no write came between the claim and now, and notices so far were old news.
     this.watch.restart();
-    return lease.fill(stored, policy).catch((error: unknown) => {
+    return lease.fill(stored, resolved).catch((error: unknown) => {
       lease.abandon();
-      if (policy.l2.rethrow) throw error;
+      if (resolved.l2.rethrow) throw error;
       return wasIntact ? undefined : false;
     });
   }

@@ -1,14 +1,14 @@
 import type { Timer } from '../../support/clock.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
-import type { Answer } from '../entry/entry.js';
+import type { ReadResult } from '../entry/entry.js';
 import { isFailSafeError } from './fallback.js';
-import type { Flight, Passenger } from './flight.js';
+import type { Flight, FlightListener } from './flight.js';
 import type { CacheParts } from '../parts.js';
-import type { Request } from './request.js';
+import type { ReadRequest } from './read-request.js';
 
 /** One caller's wait for a flight, under that caller's own timeouts and fail-safe. */
-export class Waiter implements Passenger {
-  place = -1;
+export class Waiter implements FlightListener {
+  index = -1;
   private softTimer: Timer | undefined;
   private hardTimer: Timer | undefined;
   private lockTimer: Timer | undefined;
@@ -17,18 +17,18 @@ export class Waiter implements Passenger {
   constructor(
     private readonly parts: CacheParts,
     private readonly flight: Flight,
-    private readonly request: Request,
+    private readonly request: ReadRequest,
     private readonly leads: boolean,
     /** With undefined, the caller starts over. */
-    private readonly resolve: (result: Answer | undefined) => void,
+    private readonly resolve: (result: ReadResult | undefined) => void,
     private readonly reject: (error: unknown) => void,
   ) {}
 
   onMiss(): void {
     const { flight, request } = this;
-    const { policy } = request;
+    const { options } = request;
     const { timers } = this.parts.node;
-    const held = flight.fallback.held(policy);
+    const held = flight.fallback.held(options);
     const ready = held && (held.stale || held.entry.version === flight.refreshing?.version);
     if (
       ready &&
@@ -39,22 +39,24 @@ export class Waiter implements Passenger {
       return this.finish(held);
     }
 
-    const protectedByFailSafe = held !== undefined && policy.failSafe.enabled;
+    const protectedByFailSafe = held !== undefined && options.failSafe.enabled;
     if (!protectedByFailSafe) request.count();
-    if (protectedByFailSafe && policy.softTimeout < Infinity) {
-      this.softTimer = timers.wait(policy.softTimeout, () => void this.onSoftTimeout());
+    if (protectedByFailSafe && options.softTimeout < Infinity) {
+      this.softTimer = timers.wait(options.softTimeout, () => void this.onSoftTimeout());
     }
-    const { hardTimeout } = policy;
+    const { hardTimeout } = options;
     if (hardTimeout !== undefined)
       this.hardTimer = timers.wait(hardTimeout, () => this.onHardTimeout(hardTimeout));
-    if (!this.leads) this.waitForLock(policy.lockTimeout);
+    if (!this.leads) this.waitForLock(options.lockTimeout);
   }
 
-  onAnswer(answer: Answer | undefined): void {
+  onAnswer(answer: ReadResult | undefined): void {
     if (!answer) return void this.onLockTimeout();
-    const { tags, checked } = answer.entry;
+    const { tags, revision } = answer.entry;
     // The factory added a tag that had been invalidated by the time this caller arrived.
-    const late = this.request.arrival > checked && this.parts.local.tags.judge(tags, checked);
+    const late =
+      this.request.arrivalRevision > revision &&
+      this.parts.l1.tags.invalidationSince(tags, revision);
     this.finish(late ? undefined : answer);
   }
 
@@ -64,14 +66,14 @@ export class Waiter implements Passenger {
       this.request.count();
       this.reject(error);
     };
-    if (!recoverable || !isFailSafeError(this.request.policy, error)) return fail();
+    if (!recoverable || !isFailSafeError(this.request.options, error)) return fail();
     void this.serveFailSafe().then(fail);
   }
 
   /** A caller who joins a long load cannot go by what L2 said at its start. */
-  private isDoubtful({ entry }: Answer): boolean {
-    const { local, node, shared } = this.parts;
-    if (!shared?.l2.link.available || !local.isSuspect(entry, node.clock.now())) return false;
+  private isDoubtful({ entry }: ReadResult): boolean {
+    const { l1, node, shared } = this.parts;
+    if (!shared?.l2.breaker.available || !l1.isSuspect(entry, node.clock.now())) return false;
     return !this.flight.fallback.isRecent;
   }
 
@@ -96,12 +98,12 @@ export class Waiter implements Passenger {
 
   private waitForLock(timeout: number): void {
     const { node } = this.parts;
-    const { lockTimeout, failSafe } = this.request.policy;
+    const { lockTimeout, failSafe } = this.request.options;
     this.lockTimer = node.timers.wait(timeout, () => {
       // While the load is another node's, the flight does the taking over, once for all.
       const { load } = this.flight;
       const left = load ? load.startedAt + lockTimeout - node.clock.now() : lockTimeout;
-      if (left > 0 && !(failSafe.enabled && this.flight.fallback.held(this.request.policy))) {
+      if (left > 0 && !(failSafe.enabled && this.flight.fallback.held(this.request.options))) {
         return this.waitForLock(left);
       }
       void this.onLockTimeout().then(() => this.flight.leave(this, false));
@@ -109,18 +111,18 @@ export class Waiter implements Passenger {
   }
 
   private async onLockTimeout(): Promise<void> {
-    const { key, policy } = this.request;
+    const { key, options } = this.request;
     if (this.done) return;
     this.parts.node.log.warnOnce(
       'a caller waited `lockTimeout` for a load. Its factory is slow, or asks the cache for its own key.',
     );
     this.parts.node.events.emit.lockTimeout?.({ key });
-    if (policy.failSafe.enabled) await this.serveFailSafe();
+    if (options.failSafe.enabled) await this.serveFailSafe();
     this.finish(undefined);
   }
 
   private async serveFailSafe(before?: () => void): Promise<boolean> {
-    const held = await this.flight.fallback.confirmed(this.request.policy);
+    const held = await this.flight.fallback.confirmed(this.request.options);
     if (!held || this.done) return false;
     before?.();
     if (held.stale) emitFailSafe(this.parts, held);
@@ -128,7 +130,7 @@ export class Waiter implements Passenger {
     return true;
   }
 
-  private finish(result: Answer | undefined): void {
+  private finish(result: ReadResult | undefined): void {
     if (this.stop()) this.resolve(result);
   }
 
@@ -143,16 +145,20 @@ export class Waiter implements Passenger {
 }
 
 /** Whether a stale entry is served with no wait: while it is revalidated, or after a failure. */
-export function mayServeStale(parts: CacheParts, answer: Answer, { policy }: Request): boolean {
+export function mayServeStale(
+  parts: CacheParts,
+  answer: ReadResult,
+  { options }: ReadRequest,
+): boolean {
   const { entry } = answer;
   const age = parts.node.clock.now() - entry.staleAt;
   if (entry.isError) return false;
-  if (age >= 0 && age < policy.staleWhileRevalidate) return true;
-  if (!policy.failSafe.enabled || !parts.backoff.throttles(entry)) return false;
+  if (age >= 0 && age < options.staleWhileRevalidate) return true;
+  if (!options.failSafe.enabled || !parts.backoff.throttles(entry)) return false;
   emitFailSafe(parts, answer);
   return true;
 }
 
-function emitFailSafe({ node, codec }: CacheParts, { entry }: Answer): void {
+function emitFailSafe({ node, codec }: CacheParts, { entry }: ReadResult): void {
   node.events.emit.failSafe?.({ key: entry.key, value: codec.open(entry, true) });
 }

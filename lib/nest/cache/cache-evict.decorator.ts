@@ -1,7 +1,7 @@
 import { checkKey, checkNames, toBoolean } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
-import { addLayer } from '../core/methods/decorated-method.js';
-import { at, fromArguments, type Layer } from '../core/methods/layer.js';
+import { addMiddleware } from '../core/methods/decorated-method.js';
+import { labelErrors, fromArguments, type MethodMiddleware } from '../core/methods/middleware.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { AnyMethod, CacheEvictOptions, DecoratorFor } from '../core/options.js';
@@ -12,13 +12,13 @@ export function CacheEvict<This, Method extends AnyMethod>(
 ): DecoratorFor<This, Method> {
   const { key = [], tags = [], all = false, cache = DEFAULT_NAME } = { ...options };
   const decorator = 'CacheEvict';
-  const layer: Layer = {
+  const middleware: MethodMiddleware = {
     decorator,
     cache,
     // An Observable's values are held back, so that no subscriber goes on before the eviction.
     needs: 'value',
     unbound: 'call through',
-    check(_site, runtime) {
+    check(_method, runtime) {
       checkNames(options, ['key', 'tags', 'all', 'cache'], 'the options');
       if (!toBoolean(all, 'all') && (options.key ?? options.tags) === undefined) {
         throw new ConfigurationError(
@@ -30,7 +30,7 @@ export function CacheEvict<This, Method extends AnyMethod>(
     },
     async run(invocation, runtime, next) {
       // Before the method runs, which may change its arguments.
-      const [keys, labels] = at(invocation.site, decorator, () => [
+      const [keys, labels] = labelErrors(invocation.method, decorator, () => [
         listOf(fromArguments(key, invocation), 'key', runtime),
         listOf(fromArguments(tags, invocation), 'tag', runtime),
       ]);
@@ -44,7 +44,8 @@ export function CacheEvict<This, Method extends AnyMethod>(
       return result;
     },
   };
-  return (prototype, name, descriptor) => addLayer({ ...layer }, prototype, name, descriptor);
+  return (prototype, name, descriptor) =>
+    addMiddleware({ ...middleware }, prototype, name, descriptor);
 }
 
 function listOf(given: unknown, what: string, runtime: Runtime): string[] {

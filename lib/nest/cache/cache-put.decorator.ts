@@ -1,13 +1,13 @@
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { ConfigurationError, SerializationError } from '../../support/errors.js';
-import { addLayer } from '../core/methods/decorated-method.js';
+import { addMiddleware } from '../core/methods/decorated-method.js';
 import {
-  at,
+  labelErrors,
   checkedKey,
   checkKeyOption,
   fromArguments,
-  type Layer,
-} from '../core/methods/layer.js';
+  type MethodMiddleware,
+} from '../core/methods/middleware.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { AnyMethod, CachePutOptions, DecoratorFor } from '../core/options.js';
 
@@ -17,22 +17,24 @@ export function CachePut<This, Method extends AnyMethod>(
 ): DecoratorFor<This, Method> {
   const { key, tags, cache = DEFAULT_NAME, ...rest } = { ...options };
   const decorator = 'CachePut';
-  const layer: Layer = {
+  const middleware: MethodMiddleware = {
     decorator,
     cache,
     needs: 'value',
     unbound: 'call through',
-    check(_site, runtime) {
+    check(_method, runtime) {
       if (key === undefined)
         throw new ConfigurationError('`key` is missing. Pass the key that the readers use.');
       checkKeyOption(key, runtime);
-      runtime.cache.parts.policies.resolve(typeof tags === 'function' ? rest : { ...rest, tags });
+      runtime.cache.parts.resolver.resolve(typeof tags === 'function' ? rest : { ...rest, tags });
     },
     async run(invocation, runtime, next) {
       // Before the method runs: a bad key must not come to light after the work is done.
       const target = checkedKey(fromArguments(key, invocation), invocation, decorator, runtime);
       const entryOptions = { ...rest, tags: fromArguments(tags, invocation) } as EntryOptions;
-      at(invocation.site, decorator, () => runtime.cache.parts.policies.resolve(entryOptions));
+      labelErrors(invocation.method, decorator, () =>
+        runtime.cache.parts.resolver.resolve(entryOptions),
+      );
       const result = await next();
       try {
         if (result === undefined) await runtime.cache.delete(target, entryOptions);
@@ -45,5 +47,6 @@ export function CachePut<This, Method extends AnyMethod>(
       return result;
     },
   };
-  return (prototype, name, descriptor) => addLayer({ ...layer }, prototype, name, descriptor);
+  return (prototype, name, descriptor) =>
+    addMiddleware({ ...middleware }, prototype, name, descriptor);
 }

@@ -1,28 +1,28 @@
 import { SetMetadata } from '@nestjs/common';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
-import type { Policy } from '../../cache/options/policy.js';
-import { waitsForItself } from '../../cache/read/reader.js';
+import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
+import { waitsForItself } from '../../cache/read/read-through.js';
 import { invalid, toFunction } from '../../support/checks.js';
 import type { Duration } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { encodeArguments, fit, UnfitArgumentError } from '../../values/argument-key.js';
-import { isFilling, type Visit } from '../core/visit.js';
+import { isFilling, type HandlerContext } from '../core/handler-context.js';
 import { bypass, markServed, serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
 import { ownsResponse } from './route-parameters.js';
 import { isHandler, metadata, NO_CACHE } from '../core/metadata.js';
-import { addLayer } from '../core/methods/decorated-method.js';
+import { addMiddleware } from '../core/methods/decorated-method.js';
 import {
-  at,
+  labelErrors,
   checkedKey,
   checkKeyOption,
   fromArguments,
   isSkipped,
   refuseOptions,
   type Invocation,
-  type Layer,
-  type Site,
-} from '../core/methods/layer.js';
+  type MethodMiddleware,
+  type MethodInfo,
+} from '../core/methods/middleware.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { AnyMethod, CachedOptions, DecoratorFor, RouteRequest } from '../core/options.js';
@@ -33,7 +33,7 @@ export function Cached<This, Method extends AnyMethod, Request = RouteRequest>(
 ): DecoratorFor<This, Method> {
   const given = (typeof options === 'object' ? options : { ttl: options }) as CachedOptions;
   return (prototype, name, descriptor) =>
-    addLayer(new CachedLayer(given), prototype, name, descriptor);
+    addMiddleware(new CachedMiddleware(given), prototype, name, descriptor);
 }
 
 /** Keeps a route or a controller out of the global `HttpCacheInterceptor`. */
@@ -43,7 +43,7 @@ export function NoCache(): MethodDecorator & ClassDecorator {
 
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 
-export class CachedLayer implements Layer {
+export class CachedMiddleware implements MethodMiddleware {
   readonly decorator = 'Cached';
   readonly needs = 'value';
   readonly unbound = 'call through';
@@ -51,7 +51,7 @@ export class CachedLayer implements Layer {
   private readonly entryOptions: EntryOptions;
   private readonly prefixes = new WeakMap<object, string>();
   /** The options resolved over some cache's defaults, for the decision on a hit. */
-  private resolved: { base: Policy; policy: Policy } | undefined;
+  private resolved: { base: ResolvedEntryOptions; resolved: ResolvedEntryOptions } | undefined;
 
   constructor(private readonly options: CachedOptions) {
     const {
@@ -67,17 +67,17 @@ export class CachedLayer implements Layer {
     this.entryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
   }
 
-  check(site: Site, runtime: Runtime, isRequestScoped: boolean): void {
+  check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void {
     const { key, scope, vary, skip } = this.options;
-    this.policyFor(runtime);
+    this.resolvedFor(runtime);
     checkKeyOption(key, runtime);
     if (typeof key === 'string' && /[:/$]\{\w+\}/.test(key)) {
       runtime.log.warnOnce(
-        `${site.label}: the key "${key}" is used as it is, for all arguments. To fill it in, pass a function as \`key\`.`,
+        `${method.label}: the key "${key}" is used as it is, for all arguments. To fill it in, pass a function as \`key\`.`,
       );
     }
-    if (site.role !== 'route') refuseOptions({ scope, vary }, 'HTTP routes');
-    if (!isHandler(site.role)) refuseOptions({ skip }, 'routes, resolvers and message handlers');
+    if (method.role !== 'route') refuseOptions({ scope, vary }, 'HTTP routes');
+    if (!isHandler(method.role)) refuseOptions({ skip }, 'routes, resolvers and message handlers');
     if (skip !== undefined) toFunction(skip, 'skip');
     if (scope !== undefined && scope !== 'public' && typeof scope !== 'function') {
       throw invalid('scope', "'public' or a function of the request", scope);
@@ -98,7 +98,7 @@ export class CachedLayer implements Layer {
         'the provider is request-scoped, so its result may depend on more than its arguments. Pass a `key` that includes all of it.',
       );
     }
-    if (site.role === 'route' && ownsResponse(site.prototype, site.name)) {
+    if (method.role === 'route' && ownsResponse(method.prototype, method.name)) {
       throw new ConfigurationError(
         'a handler that streams events or writes its own response (@Sse, @Res, @Next) has no result to cache. Cache the service that it calls.',
       );
@@ -106,16 +106,16 @@ export class CachedLayer implements Layer {
   }
 
   run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown> {
-    const { visit } = invocation;
-    const route = visit?.transport === 'http' ? visit : undefined;
+    const { context } = invocation;
+    const route = context?.transport === 'http' ? context : undefined;
     // An interceptor that retries or queues can run the handler again, perhaps for another request.
     if (route && !route.claim(this)) return next();
-    if (visit && isSkipped(this.options.skip, visit.request))
+    if (context && isSkipped(this.options.skip, context.request))
       return route ? bypass(route, next) : next();
     const key = this.keyOf(invocation, runtime, route);
     if (key === undefined) return bypass(route!, next);
 
-    const hit = runtime.cache.reads.hit(key, this.policyFor(runtime));
+    const hit = runtime.cache.reads.hit(key, this.resolvedFor(runtime));
     if (hit) {
       if (route) markServed(route, 'HIT');
       return hit;
@@ -130,21 +130,23 @@ export class CachedLayer implements Layer {
     );
   }
 
-  private policyFor({
+  private resolvedFor({
     cache: {
-      parts: { policies },
+      parts: { resolver },
     },
-  }: Runtime): Policy {
-    if (this.resolved?.base !== policies.base) {
-      this.resolved = { base: policies.base, policy: policies.resolve(this.entryOptions) };
+  }: Runtime): ResolvedEntryOptions {
+    if (this.resolved?.base !== resolver.base) {
+      this.resolved = { base: resolver.base, resolved: resolver.resolve(this.entryOptions) };
     }
-    return this.resolved.policy;
+    return this.resolved.resolved;
   }
 
   private optionsFor(invocation: Invocation, runtime: Runtime): EntryOptions {
     if (typeof this.options.tags !== 'function') return this.entryOptions;
     const tags = fromArguments(this.options.tags, invocation) as string[];
-    at(invocation.site, this.decorator, () => runtime.cache.parts.policies.resolve({ tags }));
+    labelErrors(invocation.method, this.decorator, () =>
+      runtime.cache.parts.resolver.resolve({ tags }),
+    );
     return { ...this.entryOptions, tags };
   }
 
@@ -152,33 +154,33 @@ export class CachedLayer implements Layer {
   private keyOf(
     invocation: Invocation,
     runtime: Runtime,
-    route: Visit | undefined,
+    route: HandlerContext | undefined,
   ): string | undefined {
     const { key } = this.options;
     if (key !== undefined) return (fromArguments(key, invocation) as string | undefined) ?? '';
-    const { site, args } = invocation;
+    const { method, args } = invocation;
     const prefix = this.prefixOf(invocation, runtime);
     try {
       if (route) return routeKey(prefix, route, args, this.options, runtime.types);
       const encoded = encodeArguments(
-        isHandler(site.role) ? declaredOnly(site, args) : args,
+        isHandler(method.role) ? declaredOnly(method, args) : args,
         runtime.types,
       );
       // `join` makes one flat string, which a Map hashes sooner than the pair that `+` makes.
       return [prefix, fit(encoded, Math.min(runtime.maxKeyLength - prefix.length, 200))].join('');
     } catch (error) {
       if (!(error instanceof UnfitArgumentError)) throw error;
-      throw new ConfigurationError(`${site.label}: ${error.message}. Pass \`key\` to @Cached.`);
+      throw new ConfigurationError(`${method.label}: ${error.message}. Pass \`key\` to @Cached.`);
     }
   }
 
-  private prefixOf({ self, site, registry }: Invocation, runtime: Runtime): string {
+  private prefixOf({ self, method, registry }: Invocation, runtime: Runtime): string {
     let prefix = this.prefixes.get(self);
     if (prefix === undefined) {
       // Boot cannot see the class that a factory makes, nor one in a module that is loaded later.
       if (registry!.isRequestScoped(self))
-        at(site, this.decorator, () => this.check(site, runtime, true));
-      const owner = `${registry!.names.ofInstance(self)}.${String(site.name)}`;
+        labelErrors(method, this.decorator, () => this.check(method, runtime, true));
+      const owner = `${registry!.names.ofInstance(self)}.${String(method.name)}`;
       prefix = [fit(owner, runtime.maxKeyLength - 50), ':'].join('');
       this.prefixes.set(self, prefix);
     }
@@ -187,6 +189,6 @@ export class CachedLayer implements Layer {
 }
 
 /** Nest passes a transport's raw arguments to a handler that asks for none of them. */
-function declaredOnly({ prototype, name }: Site, args: unknown[]): unknown[] {
+function declaredOnly({ prototype, name }: MethodInfo, args: unknown[]): unknown[] {
   return args.slice(0, metadata<unknown[]>('design:paramtypes', prototype, name)?.length);
 }

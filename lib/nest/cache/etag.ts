@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import type { RouteRequest } from '../core/options.js';
-import type { Visit } from '../core/visit.js';
+import type { HandlerContext } from '../core/handler-context.js';
 import type { HttpResponse } from '../core/response.js';
 
 // The ETag is a hash of the body as it is sent, after every interceptor has had its say.
@@ -28,9 +28,9 @@ function isNotModified({ method, headers }: RouteRequest, response: HttpResponse
 }
 
 /** Express ignores `If-None-Match` beside `Cache-Control: no-cache`, which `fetch` adds to it. */
-export function allowNotModified(visit: Visit): void {
-  const request = visit.request as RouteRequest;
-  const response = visit.response!;
+export function allowNotModified(context: HandlerContext): void {
+  const request = context.request as RouteRequest;
+  const response = context.response!;
   if (request.headers['if-none-match'] === undefined || response.raw) return;
   Object.defineProperty(request, 'fresh', {
     configurable: true,

@@ -8,16 +8,16 @@ import {
 import { ApplicationConfig } from '@nestjs/core';
 import { defer, lastValueFrom, type Observable } from 'rxjs';
 import { fit, UnfitArgumentError } from '../../values/argument-key.js';
-import { CachedLayer } from './cached.decorator.js';
+import { CachedMiddleware } from './cached.decorator.js';
 import type { RouteRequest } from '../core/options.js';
 import { handlerOf } from '../core/handler.js';
-import { clientLimitsOf } from '../rate-limit/limit.js';
+import { clientLimitsOf } from '../rate-limit/rate-limit.middleware.js';
 import {
   countModuleLimits,
   RateLimitInterceptor,
   requireInjection,
 } from '../rate-limit/rate-limit.interceptor.js';
-import { visitOf, type Visit } from '../core/visit.js';
+import { handlerContextOf, type HandlerContext } from '../core/handler-context.js';
 import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
 import { CacheRegistry, DEFAULT_NAME } from '../core/registry.js';
 import type { Runtime } from '../../runtime/runtime.js';
@@ -44,42 +44,44 @@ export class HttpCacheInterceptor implements NestInterceptor {
     this.config = config;
   }
 
-  intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
-    if (!isHttp(context)) return next.handle();
-    const visit = visitOf(context);
-    const { method } = visit.request as RouteRequest;
+  intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
+    if (!isHttp(execution)) return next.handle();
+    const context = handlerContextOf(execution);
+    const { method } = context.request as RouteRequest;
     const isTaken =
-      !visit.claim(HttpCacheInterceptor) ||
-      visit.layers.some((layer) => layer instanceof CachedLayer);
+      !context.claim(HttpCacheInterceptor) ||
+      context.middleware.some((item) => item instanceof CachedMiddleware);
     if (isTaken || (method !== 'GET' && method !== 'HEAD')) return next.handle();
 
-    if (!this.isCacheable(context, visit)) return bypass(visit, () => next.handle());
-    return defer(() => this.serve(context, visit, next));
+    if (!this.isCacheable(execution, context)) return bypass(context, () => next.handle());
+    return defer(() => this.serve(execution, context, next));
   }
 
-  private isCacheable(context: ExecutionContext, visit: Visit): boolean {
-    const [type, handler] = [context.getClass(), context.getHandler()];
+  private isCacheable(execution: ExecutionContext, context: HandlerContext): boolean {
+    const [type, handler] = [execution.getClass(), execution.getHandler()];
     if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
     // Its result may depend on any part of the request.
     if (this.registry.isRequestScoped(type)) return false;
     // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
-    const counted = clientLimitsOf(visit.layers).filter((limit) => visit.counted.includes(limit));
-    if (counted.length < visit.handler.reachable.length) return false;
-    const control = visit.response!.getHeader('cache-control');
+    const counted = clientLimitsOf(context.middleware).filter((limit) =>
+      context.counted.includes(limit),
+    );
+    if (counted.length < context.handler.reachable.length) return false;
+    const control = context.response!.getHeader('cache-control');
     if (typeof control === 'string' && control.includes('no-store')) return false;
-    const { method } = handlerOf(context);
-    return method in type.prototype && !ownsResponse(type.prototype as object, method);
+    const { name } = handlerOf(execution);
+    return name in type.prototype && !ownsResponse(type.prototype as object, name);
   }
 
   private async serve(
-    context: ExecutionContext,
-    visit: Visit,
+    execution: ExecutionContext,
+    context: HandlerContext,
     next: CallHandler,
   ): Promise<unknown> {
     // A hit would not reach a limit that was registered after this interceptor.
     const others: unknown[] = [
       ...this.config.getGlobalInterceptors(),
-      ...[context.getClass(), context.getHandler()].flatMap(
+      ...[execution.getClass(), execution.getHandler()].flatMap(
         (holder) => metadata<unknown[]>(NestKey.interceptors, holder) ?? [],
       ),
     ];
@@ -88,29 +90,30 @@ export class HttpCacheInterceptor implements NestInterceptor {
         (other) => other === RateLimitInterceptor || other instanceof RateLimitInterceptor,
       )
     ) {
-      await countModuleLimits(context, this.registry);
+      await countModuleLimits(execution, this.registry);
     }
     const runtime = this.registry.get(DEFAULT_NAME);
     const run = (): Promise<unknown> => lastValueFrom(next.handle(), { defaultValue: undefined });
-    const key = await this.keyOf(context, visit, runtime);
-    if (key === undefined) return bypass(visit, run);
+    const key = await this.keyOf(execution, context, runtime);
+    if (key === undefined) return bypass(context, run);
     // An interceptor further in may have worked out who the caller is.
     const keyHeld = async (): Promise<boolean> =>
-      (await this.keyOf(context, visit, runtime)) === key;
-    return serveRoute(runtime.cache, visit, key, OPTIONS, run, keyHeld);
+      (await this.keyOf(execution, context, runtime)) === key;
+    return serveRoute(runtime.cache, context, key, OPTIONS, run, keyHeld);
   }
 
   private async keyOf(
-    context: ExecutionContext,
-    visit: Visit,
+    execution: ExecutionContext,
+    context: HandlerContext,
     runtime: Runtime,
   ): Promise<string | undefined> {
-    const { type, method } = handlerOf(context);
-    const owner = `${this.registry.names.ofClass(type)}.${method}`;
-    const inputs = await inputsOf(context, method);
+    const { type, name } = handlerOf(execution);
+    const owner = `${this.registry.names.ofClass(type)}.${name}`;
+    const inputs = await inputsOf(execution, name);
     try {
       return (
-        inputs && routeKey(fit(owner, runtime.maxKeyLength - 50), visit, inputs, {}, runtime.types)
+        inputs &&
+        routeKey(fit(owner, runtime.maxKeyLength - 50), context, inputs, {}, runtime.types)
       );
     } catch (error) {
       if (error instanceof UnfitArgumentError) return undefined;

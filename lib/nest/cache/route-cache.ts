@@ -5,20 +5,20 @@ import type { EntryOptions } from '../../cache/options/entry-options.js';
 import type { FactoryContext } from '../../cache/entry/types.js';
 import { hasMethods } from '../../support/checks.js';
 import { randomId } from '../../support/ids.js';
-import type { Visit } from '../core/visit.js';
+import type { HandlerContext } from '../core/handler-context.js';
 import { allowNotModified } from './etag.js';
 import { fingerprint, setHeader, whenSent } from '../core/response.js';
 
 /** Stands for a result that belongs to one request, so that no other request that joined gets it. */
 const PRIVATE = `private ${randomId()}`;
 
-export function markServed(visit: Visit, outcome: 'HIT' | 'MISS' | 'STALE'): void {
-  setHeader(visit.response!, 'X-Cache', outcome);
-  allowNotModified(visit);
+export function markServed(context: HandlerContext, outcome: 'HIT' | 'MISS' | 'STALE'): void {
+  setHeader(context.response!, 'X-Cache', outcome);
+  allowNotModified(context);
 }
 
-export function bypass<T>(visit: Visit, run: () => T): T {
-  setHeader(visit.response!, 'X-Cache', 'BYPASS');
+export function bypass<T>(context: HandlerContext, run: () => T): T {
+  setHeader(context.response!, 'X-Cache', 'BYPASS');
   return run();
 }
 
@@ -28,21 +28,21 @@ export function bypass<T>(visit: Visit, run: () => T): T {
  */
 export async function serveRoute(
   cache: CacheService,
-  visit: Visit,
+  context: HandlerContext,
   key: string,
   options: EntryOptions | undefined,
   run: () => Promise<unknown>,
   keyHeld?: () => Promise<boolean>,
 ): Promise<unknown> {
-  const response = visit.response!;
+  const response = context.response!;
   let own: { value: unknown } | undefined;
   /** The response as it was when the cache answered. */
   let answered: string | undefined;
   let running = false;
-  const factory = async (context: FactoryContext<unknown>): Promise<unknown> => {
+  const factory = async (load: FactoryContext<unknown>): Promise<unknown> => {
     running = true;
     // A refresh behind waits until the response has gone, so that the handler cannot change it.
-    if (context.stale) await setImmediate();
+    if (load.stale) await setImmediate();
     const isBehind = answered !== undefined;
     if (isBehind) await whenSent(response);
     const before = fingerprint(response);
@@ -50,14 +50,14 @@ export async function serveRoute(
     // After an answer at a soft timeout, the changes to the response are the platform's.
     const after = (isBehind ? undefined : answered) ?? fingerprint(response);
     if (!isStream(value) && after === before && (!keyHeld || (await keyHeld()))) return value;
-    context.skipStore();
+    load.skipStore();
     own = { value };
     return PRIVATE;
   };
   const { value, source, stale } = await cache.getOrSetEntry(key, factory, options);
   answered = running ? fingerprint(response) : '';
-  if (own || value === PRIVATE) return bypass(visit, () => (own ? own.value : run()));
-  markServed(visit, stale ? 'STALE' : source === 'factory' ? 'MISS' : 'HIT');
+  if (own || value === PRIVATE) return bypass(context, () => (own ? own.value : run()));
+  markServed(context, stale ? 'STALE' : source === 'factory' ? 'MISS' : 'HIT');
   return value;
 }
 

@@ -3,7 +3,7 @@ import { encodeArguments, UnfitArgumentError } from '../../values/argument-key.j
 import type { TypeRegistry } from '../../values/type-registry.js';
 import type { CachedOptions, RouteRequest } from '../core/options.js';
 import { idOf } from '../core/client-id.js';
-import type { Visit } from '../core/visit.js';
+import type { HandlerContext } from '../core/handler-context.js';
 import { setHeader } from '../core/response.js';
 
 type Request = RouteRequest & { originalUrl?: string; raw?: unknown };
@@ -14,13 +14,13 @@ type Request = RouteRequest & { originalUrl?: string; raw?: unknown };
  */
 export function routeKey(
   prefix: string,
-  visit: Visit,
+  context: HandlerContext,
   args: readonly unknown[],
   { scope, vary }: Pick<CachedOptions, 'scope' | 'vary'>,
   types: TypeRegistry,
 ): string | undefined {
-  const request = visit.request as Request;
-  const response = visit.response!;
+  const request = context.request as Request;
+  const response = context.response!;
   const { headers } = request;
   const caller =
     scope === 'public'

@@ -1,7 +1,7 @@
 import ipaddr from 'ipaddr.js';
 import { invalid } from '../../support/checks.js';
 import { digest } from '../../support/ids.js';
-import type { Visit } from './visit.js';
+import type { HandlerContext } from './handler-context.js';
 
 interface Addressed {
   ip?: string;
@@ -17,7 +17,7 @@ const READABLE = /^[\w.@:+-]{1,64}$/;
 const IPV6_PREFIX_BYTES = 7;
 
 /** The client's address as the platform reports it. Which proxies to trust is the platform's setting. */
-export function addressOf({ transport, request }: Visit): string {
+export function addressOf({ transport, request }: HandlerContext): string {
   if (transport === 'rpc') return 'all';
   const client = Object(request) as Addressed;
   const socket = client.socket ?? client._socket ?? client.extra?.request?.socket;

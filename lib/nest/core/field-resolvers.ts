@@ -1,8 +1,8 @@
 import { createParamDecorator, type ExecutionContext } from '@nestjs/common';
-import { impersonate, LAYERS, metadata, NestKey, type AnyFunction } from './metadata.js';
-import { layersOf, type Layer } from './methods/layer.js';
+import { impersonate, MIDDLEWARE, metadata, NestKey, type AnyFunction } from './metadata.js';
+import { middlewareOf, type MethodMiddleware } from './methods/middleware.js';
 import { bodyOf, toGraphqlError } from './transport-errors.js';
-import { fieldVisitOf, type Visit } from './visit.js';
+import { fieldContextOf, type HandlerContext } from './handler-context.js';
 
 // Nest runs no interceptors on GraphQL field resolvers unless the app asks for that. So the request
 // comes as one more argument, and errors are translated by a wrapper.
@@ -26,7 +26,7 @@ export function prepareFieldResolver(
     metadata<Record<string, { index: number }>>(NestKey.parameters, prototype.constructor, name) ??
       {},
   );
-  if (layersOf(prototype, name).length > 0 && parameters.length > 0) {
+  if (middlewareOf(prototype, name).length > 0 && parameters.length > 0) {
     CarryRequest()(
       prototype,
       name,
@@ -42,14 +42,18 @@ export function prepareFieldResolver(
     return result instanceof Promise ? result.catch(rethrow) : result;
   }, method);
   prepared.add(wrapper);
-  Reflect.defineMetadata(LAYERS, layersOf(prototype, name), prototype, name);
+  Reflect.defineMetadata(MIDDLEWARE, middlewareOf(prototype, name), prototype, name);
   Object.defineProperty(prototype, name, { value: wrapper, writable: true, configurable: true });
 }
 
 /** Takes the added argument off again. A resolver that declares no parameters gets GraphQL's own. */
-export function takeFieldVisit(args: unknown[], layers: readonly Layer[]): Visit | undefined {
-  if (args.at(-1) instanceof Carrier) return fieldVisitOf((args.pop() as Carrier).args(), layers);
+export function takeFieldContext(
+  args: unknown[],
+  middleware: readonly MethodMiddleware[],
+): HandlerContext | undefined {
+  if (args.at(-1) instanceof Carrier)
+    return fieldContextOf((args.pop() as Carrier).args(), middleware);
   return args.length === 4 && 'fieldNodes' in Object(args[3])
-    ? fieldVisitOf(args, layers)
+    ? fieldContextOf(args, middleware)
     : undefined;
 }

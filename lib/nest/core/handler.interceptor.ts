@@ -11,9 +11,9 @@ import { metadata, NestKey } from './metadata.js';
 
 import type { CacheRegistry } from './registry.js';
 import { handlerOf } from './handler.js';
-import { clientLimitsOf, countAll } from '../rate-limit/limit.js';
+import { clientLimitsOf, countAll } from '../rate-limit/rate-limit.middleware.js';
 import { bodyOf, setRetryAfter, toTransportError } from './transport-errors.js';
-import { visitOf, withVisit, type Transport } from './visit.js';
+import { handlerContextOf, withHandlerContext, type Transport } from './handler-context.js';
 
 /**
  * Stands in front of every handler. It hands the request to our decorators, counts the limits that
@@ -23,11 +23,11 @@ export class HandlerInterceptor implements NestInterceptor {
   /** The one on gateways and message handlers has no app: it is kept on classes, which apps share. */
   constructor(private readonly app?: { registry: CacheRegistry; config: ApplicationConfig }) {}
 
-  intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
-    const transport = context.getType<Transport>();
-    if (this.app && !isHttp(context) && transport !== 'graphql') return next.handle();
+  intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
+    const transport = execution.getType<Transport>();
+    if (this.app && !isHttp(execution) && transport !== 'graphql') return next.handle();
     return new Observable((subscriber) => {
-      const fail = (error: unknown): void => this.fail(error, context, subscriber);
+      const fail = (error: unknown): void => this.fail(error, execution, subscriber);
       const proceed = (): void => {
         const observer = {
           next: (value: unknown) => subscriber.next(value),
@@ -36,25 +36,25 @@ export class HandlerInterceptor implements NestInterceptor {
         };
         subscriber.add(next.handle().subscribe(observer));
       };
-      const handler = handlerOf(context);
+      const handler = handlerOf(execution);
       if (handler.reachable.length === 0) return proceed();
       try {
-        const visit = visitOf(context);
-        const limits = clientLimitsOf(visit.layers);
+        const context = handlerContextOf(execution);
+        const limits = clientLimitsOf(context.middleware);
         // The order is kept: from the first limit that needs the arguments, the wrapper takes over.
         const late = limits.findIndex(({ needsArguments }) => needsArguments);
         const early = late < 0 ? limits : limits.slice(0, late);
-        const counting = this.app && countAll(early, handler, visit, this.app.registry);
-        if (counting) counting.then(() => withVisit(visit, proceed)).catch(fail);
-        else withVisit(visit, proceed);
+        const counting = this.app && countAll(early, handler, context, this.app.registry);
+        if (counting) counting.then(() => withHandlerContext(context, proceed)).catch(fail);
+        else withHandlerContext(context, proceed);
       } catch (error) {
         fail(error);
       }
     });
   }
 
-  private fail(error: unknown, context: ExecutionContext, subscriber: Subscriber<unknown>): void {
-    void translate(error, context, this.app?.config).then((translated) =>
+  private fail(error: unknown, execution: ExecutionContext, subscriber: Subscriber<unknown>): void {
+    void translate(error, execution, this.app?.config).then((translated) =>
       subscriber.error(translated),
     );
   }
@@ -63,16 +63,16 @@ export class HandlerInterceptor implements NestInterceptor {
 /** The error to throw in place of `error`. One that a filter of the app names is left as it is. */
 export async function translate(
   error: unknown,
-  context: ExecutionContext,
+  execution: ExecutionContext,
   config: ApplicationConfig | undefined,
 ): Promise<unknown> {
   const body = bodyOf(error);
   if (!body) return error;
-  const transport = context.getType<Transport>();
-  if (transport === 'http') setRetryAfter(body, context.getArgByIndex<HttpResponse>(1));
+  const transport = execution.getType<Transport>();
+  if (transport === 'http') setRetryAfter(body, execution.getArgByIndex<HttpResponse>(1));
   const filters = [
     ...(config?.getGlobalFilters() ?? []).filter((filter) => !('isFallback' in filter)),
-    ...[context.getClass(), context.getHandler()].flatMap(
+    ...[execution.getClass(), execution.getHandler()].flatMap(
       (holder) => metadata<object[]>(NestKey.filters, holder) ?? [],
     ),
   ];
@@ -96,7 +96,7 @@ export async function translate(
 export class LockInterceptor implements NestInterceptor {
   private readonly inner = new HandlerInterceptor();
 
-  intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
-    return this.inner.intercept(context, next);
+  intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
+    return this.inner.intercept(execution, next);
   }
 }

@@ -1,15 +1,15 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Class } from '../../values/classes.js';
 import { methodsOf } from './metadata.js';
-import { layersOf, type Layer } from './methods/layer.js';
+import { middlewareOf, type MethodMiddleware } from './methods/middleware.js';
 
 /** The method that a request is on its way to. */
 export interface Handler {
   readonly type: Class;
-  readonly method: string;
-  readonly layers: readonly Layer[];
-  /** Those, and the layers of the methods that it overrides and may call through `super`. */
-  readonly reachable: readonly Layer[];
+  readonly name: string;
+  readonly middleware: readonly MethodMiddleware[];
+  /** Those, and the middleware of the methods that it overrides and may call through `super`. */
+  readonly reachable: readonly MethodMiddleware[];
 }
 
 const handlers = new WeakMap<object, WeakMap<object, Handler>>();
@@ -27,15 +27,15 @@ export function handlerOf(context: ExecutionContext): Handler {
 function describe(type: Class<object>, callback: { name: string }): Handler {
   // Another library's wrapper need not have the method's name.
   const name =
-    [...methodsOf(type.prototype)].find(([, method]) => method === callback)?.[0] ?? callback.name;
-  const reachable = new Set<Layer>();
+    [...methodsOf(type.prototype)].find(([, name]) => name === callback)?.[0] ?? callback.name;
+  const reachable = new Set<MethodMiddleware>();
   for (let from: object | null = type.prototype; from; from = Reflect.getPrototypeOf(from)) {
-    for (const layer of layersOf(from, name)) reachable.add(layer);
+    for (const middleware of middlewareOf(from, name)) reachable.add(middleware);
   }
   return {
     type,
-    method: String(name),
-    layers: layersOf(type.prototype, name),
+    name: String(name),
+    middleware: middlewareOf(type.prototype, name),
     reachable: [...reachable],
   };
 }

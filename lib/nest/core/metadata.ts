@@ -23,7 +23,7 @@ const ROLE_MARKS: [string, Role][] = [
   ['EVENT_LISTENER_METADATA', 'job'],
 ];
 
-export const LAYERS = Symbol('HybridCache layers');
+export const MIDDLEWARE = Symbol('HybridCache middleware');
 export const NO_CACHE = Symbol('NoCache');
 export const SKIP_RATE_LIMIT = Symbol('SkipRateLimit');
 

@@ -9,7 +9,7 @@ import {
   StoreUnavailableError,
 } from '../../support/errors.js';
 import { setHeader, type HttpResponse } from './response.js';
-import type { Transport } from './visit.js';
+import type { Transport } from './handler-context.js';
 
 /** What a client is told: no key, and nothing of the inside. */
 export interface ErrorBody {

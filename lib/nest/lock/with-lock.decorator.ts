@@ -2,8 +2,13 @@ import { DEFAULT_LOCK_SETTINGS, LOCK_OPTIONS, parseLockOptions } from '../../loc
 import { checkNames, toChoice } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
-import { addLayer } from '../core/methods/decorated-method.js';
-import { checkedKey, checkKeyOption, fromArguments, type Layer } from '../core/methods/layer.js';
+import { addMiddleware } from '../core/methods/decorated-method.js';
+import {
+  checkedKey,
+  checkKeyOption,
+  fromArguments,
+  type MethodMiddleware,
+} from '../core/methods/middleware.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { AnyMethod, DecoratorFor, WithLockOptions } from '../core/options.js';
 
@@ -14,13 +19,13 @@ export function WithLock<This, Method extends AnyMethod>(
   const { key, onBusy = 'wait', cache = DEFAULT_NAME, ...rest } = { ...options };
   const lockOptions = onBusy === 'wait' ? rest : { ...rest, wait: 0 };
   const decorator = 'WithLock';
-  const layer: Layer = {
+  const middleware: MethodMiddleware = {
     decorator,
     cache,
     needs: 'end',
     mayNotRun: onBusy === 'skip',
     unbound: 'throw',
-    check(_site, runtime) {
+    check(_method, runtime) {
       checkNames(options, ['key', 'onBusy', 'cache', ...LOCK_OPTIONS], 'the options');
       checkKeyOption(key, runtime);
       parseLockOptions(DEFAULT_LOCK_SETTINGS, rest);
@@ -34,16 +39,17 @@ export function WithLock<This, Method extends AnyMethod>(
       }
     },
     async run(invocation, runtime, next) {
-      const { registry, self, site } = invocation;
+      const { registry, self, method } = invocation;
       const name =
         key === undefined
           ? fit(
-              `${registry!.names.ofClass(self.constructor)}.${String(site.name)}`,
+              `${registry!.names.ofClass(self.constructor)}.${String(method.name)}`,
               runtime.maxKeyLength,
             )
           : checkedKey(fromArguments(key, invocation), invocation, decorator, runtime);
       return runtime.locks.section(name, next, lockOptions, onBusy === 'skip');
     },
   };
-  return (prototype, name, descriptor) => addLayer({ ...layer }, prototype, name, descriptor);
+  return (prototype, name, descriptor) =>
+    addMiddleware({ ...middleware }, prototype, name, descriptor);
 }

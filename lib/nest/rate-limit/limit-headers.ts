@@ -1,4 +1,4 @@
-import type { Visit } from '../core/visit.js';
+import type { HandlerContext } from '../core/handler-context.js';
 import { setHeader, type HttpResponse } from '../core/response.js';
 
 /** A structured-field string. What is not plain ASCII is percent-encoded, so it stays one header. */
@@ -7,7 +7,10 @@ function quote(name: string): string {
 }
 
 /** `RateLimit` and `RateLimit-Policy` list every rule. The `X-` headers show the tightest. */
-export function setLimitHeaders(response: HttpResponse, decisions: Visit['decisions']): void {
+export function setLimitHeaders(
+  response: HttpResponse,
+  decisions: HandlerContext['decisions'],
+): void {
   let policies = '';
   let states = '';
   let tightest = decisions[0];
@@ -25,6 +28,6 @@ export function setLimitHeaders(response: HttpResponse, decisions: Visit['decisi
   setHeader(response, 'X-RateLimit-Reset', String(secondsToReset(tightest)));
 }
 
-function secondsToReset({ status }: Visit['decisions'][number]): number {
+function secondsToReset({ status }: HandlerContext['decisions'][number]): number {
   return Math.ceil((status.allowed ? status.resetInMs : status.retryAfterMs) / 1000);
 }

@@ -1,10 +1,10 @@
 import { SetMetadata } from '@nestjs/common';
 import { ConfigurationError } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
-import { Limit } from './limit.js';
+import { RateLimitMiddleware } from './rate-limit.middleware.js';
 import { isHandler, metadata, methodsOf, roleOf, SKIP_RATE_LIMIT } from '../core/metadata.js';
-import { addLayer } from '../core/methods/decorated-method.js';
-import { layersOf } from '../core/methods/layer.js';
+import { addMiddleware } from '../core/methods/decorated-method.js';
+import { middlewareOf } from '../core/methods/middleware.js';
 import type { AnyMethod, DecoratorFor, RateLimitOptions, RouteRequest } from '../core/options.js';
 
 const CLASS_LIMITS = Symbol('RateLimit');
@@ -19,7 +19,12 @@ export function RateLimit<This, Method extends AnyMethod, Request = RouteRequest
   const given = { ...options } as RateLimitOptions;
   return (target, name, descriptor) => {
     if (name !== undefined) {
-      return addLayer(new Limit(given, layersOf(target as object, name)), target, name, descriptor);
+      return addMiddleware(
+        new RateLimitMiddleware(given, middlewareOf(target as object, name)),
+        target,
+        name,
+        descriptor,
+      );
     }
     const type = target as Class<object>;
     Reflect.defineMetadata(CLASS_LIMITS, [...classLimitsOf(type), given], type);
@@ -41,12 +46,14 @@ export function applyClassLimits(type: Class<object>): void {
   const { prototype } = type;
   for (const options of classLimitsOf(type)) {
     for (const [name, value] of methodsOf(prototype)) {
-      const below = layersOf(prototype, name);
-      const isCovered = below.some((layer) => layer instanceof Limit && layer.options === options);
+      const below = middlewareOf(prototype, name);
+      const isCovered = below.some(
+        (item) => item instanceof RateLimitMiddleware && item.options === options,
+      );
       if (isCovered || !isHandler(roleOf(value)) || metadata(SKIP_RATE_LIMIT, value)) continue;
       const replacement = { value, writable: true, configurable: true };
 
-      addLayer(new Limit(options, below), prototype, name, replacement);
+      addMiddleware(new RateLimitMiddleware(options, below), prototype, name, replacement);
       Object.defineProperty(prototype, name, replacement);
     }
   }

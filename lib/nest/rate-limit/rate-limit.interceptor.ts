@@ -11,12 +11,12 @@ import type { Observable } from 'rxjs';
 import { ConfigurationError } from '../../support/errors.js';
 import { isHttp } from '../core/response.js';
 import { metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
-import type { Layer } from '../core/methods/layer.js';
+import type { MethodMiddleware } from '../core/methods/middleware.js';
 import { CacheRegistry } from '../core/registry.js';
 import { translate } from '../core/handler.interceptor.js';
 import { handlerOf } from '../core/handler.js';
-import { countAll, Limit } from './limit.js';
-import { visitOf } from '../core/visit.js';
+import { countAll, RateLimitMiddleware } from './rate-limit.middleware.js';
+import { handlerContextOf } from '../core/handler-context.js';
 
 /** Counts the module's `rateLimit` rules for a route or a GraphQL operation. */
 export function countModuleLimits(
@@ -29,10 +29,15 @@ export function countModuleLimits(
     metadata(SKIP_RATE_LIMIT, context.getClass())
   )
     return undefined;
-  return countAll(moduleLimitsOf(registry), handlerOf(context), visitOf(context), registry);
+  return countAll(
+    moduleLimitsOf(registry),
+    handlerOf(context),
+    handlerContextOf(context),
+    registry,
+  );
 }
 
-export function moduleLimitsOf(registry: CacheRegistry): Limit[] {
+export function moduleLimitsOf(registry: CacheRegistry): RateLimitMiddleware[] {
   const limits = registry.all().flatMap(({ routeLimits }) => routeLimits);
   if (limits.length > 0) return limits;
   throw new ConfigurationError(
@@ -94,19 +99,20 @@ export class EarlyLimitGuard implements CanActivate {
   ) {}
 
   canActivate(context: ExecutionContext): boolean | Promise<boolean> {
-    const limits = guardLimitsOf(handlerOf(context).layers);
+    const limits = guardLimitsOf(handlerOf(context).middleware);
     if (limits.length === 0) return true;
     return guardWith(
-      () => countAll(limits, handlerOf(context), visitOf(context), this.registry),
+      () => countAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
       context,
       this.config,
     );
   }
 }
 
-export function guardLimitsOf(layers: readonly Layer[]): Limit[] {
-  return layers.filter(
-    (layer): layer is Limit => layer instanceof Limit && layer.options.stage === 'guard',
+export function guardLimitsOf(middleware: readonly MethodMiddleware[]): RateLimitMiddleware[] {
+  return middleware.filter(
+    (item): item is RateLimitMiddleware =>
+      item instanceof RateLimitMiddleware && item.options.stage === 'guard',
   );
 }
 

@@ -11,7 +11,7 @@ export interface Format<S> {
 }
 
 /** A record while it is being changed. */
-export class Draft<S> {
+export class PendingChange<S> {
   /** Set by `save`. At or before `now`, the record is removed. */
   expiresAt: number | undefined;
 
@@ -30,7 +30,7 @@ export class Draft<S> {
 
 interface Change<S> {
   readonly call: StoreCall;
-  apply(draft: Draft<S>): unknown;
+  apply(pending: PendingChange<S>): unknown;
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
@@ -56,7 +56,7 @@ export class Committer<S> {
   }
 
   /** `apply` runs again if another node wrote first, so it must touch only the draft. */
-  change<R>(id: string, call: StoreCall, apply: (draft: Draft<S>) => R): Promise<R> {
+  change<R>(id: string, call: StoreCall, apply: (pending: PendingChange<S>) => R): Promise<R> {
     return new Promise((resolve, reject) => {
       const change = { call, apply, resolve, reject } as Change<S>;
       const queue = this.waiting.get(id);
@@ -85,14 +85,20 @@ export class Committer<S> {
     const bytes =
       stored && Buffer.from(stored.data.buffer, stored.data.byteOffset, stored.data.length);
     const state = bytes?.length ? this.format.decode(bytes) : this.format.empty();
-    const draft = new Draft(state ?? this.format.empty(), this.backend.now(), state === undefined);
+    const pending = new PendingChange(
+      state ?? this.format.empty(),
+      this.backend.now(),
+      state === undefined,
+    );
     const wanted = changes.filter(({ call }) => !call.abandoned);
-    const results = wanted.map((change) => change.apply(draft));
+    const results = wanted.map((change) => change.apply(pending));
 
-    const { expiresAt } = draft;
+    const { expiresAt } = pending;
     if (expiresAt !== undefined) {
       const record =
-        expiresAt > draft.now ? { data: this.format.encode(draft.state), expiresAt } : undefined;
+        expiresAt > pending.now
+          ? { data: this.format.encode(pending.state), expiresAt }
+          : undefined;
       if ((record ?? stored) && !(await this.backend.swap(id, stored?.revision, record)))
         return false;
     }

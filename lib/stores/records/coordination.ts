@@ -43,10 +43,10 @@ export function recordLimits(backend: RecordBackend, prefix: string): LimitStore
   });
   return {
     apply: (key, request, call) =>
-      records.change(records.idOf(key), call, (draft) => {
-        const { state, now } = draft;
+      records.change(records.idOf(key), call, (pending) => {
+        const { state, now } = pending;
         const allowed = applyToWindow(state, request, now);
-        if (request.action !== 'peek') draft.save(windowExpiry(state, request));
+        if (request.action !== 'peek') pending.save(windowExpiry(state, request));
         return { ...state, allowed, now };
       }),
   };
@@ -72,9 +72,9 @@ export function recordLocks(backend: RecordBackend, prefix: string): LockStore {
     call: StoreCall,
     apply: (state: LockState, now: number) => R,
   ): Promise<R> =>
-    records.change(records.idOf(key), call, (draft) => {
-      const result = apply(draft.state, draft.now);
-      draft.save(lockExpiry(draft.state, draft.now));
+    records.change(records.idOf(key), call, (pending) => {
+      const result = apply(pending.state, pending.now);
+      pending.save(lockExpiry(pending.state, pending.now));
       return result;
     });
   return {

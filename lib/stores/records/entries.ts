@@ -4,7 +4,7 @@ import {
   encodeRecord,
   Kind,
   NO_POSITION,
-  toReading,
+  toKeyState,
   type EntryRecord,
 } from '../../protocol/entry-record.js';
 import {
@@ -16,14 +16,14 @@ import {
   type Invalidation,
   type LogPosition,
   type NewEntry,
-  type Permit,
-  type Reading,
+  type LeaseGrant,
+  type KeyState,
   type StoreCall,
 } from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';
-import { Committer, type Draft } from './committer.js';
+import { Committer, type PendingChange } from './committer.js';
 
-type EntryDraft = Draft<EntryRecord>;
+type EntryChange = PendingChange<EntryRecord>;
 
 const PURGE_STEP = 50;
 
@@ -39,64 +39,64 @@ export class RecordEntries implements EntryStore {
     this.records = new Committer(backend, prefix, format);
   }
 
-  read(key: string, call: StoreCall): Promise<Reading> {
-    return this.change(key, call, readingOf);
+  read(key: string, call: StoreCall): Promise<KeyState> {
+    return this.change(key, call, keyStateOf);
   }
 
-  claim(key: string, { token, reject, steal }: Claim, call: StoreCall): Promise<Reading> {
-    return this.change(key, call, (draft) => {
-      const { state, now } = draft;
-      const usable = isFresh(draft) && reject !== ANY_VERSION && reject !== state.version;
-      const leased = state.leaseUntil > now && state.owner !== steal;
+  claim(key: string, { token, reject, takeOverFrom }: Claim, call: StoreCall): Promise<KeyState> {
+    return this.change(key, call, (pending) => {
+      const { state, now } = pending;
+      const usable = isFresh(pending) && reject !== ANY_VERSION && reject !== state.version;
+      const leased = state.leaseUntil > now && state.owner !== takeOverFrom;
       if (!usable && !leased) {
         state.ticket ||= token;
         state.owner = token;
         state.leaseUntil = now + LEASE_TTL;
-        save(draft);
+        save(pending);
       }
-      return readingOf(draft);
+      return keyStateOf(pending);
     });
   }
 
-  renew(key: string, { token, ticket }: Permit, call: StoreCall): Promise<boolean> {
-    return this.change(key, call, (draft) => {
-      const { state } = draft;
+  renew(key: string, { token, ticket }: LeaseGrant, call: StoreCall): Promise<boolean> {
+    return this.change(key, call, (pending) => {
+      const { state } = pending;
       if (state.ticket !== ticket) return false;
-      if (state.owner === token) state.leaseUntil = draft.now + LEASE_TTL;
-      save(draft);
+      if (state.owner === token) state.leaseUntil = pending.now + LEASE_TTL;
+      save(pending);
       return true;
     });
   }
 
   release(key: string, token: number, keepTicket: boolean, call: StoreCall): Promise<void> {
-    return this.change(key, call, (draft) => release(draft, token, keepTicket));
+    return this.change(key, call, (pending) => release(pending, token, keepTicket));
   }
 
   fill(
     key: string,
     entry: NewEntry,
-    permit: Permit,
+    grant: LeaseGrant,
     _tags: unknown,
     call: StoreCall,
   ): Promise<boolean> {
-    return this.change(key, call, (draft) => {
-      if (draft.state.ticket !== permit.ticket) return false;
-      store(draft, entry, permit.stamp);
+    return this.change(key, call, (pending) => {
+      if (pending.state.ticket !== grant.ticket) return false;
+      store(pending, entry, grant.logPosition);
       return true;
     });
   }
 
-  write(key: string, entry: NewEntry, call: StoreCall, stamp: LogPosition): Promise<void> {
-    return this.change(key, call, (draft) => store(draft, entry, stamp));
+  write(key: string, entry: NewEntry, call: StoreCall, logPosition: LogPosition): Promise<void> {
+    return this.change(key, call, (pending) => store(pending, entry, logPosition));
   }
 
   invalidate(key: string, mode: Invalidation, call: StoreCall): Promise<void> {
-    return this.change(key, call, (draft) => {
-      const { state } = draft;
-      if (mode === 'delete') return remove(draft);
-      state.freshUntil = Math.min(state.freshUntil, draft.now);
+    return this.change(key, call, (pending) => {
+      const { state } = pending;
+      if (mode === 'delete') return remove(pending);
+      state.freshUntil = Math.min(state.freshUntil, pending.now);
       state.ticket = state.owner = state.leaseUntil = 0;
-      save(draft);
+      save(pending);
     });
   }
 
@@ -105,11 +105,12 @@ export class RecordEntries implements EntryStore {
     entry: NewEntry,
     replace: number,
     call: StoreCall,
-    stamp: LogPosition,
-  ): Promise<Reading> {
-    return this.change(key, call, (draft) => {
-      if (!isFresh(draft) || draft.state.version === replace) store(draft, entry, stamp);
-      return readingOf(draft);
+    logPosition: LogPosition,
+  ): Promise<KeyState> {
+    return this.change(key, call, (pending) => {
+      if (!isFresh(pending) || pending.state.version === replace)
+        store(pending, entry, logPosition);
+      return keyStateOf(pending);
     });
   }
 
@@ -118,26 +119,26 @@ export class RecordEntries implements EntryStore {
     entry: NewEntry,
     replace: number,
     call: StoreCall,
-    stamp: LogPosition,
-  ): Promise<Reading> {
-    return this.change(key, call, (draft) => {
-      const { state } = draft;
-      if (!isFresh(draft) || state.version === replace) {
-        store(draft, entry, stamp);
+    logPosition: LogPosition,
+  ): Promise<KeyState> {
+    return this.change(key, call, (pending) => {
+      const { state } = pending;
+      if (!isFresh(pending) || state.version === replace) {
+        store(pending, entry, logPosition);
       } else if (state.kind === Kind.count) {
         state.count += entry.count!;
         state.ticket = state.owner = state.leaseUntil = 0;
-        save(draft);
+        save(pending);
       }
-      return readingOf(draft);
+      return keyStateOf(pending);
     });
   }
 
-  pull(key: string, call: StoreCall): Promise<Reading> {
-    return this.change(key, call, (draft) => {
-      const reading = readingOf(draft);
-      remove(draft);
-      return reading;
+  pull(key: string, call: StoreCall): Promise<KeyState> {
+    return this.change(key, call, (pending) => {
+      const held = keyStateOf(pending);
+      remove(pending);
+      return held;
     });
   }
 
@@ -149,12 +150,12 @@ export class RecordEntries implements EntryStore {
       if (next.done) break;
       batch.push(next.value);
     }
-    const purgeOne = (draft: EntryDraft): void => {
-      const { state } = draft;
+    const purgeOne = (pending: EntryChange): void => {
+      const { state } = pending;
       if (state.kind === Kind.none || state.generation === generation) return;
       const { ticket, owner, leaseUntil } = state;
-      draft.state = { ...emptyRecord(), ticket, owner, leaseUntil };
-      save(draft);
+      pending.state = { ...emptyRecord(), ticket, owner, leaseUntil };
+      save(pending);
     };
     await Promise.all(batch.map((id) => this.records.change(id, call, purgeOne)));
     return batch.length === PURGE_STEP ? ids : undefined;
@@ -164,49 +165,49 @@ export class RecordEntries implements EntryStore {
     yield* this.backend.list(this.records.prefix);
   }
 
-  private change<R>(key: string, call: StoreCall, apply: (draft: EntryDraft) => R): Promise<R> {
+  private change<R>(key: string, call: StoreCall, apply: (pending: EntryChange) => R): Promise<R> {
     return this.records.change(this.records.idOf(key), call, apply);
   }
 }
 
-function readingOf({ state, now, damaged }: EntryDraft): Reading {
-  return toReading(state, now, damaged, NO_POSITION);
+function keyStateOf({ state, now, damaged }: EntryChange): KeyState {
+  return toKeyState(state, now, damaged, NO_POSITION);
 }
 
-function isFresh({ state, now }: EntryDraft): boolean {
+function isFresh({ state, now }: EntryChange): boolean {
   return state.kind !== Kind.none && state.freshUntil > now;
 }
 
-function save(draft: EntryDraft): void {
-  const { keepUntil, ticket } = draft.state;
-  draft.save(Math.max(keepUntil, ticket === 0 ? 0 : draft.now + TICKET_TTL));
+function save(pending: EntryChange): void {
+  const { keepUntil, ticket } = pending.state;
+  pending.save(Math.max(keepUntil, ticket === 0 ? 0 : pending.now + TICKET_TTL));
 }
 
-function remove(draft: EntryDraft): void {
-  draft.state = emptyRecord();
-  save(draft);
+function remove(pending: EntryChange): void {
+  pending.state = emptyRecord();
+  save(pending);
 }
 
-function release(draft: EntryDraft, token: number, keepTicket: boolean): void {
-  const { state } = draft;
+function release(pending: EntryChange, token: number, keepTicket: boolean): void {
+  const { state } = pending;
   if (state.owner !== token) return;
   state.owner = state.leaseUntil = 0;
   // A ticket made by another load's claim may still be of use to that load.
   if (!keepTicket && state.ticket === token) state.ticket = 0;
-  save(draft);
+  save(pending);
 }
 
-function store(draft: EntryDraft, entry: NewEntry, { generation, epoch }: LogPosition): void {
-  draft.state = {
+function store(pending: EntryChange, entry: NewEntry, { generation, epoch }: LogPosition): void {
+  pending.state = {
     ...emptyRecord(),
     kind: entry.count === undefined ? Kind.bytes : Kind.count,
     version: entry.version,
-    freshUntil: draft.now + entry.freshFor,
-    keepUntil: draft.now + entry.keepFor,
+    freshUntil: pending.now + entry.freshFor,
+    keepUntil: pending.now + entry.keepFor,
     generation,
     epoch,
     count: entry.count ?? 0,
     body: entry.body,
   };
-  save(draft);
+  save(pending);
 }

@@ -10,7 +10,7 @@ import type {
   TagChange,
 } from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';
-import { Committer, type Draft, type Format } from './committer.js';
+import { Committer, type PendingChange, type Format } from './committer.js';
 
 /** The head of the log, or a sealed page, which uses `changes` alone. */
 interface LogRecord {
@@ -74,11 +74,15 @@ export class RecordLog implements InvalidationLog {
     };
   }
 
-  async outranks(stamp: LogPosition, tags: readonly string[], call: StoreCall): Promise<boolean> {
-    if (tags.length === 0) return (await this.position(call)).generation !== stamp.generation;
-    for (let from = stamp; ;) {
+  async supersedes(
+    logPosition: LogPosition,
+    tags: readonly string[],
+    call: StoreCall,
+  ): Promise<boolean> {
+    if (tags.length === 0) return (await this.position(call)).generation !== logPosition.generation;
+    for (let from = logPosition; ;) {
       const page = await this.since(from, call);
-      if (page.generation !== stamp.generation || page.floor > stamp.epoch) return true;
+      if (page.generation !== logPosition.generation || page.floor > logPosition.epoch) return true;
       if (page.changes.some(({ tag }) => tags.includes(tag))) return true;
       if (!page.more) return false;
       from = page;
@@ -92,12 +96,12 @@ export class RecordLog implements InvalidationLog {
     call: StoreCall,
   ): Promise<LoggedChange> {
     let full = false;
-    const change = await this.head(call, (draft) => {
-      const { state } = draft;
+    const change = await this.head(call, (pending) => {
+      const { state } = pending;
       const previous = state.epoch;
-      state.epoch = Math.max(previous + 1, Math.floor(draft.now * 1000));
+      state.epoch = Math.max(previous + 1, Math.floor(pending.now * 1000));
       full = state.changes.push({ epoch: state.epoch, mode, tag }) >= PAGE_SIZE;
-      draft.save(Infinity);
+      pending.save(Infinity);
       return { generation: state.generation, previous, epoch: state.epoch, mode, tag };
     });
     if (full && !this.sealing) {
@@ -111,10 +115,10 @@ export class RecordLog implements InvalidationLog {
 
   async restart(call: StoreCall): Promise<LogPosition> {
     const generation = nextToken();
-    const old = await this.head(call, (draft) => {
-      const { state } = draft;
-      draft.state = { ...FORMAT.empty(), generation };
-      draft.save(Infinity);
+    const old = await this.head(call, (pending) => {
+      const { state } = pending;
+      pending.state = { ...FORMAT.empty(), generation };
+      pending.save(Infinity);
       return state;
     });
     await this.removePages(old.generation, old.pages, call).catch(ignore);
@@ -127,20 +131,20 @@ export class RecordLog implements InvalidationLog {
     const ends: number[] = [];
     for (let end = PAGE_SIZE; end <= changes.length; end += PAGE_SIZE) {
       ends.push(changes[end - 1].epoch);
-      await this.page(generation, changes[end - 1].epoch, call, (draft) => {
-        draft.state.changes = changes.slice(end - PAGE_SIZE, end);
-        draft.save(Infinity);
+      await this.page(generation, changes[end - 1].epoch, call, (pending) => {
+        pending.state.changes = changes.slice(end - PAGE_SIZE, end);
+        pending.save(Infinity);
       });
     }
-    const pruned = await this.head(call, (draft) => {
-      const { state } = draft;
+    const pruned = await this.head(call, (pending) => {
+      const { state } = pending;
       if (state.generation !== generation) return ends;
       if (ends.length === 0 || state.changes[0]?.epoch !== changes[0].epoch) return [];
       state.changes.splice(0, ends.length * PAGE_SIZE);
       state.pages.push(...ends);
       const dropped = state.pages.splice(0, state.pages.length - Math.ceil(capacity / PAGE_SIZE));
       state.floor = dropped.at(-1) ?? state.floor;
-      draft.save(Infinity);
+      pending.save(Infinity);
       return dropped;
     });
     await this.removePages(generation, pruned, call);
@@ -148,7 +152,7 @@ export class RecordLog implements InvalidationLog {
 
   private removePages(generation: number, ends: number[], call: StoreCall): Promise<unknown> {
     return Promise.all(
-      ends.map((end) => this.page(generation, end, call, (draft) => draft.save(0))),
+      ends.map((end) => this.page(generation, end, call, (pending) => pending.save(0))),
     );
   }
 
@@ -160,13 +164,13 @@ export class RecordLog implements InvalidationLog {
     }));
   }
 
-  private head<R>(call: StoreCall, apply: (draft: Draft<LogRecord>) => R): Promise<R> {
-    return this.records.change(`${this.records.prefix}head`, call, (draft) => {
-      if (draft.state.generation === 0) {
-        draft.state.generation = nextToken();
-        draft.save(Infinity);
+  private head<R>(call: StoreCall, apply: (pending: PendingChange<LogRecord>) => R): Promise<R> {
+    return this.records.change(`${this.records.prefix}head`, call, (pending) => {
+      if (pending.state.generation === 0) {
+        pending.state.generation = nextToken();
+        pending.save(Infinity);
       }
-      return apply(draft);
+      return apply(pending);
     });
   }
 
@@ -174,7 +178,7 @@ export class RecordLog implements InvalidationLog {
     generation: number,
     end: number,
     call: StoreCall,
-    apply: (draft: Draft<LogRecord>) => R,
+    apply: (pending: PendingChange<LogRecord>) => R,
   ): Promise<R> {
     return this.records.change(this.records.idOf(`${generation}:${end}`), call, apply);
   }

@@ -28,7 +28,7 @@ export class Result {
   }
 }
 
-export interface Request<T> {
+export interface BatchedCall<T> {
   readonly operation: Operation;
   readonly key: string;
   readonly numbers: readonly number[];
@@ -44,13 +44,13 @@ const BATCH_HEADER = 14;
 const REPLY_HEADER = 25;
 
 /** Whether any fresh entry answers it: a read, or a claim that rejects no version. */
-function isLookup({ operation, numbers }: Request<unknown>): boolean {
+function isLookup({ operation, numbers }: BatchedCall<unknown>): boolean {
   return operation === 'read' || (operation === 'claim' && numbers[1] === 0);
 }
 
 /** The script's first argument. `storeNow` is the latest that Redis's clock can be reading. */
 export function encodeFrames(
-  requests: readonly Request<unknown>[],
+  requests: readonly BatchedCall<unknown>[],
   hasLog: boolean,
   prefixLength: number,
   storeNow: number,
@@ -87,7 +87,10 @@ export function encodeFrames(
 }
 
 /** Settles each request from its part of the reply. Returns the last failure, if there is one. */
-export function settle(requests: readonly Request<unknown>[], result: Result): Error | undefined {
+export function settle(
+  requests: readonly BatchedCall<unknown>[],
+  result: Result,
+): Error | undefined {
   let failure: Error | undefined;
   const { bytes } = result;
   result.end = REPLY_HEADER;

@@ -1,6 +1,6 @@
 import { NO_BYTES } from '../../protocol/entry-record.js';
 import type { StoreCall, StoreContext } from '../../protocol/ports.js';
-import { encodeFrames, Result, settle, type Request } from './batch.js';
+import { encodeFrames, Result, settle, type BatchedCall } from './batch.js';
 import type { RedisClient } from './client.js';
 import type { RedisNames } from './names.js';
 import type { Operation } from './lua/script.js';
@@ -10,7 +10,7 @@ const MAX_REQUESTS = 32;
 const MAX_BYTES = 256 * 1024;
 
 interface Batch {
-  readonly requests: Request<unknown>[];
+  readonly requests: BatchedCall<unknown>[];
   bytes: number;
 }
 
@@ -54,7 +54,7 @@ export class Batcher {
       let batch = this.open.get(slot);
       if (!batch) this.open.set(slot, (batch = { requests: [], bytes: 0 }));
       const request = { operation, key, numbers, text, body, call, parse, resolve, reject };
-      batch.requests.push(request as Request<unknown>);
+      batch.requests.push(request as BatchedCall<unknown>);
       batch.bytes += body.length;
       if (batch.requests.length >= MAX_REQUESTS || batch.bytes >= MAX_BYTES) {
         this.flush(slot, batch);
@@ -82,7 +82,7 @@ export class Batcher {
     });
   }
 
-  private async run(slot: number, requests: Request<unknown>[]): Promise<void> {
+  private async run(slot: number, requests: BatchedCall<unknown>[]): Promise<void> {
     const { client, names } = this;
     const server = client.serverOf(slot);
     const sentAt = realTime();

@@ -4,7 +4,7 @@ import {
   Kind,
   NO_BYTES,
   NO_POSITION,
-  toReading,
+  toKeyState,
 } from '../../protocol/entry-record.js';
 import type {
   Claim,
@@ -12,8 +12,8 @@ import type {
   Invalidation,
   LogPosition,
   NewEntry,
-  Permit,
-  Reading,
+  LeaseGrant,
+  KeyState,
   StoreCall,
 } from '../../protocol/ports.js';
 import type { Result } from './batch.js';
@@ -29,8 +29,8 @@ export function encodeTags(tags: readonly string[]): Buffer {
   return tags.length > 0 ? Buffer.from(JSON.stringify(tags)) : NO_BYTES;
 }
 
-function readingOf({ bytes, view, start, end, now, damaged, position }: Result): Reading {
-  return toReading(decodeRecord(bytes, start, end, view), now, damaged, position);
+function keyStateOf({ bytes, view, start, end, now, damaged, position }: Result): KeyState {
+  return toKeyState(decodeRecord(bytes, start, end, view), now, damaged, position);
 }
 
 /** With no stamp, the script takes the log's own position. */
@@ -51,15 +51,21 @@ export class RedisEntries implements EntryStore {
     this.prefix = names.entryPrefix;
   }
 
-  read(key: string, call: StoreCall): Promise<Reading> {
-    return this.batcher.send('read', this.prefix + key, [], call, readingOf);
+  read(key: string, call: StoreCall): Promise<KeyState> {
+    return this.batcher.send('read', this.prefix + key, [], call, keyStateOf);
   }
 
-  claim(key: string, { token, reject, steal }: Claim, call: StoreCall): Promise<Reading> {
-    return this.batcher.send('claim', this.prefix + key, [token, reject, steal], call, readingOf);
+  claim(key: string, { token, reject, takeOverFrom }: Claim, call: StoreCall): Promise<KeyState> {
+    return this.batcher.send(
+      'claim',
+      this.prefix + key,
+      [token, reject, takeOverFrom],
+      call,
+      keyStateOf,
+    );
   }
 
-  renew(key: string, { token, ticket }: Permit, call: StoreCall): Promise<boolean> {
+  renew(key: string, { token, ticket }: LeaseGrant, call: StoreCall): Promise<boolean> {
     return this.batcher.send('renew', this.prefix + key, [token, ticket], call, isYes);
   }
 
@@ -76,11 +82,11 @@ export class RedisEntries implements EntryStore {
   fill(
     key: string,
     entry: NewEntry,
-    permit: Permit,
+    grant: LeaseGrant,
     tags: readonly string[],
     call: StoreCall,
   ): Promise<boolean> {
-    const numbers = [permit.token, permit.ticket, ...numbersOf(entry, permit.stamp)];
+    const numbers = [grant.token, grant.ticket, ...numbersOf(entry, grant.logPosition)];
     return this.batcher.send(
       'fill',
       this.prefix + key,
@@ -92,11 +98,11 @@ export class RedisEntries implements EntryStore {
     );
   }
 
-  write(key: string, entry: NewEntry, call: StoreCall, stamp?: LogPosition): Promise<void> {
+  write(key: string, entry: NewEntry, call: StoreCall, logPosition?: LogPosition): Promise<void> {
     return this.batcher.send(
       'write',
       this.prefix + key,
-      numbersOf(entry, stamp),
+      numbersOf(entry, logPosition),
       call,
       ignore,
       NO_BYTES,
@@ -113,15 +119,15 @@ export class RedisEntries implements EntryStore {
     entry: NewEntry,
     replace: number,
     call: StoreCall,
-    stamp?: LogPosition,
-  ): Promise<Reading> {
-    const numbers = [replace, ...numbersOf(entry, stamp)];
+    logPosition?: LogPosition,
+  ): Promise<KeyState> {
+    const numbers = [replace, ...numbersOf(entry, logPosition)];
     return this.batcher.send(
       'add',
       this.prefix + key,
       numbers,
       call,
-      readingOf,
+      keyStateOf,
       NO_BYTES,
       entry.body,
     );
@@ -132,22 +138,22 @@ export class RedisEntries implements EntryStore {
     entry: NewEntry,
     replace: number,
     call: StoreCall,
-    stamp?: LogPosition,
-  ): Promise<Reading> {
-    const numbers = [replace, ...numbersOf(entry, stamp)];
+    logPosition?: LogPosition,
+  ): Promise<KeyState> {
+    const numbers = [replace, ...numbersOf(entry, logPosition)];
     return this.batcher.send(
       'increment',
       this.prefix + key,
       numbers,
       call,
-      readingOf,
+      keyStateOf,
       NO_BYTES,
       entry.body,
     );
   }
 
-  pull(key: string, call: StoreCall): Promise<Reading> {
-    return this.batcher.send('pull', this.prefix + key, [], call, readingOf);
+  pull(key: string, call: StoreCall): Promise<KeyState> {
+    return this.batcher.send('pull', this.prefix + key, [], call, keyStateOf);
   }
 
   async purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown> {

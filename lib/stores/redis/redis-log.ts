@@ -47,13 +47,13 @@ export class RedisLog implements InvalidationLog {
     return this.batcher.send('since', this.key, [generation, epoch], call, pageOf);
   }
 
-  outranks(
+  supersedes(
     { generation, epoch }: LogPosition,
     tags: readonly string[],
     call: StoreCall,
   ): Promise<boolean> {
     return this.batcher.send(
-      'outranks',
+      'supersedes',
       this.key,
       [generation, epoch],
       call,

@@ -340,7 +340,7 @@ describe.skipIf(!hasRedis)('lost and late messages', () => {
     const { a, b, proxy } = nodes;
     await b.cache.set('k', 'old');
     const notices = eventsOf(a.cache, 'noticeReceived');
-    await a.remote.channel.connection.echo();
+    await a.remote.backplane.connection.echo();
     proxy.replies = 'hold';
     const read = a.cache.get('k');
     await until(() => proxy.held.length > 0);
@@ -368,7 +368,7 @@ describe.skipIf(!hasRedis)('a heartbeat and a probe of the backplane at the same
     const idle = () => until(() => !isBusy(a));
     proxy.refuses = true;
     proxy.cut(({ isSubscriber }) => isSubscriber);
-    await until(() => !a.remote.channel.live);
+    await until(() => !a.remote.backplane.live);
     await clock.advance(1000);
     await idle();
     expect(errors.splice(0)).toHaveLength(1);

@@ -1,13 +1,13 @@
 import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
 import { ConfigurationError } from '../../../support/errors.js';
-import { takeFieldVisit } from '../field-resolvers.js';
-import { countClientLimits } from '../../rate-limit/limit.js';
-import { currentVisit, type Visit } from '../visit.js';
+import { takeFieldContext } from '../field-resolvers.js';
+import { countClientLimits } from '../../rate-limit/rate-limit.middleware.js';
+import { currentHandlerContext, type HandlerContext } from '../handler-context.js';
 import {
   impersonate,
   isHandler,
-  LAYERS,
+  MIDDLEWARE,
   metadata,
   NestKey,
   roleOf,
@@ -16,14 +16,20 @@ import {
 } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
 import { injectRegistry, registryOf } from './binding.js';
-import { at, layersOf, type Invocation, type Layer, type Site } from './layer.js';
+import {
+  labelErrors,
+  middlewareOf,
+  type Invocation,
+  type MethodMiddleware,
+  type MethodInfo,
+} from './middleware.js';
 import { collect, emitAll, forward, isEmissions, replay } from './observables.js';
 
 const byWrapper = new WeakMap<object, DecoratedMethod>();
 
 /** Wraps the method when its class is defined, so that calls through `this` are covered too. */
-export function addLayer(
-  layer: Layer,
+export function addMiddleware(
+  current: MethodMiddleware,
   prototype: unknown,
   name: string | symbol | undefined,
   descriptor: { value?: unknown } | undefined,
@@ -32,20 +38,25 @@ export function addLayer(
   if (name === undefined || typeof prototype !== 'object' || typeof method !== 'function') {
     const owner = typeof prototype === 'function' ? prototype : (prototype as object).constructor;
     throw new ConfigurationError(
-      `${owner.name}${name ? `.${String(name)}` : ''}: @${layer.decorator} works only on instance methods, not on ` +
+      `${owner.name}${name ? `.${String(name)}` : ''}: @${current.decorator} works only on instance methods, not on ` +
         'classes, static methods, accessors or properties.',
     );
   }
   // Our decorators share one wrapper, unless another library's wrapper stands between them.
   const inner = byWrapper.get(method);
   const decorated = new DecoratedMethod(prototype!, name, inner?.original ?? method, [
-    layer,
-    ...(inner?.layers ?? []),
+    current,
+    ...(inner?.middleware ?? []),
   ]);
   const wrapper = impersonate(function (this: unknown, ...args: unknown[]): unknown {
     return decorated.invoke(this, args);
   }, method);
-  Reflect.defineMetadata(LAYERS, [layer, ...layersOf(prototype!, name)], prototype!, name);
+  Reflect.defineMetadata(
+    MIDDLEWARE,
+    [current, ...middlewareOf(prototype!, name)],
+    prototype!,
+    name,
+  );
   byWrapper.set(wrapper, decorated);
   injectRegistry(prototype!);
   descriptor!.value = wrapper;
@@ -53,32 +64,34 @@ export function addLayer(
 
 /** Throws on misuse that the class shows. */
 export function checkMethod(
-  site: Site,
-  layers: readonly Layer[],
+  method: MethodInfo,
+  middleware: readonly MethodMiddleware[],
   registry: CacheRegistry,
   isRequestScoped: boolean,
 ): void {
-  const returns = metadata<{ name: string }>('design:returntype', site.prototype, site.name);
+  const returns = metadata<{ name: string }>('design:returntype', method.prototype, method.name);
   const isSynchronous =
     returns !== undefined && !['Promise', 'Observable', 'Object'].includes(returns.name);
-  const runs = Object.getOwnPropertyDescriptor(site.prototype, site.name)?.value as
+  const runs = Object.getOwnPropertyDescriptor(method.prototype, method.name)?.value as
     object | undefined;
   const isAsync =
-    (byWrapper.get(runs ?? site)?.original ?? runs)?.constructor.name === 'AsyncFunction';
-  if (isSynchronous && !isAsync && site.role === 'service') throw notAsync(site, layers[0]);
-  const skips = layers.findLastIndex((layer) => layer.mayNotRun);
-  if (layers.slice(0, Math.max(0, skips)).some(({ decorator }) => decorator === 'Cached')) {
+    (byWrapper.get(runs ?? method)?.original ?? runs)?.constructor.name === 'AsyncFunction';
+  if (isSynchronous && !isAsync && method.role === 'service') throw notAsync(method, middleware[0]);
+  const skips = middleware.findLastIndex((current) => current.mayNotRun);
+  if (middleware.slice(0, Math.max(0, skips)).some(({ decorator }) => decorator === 'Cached')) {
     throw new ConfigurationError(
-      `${site.label}: @Cached would store the \`undefined\` of a call that \`onBusy: 'skip'\` left out. ` +
+      `${method.label}: @Cached would store the \`undefined\` of a call that \`onBusy: 'skip'\` left out. ` +
         'Remove @WithLock: concurrent misses share one load anyway.',
     );
   }
-  for (const layer of layers) {
-    at(site, layer.decorator, () => layer.check(site, registry.get(layer.cache), isRequestScoped));
+  for (const current of middleware) {
+    labelErrors(method, current.decorator, () =>
+      current.check(method, registry.get(current.cache), isRequestScoped),
+    );
   }
 }
 
-function notAsync({ label }: Site, { decorator }: Layer): ConfigurationError {
+function notAsync({ label }: MethodInfo, { decorator }: MethodMiddleware): ConfigurationError {
   return new ConfigurationError(
     `${label}: @${decorator} has to wait for the cache, so the method cannot be synchronous. Make it ` +
       '`async`, or declare that it returns an Observable.',
@@ -86,7 +99,7 @@ function notAsync({ label }: Site, { decorator }: Layer): ConfigurationError {
 }
 
 /** A method inside our decorators, which run in the order written. */
-class DecoratedMethod implements Site {
+class DecoratedMethod implements MethodInfo {
   readonly label: string;
   role: Role = 'service';
   private isObservable: boolean | undefined;
@@ -97,7 +110,7 @@ class DecoratedMethod implements Site {
     readonly prototype: object,
     readonly name: string | symbol,
     readonly original: AnyFunction,
-    readonly layers: readonly Layer[],
+    readonly middleware: readonly MethodMiddleware[],
   ) {
     this.label = `${prototype.constructor.name}.${String(name)}`;
   }
@@ -121,16 +134,16 @@ class DecoratedMethod implements Site {
   }
 
   private invocationOf(self: unknown, args: unknown[]): Invocation {
-    let visit: Visit | undefined;
-    if (this.role === 'field') visit = takeFieldVisit(args, this.layers);
-    else if (isHandler(this.role)) visit = currentVisit(this.layers[0]);
-    return { site: this, self: self as object, args, registry: registryOf(self), visit };
+    let context: HandlerContext | undefined;
+    if (this.role === 'field') context = takeFieldContext(args, this.middleware);
+    else if (isHandler(this.role)) context = currentHandlerContext(this.middleware[0]);
+    return { method: this, self: self as object, args, registry: registryOf(self), context };
   }
 
   private observe(self: unknown, args: unknown[]): Observable<unknown> {
     const invocation = this.invocationOf(self, args);
     return new Observable((subscriber) => {
-      const live = this.layers.every(({ needs }) => needs !== 'value');
+      const live = this.middleware.every(({ needs }) => needs !== 'value');
       const follow = (source: Observable<unknown>): Promise<unknown> =>
         live ? forward(source, subscriber) : collect(source);
       const run = async (): Promise<void> =>
@@ -140,17 +153,17 @@ class DecoratedMethod implements Site {
   }
 
   private enter(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
-    const { visit, registry } = invocation;
+    const { context, registry } = invocation;
     if (
       registry &&
       !this.checked.has(registry) &&
-      this.layers.every(({ cache }) => registry.find(cache))
+      this.middleware.every(({ cache }) => registry.find(cache))
     ) {
-      checkMethod(this, this.layers, registry, false);
+      checkMethod(this, this.middleware, registry, false);
       this.checked.add(registry);
     }
     if (!isHandler(this.role)) return this.step(0, invocation, follow);
-    const counting = visit && registry && countClientLimits(visit, registry, invocation);
+    const counting = context && registry && countClientLimits(context, registry, invocation);
     const result = counting
       ? counting.then(() => this.step(0, invocation, follow))
       : this.step(0, invocation, follow);
@@ -162,13 +175,13 @@ class DecoratedMethod implements Site {
     invocation: Invocation,
     follow: Follow | undefined,
   ): Promise<unknown> {
-    const layer = this.layers[index];
-    if (layer === undefined) return this.callOriginal(invocation, follow);
+    const current = this.middleware[index];
+    if (current === undefined) return this.callOriginal(invocation, follow);
     const next = (): Promise<unknown> => this.step(index + 1, invocation, follow);
-    const runtime = invocation.registry?.find(layer.cache);
+    const runtime = invocation.registry?.find(current.cache);
     return runtime
-      ? layer.run(invocation, runtime, next)
-      : this.withoutCache(layer, invocation, next);
+      ? current.run(invocation, runtime, next)
+      : this.withoutCache(current, invocation, next);
   }
 
   private async callOriginal(
@@ -177,26 +190,26 @@ class DecoratedMethod implements Site {
   ): Promise<unknown> {
     const returned = this.original.apply(self, args);
     const isPromise = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
-    if (this.role === 'service' && !follow && !isPromise) throw notAsync(this, this.layers[0]);
+    if (this.role === 'service' && !follow && !isPromise) throw notAsync(this, this.middleware[0]);
     const result = isPromise ? await returned : returned;
     if (!isObservable(result)) return result;
     if (follow) return follow(result);
     // Nest subscribes to what a handler returns, whether or not its type was declared.
-    return isHandler(this.role) && this.layers.some(({ needs }) => needs !== 'nothing')
+    return isHandler(this.role) && this.middleware.some(({ needs }) => needs !== 'nothing')
       ? collect(result)
       : result;
   }
 
   private withoutCache(
-    layer: Layer,
+    current: MethodMiddleware,
     { registry }: Invocation,
     next: () => Promise<unknown>,
   ): Promise<unknown> {
     const problem = registry
-      ? `the cache "${layer.cache}" has not been set up. Check the \`cache\` option, and that the method is not called before HybridCacheModule has its options.`
+      ? `the cache "${current.cache}" has not been set up. Check the \`cache\` option, and that the method is not called before HybridCacheModule has its options.`
       : 'this object does not come from an app that imports HybridCacheModule. Add HybridCacheModule.forRoot() to `imports`, in a testing module too, and let Nest make the object instead of using `new`.';
-    const message = `${this.label} (@${layer.decorator}): ${problem}`;
-    if (layer.unbound === 'throw') return Promise.reject(new ConfigurationError(message));
+    const message = `${this.label} (@${current.decorator}): ${problem}`;
+    if (current.unbound === 'throw') return Promise.reject(new ConfigurationError(message));
     if (!this.warned)
       new Logger('HybridCache').warn(`${message} The method runs without the cache.`);
     this.warned = true;

@@ -42,13 +42,13 @@ local function setLease(key, record, leaseUntil, ticket, owner)
   return record
 end
 
-local function store(key, body, kind, version, freshFor, keepFor, count, stampGeneration, stampEpoch)
-  if stampGeneration == 0 then
+local function store(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
+  if fromGeneration == 0 then
     openLog()
-    stampGeneration, stampEpoch = generation, epoch
+    fromGeneration, fromEpoch = generation, epoch
   end
   local record = pack('>BBI4dddddddd', MAGIC, kind, version, now + freshFor, now + keepFor,
-    stampGeneration, stampEpoch, count, 0, 0, 0) .. body
+    fromGeneration, fromEpoch, count, 0, 0, 0) .. body
   keep(key, record, now + keepFor)
   announceKey('drop', key)
   return record
@@ -59,7 +59,7 @@ function ops.read(key)
   return fetchRecord(key)
 end
 
-function ops.claim(key, _, _, token, reject, steal)
+function ops.claim(key, _, _, token, reject, takeOverFrom)
   openLog()
   if seemsAbsent then
     local lease = NO_ENTRY .. pack('>ddd', now + ${LEASE_TTL}, token, token)
@@ -71,7 +71,7 @@ function ops.claim(key, _, _, token, reject, steal)
   local version = fresh(record)
   if version and version ~= reject and reject ~= ${ANY_VERSION} then return record end
   local leaseUntil, ticket, owner = leaseOf(record)
-  if leaseUntil > now and owner ~= steal then return record end
+  if leaseUntil > now and owner ~= takeOverFrom then return record end
   return setLease(key, record or NO_ENTRY, now + ${LEASE_TTL}, ticket == 0 and token or ticket, token)
 end
 
@@ -92,13 +92,13 @@ function ops.release(key, _, _, token, keepTicket)
   announceKey('free', key)
 end
 
-function ops.fill(key, tags, body, token, ownTicket, kind, version, freshFor, keepFor, count, stampGeneration, stampEpoch)
-  if hasLog == 1 and outranked(stampGeneration, stampEpoch, tags) then
+function ops.fill(key, tags, body, token, ownTicket, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
+  if hasLog == 1 and superseded(fromGeneration, fromEpoch, tags) then
     return ops.release(key, nil, nil, token, 0)
   end
   local _, ticket = leaseOf(fetchRecord(key))
   if ticket ~= ownTicket then return end
-  store(key, body, kind, version, freshFor, keepFor, count, stampGeneration, stampEpoch)
+  store(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
   return '1'
 end
 

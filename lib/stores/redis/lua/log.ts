@@ -27,14 +27,14 @@ local function openLog()
   end
 end
 
-local function outranked(stampGeneration, stampEpoch, tags)
+local function superseded(fromGeneration, fromEpoch, tags)
   openLog()
-  if stampGeneration ~= generation then return true end
-  if stampEpoch == epoch or tags == '' then return false end
-  if stampEpoch < floor then return true end
+  if fromGeneration ~= generation then return true end
+  if fromEpoch == epoch or tags == '' then return false end
+  if fromEpoch < floor then return true end
   for _, tag in ipairs(cjson.decode(tags)) do
     local epochs = call('ZMSCORE', logKey, 'd:' .. tag, 'e:' .. tag)
-    if max(tonumber(epochs[1] or 0), tonumber(epochs[2] or 0)) > stampEpoch then return true end
+    if max(tonumber(epochs[1] or 0), tonumber(epochs[2] or 0)) > fromEpoch then return true end
   end
   return false
 end
@@ -44,8 +44,8 @@ function ops.position()
   return pack('>dd', generation, epoch)
 end
 
-function ops.outranks(_, tags, _, stampGeneration, stampEpoch)
-  return outranked(stampGeneration, stampEpoch, tags) and '1' or ''
+function ops.supersedes(_, tags, _, fromGeneration, fromEpoch)
+  return superseded(fromGeneration, fromEpoch, tags) and '1' or ''
 end
 
 function ops.since(_, _, _, fromGeneration, fromEpoch)

@@ -6,7 +6,7 @@ import { PRELUDE } from './prelude.js';
 
 // prettier-ignore
 const OPERATIONS = [
-  'position', 'outranks', 'since', 'append', 'restart',
+  'position', 'supersedes', 'since', 'append', 'restart',
   'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
   'limit', 'acquire', 'extend', 'unlock',
 ] as const;

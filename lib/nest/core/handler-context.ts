@@ -2,13 +2,13 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ExecutionContext } from '@nestjs/common';
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
 import type { HttpResponse } from './response.js';
-import type { Layer } from './methods/layer.js';
+import type { MethodMiddleware } from './methods/middleware.js';
 import { handlerOf, type Handler } from './handler.js';
 
 export type Transport = 'http' | 'graphql' | 'ws' | 'rpc';
 
 /** One request, query field or message on its way to one handler. */
-export class Visit {
+export class HandlerContext {
   /** What `by`, `scope`, `skip` and `limit` are given: the request, the socket or the payload. */
   readonly request: unknown;
   readonly response: HttpResponse | undefined;
@@ -23,7 +23,7 @@ export class Visit {
   constructor(
     readonly transport: Transport,
     args: readonly unknown[],
-    readonly handler: Pick<Handler, 'layers' | 'reachable'>,
+    readonly handler: Pick<Handler, 'middleware' | 'reachable'>,
   ) {
     if (transport === 'graphql') {
       // Apollo puts the request on `req`; Mercurius has it on `reply`.
@@ -35,8 +35,8 @@ export class Visit {
     if (transport === 'http') this.response = args[1] as HttpResponse;
   }
 
-  get layers(): readonly Layer[] {
-    return this.handler.layers;
+  get middleware(): readonly MethodMiddleware[] {
+    return this.handler.middleware;
   }
 
   /** True the first time for each claimant. */
@@ -45,33 +45,37 @@ export class Visit {
   }
 }
 
-const VISIT = Symbol('HybridCache visit');
-const active = new AsyncLocalStorage<Visit>();
+const CONTEXT = Symbol('HybridCache context');
+const active = new AsyncLocalStorage<HandlerContext>();
 
 /** The same object for the guards and interceptors of one request. */
-export function visitOf(context: ExecutionContext): Visit {
+export function handlerContextOf(context: ExecutionContext): HandlerContext {
   const transport = context.getType<Transport>();
   const args = context.getArgs<object[]>();
   const holder = (transport === 'http' ? args[0] : transport === 'graphql' ? args[3] : args) as {
-    [VISIT]?: Visit;
+    [CONTEXT]?: HandlerContext;
   };
   const handler = handlerOf(context);
   // With @Next(), one request can reach a second handler.
-  if (holder[VISIT]?.handler !== handler) holder[VISIT] = new Visit(transport, args, handler);
-  return holder[VISIT];
+  if (holder[CONTEXT]?.handler !== handler)
+    holder[CONTEXT] = new HandlerContext(transport, args, handler);
+  return holder[CONTEXT];
 }
 
-/** A field resolver has a visit already if the app runs enhancers on field resolvers. */
-export function fieldVisitOf(args: readonly unknown[], layers: readonly Layer[]): Visit {
-  const visit = (args[3] as { [VISIT]?: Visit } | undefined)?.[VISIT];
-  return visit?.layers.includes(layers[0])
-    ? visit
-    : new Visit('graphql', args, { layers, reachable: layers });
+/** A field resolver has a context already if the app runs enhancers on field resolvers. */
+export function fieldContextOf(
+  args: readonly unknown[],
+  middleware: readonly MethodMiddleware[],
+): HandlerContext {
+  const handlerContext = (args[3] as { [CONTEXT]?: HandlerContext } | undefined)?.[CONTEXT];
+  return handlerContext?.middleware.includes(middleware[0])
+    ? handlerContext
+    : new HandlerContext('graphql', args, { middleware, reachable: middleware });
 }
 
-/** Hands the visit to the handler's wrapper, which is given only the handler's arguments. */
-export function withVisit<T>(visit: Visit, work: () => T): T {
-  return active.run(visit, work);
+/** Hands the context to the handler's wrapper, which is given only the handler's arguments. */
+export function withHandlerContext<T>(handlerContext: HandlerContext, work: () => T): T {
+  return active.run(handlerContext, work);
 }
 
 /** Whether this call chain is inside a cached route whose own entry has this key. */
@@ -80,8 +84,8 @@ export function isFilling(cache: string, key: string): boolean {
   return fills?.key === key && fills.cache === cache;
 }
 
-/** The visit of this call chain, if it is on its way to the method that has `layer`. */
-export function currentVisit(layer: Layer): Visit | undefined {
-  const visit = active.getStore();
-  return visit?.handler.reachable.includes(layer) ? visit : undefined;
+/** The context of this call chain, if it is on its way to the method that has `middleware`. */
+export function currentHandlerContext(middleware: MethodMiddleware): HandlerContext | undefined {
+  const handlerContext = active.getStore();
+  return handlerContext?.handler.reachable.includes(middleware) ? handlerContext : undefined;
 }

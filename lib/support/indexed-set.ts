@@ -1,13 +1,13 @@
-export interface Enrolled {
+export interface Indexed {
   /** Its index in the roster, or -1. */
-  place: number;
+  index: number;
 }
 
 /**
  * A set of short-lived objects, in no order. A long-lived `Set` leaves its outgrown tables in the
  * old generation, where they keep former members alive through every minor collection.
  */
-export class Roster<T extends Enrolled> {
+export class IndexedSet<T extends Indexed> {
   private readonly members: T[] = [];
 
   get size(): number {
@@ -15,14 +15,14 @@ export class Roster<T extends Enrolled> {
   }
 
   add(member: T): void {
-    member.place = this.members.push(member) - 1;
+    member.index = this.members.push(member) - 1;
   }
 
   delete(member: T): boolean {
-    if (member.place < 0) return false;
+    if (member.index < 0) return false;
     const last = this.members.pop()!;
-    if (last !== member) this.members[(last.place = member.place)] = last;
-    member.place = -1;
+    if (last !== member) this.members[(last.index = member.index)] = last;
+    member.index = -1;
     return true;
   }
 

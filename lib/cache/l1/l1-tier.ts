@@ -4,7 +4,7 @@ import type { Clock } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import type { Entry } from '../entry/entry.js';
 import type { Fences } from './fences.js';
-import { writesL1, type Policy } from '../options/policy.js';
+import { writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import { TagTable } from './tag-table.js';
 
 /**
@@ -13,7 +13,7 @@ import { TagTable } from './tag-table.js';
  * Tag invalidations and gaps in the backplane touch no entry. Each raises `revision`; an entry
  * that was checked at an older revision is reviewed when it is next read or swept.
  */
-export class LocalTier {
+export class L1Tier {
   revision = 0;
   /** After this moment every entry is suspect, until a heartbeat moves it on. */
   trustedUntil = Infinity;
@@ -39,8 +39,8 @@ export class LocalTier {
     if (entry === undefined) return undefined;
     const now = this.clock.now();
     if (now >= entry.freshUntil || now >= this.trustedUntil) return undefined;
-    if (entry.checked === this.revision) return entry;
-    const isGood = this.review(entry, now) && entry.checked === this.revision;
+    if (entry.revision === this.revision) return entry;
+    const isGood = this.review(entry, now) && entry.revision === this.revision;
     return isGood && now < entry.freshUntil ? entry : undefined;
   }
 
@@ -56,19 +56,19 @@ export class LocalTier {
   /** Brings an entry up to date with time and tags. False if that removed it. */
   review(entry: Entry, now: number): boolean {
     if (now >= entry.keepUntil) return this.evict(entry, 'expired');
-    if (entry.checked === this.revision) return true;
-    const verdict = this.tags.judge(entry.tags, entry.checked);
-    if (verdict === 'delete') return this.evict(entry, 'invalidated');
-    if (verdict === 'expire')
-      entry.expire(Math.min(now, this.tags.expiredAt(entry.tags, entry.checked)));
-    if (entry.checked >= this.lastGap || entry.version < 0) entry.checked = this.revision;
+    if (entry.revision === this.revision) return true;
+    const invalidation = this.tags.invalidationSince(entry.tags, entry.revision);
+    if (invalidation === 'delete') return this.evict(entry, 'invalidated');
+    if (invalidation === 'expire')
+      entry.expire(Math.min(now, this.tags.expiredAt(entry.tags, entry.revision)));
+    if (entry.revision >= this.lastGap || entry.version < 0) entry.revision = this.revision;
     return true;
   }
 
   /** Whether L2 should be asked about the entry before it is served, fresh or stale. */
   isSuspect(entry: Entry, now: number): boolean {
     if (entry.version < 0) return false;
-    if (entry.checked < this.lastGap || now >= this.trustedUntil) return true;
+    if (entry.revision < this.lastGap || now >= this.trustedUntil) return true;
     return now >= entry.freshUntil && (entry.freshUntil < entry.staleAt || !this.informed);
   }
 
@@ -78,14 +78,14 @@ export class LocalTier {
   }
 
   /** Puts the entry in place of whatever its key held. */
-  admit(entry: Entry, policy: Policy): void {
-    if (!writesL1(policy)) this.memory.delete(entry.key);
-    else if (!this.memory.set(entry, policy.l1.priority)) this.node.counters.admissionRejections++;
+  admit(entry: Entry, options: ResolvedEntryOptions): void {
+    if (!writesL1(options)) this.memory.delete(entry.key);
+    else if (!this.memory.set(entry, options.l1.priority)) this.node.counters.admissionRejections++;
   }
 
   /** `byWrite`: the change is this node's own, and not news of another's. */
   invalidate(key: string, mode: Invalidation, byWrite: boolean): void {
-    this.fences.overtake(key, byWrite);
+    this.fences.supersede(key, byWrite);
     if (mode === 'delete') this.memory.delete(key);
     else this.memory.peek(key)?.expire(this.clock.now());
   }
@@ -99,14 +99,14 @@ export class LocalTier {
   }
 
   clear(byWrite: boolean): void {
-    this.fences.overtakeAll(byWrite);
+    this.fences.supersedeAll(byWrite);
     this.memory.clear();
   }
 
   /** Entries are kept, because they are all there is to serve if L2 cannot answer. */
   suspectAll(): void {
     this.lastGap = ++this.revision;
-    this.fences.overtakeAll(false);
+    this.fences.supersedeAll(false);
   }
 
   private evict({ key }: Entry, reason: 'expired' | 'invalidated'): false {

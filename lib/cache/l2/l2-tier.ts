@@ -1,36 +1,36 @@
-import type { Claim, Invalidation, Reading, StoredEntry } from '../../protocol/ports.js';
-import type { L2 } from '../../remote/remote.js';
+import type { Claim, Invalidation, KeyState, StoredEntry } from '../../protocol/ports.js';
+import type { L2Connection } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore, messageOf } from '../../support/errors.js';
 import { UnknownClassError } from '../../values/type-registry.js';
-import type { Debts } from './debts.js';
+import type { PendingWrites } from './pending-writes.js';
 import type { EntryCodec } from '../entry/entry-codec.js';
 import { Entry } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import { trustOf } from '../entry/lifetime.js';
-import type { LocalTier } from '../l1/local-tier.js';
+import type { L1Tier } from '../l1/l1-tier.js';
 import type { LogMirror } from './log-mirror.js';
-import { notifies, writesL1, type Policy } from '../options/policy.js';
+import { notifies, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 
 export interface Lookup {
-  readonly reading: Reading;
+  readonly state: KeyState;
   /** The entry that L2 holds, fresh or stale, if this node can use it. */
   readonly entry: Entry | undefined;
 }
 
 export interface SharedTierParts {
   readonly node: NodeContext;
-  readonly l2: L2;
-  readonly local: LocalTier;
+  readonly l2: L2Connection;
+  readonly l1: L1Tier;
   readonly mirror: LogMirror;
-  readonly debts: Debts;
+  readonly pending: PendingWrites;
   readonly codec: EntryCodec;
   readonly defaultTrust: number;
 }
 
 /** Reads L2, judges what it finds, and brings L1 into line with it. */
-export class SharedTier {
-  readonly l2: L2;
+export class L2Tier {
+  readonly l2: L2Connection;
   readonly mirror: LogMirror;
 
   constructor(private readonly parts: SharedTierParts) {
@@ -44,78 +44,79 @@ export class SharedTier {
    */
   async look(
     watch: Watch,
-    policy: Policy,
+    options: ResolvedEntryOptions,
     reads: boolean,
     claim?: Claim,
   ): Promise<Lookup | undefined> {
-    const { node, local, debts, mirror } = this.parts;
-    const { link, store } = this.l2;
+    const { node, l1, pending, mirror } = this.parts;
+    const { breaker, store } = this.l2;
     const { key } = watch;
     watch.restart();
-    const writing = debts.underWay(key);
+    const writing = pending.underWay(key);
     if (writing) await writing;
-    if (!link.available || debts.distrusts(key)) {
-      if (policy.l2.rethrow) throw link.unavailable();
+    if (!breaker.available || pending.distrusts(key)) {
+      if (options.l2.rethrow) throw breaker.unavailable();
       return undefined;
     }
 
-    const revision = local.revision;
+    const revision = l1.revision;
     const sentAt = node.clock.now();
-    let reading: Reading | undefined;
+    let state: KeyState | undefined;
     try {
-      const asked = link.call(
+      const asked = breaker.call(
         (call) => (claim ? store.entries.claim(key, claim, call) : store.entries.read(key, call)),
-        policy.l2.hardTimeout,
+        options.l2.hardTimeout,
       );
       const patient =
-        policy.l2.softTimeout === Infinity || !policy.failSafe.enabled || !local.find(key);
-      reading = await (patient ? asked : this.within(policy.l2.softTimeout, asked));
-      if (reading && !mirror.covers(reading.position)) await mirror.reach(reading.position);
+        options.l2.softTimeout === Infinity || !options.failSafe.enabled || !l1.find(key);
+      state = await (patient ? asked : this.within(options.l2.softTimeout, asked));
+      if (state && !mirror.covers(state.position)) await mirror.reach(state.position);
     } catch (error) {
-      reading = undefined;
-      if (policy.l2.rethrow) throw error;
+      state = undefined;
+      if (options.l2.rethrow) throw error;
     } finally {
       // The claim may have got through, and others would wait for a load that has no lease.
-      if (!reading && claim) void this.release(key, claim.token, false, policy);
+      if (!state && claim) void this.release(key, claim.token, false, options);
     }
-    if (!reading) return undefined;
-    if (!reads) return { reading, entry: undefined };
+    if (!state) return undefined;
+    if (!reads) return { state, entry: undefined };
 
-    const entry = this.toEntry(key, reading, policy, sentAt, revision);
-    this.reconcile(watch, entry, policy);
+    const entry = this.toEntry(key, state, options, sentAt, revision);
+    this.reconcile(watch, entry, options);
     if (entry) node.events.emit.l2Hit?.({ key, stale: entry.staleAt <= sentAt });
     else node.events.emit.l2Miss?.({ key });
-    return { reading, entry };
+    return { state, entry };
   }
 
   /** What tags, clears and this node's own unconfirmed writes have done to a stored entry. */
-  private judge(tags: readonly string[], { stamp }: StoredEntry): Invalidation | undefined {
-    const logged = this.mirror.judge(tags, stamp);
-    return logged === 'delete' ? logged : (this.parts.debts.judge(tags) ?? logged);
+  private judge(tags: readonly string[], { logPosition }: StoredEntry): Invalidation | undefined {
+    const logged = this.mirror.invalidationSince(tags, logPosition);
+    return logged === 'delete' ? logged : (this.parts.pending.invalidationOf(tags) ?? logged);
   }
 
-  /** The reading's entry as L1 would hold it. Undefined if it is absent, dead or unreadable. */
+  /** The state's entry as L1 would hold it. Undefined if it is absent, dead or unreadable. */
   toEntry(
     key: string,
-    reading: Reading,
-    policy: Policy,
+    state: KeyState,
+    options: ResolvedEntryOptions,
     sentAt: number,
     revision: number,
   ): Entry | undefined {
-    const stored = reading.entry;
-    if (reading.damaged) this.reportUnreadable(key, new TypeError('it is not a cache entry'));
-    if (!stored || stored.stamp.generation !== this.mirror.position.generation) return undefined;
+    const stored = state.entry;
+    if (state.damaged) this.reportUnreadable(key, new TypeError('it is not a cache entry'));
+    if (!stored || stored.logPosition.generation !== this.mirror.position.generation)
+      return undefined;
     try {
       const content = this.parts.codec.decode(stored);
       const verdict = this.judge(content.tags, stored);
       if (verdict === 'delete') return undefined;
       // L2 measured what is left after the request was sent, so from the send it errs short.
       const { freshFor, keepFor } = stored;
-      const lifetime = { freshFor, keepFor, trustFor: trustOf(policy, this.parts.defaultTrust) };
-      const entry = new Entry(key, content, lifetime, sentAt, revision, policy.l1.size);
+      const lifetime = { freshFor, keepFor, trustFor: trustOf(options, this.parts.defaultTrust) };
+      const entry = new Entry(key, content, lifetime, sentAt, revision, options.l1.size);
       if (verdict === 'expire') {
         entry.expire(
-          sentAt - Math.max(0, reading.now - this.mirror.expiredAt(content.tags, stored.stamp)),
+          sentAt - Math.max(0, state.now - this.mirror.expiredAt(content.tags, stored.logPosition)),
         );
       }
       return entry;
@@ -126,26 +127,31 @@ export class SharedTier {
   }
 
   /** Resolves to whether L2 answered. If it did not, the lease runs out by itself. */
-  async release(key: string, token: number, keepTicket: boolean, policy: Policy): Promise<boolean> {
-    const { link, store } = this.l2;
-    if (!link.available) return false;
-    const released = link.call(
+  async release(
+    key: string,
+    token: number,
+    keepTicket: boolean,
+    options: ResolvedEntryOptions,
+  ): Promise<boolean> {
+    const { breaker, store } = this.l2;
+    if (!breaker.available) return false;
+    const released = breaker.call(
       (call) => store.entries.release(key, token, keepTicket, call),
-      link.timeout,
-      notifies(policy),
+      breaker.timeout,
+      notifies(options),
     );
     return (await released.then(() => true, ignore)) ?? false;
   }
 
-  private reconcile(watch: Watch, entry: Entry | undefined, policy: Policy): void {
-    const { local, node } = this.parts;
+  private reconcile(watch: Watch, entry: Entry | undefined, options: ResolvedEntryOptions): void {
+    const { l1, node } = this.parts;
     if (watch.overwritten) return;
-    const held = local.memory.peek(watch.key);
-    if (entry && watch.intact && writesL1(policy)) return local.admit(entry, policy);
+    const held = l1.memory.peek(watch.key);
+    if (entry && watch.intact && writesL1(options)) return l1.admit(entry, options);
     if (!held || held.version < 0 || held.version === entry?.version) return;
     // What L2 no longer has may have been deleted, so it must not stay on as a fallback.
-    if ((policy.l2.write && watch.intact) || local.isSuspect(held, node.clock.now())) {
-      local.memory.delete(watch.key);
+    if ((options.l2.write && watch.intact) || l1.isSuspect(held, node.clock.now())) {
+      l1.memory.delete(watch.key);
     }
   }
 

@@ -8,32 +8,32 @@ import type { RateLimitOptions, RouteRateLimitRule, RouteRequest } from '../core
 import { setLimitHeaders } from './limit-headers.js';
 import { isHandler } from '../core/metadata.js';
 import {
-  at,
+  labelErrors,
   checkedKey,
   checkKeyOption,
   fromArguments,
   isSkipped,
   refuseOptions,
   type Invocation,
-  type Layer,
-  type Site,
-} from '../core/methods/layer.js';
+  type MethodMiddleware,
+  type MethodInfo,
+} from '../core/methods/middleware.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { addressOf, idOf } from '../core/client-id.js';
-import type { Visit } from '../core/visit.js';
+import type { HandlerContext } from '../core/handler-context.js';
 
 /** Whose calls are being counted: a handler that is about to run, or a method that has been called. */
 export interface Target {
   readonly type: Class;
-  readonly method: string;
+  readonly name: string;
   readonly invocation?: Invocation;
 }
 
 const CLIENT_OPTIONS = [...RULE_OPTIONS, 'by', 'skip'];
 
 /** One `@RateLimit`, or one of the module's `rateLimit` rules. */
-export class Limit implements Layer {
+export class RateLimitMiddleware implements MethodMiddleware {
   readonly decorator = 'RateLimit';
   readonly needs = 'nothing';
   readonly unbound = 'throw';
@@ -46,8 +46,8 @@ export class Limit implements Layer {
 
   constructor(
     readonly options: RateLimitOptions,
-    /** The layers on the same method that were made before it. */
-    private readonly siblings: readonly Layer[],
+    /** The middleware on the same method that were made before it. */
+    private readonly siblings: readonly MethodMiddleware[],
     private readonly origin = '',
   ) {
     const { key, cost, by, cache = DEFAULT_NAME } = options;
@@ -56,11 +56,11 @@ export class Limit implements Layer {
     this.needsArguments = typeof key === 'function' || typeof cost === 'function';
   }
 
-  static ofModule(cache: string, rules: readonly RouteRateLimitRule[]): Limit[] {
-    const limits: Limit[] = [];
+  static ofModule(cache: string, rules: readonly RouteRateLimitRule[]): RateLimitMiddleware[] {
+    const limits: RateLimitMiddleware[] = [];
     for (const rule of rules) {
       checkNames(rule, CLIENT_OPTIONS, 'rateLimit');
-      const limit = new Limit({ ...rule, cache }, [...limits], '*');
+      const limit = new RateLimitMiddleware({ ...rule, cache }, [...limits], '*');
       toInteger(rule.cost ?? 1, 'rateLimit.cost', 0);
       limit.rule();
       limits.push(limit);
@@ -68,21 +68,21 @@ export class Limit implements Layer {
     return limits;
   }
 
-  check(site: Site, runtime: Runtime): void {
+  check(info: MethodInfo, runtime: Runtime): void {
     const { key, by, skip, limit, stage } = this.options;
     checkNames(this.options, [...CLIENT_OPTIONS, 'key', 'stage', 'cache'], 'the options');
     checkKeyOption(key, runtime);
     this.rule();
-    this.warnOfSeconds(site.label, runtime);
+    this.warnOfSeconds(info.label, runtime);
     toChoice(stage ?? 'interceptor', 'stage', ['interceptor', 'guard']);
-    if (!isHandler(site.role)) {
+    if (!isHandler(info.role)) {
       const perRequest = typeof limit === 'function' ? limit : undefined;
       refuseOptions(
         { by, skip, stage, limit: perRequest },
         'routes, resolvers and message handlers',
       );
     }
-    if (stage === 'guard' && site.role !== 'route' && site.role !== 'resolver') {
+    if (stage === 'guard' && info.role !== 'route' && info.role !== 'resolver') {
       throw new ConfigurationError(
         "`stage: 'guard'` works on routes, queries and mutations. Remove it to count after the guards.",
       );
@@ -108,27 +108,27 @@ export class Limit implements Layer {
     runtime: Runtime,
     next: () => Promise<unknown>,
   ): Promise<unknown> {
-    const { visit, registry } = invocation;
-    if (!visit?.counted.includes(this))
-      await this.count(targetOf(invocation), visit, runtime, registry!);
+    const { context, registry } = invocation;
+    if (!context?.counted.includes(this))
+      await this.count(targetOf(invocation), context, runtime, registry!);
     return next();
   }
 
   /** Throws `RateLimitExceededError`. It returns a promise only if it has to ask L2. */
   count(
     target: Target,
-    visit: Visit | undefined,
+    context: HandlerContext | undefined,
     runtime: Runtime,
     registry: CacheRegistry,
   ): Promise<void> | undefined {
     const { limit, cost, skip } = this.options;
-    const request = visit?.request as RouteRequest;
-    if (this.isPerClient || this.options.stage === 'guard') visit?.counted.push(this);
-    if (visit && isSkipped(skip, request)) return undefined;
+    const request = context?.request as RouteRequest;
+    if (this.isPerClient || this.options.stage === 'guard') context?.counted.push(this);
+    if (context && isSkipped(skip, request)) return undefined;
 
     let rule = this.rule();
-    const site = { label: `${target.type.name}.${target.method}` };
-    const key = at(site, this.decorator, () => {
+    const info = { label: `${target.type.name}.${target.name}` };
+    const key = labelErrors(info, this.decorator, () => {
       if (typeof limit === 'function')
         rule = { ...rule, limit: toInteger(limit(needed(request)), 'the result of limit', 0) };
       if (typeof cost === 'function')
@@ -136,21 +136,21 @@ export class Limit implements Layer {
           ...rule,
           cost: toInteger(fromArguments(cost, target.invocation!), 'the result of cost', 0),
         };
-      return this.keyOf(target, visit, runtime, registry);
+      return this.keyOf(target, context, runtime, registry);
     });
     const conclude = (status: RateLimitStatus): undefined => {
-      if (visit?.response) {
-        visit.decisions.push({
+      if (context?.response) {
+        context.decisions.push({
           name: rule.name ?? `${rule.limit}-in-${rule.window / 1000}s`,
           window: rule.window,
           status,
         });
-        setLimitHeaders(visit.response, visit.decisions);
+        setLimitHeaders(context.response, context.decisions);
       }
       if (!status.allowed) throw new RateLimitExceededError(key, status);
       return undefined;
     };
-    const decision = runtime.limiter.decide(key, rule, visit?.outage);
+    const decision = runtime.limiter.decide(key, rule, context?.outage);
     return decision instanceof Promise ? decision.then(conclude) : conclude(decision);
   }
 
@@ -175,15 +175,15 @@ export class Limit implements Layer {
     });
     // Stacked rules with one window and no names would otherwise share a counter.
     const twins = this.siblings.filter(
-      (other) => other instanceof Limit && other.rule().scope === rule.scope,
+      (other) => other instanceof RateLimitMiddleware && other.rule().scope === rule.scope,
     );
     this.suffix = this.origin + (twins.length > 0 ? `~${twins.length + 1}` : '');
     return (this.parsed = rule);
   }
 
   private keyOf(
-    { type, method, invocation }: Target,
-    visit: Visit | undefined,
+    { type, name, invocation }: Target,
+    context: HandlerContext | undefined,
     runtime: Runtime,
     registry: CacheRegistry,
   ): string {
@@ -191,9 +191,9 @@ export class Limit implements Layer {
     const owner =
       typeof key === 'function'
         ? checkedKey(fromArguments(key, invocation!), invocation!, this.decorator, runtime)
-        : (key ?? `${registry.names.ofClass(type)}.${method}`);
-    if (!visit || !this.isPerClient) return fit(owner + this.suffix, runtime.maxKeyLength);
-    const client = (by && idOf(by(visit.request as RouteRequest), 'by')) ?? addressOf(visit);
+        : (key ?? `${registry.names.ofClass(type)}.${name}`);
+    if (!context || !this.isPerClient) return fit(owner + this.suffix, runtime.maxKeyLength);
+    const client = (by && idOf(by(context.request as RouteRequest), 'by')) ?? addressOf(context);
     return fit(`${owner}${this.suffix}:${client}`, runtime.maxKeyLength);
   }
 }
@@ -206,36 +206,38 @@ function needed(request: RouteRequest | undefined): RouteRequest {
 }
 
 function targetOf(invocation: Invocation): Target {
-  return { type: invocation.self.constructor, method: String(invocation.site.name), invocation };
+  return { type: invocation.self.constructor, name: String(invocation.method.name), invocation };
 }
 
 /** Counts in order, so that a call which one limit refuses does not drain the next. */
 export function countAll(
-  limits: readonly Limit[],
+  limits: readonly RateLimitMiddleware[],
   target: Target,
-  visit: Visit,
+  context: HandlerContext,
   registry: CacheRegistry,
 ): Promise<void> | undefined {
   for (const limit of limits) {
-    if (visit.counted.includes(limit)) continue;
-    const asking = limit.count(target, visit, registry.get(limit.cache), registry);
+    if (context.counted.includes(limit)) continue;
+    const asking = limit.count(target, context, registry.get(limit.cache), registry);
     if (asking)
       return asking.then(() =>
-        countAll(limits.slice(limits.indexOf(limit) + 1), target, visit, registry),
+        countAll(limits.slice(limits.indexOf(limit) + 1), target, context, registry),
       );
   }
   return undefined;
 }
 
-export function clientLimitsOf(layers: readonly Layer[]): Limit[] {
-  return layers.filter((layer): layer is Limit => layer instanceof Limit && layer.isPerClient);
+export function clientLimitsOf(middleware: readonly MethodMiddleware[]): RateLimitMiddleware[] {
+  return middleware.filter(
+    (item): item is RateLimitMiddleware => item instanceof RateLimitMiddleware && item.isPerClient,
+  );
 }
 
 /** The limits per client that the interceptor had to leave, ahead of any cache or lock. */
 export function countClientLimits(
-  visit: Visit,
+  context: HandlerContext,
   registry: CacheRegistry,
   invocation: Invocation,
 ): Promise<void> | undefined {
-  return countAll(clientLimitsOf(visit.layers), targetOf(invocation), visit, registry);
+  return countAll(clientLimitsOf(context.middleware), targetOf(invocation), context, registry);
 }

@@ -5,27 +5,27 @@ import { keepReference } from '../../values/kept.js';
 import type { EntryCodec } from './entry-codec.js';
 import { Entry } from './entry.js';
 import { lifetimeOf, needsLoadTime, type Outcome } from './lifetime.js';
-import type { Policy } from '../options/policy.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** A new entry, ready for both tiers and in neither yet. */
-export interface Draft {
+export interface PreparedEntry {
   readonly entry: Entry;
   /** Undefined if it is not for L2. */
   readonly stored: NewEntry | undefined;
 }
 
-export interface DraftRequest {
+export interface EntryInput {
   readonly key: string;
   readonly value: unknown;
   readonly outcome: Outcome;
-  readonly policy: Policy;
+  readonly options: ResolvedEntryOptions;
   readonly forL2: boolean;
-  /** The local revision from before the value was obtained. */
-  readonly stamp: number;
+  /** The l1 revision from before the value was obtained. */
+  readonly revision: number;
   readonly loadTime: number;
 }
 
-export class Drafts {
+export class EntryBuilder {
   constructor(
     private readonly node: NodeContext,
     private readonly codec: EntryCodec,
@@ -34,21 +34,28 @@ export class Drafts {
   ) {}
 
   /** Throws `SerializationError`, after an event. */
-  create({ key, value, outcome, policy, forL2, stamp, loadTime }: DraftRequest): Draft {
+  build({ key, value, outcome, options, forL2, revision, loadTime }: EntryInput): PreparedEntry {
     try {
-      const shared = this.hasL2 && policy.l2.enabled;
-      const captured = this.codec.capture(value, outcome === 'error', policy.clone, forL2);
-      const lifetime = lifetimeOf(policy, outcome, shared && policy.l2.write, this.defaultTrust);
+      const shared = this.hasL2 && options.l2.enabled;
+      const captured = this.codec.capture(value, outcome === 'error', options.clone, forL2);
+      const lifetime = lifetimeOf(options, outcome, shared && options.l2.write, this.defaultTrust);
       const content = {
         value: captured.value,
         size: captured.size,
-        tags: policy.tags,
+        tags: options.tags,
         version: shared ? nextVersion() : -nextVersion(),
         ttl: lifetime.freshFor,
-        loadTime: needsLoadTime(policy) ? Math.ceil(loadTime) : 0,
+        loadTime: needsLoadTime(options) ? Math.ceil(loadTime) : 0,
       };
       const stored = forL2 ? this.codec.encode(content, captured.snapshot!, lifetime) : undefined;
-      const entry = new Entry(key, content, lifetime, this.node.clock.now(), stamp, policy.l1.size);
+      const entry = new Entry(
+        key,
+        content,
+        lifetime,
+        this.node.clock.now(),
+        revision,
+        options.l1.size,
+      );
       return { entry, stored };
     } catch (error) {
       this.node.events.emit.serializationError?.({ key, error });
@@ -57,10 +64,10 @@ export class Drafts {
   }
 
   /** An entry that only carries a load's result to its callers. */
-  passing({ key, value, outcome, policy, stamp }: DraftRequest): Entry {
+  buildUnstored({ key, value, outcome, options, revision }: EntryInput): Entry {
     const kept = keepReference(value, outcome === 'error');
-    const content = { value: kept, size: 0, tags: policy.tags, version: 0, ttl: 0, loadTime: 0 };
+    const content = { value: kept, size: 0, tags: options.tags, version: 0, ttl: 0, loadTime: 0 };
     const lifetime = { freshFor: 0, keepFor: 0, trustFor: 0 };
-    return new Entry(key, content, lifetime, this.node.clock.now(), stamp, 0);
+    return new Entry(key, content, lifetime, this.node.clock.now(), revision, 0);
   }
 }

@@ -1,14 +1,14 @@
 import type { SizeLimits } from '../../support/context.js';
 import type { EntryOptions } from './entry-options.js';
 import { mergeOptions, parseOptions } from './parse-options.js';
-import { BUILT_IN_POLICY, type Policy } from './policy.js';
+import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from './resolved-options.js';
 import { RecentOptions } from './recent-options.js';
 
 /** The cache's defaults, and each call's options resolved over them. */
-export class Policies {
+export class OptionsResolver {
   /** As they were written. */
   defaults: Readonly<EntryOptions> = { ttl: '5m' };
-  base: Policy = BUILT_IN_POLICY;
+  base: ResolvedEntryOptions = BUILT_IN_OPTIONS;
   private recent: RecentOptions | undefined;
 
   constructor(
@@ -24,24 +24,24 @@ export class Policies {
     this.defaults = Object.freeze(mergeOptions(this.defaults, options));
   }
 
-  resolve(options: EntryOptions | undefined, base = this.base): Policy {
+  resolve(options: EntryOptions | undefined, base = this.base): ResolvedEntryOptions {
     if (options === undefined) return base;
-    const policy = parseOptions(base, options, this.limits);
-    const { l2, ttl } = policy;
+    const resolved = parseOptions(base, options, this.limits);
+    const { l2, ttl } = resolved;
     // An inherited `l2.ttl` must not keep an entry fresh past a `ttl` that was chosen for it.
     if (l2.ttl !== undefined && l2.ttl === base.l2.ttl && ttl !== base.ttl && ttl < l2.ttl) {
-      policy.l2 = { ...l2, ttl: undefined };
+      resolved.l2 = { ...l2, ttl: undefined };
     }
-    return policy;
+    return resolved;
   }
 
   /** As `resolve`, but free for options like the last call's. It serves only to decide on an L1 hit. */
-  forHit(options: EntryOptions | undefined): Policy {
+  forHit(options: EntryOptions | undefined): ResolvedEntryOptions {
     if (options === undefined) return this.base;
-    if (this.recent?.matches(options)) return this.recent.policy;
-    const policy = this.resolve(options);
+    if (this.recent?.matches(options)) return this.recent.resolved;
+    const resolved = this.resolve(options);
     // A signal belongs to one call, and must not be kept alive.
-    this.recent = policy.signal ? undefined : new RecentOptions(options, policy);
-    return policy;
+    this.recent = resolved.signal ? undefined : new RecentOptions(options, resolved);
+    return resolved;
   }
 }

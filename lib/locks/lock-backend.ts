@@ -7,30 +7,30 @@ import {
   type LockState,
 } from '../protocol/lock-state.js';
 import type { LockAttempt, LockRelease } from '../protocol/ports.js';
-import type { L2 } from '../remote/remote.js';
+import type { L2Connection } from '../remote/remote.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 
 /** Who decides which token holds a lock. */
-export interface Arbiter {
+export interface LockBackend {
   acquire(key: string, token: number, ttl: number, queue: boolean): Promise<LockAttempt>;
   extend(key: string, token: number, ttl: number): Promise<boolean>;
   release(key: string, token: number, holdFor: number): Promise<LockRelease>;
 }
 
-export function sharedArbiter({ link, store: { locks } }: L2): Arbiter {
-  const { timeout } = link;
+export function sharedLockBackend({ breaker, store: { locks } }: L2Connection): LockBackend {
+  const { timeout } = breaker;
   return {
     acquire: (key, token, ttl, queue) =>
-      link.call((call) => locks.acquire(key, token, ttl, queue, call), timeout, true),
-    extend: (key, token, ttl) => link.call((call) => locks.extend(key, token, ttl, call)),
+      breaker.call((call) => locks.acquire(key, token, ttl, queue, call), timeout, true),
+    extend: (key, token, ttl) => breaker.call((call) => locks.extend(key, token, ttl, call)),
     release: (key, token, holdFor) =>
-      link.call((call) => locks.release(key, token, holdFor, call), timeout, true),
+      breaker.call((call) => locks.release(key, token, holdFor, call), timeout, true),
   };
 }
 
 /** Keeps a key's state only while its lock is held or wanted. */
-export function localArbiter(node: NodeContext): Arbiter {
+export function localLockBackend(node: NodeContext): LockBackend {
   const locks = new Map<string, LockState>();
   const now = steadyTime(node.clock);
   let lastFencingToken = 0;

@@ -1,29 +1,29 @@
 import type { NodeContext } from '../../support/context.js';
-import type { Answer } from '../entry/entry.js';
+import type { ReadResult } from '../entry/entry.js';
 import type { EntryOptions } from '../options/entry-options.js';
-import type { Policy } from '../options/policy.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Factory } from '../entry/types.js';
 
 /** Holds a batch's factory back while some of its keys are still being looked up. */
-export interface Gathering {
+export interface BatchBarrier {
   hold(): void;
   release(): void;
 }
 
 /** One caller's read. */
-export class Request {
+export class ReadRequest {
   private counted = false;
 
   constructor(
     private readonly node: NodeContext,
     readonly key: string,
-    readonly policy: Policy,
-    /** The local revision when the caller arrived. */
-    readonly arrival: number,
+    readonly options: ResolvedEntryOptions,
+    /** The l1 revision when the caller arrived. */
+    readonly arrivalRevision: number,
   ) {}
 
   /** Counts the read once: as a hit, or without an answer as a miss. */
-  count(answer?: Answer): void {
+  count(answer?: ReadResult): void {
     if (this.counted) return;
     this.counted = true;
     const { counters, events } = this.node;
@@ -41,9 +41,9 @@ export class Request {
 }
 
 /** What a read needs in order to load. */
-export interface Origin {
+export interface LoadSource {
   readonly factory: Factory<unknown>;
   /** As the caller wrote them, for the factory's own copy. */
-  readonly options: EntryOptions | undefined;
-  readonly gathering?: Gathering;
+  readonly given: EntryOptions | undefined;
+  readonly barrier?: BatchBarrier;
 }

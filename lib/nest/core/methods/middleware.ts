@@ -1,12 +1,12 @@
 import { checkKey, invalid } from '../../../support/checks.js';
 import { ConfigurationError, ignore } from '../../../support/errors.js';
-import type { Visit } from '../visit.js';
-import { LAYERS, type Role } from '../metadata.js';
+import type { HandlerContext } from '../handler-context.js';
+import { MIDDLEWARE, type Role } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 
 /** A decorated method. */
-export interface Site {
+export interface MethodInfo {
   readonly prototype: object;
   readonly name: string | symbol;
   /** `Class.method`, for messages. */
@@ -16,16 +16,16 @@ export interface Site {
 
 /** One call of a decorated method. */
 export interface Invocation {
-  readonly site: Site;
+  readonly method: MethodInfo;
   readonly self: object;
   readonly args: unknown[];
   readonly registry: CacheRegistry | undefined;
   /** The request that it serves, if the method is a handler. */
-  readonly visit: Visit | undefined;
+  readonly context: HandlerContext | undefined;
 }
 
 /** What one decorator adds to a method. */
-export interface Layer {
+export interface MethodMiddleware {
   readonly decorator: string;
   /** The name of its cache. */
   readonly cache: string;
@@ -34,23 +34,28 @@ export interface Layer {
   /** It may answer `undefined` without running the method. */
   readonly mayNotRun?: boolean;
   /** Throws on misuse. Boot calls it, and so does the first call. */
-  check(site: Site, runtime: Runtime, isRequestScoped: boolean): void;
+  check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
   /** What to do for an object that Nest does not know. */
   readonly unbound: 'call through' | 'throw';
   run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown>;
 }
 
-const NO_LAYERS: readonly Layer[] = [];
+const NO_MIDDLEWARE: readonly MethodMiddleware[] = [];
 
 /**
- * The layers of the method that instances of `prototype` have under this name. They are kept by
+ * The middleware of the method that instances of `prototype` have under this name. They are kept by
  * name, because another library's decorator may replace the function and drop its metadata.
  */
-export function layersOf(prototype: object, name: string | symbol): readonly Layer[] {
+export function middlewareOf(
+  prototype: object,
+  name: string | symbol,
+): readonly MethodMiddleware[] {
   let owner: object | null = prototype;
   while (owner && !Object.hasOwn(owner, name)) owner = Reflect.getPrototypeOf(owner);
   return (
-    (owner && (Reflect.getOwnMetadata(LAYERS, owner, name) as Layer[] | undefined)) ?? NO_LAYERS
+    (owner &&
+      (Reflect.getOwnMetadata(MIDDLEWARE, owner, name) as MethodMiddleware[] | undefined)) ??
+    NO_MIDDLEWARE
   );
 }
 
@@ -68,7 +73,11 @@ export function isSkipped(
 }
 
 /** Puts the method's name in front of a `ConfigurationError` from `work`. */
-export function at<T>({ label }: Pick<Site, 'label'>, decorator: string, work: () => T): T {
+export function labelErrors<T>(
+  { label }: Pick<MethodInfo, 'label'>,
+  decorator: string,
+  work: () => T,
+): T {
   try {
     return work();
   } catch (error) {
@@ -91,15 +100,15 @@ export function checkKeyOption(key: unknown, runtime: Runtime): void {
 /** Checks what a `key` option came to. */
 export function checkedKey(
   key: unknown,
-  { site }: Invocation,
+  { method }: Invocation,
   decorator: string,
   runtime: Runtime,
 ): string {
-  return at(site, decorator, () => {
+  return labelErrors(method, decorator, () => {
     checkKey(key, runtime.maxKeyLength);
     if (/\bundefined\b/.test(key)) {
       runtime.log.warnOnce(
-        `${site.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
+        `${method.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
       );
     }
     return key;

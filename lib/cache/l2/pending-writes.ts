@@ -2,25 +2,26 @@ import type { Invalidation } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
 
 /** What is owed for a key. `notice`: L2 has the write, but the other nodes have not been told. */
-export type Debt = Invalidation | 'notice';
+export type PendingKind = Invalidation | 'notice';
 
-interface Owed<T> {
-  readonly debt: T;
-  /** A write settles only the debts from before it began. */
+interface Pending<T> {
+  readonly kind: T;
+  /** A write settles only the pending from before it began. */
   readonly since: number;
 }
 
-const WEIGHT: Record<Debt, number> = { notice: 0, expire: 1, delete: 2 };
+const WEIGHT: Record<PendingKind, number> = { notice: 0, expire: 1, delete: 2 };
 
-class Ledger<T extends Debt> extends Map<string, Owed<T>> {
-  owe(name: string, debt: T, since: number): void {
-    const earlier = this.get(name)?.debt ?? debt;
-    this.set(name, { debt: WEIGHT[earlier] > WEIGHT[debt] ? earlier : debt, since });
+class PendingMap<T extends PendingKind> extends Map<string, Pending<T>> {
+  enqueue(name: string, kind: T, since: number): void {
+    const earlier = this.get(name)?.kind ?? kind;
+    this.set(name, { kind: WEIGHT[earlier] > WEIGHT[kind] ? earlier : kind, since });
   }
 
-  settle(name: string, paid: T, began: number): void {
-    const owed = this.get(name);
-    if (owed && owed.since <= began && WEIGHT[owed.debt] <= WEIGHT[paid]) this.delete(name);
+  settle(name: string, applied: T, began: number): void {
+    const pending = this.get(name);
+    if (pending && pending.since <= began && WEIGHT[pending.kind] <= WEIGHT[applied])
+      this.delete(name);
   }
 }
 
@@ -29,9 +30,9 @@ class Ledger<T extends Debt> extends Map<string, Owed<T>> {
  * While one is open, what L2 holds for its key or tag is not trusted. Only names are kept, so an
  * old value can never be replayed.
  */
-export class Debts {
-  readonly keys = new Ledger<Debt>();
-  readonly tags = new Ledger<Invalidation>();
+export class PendingWrites {
+  readonly keys = new PendingMap<PendingKind>();
+  readonly tags = new PendingMap<Invalidation>();
   /** When a `clear` became owed, or 0. It covers everything else. */
   private clearSince = 0;
   private sequence = 0;
@@ -42,20 +43,20 @@ export class Debts {
   };
   private readonly tagWrites = new Set<Promise<void>>();
   private clearing: Promise<unknown> | undefined;
-  onDebt: ((overflowed: boolean) => void) | undefined;
+  onEnqueue: ((overflowed: boolean) => void) | undefined;
 
   /** With a capacity of 0, nothing is remembered. */
   constructor(private readonly capacity: number) {}
 
   get size(): number {
-    return this.keys.size + this.tags.size + Number(this.owesClear);
+    return this.keys.size + this.tags.size + Number(this.hasClear);
   }
 
-  get owesClear(): boolean {
+  get hasClear(): boolean {
     return this.clearSince > 0;
   }
 
-  /** Resolves when the writes now under way on the key have been confirmed or become debts. */
+  /** Resolves when the writes now under way on the key have been confirmed or become pending. */
   underWay(key: string): Promise<unknown> | undefined {
     const write = this.writing.get(key);
     return write && this.clearing ? Promise.all([write, this.clearing]) : (write ?? this.clearing);
@@ -71,24 +72,24 @@ export class Debts {
 
   distrusts(key: string): boolean {
     return (
-      this.owesClear || (this.keys.size > 0 && (this.keys.get(key)?.debt ?? 'notice') !== 'notice')
+      this.hasClear || (this.keys.size > 0 && (this.keys.get(key)?.kind ?? 'notice') !== 'notice')
     );
   }
 
-  judge(tags: readonly string[]): Invalidation | undefined {
-    let verdict: Invalidation | undefined;
+  invalidationOf(tags: readonly string[]): Invalidation | undefined {
+    let invalidation: Invalidation | undefined;
     for (const tag of tags) {
-      const owed = this.tags.get(tag)?.debt;
-      if (owed === 'delete' || this.tagsUnderWay.delete.has(tag)) return 'delete';
-      if (owed === 'expire' || this.tagsUnderWay.expire.has(tag)) verdict = 'expire';
+      const pending = this.tags.get(tag)?.kind;
+      if (pending === 'delete' || this.tagsUnderWay.delete.has(tag)) return 'delete';
+      if (pending === 'expire' || this.tagsUnderWay.expire.has(tag)) invalidation = 'expire';
     }
-    return verdict;
+    return invalidation;
   }
 
   /** The returned promise settles as `write` does, once the books are up to date. */
-  trackKey(key: string, debt: Debt, write: Promise<unknown>): Promise<void> {
-    const tracked = this.track(this.keys, key, debt, write);
-    if (debt === 'notice') return tracked;
+  trackKey(key: string, kind: PendingKind, write: Promise<unknown>): Promise<void> {
+    const tracked = this.track(this.keys, key, kind, write);
+    if (kind === 'notice') return tracked;
     const earlier = this.writing.get(key);
     const finish = (): void => {
       if (this.writing.get(key) === ended) this.writing.delete(key);
@@ -120,8 +121,8 @@ export class Debts {
         if (this.clearSince <= began) this.clearSince = 0;
       },
       (error: unknown) => {
-        if (this.capacity > 0) this.oweClear();
-        this.onDebt?.(false);
+        if (this.capacity > 0) this.enqueueClear();
+        this.onEnqueue?.(false);
         throw error;
       },
     );
@@ -132,34 +133,34 @@ export class Debts {
     return tracked;
   }
 
-  forgive(): void {
+  discard(): void {
     this.keys.clear();
     this.tags.clear();
     this.clearSince = 0;
   }
 
-  private track<T extends Debt>(
-    ledger: Ledger<T>,
+  private track<T extends PendingKind>(
+    ledger: PendingMap<T>,
     name: string,
-    debt: T,
+    kind: T,
     write: Promise<unknown>,
   ): Promise<void> {
     const began = this.sequence;
     return write.then(
-      () => ledger.settle(name, debt, began),
+      () => ledger.settle(name, kind, began),
       (error: unknown) => {
         const overflows =
-          this.capacity > 0 && !ledger.has(name) && this.size >= this.capacity && !this.owesClear;
-        if (overflows || this.owesClear) this.oweClear();
-        else if (this.capacity > 0) ledger.owe(name, debt, ++this.sequence);
-        this.onDebt?.(overflows);
+          this.capacity > 0 && !ledger.has(name) && this.size >= this.capacity && !this.hasClear;
+        if (overflows || this.hasClear) this.enqueueClear();
+        else if (this.capacity > 0) ledger.enqueue(name, kind, ++this.sequence);
+        this.onEnqueue?.(overflows);
         throw error;
       },
     );
   }
 
-  private oweClear(): void {
-    this.forgive();
+  private enqueueClear(): void {
+    this.discard();
     this.clearSince = ++this.sequence;
   }
 }

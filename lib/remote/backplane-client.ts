@@ -2,11 +2,11 @@ import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
 import type { Backplane, BackplaneConnection } from '../protocol/backplane.js';
-import { Link, type BreakerSettings } from './link.js';
+import { CircuitBreaker, type BreakerSettings } from './circuit-breaker.js';
 import { decodeMessage, encodeMessage, type Notice } from '../protocol/notices.js';
 import type { StoreCall } from '../protocol/ports.js';
 
-export interface ChannelSettings {
+export interface BackplaneClientSettings {
   readonly namespace: string;
   /** Unique to this instance of the cache. */
   readonly sender: string;
@@ -16,7 +16,7 @@ export interface ChannelSettings {
   readonly storeAnnounces: boolean;
 }
 
-export interface ChannelListener {
+export interface BackplaneListener {
   onNotice(notice: Notice): void;
   /** Notices are known to have been heard up to a moment, so L1 can be trusted until `until`. */
   onTrust?(until: number): void;
@@ -43,13 +43,13 @@ const MAX_NOTICES_PER_MESSAGE = 100;
  * a heartbeat. When that arrives, the subscription has been carrying messages up to then. A node
  * that has published also sends a tally, which shows the others a single message gone missing.
  */
-export class Channel {
+export class BackplaneClient {
   readonly name: string;
-  readonly link: Link;
+  readonly breaker: CircuitBreaker;
   /** Whether the last heartbeat came back, with no gap since. */
   live = false;
   private readonly connection: BackplaneConnection;
-  private readonly listeners: ChannelListener[] = [];
+  private readonly listeners: BackplaneListener[] = [];
   /** How this node's own messages begin. They need no parsing. */
   private readonly ownOpening: string;
   private gaps = 0;
@@ -63,11 +63,11 @@ export class Channel {
   constructor(
     private readonly node: NodeContext,
     backplane: Backplane,
-    private readonly settings: ChannelSettings,
+    private readonly settings: BackplaneClientSettings,
   ) {
     this.name = backplane.name;
     this.ownOpening = encodeMessage(settings.sender, []).slice(0, -1);
-    this.link = new Link(node, {
+    this.breaker = new CircuitBreaker(node, {
       target: 'backplane',
       description: `${backplane.name} backplane`,
       breaker: settings.breaker,
@@ -81,7 +81,7 @@ export class Channel {
     });
   }
 
-  listen(listener: ChannelListener): void {
+  listen(listener: BackplaneListener): void {
     this.listeners.push(listener);
   }
 
@@ -114,25 +114,25 @@ export class Channel {
   }
 
   async close(): Promise<void> {
-    this.link.close();
+    this.breaker.close();
     await this.connection.close();
   }
 
   private async send(notices: Notice[]): Promise<void> {
     if (this.outbox?.notices === notices) this.outbox = undefined;
     const message = encodeMessage(this.settings.sender, notices);
-    await this.link.call(() => this.connection.publish(message), this.settings.timeout);
+    await this.breaker.call(() => this.connection.publish(message), this.settings.timeout);
     this.countPublished();
     for (const notice of notices) this.node.events.emit.noticeSent?.(describe(notice));
   }
 
   private async beat(): Promise<void> {
-    if (this.talliesDue > 0 && this.link.available) {
+    if (this.talliesDue > 0 && this.breaker.available) {
       const tally = encodeMessage(this.settings.sender, [['tally', this.published]]);
-      this.link.call(() => this.connection.publish(tally)).then(() => this.talliesDue--, ignore);
+      this.breaker.call(() => this.connection.publish(tally)).then(() => this.talliesDue--, ignore);
     }
     const echo =
-      this.link.available && (await this.link.call((call) => this.echo(call)).catch(ignore));
+      this.breaker.available && (await this.breaker.call((call) => this.echo(call)).catch(ignore));
     if (!echo) return this.interrupt();
     if (echo.gaps !== this.gaps) return;
     if (!this.live) for (const listener of this.listeners) listener.onResume?.();

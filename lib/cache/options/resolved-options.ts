@@ -1,7 +1,7 @@
 import type { Priority } from '../../memory/memory-tier.js';
 
 /** `EntryOptions` checked and merged, with durations in milliseconds. */
-export interface Policy {
+export interface ResolvedEntryOptions {
   ttl: number;
   jitter: Jitter | undefined;
   tags: readonly string[];
@@ -60,7 +60,7 @@ function isFailure(error: unknown): boolean {
   return !(status >= 400 && status < 500) || status === 408 || status === 429;
 }
 
-export const BUILT_IN_POLICY: Policy = {
+export const BUILT_IN_OPTIONS: ResolvedEntryOptions = {
   ttl: 300_000,
   jitter: undefined,
   tags: NO_TAGS,
@@ -101,11 +101,12 @@ export const BUILT_IN_POLICY: Policy = {
   rethrowSerialization: true,
 };
 
-export const readsL1 = ({ l1 }: Policy): boolean => l1.enabled && l1.read;
-export const writesL1 = ({ l1 }: Policy): boolean => l1.enabled && l1.write;
-export const readsL2 = ({ l2 }: Policy): boolean => l2.enabled && l2.read;
-export const writesL2 = ({ l2 }: Policy): boolean => l2.enabled && l2.write;
+export const readsL1 = ({ l1 }: ResolvedEntryOptions): boolean => l1.enabled && l1.read;
+export const writesL1 = ({ l1 }: ResolvedEntryOptions): boolean => l1.enabled && l1.write;
+export const readsL2 = ({ l2 }: ResolvedEntryOptions): boolean => l2.enabled && l2.read;
+export const writesL2 = ({ l2 }: ResolvedEntryOptions): boolean => l2.enabled && l2.write;
 /** Whether a fresh entry in L1 can be served with no further thought. `RecentOptions` watches its inputs. */
-export const allowsPlainHit = (policy: Policy): boolean =>
-  policy.eagerRefresh === undefined && policy.signal === undefined && readsL1(policy);
-export const notifies = ({ l2, backplane }: Policy): boolean => l2.enabled && backplane.enabled;
+export const allowsPlainHit = (options: ResolvedEntryOptions): boolean =>
+  options.eagerRefresh === undefined && options.signal === undefined && readsL1(options);
+export const notifies = ({ l2, backplane }: ResolvedEntryOptions): boolean =>
+  l2.enabled && backplane.enabled;

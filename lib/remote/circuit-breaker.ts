@@ -11,7 +11,7 @@ export interface BreakerSettings {
   readonly openFor: number;
 }
 
-export interface LinkSettings {
+export interface CircuitBreakerSettings {
   readonly target: 'l2' | 'backplane';
   readonly description: string;
   readonly breaker: BreakerSettings;
@@ -20,7 +20,7 @@ export interface LinkSettings {
 }
 
 class Call implements StoreCall, Watched {
-  place = -1;
+  index = -1;
   deadline = 0;
   abandoned = false;
 
@@ -40,10 +40,10 @@ class Call implements StoreCall, Watched {
  * The way to L2 or the backplane: every call has a timeout, and a circuit breaker ends the
  * waiting when calls keep failing. Probes run in the background, so no caller pays for one.
  */
-export class Link {
+export class CircuitBreaker {
   state: BreakerState = 'closed';
   /** A call has failed and no probe has succeeded since. The log has one line for each change. */
-  troubled = false;
+  failing = false;
   onRecover: (() => void) | undefined;
   private readonly watchdog: Watchdog;
   private failures = 0;
@@ -54,7 +54,7 @@ export class Link {
 
   constructor(
     private readonly node: NodeContext,
-    private readonly settings: LinkSettings,
+    private readonly settings: CircuitBreakerSettings,
   ) {
     this.watchdog = new Watchdog(node.clock);
   }
@@ -122,8 +122,8 @@ export class Link {
     const { emit } = this.node.events;
     this.lastError = error;
     this.failedSinceProbe = true;
-    if (!this.troubled) {
-      this.troubled = true;
+    if (!this.failing) {
+      this.failing = true;
       this.node.log.warn(`${description} is failing: ${messageOf(error)}`);
       this.scheduleProbe();
     }
@@ -155,7 +155,7 @@ export class Link {
     if (wasOpen) this.enter('closed');
     else if (this.state !== 'closed') return;
     if (wasOpen || quiet) {
-      this.troubled = false;
+      this.failing = false;
       this.node.log.info(`${this.settings.description} is back.`);
     } else {
       this.scheduleProbe();

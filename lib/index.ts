@@ -26,14 +26,12 @@ export type {
   CachedOptions,
   CacheEvictOptions,
   CachePutOptions,
-  RateLimitOptions,
-  RouteRateLimitRule,
-  RouteRequest,
-  WithLockOptions,
-} from './nest/core/options.js';
+} from './nest/cache/cache-options.js';
+export type { RouteRequest } from './nest/core/options.js';
+export type { RateLimitOptions, RouteRateLimitRule } from './nest/rate-limit/rate-limit-options.js';
 export { RateLimit, SkipRateLimit } from './nest/rate-limit/rate-limit.decorator.js';
-export { WithLock } from './nest/lock/with-lock.decorator.js';
-export { LockInterceptor } from './nest/core/handler.interceptor.js';
+export { WithLock, type WithLockOptions } from './nest/lock/with-lock.decorator.js';
+export { LockInterceptor } from './nest/lock/lock.interceptor.js';
 export { RateLimitGuard, RateLimitInterceptor } from './nest/rate-limit/rate-limit.interceptor.js';
 export { HybridCacheHealthIndicator, type CacheHealth } from './nest/health.indicator.js';
 export { HttpCacheInterceptor } from './nest/cache/http-cache.interceptor.js';

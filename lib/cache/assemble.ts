@@ -1,27 +1,35 @@
 import { CustomMemory } from '../memory/custom-memory.js';
-import type { MemoryTier } from '../memory/memory-tier.js';
+import type { Memory, MemoryTier } from '../memory/memory-tier.js';
 import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../remote/remote.js';
-import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
-import { IndexedSet } from '../support/indexed-set.js';
 import type { Serializer } from '../values/serializer.js';
 import type { TypeRegistry } from '../values/type-registry.js';
-import { Backoff } from './read/backoff.js';
-import { PendingWrites } from './l2/pending-writes.js';
+import { CacheService } from './cache.service.js';
 import { EntryBuilder } from './entry/entry-builder.js';
 import { EntryCodec } from './entry/entry-codec.js';
 import type { Entry } from './entry/entry.js';
-import { Fences } from './l1/fences.js';
-import type { Flight } from './read/flight.js';
 import { TRUST_WITHOUT_BACKPLANE } from './entry/lifetime.js';
+import type { CacheStats, Tracing } from './entry/types.js';
 import { L1Tier } from './l1/l1-tier.js';
-import { LogMirror } from './l2/log-mirror.js';
-import type { CacheParts } from './parts.js';
-import type { OptionsResolver } from './options/options-resolver.js';
-import { Propagator } from './l2/propagator.js';
-import { Recovery, type RecoverySettings } from './l2/recovery.js';
+import { L2Decoder } from './l2/l2-decoder.js';
 import { L2Tier } from './l2/l2-tier.js';
+import { LogMirror } from './l2/log-mirror.js';
+import { PendingWrites } from './l2/pending-writes.js';
+import { Propagator } from './l2/propagator.js';
+import type { RecoverySettings } from './l2/recovery.js';
+import { Maintenance } from './maintenance.js';
+import type { OptionsResolver } from './options/options-resolver.js';
+import { Claimer } from './read/claim.js';
+import { LoadContexts } from './read/factory-context.js';
+import { Filler } from './read/filler.js';
+import { Loader } from './read/loader.js';
+import { ReadThrough } from './read/read-through.js';
+import { Reader } from './read/reader.js';
+import { StaleServing } from './read/stale-serving.js';
+import { statsOf } from './stats.js';
+import { Atomics } from './write/atomics.js';
+import { Writer } from './write/writer.js';
 
 export interface MemorySettings {
   readonly custom: MemoryTier | undefined;
@@ -40,46 +48,63 @@ export interface CacheSettings {
   readonly ignoresNotices: boolean;
 }
 
-export function assemble(node: NodeContext, remote: Remote, settings: CacheSettings): CacheParts {
-  const { l2, backplane } = remote;
+/** Puts one cache together and starts its maintenance. No other place sees all of its pieces. */
+export function assemble(
+  node: NodeContext,
+  remote: Remote,
+  settings: CacheSettings,
+): { cache: CacheService; maintenance: Maintenance } {
+  const { l2: connection, backplane } = remote;
   const { resolver, serializer, registry, ignoresNotices } = settings;
-  const { custom, maxEntries, maxSize } = settings.memory;
-  const onEvict = ({ key }: Entry): void => {
-    node.counters.evictions++;
-    node.events.emit.evict?.({ key, reason: 'capacity' });
-  };
-  const memory = custom
-    ? new CustomMemory<Entry>(custom)
-    : new S3Fifo(maxEntries, maxSize, onEvict);
-  const informed = !l2 || backplane !== undefined;
+  const informed = !connection || backplane !== undefined;
   const defaultTrust = informed ? Infinity : TRUST_WITHOUT_BACKPLANE;
+  const tracing: Tracing = { tracer: undefined };
 
-  const fences = new Fences<Flight>();
-  const l1 = new L1Tier(node, memory, fences, informed);
-  const codec = new EntryCodec(
-    { registry, limits: node.limits, binary: serializer.binary === true },
-    serializer,
-  );
+  const binary = serializer.binary === true;
+  const codec = new EntryCodec({ registry, limits: node.limits, binary }, serializer);
+  const builder = new EntryBuilder(node, codec, connection !== undefined, defaultTrust);
+  const l1 = new L1Tier(node, createMemory(node, settings.memory), informed);
+
   const pending = new PendingWrites(settings.recovery.maxPending);
   const mirror =
-    l2 && new LogMirror(l2, node.limits.maxInvalidatedTags, ignoresNotices ? undefined : l1);
-  const propagator = new Propagator(node, remote, pending, mirror);
-  return {
-    node,
-    resolver,
-    codec,
-    builder: new EntryBuilder(node, codec, l2 !== undefined, defaultTrust),
-    l1,
-    fences,
-    backoff: new Backoff(node.clock),
-    overdue: new BoundedMap(1000),
-    loads: new IndexedSet(),
-    shared: l2 && mirror && new L2Tier({ node, l2, l1, mirror, pending, codec, defaultTrust }),
-    backplane,
-    ignoresNotices,
-    pending,
-    propagator,
-    recovery: new Recovery(node, remote, pending, propagator, settings.recovery),
-    tracer: undefined,
-  };
+    connection &&
+    new LogMirror(connection, node.limits.maxInvalidatedTags, ignoresNotices ? undefined : l1);
+  const propagator = new Propagator(node, remote, pending, mirror, settings.recovery);
+  let l2: L2Tier | undefined;
+  if (connection && mirror) {
+    const decoder = new L2Decoder(node, codec, mirror, pending, defaultTrust);
+    l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator);
+  }
+
+  const hearsNotices = (): boolean =>
+    !ignoresNotices && backplane?.live === true && l1.isListening(node.clock.now());
+  const stale = new StaleServing(node, builder);
+  const claimer = l2 && new Claimer(node, l2, hearsNotices);
+  const contexts = new LoadContexts(resolver, builder);
+  const filler = new Filler(node, l1, builder, propagator, stale);
+  const loader = new Loader(node, l1, l2, claimer, contexts, filler, stale, tracing);
+  const readThrough = new ReadThrough(node.clock, l1, l2, loader, stale);
+  const reader = new Reader(node, l1, resolver, builder, readThrough, tracing);
+
+  const writer = new Writer(node, l1, builder, propagator, () => loader.withdrawAll());
+  const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
+
+  const maintenance = new Maintenance(node, l1, l2, loader, propagator);
+  maintenance.start(settings.memory.sweepInterval, settings.memory.sweepBatch);
+  if (backplane && !ignoresNotices) maintenance.listenTo(backplane);
+
+  const stats = (): CacheStats => statsOf(node, l1, propagator, remote);
+  const cache = new CacheService(node, resolver, reader, writer, atomics, tracing, stats);
+  return { cache, maintenance };
+}
+
+function createMemory(
+  node: NodeContext,
+  { custom, maxEntries, maxSize }: MemorySettings,
+): Memory<Entry> {
+  if (custom) return new CustomMemory(custom);
+  return new S3Fifo<Entry>(maxEntries, maxSize, ({ key }) => {
+    node.counters.evictions++;
+    node.events.emit.evict?.({ key, reason: 'capacity' });
+  });
 }

@@ -1,24 +1,26 @@
 import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
 import { checkKey, checkNames, invalid, toBoolean } from '../support/checks.js';
+import type { NodeContext } from '../support/context.js';
 import type { CacheEvent, CacheEventType } from '../support/event-types.js';
 import { EVENT_TYPES } from '../support/events.js';
-import { Atomics } from './write/atomics.js';
-import type { EntryOptions } from './options/entry-options.js';
-import type { CacheParts } from './parts.js';
-import type { ResolvedEntryOptions } from './options/resolved-options.js';
-import type { Present } from './read/read-through.js';
-import { asEntry, asValue, Reader } from './read/reader.js';
-import { statsOf } from './stats.js';
 import type {
   BatchFactory,
   CacheEntry,
   CacheStats,
+  CacheTracer,
   Factory,
   Report,
+  Tracing,
   WriteResult,
 } from './entry/types.js';
-import { Writer } from './write/writer.js';
+import type { EntryOptions } from './options/entry-options.js';
+import type { OptionsResolver } from './options/options-resolver.js';
+import type { ResolvedEntryOptions } from './options/resolved-options.js';
+import type { Present } from './read/read-through.js';
+import type { Reader } from './read/reader.js';
+import type { Atomics } from './write/atomics.js';
+import type { Writer } from './write/writer.js';
 
 /** A batch gets one L2 timeout for each this many keys. */
 const KEYS_PER_TIMEOUT = 2000;
@@ -29,19 +31,16 @@ export class CacheService {
   /** Every event. `on` is cheaper: an event is built only if its type has a listener. */
   readonly events$: Observable<CacheEvent>;
   /** @internal */
-  readonly parts: CacheParts;
-  /** @internal */
-  readonly reads: Reader;
-  private readonly writer: Writer;
-  private readonly atomics: Atomics;
-
-  /** @internal */
-  constructor(parts: CacheParts) {
-    this.name = parts.node.name;
-    this.parts = parts;
-    this.reads = new Reader(parts);
-    this.writer = new Writer(parts);
-    this.atomics = new Atomics(parts, this.writer);
+  constructor(
+    private readonly node: NodeContext,
+    private readonly resolver: OptionsResolver,
+    private readonly reader: Reader,
+    private readonly writer: Writer,
+    private readonly atomics: Atomics,
+    private readonly tracing: Tracing,
+    private readonly readStats: () => CacheStats,
+  ) {
+    this.name = node.name;
     this.events$ = new Observable((subscriber) => {
       for (const type of EVENT_TYPES)
         subscriber.add(this.on(type, (event) => subscriber.next(event)));
@@ -49,12 +48,12 @@ export class CacheService {
   }
 
   get defaults(): Readonly<EntryOptions> {
-    return this.parts.resolver.defaults;
+    return this.resolver.defaults;
   }
 
   /** Merges over the current defaults. Stored entries keep their lifetimes. */
   setDefaults(options: EntryOptions): void {
-    this.parts.resolver.setDefaults(options);
+    this.resolver.setDefaults(options);
   }
 
   /** The cached value, or else the factory's, which runs once for all concurrent callers. */
@@ -69,7 +68,7 @@ export class CacheService {
     options?: EntryOptions,
   ): Promise<CacheEntry<T>> {
     const read = (report?: Report): Promise<unknown> =>
-      this.reads.getOrSet(key, factory as Factory<unknown>, options, asEntry, report);
+      this.reader.getOrSet(key, factory as Factory<unknown>, options, this.reader.asEntry, report);
     return this.traced('getOrSet', key, read) as Promise<CacheEntry<T>>;
   }
 
@@ -82,31 +81,33 @@ export class CacheService {
     const list = this.keysOf(keys);
     const resolved = this.optionsFor(list, options);
     const read = (): Promise<unknown> =>
-      this.reads.getOrSetMany(list, factory as BatchFactory<unknown>, options, resolved);
+      this.reader.getOrSetMany(list, factory as BatchFactory<unknown>, options, resolved);
     return this.traced('getOrSetMany', undefined, read) as Promise<Map<string, T>>;
   }
 
   get<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
-    return (this.hit(key, options) ?? this.read(key, options, asValue)) as Promise<T | undefined>;
+    return (this.hit(key, options) ?? this.read(key, options, this.reader.asValue)) as Promise<
+      T | undefined
+    >;
   }
 
   /** As `get`, and tells a cached `undefined` from a miss. */
   getEntry<T>(key: string, options?: EntryOptions): Promise<CacheEntry<T> | undefined> {
-    return this.read(key, options, asEntry) as Promise<CacheEntry<T> | undefined>;
+    return this.read(key, options, this.reader.asEntry) as Promise<CacheEntry<T> | undefined>;
   }
 
   /** The hits among the keys. */
   async getMany<T>(keys: Iterable<string>, options?: EntryOptions): Promise<Map<string, T>> {
     const list = this.keysOf(keys);
     const resolved = this.optionsFor(list, options);
-    return this.traced('getMany', undefined, () => this.reads.getMany(list, resolved)) as Promise<
+    return this.traced('getMany', undefined, () => this.reader.getMany(list, resolved)) as Promise<
       Map<string, T>
     >;
   }
 
   /** Whether the key has a fresh entry. */
   has(key: string): Promise<boolean> {
-    return this.traced('has', key, () => this.reads.has(key));
+    return this.traced('has', key, () => this.reader.has(key));
   }
 
   async set(key: string, value: unknown, options?: EntryOptions): Promise<WriteResult> {
@@ -122,7 +123,7 @@ export class CacheService {
     const list = listOf(entries, 'entries', 'a Map or a list of [key, value] pairs');
     for (const pair of list) {
       if (!Array.isArray(pair)) throw invalid('entries[]', 'a [key, value] pair', pair);
-      checkKey(pair[0], this.parts.node.limits.maxKeyLength);
+      checkKey(pair[0], this.node.limits.maxKeyLength);
     }
     return this.traced('setMany', undefined, () =>
       this.writer.set(list, this.optionsFor(list, options)),
@@ -162,7 +163,7 @@ export class CacheService {
   async clear(options: { l2?: boolean } = {}): Promise<WriteResult> {
     checkNames(options, ['l2'], 'clear()');
     const l2 = toBoolean(options.l2 ?? true, 'l2');
-    return this.traced('clear', undefined, () => this.writer.clear(l2, this.parts.resolver.base));
+    return this.traced('clear', undefined, () => this.writer.clear({ l2 }, this.resolver.base));
   }
 
   /** Stores the value unless the key has a fresh entry, atomically. Says whether it did. */
@@ -174,8 +175,9 @@ export class CacheService {
   /** Gets and deletes, atomically: of concurrent callers, one gets the value. */
   async pull<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
     const resolved = this.optionsForKey(key, options);
-    const entry = await this.traced('pull', key, () => this.atomics.pull(key, resolved));
-    return entry && (this.parts.codec.open(entry, resolved.clone) as T);
+    return this.traced('pull', key, () => this.atomics.pull(key, resolved)) as Promise<
+      T | undefined
+    >;
   }
 
   /** Adds to a number atomically. A missing one starts at 0 and gets the TTL, which later calls keep. */
@@ -191,16 +193,35 @@ export class CacheService {
 
   /** Listeners run synchronously. Returns a function that removes the listener. */
   on<T extends CacheEventType>(type: T, listener: (event: CacheEvent<T>) => unknown): () => void {
-    return this.parts.node.events.on(type, listener);
+    return this.node.events.on(type, listener);
   }
 
   stats(): CacheStats {
-    return statsOf(this.parts);
+    return this.readStats();
+  }
+
+  /** The options over the current defaults. Throws if they are wrong. @internal */
+  resolveOptions(options: EntryOptions | undefined): ResolvedEntryOptions {
+    return this.resolver.resolve(options);
+  }
+
+  /** The value, if this is a plain L1 hit. For callers that keep their options resolved. @internal */
+  tryHit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
+    return this.reader.hit(key, options);
+  }
+
+  /** Returns a function that removes the tracer. @internal */
+  setTracer(tracer: CacheTracer): () => void {
+    const { tracing } = this;
+    tracing.tracer = tracer;
+    return () => {
+      if (tracing.tracer === tracer) tracing.tracer = undefined;
+    };
   }
 
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {
     try {
-      return this.reads.hit(key, this.parts.resolver.forHit(options));
+      return this.reader.hit(key, this.resolver.forHit(options));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -212,7 +233,7 @@ export class CacheService {
     options: EntryOptions | undefined,
   ): Promise<unknown> {
     return this.traced('getOrSet', key, (report) =>
-      this.reads.getOrSet(key, factory as Factory<unknown>, options, asValue, report),
+      this.reader.getOrSet(key, factory as Factory<unknown>, options, this.reader.asValue, report),
     );
   }
 
@@ -221,7 +242,7 @@ export class CacheService {
     options: EntryOptions | undefined,
     present: Present<unknown>,
   ): Promise<unknown> {
-    return this.traced('get', key, (report) => this.reads.get(key, options, present, report));
+    return this.traced('get', key, (report) => this.reader.get(key, options, present, report));
   }
 
   private async invalidateTags(
@@ -239,26 +260,26 @@ export class CacheService {
     key: string | undefined,
     run: (report?: Report) => Promise<T>,
   ): Promise<T> {
-    const { tracer } = this.parts;
+    const { tracer } = this.tracing;
     return tracer ? tracer.call(operation, key, run) : run();
   }
 
   private keysOf(keys: Iterable<string>, what = 'key'): string[] {
     const list = [...new Set(listOf(keys, `${what}s`, 'a list of strings'))];
-    for (const key of list) checkKey(key, this.parts.node.limits.maxKeyLength, what);
+    for (const key of list) checkKey(key, this.node.limits.maxKeyLength, what);
     return list;
   }
 
   private optionsForKey(key: string, options: EntryOptions | undefined): ResolvedEntryOptions {
-    checkKey(key, this.parts.node.limits.maxKeyLength);
-    return this.parts.resolver.resolve(options);
+    checkKey(key, this.node.limits.maxKeyLength);
+    return this.resolver.resolve(options);
   }
 
   private optionsFor(
     batch: readonly unknown[],
     options: EntryOptions | undefined,
   ): ResolvedEntryOptions {
-    const resolved = this.parts.resolver.resolve(options);
+    const resolved = this.resolver.resolve(options);
     if (batch.length <= KEYS_PER_TIMEOUT) return resolved;
     const hardTimeout = resolved.l2.hardTimeout * Math.ceil(batch.length / KEYS_PER_TIMEOUT);
     return { ...resolved, l2: { ...resolved.l2, hardTimeout } };

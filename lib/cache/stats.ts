@@ -1,22 +1,29 @@
 import type { CircuitBreaker } from '../remote/circuit-breaker.js';
-import type { CacheParts } from './parts.js';
+import type { Remote } from '../remote/remote.js';
+import type { Counters } from '../support/counters.js';
 import type { CacheStats, LinkStatus } from './entry/types.js';
+import type { L1Tier } from './l1/l1-tier.js';
+import type { Propagator } from './l2/propagator.js';
 
-export function statsOf({ node, l1, pending, shared, backplane }: CacheParts): CacheStats {
-  const counters: Record<keyof typeof node.counters, number> = node.counters;
+export function statsOf(
+  { counters }: { counters: Record<keyof Counters, number> },
+  { memory }: L1Tier,
+  { pendingCount }: Propagator,
+  { l2, backplane }: Remote,
+): CacheStats {
   const hits = counters.l1Hits + counters.l2Hits;
-  const statusOf = (link: CircuitBreaker, healthy: boolean): LinkStatus => ({
-    healthy: healthy && link.available,
-    breaker: link.state,
+  const statusOf = (breaker: CircuitBreaker, healthy: boolean): LinkStatus => ({
+    healthy: healthy && breaker.available,
+    breaker: breaker.state,
   });
   return {
     ...counters,
     hits,
     hitRatio: hits === 0 ? 0 : hits / (hits + counters.misses),
-    entries: l1.memory.count,
-    size: l1.memory.bytes,
-    pendingInvalidations: pending.size,
-    l2: shared && statusOf(shared.l2.breaker, !shared.l2.breaker.failing),
+    entries: memory.count,
+    size: memory.bytes,
+    pendingInvalidations: pendingCount,
+    l2: l2 && statusOf(l2.breaker, !l2.breaker.failing),
     backplane: backplane && statusOf(backplane.breaker, backplane.live),
   };
 }

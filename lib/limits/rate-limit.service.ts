@@ -1,11 +1,11 @@
-import type { L2Connection } from '../remote/remote.js';
 import { emptyWindow, type WindowRequest } from '../protocol/window.js';
+import type { L2Connection } from '../remote/remote.js';
 import { checkKey } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import type { RateLimitStatus } from '../support/rate-limit-status.js';
 import { LocalWindows } from './local-windows.js';
-import { parseRule, type RateLimitRule, type Rule } from './rule.js';
 import { RuleCache } from './rule-cache.js';
+import { parseRule, type RateLimitRule, type Rule } from './rule.js';
 import { statusOf } from './status.js';
 
 /** What `'deny'` tells a caller, who has no window to wait for. */

@@ -6,9 +6,9 @@ import { checkKey, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore, LockTimeoutError, StoreUnavailableError } from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
-import { localLockBackend, sharedLockBackend } from './lock-backend.js';
 import { enclosingLock, runInside } from './current-lock.js';
 import { HeldLock, type LockParts } from './held-lock.js';
+import { localLockBackend, sharedLockBackend } from './lock-backend.js';
 import {
   parseLockOptions,
   type Lock,

@@ -1,23 +1,23 @@
 import { Inject, Injectable, type OnApplicationShutdown, type OnModuleInit } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
-import { applyClassLimits, checkClassLimits } from './rate-limit/rate-limit.decorator.js';
-import { FallbackFilter } from './fallback.filter.js';
+import { addFastifyEtags } from './cache/etag.js';
 import { prepareFieldResolver } from './core/field-resolvers.js';
 import { HandlerInterceptor } from './core/handler.interceptor.js';
-import {
-  EarlyLimitGuard,
-  guardLimitsOf,
-  moduleLimitsOf,
-  RateLimitGuard,
-  RateLimitInterceptor,
-} from './rate-limit/rate-limit.interceptor.js';
-import { addFastifyEtags } from './cache/etag.js';
 import { methodsOf, NestKey, prependEnhancer, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/decorated-method.js';
 import { middlewareOf } from './core/methods/middleware.js';
 import { CacheRegistry } from './core/registry.js';
+import { FallbackFilter } from './fallback.filter.js';
+import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
+import { applyClassLimits, checkClassLimits } from './rate-limit/rate-limit.decorator.js';
+import {
+  EarlyLimitGuard,
+  guardLimitsOf,
+  RateLimitGuard,
+  RateLimitInterceptor,
+} from './rate-limit/rate-limit.interceptor.js';
 
 /** The part of Nest's `InstanceWrapper` that is used here. */
 interface Provider {
@@ -177,10 +177,10 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     if (
       enhancers.some((one) => one instanceof RateLimitInterceptor || one instanceof RateLimitGuard)
     )
-      return void moduleLimitsOf(registry);
-    for (const { routeLimits, log } of registry.all()) {
-      if (routeLimits.length === 0) continue;
-      log.warn(
+      return void allModuleLimits(registry);
+    for (const runtime of registry.all()) {
+      if (moduleLimitsOf(runtime).length === 0) continue;
+      runtime.log.warn(
         '`rateLimit` is set, but nothing applies it. Add `{ provide: APP_GUARD, useClass: RateLimitGuard }` to your providers.',
       );
     }

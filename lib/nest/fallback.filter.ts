@@ -15,7 +15,7 @@ import {
   toHttpException,
   toTransportError,
 } from './core/transport-errors.js';
-import type { Transport } from './core/handler-context.js';
+import type { Transport } from './core/types.js';
 
 /** For our errors from guards and middleware, which no interceptor sees. The app's filters come first. */
 @Catch(

@@ -1,25 +1,28 @@
 import {
   Global,
   Inject,
+  Logger,
   Module,
   Optional,
   type DynamicModule,
   type FactoryProvider,
   type Provider,
 } from '@nestjs/common';
+import { Runtime } from '../runtime/runtime.js';
 import { checkNames, checkObject, toBoolean, toText } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
-import { Discovery } from './discovery.js';
-import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
-import { HybridCacheHealthIndicator } from './health.indicator.js';
 import { HttpCacheInterceptor } from './cache/http-cache.interceptor.js';
+import { CacheRegistry, DEFAULT_NAME } from './core/registry.js';
+import { Discovery } from './discovery.js';
+import { HybridCacheHealthIndicator } from './health.indicator.js';
 import type {
   HybridCacheAsyncOptions,
   HybridCacheOptions,
   HybridCacheOptionsFactory,
 } from './module-options.js';
-import { CacheRegistry, DEFAULT_NAME } from './core/registry.js';
-import { Runtime } from '../runtime/runtime.js';
+import { setModuleLimits } from './rate-limit/module-limits.js';
+import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
+import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
 import { getCacheToken, getLocksToken, getRateLimiterToken } from './tokens.js';
 
 const SHARED = [
@@ -90,7 +93,10 @@ function define(
         '`name` and `isGlobal` are needed before the factory runs. Pass them to forRootAsync() itself.',
       );
     }
-    return registry.add(name, () => new Runtime(name, options)).start();
+    const limits = RateLimitMiddleware.ofModule(name, [options.rateLimit ?? []].flat());
+    const runtime = registry.add(name, () => new Runtime(name, options, new Logger('HybridCache')));
+    setModuleLimits(runtime, limits);
+    return runtime.start();
   };
   const services = [
     { provide: getCacheToken(name), useFactory: ({ cache }: Runtime) => cache },

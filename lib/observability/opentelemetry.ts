@@ -39,9 +39,8 @@ export function instrumentCache(
     includeKeys,
   );
   const stops = reportMetrics(cache, (options.meterProvider ?? metrics).getMeter(SCOPE));
-  cache.parts.tracer = tracer;
+  stops.push(cache.setTracer(tracer));
   return () => {
-    if (cache.parts.tracer === tracer) cache.parts.tracer = undefined;
     for (const stop of stops) stop();
   };
 }
@@ -76,12 +75,12 @@ function spansFor(cache: string, tracer: Tracer, includeKeys: boolean): CacheTra
   }
   const reportTo =
     (span: Span): Report =>
-    (answer) => {
-      const hit = answer !== undefined && answer.source !== 'factory';
+    (result) => {
+      const hit = result !== undefined && result.source !== 'factory';
       span.setAttributes({
         'cache.hit': hit,
-        'cache.layer': answer?.source ?? 'none',
-        'cache.stale': answer?.stale ?? false,
+        'cache.layer': result?.source ?? 'none',
+        'cache.stale': result?.stale ?? false,
       });
     };
   return {

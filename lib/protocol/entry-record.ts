@@ -1,4 +1,4 @@
-import type { LogPosition, KeyState } from './ports.js';
+import type { KeyState, LogPosition } from './ports.js';
 
 /**
  * What every store keeps under an entry's key: the entry, the lease on it, or both.

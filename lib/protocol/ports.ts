@@ -85,7 +85,7 @@ export interface InvalidationLog {
   position(call: StoreCall): Promise<LogPosition>;
   /** What follows `from`, or the log from its start if `from` is of another generation. */
   since(from: LogPosition, call: StoreCall): Promise<LogPage>;
-  /** Whether the log was cleared, or one of the tags invalidated, after `stamp`. */
+  /** Whether the log was cleared, or one of the tags invalidated, after `logPosition`. */
   supersedes(logPosition: LogPosition, tags: readonly string[], call: StoreCall): Promise<boolean>;
   /** Appends a change, and prunes the log to about `capacity` of them. */
   append(tag: string, mode: Invalidation, capacity: number, call: StoreCall): Promise<LoggedChange>;
@@ -145,7 +145,7 @@ export const LEASE_TTL = 3000;
 /** How long a ticket outlives its last renewal. A timed-out load may still store until then. */
 export const TICKET_TTL = 60_000;
 
-/** Methods that store an entry stamp it with the log's position, unless one is passed. */
+/** Methods that store an entry mark it with the log's position, unless one is passed. */
 export interface EntryStore {
   read(key: string, call: StoreCall): Promise<KeyState>;
   /** Reads, and unless there is a usable fresh entry or a live lease, takes the lease. */
@@ -153,7 +153,7 @@ export interface EntryStore {
   /** Extends the ticket, and the lease if it is this load's. False if the ticket is gone. */
   renew(key: string, grant: LeaseGrant, call: StoreCall): Promise<boolean>;
   release(key: string, token: number, keepTicket: boolean, call: StoreCall): Promise<void>;
-  /** Stores a load's result if nothing has overtaken it. Either way the load's lease ends. */
+  /** Stores a load's result if nothing has superseded it. Either way the load's lease ends. */
   fill(
     key: string,
     entry: NewEntry,

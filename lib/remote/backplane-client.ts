@@ -1,10 +1,10 @@
+import type { Backplane, BackplaneConnection } from '../protocol/backplane.js';
+import { decodeMessage, encodeMessage, type Notice } from '../protocol/notices.js';
+import type { StoreCall } from '../protocol/ports.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
-import type { Backplane, BackplaneConnection } from '../protocol/backplane.js';
 import { CircuitBreaker, type BreakerSettings } from './circuit-breaker.js';
-import { decodeMessage, encodeMessage, type Notice } from '../protocol/notices.js';
-import type { StoreCall } from '../protocol/ports.js';
 
 export interface BackplaneClientSettings {
   readonly namespace: string;

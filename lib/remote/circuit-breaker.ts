@@ -1,9 +1,9 @@
+import type { StoreCall } from '../protocol/ports.js';
 import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore, messageOf, StoreUnavailableError } from '../support/errors.js';
 import type { BreakerState } from '../support/event-types.js';
 import { Watchdog, type Watched } from './watchdog.js';
-import type { StoreCall } from '../protocol/ports.js';
 
 export interface BreakerSettings {
   /** Failures in a row that open the breaker. `Infinity` never opens it. */

@@ -1,8 +1,8 @@
+import type { StoreConnection } from '../protocol/ports.js';
 import type { BackplaneClient } from './backplane-client.js';
 import type { CircuitBreaker } from './circuit-breaker.js';
-import type { StoreConnection } from '../protocol/ports.js';
 
-/** L2, and the link that every call to it goes through. */
+/** L2, and the circuit breaker that every call to it goes through. */
 export interface L2Connection {
   readonly store: StoreConnection;
   readonly breaker: CircuitBreaker;

@@ -1,55 +1,50 @@
-import type { OnApplicationShutdown } from '@nestjs/common';
 import { assemble } from '../cache/assemble.js';
-import { CacheService } from '../cache/cache.service.js';
+import type { CacheService } from '../cache/cache.service.js';
+import type { Maintenance } from '../cache/maintenance.js';
 import { OptionsResolver } from '../cache/options/options-resolver.js';
-import { startMaintenance, shutDown } from '../cache/maintenance.js';
 import { RateLimitService } from '../limits/rate-limit.service.js';
 import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
 import { LockService } from '../locks/lock.service.js';
+import { FORMAT_VERSION } from '../protocol/ports.js';
 import { BackplaneClient } from '../remote/backplane-client.js';
 import { CircuitBreaker } from '../remote/circuit-breaker.js';
-import { FORMAT_VERSION } from '../protocol/ports.js';
 import type { Remote } from '../remote/remote.js';
 import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
-import type { Log } from '../support/log.js';
+import type { Log, LogSink } from '../support/log.js';
 import { messagePackSerializer } from '../values/serializer.js';
 import { TypeRegistry } from '../values/type-registry.js';
-import { RateLimitMiddleware } from '../nest/rate-limit/rate-limit.middleware.js';
-import type { HybridCacheOptions } from '../nest/module-options.js';
+import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
 
 /** How long boot waits for a store that neither answers nor refuses. */
 const BOOT_PATIENCE = 3;
 
 /** One named cache on one node, with its limits and locks, from boot to shutdown. */
-export class Runtime implements OnApplicationShutdown {
+export class Runtime {
   readonly cache: CacheService;
   readonly limiter: RateLimitService;
   readonly locks: LockService;
   readonly types: TypeRegistry;
-  /** The module's `rateLimit` option. */
-  readonly routeLimits: readonly RateLimitMiddleware[];
   readonly remote: Remote;
   private readonly settings: Settings;
+  private readonly maintenance: Maintenance;
   private closed: Promise<void> | undefined;
 
-  constructor(name: string, options: HybridCacheOptions) {
+  constructor(name: string, options: RuntimeOptions, defaultLogger?: LogSink) {
     // Everything that can be wrong is checked before a connection is opened.
-    const settings = (this.settings = parseSettings(name, options));
+    const settings = (this.settings = parseSettings(name, options, defaultLogger));
     const { node, recovery, ignoresNotices } = settings;
     const resolver = new OptionsResolver(options.defaults ?? {}, node.limits);
     const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
-    this.routeLimits = RateLimitMiddleware.ofModule(name, [options.rateLimit ?? []].flat());
-    for (const limit of this.routeLimits) limit.warnOfSeconds('`rateLimit`', this);
 
     this.remote = connect(settings, options.backplane, resolver.base.l2.hardTimeout);
     const memory = this.isOff
       ? { ...settings.memory, custom: undefined, maxEntries: 0 }
       : settings.memory;
     const serializer = options.serializer ?? messagePackSerializer;
-    const parts = assemble(node, this.remote, {
+    const { cache, maintenance } = assemble(node, this.remote, {
       resolver,
       memory,
       serializer,
@@ -57,8 +52,8 @@ export class Runtime implements OnApplicationShutdown {
       recovery,
       ignoresNotices,
     });
-    startMaintenance(parts, memory);
-    this.cache = new CacheService(parts);
+    this.cache = cache;
+    this.maintenance = maintenance;
     this.limiter = new RateLimitService(node, this.remote.l2);
     this.locks = new LockService(node, this.remote, lockDefaults);
   }
@@ -83,7 +78,7 @@ export class Runtime implements OnApplicationShutdown {
       (call) => l2.store.log.position(call),
       l2.breaker.timeout * (requireStore ? 10 : BOOT_PATIENCE),
     );
-    const syncing = reaching?.then(() => this.cache.parts.shared!.mirror.sync());
+    const syncing = reaching?.then(() => this.maintenance.syncLog());
     try {
       await Promise.all([requireStore ? syncing : syncing?.catch(ignore), backplane?.start()]);
     } catch (error) {
@@ -108,21 +103,16 @@ export class Runtime implements OnApplicationShutdown {
   private async shutDown(): Promise<void> {
     const { l2, backplane } = this.remote;
     this.locks.close();
-    await shutDown(this.cache.parts);
+    await this.maintenance.shutDown();
     this.settings.node.timers.close();
     l2?.breaker.close();
-    // Callers who wait for another node's load go on without it.
-    this.cache.parts.fences.supersedeAll(false);
+    this.maintenance.onDisconnect();
     await backplane?.close().catch(ignore);
     await l2?.store.close();
   }
 }
 
-function connect(
-  settings: Settings,
-  chosen: HybridCacheOptions['backplane'],
-  timeout: number,
-): Remote {
+function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeout: number): Remote {
   const { node, keyPrefix, nodeId, breakers } = settings;
   const namespace = `${keyPrefix}hc${FORMAT_VERSION}:${encodeURIComponent(node.name)}:`;
   // Two nodes may be given one `nodeId`, and must still hear each other.

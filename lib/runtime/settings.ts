@@ -1,10 +1,9 @@
 import { hostname } from 'node:os';
-import { Logger } from '@nestjs/common';
 import type { MemorySettings } from '../cache/assemble.js';
 import type { RecoverySettings } from '../cache/l2/recovery.js';
 import type { MemoryTier } from '../memory/memory-tier.js';
-import type { BreakerSettings } from '../remote/circuit-breaker.js';
 import type { SharedStore } from '../protocol/ports.js';
+import type { BreakerSettings } from '../remote/circuit-breaker.js';
 import { redisStore } from '../stores/redis/redis-store.js';
 import {
   checkNames,
@@ -18,10 +17,11 @@ import { systemClock } from '../support/clock.js';
 import { DEFAULT_LIMITS, NodeContext, type SizeLimits } from '../support/context.js';
 import { toPeriod } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
-import type { BreakerOptions, HybridCacheOptions, MemoryOptions } from '../nest/module-options.js';
+import type { LogSink } from '../support/log.js';
+import type { BreakerOptions, MemoryOptions, RuntimeOptions } from './options.js';
 
 // prettier-ignore
-const OPTIONS: (keyof HybridCacheOptions)[] = [
+const OPTIONS: (keyof RuntimeOptions | 'name' | 'isGlobal')[] = [
   'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
   'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
   'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock',
@@ -40,7 +40,11 @@ export interface Settings {
   readonly requireStore: boolean;
 }
 
-export function parseSettings(name: string, options: HybridCacheOptions): Settings {
+export function parseSettings(
+  name: string,
+  options: RuntimeOptions,
+  defaultLogger: LogSink | undefined,
+): Settings {
   checkNames(options, OPTIONS, 'the HybridCacheModule options');
   const { keyPrefix = '', circuitBreaker = {}, logger, clock = systemClock } = options;
   checkNames(circuitBreaker, ['l2', 'backplane'], 'circuitBreaker');
@@ -69,7 +73,7 @@ export function parseSettings(name: string, options: HybridCacheOptions): Settin
       '`requireStore` is on, but neither `redis` nor `store` is set. Set one of them.',
     );
   }
-  const sink = logger === false ? undefined : (logger ?? new Logger('HybridCache'));
+  const sink = logger === false ? undefined : (logger ?? defaultLogger);
   return {
     node: new NodeContext(name, clock, toLimits(options.limits ?? {}), sink),
     nodeId: toText(options.nodeId ?? `${hostname()}:${process.pid}`, 'nodeId'),
@@ -90,7 +94,7 @@ function expectMethods(name: string, value: unknown, expected: string, ...method
   if (value !== undefined && !hasMethods(value, ...methods)) throw invalid(name, expected, value);
 }
 
-function toStore({ redis, store }: HybridCacheOptions): SharedStore | undefined {
+function toStore({ redis, store }: RuntimeOptions): SharedStore | undefined {
   if (redis === undefined) {
     // The value is left out of the message: it may be a URL with a password.
     if (store === undefined || hasMethods(store, 'open')) return store;
@@ -142,7 +146,7 @@ function toMemory(given: MemoryOptions | MemoryTier): MemorySettings {
   };
 }
 
-function toRecovery(given: NonNullable<HybridCacheOptions['autoRecovery']>): RecoverySettings {
+function toRecovery(given: NonNullable<RuntimeOptions['autoRecovery']>): RecoverySettings {
   const options = given === false ? {} : given;
   checkNames(options, ['maxPending', 'retryDelay', 'maxRetries'], 'autoRecovery');
   const { maxRetries = Infinity } = options;

@@ -1,14 +1,14 @@
-import { ignore } from '../support/errors.js';
 import type {
   Claim,
   EntryStore,
   Invalidation,
   InvalidationLog,
-  NewEntry,
-  LeaseGrant,
   KeyState,
+  LeaseGrant,
+  NewEntry,
   StoreCall,
 } from '../protocol/ports.js';
+import { ignore } from '../support/errors.js';
 
 /**
  * Joins entries to a log that cannot be reached in the same atomic step, as on Redis Cluster or

@@ -1,5 +1,5 @@
 export interface Indexed {
-  /** Its index in the roster, or -1. */
+  /** Its index in the set, or -1. */
   index: number;
 }
 

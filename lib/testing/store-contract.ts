@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import type { HybridCacheOptions } from '../nest/module-options.js';
-import { Runtime } from '../runtime/runtime.js';
 import type { SharedStore } from '../protocol/ports.js';
+import { Runtime } from '../runtime/runtime.js';
 import { randomId } from '../support/ids.js';
 import { coordinationCases } from './coordination-cases.js';
 import { entryCases, type Case } from './entry-cases.js';

@@ -116,7 +116,8 @@ export async function simulate(seed) {
   for (const { node } of hosts) node.close().then(() => closed++, fail);
   await clock.advance(6000);
   if (closed < HOSTS) fail('a node did not close');
-  for (const { node } of hosts) if (node.cache.parts.fences.size > 0) fail('a fence was left open');
+  for (const { node } of hosts)
+    if (node.cache.reader.l1.fences.size > 0) fail('a fence was left open');
   process.off('unhandledRejection', fail);
 
   const isCalm = (from, to) => !faults.some((fault) => fault.from <= to && fault.to >= from);

@@ -129,9 +129,10 @@ export class World extends ManualClock {
   /** What must hold whenever no call is under way. */
   async checkInvariants() {
     await this.settle();
-    for (const { cache } of this.nodes) {
-      expect(cache.parts.fences.size).toBeLessThanOrEqual(cache.parts.loads.size);
-      expect(cache.stats().loadsInFlight).toBeLessThanOrEqual(cache.parts.loads.size);
+    for (const { cache, maintenance } of this.nodes) {
+      const { l1, loader } = maintenance;
+      expect(l1.fences.size).toBeLessThanOrEqual(loader.loads.size);
+      expect(cache.stats().loadsInFlight).toBeLessThanOrEqual(loader.loads.size);
     }
   }
 }
@@ -164,4 +165,12 @@ export function onTopologies(names, suite) {
       suite(current);
     });
   }
+}
+
+/** A cache whose key `k` holds 'old', which has just gone stale. */
+export async function withStale(world, defaults) {
+  const cache = await world.cache({ defaults: { ttl: '5s', ...defaults } });
+  await cache.set('k', 'old', { tags: ['t'] });
+  await world.advance('5s');
+  return cache;
 }

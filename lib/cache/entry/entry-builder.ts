@@ -1,16 +1,16 @@
 import type { NewEntry } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import { nextVersion } from '../../support/ids.js';
-import { keepReference } from '../../values/kept.js';
+import { copyOf, keepReference } from '../../values/kept.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { EntryCodec } from './entry-codec.js';
 import { Entry } from './entry.js';
 import { lifetimeOf, needsLoadTime, type Outcome } from './lifetime.js';
-import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** A new entry, ready for both tiers and in neither yet. */
 export interface PreparedEntry {
   readonly entry: Entry;
-  /** Undefined if it is not for L2. */
+  /** Its form in L2. Undefined if it is not for L2. */
   readonly stored: NewEntry | undefined;
 }
 
@@ -19,12 +19,12 @@ export interface EntryInput {
   readonly value: unknown;
   readonly outcome: Outcome;
   readonly options: ResolvedEntryOptions;
-  readonly forL2: boolean;
-  /** The l1 revision from before the value was obtained. */
+  /** L1's revision from before the value was obtained. */
   readonly revision: number;
   readonly loadTime: number;
 }
 
+/** Makes entries from values, and callers' values from entries. */
 export class EntryBuilder {
   constructor(
     private readonly node: NodeContext,
@@ -34,29 +34,24 @@ export class EntryBuilder {
   ) {}
 
   /** Throws `SerializationError`, after an event. */
-  build({ key, value, outcome, options, forL2, revision, loadTime }: EntryInput): PreparedEntry {
+  build({ key, value, outcome, options, revision, loadTime }: EntryInput): PreparedEntry {
     try {
-      const shared = this.hasL2 && options.l2.enabled;
-      const captured = this.codec.capture(value, outcome === 'error', options.clone, forL2);
-      const lifetime = lifetimeOf(options, outcome, shared && options.l2.write, this.defaultTrust);
+      const usesL2 = this.hasL2 && options.l2.enabled;
+      const forL2 = usesL2 && options.l2.write;
+      const isError = outcome === 'error';
+      const captured = this.codec.capture(value, { isError, clone: options.clone, forL2 });
+      const lifetime = lifetimeOf(options, outcome, forL2, this.defaultTrust);
       const content = {
         value: captured.value,
         size: captured.size,
         tags: options.tags,
-        version: shared ? nextVersion() : -nextVersion(),
+        version: usesL2 ? nextVersion() : -nextVersion(),
         ttl: lifetime.freshFor,
         loadTime: needsLoadTime(options) ? Math.ceil(loadTime) : 0,
       };
       const stored = forL2 ? this.codec.encode(content, captured.snapshot!, lifetime) : undefined;
-      const entry = new Entry(
-        key,
-        content,
-        lifetime,
-        this.node.clock.now(),
-        revision,
-        options.l1.size,
-      );
-      return { entry, stored };
+      const now = this.node.clock.now();
+      return { entry: new Entry(key, content, lifetime, now, revision, options.l1.size), stored };
     } catch (error) {
       this.node.events.emit.serializationError?.({ key, error });
       throw error;
@@ -69,5 +64,14 @@ export class EntryBuilder {
     const content = { value: kept, size: 0, tags: options.tags, version: 0, ttl: 0, loadTime: 0 };
     const lifetime = { freshFor: 0, keepFor: 0, trustFor: 0 };
     return new Entry(key, content, lifetime, this.node.clock.now(), revision, 0);
+  }
+
+  /** The entry's value for one caller: a copy, or with `clone: false` the shared reference. */
+  open(entry: Entry, { clone }: Pick<ResolvedEntryOptions, 'clone'>): unknown {
+    return clone ? this.copy(entry) : entry.share();
+  }
+
+  copy(entry: Entry): unknown {
+    return copyOf(entry.value, this.codec.settings);
   }
 }

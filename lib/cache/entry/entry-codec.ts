@@ -2,13 +2,13 @@ import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
 import { messageOf, SerializationError } from '../../support/errors.js';
 import { estimateSize } from '../../values/estimate.js';
 import { flatten, type FlattenSettings } from '../../values/flatten.js';
-import { Box, copyOf, keepReference, keepSnapshot, type Kept } from '../../values/kept.js';
+import { Box, keepReference, keepSnapshot, type Kept } from '../../values/kept.js';
 import { revive } from '../../values/revive.js';
 import { serializerId, type Serializer } from '../../values/serializer.js';
 import type { Snapshot } from '../../values/tree.js';
 import { UnknownClassError } from '../../values/type-registry.js';
-import type { Content, Entry, Lifetime } from './entry.js';
 import { NO_TAGS } from '../options/resolved-options.js';
+import type { Content, Lifetime } from './entry.js';
 
 /** A value that has been checked and copied. */
 export interface Captured {
@@ -39,7 +39,10 @@ export class EntryCodec {
   }
 
   /** Throws `SerializationError`. */
-  capture(value: unknown, isError: boolean, clone: boolean, forL2: boolean): Captured {
+  capture(
+    value: unknown,
+    { isError, clone, forL2 }: { isError: boolean; clone: boolean; forL2: boolean },
+  ): Captured {
     if (!clone && !forL2) {
       return {
         value: keepReference(value, isError),
@@ -50,11 +53,6 @@ export class EntryCodec {
     const snapshot = flatten(value, this.settings);
     const kept = clone ? keepSnapshot(snapshot, isError) : keepReference(value, isError);
     return { value: kept, size: snapshot.size, snapshot };
-  }
-
-  /** The entry's value for one caller. */
-  open(entry: Entry, clone: boolean): unknown {
-    return clone ? copyOf(entry.value, this.settings) : entry.share();
   }
 
   /** Throws `SerializationError` if the serializer does. */

@@ -48,7 +48,7 @@ export class Entry implements Resident {
   shortcut: Promise<unknown> | Copier | number = 0;
   /** Until then, L1 answers by itself. */
   freshUntil = 0;
-  /** The `LocalTier.revision` up to which it is known to be good. */
+  /** The `L1Tier.revision` up to which it is known to be good. */
   revision = 0;
   standing = 0;
   older: Resident | undefined;

@@ -1,5 +1,5 @@
-import type { Entry, Lifetime } from './entry.js';
 import type { EagerRefresh, ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { Entry, Lifetime } from './entry.js';
 
 /** With no backplane, nothing tells L1 of other nodes' writes, so it asks L2 this often. */
 export const TRUST_WITHOUT_BACKPLANE = 3000;

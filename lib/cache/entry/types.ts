@@ -64,7 +64,7 @@ export interface LinkStatus {
 }
 
 /** Tells a tracer how a read ended. @internal */
-export type Report = (answer: Pick<CacheEntry<unknown>, 'source' | 'stale'> | undefined) => void;
+export type Report = (result: Pick<CacheEntry<unknown>, 'source' | 'stale'> | undefined) => void;
 
 /** How `/opentelemetry` puts spans around calls and loads. @internal */
 export interface CacheTracer {
@@ -74,4 +74,9 @@ export interface CacheTracer {
     run: (report?: Report) => Promise<T>,
   ): Promise<T>;
   load<T>(key: string, run: () => T | Promise<T>): Promise<T>;
+}
+
+/** Holds a cache's tracer, which is set after boot. @internal */
+export interface Tracing {
+  tracer: CacheTracer | undefined;
 }

@@ -1,7 +1,7 @@
 import type { Alarm } from '../../support/alarm.js';
 
-/** The reads and loads that are under way on one key. */
-class Fence<F> {
+/** What has happened to one key while reads and loads of it are under way. */
+class Fence {
   watchers = 0;
   /** Writes made on this node. */
   writes = 0;
@@ -9,12 +9,16 @@ class Fence<F> {
   changes = 0;
   /** Those, and everything else that a waiting load should look at. */
   signals = 0;
-  /** The flight that a new caller may join. */
-  flight: F | undefined;
+  /** The flight that a new caller may join. It is kept here so that any change drops it. */
+  flight: object | undefined;
   sleepers: Set<Alarm> | undefined;
 
-  supersede(byWrite: boolean): void {
-    if (byWrite) this.writes++;
+  noteWrite(): void {
+    this.writes++;
+    this.supersede();
+  }
+
+  supersede(): void {
     this.changes++;
     this.flight = undefined;
     this.wake();
@@ -26,8 +30,8 @@ class Fence<F> {
   }
 }
 
-/** Tells one read or load whether something has overtaken it since it began. */
-export class Watch<F = unknown> {
+/** Tells one read or load whether something has superseded it since it began. */
+export class Watch {
   private writes = 0;
   private changes = 0;
   private signals = 0;
@@ -35,8 +39,8 @@ export class Watch<F = unknown> {
 
   constructor(
     readonly key: string,
-    readonly fence: Fence<F>,
-    private readonly fences: Fences<F>,
+    readonly fence: Fence,
+    private readonly fences: Fences,
   ) {
     fence.watchers++;
     this.restart();
@@ -72,18 +76,27 @@ export class Watch<F = unknown> {
 }
 
 /** Fences exist only while something is under way, so a key at rest costs nothing. */
-export class Fences<F> {
-  private fences = new Map<string, Fence<F>>();
+export class Fences {
+  private fences = new Map<string, Fence>();
   private removals = 0;
 
   get size(): number {
     return this.fences.size;
   }
 
-  watch(key: string): Watch<F> {
+  watch(key: string): Watch {
     let fence = this.fences.get(key);
     if (!fence) this.fences.set(key, (fence = new Fence()));
     return new Watch(key, fence, this);
+  }
+
+  /** Undefined if nothing is under way on the key. */
+  of(key: string): Fence | undefined {
+    return this.fences.get(key);
+  }
+
+  all(): Iterable<Fence> {
+    return this.fences.values();
   }
 
   remove(key: string): void {
@@ -92,21 +105,5 @@ export class Fences<F> {
     if (++this.removals < 1000 + 10 * this.fences.size) return;
     this.removals = 0;
     this.fences = new Map(this.fences);
-  }
-
-  flightOf(key: string): F | undefined {
-    return this.fences.get(key)?.flight;
-  }
-
-  supersede(key: string, byWrite: boolean): void {
-    this.fences.get(key)?.supersede(byWrite);
-  }
-
-  supersedeAll(byWrite: boolean): void {
-    for (const fence of this.fences.values()) fence.supersede(byWrite);
-  }
-
-  wake(key: string): void {
-    this.fences.get(key)?.wake();
   }
 }

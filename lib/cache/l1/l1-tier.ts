@@ -3,8 +3,8 @@ import type { Invalidation } from '../../protocol/ports.js';
 import type { Clock } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import type { Entry } from '../entry/entry.js';
-import type { Fences } from './fences.js';
 import { writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import { Fences, type Watch } from './fences.js';
 import { TagTable } from './tag-table.js';
 
 /**
@@ -18,6 +18,7 @@ export class L1Tier {
   /** After this moment every entry is suspect, until a heartbeat moves it on. */
   trustedUntil = Infinity;
   readonly tags: TagTable;
+  readonly fences = new Fences();
   private readonly clock: Clock;
   /** Entries checked before this revision may have missed a notice. */
   private lastGap = 0;
@@ -25,7 +26,6 @@ export class L1Tier {
   constructor(
     private readonly node: NodeContext,
     readonly memory: Memory<Entry>,
-    private readonly fences: Fences<unknown>,
     /** Whether L1 hears of other nodes' writes, or has none to hear of. */
     private readonly informed: boolean,
   ) {
@@ -45,12 +45,17 @@ export class L1Tier {
   }
 
   /** The entry in any state in which it is still held: fresh, stale or suspect. */
-  find(key: string, countsAsUse = false): Entry | undefined {
-    const entry = countsAsUse ? this.memory.get(key) : this.memory.peek(key);
-    if (!entry) return undefined;
-    const now = this.clock.now();
-    if (now >= entry.keepUntil) this.node.counters.expiredOnRead++;
-    return this.review(entry, now) ? entry : undefined;
+  find(key: string): Entry | undefined {
+    return this.ifAlive(this.memory.peek(key));
+  }
+
+  /** As `find`, and counts as a use, which keeps the entry from eviction. */
+  use(key: string): Entry | undefined {
+    return this.ifAlive(this.memory.get(key));
+  }
+
+  watch(key: string): Watch {
+    return this.fences.watch(key);
   }
 
   /** Brings an entry up to date with time and tags. False if that removed it. */
@@ -83,11 +88,27 @@ export class L1Tier {
     else if (!this.memory.set(entry, options.l1.priority)) this.node.counters.admissionRejections++;
   }
 
-  /** `byWrite`: the change is this node's own, and not news of another's. */
-  invalidate(key: string, mode: Invalidation, byWrite: boolean): void {
-    this.fences.supersede(key, byWrite);
-    if (mode === 'delete') this.memory.delete(key);
-    else this.memory.peek(key)?.expire(this.clock.now());
+  /** This node's own `set`. */
+  write(entry: Entry, options: ResolvedEntryOptions): void {
+    this.fences.of(entry.key)?.noteWrite();
+    this.admit(entry, options);
+  }
+
+  /** This node's own `delete` or `expire`. */
+  invalidate(key: string, mode: Invalidation): void {
+    this.fences.of(key)?.noteWrite();
+    this.removeOrExpire(key, mode);
+  }
+
+  /** As `invalidate`, for a change that another node or the origin has made. */
+  noteRemoteChange(key: string, mode: Invalidation): void {
+    this.fences.of(key)?.supersede();
+    this.removeOrExpire(key, mode);
+  }
+
+  /** Has the loads that wait for another node's load of the key look again. */
+  wake(key: string): void {
+    this.fences.of(key)?.wake();
   }
 
   invalidateTag(tag: string, mode: Invalidation): void {
@@ -98,15 +119,38 @@ export class L1Tier {
     this.tags.raiseFloor(++this.revision);
   }
 
-  clear(byWrite: boolean): void {
-    this.fences.supersedeAll(byWrite);
+  /** This node's own `clear`. */
+  clear(): void {
+    for (const fence of this.fences.all()) fence.noteWrite();
+    this.memory.clear();
+  }
+
+  noteRemoteClear(): void {
+    this.supersedeAll();
     this.memory.clear();
   }
 
   /** Entries are kept, because they are all there is to serve if L2 cannot answer. */
   suspectAll(): void {
     this.lastGap = ++this.revision;
-    this.fences.supersedeAll(false);
+    this.supersedeAll();
+  }
+
+  /** Keeps every read and load that is under way out of L1, and wakes those that wait. */
+  supersedeAll(): void {
+    for (const fence of this.fences.all()) fence.supersede();
+  }
+
+  private ifAlive(entry: Entry | undefined): Entry | undefined {
+    if (!entry) return undefined;
+    const now = this.clock.now();
+    if (now >= entry.keepUntil) this.node.counters.expiredOnRead++;
+    return this.review(entry, now) ? entry : undefined;
+  }
+
+  private removeOrExpire(key: string, mode: Invalidation): void {
+    if (mode === 'delete') this.memory.delete(key);
+    else this.memory.peek(key)?.expire(this.clock.now());
   }
 
   private evict({ key }: Entry, reason: 'expired' | 'invalidated'): false {

@@ -35,7 +35,7 @@ export class TagTable {
     return Math.min(...expired.map((tag) => this.expiries.get(tag) ?? Infinity));
   }
 
-  /** What has happened since `stamp` to an entry with these tags. */
+  /** What has happened after the mark `since` to an entry with these tags. */
   invalidationSince(tags: readonly string[], since: number): Invalidation | undefined {
     if (tags.length === 0) return undefined;
     if (since < this.floor) return 'delete';

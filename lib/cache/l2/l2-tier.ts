@@ -1,55 +1,59 @@
-import type { Claim, Invalidation, KeyState, StoredEntry } from '../../protocol/ports.js';
+import {
+  ANY_VERSION,
+  type Claim,
+  type EntryStore,
+  type KeyState,
+  type LeaseGrant,
+  type NewEntry,
+  type StoreCall,
+} from '../../protocol/ports.js';
 import type { L2Connection } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
-import { ignore, messageOf } from '../../support/errors.js';
-import { UnknownClassError } from '../../values/type-registry.js';
-import type { PendingWrites } from './pending-writes.js';
-import type { EntryCodec } from '../entry/entry-codec.js';
-import { Entry } from '../entry/entry.js';
+import { ignore } from '../../support/errors.js';
+import type { Entry } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
-import { trustOf } from '../entry/lifetime.js';
 import type { L1Tier } from '../l1/l1-tier.js';
-import type { LogMirror } from './log-mirror.js';
 import { notifies, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { L2Decoder } from './l2-decoder.js';
+import type { LogMirror } from './log-mirror.js';
+import type { PendingWrites } from './pending-writes.js';
+import type { Propagator } from './propagator.js';
 
+/** What a key holds in L2. */
 export interface Lookup {
   readonly state: KeyState;
-  /** The entry that L2 holds, fresh or stale, if this node can use it. */
+  /** The entry, fresh or stale, if this node can use it. */
   readonly entry: Entry | undefined;
 }
 
-export interface SharedTierParts {
-  readonly node: NodeContext;
-  readonly l2: L2Connection;
-  readonly l1: L1Tier;
-  readonly mirror: LogMirror;
-  readonly pending: PendingWrites;
-  readonly codec: EntryCodec;
-  readonly defaultTrust: number;
-}
-
-/** Reads L2, judges what it finds, and brings L1 into line with it. */
+/** Reads L2, checks what it finds against the log of tags, and brings L1 into line with it. */
 export class L2Tier {
-  readonly l2: L2Connection;
-  readonly mirror: LogMirror;
+  constructor(
+    private readonly node: NodeContext,
+    private readonly connection: L2Connection,
+    private readonly l1: L1Tier,
+    readonly mirror: LogMirror,
+    readonly decoder: L2Decoder,
+    private readonly pending: PendingWrites,
+    private readonly propagator: Propagator,
+  ) {}
 
-  constructor(private readonly parts: SharedTierParts) {
-    this.l2 = parts.l2;
-    this.mirror = parts.mirror;
+  /** False while the circuit breaker is open. */
+  get isAvailable(): boolean {
+    return this.connection.breaker.available;
   }
 
   /**
    * With a claim, also asks for the lease. Undefined if L2 cannot answer, or cannot be trusted
-   * for this key; with `l2.rethrow` that throws instead. `reads`: whether the entry is wanted.
+   * for this key; with `l2.rethrow` that throws instead.
    */
-  async look(
+  async read(
     watch: Watch,
     options: ResolvedEntryOptions,
-    reads: boolean,
     claim?: Claim,
   ): Promise<Lookup | undefined> {
-    const { node, l1, pending, mirror } = this.parts;
-    const { breaker, store } = this.l2;
+    const { node, l1, pending, mirror } = this;
+    const { breaker, store } = this.connection;
     const { key } = watch;
     watch.restart();
     const writing = pending.underWay(key);
@@ -76,67 +80,94 @@ export class L2Tier {
       if (options.l2.rethrow) throw error;
     } finally {
       // The claim may have got through, and others would wait for a load that has no lease.
-      if (!state && claim) void this.release(key, claim.token, false, options);
+      if (!state && claim) void this.sendRelease(key, claim.token, 'drop ticket', options);
     }
     if (!state) return undefined;
-    if (!reads) return { state, entry: undefined };
+    if (claim?.reject === ANY_VERSION) return { state, entry: undefined };
 
-    const entry = this.toEntry(key, state, options, sentAt, revision);
+    const entry = this.decoder.toEntry(key, state, options, sentAt, revision);
     this.reconcile(watch, entry, options);
     if (entry) node.events.emit.l2Hit?.({ key, stale: entry.staleAt <= sentAt });
     else node.events.emit.l2Miss?.({ key });
     return { state, entry };
   }
 
-  /** What tags, clears and this node's own unconfirmed writes have done to a stored entry. */
-  private judge(tags: readonly string[], { logPosition }: StoredEntry): Invalidation | undefined {
-    const logged = this.mirror.invalidationSince(tags, logPosition);
-    return logged === 'delete' ? logged : (this.parts.pending.invalidationOf(tags) ?? logged);
+  /** False if the ticket is gone. Undefined if L2 did not answer. */
+  async renew(key: string, grant: LeaseGrant): Promise<boolean | undefined> {
+    const { breaker, store } = this.connection;
+    if (!breaker.available) return undefined;
+    return breaker.call((call) => store.entries.renew(key, grant, call)).catch(ignore);
   }
 
-  /** The state's entry as L1 would hold it. Undefined if it is absent, dead or unreadable. */
-  toEntry(
+  /** Ends a lease, and wakes the loads that wait for it on every node. */
+  async release(
     key: string,
-    state: KeyState,
+    token: number,
+    ticket: TicketFate,
     options: ResolvedEntryOptions,
-    sentAt: number,
-    revision: number,
-  ): Entry | undefined {
-    const stored = state.entry;
-    if (state.damaged) this.reportUnreadable(key, new TypeError('it is not a cache entry'));
-    if (!stored || stored.logPosition.generation !== this.mirror.position.generation)
-      return undefined;
+  ): Promise<void> {
+    if (!(await this.sendRelease(key, token, ticket, options))) return;
+    this.l1.wake(key);
+    await this.propagator.announce(['free', key], options).catch(ignore);
+  }
+
+  /** Resolves to whether L2 took the entry. Rejects if it did not answer. */
+  fill(
+    key: string,
+    entry: NewEntry,
+    grant: LeaseGrant,
+    tags: readonly string[],
+    options: ResolvedEntryOptions,
+  ): Promise<boolean> {
+    const { breaker, store } = this.connection;
+    return breaker.call(
+      (call) => store.entries.fill(key, entry, grant, tags, call),
+      options.l2.hardTimeout,
+      notifies(options),
+    );
+  }
+
+  /** A call whose outcome only L2 can decide. Throws `StoreUnavailableError`. */
+  async atomic(
+    key: string,
+    options: ResolvedEntryOptions,
+    run: (entries: EntryStore, call: StoreCall) => Promise<KeyState>,
+  ): Promise<KeyState> {
+    const { pending, mirror } = this;
+    const { breaker, store } = this.connection;
+    const writing = pending.underWay(key);
+    if (writing) await writing;
+    // A replay that came later would undo the decision.
+    const mustReplay = (): boolean => pending.distrusts(key) || pending.tags.size > 0;
+    if (mustReplay()) await this.propagator.replay();
+    if (mustReplay()) throw breaker.unavailable();
     try {
-      const content = this.parts.codec.decode(stored);
-      const verdict = this.judge(content.tags, stored);
-      if (verdict === 'delete') return undefined;
-      // L2 measured what is left after the request was sent, so from the send it errs short.
-      const { freshFor, keepFor } = stored;
-      const lifetime = { freshFor, keepFor, trustFor: trustOf(options, this.parts.defaultTrust) };
-      const entry = new Entry(key, content, lifetime, sentAt, revision, options.l1.size);
-      if (verdict === 'expire') {
-        entry.expire(
-          sentAt - Math.max(0, state.now - this.mirror.expiredAt(content.tags, stored.logPosition)),
-        );
-      }
-      return entry;
+      const state = await breaker.call(
+        (call) => run(store.entries, call),
+        options.l2.hardTimeout,
+        notifies(options),
+      );
+      if (!mirror.covers(state.position)) await mirror.reach(state.position);
+      // The entry may be of a newer generation than the position that came with it.
+      if (!mirror.covers(state.entry?.logPosition ?? state.position)) await mirror.sync();
+      return state;
     } catch (error) {
-      this.reportUnreadable(key, error);
-      return undefined;
+      this.l1.invalidate(key, 'delete');
+      throw error;
     }
   }
 
   /** Resolves to whether L2 answered. If it did not, the lease runs out by itself. */
-  async release(
+  private async sendRelease(
     key: string,
     token: number,
-    keepTicket: boolean,
+    ticket: TicketFate,
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
-    const { breaker, store } = this.l2;
+    const { breaker, store } = this.connection;
     if (!breaker.available) return false;
     const released = breaker.call(
-      (call) => store.entries.release(key, token, keepTicket, call),
+      (call) => store.entries.release(key, token, ticket === 'keep ticket', call),
       breaker.timeout,
       notifies(options),
     );
@@ -144,7 +175,7 @@ export class L2Tier {
   }
 
   private reconcile(watch: Watch, entry: Entry | undefined, options: ResolvedEntryOptions): void {
-    const { l1, node } = this.parts;
+    const { l1, node } = this;
     if (watch.overwritten) return;
     const held = l1.memory.peek(watch.key);
     if (entry && watch.intact && writesL1(options)) return l1.admit(entry, options);
@@ -157,21 +188,11 @@ export class L2Tier {
 
   private within<T>(timeout: number, work: Promise<T>): Promise<T | undefined> {
     return new Promise((resolve, reject) => {
-      const timer = this.parts.node.timers.wait(timeout, () => resolve(undefined));
+      const timer = this.node.timers.wait(timeout, () => resolve(undefined));
       void work.then(resolve, reject).then(() => timer.cancel());
     });
   }
-
-  private reportUnreadable(key: string, error: unknown): void {
-    const { log, events } = this.parts.node;
-    if (error instanceof UnknownClassError) log.warnOnce(error.message);
-    else
-      log.warnOnce(
-        'L2 holds an entry that cannot be read. Such entries count as misses and are replaced.',
-      );
-    events.emit.l2Error?.({
-      key,
-      error: new Error(`Cannot read "${key}": ${messageOf(error)}`, { cause: error }),
-    });
-  }
 }
+
+/** Whether a load that gives up its lease may still store, should it finish first. */
+export type TicketFate = 'keep ticket' | 'drop ticket';

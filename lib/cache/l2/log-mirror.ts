@@ -12,10 +12,10 @@ import type { L1Tier } from '../l1/l1-tier.js';
 import { TagTable } from '../l1/tag-table.js';
 
 /**
- * This node's copy of L2's log of tag invalidations, by which it judges entries read from L2.
+ * This node's copy of L2's log of tag invalidations, which says whether an entry from L2 is still good.
  *
  * Notices usually keep it current. Every reply from L2 says where the log stands, so when a
- * notice is late or lost, the copy is completed before anything is judged by it.
+ * notice is late or lost, the copy is completed before it is used.
  */
 export class LogMirror {
   /** Every change up to here is known. */
@@ -93,7 +93,7 @@ export class LogMirror {
     if (page.generation !== this.position.generation) {
       this.table = new TagTable(this.capacity);
       this.position = { generation: page.generation, epoch: 0 };
-      this.l1?.clear(false);
+      this.l1?.noteRemoteClear();
     }
     if (page.floor > this.position.epoch) this.l1?.invalidateAllTags();
     this.table.raiseFloor(page.floor);

@@ -1,12 +1,12 @@
 import type { Invalidation } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
 
-/** What is owed for a key. `notice`: L2 has the write, but the other nodes have not been told. */
+/** What is left to do for a key. `notice`: L2 has the write, but the other nodes have not been told. */
 export type PendingKind = Invalidation | 'notice';
 
 interface Pending<T> {
   readonly kind: T;
-  /** A write settles only the pending from before it began. */
+  /** A write settles only the pending writes from before it began. */
   readonly since: number;
 }
 
@@ -26,14 +26,14 @@ class PendingMap<T extends PendingKind> extends Map<string, Pending<T>> {
 }
 
 /**
- * The writes that L2 has not confirmed: those under way, and those that failed and are owed.
+ * The writes that L2 has not confirmed: those under way, and those that failed and are to be replayed.
  * While one is open, what L2 holds for its key or tag is not trusted. Only names are kept, so an
  * old value can never be replayed.
  */
 export class PendingWrites {
   readonly keys = new PendingMap<PendingKind>();
   readonly tags = new PendingMap<Invalidation>();
-  /** When a `clear` became owed, or 0. It covers everything else. */
+  /** When a `clear` became pending, or 0. It covers everything else. */
   private clearSince = 0;
   private sequence = 0;
   private readonly writing = new Map<string, Promise<unknown>>();
@@ -86,7 +86,7 @@ export class PendingWrites {
     return invalidation;
   }
 
-  /** The returned promise settles as `write` does, once the books are up to date. */
+  /** The returned promise settles as `write` does, once its outcome has been noted here. */
   trackKey(key: string, kind: PendingKind, write: Promise<unknown>): Promise<void> {
     const tracked = this.track(this.keys, key, kind, write);
     if (kind === 'notice') return tracked;
@@ -140,19 +140,19 @@ export class PendingWrites {
   }
 
   private track<T extends PendingKind>(
-    ledger: PendingMap<T>,
+    map: PendingMap<T>,
     name: string,
     kind: T,
     write: Promise<unknown>,
   ): Promise<void> {
     const began = this.sequence;
     return write.then(
-      () => ledger.settle(name, kind, began),
+      () => map.settle(name, kind, began),
       (error: unknown) => {
         const overflows =
-          this.capacity > 0 && !ledger.has(name) && this.size >= this.capacity && !this.hasClear;
+          this.capacity > 0 && !map.has(name) && this.size >= this.capacity && !this.hasClear;
         if (overflows || this.hasClear) this.enqueueClear();
-        else if (this.capacity > 0) ledger.enqueue(name, kind, ++this.sequence);
+        else if (this.capacity > 0) map.enqueue(name, kind, ++this.sequence);
         this.onEnqueue?.(overflows);
         throw error;
       },

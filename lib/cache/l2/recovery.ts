@@ -1,8 +1,9 @@
+import type { Notice } from '../../protocol/notices.js';
+import type { Invalidation } from '../../protocol/ports.js';
 import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
-import type { PendingWrites } from './pending-writes.js';
 import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { Propagator } from './propagator.js';
+import type { PendingWrites } from './pending-writes.js';
 
 export interface RecoverySettings {
   /** 0 turns recovery off. */
@@ -11,9 +12,18 @@ export interface RecoverySettings {
   readonly maxRetries: number;
 }
 
+/** Sends a pending write again. */
+export interface Replayer {
+  invalidate(key: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean>;
+  invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean>;
+  replayClear(options: ResolvedEntryOptions): Promise<boolean>;
+  publish(notice: Notice, options: ResolvedEntryOptions): Promise<void>;
+}
+
+/** Replays that are sent at once. */
 const WINDOW = 200;
 
-/** Pays the pending when L2 is back, as invalidations. */
+/** Replays the pending writes when L2 is back, as invalidations. */
 export class Recovery {
   private readonly options: ResolvedEntryOptions;
   private scheduled = false;
@@ -25,14 +35,14 @@ export class Recovery {
     private readonly node: NodeContext,
     private readonly remote: Remote,
     private readonly pending: PendingWrites,
-    private readonly propagator: Propagator,
+    private readonly replayer: Replayer,
     private readonly settings: RecoverySettings,
   ) {
     const hardTimeout = remote.l2?.breaker.timeout ?? BUILT_IN_OPTIONS.l2.hardTimeout;
     this.options = { ...BUILT_IN_OPTIONS, l2: { ...BUILT_IN_OPTIONS.l2, hardTimeout } };
-    pending.onEnqueue = (overflowed) => this.onDebt(overflowed);
-    for (const link of [remote.l2?.breaker, remote.backplane?.breaker]) {
-      if (link) link.onRecover = () => void this.replay();
+    pending.onEnqueue = (overflowed) => this.onPending(overflowed);
+    for (const breaker of [remote.l2?.breaker, remote.backplane?.breaker]) {
+      if (breaker) breaker.onRecover = () => void this.replay();
     }
   }
 
@@ -45,7 +55,7 @@ export class Recovery {
     }));
   }
 
-  private onDebt(overflowed: boolean): void {
+  private onPending(overflowed: boolean): void {
     const { log } = this.node;
     if (this.settings.maxPending === 0) {
       return log.warnOnce(
@@ -74,13 +84,13 @@ export class Recovery {
     const { pending } = this;
     // Waiting for an open breaker is not a retry.
     if (!(this.remote.l2 ?? this.remote.backplane)?.breaker.available) return;
-    const payments = this.payments();
-    if (payments.length === 0) return;
+    const replays = this.replays();
+    if (replays.length === 0) return;
     let failed = false;
-    for (let i = 0; i < payments.length && !failed; i += WINDOW) {
-      const paid = await Promise.all(payments.slice(i, i + WINDOW).map((pay) => pay()));
-      this.replayed += paid.filter(Boolean).length;
-      failed = paid.includes(false);
+    for (let i = 0; i < replays.length && !failed; i += WINDOW) {
+      const confirmed = await Promise.all(replays.slice(i, i + WINDOW).map((replay) => replay()));
+      this.replayed += confirmed.filter(Boolean).length;
+      failed = confirmed.includes(false);
     }
 
     if (pending.size === 0) {
@@ -91,37 +101,32 @@ export class Recovery {
     }
   }
 
-  /** Each looks at its debt again when its turn comes: a later write may have settled it. */
-  private payments(): (() => Promise<boolean>)[] {
-    const { pending, propagator, options } = this;
-    const payClear = async (): Promise<boolean> =>
-      (await propagator.clear(options, false)) && !pending.hasClear;
-    if (pending.hasClear) return [payClear];
+  /** Each looks at its write again when its turn comes: a later one may have made it needless. */
+  private replays(): (() => Promise<boolean>)[] {
+    const { pending, replayer, options } = this;
+    if (pending.hasClear)
+      return [async () => (await replayer.replayClear(options)) && !pending.hasClear];
 
-    const payTag = async (tag: string): Promise<boolean> => {
-      const debt = pending.tags.get(tag)?.kind;
-      if (debt) await propagator.tag(tag, debt, options);
+    const replayOfTag = (tag: string) => async (): Promise<boolean> => {
+      const kind = pending.tags.get(tag)?.kind;
+      if (kind) await replayer.invalidateTag(tag, kind, options);
       return !pending.tags.has(tag);
     };
-    const payKey = async (key: string): Promise<boolean> => {
-      const debt = pending.keys.get(key)?.kind;
-      if (debt === 'notice') await propagator.tell(['drop', key], options, false);
-      else if (debt) return propagator.key(key, debt, options);
+    const replayOfKey = (key: string) => async (): Promise<boolean> => {
+      const kind = pending.keys.get(key)?.kind;
+      if (kind === 'notice') await replayer.publish(['drop', key], options);
+      else if (kind) return replayer.invalidate(key, kind, options);
       return !pending.keys.has(key);
     };
-    // Notices go last, so that a failing backplane never holds up what L2 is owed.
+    // Notices go last, so that a failing backplane never holds up the writes to L2.
     const keys = [...pending.keys];
     const invalidations = keys.filter(([, { kind }]) => kind !== 'notice');
     const notices = this.remote.backplane?.breaker.available
       ? keys.filter(([, { kind }]) => kind === 'notice')
       : [];
     return [
-      ...[...pending.tags.keys()].map((tag) => () => payTag(tag)),
-      ...[...invalidations, ...notices].map(
-        ([key]) =>
-          () =>
-            payKey(key),
-      ),
+      ...[...pending.tags.keys()].map(replayOfTag),
+      ...[...invalidations, ...notices].map(([key]) => replayOfKey(key)),
     ];
   }
 

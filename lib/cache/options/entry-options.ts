@@ -15,13 +15,13 @@ export interface EntryOptions {
   cacheError?: ((error: unknown) => boolean) | false;
   /** Serve the stale value when a load fails. Default off. */
   failSafe?: boolean | FailSafeOptions;
-  /** For this long after `ttl`, answer at once with the stale value and refresh behind. */
+  /** For this long after `ttl`, answer at once with the stale value and refresh in the background. */
   staleWhileRevalidate?: Duration | false;
-  /** Refresh behind a fresh hit: past a share of `ttl`, a time before its end, or by chance (XFetch). */
+  /** Refresh in the background after a fresh hit: past a share of `ttl`, a time before its end, or by chance (XFetch). */
   eagerRefresh?: number | { before: Duration } | { beta: number } | false;
   /** With a fail-safe value at hand, wait this long for the factory, then serve that value. */
   softTimeout?: Duration;
-  /** Give up on the factory after this long. Default none, and `'30s'` for a refresh behind. */
+  /** Give up on the factory after this long. Default none, and `'30s'` for a background refresh. */
   hardTimeout?: Duration;
   /** Whether a factory that succeeds after a timeout still stores. Default `true`. */
   backgroundCompletion?: boolean;

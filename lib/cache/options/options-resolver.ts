@@ -1,8 +1,8 @@
 import type { SizeLimits } from '../../support/context.js';
 import type { EntryOptions } from './entry-options.js';
 import { mergeOptions, parseOptions } from './parse-options.js';
-import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from './resolved-options.js';
 import { RecentOptions } from './recent-options.js';
+import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from './resolved-options.js';
 
 /** The cache's defaults, and each call's options resolved over them. */
 export class OptionsResolver {

@@ -1,31 +1,52 @@
+import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
-import type { EntryOptions } from '../options/entry-options.js';
-import { mergeOptions } from '../options/parse-options.js';
-import type { CacheParts } from '../parts.js';
-import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { FactoryContext } from '../entry/types.js';
+import type { EntryOptions } from '../options/entry-options.js';
+import type { OptionsResolver } from '../options/options-resolver.js';
+import { mergeOptions } from '../options/parse-options.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 type OwnOptions = FactoryContext<unknown>['options'];
 
-/** What a factory is given. Most use none of it, so each part is made when it is first read. */
+/** Makes the contexts of one cache's loads. */
+export class LoadContexts {
+  constructor(
+    readonly resolver: OptionsResolver,
+    readonly builder: EntryBuilder,
+  ) {}
+
+  create(
+    key: string,
+    options: ResolvedEntryOptions,
+    given: EntryOptions | undefined,
+    previous: Entry | undefined,
+  ): LoadContext {
+    return new LoadContext(key, this, options, given, previous);
+  }
+}
+
+/**
+ * What a factory is given. Most use none of it, so each part is made when it is first read.
+ * What the cache needs of it is static, so that a factory sees only `FactoryContext`.
+ */
 export class LoadContext implements FactoryContext<unknown> {
   #controller: AbortController | undefined;
   #options: OwnOptions | undefined;
   #stale: { value: unknown } | undefined;
   #skipped = false;
-  readonly #parts: CacheParts;
+  readonly #cache: LoadContexts;
   readonly #resolved: ResolvedEntryOptions;
   readonly #given: EntryOptions | undefined;
   readonly #previous: Entry | undefined;
 
   constructor(
     readonly key: string,
-    parts: CacheParts,
+    cache: LoadContexts,
     resolved: ResolvedEntryOptions,
     given: EntryOptions | undefined,
     previous: Entry | undefined,
   ) {
-    this.#parts = parts;
+    this.#cache = cache;
     this.#resolved = resolved;
     this.#given = given;
     this.#previous = previous;
@@ -38,12 +59,12 @@ export class LoadContext implements FactoryContext<unknown> {
   get stale(): { value: unknown } | undefined {
     const previous = this.#previous;
     if (!previous || previous.isError) return undefined;
-    return (this.#stale ??= { value: this.#parts.codec.open(previous, this.#resolved.clone) });
+    return (this.#stale ??= { value: this.#cache.builder.open(previous, this.#resolved) });
   }
 
   get options(): OwnOptions {
     return (this.#options ??= {
-      ...mergeOptions(this.#parts.resolver.defaults, this.#given),
+      ...mergeOptions(this.#cache.resolver.defaults, this.#given),
       tags: [...this.#resolved.tags],
     });
   }
@@ -74,6 +95,6 @@ export class LoadContext implements FactoryContext<unknown> {
 
   /** Throws if the factory left the options in a bad state. */
   static optionsOf(context: LoadContext): ResolvedEntryOptions {
-    return context.#parts.resolver.resolve(context.#options, context.#resolved);
+    return context.#cache.resolver.resolve(context.#options, context.#resolved);
   }
 }

@@ -1,130 +1,141 @@
-import type { NewEntry } from '../../protocol/ports.js';
 import { TICKET_TTL } from '../../protocol/ports.js';
 import type { Timer } from '../../support/clock.js';
-import { FactoryTimeoutError, ignore, SerializationError } from '../../support/errors.js';
-import type { PreparedEntry, EntryInput } from '../entry/entry-builder.js';
+import type { NodeContext } from '../../support/context.js';
+import { FactoryTimeoutError } from '../../support/errors.js';
+import type { Indexed, IndexedSet } from '../../support/indexed-set.js';
 import type { Entry } from '../entry/entry.js';
-import { LoadContext } from './factory-context.js';
+import type { CacheTracer } from '../entry/types.js';
 import type { Watch } from '../l1/fences.js';
+import type { L1Tier } from '../l1/l1-tier.js';
 import type { Lease } from '../l2/lease.js';
-import type { Outcome } from '../entry/lifetime.js';
-import type { CacheParts } from '../parts.js';
-import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import { LoadContext } from './factory-context.js';
 import type { LoadSource } from './read-request.js';
 
-/** Who a load reports to. Only the first call to `deliver` or `fail` counts. */
+/** The flight that a load runs for. */
 export interface LoadListener {
+  readonly watch: Watch;
+  readonly options: ResolvedEntryOptions;
+  readonly source: LoadSource;
   readonly callers: number;
-  /** `stored`: the entry was kept, so it can also answer the loads that took this one's place. */
-  deliver(entry: Entry, stored: boolean): void;
-  /** `recoverable`: the origin failed, so a fail-safe value may stand in. */
-  fail(error: unknown, recoverable: boolean): void;
-  /** Stops new callers from joining. */
-  detach(): void;
+  readonly isInBackground: boolean;
+  rejectByOrigin(error: unknown): void;
+  stopJoining(): void;
 }
 
-const TIMEOUT_BEHIND = 30_000;
+/** What a factory returned, or with `failed` what it threw. */
+export interface Settled {
+  readonly failed: boolean;
+  readonly value: unknown;
+}
 
-/** One run of a factory, and the storing of its result unless a write has overtaken it. */
-export class Load {
+const BACKGROUND_TIMEOUT = 30_000;
+
+/** One run of a factory: its deadline, its lease and its events. */
+export class Load implements Indexed {
   index = -1;
   /** Its factory has been called and has not reached its first `await`. */
   isOnStack = false;
+  readonly watch: Watch;
   readonly startedAt: number;
-  /** Taken before the factory runs: an invalidation that lands during the load must outrank it. */
+  /** Taken before the factory runs: an invalidation that lands during the load supersedes it. */
   readonly revision: number;
-  private readonly context: LoadContext;
+  duration = 0;
+  /** After a timeout, a result is still stored if it is `late`, and not if it is `abandoned`. */
+  private state: 'running' | 'settled' | 'late' | 'abandoned' = 'running';
+  private isRefresh = false;
   private timer: Timer | undefined;
-  private running = true;
-  private behind = false;
-  private unwanted = false;
 
   constructor(
-    private readonly parts: CacheParts,
-    private readonly audience: LoadListener,
-    private readonly watch: Watch,
-    private readonly resolved: ResolvedEntryOptions,
-    private readonly origin: LoadSource,
+    private readonly node: NodeContext,
+    private readonly l1: L1Tier,
+    /** The loads that may still store. This one is among them until it ends. */
+    private readonly active: IndexedSet<Load>,
+    private readonly flight: LoadListener,
+    private readonly context: LoadContext,
     readonly lease: Lease | undefined,
-    private readonly previous: Entry | undefined,
+    /** The entry that it is to replace. */
+    readonly previous: Entry | undefined,
   ) {
-    this.startedAt = parts.node.clock.now();
-    this.revision = parts.l1.revision;
-    this.context = new LoadContext(watch.key, parts, resolved, origin.given, previous);
+    this.watch = flight.watch;
+    this.startedAt = node.clock.now();
+    this.revision = l1.revision;
   }
 
-  /** Whether its result could not be stored any more. */
-  isOvertaken(tags = LoadContext.tagsOf(this.context)): boolean {
-    if (this.watch.overwritten || this.parts.l1.tags.invalidationSince(tags, this.revision))
-      return true;
-    return this.lease ? this.lease.lost || this.lease.isSuperseded(tags) : !this.watch.intact;
+  get isAbandoned(): boolean {
+    return this.state === 'abandoned';
   }
 
-  /** Never rejects. */
-  async run(behind: boolean): Promise<void> {
-    const { node, loads, tracer } = this.parts;
+  /** Whether the factory has called `skipStore`. */
+  get skipsStore(): boolean {
+    return LoadContext.isSkipped(this.context);
+  }
+
+  /** Whether a write has come since it began, so that its result must not be stored. */
+  isSuperseded(tags = LoadContext.tagsOf(this.context)): boolean {
+    if (this.watch.overwritten || this.l1.tags.invalidationSince(tags, this.revision)) return true;
+    return this.lease ? this.lease.isSuperseded(tags) : !this.watch.intact;
+  }
+
+  /** Calls the factory at once. It never rejects. */
+  async run(tracer: CacheTracer | undefined): Promise<Settled> {
+    const { counters, events, clock } = this.node;
+    const { options, isInBackground } = this.flight;
     const { key } = this.watch;
-    loads.add(this);
-    node.counters.loads++;
-    node.counters.loadsInFlight++;
-    node.events.emit.factoryStart?.({ key });
-    if (behind) this.goBehind();
-    else if (this.resolved.hardTimeout !== undefined) this.setDeadline(this.resolved.hardTimeout);
+    this.active.add(this);
+    counters.loads++;
+    counters.loadsInFlight++;
+    events.emit.factoryStart?.({ key });
+    if (isInBackground) this.moveToBackground();
+    else if (options.hardTimeout !== undefined) this.setDeadline(options.hardTimeout);
 
-    let result: unknown;
+    let value: unknown;
     let failed = false;
     try {
-      result = await (tracer ? tracer.load(key, () => this.callFactory()) : this.callFactory());
+      value = await (tracer ? tracer.load(key, () => this.callFactory()) : this.callFactory());
     } catch (error) {
-      result = error;
+      value = error;
       failed = true;
     }
     this.timer?.cancel();
-    const duration = node.clock.now() - this.startedAt;
-    if (this.stopRunning() && failed) node.counters.loadErrors++;
-    if (failed) node.events.emit.factoryError?.({ key, error: result, duration });
-    else node.events.emit.factorySuccess?.({ key, shared: this.audience.callers > 1, duration });
-
-    try {
-      await this.conclude(result, failed, duration);
-      this.endRefresh(failed ? { error: result } : { value: result });
-    } catch (error) {
-      void this.lease?.release();
-      this.audience.fail(error, false);
-      this.endRefresh({ error });
-    }
-    this.close();
+    const duration = (this.duration = clock.now() - this.startedAt);
+    if (this.leaveRunning('settled') && failed) counters.loadErrors++;
+    if (failed) events.emit.factoryError?.({ key, error: value, duration });
+    else events.emit.factorySuccess?.({ key, shared: this.flight.callers > 1, duration });
+    return { failed, value };
   }
 
-  /** Nobody is waiting any more, so from here on it is a refresh behind. */
-  goBehind(): void {
-    if (this.behind || !this.running) return;
-    this.behind = true;
-    this.parts.node.events.emit.refreshStart?.({ key: this.watch.key });
-    if (!this.timer) this.setDeadline(this.resolved.hardTimeout ?? TIMEOUT_BEHIND);
+  /** The options as the factory has left them. Throws if they are wrong. */
+  finalOptions(): ResolvedEntryOptions {
+    return LoadContext.optionsOf(this.context);
   }
 
-  endsWithin(timeout: number): boolean {
-    return (this.resolved.hardTimeout ?? Infinity) <= timeout;
+  end(settled: Settled): void {
+    this.endRefresh(settled);
+    this.active.delete(this);
   }
 
-  /** A caller has left at a soft timeout. */
-  outlive(wasLast: boolean): void {
-    if (this.resolved.backgroundCompletion) this.goBehind();
-    else if (wasLast)
-      this.giveUp(new FactoryTimeoutError(this.watch.key, this.resolved.softTimeout));
+  timesOutWithin(timeout: number): boolean {
+    return (this.flight.options.hardTimeout ?? Infinity) <= timeout;
+  }
+
+  /** A caller has left with a fail-safe value. */
+  onSoftTimeout(): void {
+    const { options, isInBackground } = this.flight;
+    if (options.backgroundCompletion) this.moveToBackground();
+    else if (isInBackground) this.timeOut(options.softTimeout);
   }
 
   /** Renews the lease, or frees it for others if this load can no longer store. */
   async renewLease(): Promise<void> {
-    if (!this.lease || !this.running) return;
-    if (!this.isOvertaken()) await this.lease.renew();
-    if (this.running && this.isOvertaken()) this.withdraw();
+    if (!this.lease || this.state !== 'running') return;
+    if (!this.isSuperseded()) await this.lease.renew();
+    if (this.state === 'running' && this.isSuperseded()) this.withdraw();
   }
 
-  /** Makes way for a new load. Its own callers still get its answer. */
+  /** Makes way for a new load. Its own callers still get its result. */
   withdraw(): void {
-    this.audience.detach();
+    this.flight.stopJoining();
     void this.lease?.release();
   }
 
@@ -136,145 +147,54 @@ export class Load {
   private callFactory(): unknown {
     this.isOnStack = true;
     try {
-      return this.origin.factory(this.context);
+      return this.flight.source.factory(this.context);
     } finally {
       this.isOnStack = false;
     }
   }
 
+  private moveToBackground(): void {
+    if (this.isRefresh || this.state !== 'running') return;
+    this.isRefresh = true;
+    this.node.events.emit.refreshStart?.({ key: this.watch.key });
+    if (!this.timer) this.setDeadline(this.flight.options.hardTimeout ?? BACKGROUND_TIMEOUT);
+  }
+
   private setDeadline(timeout: number): void {
-    const { node } = this.parts;
-    const { key } = this.watch;
-    this.timer = node.timers.wait(timeout, () => {
-      node.events.emit.hardTimeout?.({ key });
-      this.giveUp(new FactoryTimeoutError(key, timeout));
+    this.timer = this.node.timers.wait(timeout, () => {
+      this.node.events.emit.hardTimeout?.({ key: this.watch.key });
+      this.timeOut(timeout);
     });
   }
 
-  private giveUp(error: FactoryTimeoutError): void {
-    const { node } = this.parts;
-    if (!this.stopRunning()) return;
-    node.counters.loadErrors++;
+  private timeOut(timeout: number): void {
+    const mayStore = this.flight.options.backgroundCompletion;
+    if (!this.leaveRunning(mayStore ? 'late' : 'abandoned')) return;
+    const error = new FactoryTimeoutError(this.watch.key, timeout);
+    this.node.counters.loadErrors++;
     this.timer?.cancel();
-    this.unwanted = !this.resolved.backgroundCompletion;
-    void this.lease?.release(!this.unwanted);
-    this.audience.fail(error, true);
-    this.endRefresh({ error });
+    void this.lease?.release(mayStore ? 'keep ticket' : 'drop ticket');
+    this.flight.rejectByOrigin(error);
+    this.endRefresh({ failed: true, value: error });
     LoadContext.abort(this.context, error);
     // A factory that never settles must not be watched for ever.
-    this.timer = node.timers.background(this.unwanted ? 0 : TICKET_TTL, () => this.close());
+    this.timer = this.node.timers.background(mayStore ? TICKET_TTL : 0, () => {
+      this.active.delete(this);
+      this.watch.close();
+    });
   }
 
-  private stopRunning(): boolean {
-    if (!this.running) return false;
-    this.running = false;
-    this.parts.node.counters.loadsInFlight--;
+  private leaveRunning(state: 'settled' | 'late' | 'abandoned'): boolean {
+    if (this.state !== 'running') return false;
+    this.state = state;
+    this.node.counters.loadsInFlight--;
     return true;
   }
 
-  private endRefresh(result: { value: unknown } | { error: unknown }): void {
-    if (this.behind) this.parts.node.events.emit.refreshEnd?.({ key: this.watch.key, ...result });
-    this.behind = false;
-  }
-
-  private close(): void {
-    this.parts.loads.delete(this);
-    this.watch.close();
-  }
-
-  /** Only a result that is to be stored has anything to wait for. */
-  private conclude(value: unknown, failed: boolean, loadTime: number): void | Promise<void> {
-    const resolved = LoadContext.optionsOf(this.context);
-    if (failed && !resolved.cacheError?.(value)) {
-      void this.lease?.release();
-      return this.audience.fail(value, true);
-    }
-    const outcome: Outcome = failed
-      ? 'error'
-      : value === undefined || value === null
-        ? 'nothing'
-        : 'value';
-    const forL2 = this.parts.shared !== undefined && writesL2(resolved);
-    const request = {
-      key: this.watch.key,
-      value,
-      outcome,
-      options: resolved,
-      forL2,
-      revision: this.revision,
-      loadTime,
-    };
-    const prepared = this.prepared(request);
-    if (!prepared) {
-      this.settlePrevious(outcome, resolved);
-      void this.lease?.release();
-      return this.audience.deliver(this.parts.builder.buildUnstored(request), false);
-    }
-    if (resolved.l2.background && this.lease) this.audience.deliver(prepared.entry, false);
-    return this.storeAndDeliver(prepared, resolved);
-  }
-
-  /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
-  private settlePrevious(outcome: Outcome, resolved: ResolvedEntryOptions): void {
-    const { backoff, l1, propagator } = this.parts;
-    const { previous } = this;
-    if (!previous || this.unwanted || !this.watch.intact) return;
-    if (outcome === 'value' || LoadContext.isSkipped(this.context))
-      return backoff.start(previous, resolved, false);
-    // The origin says that it is gone.
-    l1.invalidate(previous.key, 'delete', false);
-    propagator.key(previous.key, 'delete', resolved).catch(ignore);
-  }
-
-  private prepared(request: EntryInput): PreparedEntry | undefined {
-    const { outcome, options: resolved } = request;
-    if (this.unwanted || LoadContext.isSkipped(this.context)) return undefined;
-    if (outcome !== 'value' && resolved.negativeTtl === 0) return undefined;
-    try {
-      return this.parts.builder.build(request);
-    } catch (error) {
-      const mustThrow = resolved.rethrowSerialization && outcome !== 'error';
-      if (mustThrow || !(error instanceof SerializationError)) throw error;
-      return undefined;
-    }
-  }
-
-  private async storeAndDeliver(
-    { entry, stored }: PreparedEntry,
-    resolved: ResolvedEntryOptions,
-  ): Promise<void> {
-    const { node, l1, fences, propagator } = this.parts;
-    const { key } = entry;
-    const { lease, watch } = this;
-    const overtaken = this.isOvertaken(entry.tags);
-    let filled: boolean | undefined;
-    if (lease && stored && !overtaken) filled = await this.fill(lease, stored, resolved);
-    else void lease?.release();
-
-    const kept = !overtaken && filled !== false && watch.intact;
-    if (kept || filled) fences.supersede(key, false);
-    else fences.wake(key);
-    if (kept) l1.admit(entry, resolved);
-    node.events.emit[kept || filled ? 'set' : 'fillRejected']?.({ key });
-    // A refused fill has given up the lease, and other nodes may be waiting for that.
-    if (filled === false) propagator.tell(['free', key], resolved, true).catch(ignore);
-    if (filled) await propagator.tell(['drop', key], resolved, true);
-    this.audience.deliver(entry, kept);
-  }
-
-  /** Undefined if L2 did not answer. */
-  private fill(
-    lease: Lease,
-    stored: NewEntry,
-    resolved: ResolvedEntryOptions,
-  ): Promise<boolean | undefined> {
-    const wasIntact = this.watch.intact;
-    // If L2 takes it, no write came between the claim and now, and notices so far were old news.
-    this.watch.restart();
-    return lease.fill(stored, resolved).catch((error: unknown) => {
-      lease.abandon();
-      if (resolved.l2.rethrow) throw error;
-      return wasIntact ? undefined : false;
-    });
+  private endRefresh({ failed, value }: Settled): void {
+    if (!this.isRefresh) return;
+    this.isRefresh = false;
+    const { key } = this.watch;
+    this.node.events.emit.refreshEnd?.(failed ? { key, error: value } : { key, value });
   }
 }

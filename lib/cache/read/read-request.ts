@@ -1,8 +1,8 @@
 import type { NodeContext } from '../../support/context.js';
 import type { ReadResult } from '../entry/entry.js';
+import type { Factory } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { Factory } from '../entry/types.js';
 
 /** Holds a batch's factory back while some of its keys are still being looked up. */
 export interface BatchBarrier {
@@ -18,25 +18,25 @@ export class ReadRequest {
     private readonly node: NodeContext,
     readonly key: string,
     readonly options: ResolvedEntryOptions,
-    /** The l1 revision when the caller arrived. */
+    /** L1's revision when the caller arrived. */
     readonly arrivalRevision: number,
   ) {}
 
-  /** Counts the read once: as a hit, or without an answer as a miss. */
-  count(answer?: ReadResult): void {
+  /** Counts the read once: as a hit, or without a result as a miss. */
+  count(result?: ReadResult): void {
     if (this.counted) return;
     this.counted = true;
     const { counters, events } = this.node;
     const { key } = this;
-    if (!answer || answer.source === 'factory') {
+    if (!result || result.source === 'factory') {
       counters.misses++;
       events.emit.miss?.({ key });
       return;
     }
-    if (answer.source === 'l1') counters.l1Hits++;
+    if (result.source === 'l1') counters.l1Hits++;
     else counters.l2Hits++;
-    if (answer.stale) counters.staleHits++;
-    events.emit.hit?.({ key, layer: answer.source, stale: answer.stale });
+    if (result.stale) counters.staleHits++;
+    events.emit.hit?.({ key, layer: result.source, stale: result.stale });
   }
 }
 

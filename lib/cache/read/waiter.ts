@@ -1,10 +1,11 @@
 import type { Timer } from '../../support/clock.js';
+import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
 import type { ReadResult } from '../entry/entry.js';
-import { isFailSafeError } from './fallback.js';
+import type { L1Tier } from '../l1/l1-tier.js';
 import type { Flight, FlightListener } from './flight.js';
-import type { CacheParts } from '../parts.js';
 import type { ReadRequest } from './read-request.js';
+import { isFailSafeError, type StaleServing } from './stale-serving.js';
 
 /** One caller's wait for a flight, under that caller's own timeouts and fail-safe. */
 export class Waiter implements FlightListener {
@@ -15,10 +16,12 @@ export class Waiter implements FlightListener {
   private done = false;
 
   constructor(
-    private readonly parts: CacheParts,
+    private readonly node: NodeContext,
+    private readonly l1: L1Tier,
+    private readonly stale: StaleServing,
     private readonly flight: Flight,
     private readonly request: ReadRequest,
-    private readonly leads: boolean,
+    private readonly role: 'starter' | 'joiner',
     /** With undefined, the caller starts over. */
     private readonly resolve: (result: ReadResult | undefined) => void,
     private readonly reject: (error: unknown) => void,
@@ -27,15 +30,10 @@ export class Waiter implements FlightListener {
   onMiss(): void {
     const { flight, request } = this;
     const { options } = request;
-    const { timers } = this.parts.node;
+    const { timers } = this.node;
     const held = flight.fallback.held(options);
-    const ready = held && (held.stale || held.entry.version === flight.refreshing?.version);
-    if (
-      ready &&
-      !this.isDoubtful(held) &&
-      (!held.stale || mayServeStale(this.parts, held, request))
-    ) {
-      flight.leave(this, true);
+    if (held && this.servesAtOnce(held)) {
+      flight.leaveWithStale(this);
       return this.finish(held);
     }
 
@@ -47,76 +45,74 @@ export class Waiter implements FlightListener {
     const { hardTimeout } = options;
     if (hardTimeout !== undefined)
       this.hardTimer = timers.wait(hardTimeout, () => this.onHardTimeout(hardTimeout));
-    if (!this.leads) this.waitForLock(options.lockTimeout);
+    if (this.role === 'joiner') this.startLockTimer(options.lockTimeout);
   }
 
-  onAnswer(answer: ReadResult | undefined): void {
-    if (!answer) return void this.onLockTimeout();
-    const { tags, revision } = answer.entry;
+  onResult(result: ReadResult | undefined): void {
+    if (!result) return void this.onLockTimeout();
+    const { tags, revision } = result.entry;
     // The factory added a tag that had been invalidated by the time this caller arrived.
-    const late =
-      this.request.arrivalRevision > revision &&
-      this.parts.l1.tags.invalidationSince(tags, revision);
-    this.finish(late ? undefined : answer);
+    const isOutdated =
+      this.request.arrivalRevision > revision && this.l1.tags.invalidationSince(tags, revision);
+    this.finish(isOutdated ? undefined : result);
   }
 
-  onError(error: unknown, recoverable: boolean): void {
-    const fail = (): void => {
-      if (!this.stop()) return;
-      this.request.count();
-      this.reject(error);
-    };
-    if (!recoverable || !isFailSafeError(this.request.options, error)) return fail();
-    void this.serveFailSafe().then(fail);
+  onOriginError(error: unknown): void {
+    if (!isFailSafeError(this.request.options, error)) return this.onError(error);
+    void this.serveFailSafe().then(() => this.onError(error));
   }
 
-  /** A caller who joins a long load cannot go by what L2 said at its start. */
-  private isDoubtful({ entry }: ReadResult): boolean {
-    const { l1, node, shared } = this.parts;
-    if (!shared?.l2.breaker.available || !l1.isSuspect(entry, node.clock.now())) return false;
-    return !this.flight.fallback.isRecent;
+  onError(error: unknown): void {
+    if (!this.stop()) return;
+    this.request.count();
+    this.reject(error);
+  }
+
+  private servesAtOnce({ entry, stale }: ReadResult): boolean {
+    const { flight } = this;
+    if (!stale && entry.version !== flight.refreshing?.version) return false;
+    // A caller who joins a long load cannot go by what L2 said at its start.
+    if (flight.fallback.needsRecheck(entry)) return false;
+    return !stale || this.stale.servesAtOnce(entry, this.request.options);
   }
 
   private async onSoftTimeout(): Promise<void> {
     const { key } = this.request;
-    const served = await this.serveFailSafe(() =>
-      this.parts.node.events.emit.softTimeout?.({ key }),
-    );
-    if (!served) return;
-    const wasLast = this.flight.leave(this, true);
-    this.flight.load?.outlive(wasLast);
+    if (!(await this.serveFailSafe(() => this.node.events.emit.softTimeout?.({ key })))) return;
+    this.flight.leaveWithStale(this);
+    this.flight.load?.onSoftTimeout();
   }
 
   /** For a wait on a load that is another node's, or that has a more patient caller's options. */
   private onHardTimeout(timeout: number): void {
     const { key } = this.request;
-    if (this.flight.load?.endsWithin(timeout)) return;
-    this.flight.leave(this, false);
-    this.parts.node.events.emit.hardTimeout?.({ key });
-    this.onError(new FactoryTimeoutError(key, timeout), true);
+    if (this.flight.load?.timesOutWithin(timeout)) return;
+    this.flight.leave(this);
+    this.node.events.emit.hardTimeout?.({ key });
+    this.onOriginError(new FactoryTimeoutError(key, timeout));
   }
 
-  private waitForLock(timeout: number): void {
-    const { node } = this.parts;
-    const { lockTimeout, failSafe } = this.request.options;
+  private startLockTimer(timeout: number): void {
+    const { node, flight } = this;
+    const { options } = this.request;
+    const { lockTimeout } = options;
     this.lockTimer = node.timers.wait(timeout, () => {
       // While the load is another node's, the flight does the taking over, once for all.
-      const { load } = this.flight;
+      const { load } = flight;
       const left = load ? load.startedAt + lockTimeout - node.clock.now() : lockTimeout;
-      if (left > 0 && !(failSafe.enabled && this.flight.fallback.held(this.request.options))) {
-        return this.waitForLock(left);
-      }
-      void this.onLockTimeout().then(() => this.flight.leave(this, false));
+      if (left > 0 && !(options.failSafe.enabled && flight.fallback.held(options)))
+        return this.startLockTimer(left);
+      void this.onLockTimeout().then(() => flight.leave(this));
     });
   }
 
   private async onLockTimeout(): Promise<void> {
     const { key, options } = this.request;
     if (this.done) return;
-    this.parts.node.log.warnOnce(
+    this.node.log.warnOnce(
       'a caller waited `lockTimeout` for a load. Its factory is slow, or asks the cache for its own key.',
     );
-    this.parts.node.events.emit.lockTimeout?.({ key });
+    this.node.events.emit.lockTimeout?.({ key });
     if (options.failSafe.enabled) await this.serveFailSafe();
     this.finish(undefined);
   }
@@ -125,7 +121,7 @@ export class Waiter implements FlightListener {
     const held = await this.flight.fallback.confirmed(this.request.options);
     if (!held || this.done) return false;
     before?.();
-    if (held.stale) emitFailSafe(this.parts, held);
+    if (held.stale) this.stale.reportFailSafe(held.entry);
     this.finish(held);
     return true;
   }
@@ -142,23 +138,4 @@ export class Waiter implements FlightListener {
     this.lockTimer?.cancel();
     return true;
   }
-}
-
-/** Whether a stale entry is served with no wait: while it is revalidated, or after a failure. */
-export function mayServeStale(
-  parts: CacheParts,
-  answer: ReadResult,
-  { options }: ReadRequest,
-): boolean {
-  const { entry } = answer;
-  const age = parts.node.clock.now() - entry.staleAt;
-  if (entry.isError) return false;
-  if (age >= 0 && age < options.staleWhileRevalidate) return true;
-  if (!options.failSafe.enabled || !parts.backoff.throttles(entry)) return false;
-  emitFailSafe(parts, answer);
-  return true;
-}
-
-function emitFailSafe({ node, codec }: CacheParts, { entry }: ReadResult): void {
-  node.events.emit.failSafe?.({ key: entry.key, value: codec.open(entry, true) });
 }

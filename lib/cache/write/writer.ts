@@ -1,32 +1,34 @@
 import type { Invalidation } from '../../protocol/ports.js';
+import type { NodeContext } from '../../support/context.js';
 import { SerializationError } from '../../support/errors.js';
-import type { PreparedEntry } from '../entry/entry-builder.js';
-import type { CacheParts } from '../parts.js';
-import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
 import type { WriteResult } from '../entry/types.js';
+import type { L1Tier } from '../l1/l1-tier.js';
+import type { Propagator } from '../l2/propagator.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** Every write takes effect in L1 at once, and is then carried to L2 and the other nodes. */
 export class Writer {
-  constructor(private readonly parts: CacheParts) {}
+  constructor(
+    private readonly node: NodeContext,
+    private readonly l1: L1Tier,
+    private readonly builder: EntryBuilder,
+    private readonly propagator: Propagator,
+    /** Keeps new callers from waiting for loads that began before a `clear`. */
+    private readonly withdrawLoads: () => void,
+  ) {}
 
   /** All values are checked before any is stored. */
   set(
     entries: readonly (readonly [string, unknown])[],
     options: ResolvedEntryOptions,
   ): Promise<WriteResult> {
-    const { l1, fences, propagator, node } = this.parts;
-    const builder = entries.map(([key, value]) => this.prepared(key, value, options));
-    return outcomeOf(
-      builder.map((prepared, index) => {
-        const [key] = entries[index];
-        // The old value must go even if the new one cannot take its place.
-        if (!prepared) return this.invalidateKey(key, 'delete', options);
-        fences.supersede(key, true);
-        l1.admit(prepared.entry, options);
-        const synced = propagator.key(key, 'delete', options, prepared.stored);
-        node.events.emit.set?.({ key });
-        return synced;
-      }),
+    const prepared = entries.map(([key, value]) => this.prepare(key, value, options));
+    return resultOf(
+      // The old value must go even if the new one cannot take its place.
+      prepared.map((one, index) =>
+        one ? this.store(one, options) : this.invalidateKey(entries[index][0], 'delete', options),
+      ),
     );
   }
 
@@ -35,7 +37,7 @@ export class Writer {
     mode: Invalidation,
     options: ResolvedEntryOptions,
   ): Promise<WriteResult> {
-    return outcomeOf(keys.map((key) => this.invalidateKey(key, mode, options)));
+    return resultOf(keys.map((key) => this.invalidateKey(key, mode, options)));
   }
 
   invalidateTags(
@@ -43,44 +45,41 @@ export class Writer {
     mode: Invalidation,
     options: ResolvedEntryOptions,
   ): Promise<WriteResult> {
-    const { l1, propagator, node } = this.parts;
-    return outcomeOf(
+    return resultOf(
       tags.map((tag) => {
-        l1.invalidateTag(tag, mode);
-        const synced = propagator.tag(tag, mode, options);
-        node.events.emit.tagInvalidated?.({ tag, mode });
+        this.l1.invalidateTag(tag, mode);
+        const synced = this.propagator.invalidateTag(tag, mode, options);
+        this.node.events.emit.tagInvalidated?.({ tag, mode });
         return synced;
       }),
     );
   }
 
-  clear(l2: boolean, options: ResolvedEntryOptions): Promise<WriteResult> {
-    const { l1, loads, propagator, node } = this.parts;
-    l1.clear(true);
-    for (const load of loads.all()) load.withdraw();
-    const synced = l2 ? [propagator.clear(options, true)] : [];
-    node.events.emit.clear?.({ l2 });
-    return outcomeOf(synced);
+  clear({ l2 }: { l2: boolean }, options: ResolvedEntryOptions): Promise<WriteResult> {
+    this.l1.clear();
+    this.withdrawLoads();
+    const synced = l2 ? [this.propagator.clear(options)] : [];
+    this.node.events.emit.clear?.({ l2 });
+    return resultOf(synced);
   }
 
   /** Undefined if the value cannot be stored and the options say not to throw. */
-  prepared(key: string, value: unknown, options: ResolvedEntryOptions): PreparedEntry | undefined {
-    const { builder, shared, l1 } = this.parts;
-    const forL2 = shared !== undefined && writesL2(options);
+  prepare(key: string, value: unknown, options: ResolvedEntryOptions): PreparedEntry | undefined {
+    const { revision } = this.l1;
     try {
-      return builder.build({
-        key,
-        value,
-        outcome: 'value',
-        options,
-        forL2,
-        revision: l1.revision,
-        loadTime: 0,
-      });
+      return this.builder.build({ key, value, outcome: 'value', options, revision, loadTime: 0 });
     } catch (error) {
       if (options.rethrowSerialization || !(error instanceof SerializationError)) throw error;
       return undefined;
     }
+  }
+
+  private store({ entry, stored }: PreparedEntry, options: ResolvedEntryOptions): Promise<boolean> {
+    const { key } = entry;
+    this.l1.write(entry, options);
+    const synced = this.propagator.set(key, stored, options);
+    this.node.events.emit.set?.({ key });
+    return synced;
   }
 
   private invalidateKey(
@@ -88,15 +87,14 @@ export class Writer {
     mode: Invalidation,
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
-    const { l1, propagator, node } = this.parts;
-    l1.invalidate(key, mode, true);
-    const synced = propagator.key(key, mode, options);
-    node.events.emit[mode]?.({ key });
+    this.l1.invalidate(key, mode);
+    const synced = this.propagator.invalidate(key, mode, options);
+    this.node.events.emit[mode]?.({ key });
     return synced;
   }
 }
 
-async function outcomeOf(writes: Promise<boolean>[]): Promise<WriteResult> {
+async function resultOf(writes: Promise<boolean>[]): Promise<WriteResult> {
   return {
     synced: writes.length === 1 ? await writes[0] : !(await Promise.all(writes)).includes(false),
   };

@@ -1,10 +1,12 @@
+import type { Runtime } from '../../runtime/runtime.js';
 import { checkKey, checkNames, toBoolean } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
-import { labelErrors, fromArguments, type MethodMiddleware } from '../core/methods/middleware.js';
+import { fromArguments, labelErrors } from '../core/methods/middleware.js';
+import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Runtime } from '../../runtime/runtime.js';
-import type { AnyMethod, CacheEvictOptions, DecoratorFor } from '../core/options.js';
+import type { MethodMiddleware } from '../core/types.js';
+import type { CacheEvictOptions } from './cache-options.js';
 
 /** After the method has succeeded, and before its caller goes on, deletes keys, tags or everything. */
 export function CacheEvict<This, Method extends AnyMethod>(

@@ -1,31 +1,30 @@
 import { SetMetadata } from '@nestjs/common';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
-import { waitsForItself } from '../../cache/read/read-through.js';
+import { waitsForItself } from '../../cache/read/loader.js';
+import type { Runtime } from '../../runtime/runtime.js';
 import { invalid, toFunction } from '../../support/checks.js';
 import type { Duration } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { encodeArguments, fit, UnfitArgumentError } from '../../values/argument-key.js';
-import { isFilling, type HandlerContext } from '../core/handler-context.js';
-import { bypass, markServed, serveRoute } from './route-cache.js';
-import { routeKey } from './route-key.js';
-import { ownsResponse } from './route-parameters.js';
+import { isFilling } from '../core/handler-context.js';
 import { isHandler, metadata, NO_CACHE } from '../core/metadata.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
 import {
-  labelErrors,
   checkedKey,
   checkKeyOption,
   fromArguments,
   isSkipped,
+  labelErrors,
   refuseOptions,
-  type Invocation,
-  type MethodMiddleware,
-  type MethodInfo,
 } from '../core/methods/middleware.js';
+import type { AnyMethod, DecoratorFor, RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Runtime } from '../../runtime/runtime.js';
-import type { AnyMethod, CachedOptions, DecoratorFor, RouteRequest } from '../core/options.js';
+import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
+import type { CachedOptions } from './cache-options.js';
+import { bypass, markServed, serveRoute } from './route-cache.js';
+import { routeKey } from './route-key.js';
+import { ownsResponse } from './route-parameters.js';
 
 /** Caches a method's result: `@Cached()`, `@Cached('30s')` or `@Cached({ key, tags, … })`. */
 export function Cached<This, Method extends AnyMethod, Request = RouteRequest>(
@@ -51,7 +50,7 @@ export class CachedMiddleware implements MethodMiddleware {
   private readonly entryOptions: EntryOptions;
   private readonly prefixes = new WeakMap<object, string>();
   /** The options resolved over some cache's defaults, for the decision on a hit. */
-  private resolved: { base: ResolvedEntryOptions; resolved: ResolvedEntryOptions } | undefined;
+  private memo: { defaults: object; resolved: ResolvedEntryOptions } | undefined;
 
   constructor(private readonly options: CachedOptions) {
     const {
@@ -115,7 +114,7 @@ export class CachedMiddleware implements MethodMiddleware {
     const key = this.keyOf(invocation, runtime, route);
     if (key === undefined) return bypass(route!, next);
 
-    const hit = runtime.cache.reads.hit(key, this.resolvedFor(runtime));
+    const hit = runtime.cache.tryHit(key, this.resolvedFor(runtime));
     if (hit) {
       if (route) markServed(route, 'HIT');
       return hit;
@@ -130,23 +129,17 @@ export class CachedMiddleware implements MethodMiddleware {
     );
   }
 
-  private resolvedFor({
-    cache: {
-      parts: { resolver },
-    },
-  }: Runtime): ResolvedEntryOptions {
-    if (this.resolved?.base !== resolver.base) {
-      this.resolved = { base: resolver.base, resolved: resolver.resolve(this.entryOptions) };
-    }
-    return this.resolved.resolved;
+  private resolvedFor({ cache }: Runtime): ResolvedEntryOptions {
+    const { defaults } = cache;
+    if (this.memo?.defaults !== defaults)
+      this.memo = { defaults, resolved: cache.resolveOptions(this.entryOptions) };
+    return this.memo.resolved;
   }
 
   private optionsFor(invocation: Invocation, runtime: Runtime): EntryOptions {
     if (typeof this.options.tags !== 'function') return this.entryOptions;
     const tags = fromArguments(this.options.tags, invocation) as string[];
-    labelErrors(invocation.method, this.decorator, () =>
-      runtime.cache.parts.resolver.resolve({ tags }),
-    );
+    labelErrors(invocation.method, this.decorator, () => runtime.cache.resolveOptions({ tags }));
     return { ...this.entryOptions, tags };
   }
 

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import type { RouteRequest } from '../core/options.js';
-import type { HandlerContext } from '../core/handler-context.js';
 import type { HttpResponse } from '../core/response.js';
+import type { HandlerContext } from '../core/types.js';
 
 // The ETag is a hash of the body as it is sent, after every interceptor has had its say.
 // Express makes it; on Fastify a hook does.

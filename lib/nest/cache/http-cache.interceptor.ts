@@ -7,21 +7,19 @@ import {
 } from '@nestjs/common';
 import { ApplicationConfig } from '@nestjs/core';
 import { defer, lastValueFrom, type Observable } from 'rxjs';
-import { fit, UnfitArgumentError } from '../../values/argument-key.js';
-import { CachedMiddleware } from './cached.decorator.js';
-import type { RouteRequest } from '../core/options.js';
-import { handlerOf } from '../core/handler.js';
-import { clientLimitsOf } from '../rate-limit/rate-limit.middleware.js';
-import {
-  countModuleLimits,
-  RateLimitInterceptor,
-  requireInjection,
-} from '../rate-limit/rate-limit.interceptor.js';
-import { handlerContextOf, type HandlerContext } from '../core/handler-context.js';
-import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
-import { CacheRegistry, DEFAULT_NAME } from '../core/registry.js';
 import type { Runtime } from '../../runtime/runtime.js';
+import { fit, UnfitArgumentError } from '../../values/argument-key.js';
+import { admissionsOf } from '../core/admission.js';
+import { handlerContextOf } from '../core/handler-context.js';
+import { handlerOf } from '../core/handler.js';
+import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
+import type { RouteRequest } from '../core/options.js';
+import { CacheRegistry, DEFAULT_NAME, requireInjection } from '../core/registry.js';
 import { isHttp } from '../core/response.js';
+import type { HandlerContext } from '../core/types.js';
+import { countModuleLimits } from '../rate-limit/module-limits.js';
+import { RateLimitInterceptor } from '../rate-limit/rate-limit.interceptor.js';
+import { CachedMiddleware } from './cached.decorator.js';
 import { bypass, serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
 import { inputsOf, ownsResponse } from './route-parameters.js';
@@ -63,8 +61,8 @@ export class HttpCacheInterceptor implements NestInterceptor {
     // Its result may depend on any part of the request.
     if (this.registry.isRequestScoped(type)) return false;
     // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
-    const counted = clientLimitsOf(context.middleware).filter((limit) =>
-      context.counted.includes(limit),
+    const counted = admissionsOf(context.middleware).filter((limit) =>
+      context.admittedBy.includes(limit),
     );
     if (counted.length < context.handler.reachable.length) return false;
     const control = context.response!.getHeader('cache-control');

@@ -1,13 +1,13 @@
 import { setImmediate } from 'node:timers/promises';
 import { StreamableFile } from '@nestjs/common';
 import type { CacheService } from '../../cache/cache.service.js';
-import type { EntryOptions } from '../../cache/options/entry-options.js';
 import type { FactoryContext } from '../../cache/entry/types.js';
+import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { hasMethods } from '../../support/checks.js';
 import { randomId } from '../../support/ids.js';
-import type { HandlerContext } from '../core/handler-context.js';
-import { allowNotModified } from './etag.js';
 import { fingerprint, setHeader, whenSent } from '../core/response.js';
+import type { HandlerContext } from '../core/types.js';
+import { allowNotModified } from './etag.js';
 
 /** Stands for a result that belongs to one request, so that no other request that joined gets it. */
 const PRIVATE = `private ${randomId()}`;
@@ -41,14 +41,14 @@ export async function serveRoute(
   let running = false;
   const factory = async (load: FactoryContext<unknown>): Promise<unknown> => {
     running = true;
-    // A refresh behind waits until the response has gone, so that the handler cannot change it.
+    // A background refresh waits until the response has gone, so that the handler cannot change it.
     if (load.stale) await setImmediate();
-    const isBehind = answered !== undefined;
-    if (isBehind) await whenSent(response);
+    const isInBackground = answered !== undefined;
+    if (isInBackground) await whenSent(response);
     const before = fingerprint(response);
     const value = await run();
     // After an answer at a soft timeout, the changes to the response are the platform's.
-    const after = (isBehind ? undefined : answered) ?? fingerprint(response);
+    const after = (isInBackground ? undefined : answered) ?? fingerprint(response);
     if (!isStream(value) && after === before && (!keyHeld || (await keyHeld()))) return value;
     load.skipStore();
     own = { value };

@@ -1,10 +1,11 @@
 import { digest } from '../../support/ids.js';
 import { encodeArguments, UnfitArgumentError } from '../../values/argument-key.js';
 import type { TypeRegistry } from '../../values/type-registry.js';
-import type { CachedOptions, RouteRequest } from '../core/options.js';
 import { idOf } from '../core/client-id.js';
-import type { HandlerContext } from '../core/handler-context.js';
+import type { RouteRequest } from '../core/options.js';
 import { setHeader } from '../core/response.js';
+import type { HandlerContext } from '../core/types.js';
+import type { CachedOptions } from './cache-options.js';
 
 type Request = RouteRequest & { originalUrl?: string; raw?: unknown };
 

@@ -1,7 +1,7 @@
 import ipaddr from 'ipaddr.js';
 import { invalid } from '../../support/checks.js';
 import { digest } from '../../support/ids.js';
-import type { HandlerContext } from './handler-context.js';
+import type { HandlerContext } from './types.js';
 
 interface Addressed {
   ip?: string;

@@ -1,8 +1,9 @@
 import { createParamDecorator, type ExecutionContext } from '@nestjs/common';
-import { impersonate, MIDDLEWARE, metadata, NestKey, type AnyFunction } from './metadata.js';
-import { middlewareOf, type MethodMiddleware } from './methods/middleware.js';
+import { fieldContextOf } from './handler-context.js';
+import { impersonate, metadata, MIDDLEWARE, NestKey, type AnyFunction } from './metadata.js';
+import { middlewareOf } from './methods/middleware.js';
 import { bodyOf, toGraphqlError } from './transport-errors.js';
-import { fieldContextOf, type HandlerContext } from './handler-context.js';
+import type { HandlerContext, MethodMiddleware } from './types.js';
 
 // Nest runs no interceptors on GraphQL field resolvers unless the app asks for that. So the request
 // comes as one more argument, and errors are translated by a wrapper.

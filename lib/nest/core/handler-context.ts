@@ -1,49 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ExecutionContext } from '@nestjs/common';
-import type { RateLimitStatus } from '../../support/rate-limit-status.js';
-import type { HttpResponse } from './response.js';
-import type { MethodMiddleware } from './methods/middleware.js';
-import { handlerOf, type Handler } from './handler.js';
-
-export type Transport = 'http' | 'graphql' | 'ws' | 'rpc';
-
-/** One request, query field or message on its way to one handler. */
-export class HandlerContext {
-  /** What `by`, `scope`, `skip` and `limit` are given: the request, the socket or the payload. */
-  readonly request: unknown;
-  readonly response: HttpResponse | undefined;
-  /** The limits that have dealt with it, so that none counts it twice. */
-  readonly counted: object[] = [];
-  private readonly claimed: object[] = [];
-  readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
-  readonly outage = { seen: false };
-  /** The entry that the handler's result is for. */
-  fills: { cache: string; key: string } | undefined;
-
-  constructor(
-    readonly transport: Transport,
-    args: readonly unknown[],
-    readonly handler: Pick<Handler, 'middleware' | 'reachable'>,
-  ) {
-    if (transport === 'graphql') {
-      // Apollo puts the request on `req`; Mercurius has it on `reply`.
-      const context = Object(args[2]) as { req?: unknown; reply?: { request?: unknown } };
-      this.request = context.req ?? context.reply?.request ?? context;
-    } else {
-      this.request = args[0];
-    }
-    if (transport === 'http') this.response = args[1] as HttpResponse;
-  }
-
-  get middleware(): readonly MethodMiddleware[] {
-    return this.handler.middleware;
-  }
-
-  /** True the first time for each claimant. */
-  claim(claimant: object): boolean {
-    return !this.claimed.includes(claimant) && this.claimed.push(claimant) > 0;
-  }
-}
+import { handlerOf } from './handler.js';
+import { HandlerContext, type MethodMiddleware, type Transport } from './types.js';
 
 const CONTEXT = Symbol('HybridCache context');
 const active = new AsyncLocalStorage<HandlerContext>();

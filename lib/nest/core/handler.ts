@@ -1,16 +1,8 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Class } from '../../values/classes.js';
 import { methodsOf } from './metadata.js';
-import { middlewareOf, type MethodMiddleware } from './methods/middleware.js';
-
-/** The method that a request is on its way to. */
-export interface Handler {
-  readonly type: Class;
-  readonly name: string;
-  readonly middleware: readonly MethodMiddleware[];
-  /** Those, and the middleware of the methods that it overrides and may call through `super`. */
-  readonly reachable: readonly MethodMiddleware[];
-}
+import { middlewareOf } from './methods/middleware.js';
+import type { Handler, MethodMiddleware } from './types.js';
 
 const handlers = new WeakMap<object, WeakMap<object, Handler>>();
 

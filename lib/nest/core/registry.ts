@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
+import type { Runtime } from '../../runtime/runtime.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { OwnerNames } from './methods/owner-names.js';
-import type { Runtime } from '../../runtime/runtime.js';
 
 export const DEFAULT_NAME = 'default';
 
@@ -44,4 +44,12 @@ export class CacheRegistry {
   all(): Runtime[] {
     return [...this.runtimes.values()];
   }
+}
+
+/** For the constructor of a guard or an interceptor, which users may try to call themselves. */
+export function requireInjection(registry: CacheRegistry | undefined, name: string): CacheRegistry {
+  if (registry instanceof CacheRegistry) return registry;
+  throw new ConfigurationError(
+    `${name} cannot be made with \`new\`. Register it as a provider, or use \`app.get(${name})\`.`,
+  );
 }

@@ -27,7 +27,7 @@ export function whenSent(response: HttpResponse): Promise<void> {
   return finished((response.raw ?? response) as unknown as NodeJS.WritableStream).catch(ignore);
 }
 
-/** Does nothing once the response has gone, as it has for a refresh behind. */
+/** Does nothing once the response has gone, as it has for a background refresh. */
 export function setHeader(response: HttpResponse, name: string, value: string): void {
   if ((response.raw ?? response).headersSent) return;
   if (response.setHeader) response.setHeader(name, value);

@@ -1,4 +1,5 @@
 import * as common from '@nestjs/common';
+import type { ApplicationConfig } from '@nestjs/core';
 import {
   FactoryTimeoutError,
   HybridCacheError,
@@ -8,8 +9,9 @@ import {
   RateLimitExceededError,
   StoreUnavailableError,
 } from '../../support/errors.js';
+import { metadata, NestKey } from './metadata.js';
 import { setHeader, type HttpResponse } from './response.js';
-import type { Transport } from './handler-context.js';
+import type { Transport } from './types.js';
 
 /** What a client is told: no key, and nothing of the inside. */
 export interface ErrorBody {
@@ -80,4 +82,32 @@ export async function toTransportError(
   const loaded = (await import(name).catch(ignore)) as
     Record<string, new (error: object) => Error> | undefined;
   return loaded ? Object.assign(new loaded[type]({ status: 'error', ...body }), { cause }) : cause;
+}
+
+/** The error to throw in place of `error`. One that a filter of the app names is left as it is. */
+export async function translate(
+  error: unknown,
+  execution: common.ExecutionContext,
+  config: ApplicationConfig | undefined,
+): Promise<unknown> {
+  const body = bodyOf(error);
+  if (!body) return error;
+  const transport = execution.getType<Transport>();
+  if (transport === 'http') setRetryAfter(body, execution.getArgByIndex<HttpResponse>(1));
+  const filters = [
+    ...(config?.getGlobalFilters() ?? []).filter((filter) => !('isFallback' in filter)),
+    ...[execution.getClass(), execution.getHandler()].flatMap(
+      (holder) => metadata<object[]>(NestKey.filters, holder) ?? [],
+    ),
+  ];
+  const isNamed = filters
+    .flatMap(
+      (filter) =>
+        metadata<(new () => object)[]>(
+          NestKey.caughtErrors,
+          typeof filter === 'function' ? filter : filter.constructor,
+        ) ?? [],
+    )
+    .some((type) => type !== Error && error instanceof type);
+  return isNamed ? error : toTransportError(transport, body, error);
 }

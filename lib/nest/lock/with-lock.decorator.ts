@@ -1,16 +1,25 @@
-import { DEFAULT_LOCK_SETTINGS, LOCK_OPTIONS, parseLockOptions } from '../../locks/lock-options.js';
+import {
+  DEFAULT_LOCK_SETTINGS,
+  LOCK_OPTIONS,
+  parseLockOptions,
+  type LockOptions,
+} from '../../locks/lock-options.js';
 import { checkNames, toChoice } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
-import {
-  checkedKey,
-  checkKeyOption,
-  fromArguments,
-  type MethodMiddleware,
-} from '../core/methods/middleware.js';
+import { checkedKey, checkKeyOption, fromArguments } from '../core/methods/middleware.js';
+import type { AnyMethod, DecoratorFor, FromArguments, Named } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { AnyMethod, DecoratorFor, WithLockOptions } from '../core/options.js';
+import type { MethodMiddleware } from '../core/types.js';
+
+export interface WithLockOptions<This = unknown, Method extends AnyMethod = AnyMethod>
+  extends LockOptions, Named {
+  /** Default: the class and the method. */
+  key?: FromArguments<string, This, Method>;
+  /** When the lock is taken: wait for it, return `undefined`, or throw `LockTimeoutError`. Default `'wait'`. */
+  onBusy?: 'wait' | 'skip' | 'throw';
+}
 
 /** Runs the method under a lock, so that one call runs at a time across all nodes. */
 export function WithLock<This, Method extends AnyMethod>(

@@ -1,5 +1,5 @@
-import type { HandlerContext } from '../core/handler-context.js';
 import { setHeader, type HttpResponse } from '../core/response.js';
+import type { HandlerContext } from '../core/types.js';
 
 /** A structured-field string. What is not plain ASCII is percent-encoded, so it stays one header. */
 function quote(name: string): string {

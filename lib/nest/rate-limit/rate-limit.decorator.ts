@@ -1,11 +1,12 @@
 import { SetMetadata } from '@nestjs/common';
 import { ConfigurationError } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
-import { RateLimitMiddleware } from './rate-limit.middleware.js';
 import { isHandler, metadata, methodsOf, roleOf, SKIP_RATE_LIMIT } from '../core/metadata.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
 import { middlewareOf } from '../core/methods/middleware.js';
-import type { AnyMethod, DecoratorFor, RateLimitOptions, RouteRequest } from '../core/options.js';
+import type { AnyMethod, DecoratorFor, RouteRequest } from '../core/options.js';
+import type { RateLimitOptions } from './rate-limit-options.js';
+import { RateLimitMiddleware } from './rate-limit.middleware.js';
 
 const CLASS_LIMITS = Symbol('RateLimit');
 

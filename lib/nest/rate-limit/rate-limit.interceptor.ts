@@ -8,50 +8,14 @@ import {
 } from '@nestjs/common';
 import { ApplicationConfig } from '@nestjs/core';
 import type { Observable } from 'rxjs';
-import { ConfigurationError } from '../../support/errors.js';
-import { isHttp } from '../core/response.js';
-import { metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
-import type { MethodMiddleware } from '../core/methods/middleware.js';
-import { CacheRegistry } from '../core/registry.js';
-import { translate } from '../core/handler.interceptor.js';
-import { handlerOf } from '../core/handler.js';
-import { countAll, RateLimitMiddleware } from './rate-limit.middleware.js';
+import { admitAll } from '../core/admission.js';
 import { handlerContextOf } from '../core/handler-context.js';
-
-/** Counts the module's `rateLimit` rules for a route or a GraphQL operation. */
-export function countModuleLimits(
-  context: ExecutionContext,
-  registry: CacheRegistry,
-): Promise<void> | undefined {
-  if (!isHttp(context) && context.getType<string>() !== 'graphql') return undefined;
-  if (
-    metadata(SKIP_RATE_LIMIT, context.getHandler()) ??
-    metadata(SKIP_RATE_LIMIT, context.getClass())
-  )
-    return undefined;
-  return countAll(
-    moduleLimitsOf(registry),
-    handlerOf(context),
-    handlerContextOf(context),
-    registry,
-  );
-}
-
-export function moduleLimitsOf(registry: CacheRegistry): RateLimitMiddleware[] {
-  const limits = registry.all().flatMap(({ routeLimits }) => routeLimits);
-  if (limits.length > 0) return limits;
-  throw new ConfigurationError(
-    'RateLimitInterceptor and RateLimitGuard apply the `rateLimit` option of HybridCacheModule, which ' +
-      'is not set. Set it, or remove them: @RateLimit works without either.',
-  );
-}
-
-export function requireInjection(registry: CacheRegistry | undefined, name: string): CacheRegistry {
-  if (registry instanceof CacheRegistry) return registry;
-  throw new ConfigurationError(
-    `${name} cannot be made with \`new\`. Register it as a provider, or use \`app.get(${name})\`.`,
-  );
-}
+import { handlerOf } from '../core/handler.js';
+import { CacheRegistry, requireInjection } from '../core/registry.js';
+import { translate } from '../core/transport-errors.js';
+import type { MethodMiddleware } from '../core/types.js';
+import { countModuleLimits } from './module-limits.js';
+import { RateLimitMiddleware } from './rate-limit.middleware.js';
 
 /** Applies the module's `rateLimit` option to every route that it is registered on, after guards. */
 @Injectable()
@@ -102,7 +66,7 @@ export class EarlyLimitGuard implements CanActivate {
     const limits = guardLimitsOf(handlerOf(context).middleware);
     if (limits.length === 0) return true;
     return guardWith(
-      () => countAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
+      () => admitAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
       context,
       this.config,
     );

@@ -1,39 +1,37 @@
 import { parseRule, RULE_OPTIONS, type Rule } from '../../limits/rule.js';
+import type { Runtime } from '../../runtime/runtime.js';
 import { checkNames, toChoice, toFunction, toInteger } from '../../support/checks.js';
 import { ConfigurationError, RateLimitExceededError } from '../../support/errors.js';
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
 import { fit } from '../../values/argument-key.js';
-import type { Class } from '../../values/classes.js';
-import type { RateLimitOptions, RouteRateLimitRule, RouteRequest } from '../core/options.js';
-import { setLimitHeaders } from './limit-headers.js';
+import { targetOf } from '../core/admission.js';
+import { addressOf, idOf } from '../core/client-id.js';
 import { isHandler } from '../core/metadata.js';
 import {
-  labelErrors,
   checkedKey,
   checkKeyOption,
   fromArguments,
   isSkipped,
+  labelErrors,
   refuseOptions,
-  type Invocation,
-  type MethodMiddleware,
-  type MethodInfo,
 } from '../core/methods/middleware.js';
+import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
-import type { Runtime } from '../../runtime/runtime.js';
-import { addressOf, idOf } from '../core/client-id.js';
-import type { HandlerContext } from '../core/handler-context.js';
-
-/** Whose calls are being counted: a handler that is about to run, or a method that has been called. */
-export interface Target {
-  readonly type: Class;
-  readonly name: string;
-  readonly invocation?: Invocation;
-}
+import type {
+  Admission,
+  CallTarget,
+  HandlerContext,
+  Invocation,
+  MethodInfo,
+  MethodMiddleware,
+} from '../core/types.js';
+import { setLimitHeaders } from './limit-headers.js';
+import type { RateLimitOptions, RouteRateLimitRule } from './rate-limit-options.js';
 
 const CLIENT_OPTIONS = [...RULE_OPTIONS, 'by', 'skip'];
 
 /** One `@RateLimit`, or one of the module's `rateLimit` rules. */
-export class RateLimitMiddleware implements MethodMiddleware {
+export class RateLimitMiddleware implements MethodMiddleware, Admission {
   readonly decorator = 'RateLimit';
   readonly needs = 'nothing';
   readonly unbound = 'throw';
@@ -66,6 +64,10 @@ export class RateLimitMiddleware implements MethodMiddleware {
       limits.push(limit);
     }
     return limits;
+  }
+
+  get admission(): Admission | undefined {
+    return this.isPerClient ? this : undefined;
   }
 
   check(info: MethodInfo, runtime: Runtime): void {
@@ -109,21 +111,29 @@ export class RateLimitMiddleware implements MethodMiddleware {
     next: () => Promise<unknown>,
   ): Promise<unknown> {
     const { context, registry } = invocation;
-    if (!context?.counted.includes(this))
+    if (!context?.admittedBy.includes(this))
       await this.count(targetOf(invocation), context, runtime, registry!);
     return next();
   }
 
+  admit(
+    target: CallTarget,
+    context: HandlerContext,
+    registry: CacheRegistry,
+  ): Promise<void> | undefined {
+    return this.count(target, context, registry.get(this.cache), registry);
+  }
+
   /** Throws `RateLimitExceededError`. It returns a promise only if it has to ask L2. */
-  count(
-    target: Target,
+  private count(
+    target: CallTarget,
     context: HandlerContext | undefined,
     runtime: Runtime,
     registry: CacheRegistry,
   ): Promise<void> | undefined {
     const { limit, cost, skip } = this.options;
     const request = context?.request as RouteRequest;
-    if (this.isPerClient || this.options.stage === 'guard') context?.counted.push(this);
+    if (this.isPerClient || this.options.stage === 'guard') context?.admittedBy.push(this);
     if (context && isSkipped(skip, request)) return undefined;
 
     let rule = this.rule();
@@ -182,7 +192,7 @@ export class RateLimitMiddleware implements MethodMiddleware {
   }
 
   private keyOf(
-    { type, name, invocation }: Target,
+    { type, name, invocation }: CallTarget,
     context: HandlerContext | undefined,
     runtime: Runtime,
     registry: CacheRegistry,
@@ -203,41 +213,4 @@ function needed(request: RouteRequest | undefined): RouteRequest {
   throw new ConfigurationError(
     '`limit` is a function of the request, and the handler was called without one. Call it through its transport.',
   );
-}
-
-function targetOf(invocation: Invocation): Target {
-  return { type: invocation.self.constructor, name: String(invocation.method.name), invocation };
-}
-
-/** Counts in order, so that a call which one limit refuses does not drain the next. */
-export function countAll(
-  limits: readonly RateLimitMiddleware[],
-  target: Target,
-  context: HandlerContext,
-  registry: CacheRegistry,
-): Promise<void> | undefined {
-  for (const limit of limits) {
-    if (context.counted.includes(limit)) continue;
-    const asking = limit.count(target, context, registry.get(limit.cache), registry);
-    if (asking)
-      return asking.then(() =>
-        countAll(limits.slice(limits.indexOf(limit) + 1), target, context, registry),
-      );
-  }
-  return undefined;
-}
-
-export function clientLimitsOf(middleware: readonly MethodMiddleware[]): RateLimitMiddleware[] {
-  return middleware.filter(
-    (item): item is RateLimitMiddleware => item instanceof RateLimitMiddleware && item.isPerClient,
-  );
-}
-
-/** The limits per client that the interceptor had to leave, ahead of any cache or lock. */
-export function countClientLimits(
-  context: HandlerContext,
-  registry: CacheRegistry,
-  invocation: Invocation,
-): Promise<void> | undefined {
-  return countAll(clientLimitsOf(context.middleware), targetOf(invocation), context, registry);
 }

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
+import type { SharedStore } from '../../protocol/ports.js';
 import { checkNames, toText } from '../../support/checks.js';
 import { toPeriod, type Duration } from '../../support/duration.js';
-import type { SharedStore } from '../../protocol/ports.js';
 import { recordStore } from '../records/record-store.js';
 import { FileBackend } from './file-backend.js';
 

@@ -1,8 +1,8 @@
 import { Sweeper } from '../../memory/sweeper.js';
+import type { SharedStore } from '../../protocol/ports.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { steadyTime, type Clock } from '../../support/clock.js';
 import { Timers } from '../../support/timers.js';
-import type { SharedStore } from '../../protocol/ports.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
 import { recordStore } from '../records/record-store.js';
 import { memoryBackplane } from './memory-backplane.js';

@@ -1,7 +1,7 @@
 import type { NodeConnectionOptions } from '@nats-io/transport-node';
+import type { SharedStore } from '../../protocol/ports.js';
 import { checkNames, checkObject, invalid, toInteger, toText } from '../../support/checks.js';
 import { toPeriod, type Duration } from '../../support/duration.js';
-import type { SharedStore } from '../../protocol/ports.js';
 import { recordStore } from '../records/record-store.js';
 import { NatsBackend } from './nats-backend.js';
 

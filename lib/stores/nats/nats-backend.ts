@@ -1,8 +1,8 @@
+import type { Backplane } from '../../protocol/backplane.js';
+import { FORMAT_VERSION } from '../../protocol/ports.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import { Timers } from '../../support/timers.js';
-import type { Backplane } from '../../protocol/backplane.js';
-import { FORMAT_VERSION } from '../../protocol/ports.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
 import { natsBackplane } from './nats-backplane.js';
 import { NatsClient, type NatsSettings } from './nats-client.js';

@@ -1,5 +1,5 @@
-import type { Clock } from '../../support/clock.js';
 import type { Backplane } from '../../protocol/backplane.js';
+import type { Clock } from '../../support/clock.js';
 
 export interface StoredRecord {
   readonly data: Uint8Array;

@@ -55,7 +55,7 @@ export class Committer<S> {
     return this.prefix + hash('sha256', key, 'hex');
   }
 
-  /** `apply` runs again if another node wrote first, so it must touch only the draft. */
+  /** `apply` runs again if another node wrote first, so it must touch only the pending change. */
   change<R>(id: string, call: StoreCall, apply: (pending: PendingChange<S>) => R): Promise<R> {
     return new Promise((resolve, reject) => {
       const change = { call, apply, resolve, reject } as Change<S>;

@@ -14,10 +14,10 @@ import {
   type Claim,
   type EntryStore,
   type Invalidation,
+  type KeyState,
+  type LeaseGrant,
   type LogPosition,
   type NewEntry,
-  type LeaseGrant,
-  type KeyState,
   type StoreCall,
 } from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';

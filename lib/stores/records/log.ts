@@ -1,5 +1,3 @@
-import { ignore } from '../../support/errors.js';
-import { nextToken } from '../../support/ids.js';
 import type {
   Invalidation,
   InvalidationLog,
@@ -9,8 +7,10 @@ import type {
   StoreCall,
   TagChange,
 } from '../../protocol/ports.js';
+import { ignore } from '../../support/errors.js';
+import { nextToken } from '../../support/ids.js';
 import type { RecordBackend } from './backend.js';
-import { Committer, type PendingChange, type Format } from './committer.js';
+import { Committer, type Format, type PendingChange } from './committer.js';
 
 /** The head of the log, or a sealed page, which uses `changes` alone. */
 interface LogRecord {

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
-import { checkNames, toFunction, toText } from '../../support/checks.js';
 import { FORMAT_VERSION, type SharedStore } from '../../protocol/ports.js';
+import { checkNames, toFunction, toText } from '../../support/checks.js';
 import { SplitLogEntries } from '../split-log.js';
 import type { RecordStoreDefinition } from './backend.js';
 import { recordLimits, recordLocks } from './coordination.js';

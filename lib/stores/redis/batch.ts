@@ -1,6 +1,6 @@
-import { nextToken } from '../../support/ids.js';
 import { viewOf } from '../../protocol/entry-record.js';
 import type { LogPosition, StoreCall } from '../../protocol/ports.js';
+import { nextToken } from '../../support/ids.js';
 import { FRAME_HEADER, OPCODES, Status, type Operation } from './lua/script.js';
 
 /** One operation's part of a reply. It is reused for the next operation, so read it at once. */

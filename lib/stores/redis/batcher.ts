@@ -2,8 +2,8 @@ import { NO_BYTES } from '../../protocol/entry-record.js';
 import type { StoreCall, StoreContext } from '../../protocol/ports.js';
 import { encodeFrames, Result, settle, type BatchedCall } from './batch.js';
 import type { RedisClient } from './client.js';
-import type { RedisNames } from './names.js';
 import type { Operation } from './lua/script.js';
+import type { RedisNames } from './names.js';
 
 /** Enough to spread the cost of a command, and few enough that Redis and Node work side by side. */
 const MAX_REQUESTS = 32;

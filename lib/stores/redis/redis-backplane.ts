@@ -1,7 +1,7 @@
 import type { Redis } from 'ioredis';
+import type { BackplaneConnection, BackplaneSubscriber } from '../../protocol/backplane.js';
 import { ignore, messageOf } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
-import type { BackplaneConnection, BackplaneSubscriber } from '../../protocol/backplane.js';
 import type { RedisClient } from './client.js';
 
 interface Subscription {

@@ -1,4 +1,3 @@
-import { ignore } from '../../support/errors.js';
 import {
   decodeRecord,
   Kind,
@@ -10,12 +9,13 @@ import type {
   Claim,
   EntryStore,
   Invalidation,
+  KeyState,
+  LeaseGrant,
   LogPosition,
   NewEntry,
-  LeaseGrant,
-  KeyState,
   StoreCall,
 } from '../../protocol/ports.js';
+import { ignore } from '../../support/errors.js';
 import type { Result } from './batch.js';
 import type { Batcher } from './batcher.js';
 import type { RedisClient } from './client.js';
@@ -33,7 +33,7 @@ function keyStateOf({ bytes, view, start, end, now, damaged, position }: Result)
   return toKeyState(decodeRecord(bytes, start, end, view), now, damaged, position);
 }
 
-/** With no stamp, the script takes the log's own position. */
+/** With no position given, the script takes the log's own. */
 function numbersOf(entry: NewEntry, { generation, epoch }: LogPosition = NO_POSITION): number[] {
   const { count, version, freshFor, keepFor } = entry;
   const kind = count === undefined ? Kind.bytes : Kind.count;

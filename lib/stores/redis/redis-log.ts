@@ -1,4 +1,3 @@
-import { nextToken } from '../../support/ids.js';
 import type {
   Invalidation,
   InvalidationLog,
@@ -8,6 +7,7 @@ import type {
   StoreCall,
   TagChange,
 } from '../../protocol/ports.js';
+import { nextToken } from '../../support/ids.js';
 import type { Result } from './batch.js';
 import type { Batcher } from './batcher.js';
 import { encodeTags, isYes } from './redis-entries.js';

@@ -5,8 +5,8 @@ import type {
   LockStore,
   SharedStore,
 } from '../../protocol/ports.js';
-import { SplitLogEntries } from '../split-log.js';
 import { WINDOW_ACTIONS, type WindowReading } from '../../protocol/window.js';
+import { SplitLogEntries } from '../split-log.js';
 import type { Result } from './batch.js';
 import { Batcher } from './batcher.js';
 import { RedisClient } from './client.js';

@@ -375,7 +375,9 @@ describe.each(PLATFORMS)('our errors on %s', (platform) => {
     });
     await redis.freeze();
     const calls = ['/allow', '/deny', '/locked'].map((path) => track(call(path)));
-    await vi.waitUntil(() => app.get(CacheService).parts.shared.l2.breaker.callsInFlight === 3);
+    await vi.waitUntil(
+      () => app.get(CacheService).atomics.l2.connection.breaker.callsInFlight === 3,
+    );
     await clock.advance(500);
     expect(
       await Promise.all(calls.map(async ({ promise }) => (await promise).value.status)),

@@ -1,28 +1,23 @@
 import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
 import { ConfigurationError } from '../../../support/errors.js';
+import { admissionsOf, admitAll, targetOf } from '../admission.js';
 import { takeFieldContext } from '../field-resolvers.js';
-import { countClientLimits } from '../../rate-limit/rate-limit.middleware.js';
-import { currentHandlerContext, type HandlerContext } from '../handler-context.js';
+import { currentHandlerContext } from '../handler-context.js';
 import {
   impersonate,
   isHandler,
-  MIDDLEWARE,
   metadata,
+  MIDDLEWARE,
   NestKey,
   roleOf,
   type AnyFunction,
   type Role,
 } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
+import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../types.js';
 import { injectRegistry, registryOf } from './binding.js';
-import {
-  labelErrors,
-  middlewareOf,
-  type Invocation,
-  type MethodMiddleware,
-  type MethodInfo,
-} from './middleware.js';
+import { labelErrors, middlewareOf } from './middleware.js';
 import { collect, emitAll, forward, isEmissions, replay } from './observables.js';
 
 const byWrapper = new WeakMap<object, DecoratedMethod>();
@@ -163,7 +158,10 @@ class DecoratedMethod implements MethodInfo {
       this.checked.add(registry);
     }
     if (!isHandler(this.role)) return this.step(0, invocation, follow);
-    const counting = context && registry && countClientLimits(context, registry, invocation);
+    const counting =
+      context &&
+      registry &&
+      admitAll(admissionsOf(context.middleware), targetOf(invocation), context, registry);
     const result = counting
       ? counting.then(() => this.step(0, invocation, follow))
       : this.step(0, invocation, follow);

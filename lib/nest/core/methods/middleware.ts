@@ -1,44 +1,8 @@
+import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid } from '../../../support/checks.js';
 import { ConfigurationError, ignore } from '../../../support/errors.js';
-import type { HandlerContext } from '../handler-context.js';
-import { MIDDLEWARE, type Role } from '../metadata.js';
-import type { CacheRegistry } from '../registry.js';
-import type { Runtime } from '../../../runtime/runtime.js';
-
-/** A decorated method. */
-export interface MethodInfo {
-  readonly prototype: object;
-  readonly name: string | symbol;
-  /** `Class.method`, for messages. */
-  readonly label: string;
-  readonly role: Role;
-}
-
-/** One call of a decorated method. */
-export interface Invocation {
-  readonly method: MethodInfo;
-  readonly self: object;
-  readonly args: unknown[];
-  readonly registry: CacheRegistry | undefined;
-  /** The request that it serves, if the method is a handler. */
-  readonly context: HandlerContext | undefined;
-}
-
-/** What one decorator adds to a method. */
-export interface MethodMiddleware {
-  readonly decorator: string;
-  /** The name of its cache. */
-  readonly cache: string;
-  /** What it does with the method's result. An Observable is followed to its end unless `'nothing'`. */
-  readonly needs: 'nothing' | 'end' | 'value';
-  /** It may answer `undefined` without running the method. */
-  readonly mayNotRun?: boolean;
-  /** Throws on misuse. Boot calls it, and so does the first call. */
-  check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
-  /** What to do for an object that Nest does not know. */
-  readonly unbound: 'call through' | 'throw';
-  run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown>;
-}
+import { MIDDLEWARE } from '../metadata.js';
+import type { Invocation, MethodInfo, MethodMiddleware } from '../types.js';
 
 const NO_MIDDLEWARE: readonly MethodMiddleware[] = [];
 

@@ -1,0 +1,141 @@
+import { ANY_VERSION, type Claim } from '../../protocol/ports.js';
+import { Alarm } from '../../support/alarm.js';
+import { BoundedMap } from '../../support/bounded-map.js';
+import type { NodeContext } from '../../support/context.js';
+import { nextToken } from '../../support/ids.js';
+import type { ReadResult } from '../entry/entry.js';
+import type { L2Tier, Lookup } from '../l2/l2-tier.js';
+import { Lease } from '../l2/lease.js';
+import type { Flight } from './flight.js';
+
+/** What a flight is to do after L2 has answered its claim. */
+export type ClaimStep =
+  | { readonly kind: 'serve'; readonly result: ReadResult }
+  /** With no lease, the result goes to L1 only. */
+  | { readonly kind: 'load'; readonly lease: Lease | undefined }
+  | { readonly kind: 'wait'; readonly leasedFor: number }
+  | { readonly kind: 'claim again' };
+
+/** Which load on another node is being waited for, and since when. */
+interface Wait {
+  readonly owner: number;
+  readonly since: number;
+  /** How many loads before it were waited for in vain. */
+  readonly fruitless: number;
+}
+
+const POLL_WITH_NOTICES = 500;
+const FIRST_POLL = 5;
+const SLOWEST_POLL = 100;
+/** A busy node whose loads store nothing can keep the lease from the others. They stop waiting. */
+const MAX_FRUITLESS = 3;
+const LOAD_WITHOUT_LEASE: ClaimStep = { kind: 'load', lease: undefined };
+
+/** Starts the claims of one cache, and keeps what they share. */
+export class Claimer {
+  /** By key, another node's load that outlasted a wait here. The next caller takes over at once. */
+  readonly overdue = new BoundedMap<string, number>(1000);
+
+  constructor(
+    readonly node: NodeContext,
+    readonly l2: L2Tier,
+    /** Whether the end of another node's load would come as a notice. */
+    readonly hearsNotices: () => boolean,
+  ) {}
+
+  /** `slow` is the lease of a load on this node that the flight takes over. */
+  begin(flight: Flight, slow: Lease | undefined): LeaseClaim {
+    return new LeaseClaim(this, flight, slow?.grant.token ?? 0);
+  }
+}
+
+/** One flight's requests to L2 for a fresh entry, or else for the lease. */
+export class LeaseClaim {
+  private claim: Claim;
+  private waitingFor: Wait | undefined;
+
+  constructor(
+    private readonly claimer: Claimer,
+    private readonly flight: Flight,
+    takeOverFrom: number,
+  ) {
+    const reject = flight.readsL2 ? Math.max(0, flight.refreshing?.version ?? 0) : ANY_VERSION;
+    this.claim = { token: nextToken(), reject, takeOverFrom };
+  }
+
+  send(): Promise<Lookup | undefined> {
+    const { watch, options } = this.flight;
+    return this.claimer.l2.read(watch, options, options.l2.write ? this.claim : undefined);
+  }
+
+  /** `found` is undefined if L2 did not answer. */
+  nextStep(found: Lookup | undefined): ClaimStep {
+    const { flight, claim } = this;
+    const { node, l2 } = this.claimer;
+    const { options } = flight;
+    flight.fallback.noteLookup(found);
+    if (!found) return this.stepWithoutL2();
+    const { entry, state } = found;
+    if (entry && entry.version !== claim.reject && node.clock.now() < entry.staleAt)
+      return { kind: 'serve', result: { entry, source: 'l2', stale: false } };
+    if (!options.l2.write) return LOAD_WITHOUT_LEASE;
+
+    const { entry: stored, owner, ticket, position, leasedFor } = state;
+    const isFreshInL2 = stored && stored.freshFor > 0 && claim.reject !== ANY_VERSION;
+    if (isFreshInL2 && stored.version !== claim.reject) {
+      // L2 takes the entry for fresh, so it has given no lease. This node knows better.
+      this.claim = { ...claim, reject: stored.version };
+      return { kind: 'claim again' };
+    }
+    if (owner !== claim.token && this.waitsFor(owner)) return { kind: 'wait', leasedFor };
+    const grant = { token: claim.token, ticket, logPosition: position };
+    return { kind: 'load', lease: new Lease(l2, flight.key, grant, options) };
+  }
+
+  /** Sleeps until the other node's load may have ended. After `lockTimeout`, prepares a takeover. */
+  async wait(leasedFor: number): Promise<'claim again' | 'give up'> {
+    const { node, overdue, hearsNotices } = this.claimer;
+    const { key, options, watch } = this.flight;
+    const { owner, since } = this.waitingFor!;
+    if (overdue.get(key) !== owner) {
+      const waited = node.clock.now() - since;
+      const left = options.lockTimeout - waited;
+      if (left > 0) {
+        const poll = hearsNotices()
+          ? POLL_WITH_NOTICES
+          : Math.min(SLOWEST_POLL, FIRST_POLL + waited / 2);
+        await watch.sleep(new Alarm(node.timers), Math.min(left, leasedFor, poll));
+        return 'claim again';
+      }
+      overdue.set(key, owner);
+      if (this.flight.canDoWithoutLoad()) return 'give up';
+      node.events.emit.lockTimeout?.({ key });
+    }
+    this.claim = { ...this.claim, takeOverFrom: owner };
+    return 'claim again';
+  }
+
+  /** A suspect entry is served as it is while L2 cannot say otherwise. */
+  private stepWithoutL2(): ClaimStep {
+    const { fallback, options, refreshing } = this.flight;
+    const held = fallback.held(options);
+    const serves = held && !held.stale && held.entry !== refreshing;
+    return serves ? { kind: 'serve', result: held } : LOAD_WITHOUT_LEASE;
+  }
+
+  private waitsFor(owner: number): boolean {
+    const { options, readsL2 } = this.flight;
+    const last = this.waitingFor;
+    if (last?.owner !== owner) {
+      const now = this.claimer.node.clock.now();
+      // A takeover comes after about `lockTimeout`. A load that ends sooner has stored nothing.
+      const fruitless = last
+        ? last.fruitless + Number(now - last.since < 0.9 * options.lockTimeout)
+        : 0;
+      this.waitingFor = { owner, since: now, fruitless };
+    }
+    return (
+      options.singleFlight === 'fleet' && readsL2 && this.waitingFor!.fruitless < MAX_FRUITLESS
+    );
+  }
+}

@@ -1,0 +1,173 @@
+import type { NodeContext } from '../../support/context.js';
+import { ConfigurationError } from '../../support/errors.js';
+import { IndexedSet } from '../../support/indexed-set.js';
+import type { Entry, ReadResult } from '../entry/entry.js';
+import type { Tracing } from '../entry/types.js';
+import type { L1Tier } from '../l1/l1-tier.js';
+import type { L2Tier } from '../l2/l2-tier.js';
+import type { Lease } from '../l2/lease.js';
+import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { Claimer } from './claim.js';
+import type { LoadContexts } from './factory-context.js';
+import type { Filler, FillOutcome } from './filler.js';
+import { Flight } from './flight.js';
+import { Load } from './load.js';
+import type { LoadSource, ReadRequest } from './read-request.js';
+import type { StaleServing } from './stale-serving.js';
+import { Waiter } from './waiter.js';
+
+/** Runs the misses of one cache, and keeps track of the loads that may still store. */
+export class Loader {
+  private readonly loads = new IndexedSet<Load>();
+
+  constructor(
+    private readonly node: NodeContext,
+    private readonly l1: L1Tier,
+    private readonly l2: L2Tier | undefined,
+    private readonly claimer: Claimer | undefined,
+    private readonly contexts: LoadContexts,
+    private readonly filler: Filler,
+    private readonly stale: StaleServing,
+    private readonly tracing: Tracing,
+  ) {}
+
+  /** L1's revision when the oldest running load began. */
+  get oldestRevision(): number {
+    return this.loads.all().reduce((oldest, { revision }) => Math.min(oldest, revision), Infinity);
+  }
+
+  /** Joins the key's flight, or starts one. Undefined if the caller is to start over. */
+  joinOrStart(request: ReadRequest, source: LoadSource): Promise<ReadResult | undefined> {
+    const { key, options } = request;
+    const current = this.joinableBy(request);
+    if (current?.load?.isOnStack) throw waitsForItself(key);
+    const joined = current?.isOverdue(options) ? undefined : current;
+    const flight = joined ?? this.newFlight(key, options, source, undefined);
+    const role = joined ? 'joiner' : 'starter';
+    const waiting = new Promise<ReadResult | undefined>((resolve, reject) =>
+      flight.join(
+        new Waiter(this.node, this.l1, this.stale, flight, request, role, resolve, reject),
+      ),
+    );
+    if (!joined) void this.runMiss(flight, current);
+    return waiting;
+  }
+
+  /** Loads in the background, to replace an entry that has just been served. */
+  refresh(entry: Entry, options: ResolvedEntryOptions, source: LoadSource): void {
+    if (this.stale.isRefreshPaused(entry) || this.flightOf(entry.key)?.isJoinable()) return;
+    void this.runMiss(this.newFlight(entry.key, options, source, entry), undefined);
+  }
+
+  renewLeases(): void {
+    for (const load of this.loads.all()) void load.renewLease();
+  }
+
+  /** Makes way for new loads of every key. */
+  withdrawAll(): void {
+    for (const load of this.loads.all()) load.withdraw();
+  }
+
+  /** Aborts the factories' signals, and frees their leases. */
+  close(reason: Error): Promise<unknown> {
+    return Promise.all(this.loads.all().map((load) => load.shutDown(reason)));
+  }
+
+  /** The whole miss. It never rejects. `slow` is a flight whose load this one takes over. */
+  private async runMiss(flight: Flight, slow: Flight | undefined): Promise<void> {
+    const { filler } = this;
+    let lease: Lease | undefined;
+    let load: Load | undefined;
+    flight.begin(slow);
+    try {
+      // 1. Claim: L2 gives a fresh entry, the lease, or the owner of another node's load.
+      const claim = flight.usesL2 ? this.claimer!.begin(flight, slow?.load?.lease) : undefined;
+      while (claim && !flight.hasEnded) {
+        const step = claim.nextStep(await claim.send());
+        if (step.kind === 'serve') return flight.resolve(step.result);
+        if (step.kind === 'load') {
+          lease = step.lease;
+          break;
+        }
+        // 2. Wait for that load, and then claim again.
+        if (step.kind === 'wait') {
+          flight.announceMiss();
+          flight.releaseBarrier();
+          if ((await claim.wait(step.leasedFor)) === 'give up') return;
+        }
+      }
+
+      // 3. Load: run the factory.
+      load = this.startLoad(flight, lease);
+      if (!load) return;
+      const running = load.run(this.tracing.tracer);
+      flight.releaseBarrier();
+      const settled = await running;
+      const options = load.finalOptions();
+      if (settled.failed && !options.cacheError?.(settled.value)) {
+        flight.rejectByOrigin(settled.value);
+        return load.end(settled);
+      }
+      const { entry, stored, isStorable } = filler.prepare(load, settled, options);
+      if (!isStorable || (options.l2.background && lease)) flight.resolveLoaded(entry);
+      if (!isStorable) return load.end(settled);
+
+      // 4. Fill L2, which refuses the entry if a write has come since the claim.
+      let fill: FillOutcome = load.isSuperseded(entry.tags) ? 'superseded' : 'not sent';
+      if (lease && stored && fill === 'not sent')
+        fill = await filler.fill(load, entry, stored, options);
+
+      // 5. Admit it to L1, tell the other nodes, and answer the callers.
+      const admitted = filler.admit(load, entry, fill, options);
+      if (fill === 'stored') await filler.announce(entry, options);
+      flight.resolveLoaded(entry);
+      if (admitted) flight.resolveSuccessors(entry);
+      load.end(settled);
+    } catch (error) {
+      flight.reject(error);
+      load?.end({ failed: true, value: error });
+    } finally {
+      void lease?.release();
+      flight.close();
+    }
+  }
+
+  /** Undefined if the flight has its answer by now, or is a refresh that should wait. */
+  private startLoad(flight: Flight, lease: Lease | undefined): Load | undefined {
+    if (!flight.hasEnded) flight.announceMiss();
+    if (flight.hasEnded) return undefined;
+    const { key, options, source } = flight;
+    const previous = flight.fallback.held(options)?.entry;
+    if (flight.isInBackground && previous && this.stale.isRefreshPaused(previous)) return undefined;
+    const context = this.contexts.create(key, options, source.given, previous);
+    flight.load = new Load(this.node, this.l1, this.loads, flight, context, lease, previous);
+    return flight.load;
+  }
+
+  private newFlight(
+    key: string,
+    options: ResolvedEntryOptions,
+    source: LoadSource,
+    refreshing: Entry | undefined,
+  ): Flight {
+    const { node, l1, l2, stale } = this;
+    return new Flight(node.clock, l1, l2, stale, key, options, source, refreshing);
+  }
+
+  private joinableBy({ key, options }: ReadRequest): Flight | undefined {
+    const flight = options.singleFlight ? this.flightOf(key) : undefined;
+    if (!flight || (flight.readsL2 && !readsL2(options))) return undefined;
+    return flight.isJoinable() ? flight : undefined;
+  }
+
+  private flightOf(key: string): Flight | undefined {
+    return this.l1.fences.of(key)?.flight as Flight | undefined;
+  }
+}
+
+export function waitsForItself(key: string): ConfigurationError {
+  return new ConfigurationError(
+    `The load of "${key}" asks the cache for the same key, so it would wait for itself. Cache in ` +
+      'one place, or give the inner call another key: routes and services share their keys.',
+  );
+}

@@ -1,0 +1,113 @@
+import type { Runtime } from '../../runtime/runtime.js';
+import type { RateLimitStatus } from '../../support/rate-limit-status.js';
+import type { Class } from '../../values/classes.js';
+import type { Role } from './metadata.js';
+import type { CacheRegistry } from './registry.js';
+import type { HttpResponse } from './response.js';
+
+// These types refer to one another, so they share a file.
+
+/** A decorated method. */
+export interface MethodInfo {
+  readonly prototype: object;
+  readonly name: string | symbol;
+  /** `Class.method`, for messages. */
+  readonly label: string;
+  readonly role: Role;
+}
+
+/** One call of a decorated method. */
+export interface Invocation {
+  readonly method: MethodInfo;
+  readonly self: object;
+  readonly args: unknown[];
+  readonly registry: CacheRegistry | undefined;
+  /** The request that it serves, if the method is a handler. */
+  readonly context: HandlerContext | undefined;
+}
+
+/** What one decorator adds to a method. */
+export interface MethodMiddleware {
+  readonly decorator: string;
+  /** The name of its cache. */
+  readonly cache: string;
+  /** What it does with the method's result. An Observable is followed to its end unless `'nothing'`. */
+  readonly needs: 'nothing' | 'end' | 'value';
+  /** It may answer `undefined` without running the method. */
+  readonly mayNotRun?: boolean;
+  /** What a request must pass ahead of all the handler's middleware, so that a hit cannot skip it. */
+  readonly admission?: Admission | undefined;
+  /** Throws on misuse. Boot calls it, and so does the first call. */
+  check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
+  /** What to do for an object that Nest does not know. */
+  readonly unbound: 'call through' | 'throw';
+  run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown>;
+}
+
+/** A check on a request, such as a limit for each client. */
+export interface Admission {
+  /** It cannot run before the pipes have made the method's arguments. */
+  readonly needsArguments: boolean;
+  /** Throws to refuse the request. It returns a promise only if it has to wait. */
+  admit(
+    target: CallTarget,
+    context: HandlerContext,
+    registry: CacheRegistry,
+  ): Promise<void> | undefined;
+}
+
+/** A handler that is about to run, or a method that has been called. */
+export interface CallTarget {
+  readonly type: Class;
+  readonly name: string;
+  readonly invocation?: Invocation;
+}
+
+/** The method that a request is on its way to. */
+export interface Handler {
+  readonly type: Class;
+  readonly name: string;
+  readonly middleware: readonly MethodMiddleware[];
+  /** Those, and the middleware of the methods that it overrides and may call through `super`. */
+  readonly reachable: readonly MethodMiddleware[];
+}
+
+export type Transport = 'http' | 'graphql' | 'ws' | 'rpc';
+
+/** One request, query field or message on its way to one handler. */
+export class HandlerContext {
+  /** What `by`, `scope`, `skip` and `limit` are given: the request, the socket or the payload. */
+  readonly request: unknown;
+  readonly response: HttpResponse | undefined;
+  /** The checks that it has passed, so that no limit counts it twice. */
+  readonly admittedBy: Admission[] = [];
+  private readonly claimed: object[] = [];
+  readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
+  readonly outage = { seen: false };
+  /** The entry that the handler's result is for. */
+  fills: { cache: string; key: string } | undefined;
+
+  constructor(
+    readonly transport: Transport,
+    args: readonly unknown[],
+    readonly handler: Pick<Handler, 'middleware' | 'reachable'>,
+  ) {
+    if (transport === 'graphql') {
+      // Apollo puts the request on `req`; Mercurius has it on `reply`.
+      const context = Object(args[2]) as { req?: unknown; reply?: { request?: unknown } };
+      this.request = context.req ?? context.reply?.request ?? context;
+    } else {
+      this.request = args[0];
+    }
+    if (transport === 'http') this.response = args[1] as HttpResponse;
+  }
+
+  get middleware(): readonly MethodMiddleware[] {
+    return this.handler.middleware;
+  }
+
+  /** True the first time for each claimant. */
+  claim(claimant: object): boolean {
+    return !this.claimed.includes(claimant) && this.claimed.push(claimant) > 0;
+  }
+}

@@ -1,24 +1,27 @@
 import { HttpException, NotFoundException, ServiceUnavailableException } from '@nestjs/common';
-import { FactoryTimeoutError } from 'nestjs-hybrid-cache';
+import { FactoryTimeoutError, memoryStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it, vi } from 'vitest';
-import { ALL, eventsOf, failing, gate, onTopologies, times, track } from '../support/world.js';
+import {
+  ALL,
+  eventsOf,
+  failing,
+  gate,
+  onTopologies,
+  times,
+  withStale,
+  World,
+} from '../../support/world.js';
 
 onTopologies(ALL, (t) => {
-  /** A cache whose key `k` holds 'old', which has just gone stale. */
-  async function withStale(defaults) {
-    const cache = await t.world.cache({ defaults: { ttl: '5s', ...defaults } });
-    await cache.set('k', 'old', { tags: ['t'] });
-    await t.world.advance('5s');
-    return cache;
-  }
-
   describe('fail-safe', () => {
     it('is off by default', async () => {
-      await expect((await withStale({})).getOrSet('k', failing())).rejects.toThrow('origin down');
+      await expect((await withStale(t.world, {})).getOrSet('k', failing())).rejects.toThrow(
+        'origin down',
+      );
     });
 
     it('lets a 404 through, serves stale on a 503, and does not extend maxAge', async () => {
-      const cache = await withStale({ failSafe: { maxAge: '20s', throttle: 0 } });
+      const cache = await withStale(t.world, { failSafe: { maxAge: '20s', throttle: 0 } });
       const events = eventsOf(cache, 'failSafe');
       await expect(cache.getOrSet('k', failing(new NotFoundException()))).rejects.toThrow(
         NotFoundException,
@@ -36,13 +39,15 @@ onTopologies(ALL, (t) => {
     });
 
     it('asks `when` which errors are failures', async () => {
-      const cache = await withStale({ failSafe: { when: (error) => error.message === 'soft' } });
+      const cache = await withStale(t.world, {
+        failSafe: { when: (error) => error.message === 'soft' },
+      });
       await expect(cache.getOrSet('k', failing(new Error('hard')))).rejects.toThrow('hard');
       expect(await cache.getOrSet('k', failing(new Error('soft')))).toBe('old');
     });
 
     it('leaves the factory alone for the throttle', async () => {
-      const cache = await withStale({ failSafe: { throttle: '10s' } });
+      const cache = await withStale(t.world, { failSafe: { throttle: '10s' } });
       await cache.getOrSet('k', failing());
       await t.world.advance('9s');
       expect(await cache.getOrSetEntry('k', () => 'new')).toMatchObject({
@@ -79,7 +84,7 @@ onTopologies(ALL, (t) => {
     );
 
     it('gives `get` a held value only with allowStale', async () => {
-      const cache = await withStale({ failSafe: true });
+      const cache = await withStale(t.world, { failSafe: true });
       expect([await cache.get('k'), await cache.get('k', { allowStale: true })]).toEqual([
         undefined,
         'old',
@@ -89,7 +94,7 @@ onTopologies(ALL, (t) => {
 
   describe('stale-while-revalidate', () => {
     it('answers at once and refreshes behind, once', async () => {
-      const cache = await withStale({ staleWhileRevalidate: '10s' });
+      const cache = await withStale(t.world, { staleWhileRevalidate: '10s' });
       const events = eventsOf(cache, 'refreshStart', 'refreshEnd');
       const origin = gate('new');
       expect(new Set(await times(20, () => cache.getOrSet('k', origin.factory)))).toEqual(
@@ -106,13 +111,13 @@ onTopologies(ALL, (t) => {
     });
 
     it('makes callers wait after the window', async () => {
-      const cache = await withStale({ staleWhileRevalidate: '10s', failSafe: true });
+      const cache = await withStale(t.world, { staleWhileRevalidate: '10s', failSafe: true });
       await t.world.advance('10s');
       expect(await cache.getOrSet('k', () => 'new')).toBe('new');
     });
 
     it('gives up on a refresh behind after 30 s', async () => {
-      const cache = await withStale({ staleWhileRevalidate: '1h' });
+      const cache = await withStale(t.world, { staleWhileRevalidate: '1h' });
       const origin = gate();
       await cache.getOrSet('k', origin.factory);
       await origin.started;
@@ -185,126 +190,43 @@ onTopologies(ALL, (t) => {
       expect([await late, origin.runs]).toEqual(['new', 1]);
     });
   });
+});
 
-  describe('timeouts', () => {
-    it.each([
-      [true, 'new'],
-      [false, undefined],
-    ])(
-      'serves stale at the soft timeout; backgroundCompletion: %s',
-      async (backgroundCompletion, stored) => {
-        const cache = await withStale({ failSafe: true, softTimeout: 100, backgroundCompletion });
-        const events = eventsOf(cache, 'softTimeout');
-        const origin = gate('new');
-        const read = track(cache.getOrSet('k', origin.factory));
-        await origin.started;
-        await t.world.advance(99);
-        expect(read.done).toBe(false);
-        await t.world.advance(1);
-        expect([read.value, events.length]).toEqual(['old', 1]);
-        origin.finish();
-        await t.world.quiet();
-        expect(await cache.get('k')).toBe(stored);
-      },
-    );
+onTopologies(ALL, (t) => {
+  it('drops the stale value when the origin says that it is gone', async () => {
+    const cache = await t.world.cache({ defaults: { failSafe: true, negativeTtl: false } });
+    await cache.set('k', 'old');
+    await cache.expire('k');
+    expect(await cache.getOrSet('k', () => null)).toBeNull();
+    await expect(cache.getOrSet('k', failing())).rejects.toThrow('origin down');
+  });
 
-    it('keeps waiting past the soft timeout with no fail-safe value', async () => {
-      const cache = await t.world.cache({ defaults: { failSafe: true, softTimeout: 100 } });
-      const origin = gate('new');
-      const read = cache.getOrSet('k', origin.factory);
-      await t.world.advance('1s');
-      origin.finish();
-      expect(await read).toBe('new');
+  it('pauses refreshes that skip the store', async () => {
+    const cache = await t.world.cache({ defaults: { staleWhileRevalidate: '1m' } });
+    await cache.set('k', 'old');
+    await cache.expire('k');
+    const factory = vi.fn(({ skipStore }) => skipStore());
+    for (let i = 0; i < 3; i++) await cache.getOrSet('k', factory).then(() => t.world.quiet());
+    expect(factory).toHaveBeenCalledOnce();
+  });
+});
+
+describe('on a store with a manual clock', () => {
+  it('counts staleWhileRevalidate from the expiry of a tag', async () => {
+    const world = new World({
+      store: memoryStore(),
+      defaults: { staleWhileRevalidate: '2s', tags: ['t'] },
     });
-
-    it('releases the callers of a factory that never settles', async () => {
-      const cache = await t.world.cache({ defaults: { hardTimeout: 100 } });
-      const origin = gate();
-      const reads = [
-        track(cache.getOrSet('k', origin.factory)),
-        track(cache.getOrSet('k', origin.factory)),
-      ];
-      await origin.started;
-      await t.world.advance(100);
-      for (const read of reads) expect(read.error).toBeInstanceOf(FactoryTimeoutError);
-      expect(origin.context.signal.aborted).toBe(true);
-      expect(await cache.getOrSet('k', () => 'next')).toBe('next');
-      await t.world.advance('61s');
-      expect(cache.parts.fences.size).toBe(0);
-    });
-
-    it.each([
-      [true, 'new'],
-      [false, undefined],
-    ])(
-      'serves stale at the hard timeout; backgroundCompletion: %s',
-      async (backgroundCompletion, stored) => {
-        const cache = await withStale({ failSafe: true, hardTimeout: 100, backgroundCompletion });
-        const origin = gate('new');
-        const read = cache.getOrSet('k', origin.factory);
-        await origin.started;
-        await t.world.advance(100);
-        expect(await read).toBe('old');
-        origin.finish();
-        await t.world.quiet();
-        expect(await cache.get('k')).toBe(stored);
-      },
-    );
-
-    it('stores a load that takes three lock timeouts, with one extra load for each', async () => {
-      const cache = await t.world.cache({ defaults: { lockTimeout: '2s' } });
-      const loads = [];
-      const factory = () => loads[loads.push(gate(`load ${loads.length}`)) - 1].factory();
-      const reads = [];
-      for (let elapsed = 0; elapsed < 5900; elapsed += 100) {
-        reads.push(cache.getOrSet('k', factory));
-        await t.world.advance(100);
-      }
-      loads[0].finish();
-      expect(new Set(await Promise.all(reads))).toEqual(new Set(['load 0']));
-      expect(loads).toHaveLength(3);
-      for (const load of loads) load.finish();
-      await t.world.quiet();
-      expect(await cache.get('k')).toBe('load 0');
-    });
-
-    it('serves the fail-safe value to a waiter at the lock timeout', async () => {
-      const cache = await withStale({ failSafe: true, lockTimeout: '1s' });
-      const events = eventsOf(cache, 'lockTimeout');
-      const origin = gate('new');
-      const first = cache.getOrSet('k', origin.factory);
-      await origin.started;
-      const second = cache.getOrSet('k', origin.factory);
-      await t.world.advance('1s');
-      expect([await second, origin.runs, events.length]).toEqual(['old', 1, 1]);
-      origin.finish();
-      expect(await first).toBe('new');
-    });
-
-    it("stops one caller's wait on its signal, and not the load", async () => {
-      const cache = await t.world.cache();
-      const controller = new AbortController();
-      const origin = gate('v');
-      const first = cache.getOrSet('k', origin.factory, { signal: controller.signal });
-      const second = cache.getOrSet('k', origin.factory);
-      await origin.started;
-      controller.abort(new Error('left'));
-      await expect(first).rejects.toThrow('left');
-      expect(origin.context.signal.aborted).toBe(false);
-      origin.finish();
-      expect(await second).toBe('v');
-      await expect(cache.get('k', { signal: controller.signal })).rejects.toThrow('left');
-    });
-
-    it("aborts a factory's signal at shutdown", async () => {
-      const node = await t.world.node();
-      const origin = gate('v');
-      const read = node.cache.getOrSet('k', origin.factory);
-      await origin.started;
-      await node.close();
-      expect(origin.context.signal.aborted).toBe(true);
-      origin.finish();
-      expect(await read).toBe('v');
-    });
+    const a = await world.cache({ memory: { sweepInterval: '1h' } });
+    await a.setMany([
+      ['in L1', 'old'],
+      ['in L2', 'old'],
+    ]);
+    await a.expireByTag('t');
+    await world.advance('2s');
+    expect([
+      await a.getOrSet('in L1', () => 'new'),
+      await (await world.cache()).getOrSet('in L2', () => 'new'),
+    ]).toEqual(['new', 'new']);
   });
 });

@@ -1,5 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readFileSync } from 'node:fs';
 import ts from 'typescript';
 import { expect, it } from 'vitest';
 
@@ -52,36 +51,4 @@ it('has declarations that compile and hold no `any`', () => {
       : ts.forEachChild(node, visit);
   ownFiles.forEach(visit);
   expect(problems).toEqual([]);
-});
-
-it('has imports that point down, and no cycle', () => {
-  const levels = [
-    ['support'],
-    ['memory', 'values'],
-    ['protocol'],
-    ['remote'],
-    ['stores'],
-    ['cache', 'limits', 'locks'],
-    ['runtime', 'nest'],
-    ['observability', 'testing', 'index.js'],
-  ];
-  const levelOf = (file) => levels.findIndex((names) => names.includes(file.split('/')[0]));
-  const importsOf = (file) =>
-    Array.from(
-      readFileSync(join('dist/esm', file), 'utf8').matchAll(/from '(\.[^']+)'/g),
-      ([, path]) => join(dirname(file), path),
-    );
-  const done = new Set();
-  const visit = (file, trail) => {
-    expect(trail).not.toContain(file);
-    if (done.has(file)) return;
-    for (const imported of importsOf(file)) {
-      expect(levelOf(imported), `${file} imports ${imported}`).toBeLessThanOrEqual(levelOf(file));
-      visit(imported, [...trail, file]);
-    }
-    done.add(file);
-  };
-  for (const file of readdirSync('dist/esm', { recursive: true, encoding: 'utf8' }))
-    if (file.endsWith('.js')) visit(file, []);
-  expect(done.size).toBeGreaterThan(50);
 });

@@ -12,7 +12,7 @@ export default defineConfig({
   resolve: { alias: [...sources, { find: /^graphql$/, replacement: 'graphql/index.js' }] },
   test: {
     include: ['test/**/*.test.ts'],
-    exclude: ['test/page/**', 'test/package/**'],
+    exclude: ['test/page/**', 'test/package/**', 'test/release/**'],
     globalSetup: 'test/support/global-setup.mjs',
     setupFiles: 'reflect-metadata',
     testTimeout: 60_000,

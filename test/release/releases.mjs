@@ -1,0 +1,13 @@
+import { fileURLToPath } from 'node:url';
+
+/** The commit of each release that today's code must work beside. */
+export const RELEASES = {
+  '0.1.0': 'cba4bd34f1e70ea8cd97f190c8e50bd79c9702bf',
+};
+
+export const TODAY = 'today';
+export const PACKAGE = 'nestjs-hybrid-cache';
+
+/** An app that has one version installed, and finds all other packages in this checkout. */
+export const appOf = (version) =>
+  fileURLToPath(new URL(`../../.cache/releases/${RELEASES[version] ?? TODAY}/`, import.meta.url));

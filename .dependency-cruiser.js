@@ -18,7 +18,7 @@ const ROWS = [
   ['nest/rate-limit/', 'nest/lock/'],
   ['nest/cache/'],
   ['nest/[^/]+$'],
-  ['observability/', 'testing/', 'index\\.ts'],
+  ['observability/', 'testing/', 'cls/', 'index\\.ts'],
 ];
 
 const inLib = (folders) => folders.map((folder) => `^lib/${folder}`);

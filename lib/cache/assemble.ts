@@ -20,6 +20,7 @@ import { Propagator } from './l2/propagator.js';
 import type { RecoverySettings } from './l2/recovery.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
+import type { Tenants } from './options/tenants.js';
 import { Claimer } from './read/claim.js';
 import { LoadContexts } from './read/factory-context.js';
 import { Filler } from './read/filler.js';
@@ -29,6 +30,8 @@ import { Reader } from './read/reader.js';
 import { StaleServing } from './read/stale-serving.js';
 import { statsOf } from './stats.js';
 import { Atomics } from './write/atomics.js';
+import { Puts } from './write/puts.js';
+import { TransactionalWriter } from './write/transactional-writer.js';
 import { Writer } from './write/writer.js';
 
 export interface MemorySettings {
@@ -41,6 +44,7 @@ export interface MemorySettings {
 
 export interface CacheSettings {
   readonly resolver: OptionsResolver;
+  readonly tenants: Tenants;
   readonly memory: MemorySettings;
   readonly serializer: Serializer;
   readonly registry: TypeRegistry;
@@ -84,17 +88,29 @@ export function assemble(
   const filler = new Filler(node, l1, builder, propagator, stale);
   const loader = new Loader(node, l1, l2, claimer, contexts, filler, stale, tracing);
   const readThrough = new ReadThrough(node.clock, l1, l2, loader, stale);
-  const reader = new Reader(node, l1, resolver, builder, readThrough, tracing);
+  const reader = new Reader(node, l1, builder, readThrough, tracing);
 
   const writer = new Writer(node, l1, builder, propagator, () => loader.withdrawAll());
   const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
+
+  const puts = new Puts(node, l1, l2, propagator, writer);
+  const transactional = new TransactionalWriter(node, builder, writer, puts);
 
   const maintenance = new Maintenance(node, l1, l2, loader, propagator);
   maintenance.start(settings.memory.sweepInterval, settings.memory.sweepBatch);
   if (backplane && !ignoresNotices) maintenance.listenTo(backplane);
 
   const stats = (): CacheStats => statsOf(node, l1, propagator, remote);
-  const cache = new CacheService(node, resolver, reader, writer, atomics, tracing, stats);
+  const cache = new CacheService(
+    node,
+    resolver,
+    settings.tenants,
+    reader,
+    transactional,
+    atomics,
+    tracing,
+    stats,
+  );
   return { cache, maintenance };
 }
 

@@ -1,9 +1,10 @@
 import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
-import { checkKey, checkNames, invalid, toBoolean } from '../support/checks.js';
+import { checkKey, checkNames, invalid, toBoolean, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import type { CacheEvent, CacheEventType } from '../support/event-types.js';
 import { EVENT_TYPES } from '../support/events.js';
+import { storedName } from '../support/tenant-names.js';
 import type {
   BatchFactory,
   CacheEntry,
@@ -17,10 +18,13 @@ import type {
 import type { EntryOptions } from './options/entry-options.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import type { ResolvedEntryOptions } from './options/resolved-options.js';
+import type { Tenants } from './options/tenants.js';
 import type { Present } from './read/read-through.js';
 import type { Reader } from './read/reader.js';
 import type { Atomics } from './write/atomics.js';
-import type { Writer } from './write/writer.js';
+import type { PendingPut, TransactionalWriter } from './write/transactional-writer.js';
+
+type TenantOptions = Pick<EntryOptions, 'tenant'>;
 
 /** A batch gets one L2 timeout for each this many keys. */
 const KEYS_PER_TIMEOUT = 2000;
@@ -34,8 +38,9 @@ export class CacheService {
   constructor(
     private readonly node: NodeContext,
     private readonly resolver: OptionsResolver,
+    private readonly tenants: Tenants,
     private readonly reader: Reader,
-    private readonly writer: Writer,
+    private readonly writer: TransactionalWriter,
     private readonly atomics: Atomics,
     private readonly tracing: Tracing,
     private readonly readStats: () => CacheStats,
@@ -58,7 +63,8 @@ export class CacheService {
 
   /** The cached value, or else the factory's, which runs once for all concurrent callers. */
   getOrSet<T>(key: string, factory: Factory<T>, options?: EntryOptions): Promise<T> {
-    return (this.hit(key, options) ?? this.load(key, factory, options)) as Promise<T>;
+    return (this.hit(key, options) ??
+      this.load(key, factory, options, this.reader.asValue)) as Promise<T>;
   }
 
   /** As `getOrSet`, and says where the value came from and whether it is stale. */
@@ -67,9 +73,7 @@ export class CacheService {
     factory: Factory<T>,
     options?: EntryOptions,
   ): Promise<CacheEntry<T>> {
-    const read = (report?: Report): Promise<unknown> =>
-      this.reader.getOrSet(key, factory as Factory<unknown>, options, this.reader.asEntry, report);
-    return this.traced('getOrSet', key, read) as Promise<CacheEntry<T>>;
+    return this.load(key, factory, options, this.reader.asEntry) as Promise<CacheEntry<T>>;
   }
 
   /** Loads the missing keys with one call. Keys that the factory leaves out are left out here. */
@@ -78,8 +82,8 @@ export class CacheService {
     factory: BatchFactory<T>,
     options?: EntryOptions,
   ): Promise<Map<string, T>> {
-    const list = this.keysOf(keys);
-    const resolved = this.optionsFor(list, options);
+    const [list, resolved] = this.batchOf(keys, options);
+    toFunction(factory, 'factory');
     const read = (): Promise<unknown> =>
       this.reader.getOrSetMany(list, factory as BatchFactory<unknown>, options, resolved);
     return this.traced('getOrSetMany', undefined, read) as Promise<Map<string, T>>;
@@ -98,21 +102,23 @@ export class CacheService {
 
   /** The hits among the keys. */
   async getMany<T>(keys: Iterable<string>, options?: EntryOptions): Promise<Map<string, T>> {
-    const list = this.keysOf(keys);
-    const resolved = this.optionsFor(list, options);
+    const [list, resolved] = this.batchOf(keys, options);
     return this.traced('getMany', undefined, () => this.reader.getMany(list, resolved)) as Promise<
       Map<string, T>
     >;
   }
 
   /** Whether the key has a fresh entry. */
-  has(key: string): Promise<boolean> {
-    return this.traced('has', key, () => this.reader.has(key));
+  async has(key: string, options?: EntryOptions): Promise<boolean> {
+    const resolved = this.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
+    return this.traced('has', key, () => this.reader.has(stored, resolved));
   }
 
   async set(key: string, value: unknown, options?: EntryOptions): Promise<WriteResult> {
-    const resolved = this.optionsForKey(key, options);
-    return this.traced('set', key, () => this.writer.set([[key, value]], resolved));
+    const resolved = this.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
+    return this.traced('set', key, () => this.writer.set([[stored, value]], resolved));
   }
 
   /** Stores none of the entries if one of them is refused. */
@@ -120,71 +126,76 @@ export class CacheService {
     entries: Iterable<readonly [string, unknown]>,
     options?: EntryOptions,
   ): Promise<WriteResult> {
-    const list = listOf(entries, 'entries', 'a Map or a list of [key, value] pairs');
-    for (const pair of list) {
+    const pairs = listOf(entries, 'entries', 'a Map or a list of [key, value] pairs');
+    const resolved = this.optionsFor(pairs, options);
+    const list = pairs.map((pair) => {
       if (!Array.isArray(pair)) throw invalid('entries[]', 'a [key, value] pair', pair);
-      checkKey(pair[0], this.node.limits.maxKeyLength);
-    }
-    return this.traced('setMany', undefined, () =>
-      this.writer.set(list, this.optionsFor(list, options)),
-    );
+      return [this.storedKey(pair[0], resolved), pair[1]] as const;
+    });
+    return this.traced('setMany', undefined, () => this.writer.set(list, resolved));
   }
 
   /** Removes the entry for good: it is not kept as a stale fallback. */
-  async delete(key: string, options?: EntryOptions): Promise<WriteResult> {
-    const resolved = this.optionsForKey(key, options);
-    return this.traced('delete', key, () => this.writer.invalidate([key], 'delete', resolved));
+  delete(key: string, options?: EntryOptions): Promise<WriteResult> {
+    return this.invalidate(key, 'delete', options);
   }
 
   async deleteMany(keys: Iterable<string>, options?: EntryOptions): Promise<WriteResult> {
-    const list = this.keysOf(keys);
+    const [list, resolved] = this.batchOf(keys, options);
     return this.traced('deleteMany', undefined, () =>
-      this.writer.invalidate(list, 'delete', this.optionsFor(list, options)),
+      this.writer.invalidate(list, 'delete', resolved),
     );
   }
 
   /** Makes the entry stale. Fail-safe and stale-while-revalidate can still serve it. */
-  async expire(key: string, options?: EntryOptions): Promise<WriteResult> {
-    const resolved = this.optionsForKey(key, options);
-    return this.traced('expire', key, () => this.writer.invalidate([key], 'expire', resolved));
+  expire(key: string, options?: EntryOptions): Promise<WriteResult> {
+    return this.invalidate(key, 'expire', options);
   }
 
   /** Deletes every entry that has one of the tags, at a cost that does not depend on their number. */
-  deleteByTag(tags: string | Iterable<string>): Promise<WriteResult> {
-    return this.invalidateTags(tags, 'delete');
+  deleteByTag(tags: string | Iterable<string>, options?: TenantOptions): Promise<WriteResult> {
+    return this.invalidateTags(tags, 'delete', options);
   }
 
   /** Expires every entry that has one of the tags. */
-  expireByTag(tags: string | Iterable<string>): Promise<WriteResult> {
-    return this.invalidateTags(tags, 'expire');
+  expireByTag(tags: string | Iterable<string>, options?: TenantOptions): Promise<WriteResult> {
+    return this.invalidateTags(tags, 'expire', options);
   }
 
-  /** Deletes this cache's entries, or with `l2: false` this node's copies. Limits and locks stay. */
-  async clear(options: { l2?: boolean } = {}): Promise<WriteResult> {
-    checkNames(options, ['l2'], 'clear()');
+  /**
+   * Deletes the tenant's entries, or with no tenant all of this cache's. With `l2: false` it deletes
+   * only this node's copies. Limits and locks stay.
+   */
+  async clear(options: { l2?: boolean } & TenantOptions = {}): Promise<WriteResult> {
+    checkNames(options, ['l2', 'tenant'], 'clear()');
     const l2 = toBoolean(options.l2 ?? true, 'l2');
-    return this.traced('clear', undefined, () => this.writer.clear({ l2 }, this.resolver.base));
+    const resolved = this.resolver.resolve({ tenant: options.tenant });
+    const prefix = this.tenants.prefixFor(resolved);
+    return this.traced('clear', undefined, () => this.writer.clear(prefix, { l2 }, resolved));
   }
 
   /** Stores the value unless the key has a fresh entry, atomically. Says whether it did. */
   async add(key: string, value: unknown, options?: EntryOptions): Promise<boolean> {
-    const resolved = this.optionsForKey(key, options);
-    return this.traced('add', key, () => this.atomics.add(key, value, resolved));
+    const resolved = this.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
+    return this.traced('add', key, () => this.atomics.add(stored, value, resolved));
   }
 
   /** Gets and deletes, atomically: of concurrent callers, one gets the value. */
   async pull<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
-    const resolved = this.optionsForKey(key, options);
-    return this.traced('pull', key, () => this.atomics.pull(key, resolved)) as Promise<
+    const resolved = this.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
+    return this.traced('pull', key, () => this.atomics.pull(stored, resolved)) as Promise<
       T | undefined
     >;
   }
 
   /** Adds to a number atomically. A missing one starts at 0 and gets the TTL, which later calls keep. */
   async increment(key: string, by = 1, options?: EntryOptions): Promise<number> {
-    const resolved = this.optionsForKey(key, options);
+    const resolved = this.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
     if (!Number.isFinite(by)) throw invalid('by', 'a finite number', by);
-    return this.traced('increment', key, () => this.atomics.increment(key, by || 0, resolved));
+    return this.traced('increment', key, () => this.atomics.increment(stored, by || 0, resolved));
   }
 
   decrement(key: string, by = 1, options?: EntryOptions): Promise<number> {
@@ -207,7 +218,17 @@ export class CacheService {
 
   /** The value, if this is a plain L1 hit. For callers that keep their options resolved. @internal */
   tryHit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
-    return this.reader.hit(key, options);
+    if (typeof key !== 'string' || key === '') return undefined;
+    return this.reader.hit(storedName(this.tenants.prefixFor(options), key), options);
+  }
+
+  /** Starts a write that is fenced like a load. @internal */
+  async beginPut(key: string, options: ResolvedEntryOptions): Promise<PendingPut> {
+    const put = await this.writer.beginPut(this.storedKey(key, options), options);
+    return {
+      ...put,
+      finish: (value, final) => this.traced('set', key, () => put.finish(value, final)),
+    };
   }
 
   /** Returns a function that removes the tracer. @internal */
@@ -221,20 +242,29 @@ export class CacheService {
 
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {
     try {
-      return this.reader.hit(key, this.resolver.forHit(options));
+      return this.tryHit(key, this.resolver.forHit(options));
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
+  /** Not `async`, which saves each miss a promise. */
   private load<T>(
     key: string,
     factory: Factory<T>,
-    options: EntryOptions | undefined,
+    given: EntryOptions | undefined,
+    present: Present<unknown>,
   ): Promise<unknown> {
-    return this.traced('getOrSet', key, (report) =>
-      this.reader.getOrSet(key, factory as Factory<unknown>, options, this.reader.asValue, report),
-    );
+    try {
+      const resolved = this.resolver.resolve(given);
+      const stored = this.storedKey(key, resolved);
+      const checked = toFunction(factory as Factory<unknown>, 'factory');
+      return this.traced('getOrSet', key, (report) =>
+        this.reader.getOrSet(stored, checked, given, resolved, present, report),
+      );
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   private read(
@@ -242,16 +272,36 @@ export class CacheService {
     options: EntryOptions | undefined,
     present: Present<unknown>,
   ): Promise<unknown> {
-    return this.traced('get', key, (report) => this.reader.get(key, options, present, report));
+    try {
+      const resolved = this.resolver.resolve(options);
+      const stored = this.storedKey(key, resolved);
+      return this.traced('get', key, (report) =>
+        this.reader.get(stored, resolved, present, report),
+      );
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  private async invalidate(
+    key: string,
+    mode: Invalidation,
+    options: EntryOptions | undefined,
+  ): Promise<WriteResult> {
+    const resolved = this.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
+    return this.traced(mode, key, () => this.writer.invalidate([stored], mode, resolved));
   }
 
   private async invalidateTags(
     tags: string | Iterable<string>,
     mode: Invalidation,
+    options: TenantOptions | undefined,
   ): Promise<WriteResult> {
-    const list = this.keysOf(typeof tags === 'string' ? [tags] : tags, 'tag');
+    if (options !== undefined) checkNames(options, ['tenant'], `${mode}ByTag()`);
+    const [list, resolved] = this.batchOf(typeof tags === 'string' ? [tags] : tags, options, 'tag');
     return this.traced(`${mode}ByTag`, undefined, () =>
-      this.writer.invalidateTags(list, mode, this.optionsFor(list, undefined)),
+      this.writer.invalidateTags(list, mode, resolved),
     );
   }
 
@@ -264,15 +314,20 @@ export class CacheService {
     return tracer ? tracer.call(operation, key, run) : run();
   }
 
-  private keysOf(keys: Iterable<string>, what = 'key'): string[] {
-    const list = [...new Set(listOf(keys, `${what}s`, 'a list of strings'))];
-    for (const key of list) checkKey(key, this.node.limits.maxKeyLength, what);
-    return list;
+  /** Checks a key or a tag, and gives the name that it has for this call's tenant. */
+  private storedKey(key: unknown, options: ResolvedEntryOptions, what = 'key'): string {
+    checkKey(key, this.node.limits.maxKeyLength, what);
+    return storedName(this.tenants.prefixFor(options), key);
   }
 
-  private optionsForKey(key: string, options: EntryOptions | undefined): ResolvedEntryOptions {
-    checkKey(key, this.node.limits.maxKeyLength);
-    return this.resolver.resolve(options);
+  private batchOf(
+    keys: Iterable<string>,
+    options: EntryOptions | undefined,
+    what = 'key',
+  ): [stored: string[], ResolvedEntryOptions] {
+    const list = [...new Set(listOf(keys, `${what}s`, 'a list of strings'))];
+    const resolved = this.optionsFor(list, options);
+    return [list.map((key) => this.storedKey(key, resolved, what)), resolved];
   }
 
   private optionsFor(

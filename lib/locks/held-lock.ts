@@ -2,12 +2,15 @@ import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import { toPeriod, type Duration } from '../support/duration.js';
 import { ignore, LockLostError } from '../support/errors.js';
+import type { Timers } from '../support/timers.js';
 import type { LockBackend } from './lock-backend.js';
 import type { Lock } from './lock-options.js';
 import type { Turns } from './turns.js';
 
 export interface LockParts {
   readonly node: NodeContext;
+  /** Not the node's, which stop at shutdown: a job that is still draining may take a lock. */
+  readonly timers: Timers;
   readonly backend: LockBackend;
   readonly turns: Turns;
   readonly held: Set<HeldLock>;
@@ -34,8 +37,6 @@ const ROUNDING = 1;
 export class HeldLock implements Lock {
   readonly key: string;
   readonly fencingToken: number;
-  /** The `withLock` calls that are running under it. */
-  sections = 0;
   readonly #parts: LockParts;
   readonly #grant: Grant;
   #validUntil = 0;
@@ -125,7 +126,10 @@ export class HeldLock implements Lock {
   }
 
   #schedule(renewAt: number): void {
-    const { clock, timers } = this.#parts.node;
+    const {
+      timers,
+      node: { clock },
+    } = this.#parts;
     const next = this.#grant.autoExtend ? Math.min(renewAt, this.#validUntil) : this.#validUntil;
     this.#timer?.cancel();
     this.#timer = timers.background(next - clock.now(), () => {

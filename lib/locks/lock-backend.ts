@@ -18,14 +18,14 @@ export interface LockBackend {
   release(key: string, token: number, holdFor: number): Promise<LockRelease>;
 }
 
-export function sharedLockBackend({ breaker, store: { locks } }: L2Connection): LockBackend {
+export function sharedLockBackend({ breaker, store }: L2Connection): LockBackend {
   const { timeout } = breaker;
   return {
     acquire: (key, token, ttl, queue) =>
-      breaker.call((call) => locks.acquire(key, token, ttl, queue, call), timeout, true),
-    extend: (key, token, ttl) => breaker.call((call) => locks.extend(key, token, ttl, call)),
+      breaker.call((call) => store.locks.acquire(key, token, ttl, queue, call), timeout, true),
+    extend: (key, token, ttl) => breaker.call((call) => store.locks.extend(key, token, ttl, call)),
     release: (key, token, holdFor) =>
-      breaker.call((call) => locks.release(key, token, holdFor, call), timeout, true),
+      breaker.call((call) => store.locks.release(key, token, holdFor, call), timeout, true),
   };
 }
 

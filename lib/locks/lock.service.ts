@@ -6,7 +6,8 @@ import { checkKey, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore, LockTimeoutError, StoreUnavailableError } from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
-import { enclosingLock, runInside } from './current-lock.js';
+import { Timers } from '../support/timers.js';
+import { enclosingSection, runInside } from './current-lock.js';
 import { HeldLock, type LockParts } from './held-lock.js';
 import { localLockBackend, sharedLockBackend } from './lock-backend.js';
 import {
@@ -15,18 +16,27 @@ import {
   type LockOptions,
   type LockSettings,
 } from './lock-options.js';
+import { Section, type Hold } from './section.js';
 import { Turns } from './turns.js';
 
 /** Exclusive locks with leases: across the fleet with an L2, and otherwise in this process. */
 export class LockService {
   private readonly parts: LockParts;
   private readonly defaults: LockSettings;
-  private closing: Error | undefined;
+  /** One for each `withLock` that has the lock or waits for it. It resolves when that has ended. */
+  private readonly running = new Set<Promise<void>>();
+  private interruption: Error | undefined;
 
   /** @internal */
   constructor(node: NodeContext, remote: Remote, defaults: LockSettings) {
     const backend = remote.l2 ? sharedLockBackend(remote.l2) : localLockBackend(node);
-    this.parts = { node, backend, turns: new Turns(remote), held: new Set() };
+    this.parts = {
+      node,
+      timers: new Timers(node.clock),
+      backend,
+      turns: new Turns(remote),
+      held: new Set(),
+    };
     this.defaults = defaults;
   }
 
@@ -42,7 +52,8 @@ export class LockService {
   }
 
   /**
-   * Runs `work` under the lock. It is re-entrant within one call chain.
+   * Runs `work` under the lock. It is re-entrant within one call chain, where parallel calls take
+   * turns. In a transaction, the lock is kept until that ends.
    * Throws `LockLostError` if the lease was lost meanwhile, unless `work` itself throws.
    */
   withLock<T>(
@@ -62,30 +73,68 @@ export class LockService {
   ): Promise<T | undefined> {
     const settings = this.settingsFor(key, options);
     toFunction(work, 'work');
-    const lock = enclosingLock(this, key) ?? (await this.take(key, settings, true));
-    if (!lock) return skip ? undefined : this.busy(key, settings);
+    const section = new Section(enclosingSection(this, key));
+    if (!(await this.enter(section, key, settings)))
+      return skip ? undefined : this.busy(key, settings);
+    const { lock } = section.hold!;
     let result: T;
-    lock.sections++;
     try {
       if (lock.loss) throw lock.loss;
-      result = await runInside(this, lock, work);
+      result = await runInside(this, section, work);
     } finally {
-      // An inner section that was not awaited can be the last to end.
-      if (--lock.sections === 0) await lock.release();
+      await section.leave();
     }
     if (lock.loss) throw lock.loss;
     return result;
   }
 
+  /** Resolves when the sections that are now running have ended. Undefined if there are none. @internal */
+  sectionsEnded(): Promise<unknown> | undefined {
+    return this.running.size > 0 ? Promise.all(this.running) : undefined;
+  }
+
   /**
-   * Holders are told that their leases will not be extended. The locks are left to run out,
-   * because the work may still be going on.
+   * Ends all waits, and tells holders that their leases will not be extended. The locks are left to
+   * run out, because the work may still be going on. Later calls are served as usual.
    * @internal
    */
-  close(): void {
-    this.closing = new Error('the application is shutting down');
+  interrupt(): void {
+    this.interruption = new Error('the application is shutting down');
+    this.running.clear();
     for (const alarm of this.parts.turns.waiting.values()) alarm.ring();
-    for (const lock of this.parts.held) lock.lose(this.closing);
+    for (const lock of this.parts.held) lock.lose(this.interruption);
+  }
+
+  /** Gets the section its hold. False if the wait for it ran out. */
+  private async enter(section: Section, key: string, settings: LockSettings): Promise<boolean> {
+    const { parent } = section;
+    if (!parent) return (section.hold = await this.takeForSection(key, settings)) !== undefined;
+    if (!(await parent.takeTurn(this.parts.timers, settings))) return false;
+    try {
+      // A transaction's section gets its hold when the first call inside it needs one.
+      if (!parent.hold && !(await this.enter(parent, key, settings))) return false;
+      section.hold = { lock: parent.hold!.lock, release: () => parent.endTurn() };
+      return true;
+    } finally {
+      if (!section.hold) await parent.endTurn();
+    }
+  }
+
+  private async takeForSection(key: string, settings: LockSettings): Promise<Hold | undefined> {
+    let end!: () => void;
+    const ended = new Promise<void>((resolve) => (end = resolve));
+    this.running.add(ended);
+    const finish = (): void => {
+      this.running.delete(ended);
+      end();
+    };
+    let lock: HeldLock | undefined;
+    try {
+      const taken = (lock = await this.take(key, settings, true));
+      return taken && { lock: taken, release: () => taken.release().finally(finish) };
+    } finally {
+      if (!lock) finish();
+    }
   }
 
   private settingsFor(key: string, options: LockOptions | undefined): LockSettings {
@@ -103,19 +152,21 @@ export class LockService {
     settings: LockSettings,
     extendsByDefault: boolean,
   ): Promise<HeldLock | undefined> {
-    const { node, backend, turns } = this.parts;
+    const { node, timers, backend, turns } = this.parts;
+    const { interruption } = this;
     const { ttl, wait, minHold, signal, autoExtend = extendsByDefault } = settings;
     signal?.throwIfAborted();
     const token = nextToken();
     const began = node.clock.now();
-    const alarm = new Alarm(node.timers);
+    const alarm = new Alarm(timers);
     const stopListening = signal && onAbort(signal, () => alarm.ring());
     turns.waiting.set(token, alarm);
     let lock: HeldLock | undefined;
     let attempt: LockAttempt | undefined;
     try {
       for (;;) {
-        if (this.closing) throw new StoreUnavailableError('The lock service', this.closing);
+        if (this.interruption !== interruption)
+          throw new StoreUnavailableError('The lock service', this.interruption);
         alarm.reset();
         const sentAt = node.clock.now();
         attempt = undefined;

@@ -2,26 +2,20 @@ import { Inject, Injectable, type OnApplicationShutdown, type OnModuleInit } fro
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
 import { addFastifyEtags } from './cache/etag.js';
-import { prepareFieldResolver } from './core/field-resolvers.js';
-import { HandlerInterceptor } from './core/handler.interceptor.js';
-import { methodsOf, NestKey, prependEnhancer, roleOf } from './core/metadata.js';
+import { isHandler, methodsOf, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/decorated-method.js';
 import { middlewareOf } from './core/methods/middleware.js';
 import { CacheRegistry } from './core/registry.js';
-import { FallbackFilter } from './fallback.filter.js';
+import type { NestModule } from './error.filter.js';
 import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
-import { applyClassLimits, checkClassLimits } from './rate-limit/rate-limit.decorator.js';
-import {
-  EarlyLimitGuard,
-  guardLimitsOf,
-  RateLimitGuard,
-  RateLimitInterceptor,
-} from './rate-limit/rate-limit.interceptor.js';
+import { checkClassLimits } from './rate-limit/rate-limit.decorator.js';
+import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
+import { Wiring } from './wiring.js';
 
 /** The part of Nest's `InstanceWrapper` that is used here. */
 interface Provider {
-  readonly name?: unknown;
+  readonly token?: unknown;
   readonly instance?: unknown;
   readonly inject?: unknown[] | null;
   readonly isTransient: boolean;
@@ -33,16 +27,14 @@ interface Provider {
 interface Found {
   readonly provider: Provider;
   readonly instance: unknown;
-  readonly module: string;
+  readonly module: NestModule;
   readonly type: Class<object>;
 }
-
-/** Global enhancers do not reach gateways or a hybrid app's microservices. */
-const MESSAGE_INTERCEPTOR = new HandlerInterceptor();
 
 /** Finds the app's handlers and decorated methods, wires them up, and checks them at boot. */
 @Injectable()
 export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
+  private readonly wiring: Wiring;
   private readonly removeBinder = addBinder(this);
   /** By class, or for what a factory made by instance. */
   private readonly requestScoped = new WeakMap<object, boolean>();
@@ -54,28 +46,18 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     @Inject(ApplicationConfig) private readonly config: ApplicationConfig,
     @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
   ) {
-    // Being first makes these the outermost interceptor and guard, and the filter of last resort.
-    config.addGlobalInterceptor(new HandlerInterceptor({ registry, config }));
-    config.addGlobalFilter(new FallbackFilter(adapters));
+    this.wiring = new Wiring(registry, config, adapters);
     const classes = this.find().filter(({ provider }) => provider.metatype && !provider.inject);
-    let needsGuard = false;
-    for (const { type } of classes) {
-      applyClassLimits(type);
-      for (const [name, method] of methodsOf(type.prototype)) {
-        const role = roleOf(method);
-        if (role === 'gateway' || role === 'message')
-          prependEnhancer(NestKey.interceptors, method, MESSAGE_INTERCEPTOR);
-        if (role === 'field') prepareFieldResolver(type.prototype, name, method);
-        needsGuard ||= guardLimitsOf(middlewareOf(type.prototype, name)).length > 0;
-      }
-    }
-    if (needsGuard) config.addGlobalGuard(new EarlyLimitGuard(registry, config));
+    for (const { type, module } of classes) this.wiring.wire(type, module);
     this.declareNames(classes);
     registry.isRequestScoped = (subject) => this.isRequestScoped(subject);
   }
 
   async onModuleInit(): Promise<void> {
     try {
+      // A resolver may come from a factory.
+      for (const { type, module } of this.find())
+        if (hasHandlers(type)) this.wiring.wire(type, module);
       this.bindProviders();
       this.registry.names.sealed = true;
       this.bindScopedFactories();
@@ -85,6 +67,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       await Promise.all(this.registry.all().map((runtime) => runtime.close()));
       throw error;
     }
+    await this.wiring.ready();
     const adapter = this.adapters.httpAdapter as HttpAdapterHost['httpAdapter'] | undefined;
     if (adapter?.getType() === 'fastify') addFastifyEtags(adapter.getInstance());
   }
@@ -98,17 +81,16 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       ({ instance, type }) => isObject(instance) && isDecorated(type),
     );
     this.declareNames(decorated);
-    for (const { provider, instance, type } of decorated) {
-      bind(instance as object, this.registry);
-      const siblings = [
-        ...new Set(decorated.filter((other) => other.type === type).map((other) => other.instance)),
-      ];
-      if (siblings.length === 1 || provider.isTransient) continue;
-      this.registry.names.declareInstance(
-        instance as object,
-        `${String(provider.name)}~${siblings.indexOf(instance) + 1}`,
-      );
-    }
+    for (const { instance } of decorated) bind(instance as object, this.registry);
+    this.registry.names.declareInstances(
+      decorated
+        .filter(({ provider }) => !provider.isTransient)
+        .map(({ instance, provider, module }) => ({
+          instance: instance as object,
+          token: provider.token,
+          module: module.name,
+        })),
+    );
   }
 
   private isRequestScoped(subject: object): boolean {
@@ -192,7 +174,10 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
         isDecorated(type) ||
         [...methodsOf(type.prototype).values()].some((method) => roleOf(method) !== 'service'),
     );
-    this.registry.names.declare(new Map(keyed.map(({ type, module }) => [type, module])));
+    this.registry.names.declare(
+      new Map(keyed.map(({ type, module }) => [type, module.name])),
+      found.map(({ type }) => type),
+    );
   }
 
   /** Every provider and controller whose class can be told. */
@@ -208,7 +193,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
           const type =
             provider.metatype && !provider.inject ? provider.metatype : classOfInstance(instance);
           if (isObject(type?.prototype))
-            found.push({ provider, instance, module: module.name, type: type as Class<object> });
+            found.push({ provider, instance, module, type: type as Class<object> });
         }
       }
     }
@@ -223,6 +208,10 @@ function isObject(value: unknown): value is object {
 /** By the prototype: a provider may be a proxy that throws on any property. */
 function classOfInstance(instance: unknown): Class | undefined {
   return isObject(instance) ? Reflect.getPrototypeOf(instance)?.constructor : undefined;
+}
+
+function hasHandlers(type: Class<object>): boolean {
+  return [...methodsOf(type.prototype).values()].some((method) => isHandler(roleOf(method)));
 }
 
 function isDecorated(type: Class<object>): boolean {

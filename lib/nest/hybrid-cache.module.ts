@@ -23,6 +23,7 @@ import type {
 import { setModuleLimits } from './rate-limit/module-limits.js';
 import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
 import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
+import { ShutdownHooks } from './shutdown-hooks.js';
 import { getCacheToken, getLocksToken, getRateLimiterToken } from './tokens.js';
 
 const SHARED = [
@@ -35,7 +36,7 @@ const SHARED = [
 
 /** What an app has once, however many caches it has. */
 @Global()
-@Module({ providers: [...SHARED, Discovery], exports: SHARED })
+@Module({ providers: [...SHARED, Discovery, ShutdownHooks], exports: SHARED })
 class HybridCacheCoreModule {}
 
 type OptionsSource = Pick<FactoryProvider<HybridCacheOptions>, 'useFactory' | 'inject'>;

@@ -48,7 +48,8 @@ export class BackplaneClient {
   readonly breaker: CircuitBreaker;
   /** Whether the last heartbeat came back, with no gap since. */
   live = false;
-  private readonly connection: BackplaneConnection;
+  /** Undefined after shutdown. */
+  private connection: BackplaneConnection | undefined;
   private readonly listeners: BackplaneListener[] = [];
   /** How this node's own messages begin. They need no parsing. */
   private readonly ownOpening: string;
@@ -62,7 +63,7 @@ export class BackplaneClient {
 
   constructor(
     private readonly node: NodeContext,
-    backplane: Backplane,
+    private readonly backplane: Backplane,
     private readonly settings: BackplaneClientSettings,
   ) {
     this.name = backplane.name;
@@ -113,15 +114,29 @@ export class BackplaneClient {
     return this.outbox.sent;
   }
 
-  async close(): Promise<void> {
-    this.breaker.close();
-    await this.connection.close();
+  /** Stops hearing notices. They can still be sent, each message on a connection of its own. */
+  async disconnect(): Promise<void> {
+    const { connection } = this;
+    this.connection = undefined;
+    this.interrupt();
+    await connection?.close();
+  }
+
+  private async transmit(message: string): Promise<void> {
+    if (this.connection) return this.connection.publish(message);
+    const { namespace } = this.settings;
+    const connection = this.backplane.open({ namespace, onMessage: ignore, onGap: ignore });
+    try {
+      await connection.publish(message);
+    } finally {
+      await connection.close();
+    }
   }
 
   private async send(notices: Notice[]): Promise<void> {
     if (this.outbox?.notices === notices) this.outbox = undefined;
     const message = encodeMessage(this.settings.sender, notices);
-    await this.breaker.call(() => this.connection.publish(message), this.settings.timeout);
+    await this.breaker.call(() => this.transmit(message), this.settings.timeout);
     this.countPublished();
     for (const notice of notices) this.node.events.emit.noticeSent?.(describe(notice));
   }
@@ -129,11 +144,11 @@ export class BackplaneClient {
   private async beat(): Promise<void> {
     if (this.talliesDue > 0 && this.breaker.available) {
       const tally = encodeMessage(this.settings.sender, [['tally', this.published]]);
-      this.breaker.call(() => this.connection.publish(tally)).then(() => this.talliesDue--, ignore);
+      this.breaker.call(() => this.transmit(tally)).then(() => this.talliesDue--, ignore);
     }
     const echo =
       this.breaker.available && (await this.breaker.call((call) => this.echo(call)).catch(ignore));
-    if (!echo) return this.interrupt();
+    if (!echo || !this.connection) return this.interrupt();
     if (echo.gaps !== this.gaps) return;
     if (!this.live) for (const listener of this.listeners) listener.onResume?.();
     this.live = true;
@@ -143,6 +158,7 @@ export class BackplaneClient {
   /** Shared by the heartbeat and the probe: on Redis, a second echo would displace the first. */
   private echo(call: StoreCall): Promise<Echo> {
     if (this.echoing && !this.echoing.call.abandoned) return this.echoing.back;
+    if (!this.connection) return Promise.reject(new Error('the application has shut down'));
     const echo = { sentAt: this.node.clock.now(), gaps: this.gaps };
     const back = this.connection
       .echo()

@@ -84,6 +84,14 @@ export class CircuitBreaker {
     return new StoreUnavailableError(this.settings.description, cause);
   }
 
+  /** Ends the calls under way without counting them as failures. Later calls are sent as usual. */
+  abandonCalls(): void {
+    const { closed } = this;
+    this.closed = true;
+    this.watchdog.close();
+    this.closed = closed;
+  }
+
   close(): void {
     this.closed = true;
     this.lastError = new Error('the application has shut down');

@@ -1,10 +1,10 @@
-import type { StoreConnection } from '../protocol/ports.js';
 import type { BackplaneClient } from './backplane-client.js';
 import type { CircuitBreaker } from './circuit-breaker.js';
+import type { ReopeningStore } from './reopening-store.js';
 
 /** L2, and the circuit breaker that every call to it goes through. */
 export interface L2Connection {
-  readonly store: StoreConnection;
+  readonly store: ReopeningStore;
   readonly breaker: CircuitBreaker;
 }
 

@@ -47,6 +47,12 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
   nodeId?: string;
   logger?: Logger | false;
   clock?: Clock;
+  /** Asked at each cache call. Keys, tags, loads and `clear()` are confined to the tenant that it names. Default none. */
+  tenant?: () => string | number | null | undefined;
+  /** Keep arguments and client ids out of the store's names, by hashing them. Default `false`. */
+  hashDerivedKeys?: boolean;
+  /** How long `app.close()` waits for running `withLock` sections before it aborts their signals. Default `'5s'`. */
+  shutdownGrace?: Duration;
 }
 
 export interface MemoryOptions {

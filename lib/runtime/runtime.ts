@@ -5,10 +5,11 @@ import { OptionsResolver } from '../cache/options/options-resolver.js';
 import { RateLimitService } from '../limits/rate-limit.service.js';
 import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
 import { LockService } from '../locks/lock.service.js';
-import { FORMAT_VERSION } from '../protocol/ports.js';
+import { FORMAT_VERSION, type StoreConnection } from '../protocol/ports.js';
 import { BackplaneClient } from '../remote/backplane-client.js';
 import { CircuitBreaker } from '../remote/circuit-breaker.js';
 import type { Remote } from '../remote/remote.js';
+import { ReopeningStore } from '../remote/reopening-store.js';
 import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
@@ -16,6 +17,7 @@ import { messagePackSerializer } from '../values/serializer.js';
 import { TypeRegistry } from '../values/type-registry.js';
 import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
+import { Shutdown } from './shutdown.js';
 
 /** How long boot waits for a store that neither answers nor refuses. */
 const BOOT_PATIENCE = 3;
@@ -27,9 +29,9 @@ export class Runtime {
   readonly locks: LockService;
   readonly types: TypeRegistry;
   readonly remote: Remote;
+  readonly shutdown: Shutdown;
   private readonly settings: Settings;
   private readonly maintenance: Maintenance;
-  private closed: Promise<void> | undefined;
 
   constructor(name: string, options: RuntimeOptions, defaultLogger?: LogSink) {
     // Everything that can be wrong is checked before a connection is opened.
@@ -46,6 +48,7 @@ export class Runtime {
     const serializer = options.serializer ?? messagePackSerializer;
     const { cache, maintenance } = assemble(node, this.remote, {
       resolver,
+      tenants: settings.tenants,
       memory,
       serializer,
       registry: this.types,
@@ -56,6 +59,13 @@ export class Runtime {
     this.maintenance = maintenance;
     this.limiter = new RateLimitService(node, this.remote.l2);
     this.locks = new LockService(node, this.remote, lockDefaults);
+    this.shutdown = new Shutdown(
+      node,
+      this.remote,
+      maintenance,
+      this.locks,
+      settings.shutdownGrace,
+    );
   }
 
   get log(): Log {
@@ -64,6 +74,14 @@ export class Runtime {
 
   get maxKeyLength(): number {
     return this.settings.node.limits.maxKeyLength;
+  }
+
+  get maxTags(): number {
+    return this.settings.node.limits.maxTags;
+  }
+
+  get hashesDerivedKeys(): boolean {
+    return this.settings.hashesDerivedKeys;
   }
 
   private get isOff(): boolean {
@@ -91,24 +109,9 @@ export class Runtime {
     return this;
   }
 
-  /** The last hook: other modules' destroy hooks may still use the cache. */
-  onApplicationShutdown(): Promise<void> {
-    return this.close();
-  }
-
+  /** For a boot that has failed. An app's own shutdown goes through `shutdown`. */
   close(): Promise<void> {
-    return (this.closed ??= this.shutDown());
-  }
-
-  private async shutDown(): Promise<void> {
-    const { l2, backplane } = this.remote;
-    this.locks.close();
-    await this.maintenance.shutDown();
-    this.settings.node.timers.close();
-    l2?.breaker.close();
-    this.maintenance.onDisconnect();
-    await backplane?.close().catch(ignore);
-    await l2?.store.close();
+    return this.shutdown.atOnce();
   }
 }
 
@@ -118,7 +121,10 @@ function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeou
   // Two nodes may be given one `nodeId`, and must still hear each other.
   const sender = `${nodeId}/${randomId()}`;
   const onAnnounce = chosen === undefined ? (): void => client?.countPublished() : undefined;
-  const store = settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce });
+  const open = (): StoreConnection | undefined =>
+    settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce });
+  const first = open();
+  const store = first && new ReopeningStore(first, () => open()!, timeout);
   const l2 = store && {
     store,
     breaker: new CircuitBreaker(node, {

@@ -1,6 +1,7 @@
 import { hostname } from 'node:os';
 import type { MemorySettings } from '../cache/assemble.js';
 import type { RecoverySettings } from '../cache/l2/recovery.js';
+import { Tenants } from '../cache/options/tenants.js';
 import type { MemoryTier } from '../memory/memory-tier.js';
 import type { SharedStore } from '../protocol/ports.js';
 import type { BreakerSettings } from '../remote/circuit-breaker.js';
@@ -10,12 +11,13 @@ import {
   hasMethods,
   invalid,
   toBoolean,
+  toFunction,
   toInteger,
   toText,
 } from '../support/checks.js';
 import { systemClock } from '../support/clock.js';
 import { DEFAULT_LIMITS, NodeContext, type SizeLimits } from '../support/context.js';
-import { toPeriod } from '../support/duration.js';
+import { toMilliseconds, toPeriod } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
 import type { LogSink } from '../support/log.js';
 import type { BreakerOptions, MemoryOptions, RuntimeOptions } from './options.js';
@@ -24,7 +26,8 @@ import type { BreakerOptions, MemoryOptions, RuntimeOptions } from './options.js
 const OPTIONS: (keyof RuntimeOptions | 'name' | 'isGlobal')[] = [
   'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
   'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
-  'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock',
+  'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock', 'tenant', 'hashDerivedKeys',
+  'shutdownGrace',
 ];
 
 /** The module's options, checked, with their defaults filled in. */
@@ -38,6 +41,9 @@ export interface Settings {
   readonly breakers: Record<'l2' | 'backplane', BreakerSettings>;
   readonly ignoresNotices: boolean;
   readonly requireStore: boolean;
+  readonly tenants: Tenants;
+  readonly hashesDerivedKeys: boolean;
+  readonly shutdownGrace: number;
 }
 
 export function parseSettings(
@@ -87,6 +93,11 @@ export function parseSettings(
     },
     ignoresNotices: toBoolean(options.ignoreIncomingNotices ?? false, 'ignoreIncomingNotices'),
     requireStore,
+    tenants: new Tenants(
+      options.tenant === undefined ? undefined : toFunction(options.tenant, 'tenant'),
+    ),
+    hashesDerivedKeys: toBoolean(options.hashDerivedKeys ?? false, 'hashDerivedKeys'),
+    shutdownGrace: toMilliseconds(options.shutdownGrace ?? '5s', 'shutdownGrace'),
   };
 }
 

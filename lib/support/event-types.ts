@@ -7,6 +7,11 @@ interface Keyed {
   key: string;
 }
 
+/** Present on the events of a tenant's keys and tags. */
+interface OfTenant {
+  tenant?: string;
+}
+
 /** The fields of each event, by type. Durations are in milliseconds. */
 export interface EventFields {
   hit: Keyed & { layer: 'l1' | 'l2'; stale: boolean };
@@ -17,7 +22,7 @@ export interface EventFields {
   set: Keyed;
   delete: Keyed;
   expire: Keyed;
-  clear: { l2: boolean };
+  clear: { l2: boolean } & OfTenant;
   tagInvalidated: { tag: string; mode: 'delete' | 'expire' };
   evict: Keyed & { reason: EvictionReason };
   sweep: { removed: number; duration: number };
@@ -48,5 +53,5 @@ export type CacheEventType = keyof EventFields;
 
 /** Any event, or with a type argument the event of that type. */
 export type CacheEvent<T extends CacheEventType = CacheEventType> = {
-  [Type in T]: { type: Type; cache: string } & EventFields[Type];
+  [Type in T]: { type: Type; cache: string } & OfTenant & EventFields[Type];
 }[T];

@@ -2,6 +2,7 @@ import { toChoice, toFunction } from './checks.js';
 import { messageOf } from './errors.js';
 import type { CacheEvent, CacheEventType, EventFields } from './event-types.js';
 import type { Log } from './log.js';
+import { givenName, tenantOf } from './tenant-names.js';
 
 type Emitters = { [T in CacheEventType]: ((fields: EventFields[T]) => void) | undefined };
 type Listener = (event: CacheEvent) => unknown;
@@ -21,6 +22,19 @@ function silence(): Emitters {
 }
 
 export const EVENT_TYPES = Object.keys(silence()) as CacheEventType[];
+
+/** Limits and locks are not split by tenant, so their keys are as the user wrote them. */
+const NOT_OF_ENTRIES: readonly CacheEventType[] = ['rateLimited', 'lockAcquired', 'lockLost'];
+
+/** Turns a stored key or tag back into the user's own, with its tenant beside it. */
+function showTenant(event: { key?: string; tag?: string; tenant?: string }): void {
+  const field = event.key === undefined ? 'tag' : 'key';
+  const stored = event[field];
+  if (stored === undefined) return;
+  event[field] = givenName(stored);
+  const tenant = tenantOf(stored);
+  if (tenant !== undefined) event.tenant = tenant;
+}
 
 export class Events {
   /** A type has an emitter only while it has listeners, so `emit.hit?.({…})` builds nothing. */
@@ -47,8 +61,10 @@ export class Events {
   private assign(type: CacheEventType, listeners: readonly { call: Listener }[]): void {
     const report = (error: unknown): void =>
       this.log.error(`a "${type}" listener threw: ${messageOf(error)}`);
+    const isOfEntries = !NOT_OF_ENTRIES.includes(type);
     const emit = (fields: object): void => {
       const event = { type, cache: this.cache, ...fields } as CacheEvent;
+      if (isOfEntries) showTenant(event);
       for (const { call } of listeners) {
         try {
           const result = call(event);

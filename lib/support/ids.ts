@@ -8,9 +8,12 @@ export function nextToken(): number {
   return ++token;
 }
 
-/** Tells one stored entry from the next under its key. Never 0, and small enough to stay unboxed. */
+/** Small enough for V8 to keep unboxed. */
+export const MAX_VERSION = 0x3fffffff;
+
+/** Tells one stored entry from the next under its key. Never 0. */
 export function nextVersion(): number {
-  version = (version % 0x3fffffff) + 1;
+  version = (version % MAX_VERSION) + 1;
   return version;
 }
 

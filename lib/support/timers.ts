@@ -72,3 +72,16 @@ export class Timers {
     return timer;
   }
 }
+
+const { setTimeout: realTimeout, clearTimeout: clearRealTimeout } = globalThis;
+
+/** A timer that neither a manual clock nor, as a rule, fake timers hold up. For shutdown only. */
+export function realTimer(delay: number, callback: () => void): Timer {
+  if (delay >= 2 ** 31) return NEVER;
+  const handle = realTimeout(callback, delay);
+  return { cancel: () => clearRealTimeout(handle) };
+}
+
+export function realDelay(delay: number): Promise<void> {
+  return new Promise((resolve) => realTimer(delay, resolve));
+}

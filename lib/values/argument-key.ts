@@ -1,6 +1,7 @@
 import { digest } from '../support/ids.js';
 import { builtinName, isBare, LEAVES } from './builtins.js';
-import { classOf } from './classes.js';
+import { classOf, isLive, keepsStateElsewhere } from './classes.js';
+import { libraryValueOf } from './library-values.js';
 import type { Fields } from './tree.js';
 import type { TypeRegistry } from './type-registry.js';
 
@@ -9,6 +10,8 @@ export class UnfitArgumentError extends Error {
   constructor(
     readonly index: number,
     what: string,
+    /** No value of its type will do, so the code must change. Otherwise the call can go uncached. */
+    readonly isMistake: boolean,
   ) {
     super(`argument ${index} (${what}) cannot be part of a cache key`);
   }
@@ -19,19 +22,28 @@ const MAX_OBJECTS = 100_000;
 /** Text that needs no escaping, and cannot spell `[object Object]`. */
 const SIMPLE = /^[\w .:@/-]*$/;
 
+/** The order of an object's properties can decide a result, as in `{ price: 'ASC', year: 'ASC' }`. */
+type PropertyOrder = 'as given' | 'sorted';
+
 /**
- * Text that is equal for equal arguments, whatever the order of their properties, and different
- * for different ones. Each kind of value has its own opening, and strings are quoted.
+ * Text that is equal for equal arguments and different for different ones. Each kind of value has
+ * its own opening, and strings are quoted. Abort signals are left out.
  */
-export function encodeArguments(args: readonly unknown[], registry: TypeRegistry): string {
+export function encodeArguments(
+  args: readonly unknown[],
+  registry: TypeRegistry,
+  orderOf?: (index: number) => PropertyOrder,
+): string {
   let count = args.length;
   // An omitted argument and an undefined one are the same call.
-  while (count > 0 && args[count - 1] === undefined) count--;
+  while (count > 0 && isLeftOut(args[count - 1])) count--;
   let text = '';
   for (let index = 0; index < count; index++) {
     const arg = args[index];
     if (index > 0) text += ',';
-    text += encodePrimitive(arg) ?? new Encoder(index, registry).encode(arg);
+    text +=
+      encodePrimitive(arg) ??
+      new Encoder(index, registry, orderOf?.(index) ?? 'as given').encode(arg);
   }
   return text;
 }
@@ -39,6 +51,10 @@ export function encodeArguments(args: readonly unknown[], registry: TypeRegistry
 /** `text`, or its hash if it is longer than `room`. No encoded argument starts with `#`. */
 export function fit(text: string, room: number): string {
   return text.length <= room ? text : `#${digest(text)}`;
+}
+
+function isLeftOut(value: unknown): boolean {
+  return value === undefined || (typeof value === 'object' && value instanceof AbortSignal);
 }
 
 function quote(text: string): string {
@@ -68,30 +84,36 @@ class Encoder {
   constructor(
     private readonly index: number,
     private readonly registry: TypeRegistry,
+    private readonly order: PropertyOrder,
   ) {}
 
   encode(value: unknown): string {
     const primitive = encodePrimitive(value);
     if (primitive !== undefined) return primitive;
+    if (typeof value === 'symbol') return this.encodeSymbol(value, 'a symbol');
     if (typeof value !== 'object') throw this.unfit(`a ${typeof value}`);
+    if (value instanceof AbortSignal) return 'undefined';
     const cycle = this.ancestors.indexOf(value!);
     if (cycle >= 0) return `^${cycle}`;
-    if (this.ancestors.push(value!) > MAX_DEPTH) throw this.unfit('nested too deeply');
+    if (this.ancestors.push(value!) > MAX_DEPTH) throw this.uncacheable('nested too deeply');
     const text = this.encodeObject(value!);
     this.ancestors.pop();
     return text;
   }
 
   private encodeObject(value: object): string {
-    if (++this.visited > MAX_OBJECTS) throw this.unfit('too large');
+    if (++this.visited > MAX_OBJECTS) throw this.uncacheable('too large');
     const prototype = Object.getPrototypeOf(value) as object | null;
     const builtin = isBare(prototype) ? 'Object' : builtinName(value, prototype!);
     switch (builtin) {
       case undefined:
         return this.encodeInstance(value, prototype!);
       case 'Object':
-        return this.encodeFields(value, Object.keys(value));
+        return this.encodeFields(value, this.visibleNames(value));
       case 'Array':
+        // Other keys come after the indexes.
+        if (/\D/.test(Object.keys(value).at(-1) ?? ''))
+          throw this.uncacheable('an array with properties');
         return `[${this.encodeItems(value as unknown[])}]`;
       case 'Map':
       case 'Set':
@@ -107,9 +129,14 @@ class Encoder {
   private encodeInstance(value: object, prototype: object): string {
     const type = classOf(value, prototype);
     const known = type && this.registry.of(type);
-    if (!known || known.problem) throw this.unfit(type?.name ?? 'an object of no class');
+    const content = known?.codec ? undefined : libraryValueOf(value);
+    if (content) return `value(${this.encode(content)})`;
+    if (!known) throw this.unfit('an object of no class');
+    if (known.problem) throw new UnfitArgumentError(this.index, type.name, isLive(type));
     const name = `new${quote(known.id)}`;
     if (known.codec) return `${name}(${this.encode(known.codec.encode(value))})`;
+    if (keepsStateElsewhere(type, value))
+      throw this.uncacheable(`a ${type.name}, whose state is hidden`);
     const names = Object.getOwnPropertyNames(value).filter(
       (field) => field !== 'constructor' || value.constructor !== type,
     );
@@ -120,19 +147,40 @@ class Encoder {
     return Array.from(items, (item) => this.encode(item)).join(',');
   }
 
+  private visibleNames(value: object): string[] {
+    const names = Object.keys(value);
+    if (Object.getOwnPropertyNames(value).length === names.length) return names;
+    throw this.uncacheable('an object with hidden properties');
+  }
+
   private encodeFields(value: object, names: string[]): string {
-    // ORMs put their operators under symbols: dropping those would merge different queries.
-    const symbols = Object.getOwnPropertySymbols(value);
-    if (symbols.some((symbol) => Object.prototype.propertyIsEnumerable.call(value, symbol))) {
-      throw this.unfit('an object with symbol properties');
+    const fields: string[] = [];
+    for (const name of this.order === 'sorted' ? names.sort() : names) {
+      const field = (value as Fields)[name];
+      if (!(field instanceof AbortSignal)) fields.push(`${quote(name)}:${this.encode(field)}`);
     }
-    const fields = names
-      .sort()
-      .map((name) => `${quote(name)}:${this.encode((value as Fields)[name])}`);
+    // ORMs put their operators under symbols: dropping those would merge different queries.
+    for (const symbol of Object.getOwnPropertySymbols(value)) {
+      if (!Object.prototype.propertyIsEnumerable.call(value, symbol))
+        throw this.uncacheable('an object with hidden properties');
+      const name = this.encodeSymbol(symbol, 'an object with symbol properties');
+      fields.push(`${name}:${this.encode(Reflect.get(value, symbol))}`);
+    }
     return `{${fields.join(',')}}`;
   }
 
+  /** Only one from `Symbol.for` is the same in every process. */
+  private encodeSymbol(symbol: symbol, what: string): string {
+    const name = Symbol.keyFor(symbol);
+    if (name === undefined) throw this.unfit(what);
+    return `Symbol(${quote(name)})`;
+  }
+
+  private uncacheable(what: string): UnfitArgumentError {
+    return new UnfitArgumentError(this.index, what, false);
+  }
+
   private unfit(what: string): UnfitArgumentError {
-    return new UnfitArgumentError(this.index, what);
+    return new UnfitArgumentError(this.index, what, true);
   }
 }

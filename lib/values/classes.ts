@@ -39,7 +39,7 @@ export function hiddenStateOf(type: Class): string | undefined {
   if ('$isMongooseDocumentPrototype' in prototype) {
     return 'it is a Mongoose document. Cache the result of `.lean()` or `.toObject()`.';
   }
-  if (prototype instanceof EventEmitter || 'getReader' in prototype) {
+  if (isLive(type)) {
     return `it is a live ${type.name}, not data. Cache what you read from it.`;
   }
   if ('then' in prototype) return 'it is a promise. Await it first.';
@@ -57,6 +57,38 @@ export function hiddenStateOf(type: Class): string | undefined {
     }
   }
   return undefined;
+}
+
+/** A request, a stream or a connection. */
+export function isLive({ prototype }: Class): boolean {
+  return prototype instanceof EventEmitter || 'getReader' in (prototype as object);
+}
+
+const LOOKS_ITSELF_UP = /\.get\(\s*this\s*\)/;
+const PASSES_ITSELF = /[(,]\s*this\s*[,)]/;
+const stateUse = new WeakMap<Class, { looksItselfUp: boolean; passesItself: boolean }>();
+
+/**
+ * Whether the instance seems to keep state in a WeakMap: its methods look `this` up, or it has no
+ * property of its own and they hand `this` to some function.
+ */
+export function keepsStateElsewhere(type: Class, instance: object): boolean {
+  let use = stateUse.get(type);
+  if (!use) {
+    const source = [...sourcesOf(type), ...memberSourcesOf(type)].join('\n');
+    use = { looksItselfUp: LOOKS_ITSELF_UP.test(source), passesItself: PASSES_ITSELF.test(source) };
+    stateUse.set(type, use);
+  }
+  return use.looksItselfUp || (use.passesItself && Reflect.ownKeys(instance).length === 0);
+}
+
+/** The source of a class that was written as a function does not hold its methods. */
+function memberSourcesOf(type: Class): string[] {
+  const members = Object.values(Object.getOwnPropertyDescriptors(type.prototype));
+  return members
+    .flatMap((member): unknown[] => [member.value, Reflect.get(member, 'get')])
+    .filter((member) => typeof member === 'function')
+    .map((member) => Function.prototype.toString.call(member));
 }
 
 function usesPrivateState(source: string): boolean {

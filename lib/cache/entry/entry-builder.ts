@@ -19,6 +19,10 @@ export interface EntryInput {
   readonly value: unknown;
   readonly outcome: Outcome;
   readonly options: ResolvedEntryOptions;
+  /** As both tiers know them. */
+  readonly tags: readonly string[];
+  /** Tells it from other entries in L2. Default: a new one. */
+  readonly version: number | undefined;
   /** L1's revision from before the value was obtained. */
   readonly revision: number;
   readonly loadTime: number;
@@ -34,7 +38,17 @@ export class EntryBuilder {
   ) {}
 
   /** Throws `SerializationError`, after an event. */
-  build({ key, value, outcome, options, revision, loadTime }: EntryInput): PreparedEntry {
+  build(input: EntryInput): PreparedEntry {
+    const {
+      key,
+      value,
+      outcome,
+      options,
+      tags,
+      version = nextVersion(),
+      revision,
+      loadTime,
+    } = input;
     try {
       const usesL2 = this.hasL2 && options.l2.enabled;
       const forL2 = usesL2 && options.l2.write;
@@ -44,8 +58,9 @@ export class EntryBuilder {
       const content = {
         value: captured.value,
         size: captured.size,
-        tags: options.tags,
-        version: usesL2 ? nextVersion() : -nextVersion(),
+        tags,
+        version: usesL2 ? version : -version,
+        valueVersion: options.version,
         ttl: lifetime.freshFor,
         loadTime: needsLoadTime(options) ? Math.ceil(loadTime) : 0,
       };
@@ -59,9 +74,17 @@ export class EntryBuilder {
   }
 
   /** An entry that only carries a load's result to its callers. */
-  buildUnstored({ key, value, outcome, options, revision }: EntryInput): Entry {
+  buildUnstored({ key, value, outcome, options, tags, revision }: EntryInput): Entry {
     const kept = keepReference(value, outcome === 'error');
-    const content = { value: kept, size: 0, tags: options.tags, version: 0, ttl: 0, loadTime: 0 };
+    const content = {
+      value: kept,
+      size: 0,
+      tags,
+      version: 0,
+      valueVersion: options.version,
+      ttl: 0,
+      loadTime: 0,
+    };
     const lifetime = { freshFor: 0, keepFor: 0, trustFor: 0 };
     return new Entry(key, content, lifetime, this.node.clock.now(), revision, 0);
   }

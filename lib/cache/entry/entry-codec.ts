@@ -18,13 +18,18 @@ export interface Captured {
   readonly snapshot: Snapshot | undefined;
 }
 
+interface EntrySummary extends Pick<Content, 'tags' | 'valueVersion'> {
+  readonly isError: boolean;
+  readonly unknownClass: string | undefined;
+}
+
 const HAS_NODES = 1;
 const IS_ERROR = 2;
 /** Flags, serializer, TTL, load time, size, and the length of the labels. */
 const BODY_HEADER = 22;
 const MAX_UINT32 = 0xffffffff;
 
-type Labels = [tags: readonly string[], classes: readonly string[]];
+type Labels = [tags: readonly string[], classes: readonly string[], valueVersion?: string];
 const NO_LABELS: Labels = [NO_TAGS, []];
 
 /** Takes values into entries and gives them back. docs/stored-format.md has the bytes. */
@@ -60,10 +65,7 @@ export class EntryCodec {
     const isError = content.value instanceof Box && content.value.isError;
     const count = typeof tree === 'number' && !isError ? tree : undefined;
     const payload = count === undefined ? this.serialize(tree) : '';
-    const labels =
-      content.tags.length > 0 || types?.length
-        ? JSON.stringify([content.tags, types?.map(({ id }) => id) ?? []])
-        : '';
+    const labels = writeLabels(content, types);
     const payloadAt = BODY_HEADER + Buffer.byteLength(labels);
     const body = Buffer.allocUnsafe(payloadAt + Buffer.byteLength(payload));
     body[0] = (types ? HAS_NODES : 0) | (isError ? IS_ERROR : 0);
@@ -84,13 +86,15 @@ export class EntryCodec {
     };
   }
 
-  /** Throws if the entry cannot be read on this node. */
-  decode({ body, count, version }: StoredEntry): Content {
-    const [tags, classes] = readLabels(body);
+  /** Undefined if its value is not of the `wanted` version. Throws if it cannot be read on this node. */
+  decode({ body, count, version }: StoredEntry, wanted: string | undefined): Content | undefined {
+    const [tags, classes, valueVersion] = readLabels(body);
+    if (valueVersion !== wanted) return undefined;
     const size = body.readUInt32BE(14);
     const ttl = body.readDoubleBE(2);
     const loadTime = body.readUInt32BE(10);
-    if (count !== undefined) return { value: count, size, tags, version, ttl, loadTime };
+    if (count !== undefined)
+      return { value: count, size, tags, version, valueVersion, ttl, loadTime };
 
     if (body[1] !== this.serializerId) throw new TypeError('it was written by another serializer');
     const tree = this.serializer.deserialize(body.subarray(BODY_HEADER + body.readUInt32BE(18)));
@@ -105,20 +109,18 @@ export class EntryCodec {
       size,
       tags,
       version,
+      valueVersion,
       ttl,
       loadTime,
     };
   }
 
   /** What can be told without knowing the entry's classes. Undefined if it is damaged. */
-  inspect({
-    body,
-  }: StoredEntry):
-    { tags: readonly string[]; isError: boolean; unknownClass: string | undefined } | undefined {
+  inspect({ body }: StoredEntry): EntrySummary | undefined {
     try {
-      const [tags, classes] = readLabels(body);
+      const [tags, classes, valueVersion] = readLabels(body);
       const unknown = classes.find((id) => !this.settings.registry.find(id));
-      return { tags, isError: (body[0] & IS_ERROR) !== 0, unknownClass: unknown };
+      return { tags, valueVersion, isError: (body[0] & IS_ERROR) !== 0, unknownClass: unknown };
     } catch {
       return undefined;
     }
@@ -139,14 +141,24 @@ export class EntryCodec {
   }
 }
 
+/** Release 0.1 accepts two labels only, so to it an entry with a version is a miss. */
+function writeLabels({ tags, valueVersion }: Content, types: Snapshot['types']): string {
+  if (tags.length === 0 && !types?.length && valueVersion === undefined) return '';
+  const labels: Labels = [tags, types?.map(({ id }) => id) ?? []];
+  if (valueVersion !== undefined) labels.push(valueVersion);
+  return JSON.stringify(labels);
+}
+
 function readLabels(body: Buffer): Labels {
   const length = body.readUInt32BE(18);
   if (length === 0) return NO_LABELS;
   const labels: unknown = JSON.parse(body.toString('utf8', BODY_HEADER, BODY_HEADER + length));
   const isTextList = (list: unknown): boolean =>
     Array.isArray(list) && list.every((item) => typeof item === 'string');
-  if (Array.isArray(labels) && labels.length === 2 && labels.every(isTextList))
-    return labels as Labels;
+  if (Array.isArray(labels) && isTextList(labels[0]) && isTextList(labels[1])) {
+    if (labels.length === 2 || (labels.length === 3 && typeof labels[2] === 'string'))
+      return labels as Labels;
+  }
   throw new TypeError('its labels are damaged');
 }
 

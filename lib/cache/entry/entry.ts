@@ -10,6 +10,8 @@ export interface Content {
   readonly tags: readonly string[];
   /** Tells this entry from others under its key. Negative for one that is never sent to L2. */
   readonly version: number;
+  /** The `version` option that it was stored with. */
+  readonly valueVersion: string | undefined;
   /** How long it was fresh for when it was written. */
   readonly ttl: number;
   /** How long its factory took. */
@@ -24,8 +26,9 @@ export interface Lifetime {
   readonly trustFor: number;
 }
 
-/** The times of an entry that outlives its freshness in L1, or that knows its load time. */
-interface Aging {
+/** For an entry that outlives its freshness in L1, knows its load time, or has a `version`. */
+interface Details {
+  readonly valueVersion: string | undefined;
   readonly ttl: number;
   readonly staleAt: number;
   readonly keepUntil: number;
@@ -35,7 +38,7 @@ interface Aging {
 const ENTRY_OVERHEAD = 160;
 
 /**
- * An entry in L1. There may be millions, so what few of them need is in an `Aging`, and deadlines
+ * An entry in L1. There may be millions, so what few of them need is in `Details`, and deadlines
  * are whole milliseconds, which V8 stores without a box.
  */
 export class Entry implements Resident {
@@ -58,7 +61,7 @@ export class Entry implements Resident {
   readonly tags: readonly string[];
   readonly version: number;
   /** For most entries, just the TTL. */
-  private times: number | Aging;
+  private details: number | Details;
 
   constructor(
     key: string,
@@ -74,28 +77,32 @@ export class Entry implements Resident {
     this.size = size ?? ENTRY_OVERHEAD + key.length + content.size;
     this.tags = content.tags;
     this.version = content.version;
-    const { ttl, loadTime } = content;
+    const { ttl, loadTime, valueVersion } = content;
     const staleAt = Math.floor(from + lifetime.freshFor);
     const keepUntil = Math.floor(from + lifetime.keepFor);
     this.freshUntil = Math.min(staleAt, Math.floor(from + lifetime.trustFor));
-    const ages = keepUntil !== this.freshUntil || loadTime > 0;
-    this.times = ages ? { ttl, staleAt, keepUntil, loadTime } : ttl;
+    const isRare = keepUntil !== this.freshUntil || loadTime > 0 || valueVersion !== undefined;
+    this.details = isRare ? { valueVersion, ttl, staleAt, keepUntil, loadTime } : ttl;
+  }
+
+  get valueVersion(): string | undefined {
+    return typeof this.details === 'number' ? undefined : this.details.valueVersion;
   }
 
   get ttl(): number {
-    return typeof this.times === 'number' ? this.times : this.times.ttl;
+    return typeof this.details === 'number' ? this.details : this.details.ttl;
   }
 
   get staleAt(): number {
-    return typeof this.times === 'number' ? this.freshUntil : this.times.staleAt;
+    return typeof this.details === 'number' ? this.freshUntil : this.details.staleAt;
   }
 
   get keepUntil(): number {
-    return typeof this.times === 'number' ? this.freshUntil : this.times.keepUntil;
+    return typeof this.details === 'number' ? this.freshUntil : this.details.keepUntil;
   }
 
   get loadTime(): number {
-    return typeof this.times === 'number' ? 0 : this.times.loadTime;
+    return typeof this.details === 'number' ? 0 : this.details.loadTime;
   }
 
   get isError(): boolean {
@@ -112,11 +119,11 @@ export class Entry implements Resident {
 
   /** The same entry with another value and the same deadlines. */
   with(value: Kept): Entry {
-    const { key, size, tags, version, ttl, loadTime } = this;
+    const { key, size, tags, version, valueVersion, ttl, loadTime } = this;
     const lifetime = { freshFor: this.staleAt, keepFor: this.keepUntil, trustFor: this.freshUntil };
     return new Entry(
       key,
-      { value, size, tags, version, ttl, loadTime },
+      { value, size, tags, version, valueVersion, ttl, loadTime },
       lifetime,
       0,
       this.revision,
@@ -127,8 +134,8 @@ export class Entry implements Resident {
   /** Ends its freshness. It is kept for as long as it would have been. */
   expire(now: number): void {
     const moment = Math.floor(now);
-    const { ttl, staleAt, keepUntil, loadTime } = this;
-    this.times = { ttl, staleAt: Math.min(staleAt, moment), keepUntil, loadTime };
+    const { valueVersion, ttl, staleAt, keepUntil, loadTime } = this;
+    this.details = { valueVersion, ttl, staleAt: Math.min(staleAt, moment), keepUntil, loadTime };
     this.freshUntil = Math.min(this.freshUntil, moment);
   }
 }

@@ -7,7 +7,9 @@ class Fence {
   writes = 0;
   /** Those, and everything else that makes an earlier result unfit for L1. */
   changes = 0;
-  /** Those, and everything else that a waiting load should look at. */
+  /** Those of the changes that were this node's own loads. */
+  fills = 0;
+  /** The changes, and everything else that a waiting load should look at. */
   signals = 0;
   /** The flight that a new caller may join. It is kept here so that any change drops it. */
   flight: object | undefined;
@@ -15,6 +17,11 @@ class Fence {
 
   noteWrite(): void {
     this.writes++;
+    this.supersede();
+  }
+
+  noteFill(): void {
+    this.fills++;
     this.supersede();
   }
 
@@ -34,6 +41,7 @@ class Fence {
 export class Watch {
   private writes = 0;
   private changes = 0;
+  private fills = 0;
   private signals = 0;
   private open = true;
 
@@ -56,8 +64,18 @@ export class Watch {
     return !this.open || this.writes !== this.fence.writes;
   }
 
+  /** Some node has, or may have, written the key. */
+  get written(): boolean {
+    return !this.open || this.fence.changes - this.changes > this.fence.fills - this.fills;
+  }
+
   restart(): void {
-    ({ writes: this.writes, changes: this.changes, signals: this.signals } = this.fence);
+    ({
+      writes: this.writes,
+      changes: this.changes,
+      fills: this.fills,
+      signals: this.signals,
+    } = this.fence);
   }
 
   /** Waits for news of the key, unless there has been some since the watch began. */

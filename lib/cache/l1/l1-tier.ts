@@ -34,9 +34,9 @@ export class L1Tier {
   }
 
   /** The entry, if nothing but serving it is left to do. */
-  hit(key: string): Entry | undefined {
+  hit(key: string, { version }: ResolvedEntryOptions): Entry | undefined {
     const entry = this.memory.get(key);
-    if (entry === undefined) return undefined;
+    if (entry === undefined || entry.valueVersion !== version) return undefined;
     const now = this.clock.now();
     if (now >= entry.freshUntil || now >= this.trustedUntil) return undefined;
     if (entry.revision === this.revision) return entry;
@@ -45,13 +45,13 @@ export class L1Tier {
   }
 
   /** The entry in any state in which it is still held: fresh, stale or suspect. */
-  find(key: string): Entry | undefined {
-    return this.ifAlive(this.memory.peek(key));
+  find(key: string, options: ResolvedEntryOptions): Entry | undefined {
+    return this.ifUsable(this.memory.peek(key), options);
   }
 
   /** As `find`, and counts as a use, which keeps the entry from eviction. */
-  use(key: string): Entry | undefined {
-    return this.ifAlive(this.memory.get(key));
+  use(key: string, options: ResolvedEntryOptions): Entry | undefined {
+    return this.ifUsable(this.memory.get(key), options);
   }
 
   watch(key: string): Watch {
@@ -141,8 +141,8 @@ export class L1Tier {
     for (const fence of this.fences.all()) fence.supersede();
   }
 
-  private ifAlive(entry: Entry | undefined): Entry | undefined {
-    if (!entry) return undefined;
+  private ifUsable(entry: Entry | undefined, { version }: ResolvedEntryOptions): Entry | undefined {
+    if (!entry || entry.valueVersion !== version) return undefined;
     const now = this.clock.now();
     if (now >= entry.keepUntil) this.node.counters.expiredOnRead++;
     return this.review(entry, now) ? entry : undefined;

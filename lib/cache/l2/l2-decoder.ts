@@ -32,7 +32,8 @@ export class L2Decoder {
     if (state.damaged) this.reportUnreadable(key, new TypeError('it is not a cache entry'));
     if (!stored || stored.logPosition.generation !== mirror.position.generation) return undefined;
     try {
-      const content = this.codec.decode(stored);
+      const content = this.codec.decode(stored, options.version);
+      if (!content) return undefined;
       const invalidation = this.invalidationOf(content.tags, stored);
       if (invalidation === 'delete') return undefined;
       // L2 measured what is left after the request was sent, so from the send it errs short.
@@ -50,10 +51,18 @@ export class L2Decoder {
     }
   }
 
-  /** Undefined unless it holds a value that no tag or clear has invalidated. It decodes no value. */
-  inspectLive(stored: StoredEntry): { unknownClass: string | undefined } | undefined {
+  isOtherVersion(stored: StoredEntry | undefined, { version }: ResolvedEntryOptions): boolean {
+    const about = stored && this.codec.inspect(stored);
+    return about !== undefined && about.valueVersion !== version;
+  }
+
+  /** Undefined unless it holds a value of this version that no tag or clear has invalidated. It decodes no value. */
+  inspectLive(
+    stored: StoredEntry,
+    { version }: ResolvedEntryOptions,
+  ): { unknownClass: string | undefined } | undefined {
     const about = this.codec.inspect(stored);
-    if (!about || about.isError) return undefined;
+    if (!about || about.isError || about.valueVersion !== version) return undefined;
     return this.mirror.invalidationSince(about.tags, stored.logPosition) ? undefined : about;
   }
 

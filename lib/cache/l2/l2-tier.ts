@@ -6,10 +6,12 @@ import {
   type LeaseGrant,
   type NewEntry,
   type StoreCall,
+  type StoredEntry,
 } from '../../protocol/ports.js';
 import type { L2Connection } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
+import { nextToken } from '../../support/ids.js';
 import type { Entry } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -72,7 +74,7 @@ export class L2Tier {
         options.l2.hardTimeout,
       );
       const patient =
-        options.l2.softTimeout === Infinity || !options.failSafe.enabled || !l1.find(key);
+        options.l2.softTimeout === Infinity || !options.failSafe.enabled || !l1.find(key, options);
       state = await (patient ? asked : this.within(options.l2.softTimeout, asked));
       if (state && !mirror.covers(state.position)) await mirror.reach(state.position);
     } catch (error) {
@@ -90,6 +92,34 @@ export class L2Tier {
     if (entry) node.events.emit.l2Hit?.({ key, stale: entry.staleAt <= sentAt });
     else node.events.emit.l2Miss?.({ key });
     return { state, entry };
+  }
+
+  /** The right to fill the key, without the lease that others wait for. Rejects if L2 does not answer. */
+  async takeTicket(
+    key: string,
+    { l2 }: ResolvedEntryOptions,
+  ): Promise<{ grant: LeaseGrant; held: StoredEntry | undefined }> {
+    const { breaker, store } = this.connection;
+    const claim = { token: nextToken(), reject: ANY_VERSION, takeOverFrom: 0 };
+    const [{ ticket, position, entry }] = await breaker.call(
+      (call) =>
+        Promise.all([
+          store.entries.claim(key, claim, call),
+          store.entries.release(key, claim.token, true, call),
+        ]),
+      l2.hardTimeout,
+    );
+    return { grant: { token: claim.token, ticket, logPosition: position }, held: entry };
+  }
+
+  /** Rejects if L2 does not answer. */
+  remove(key: string, options: ResolvedEntryOptions): Promise<void> {
+    const { breaker, store } = this.connection;
+    return breaker.call(
+      (call) => store.entries.invalidate(key, 'delete', call),
+      options.l2.hardTimeout,
+      notifies(options),
+    );
   }
 
   /** False if the ticket is gone. Undefined if L2 did not answer. */
@@ -180,6 +210,7 @@ export class L2Tier {
     const held = l1.memory.peek(watch.key);
     if (entry && watch.intact && writesL1(options)) return l1.admit(entry, options);
     if (!held || held.version < 0 || held.version === entry?.version) return;
+    if (held.valueVersion !== options.version) return;
     // What L2 no longer has may have been deleted, so it must not stay on as a fallback.
     if ((options.l2.write && watch.intact) || l1.isSuspect(held, node.clock.now())) {
       l1.memory.delete(watch.key);

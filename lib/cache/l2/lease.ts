@@ -1,4 +1,5 @@
 import type { LeaseGrant, NewEntry } from '../../protocol/ports.js';
+import { MAX_VERSION } from '../../support/ids.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Tier, TicketFate } from './l2-tier.js';
 
@@ -12,6 +13,8 @@ export class Lease {
     private readonly key: string,
     readonly grant: LeaseGrant,
     private readonly options: ResolvedEntryOptions,
+    /** L2 holds a value of another `version`, which is still good for the nodes that use it. */
+    readonly replacesOtherVersion: boolean,
   ) {}
 
   /** Whether a write, a clear or a tag invalidation is known to have come after the claim. */
@@ -40,7 +43,10 @@ export class Lease {
   /** Resolves to whether L2 took the entry. Rejects if it did not answer. */
   fill(entry: NewEntry, tags: readonly string[], options: ResolvedEntryOptions): Promise<boolean> {
     this.state = 'ended';
-    return this.l2.fill(this.key, entry, this.grant, tags, options);
+    const chosen = this.replacesOtherVersion
+      ? { ...options, backplane: { ...options.backplane, enabled: false } }
+      : options;
+    return this.l2.fill(this.key, entry, this.grant, tags, chosen);
   }
 
   /** After a fill whose outcome is unknown. */
@@ -48,4 +54,9 @@ export class Lease {
     this.state = 'held';
     void this.release();
   }
+}
+
+/** The version of the entry that a load stores. By it, a put can tell who has used its ticket. */
+export function versionOfLoad({ ticket }: LeaseGrant): number {
+  return (ticket % MAX_VERSION) + 1;
 }

@@ -74,6 +74,18 @@ export class Propagator implements Replayer {
     return this.startGeneration(options, ignore);
   }
 
+  /** Follows a write to a key that has been sent to L2, and announces it. */
+  track(
+    key: string,
+    mode: Invalidation,
+    write: Promise<unknown>,
+    options: ResolvedEntryOptions,
+  ): Promise<boolean> {
+    return this.confirm(this.pending.trackKey(key, mode, write), options, () =>
+      this.announce(noticeOf(key, mode), options),
+    );
+  }
+
   /** Tells the other nodes of a change in L2, unless the store has told them in the same step. */
   announce(notice: Notice, options: ResolvedEntryOptions): Promise<void> {
     const sent = notifies(options) ? this.remote.backplane?.announce(notice) : undefined;
@@ -103,8 +115,8 @@ export class Propagator implements Replayer {
     entry: NewEntry | undefined,
   ): Promise<boolean> {
     const { l2 } = this.remote;
-    const notice: Notice = [mode === 'delete' ? 'drop' : 'expire', key];
-    if (!l2 || !writesL2(options)) return this.publish(notice, options).then(() => true);
+    if (!l2 || !writesL2(options))
+      return this.publish(noticeOf(key, mode), options).then(() => true);
 
     const { entries } = l2.store;
     const write = l2.breaker.call(
@@ -112,9 +124,7 @@ export class Propagator implements Replayer {
       options.l2.hardTimeout,
       notifies(options),
     );
-    return this.confirm(this.pending.trackKey(key, mode, write), options, () =>
-      this.announce(notice, options),
-    );
+    return this.track(key, mode, write, options);
   }
 
   private startGeneration(
@@ -196,4 +206,8 @@ export class Propagator implements Replayer {
       );
     while (cursor !== undefined && this.mirror!.position.generation === generation);
   }
+}
+
+function noticeOf(key: string, mode: Invalidation): Notice {
+  return [mode === 'delete' ? 'drop' : 'expire', key];
 }

@@ -41,6 +41,12 @@ export interface EntryOptions {
   backplane?: boolean | BackplaneOptions;
   /** `false` returns a value that cannot be stored uncached, with an event. Default `true`: throw. */
   rethrowSerialization?: boolean;
+  /** Act for this tenant. `false` is for data that all tenants share. Default: the module's `tenant`. */
+  tenant?: string | number | false;
+  /** An entry that was stored with another version, or with none, is a miss. Default none. */
+  version?: string | number;
+  /** Also take the tags of the entries that the factory reads. Default: only beneath a load that does. */
+  inheritTags?: boolean;
 }
 
 export interface FailSafeOptions {

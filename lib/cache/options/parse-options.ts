@@ -15,6 +15,7 @@ import { toMilliseconds, toPeriod, toTimeout } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
 import type { EntryOptions } from './entry-options.js';
 import type { EagerRefresh, Jitter, ResolvedEntryOptions } from './resolved-options.js';
+import { toTenantPrefix } from './tenants.js';
 
 type Parser<T> = (value: unknown, name: string, inherited: T, limits: SizeLimits) => T;
 type Parsers<T> = { [K in Exclude<keyof T, 'enabled'>]: Parser<T[K]> };
@@ -82,6 +83,11 @@ function toEagerRefresh(value: unknown, name: string): EagerRefresh | undefined 
   throw invalid(name, 'a share between 0 and 1, `{ before }`, or `{ beta }` above 0', value);
 }
 
+function toVersion(value: unknown, name: string): string {
+  if (Number.isFinite(value) || (typeof value === 'string' && value !== '')) return String(value);
+  throw invalid(name, 'a number or a non-empty string', value);
+}
+
 export function toTags(
   value: unknown,
   name: string,
@@ -136,6 +142,9 @@ const mergeResolved = merger<ResolvedEntryOptions>({
   }),
   backplane: group('backplane', { background: toBoolean, rethrow: toBoolean }),
   rethrowSerialization: toBoolean,
+  tenant: toTenantPrefix,
+  version: toVersion,
+  inheritTags: toBoolean,
 });
 
 export function parseOptions(

@@ -8,6 +8,8 @@ export class RecentOptions {
   private readonly clone: unknown;
   private readonly eagerRefresh: unknown;
   private readonly l1: unknown;
+  private readonly tenant: unknown;
+  private readonly version: unknown;
 
   constructor(
     private readonly given: EntryOptions,
@@ -16,6 +18,7 @@ export class RecentOptions {
     this.names = Object.keys(given);
     this.values = Object.values(given);
     ({ clone: this.clone, eagerRefresh: this.eagerRefresh, l1: this.l1 } = given);
+    ({ tenant: this.tenant, version: this.version } = given);
   }
 
   /**
@@ -28,6 +31,8 @@ export class RecentOptions {
       options.clone === this.clone &&
       options.eagerRefresh === this.eagerRefresh &&
       options.l1 === this.l1 &&
+      options.tenant === this.tenant &&
+      options.version === this.version &&
       options.signal === undefined
     );
   }

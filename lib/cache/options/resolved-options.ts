@@ -46,6 +46,10 @@ export interface ResolvedEntryOptions {
   };
   backplane: { enabled: boolean; background: boolean; rethrow: boolean };
   rethrowSerialization: boolean;
+  /** The prefix of the tenant's names. Undefined: the module's `tenant` decides. */
+  tenant: string | undefined;
+  version: string | undefined;
+  inheritTags: boolean | undefined;
 }
 
 export type Jitter = { upTo: number } | { share: number };
@@ -99,6 +103,9 @@ export const BUILT_IN_OPTIONS: ResolvedEntryOptions = {
   },
   backplane: { enabled: true, background: false, rethrow: false },
   rethrowSerialization: true,
+  tenant: undefined,
+  version: undefined,
+  inheritTags: undefined,
 };
 
 export const readsL1 = ({ l1 }: ResolvedEntryOptions): boolean => l1.enabled && l1.read;

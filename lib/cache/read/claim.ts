@@ -89,7 +89,8 @@ export class LeaseClaim {
     }
     if (owner !== claim.token && this.waitsFor(owner)) return { kind: 'wait', leasedFor };
     const grant = { token: claim.token, ticket, logPosition: position };
-    return { kind: 'load', lease: new Lease(l2, flight.key, grant, options) };
+    const isOtherVersion = flight.readsL2 && !entry && l2.decoder.isOtherVersion(stored, options);
+    return { kind: 'load', lease: new Lease(l2, flight.key, grant, options, isOtherVersion) };
   }
 
   /** Sleeps until the other node's load may have ended. After `lockTimeout`, prepares a takeover. */

@@ -1,3 +1,5 @@
+import { ConfigurationError } from '../../support/errors.js';
+import { givenName } from '../../support/tenant-names.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { FactoryContext } from '../entry/types.js';
@@ -7,6 +9,8 @@ import { mergeOptions } from '../options/parse-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 type OwnOptions = FactoryContext<unknown>['options'];
+
+const FIXED = ['tenant', 'version', 'inheritTags'] as const;
 
 /** Makes the contexts of one cache's loads. */
 export class LoadContexts {
@@ -21,7 +25,7 @@ export class LoadContexts {
     given: EntryOptions | undefined,
     previous: Entry | undefined,
   ): LoadContext {
-    return new LoadContext(key, this, options, given, previous);
+    return new LoadContext(givenName(key), this, options, given, previous);
   }
 }
 
@@ -90,11 +94,20 @@ export class LoadContext implements FactoryContext<unknown> {
   /** The tags so far. The factory may be half way through changing them. */
   static tagsOf(context: LoadContext): readonly string[] {
     const tags = context.#options?.tags;
-    return Array.isArray(tags) ? tags : context.#resolved.tags;
+    return Array.isArray(tags)
+      ? tags.filter((tag) => typeof tag === 'string')
+      : context.#resolved.tags;
   }
 
   /** Throws if the factory left the options in a bad state. */
   static optionsOf(context: LoadContext): ResolvedEntryOptions {
-    return context.#cache.resolver.resolve(context.#options, context.#resolved);
+    const before = context.#resolved;
+    const after = context.#cache.resolver.resolve(context.#options, before);
+    const changed =
+      after === before ? undefined : FIXED.find((name) => after[name] !== before[name]);
+    if (!changed) return after;
+    throw new ConfigurationError(
+      `A factory cannot change \`${changed}\`, which is needed before it runs. Pass it to the call.`,
+    );
   }
 }

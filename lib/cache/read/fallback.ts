@@ -32,7 +32,7 @@ export class Fallback {
 
   /** By what this node knows now. */
   held(options: ResolvedEntryOptions): ReadResult | undefined {
-    const inL1 = readsL1(options) ? this.l1.find(this.watch.key) : undefined;
+    const inL1 = readsL1(options) ? this.l1.find(this.watch.key, options) : undefined;
     const entry = inL1 ?? this.stillFromL2();
     if (!entry || entry.isError) return undefined;
     const source = entry === this.fromL2 ? 'l2' : 'l1';

@@ -5,10 +5,12 @@ import type { EntryBuilder, EntryInput, PreparedEntry } from '../entry/entry-bui
 import type { Entry } from '../entry/entry.js';
 import type { Outcome } from '../entry/lifetime.js';
 import type { L1Tier } from '../l1/l1-tier.js';
+import { versionOfLoad } from '../l2/lease.js';
 import type { Propagator } from '../l2/propagator.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Load, Settled } from './load.js';
 import type { StaleServing } from './stale-serving.js';
+import { INCOMPLETE } from './tag-collector.js';
 
 /**
  * What became of a load's entry on its way to L2. `superseded`: this node knows of a later write.
@@ -35,11 +37,23 @@ export class Filler {
   prepare(load: Load, { failed, value }: Settled, options: ResolvedEntryOptions): PreparedResult {
     const isNothing = value === undefined || value === null;
     const outcome: Outcome = failed ? 'error' : isNothing ? 'nothing' : 'value';
-    const { watch, revision, duration } = load;
-    const input = { key: watch.key, value, outcome, options, revision, loadTime: duration };
-    const prepared = load.isAbandoned || load.skipsStore ? undefined : this.build(input);
+    const { watch, lease, revision, duration } = load;
+    const tags = load.tagsWith(options.tags);
+    const version = lease && versionOfLoad(lease.grant);
+    const input = {
+      key: watch.key,
+      value,
+      outcome,
+      options,
+      tags,
+      version,
+      revision,
+      loadTime: duration,
+    };
+    const isSkipped = load.skipsStore || tags.includes(INCOMPLETE);
+    const prepared = load.isAbandoned || isSkipped ? undefined : this.build(input);
     if (prepared) return { entry: prepared.entry, stored: prepared.stored, isStorable: true };
-    this.retirePrevious(load, outcome, options);
+    this.retirePrevious(load, isSkipped ? 'value' : outcome, options);
     return { entry: this.builder.buildUnstored(input), stored: undefined, isStorable: false };
   }
 
@@ -69,7 +83,7 @@ export class Filler {
     const admitted = (fill === 'stored' || fill === 'not sent') && watch.intact;
     const isKept = admitted || fill === 'stored';
     const fence = this.l1.fences.of(key);
-    if (isKept) fence?.supersede();
+    if (isKept) fence?.noteFill();
     else fence?.wake();
     if (admitted) this.l1.admit(entry, options);
     this.node.events.emit[isKept ? 'set' : 'fillRejected']?.({ key });
@@ -78,7 +92,9 @@ export class Filler {
     return admitted;
   }
 
-  announce({ key }: Entry, options: ResolvedEntryOptions): Promise<void> {
+  announce({ watch: { key }, lease }: Load, options: ResolvedEntryOptions): Promise<void> {
+    // Two versions would otherwise keep driving each other out of L1.
+    if (lease!.replacesOtherVersion) return this.propagator.publish(['free', key], options);
     return this.propagator.announce(['drop', key], options);
   }
 
@@ -98,8 +114,7 @@ export class Filler {
   private retirePrevious(load: Load, outcome: Outcome, options: ResolvedEntryOptions): void {
     const { previous } = load;
     if (!previous || load.isAbandoned || !load.watch.intact) return;
-    if (outcome === 'value' || load.skipsStore)
-      return this.stale.pause(previous, options, 'refreshes');
+    if (outcome === 'value') return this.stale.pause(previous, options, 'refreshes');
     // The origin says that it is gone.
     this.l1.noteRemoteChange(previous.key, 'delete');
     this.propagator.invalidate(previous.key, 'delete', options).catch(ignore);

@@ -191,7 +191,7 @@ export class Flight implements LoadListener {
   }
 
   private hasStaleInL1(): boolean {
-    const held = readsL1(this.options) ? this.l1.find(this.key) : undefined;
+    const held = readsL1(this.options) ? this.l1.find(this.key, this.options) : undefined;
     const now = this.clock.now();
     return held !== undefined && now >= held.staleAt && !this.l1.isSuspect(held, now);
   }

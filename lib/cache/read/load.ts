@@ -3,6 +3,7 @@ import type { Timer } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
 import type { Indexed, IndexedSet } from '../../support/indexed-set.js';
+import { storedTags } from '../../support/tenant-names.js';
 import type { Entry } from '../entry/entry.js';
 import type { CacheTracer } from '../entry/types.js';
 import type { Watch } from '../l1/fences.js';
@@ -11,6 +12,7 @@ import type { Lease } from '../l2/lease.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { LoadContext } from './factory-context.js';
 import type { LoadSource } from './read-request.js';
+import { INCOMPLETE } from './tag-collector.js';
 
 /** The flight that a load runs for. */
 export interface LoadListener {
@@ -66,13 +68,29 @@ export class Load implements Indexed {
     return this.state === 'abandoned';
   }
 
-  /** Whether the factory has called `skipStore`. */
+  /** Whether the factory has called `skipStore`, or runs in a transaction. */
   get skipsStore(): boolean {
-    return LoadContext.isSkipped(this.context);
+    return LoadContext.isSkipped(this.context) || this.flight.source.isIsolated;
+  }
+
+  /** The entry's tags as both tiers know them: its `own`, and those that it has inherited so far. */
+  tagsWith(own: readonly string[]): readonly string[] {
+    const tags = storedTags(this.watch.key, own);
+    const inherited = this.flight.source.collector?.tags;
+    if (!inherited?.size) return tags;
+    const all = new Set([...tags, ...inherited]);
+    // The tag of the tenant does not count.
+    if (all.size > this.node.limits.maxTags + tags.length - own.length) {
+      this.node.log.warnOnce(
+        'an entry would inherit more than `limits.maxTags` tags, so it is not stored. Use broader tags, or raise the limit.',
+      );
+      all.add(INCOMPLETE);
+    }
+    return [...all];
   }
 
   /** Whether a write has come since it began, so that its result must not be stored. */
-  isSuperseded(tags = LoadContext.tagsOf(this.context)): boolean {
+  isSuperseded(tags = this.tagsWith(LoadContext.tagsOf(this.context))): boolean {
     if (this.watch.overwritten || this.l1.tags.invalidationSince(tags, this.revision)) return true;
     return this.lease ? this.lease.isSuperseded(tags) : !this.watch.intact;
   }
@@ -92,7 +110,9 @@ export class Load implements Indexed {
     let value: unknown;
     let failed = false;
     try {
-      value = await (tracer ? tracer.load(key, () => this.callFactory()) : this.callFactory());
+      value = await (tracer
+        ? tracer.load(this.context.key, () => this.callFactory())
+        : this.callFactory());
     } catch (error) {
       value = error;
       failed = true;
@@ -170,7 +190,7 @@ export class Load implements Indexed {
   private timeOut(timeout: number): void {
     const mayStore = this.flight.options.backgroundCompletion;
     if (!this.leaveRunning(mayStore ? 'late' : 'abandoned')) return;
-    const error = new FactoryTimeoutError(this.watch.key, timeout);
+    const error = new FactoryTimeoutError(this.context.key, timeout);
     this.node.counters.loadErrors++;
     this.timer?.cancel();
     void this.lease?.release(mayStore ? 'keep ticket' : 'drop ticket');

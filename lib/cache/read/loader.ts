@@ -1,6 +1,7 @@
 import type { NodeContext } from '../../support/context.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { IndexedSet } from '../../support/indexed-set.js';
+import { givenName } from '../../support/tenant-names.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import type { Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -119,7 +120,7 @@ export class Loader {
 
       // 5. Admit it to L1, tell the other nodes, and answer the callers.
       const admitted = filler.admit(load, entry, fill, options);
-      if (fill === 'stored') await filler.announce(entry, options);
+      if (fill === 'stored') await filler.announce(load, options);
       flight.resolveLoaded(entry);
       if (admitted) flight.resolveSuccessors(entry);
       load.end(settled);
@@ -156,7 +157,8 @@ export class Loader {
 
   private joinableBy({ key, options }: ReadRequest): Flight | undefined {
     const flight = options.singleFlight ? this.flightOf(key) : undefined;
-    if (!flight || (flight.readsL2 && !readsL2(options))) return undefined;
+    if (!flight || flight.options.version !== options.version) return undefined;
+    if (flight.readsL2 && !readsL2(options)) return undefined;
     return flight.isJoinable() ? flight : undefined;
   }
 
@@ -167,7 +169,7 @@ export class Loader {
 
 export function waitsForItself(key: string): ConfigurationError {
   return new ConfigurationError(
-    `The load of "${key}" asks the cache for the same key, so it would wait for itself. Cache in ` +
+    `The load of "${givenName(key)}" asks the cache for the same key, so it would wait for itself. Cache in ` +
       'one place, or give the inner call another key: routes and services share their keys.',
   );
 }

@@ -1,8 +1,10 @@
 import type { NodeContext } from '../../support/context.js';
+import { storedTags } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
 import type { Factory } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { TagCollector } from './tag-collector.js';
 
 /** Holds a batch's factory back while some of its keys are still being looked up. */
 export interface BatchBarrier {
@@ -12,6 +14,8 @@ export interface BatchBarrier {
 
 /** One caller's read. */
 export class ReadRequest {
+  /** How often it has started over because a load that it joined was aborted. */
+  retries = 0;
   private counted = false;
 
   constructor(
@@ -20,10 +24,16 @@ export class ReadRequest {
     readonly options: ResolvedEntryOptions,
     /** L1's revision when the caller arrived. */
     readonly arrivalRevision: number,
-  ) {}
+    /** The load that this read is part of, if that inherits tags. */
+    private readonly collector: TagCollector | undefined,
+  ) {
+    // These count even if the read fails or misses: the load may well go on from there.
+    collector?.add(storedTags(key, options.tags));
+  }
 
   /** Counts the read once: as a hit, or without a result as a miss. */
   count(result?: ReadResult): void {
+    if (result) this.collector?.addResult(result);
     if (this.counted) return;
     this.counted = true;
     const { counters, events } = this.node;
@@ -45,5 +55,9 @@ export interface LoadSource {
   readonly factory: Factory<unknown>;
   /** As the caller wrote them, for the factory's own copy. */
   readonly given: EntryOptions | undefined;
-  readonly barrier?: BatchBarrier;
+  readonly barrier: BatchBarrier | undefined;
+  /** With `inheritTags`, has the tags of what the factory has read. */
+  readonly collector: TagCollector | undefined;
+  /** The factory may see a transaction's uncommitted rows, so its result is for its caller alone. */
+  readonly isIsolated: boolean;
 }

@@ -53,7 +53,7 @@ export class ReadThrough {
       const entry = (await this.l2.read(watch, options))?.entry;
       if (entry) return { entry, source: 'l2', stale: this.clock.now() >= entry.staleAt };
       // If L2 answered, what it no longer has is gone from L1 by now. If not, a suspect entry will do.
-      const left = readsL1(options) ? this.l1.find(key) : undefined;
+      const left = readsL1(options) ? this.l1.find(key, options) : undefined;
       return left && { entry: left, source: 'l1', stale: this.clock.now() >= left.staleAt };
     } finally {
       watch.close();
@@ -63,7 +63,7 @@ export class ReadThrough {
   /** L1's entry, fresh or stale, unless it is suspect and L2 can be asked about it. */
   private fromL1({ key, options }: ReadRequest): ReadResult | undefined {
     const { l1, l2 } = this;
-    const entry = readsL1(options) ? l1.use(key) : undefined;
+    const entry = readsL1(options) ? l1.use(key, options) : undefined;
     if (!entry) return undefined;
     const now = this.clock.now();
     if (!readsL2(options)) return { entry, source: 'l1', stale: now >= entry.freshUntil };

@@ -1,11 +1,14 @@
 import type { Timer } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
+import { givenName } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { Flight, FlightListener } from './flight.js';
 import type { ReadRequest } from './read-request.js';
 import { isFailSafeError, type StaleServing } from './stale-serving.js';
+
+const MAX_RETRIES = 3;
 
 /** One caller's wait for a flight, under that caller's own timeouts and fail-safe. */
 export class Waiter implements FlightListener {
@@ -58,6 +61,10 @@ export class Waiter implements FlightListener {
   }
 
   onOriginError(error: unknown): void {
+    // The factory may have used the signal of the caller who started it, which is not this one's.
+    const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
+    if (isAbort && this.role === 'joiner' && this.request.retries++ < MAX_RETRIES)
+      return this.finish(undefined);
     if (!isFailSafeError(this.request.options, error)) return this.onError(error);
     void this.serveFailSafe().then(() => this.onError(error));
   }
@@ -89,7 +96,7 @@ export class Waiter implements FlightListener {
     if (this.flight.load?.timesOutWithin(timeout)) return;
     this.flight.leave(this);
     this.node.events.emit.hardTimeout?.({ key });
-    this.onOriginError(new FactoryTimeoutError(key, timeout));
+    this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
   }
 
   private startLockTimer(timeout: number): void {

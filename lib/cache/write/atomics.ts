@@ -1,6 +1,7 @@
-import type { KeyState, NewEntry, StoredEntry } from '../../protocol/ports.js';
+import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import { ConfigurationError, SerializationError } from '../../support/errors.js';
+import { givenName } from '../../support/tenant-names.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -24,7 +25,10 @@ export class Atomics {
     const prepared = this.writer.prepare(key, value, options);
     if (!prepared) return false;
     const l2 = this.l2For(options);
-    if (!l2) return !this.freshInL1(key) && this.putInL1(prepared.entry, options).then(() => true);
+    if (!l2)
+      return (
+        !this.freshInL1(key, options) && this.putInL1(prepared.entry, options).then(() => true)
+      );
 
     const stored = await this.decide(l2, 'add', key, prepared.stored!, options);
     const added = stored?.version === prepared.entry.version;
@@ -50,7 +54,9 @@ export class Atomics {
   }
 
   private async pullFromL1(key: string, options: ResolvedEntryOptions): Promise<Entry | undefined> {
-    const entry = this.freshInL1(key);
+    const entry = this.freshInL1(key, options);
+    const held = this.l1.memory.peek(key);
+    if (held && held.valueVersion !== options.version) return undefined;
     await this.writer.invalidate([key], 'delete', options);
     return entry;
   }
@@ -61,7 +67,13 @@ export class Atomics {
     options: ResolvedEntryOptions,
   ): Promise<Entry | undefined> {
     const sentAt = this.node.clock.now();
-    checkClasses(l2, await l2.atomic(key, options, (entries, call) => entries.read(key, call)));
+    const { entry: held } = await l2.atomic(key, options, (entries, call) =>
+      entries.read(key, call),
+    );
+    if (l2.decoder.isOtherVersion(held, options)) return undefined;
+    checkClasses(
+      held && held.freshFor > 0 ? l2.decoder.inspectLive(held, options)?.unknownClass : undefined,
+    );
     const state = await l2.atomic(key, options, (entries, call) => entries.pull(key, call));
     const entry = l2.decoder.toEntry(key, state, options, sentAt, this.l1.revision);
     await this.changed(key, 'delete', options);
@@ -84,7 +96,7 @@ export class Atomics {
       const { entry: stored } = await l2.atomic(key, options, (entries, call) =>
         entries[method](key, entry, replace, call),
       );
-      if (!stored || stored.version === entry.version || l2.decoder.inspectLive(stored))
+      if (!stored || stored.version === entry.version || l2.decoder.inspectLive(stored, options))
         return stored;
       replace = stored.version;
     }
@@ -100,8 +112,8 @@ export class Atomics {
     return this.propagator.announce(['drop', key], options);
   }
 
-  private freshInL1(key: string): Entry | undefined {
-    const entry = this.l1.use(key);
+  private freshInL1(key: string, options: ResolvedEntryOptions): Entry | undefined {
+    const entry = this.l1.use(key, options);
     return entry && !entry.isError && this.node.clock.now() < entry.staleAt ? entry : undefined;
   }
 
@@ -117,7 +129,7 @@ export class Atomics {
     by: number,
     options: ResolvedEntryOptions,
   ): Promise<number> {
-    const held = this.freshInL1(first.key);
+    const held = this.freshInL1(first.key, options);
     const before = held ? this.builder.copy(held) : 0;
     if (typeof before !== 'number' || !Number.isFinite(before)) throw notANumber(first.key);
     await this.putInL1(held ? held.with(before + by) : first, options);
@@ -126,8 +138,7 @@ export class Atomics {
 }
 
 /** No load follows a `pull` to teach this node a class, so the value would be lost. */
-function checkClasses({ decoder }: L2Tier, { entry }: KeyState): void {
-  const unknown = entry && entry.freshFor > 0 && decoder.inspectLive(entry)?.unknownClass;
+function checkClasses(unknown: string | undefined): void {
   if (!unknown) return;
   const [name] = unknown.split('#');
   throw new SerializationError(
@@ -138,6 +149,6 @@ function checkClasses({ decoder }: L2Tier, { entry }: KeyState): void {
 
 function notANumber(key: string): ConfigurationError {
   return new ConfigurationError(
-    `Cannot increment "${key}": it holds a value that is not a number. Delete it, or use another key.`,
+    `Cannot increment "${givenName(key)}": it holds a value that is not a number. Delete it, or use another key.`,
   );
 }

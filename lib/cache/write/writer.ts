@@ -1,6 +1,7 @@
 import type { Invalidation } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import { SerializationError } from '../../support/errors.js';
+import { NO_TENANT, storedTags, tenantOf } from '../../support/tenant-names.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
 import type { WriteResult } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -55,26 +56,50 @@ export class Writer {
     );
   }
 
-  clear({ l2 }: { l2: boolean }, options: ResolvedEntryOptions): Promise<WriteResult> {
-    this.l1.clear();
-    this.withdrawLoads();
-    const synced = l2 ? [this.propagator.clear(options)] : [];
-    this.node.events.emit.clear?.({ l2 });
+  /** `prefix` is a tenant's, whose entries all have it as a tag. With `NO_TENANT`, everything goes. */
+  clear(
+    prefix: string,
+    { l2 }: { l2: boolean },
+    options: ResolvedEntryOptions,
+  ): Promise<WriteResult> {
+    const { l1, propagator } = this;
+    const synced: Promise<boolean>[] = [];
+    if (prefix === NO_TENANT) {
+      l1.clear();
+      this.withdrawLoads();
+      if (l2) synced.push(propagator.clear(options));
+    } else {
+      l1.invalidateTag(prefix, 'delete');
+      if (l2) synced.push(propagator.invalidateTag(prefix, 'delete', options));
+    }
+    const tenant = tenantOf(prefix);
+    this.node.events.emit.clear?.(tenant === undefined ? { l2 } : { l2, tenant });
     return resultOf(synced);
   }
 
   /** Undefined if the value cannot be stored and the options say not to throw. */
   prepare(key: string, value: unknown, options: ResolvedEntryOptions): PreparedEntry | undefined {
     const { revision } = this.l1;
+    const tags = storedTags(key, options.tags);
     try {
-      return this.builder.build({ key, value, outcome: 'value', options, revision, loadTime: 0 });
+      return this.builder.build({
+        key,
+        value,
+        outcome: 'value',
+        options,
+        tags,
+        version: undefined,
+        revision,
+        loadTime: 0,
+      });
     } catch (error) {
       if (options.rethrowSerialization || !(error instanceof SerializationError)) throw error;
       return undefined;
     }
   }
 
-  private store({ entry, stored }: PreparedEntry, options: ResolvedEntryOptions): Promise<boolean> {
+  /** Without `stored`, L2's entry is deleted. */
+  store({ entry, stored }: PreparedEntry, options: ResolvedEntryOptions): Promise<boolean> {
     const { key } = entry;
     this.l1.write(entry, options);
     const synced = this.propagator.set(key, stored, options);

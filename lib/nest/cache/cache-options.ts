@@ -2,6 +2,7 @@ import type { EntryOptions } from '../../cache/options/entry-options.js';
 import type {
   AnyMethod,
   FromArguments,
+  FromResult,
   Id,
   Named,
   OfRequest,
@@ -17,9 +18,15 @@ export interface CachedOptions<
   /** The whole key. Default: the class, the method and its arguments, and on a route the URL and the caller. */
   key?: FromArguments<string, This, Method>;
   tags?: FromArguments<string[], This, Method>;
-  /** On a route, who shares an entry: everyone, or those with the same id. Default: the same credentials. */
+  /** More tags, from the result. */
+  tagsFromResult?: FromResult<string[], This, Method>;
+  /** True leaves the result unstored. */
+  unless?: FromResult<boolean, This, Method>;
+  /** On a route, response headers that the handler sets and that are stored with the entry. Default none. */
+  headers?: string[];
+  /** On a route, a resolver or a gateway, who shares an entry: everyone, or those with the same id. Default: the same credentials. */
   scope?: 'public' | OfRequest<Id, Request>;
-  /** On a route, request headers that the response depends on. */
+  /** On a route or a resolver, request headers that the response depends on. */
   vary?: string[];
   /** Bypass the cache for this request. */
   skip?: OfRequest<boolean, Request>;
@@ -29,14 +36,18 @@ export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyM
   extends Omit<EntryOptions, 'tags'>, Named {
   key: FromArguments<string, This, Method>;
   tags?: FromArguments<string[], This, Method>;
+  /** More tags, from the result. */
+  tagsFromResult?: FromResult<string[], This, Method>;
 }
 
-export interface CacheEvictOptions<
-  This = unknown,
-  Method extends AnyMethod = AnyMethod,
-> extends Named {
+export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = AnyMethod>
+  extends Named, Pick<EntryOptions, 'tenant'> {
   key?: FromArguments<string | string[], This, Method>;
   tags?: FromArguments<string[], This, Method>;
-  /** Clear the whole cache. */
+  /** More keys, from the result. */
+  keyFromResult?: FromResult<string | string[] | null | undefined, This, Method>;
+  /** More tags, from the result. */
+  tagsFromResult?: FromResult<string[], This, Method>;
+  /** Clear the whole cache, or the tenant's part of it. Default `false`. */
   all?: boolean;
 }

@@ -1,25 +1,29 @@
 import type { EntryOptions } from '../../cache/options/entry-options.js';
-import { ConfigurationError, SerializationError } from '../../support/errors.js';
+import { ConfigurationError } from '../../support/errors.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
 import {
-  checkedKey,
+  checkFunctions,
   checkKeyOption,
   fromArguments,
-  labelErrors,
+  fromResult,
 } from '../core/methods/middleware.js';
+import { fitsEntry, looseText, nameFrom, tagsFrom, toName } from '../core/methods/names.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { MethodMiddleware } from '../core/types.js';
 import type { CachePutOptions } from './cache-options.js';
 
-/** Always runs the method, then stores its result under `key`. A result of `undefined` deletes the key. */
+/**
+ * Always runs the method, then stores its result under `key`. If the result is `undefined`, or
+ * another write to the key has come meanwhile, it deletes the key instead.
+ */
 export function CachePut<This, Method extends AnyMethod>(
   options: CachePutOptions<This, Method>,
 ): DecoratorFor<This, Method> {
-  const { key, tags, cache = DEFAULT_NAME, ...rest } = { ...options };
-  const decorator = 'CachePut';
+  const { key, tags, tagsFromResult, cache = DEFAULT_NAME, ...rest } = { ...options };
+  const fixed: EntryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
   const middleware: MethodMiddleware = {
-    decorator,
+    decorator: 'CachePut',
     cache,
     needs: 'value',
     unbound: 'call through',
@@ -27,21 +31,36 @@ export function CachePut<This, Method extends AnyMethod>(
       if (key === undefined)
         throw new ConfigurationError('`key` is missing. Pass the key that the readers use.');
       checkKeyOption(key, runtime);
-      runtime.cache.resolveOptions(typeof tags === 'function' ? rest : { ...rest, tags });
+      checkFunctions({ tagsFromResult });
+      runtime.cache.resolveOptions(fixed);
     },
     async run(invocation, runtime, next) {
       // Before the method runs: a bad key must not come to light after the work is done.
-      const target = checkedKey(fromArguments(key, invocation), invocation, decorator, runtime);
-      const entryOptions = { ...rest, tags: fromArguments(tags, invocation) } as EntryOptions;
-      labelErrors(invocation.method, decorator, () => runtime.cache.resolveOptions(entryOptions));
-      const result = await next();
+      const given = fromArguments(key, invocation);
+      const exact = nameFrom(given, 'key', invocation, this, runtime);
+      const before = runtime.cache.resolveOptions(fixed);
+      const own =
+        typeof tags === 'function'
+          ? tagsFrom(fromArguments(tags, invocation), invocation, this, runtime)
+          : before.tags;
+      const put = await runtime.cache.beginPut(exact ?? toName(looseText(given), runtime), before);
+      let result: unknown;
       try {
-        if (result === undefined) await runtime.cache.delete(target, entryOptions);
-        else await runtime.cache.set(target, result, entryOptions);
+        result = await next();
       } catch (error) {
-        // The method has changed the origin, so the old entry is wrong whatever happens.
-        if (error instanceof SerializationError) await runtime.cache.delete(target, entryOptions);
+        put.cancel();
         throw error;
+      }
+
+      let all: string[] | undefined;
+      try {
+        const more = result === undefined ? [] : fromResult(tagsFromResult, result, invocation);
+        all = [...own, ...more.flatMap((list) => tagsFrom(list, invocation, this, runtime))];
+      } finally {
+        // The method has changed the origin, so the old entry is wrong whatever happens.
+        if (all && exact !== undefined && fitsEntry(all, invocation, runtime))
+          await put.finish(result, { ...before, tags: all });
+        else await put.finish(undefined, before);
       }
       return result;
     },

@@ -47,6 +47,7 @@ export function addFastifyEtags(fastify: Fastify): void {
       reply.header('etag', `W/"${hash('sha1', payload, 'base64url')}"`);
     if (!isNotModified(request, reply)) return done(null, payload);
     reply.statusCode = 304;
-    done(null, request.method === 'HEAD' ? '' : null);
+    // For HEAD, Fastify drops the body itself, and gives its length as that of the 200.
+    done(null, request.method === 'HEAD' ? payload : null);
   });
 }

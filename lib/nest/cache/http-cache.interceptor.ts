@@ -8,8 +8,7 @@ import {
 import { ApplicationConfig } from '@nestjs/core';
 import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
-import { fit, UnfitArgumentError } from '../../values/argument-key.js';
-import { admissionsOf } from '../core/admission.js';
+import { UnfitArgumentError } from '../../values/argument-key.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
@@ -19,7 +18,8 @@ import { isHttp } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { countModuleLimits } from '../rate-limit/module-limits.js';
 import { RateLimitInterceptor } from '../rate-limit/rate-limit.interceptor.js';
-import { CachedMiddleware } from './cached.decorator.js';
+import { CachedMiddleware } from './cached.middleware.js';
+import { ownerPrefix } from './derived-keys.js';
 import { bypass, serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
 import { inputsOf, ownsResponse } from './route-parameters.js';
@@ -61,12 +61,18 @@ export class HttpCacheInterceptor implements NestInterceptor {
     // Its result may depend on any part of the request.
     if (this.registry.isRequestScoped(type)) return false;
     // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
-    const counted = admissionsOf(context.middleware).filter((limit) =>
+    const counted = context.handler.admissions.filter((limit) =>
       context.admittedBy.includes(limit),
     );
     if (counted.length < context.handler.reachable.length) return false;
-    const control = context.response!.getHeader('cache-control');
-    if (typeof control === 'string' && control.includes('no-store')) return false;
+    if (forbidsCaching(context.response!.getHeader('cache-control'))) return false;
+    // `fetch` adds `no-cache` to each conditional request, which asks for no more than a 304.
+    const { headers } = context.request as RouteRequest;
+    if (
+      headers['if-none-match'] === undefined &&
+      /no-(store|cache)/i.test(String(headers['cache-control']))
+    )
+      return false;
     const { name } = handlerOf(execution);
     return name in type.prototype && !ownsResponse(type.prototype as object, name);
   }
@@ -97,7 +103,8 @@ export class HttpCacheInterceptor implements NestInterceptor {
     // An interceptor further in may have worked out who the caller is.
     const keyHeld = async (): Promise<boolean> =>
       (await this.keyOf(execution, context, runtime)) === key;
-    return serveRoute(runtime.cache, context, key, OPTIONS, run, keyHeld);
+    const entry = { key, options: OPTIONS, headers: [], isDerived: true, args: [], keyHeld };
+    return serveRoute(runtime.cache, context, entry, run, run);
   }
 
   private async keyOf(
@@ -106,16 +113,22 @@ export class HttpCacheInterceptor implements NestInterceptor {
     runtime: Runtime,
   ): Promise<string | undefined> {
     const { type, name } = handlerOf(execution);
-    const owner = `${this.registry.names.ofClass(type)}.${name}`;
+    const owner = ownerPrefix(
+      this.registry.names.ofClass(type),
+      name,
+      `${type.name}.${name}`,
+      runtime,
+    );
     const inputs = await inputsOf(execution, name);
     try {
-      return (
-        inputs &&
-        routeKey(fit(owner, runtime.maxKeyLength - 50), context, inputs, {}, runtime.types)
-      );
+      return inputs && routeKey(owner, context, inputs, {}, runtime);
     } catch (error) {
       if (error instanceof UnfitArgumentError) return undefined;
       throw error;
     }
   }
+}
+
+function forbidsCaching(control: unknown): boolean {
+  return /no-store|no-cache|\b(max-age|s-maxage)=0+\b/i.test(String(control));
 }

@@ -4,10 +4,14 @@ import type { CacheService } from '../../cache/cache.service.js';
 import type { FactoryContext } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { hasMethods } from '../../support/checks.js';
+import { ignore } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
-import { fingerprint, setHeader, whenSent } from '../core/response.js';
+import { fingerprintOf, setHeader, whenSent } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { allowNotModified } from './etag.js';
+import { watchSession, type SessionHolder } from './session.js';
+import { recordHeaders, unpackResponse, type PackedResponse } from './stored-headers.js';
+import { learnVary, varyOf } from './vary.js';
 
 /** Stands for a result that belongs to one request, so that no other request that joined gets it. */
 const PRIVATE = `private ${randomId()}`;
@@ -22,19 +26,35 @@ export function bypass<T>(context: HandlerContext, run: () => T): T {
   return run();
 }
 
+/** Where and how a route's result is stored. */
+export interface RouteEntry {
+  readonly key: string;
+  readonly options: EntryOptions;
+  /** The response headers that are stored with it, in lower case. */
+  readonly headers: readonly string[];
+  /** The key comes from the request, and so must hold all that the response depends on. */
+  readonly isDerived: boolean;
+  /** The handler's arguments, if they are known. */
+  readonly args: readonly unknown[];
+  /** Whether the request still has this key once the handler has run. */
+  keyHeld?(): Promise<boolean>;
+}
+
 /**
- * Serves a route through the cache. Only what the handler returns is kept, so a run that streams,
- * or that sets a status, a header or a cookie, is neither stored nor shared.
+ * Serves a route through the cache. Only what the handler returns is kept, so a run that streams, uses
+ * the session, or sets a status, a cookie or a header that is not listed, is neither stored nor shared.
+ * `produce` runs the handler for the cache, and `run` for this request alone.
  */
 export async function serveRoute(
   cache: CacheService,
   context: HandlerContext,
-  key: string,
-  options: EntryOptions | undefined,
+  entry: RouteEntry,
+  produce: (load: FactoryContext<unknown>) => Promise<unknown>,
   run: () => Promise<unknown>,
-  keyHeld?: () => Promise<boolean>,
 ): Promise<unknown> {
+  const { key, options, headers, isDerived } = entry;
   const response = context.response!;
+  const fingerprint = (): string => fingerprintOf(response, headers);
   let own: { value: unknown } | undefined;
   /** The response as it was when the cache answered. */
   let answered: string | undefined;
@@ -45,20 +65,43 @@ export async function serveRoute(
     if (load.stale) await setImmediate();
     const isInBackground = answered !== undefined;
     if (isInBackground) await whenSent(response);
-    const before = fingerprint(response);
-    const value = await run();
+    const before = fingerprint();
+    const endRecording = recordHeaders(response, headers, () => answered !== undefined);
+    const knownVary = varyOf(context);
+    const endWatch = watchSession(context.request as SessionHolder, entry.args);
+    let usedSession = false;
+    let set: PackedResponse['headers'] = [];
+    const value = await produce(load).finally(() => {
+      usedSession = endWatch();
+      set = endRecording();
+    });
     // After an answer at a soft timeout, the changes to the response are the platform's.
-    const after = (isInBackground ? undefined : answered) ?? fingerprint(response);
-    if (!isStream(value) && after === before && (!keyHeld || (await keyHeld()))) return value;
-    load.skipStore();
-    own = { value };
-    return PRIVATE;
+    const after = (isInBackground ? undefined : answered) ?? fingerprint();
+    if (
+      isStream(value) ||
+      usedSession ||
+      after !== before ||
+      (entry.keyHeld && !(await entry.keyHeld()))
+    ) {
+      load.skipStore();
+      own = { value };
+      return PRIVATE;
+    }
+    if (isDerived) void dropIfVaries(knownVary);
+    return headers.length > 0 ? { headers: set, body: value } : value;
   };
+  /** An interceptor or a hook further out may add to `Vary`. Later keys then have that header. */
+  const dropIfVaries = async (known: readonly string[]): Promise<void> => {
+    await whenSent(response);
+    if (learnVary(context, known))
+      await cache.delete(key, { tenant: options.tenant }).catch(ignore);
+  };
+
   const { value, source, stale } = await cache.getOrSetEntry(key, factory, options);
-  answered = running ? fingerprint(response) : '';
+  answered = running ? fingerprint() : '';
   if (own || value === PRIVATE) return bypass(context, () => (own ? own.value : run()));
   markServed(context, stale ? 'STALE' : source === 'factory' ? 'MISS' : 'HIT');
-  return value;
+  return headers.length > 0 ? unpackResponse(value, response) : value;
 }
 
 function isStream(value: unknown): boolean {

@@ -1,15 +1,10 @@
 import type { CacheRegistry } from './registry.js';
-import type {
-  Admission,
-  CallTarget,
-  HandlerContext,
-  Invocation,
-  MethodMiddleware,
-} from './types.js';
+import type { Admission, CallTarget, Handler, HandlerContext, Invocation } from './types.js';
 
-/** The checks that a request must pass ahead of this middleware. */
-export function admissionsOf(middleware: readonly MethodMiddleware[]): Admission[] {
-  return middleware.flatMap(({ admission }) => admission ?? []);
+/** Those that can run before the pipes. The order is kept, so they end at the first that cannot. */
+export function earlyAdmissions({ admissions }: Pick<Handler, 'admissions'>): readonly Admission[] {
+  const late = admissions.findIndex(({ needsArguments }) => needsArguments);
+  return late < 0 ? admissions : admissions.slice(0, late);
 }
 
 /** Runs the checks in order, so that a call which one limit refuses does not drain the next. */

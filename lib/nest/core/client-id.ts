@@ -1,6 +1,8 @@
 import ipaddr from 'ipaddr.js';
 import { invalid } from '../../support/checks.js';
 import { digest } from '../../support/ids.js';
+import type { Log } from '../../support/log.js';
+import { tolerate } from './tolerate.js';
 import type { HandlerContext } from './types.js';
 
 interface Addressed {
@@ -35,12 +37,31 @@ export function normalizeAddress(text: string): string {
   return `${ipaddr.fromByteArray(prefix).toString()}/56`;
 }
 
-/** What a `by` or `scope` callback returned, fit for a key. Undefined if it named nobody. */
-export function idOf(id: unknown, option: string): string | undefined {
-  if (id === undefined || id === null || id === '') return undefined;
-  const text = typeof id === 'string' ? id : textOf(id);
-  if (text === undefined)
-    throw invalid(`the result of ${option}`, 'a string, a number or undefined', id);
+/** Whom a `by` or `scope` callback names, fit for a key. Undefined for nobody, or for what is no id. */
+export function idFrom(
+  callback: (request: never) => unknown,
+  request: unknown,
+  option: string,
+  log: Log,
+): string | undefined {
+  const text = tolerate(
+    option,
+    log,
+    () => {
+      const id = callback(request as never);
+      if (id instanceof Promise)
+        throw invalid(`the result of ${option}`, 'a string, a number or undefined', id);
+      if (id === undefined || id === null || typeof id === 'string') return id;
+      const own = textOf(id);
+      if (own === undefined)
+        log.warnOnce(
+          `${option} gave something that is no id, and was left out for that request. Return a string or a number.`,
+        );
+      return own;
+    },
+    undefined,
+  );
+  if (!text) return undefined;
   return READABLE.test(text) ? `id:${text}` : `id#${digest(JSON.stringify(text))}`;
 }
 

@@ -4,30 +4,47 @@ import { methodsOf } from './metadata.js';
 import { middlewareOf } from './methods/middleware.js';
 import type { Handler, MethodMiddleware } from './types.js';
 
-const handlers = new WeakMap<object, WeakMap<object, Handler>>();
+/** By class, and then by the method's name or the method itself. */
+const handlers = new WeakMap<object, Map<unknown, Handler>>();
 
 export function handlerOf(context: ExecutionContext): Handler {
   const type = context.getClass<object>();
   const callback = context.getHandler();
-  let ofClass = handlers.get(type);
-  if (!ofClass) handlers.set(type, (ofClass = new WeakMap()));
-  let handler = ofClass.get(callback);
-  if (!handler) ofClass.set(callback, (handler = describe(type, callback)));
+  const known = handlers.get(type)?.get(callback);
+  if (known) return known;
+  // Another library's wrapper need not have the method's name.
+  const name = [...methodsOf(type.prototype)].find(([, method]) => method === callback)?.[0];
+  const handler = handlerNamed(type, name ?? callback.name);
+  if (name !== undefined) handlers.get(type)!.set(callback, handler);
   return handler;
 }
 
-function describe(type: Class<object>, callback: { name: string }): Handler {
-  // Another library's wrapper need not have the method's name.
-  const name =
-    [...methodsOf(type.prototype)].find(([, name]) => name === callback)?.[0] ?? callback.name;
+/** The same object each time for one method of one class. */
+export function handlerNamed(type: Class<object>, name: string | symbol): Handler {
+  let ofClass = handlers.get(type);
+  if (!ofClass) handlers.set(type, (ofClass = new Map()));
+  let handler = ofClass.get(name);
+  if (!handler) ofClass.set(name, (handler = describe(type, name)));
+  return handler;
+}
+
+/** The middleware of a method, and of the methods that it overrides and may call through `super`. */
+export function reachableFrom(prototype: object, name: string | symbol): MethodMiddleware[] {
   const reachable = new Set<MethodMiddleware>();
-  for (let from: object | null = type.prototype; from; from = Reflect.getPrototypeOf(from)) {
+  for (let from: object | null = prototype; from; from = Reflect.getPrototypeOf(from)) {
     for (const middleware of middlewareOf(from, name)) reachable.add(middleware);
   }
+  return [...reachable];
+}
+
+function describe(type: Class<object>, name: string | symbol): Handler {
+  const middleware = middlewareOf(type.prototype, name);
+  const admissions = middleware.flatMap(({ admission }) => admission ?? []);
   return {
     type,
     name: String(name),
-    middleware: middlewareOf(type.prototype, name),
-    reachable: [...reachable],
+    middleware,
+    admissions,
+    reachable: reachableFrom(type.prototype, name),
   };
 }

@@ -7,7 +7,9 @@ export const NestKey = {
   guards: '__guards__',
   filters: '__exceptionFilters__',
   caughtErrors: '__filterCatchExceptions__',
+  pipes: '__pipes__',
   parameters: '__routeArguments__',
+  customParameter: '__customRouteArgs__',
   passthrough: '__responsePassthrough__',
   sse: '__sse__',
 } as const;
@@ -76,8 +78,22 @@ export function impersonate(wrapper: AnyFunction, original: AnyFunction): AnyFun
   return wrapper;
 }
 
-/** Adds an interceptor or guard in front of a handler's own, once. */
-export function prependEnhancer(key: string, handler: object, enhancer: object): void {
-  const present = metadata<unknown[]>(key, handler) ?? [];
-  if (!present.includes(enhancer)) Reflect.defineMetadata(key, [enhancer, ...present], handler);
+/** The guards, interceptors or filters that a class or a method lists. */
+export function enhancersOf(key: string, holder: object): object[] {
+  return metadata<object[]>(key, holder) ?? [];
+}
+
+/** Adds one to them, once. */
+export function addEnhancer(
+  key: string,
+  holder: object,
+  enhancer: object,
+  place: 'first' | 'last',
+): void {
+  const others = enhancersOf(key, holder).filter((other) => other !== enhancer);
+  Reflect.defineMetadata(
+    key,
+    place === 'first' ? [enhancer, ...others] : [...others, enhancer],
+    holder,
+  );
 }

@@ -1,3 +1,4 @@
+import type { Observable } from 'rxjs';
 export type AnyMethod = (...args: never[]) => unknown;
 
 /** A method decorator whose callbacks are typed by the method that it stands on. */
@@ -31,3 +32,18 @@ export interface Named {
   /** The name of the cache to use. Default `'default'`. */
   cache?: string;
 }
+
+/** What a method gives its caller: the value of its promise, or each value of its Observable. */
+type ResultOf<Method extends AnyMethod> =
+  Awaited<ReturnType<Method>> extends infer Result
+    ? Result extends Observable<infer Value>
+      ? Value
+      : Result
+    : never;
+
+/** A function that gets the method's `this`, its result and then its arguments. */
+export type FromResult<T, This, Method extends AnyMethod> = (
+  this: This,
+  result: ResultOf<Method>,
+  ...args: Parameters<Method>
+) => T;

@@ -7,10 +7,10 @@ export interface HttpResponse {
   statusCode: number;
   /** Express. */
   headersSent?: boolean;
-  setHeader?(name: string, value: string): unknown;
+  setHeader?(name: string, value: string | number | string[]): unknown;
   /** Fastify. */
   raw?: { headersSent: boolean; getHeaders(): object };
-  header(name: string, value: string): unknown;
+  header(name: string, value: string | number | string[]): unknown;
   getHeader(name: string): unknown;
   getHeaders(): Record<string, unknown>;
 }
@@ -28,7 +28,11 @@ export function whenSent(response: HttpResponse): Promise<void> {
 }
 
 /** Does nothing once the response has gone, as it has for a background refresh. */
-export function setHeader(response: HttpResponse, name: string, value: string): void {
+export function setHeader(
+  response: HttpResponse,
+  name: string,
+  value: string | number | string[],
+): void {
   if ((response.raw ?? response).headersSent) return;
   if (response.setHeader) response.setHeader(name, value);
   else response.header(name, value);
@@ -36,9 +40,11 @@ export function setHeader(response: HttpResponse, name: string, value: string): 
 
 const OWN_HEADER = /^(x-)?ratelimit|^x-cache$/;
 
-/** Changes when a handler sets a status, a header or a cookie. */
-export function fingerprint(response: HttpResponse): string {
-  const headers = Object.entries(response.getHeaders()).filter(([name]) => !OWN_HEADER.test(name));
+/** Changes when a handler sets a status, a cookie, or a header that is not among `except`. */
+export function fingerprintOf(response: HttpResponse, except: readonly string[]): string {
+  const headers = Object.entries(response.getHeaders()).filter(
+    ([name]) => !OWN_HEADER.test(name) && !except.includes(name),
+  );
   // @fastify/cookie keeps cookies in a Map under a symbol until the reply is sent.
   const cookies = Object.getOwnPropertySymbols(response)
     .filter(({ description }) => /cookies$/i.test(description ?? ''))

@@ -9,8 +9,8 @@ import {
   RateLimitExceededError,
   StoreUnavailableError,
 } from '../../support/errors.js';
-import { metadata, NestKey } from './metadata.js';
-import { setHeader, type HttpResponse } from './response.js';
+import { enhancersOf, metadata, NestKey } from './metadata.js';
+import { isHttp, setHeader, type HttpResponse } from './response.js';
 import type { Transport } from './types.js';
 
 /** What a client is told: no key, and nothing of the inside. */
@@ -63,28 +63,62 @@ export function toGraphqlError(body: ErrorBody, cause: unknown): Error {
   return Object.assign(new Expected(message, { cause }), { extensions: { ...rest, status } });
 }
 
-const PACKAGES = {
-  ws: ['@nestjs/websockets', 'WsException'],
-  rpc: ['@nestjs/microservices', 'RpcException'],
-};
-
-/** The kind of error that the transport passes on to its client. */
-export async function toTransportError(
-  transport: Transport,
-  body: ErrorBody,
-  cause: unknown,
-): Promise<unknown> {
-  if (transport === 'http') return toHttpException(body, cause);
-  if (transport === 'graphql') return toGraphqlError(body, cause);
-  if (!(transport in PACKAGES)) return cause;
-  // An app with this transport has its package. The name is not a literal, so bundlers leave it.
-  const [name, type] = PACKAGES[transport];
-  const loaded = (await import(name).catch(ignore)) as
-    Record<string, new (error: object) => Error> | undefined;
-  return loaded ? Object.assign(new loaded[type]({ status: 'error', ...body }), { cause }) : cause;
+/** What is used of @nestjs/websockets and @nestjs/microservices. */
+interface TransportPackage {
+  WsException?: new (error: object) => Error;
+  RpcException?: new (error: object) => Error;
+  BaseWsExceptionFilter?: new () => common.ExceptionFilter;
 }
 
-/** The error to throw in place of `error`. One that a filter of the app names is left as it is. */
+const PACKAGES = { ws: '@nestjs/websockets', rpc: '@nestjs/microservices' };
+const loaded: Partial<Record<Transport, TransportPackage>> = {};
+
+/** A filter cannot wait for an import, so this comes first. An app with the transport has its package. */
+export async function loadTransport(transport: Transport): Promise<void> {
+  // The name is not a literal, so bundlers leave it.
+  if (transport === 'ws' || transport === 'rpc')
+    loaded[transport] ??= (await import(PACKAGES[transport]).catch(ignore)) as
+      TransportPackage | undefined;
+}
+
+/** The kind of error that the transport passes on to its client. `cause` if there is none. */
+export function toTransportError(transport: Transport, body: ErrorBody, cause: unknown): unknown {
+  if (transport === 'http') return toHttpException(body, cause);
+  if (transport === 'graphql') return toGraphqlError(body, cause);
+  const Exception = loaded[transport]?.[transport === 'ws' ? 'WsException' : 'RpcException'];
+  return Exception ? Object.assign(new Exception({ status: 'error', ...body }), { cause }) : cause;
+}
+
+export function sendToSocket(body: ErrorBody, cause: unknown, host: common.ArgumentsHost): unknown {
+  const Filter = loaded.ws?.BaseWsExceptionFilter;
+  if (Filter) return new Filter().catch(toTransportError('ws', body, cause), host);
+  // In a bundle the package cannot be imported.
+  return host
+    .getArgByIndex<{ emit(event: string, data: object): unknown }>(0)
+    .emit('exception', { status: 'error', ...body });
+}
+
+/** Marks our own filters, and the classes that stand for them. */
+export const OWN_FILTER = Symbol('HybridCache filter');
+
+/** The app's filters among these. */
+export function withoutOwn(filters: readonly object[]): object[] {
+  return filters.filter((filter) => !(OWN_FILTER in filter));
+}
+
+/** The classes in the filter's `@Catch`. With none, it takes everything. */
+export function caughtBy(filter: object): (abstract new () => object)[] {
+  return (
+    metadata(NestKey.caughtErrors, typeof filter === 'function' ? filter : filter.constructor) ?? []
+  );
+}
+
+/** Whether the filter asks for this error by its class, and does not just take all. */
+export function namesError(filter: object, error: unknown): boolean {
+  return caughtBy(filter).some((type) => type !== Error && error instanceof type);
+}
+
+/** The error for a guard or an interceptor to throw in place of `error`. One that a filter of the app names is left as it is. */
 export async function translate(
   error: unknown,
   execution: common.ExecutionContext,
@@ -93,21 +127,12 @@ export async function translate(
   const body = bodyOf(error);
   if (!body) return error;
   const transport = execution.getType<Transport>();
-  if (transport === 'http') setRetryAfter(body, execution.getArgByIndex<HttpResponse>(1));
-  const filters = [
-    ...(config?.getGlobalFilters() ?? []).filter((filter) => !('isFallback' in filter)),
-    ...[execution.getClass(), execution.getHandler()].flatMap(
-      (holder) => metadata<object[]>(NestKey.filters, holder) ?? [],
-    ),
-  ];
-  const isNamed = filters
-    .flatMap(
-      (filter) =>
-        metadata<(new () => object)[]>(
-          NestKey.caughtErrors,
-          typeof filter === 'function' ? filter : filter.constructor,
-        ) ?? [],
-    )
-    .some((type) => type !== Error && error instanceof type);
-  return isNamed ? error : toTransportError(transport, body, error);
+  if (isHttp(execution)) setRetryAfter(body, execution.getArgByIndex<HttpResponse>(1));
+  const local = [execution.getClass(), execution.getHandler()].flatMap((holder) =>
+    enhancersOf(NestKey.filters, holder),
+  );
+  const filters = withoutOwn([...(config?.getGlobalFilters() ?? []), ...local]);
+  if (filters.some((filter) => namesError(filter, error))) return error;
+  await loadTransport(transport);
+  return toTransportError(transport, body, error);
 }

@@ -35,6 +35,8 @@ export interface MethodMiddleware {
   readonly needs: 'nothing' | 'end' | 'value';
   /** It may answer `undefined` without running the method. */
   readonly mayNotRun?: boolean;
+  /** Its options have a callback that is given the request. */
+  readonly readsRequest?: boolean;
   /** What a request must pass ahead of all the handler's middleware, so that a hit cannot skip it. */
   readonly admission?: Admission | undefined;
   /** Throws on misuse. Boot calls it, and so does the first call. */
@@ -68,7 +70,8 @@ export interface Handler {
   readonly type: Class;
   readonly name: string;
   readonly middleware: readonly MethodMiddleware[];
-  /** Those, and the middleware of the methods that it overrides and may call through `super`. */
+  readonly admissions: readonly Admission[];
+  /** Its middleware, and that of the methods that it overrides and may call through `super`. */
   readonly reachable: readonly MethodMiddleware[];
 }
 
@@ -84,13 +87,11 @@ export class HandlerContext {
   private readonly claimed: object[] = [];
   readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
   readonly outage = { seen: false };
-  /** The entry that the handler's result is for. */
-  fills: { cache: string; key: string } | undefined;
 
   constructor(
     readonly transport: Transport,
     args: readonly unknown[],
-    readonly handler: Pick<Handler, 'middleware' | 'reachable'>,
+    readonly handler: Handler,
   ) {
     if (transport === 'graphql') {
       // Apollo puts the request on `req`; Mercurius has it on `reply`.

@@ -4,8 +4,9 @@ import {
   type ExecutionContext,
   type NestInterceptor,
 } from '@nestjs/common';
-import type { Observable } from 'rxjs';
-import { HandlerInterceptor } from '../core/handler.interceptor.js';
+import { catchError, type Observable } from 'rxjs';
+import { CONTEXT_INTERCEPTOR } from '../core/context.interceptor.js';
+import { translate } from '../core/transport-errors.js';
 
 /**
  * Answers a busy or lost lock as 409, or as the transport's own error. The module already does this
@@ -13,9 +14,11 @@ import { HandlerInterceptor } from '../core/handler.interceptor.js';
  */
 @Injectable()
 export class LockInterceptor implements NestInterceptor {
-  private readonly inner = new HandlerInterceptor();
-
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
-    return this.inner.intercept(execution, next);
+    return (CONTEXT_INTERCEPTOR.intercept(execution, next) as Observable<unknown>).pipe(
+      catchError(async (error: unknown) => {
+        throw await translate(error, execution, undefined);
+      }),
+    );
   }
 }

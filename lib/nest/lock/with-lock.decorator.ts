@@ -8,7 +8,8 @@ import { checkNames, toChoice } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
-import { checkedKey, checkKeyOption, fromArguments } from '../core/methods/middleware.js';
+import { checkKeyOption, fromArguments } from '../core/methods/middleware.js';
+import { sharedNameFrom } from '../core/methods/names.js';
 import type { AnyMethod, DecoratorFor, FromArguments, Named } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { MethodMiddleware } from '../core/types.js';
@@ -52,10 +53,10 @@ export function WithLock<This, Method extends AnyMethod>(
       const name =
         key === undefined
           ? fit(
-              `${registry!.names.ofClass(self.constructor)}.${String(method.name)}`,
+              `${registry!.names.ofClass(self.constructor).ofCounters}.${String(method.name)}`,
               runtime.maxKeyLength,
             )
-          : checkedKey(fromArguments(key, invocation), invocation, decorator, runtime);
+          : sharedNameFrom(fromArguments(key, invocation), 'key', invocation, this, runtime);
       return runtime.locks.section(name, next, lockOptions, onBusy === 'skip');
     },
   };

@@ -5,18 +5,19 @@ import { ConfigurationError, RateLimitExceededError } from '../../support/errors
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
 import { fit } from '../../values/argument-key.js';
 import { targetOf } from '../core/admission.js';
-import { addressOf, idOf } from '../core/client-id.js';
+import { addressOf, idFrom } from '../core/client-id.js';
 import { isHandler } from '../core/metadata.js';
 import {
-  checkedKey,
   checkKeyOption,
   fromArguments,
   isSkipped,
   labelErrors,
   refuseOptions,
 } from '../core/methods/middleware.js';
+import { looseText, sharedNameFrom } from '../core/methods/names.js';
 import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
+import { tolerate } from '../core/tolerate.js';
 import type {
   Admission,
   CallTarget,
@@ -39,6 +40,7 @@ export class RateLimitMiddleware implements MethodMiddleware, Admission {
   /** Each client has its own counter, and so every request is counted, cached or not. */
   readonly isPerClient: boolean;
   readonly needsArguments: boolean;
+  readonly readsRequest: boolean;
   private parsed: Rule | undefined;
   private suffix = '';
 
@@ -48,8 +50,9 @@ export class RateLimitMiddleware implements MethodMiddleware, Admission {
     private readonly siblings: readonly MethodMiddleware[],
     private readonly origin = '',
   ) {
-    const { key, cost, by, cache = DEFAULT_NAME } = options;
+    const { key, cost, by, skip, limit, cache = DEFAULT_NAME } = options;
     this.cache = cache;
+    this.readsRequest = [by, skip, limit].some((option) => typeof option === 'function');
     this.isPerClient = key === undefined || by !== undefined;
     this.needsArguments = typeof key === 'function' || typeof cost === 'function';
   }
@@ -134,7 +137,7 @@ export class RateLimitMiddleware implements MethodMiddleware, Admission {
     const { limit, cost, skip } = this.options;
     const request = context?.request as RouteRequest;
     if (this.isPerClient || this.options.stage === 'guard') context?.admittedBy.push(this);
-    if (context && isSkipped(skip, request)) return undefined;
+    if (context && isSkipped(skip, request, runtime.log)) return undefined;
 
     let rule = this.rule();
     const info = { label: `${target.type.name}.${target.name}` };
@@ -144,7 +147,7 @@ export class RateLimitMiddleware implements MethodMiddleware, Admission {
       if (typeof cost === 'function')
         rule = {
           ...rule,
-          cost: toInteger(fromArguments(cost, target.invocation!), 'the result of cost', 0),
+          cost: this.costOf(target.invocation!, runtime),
         };
       return this.keyOf(target, context, runtime, registry);
     });
@@ -162,6 +165,15 @@ export class RateLimitMiddleware implements MethodMiddleware, Admission {
     };
     const decision = runtime.limiter.decide(key, rule, context?.outage);
     return decision instanceof Promise ? decision.then(conclude) : conclude(decision);
+  }
+
+  /** A cost that a visitor has made into nonsense is rounded up, or else counts as 1. */
+  private costOf(invocation: Invocation, { log }: Runtime): number {
+    const read = (): unknown => fromArguments(this.options.cost, invocation);
+    if (!isHandler(invocation.method.role)) return toInteger(read(), 'the result of cost', 0);
+    const given = tolerate('`cost`', log, read, 1);
+    const cost = Math.ceil(typeof given === 'number' ? given : parseFloat(looseText(given)));
+    return cost >= 0 && !Object.is(cost, -0) ? Math.min(cost, Number.MAX_SAFE_INTEGER) : 1;
   }
 
   private rule(): Rule {
@@ -200,11 +212,22 @@ export class RateLimitMiddleware implements MethodMiddleware, Admission {
     const { key, by } = this.options;
     const owner =
       typeof key === 'function'
-        ? checkedKey(fromArguments(key, invocation!), invocation!, this.decorator, runtime)
-        : (key ?? `${registry.names.ofClass(type)}.${name}`);
+        ? this.ownKey(invocation!, runtime)
+        : (key ?? `${registry.names.ofClass(type).ofCounters}.${name}`);
     if (!context || !this.isPerClient) return fit(owner + this.suffix, runtime.maxKeyLength);
-    const client = (by && idOf(by(context.request as RouteRequest), 'by')) ?? addressOf(context);
-    return fit(`${owner}${this.suffix}:${client}`, runtime.maxKeyLength);
+    const client = (by && idFrom(by, context.request, '`by`', runtime.log)) ?? addressOf(context);
+    const shown = runtime.hashesDerivedKeys ? fit(client, 0) : client;
+    return fit(`${owner}${this.suffix}:${shown}`, runtime.maxKeyLength);
+  }
+
+  /** Requests for which the `key` function fails share one counter. */
+  private ownKey(invocation: Invocation, runtime: Runtime): string {
+    const read = (): unknown => fromArguments(this.options.key, invocation);
+    const { role, label } = invocation.method;
+    const given = isHandler(role)
+      ? tolerate(`${label}: \`key\``, runtime.log, read, label)
+      : read();
+    return sharedNameFrom(given, 'key', invocation, this, runtime);
   }
 }
 

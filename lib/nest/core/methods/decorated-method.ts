@@ -1,8 +1,7 @@
 import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
 import { ConfigurationError } from '../../../support/errors.js';
-import { admissionsOf, admitAll, targetOf } from '../admission.js';
-import { takeFieldContext } from '../field-resolvers.js';
+import { admitAll, targetOf } from '../admission.js';
 import { currentHandlerContext } from '../handler-context.js';
 import {
   impersonate,
@@ -21,6 +20,13 @@ import { labelErrors, middlewareOf } from './middleware.js';
 import { collect, emitAll, forward, isEmissions, replay } from './observables.js';
 
 const byWrapper = new WeakMap<object, DecoratedMethod>();
+
+/** What is inside the function, if it is our wrapper. */
+export function decoratedBy(
+  wrapper: object,
+): Pick<DecoratedMethod, 'middleware' | 'invoke'> | undefined {
+  return byWrapper.get(wrapper);
+}
 
 /** Wraps the method when its class is defined, so that calls through `this` are covered too. */
 export function addMiddleware(
@@ -44,7 +50,7 @@ export function addMiddleware(
     ...(inner?.middleware ?? []),
   ]);
   const wrapper = impersonate(function (this: unknown, ...args: unknown[]): unknown {
-    return decorated.invoke(this, args);
+    return decorated.invoke(this, args, undefined);
   }, method);
   Reflect.defineMetadata(
     MIDDLEWARE,
@@ -110,10 +116,11 @@ class DecoratedMethod implements MethodInfo {
     this.label = `${prototype.constructor.name}.${String(name)}`;
   }
 
-  invoke(self: unknown, args: unknown[]): unknown {
-    if (this.isObservable ?? this.inspect()) return this.observe(self, args);
+  invoke(self: unknown, args: unknown[], context: HandlerContext | undefined): unknown {
+    if (this.isObservable ?? this.inspect())
+      return this.observe(this.invocationOf(self, args, context));
     try {
-      return this.enter(this.invocationOf(self, args), undefined);
+      return this.enter(this.invocationOf(self, args, context), undefined);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -128,21 +135,25 @@ class DecoratedMethod implements MethodInfo {
       returns?.name === 'Observable' || metadata(NestKey.sse, outermost) !== undefined);
   }
 
-  private invocationOf(self: unknown, args: unknown[]): Invocation {
-    let context: HandlerContext | undefined;
-    if (this.role === 'field') context = takeFieldContext(args, this.middleware);
-    else if (isHandler(this.role)) context = currentHandlerContext(this.middleware[0]);
+  private invocationOf(
+    self: unknown,
+    args: unknown[],
+    context: HandlerContext | undefined,
+  ): Invocation {
+    if (isHandler(this.role)) context ??= currentHandlerContext(this.middleware[0]);
     return { method: this, self: self as object, args, registry: registryOf(self), context };
   }
 
-  private observe(self: unknown, args: unknown[]): Observable<unknown> {
-    const invocation = this.invocationOf(self, args);
+  private observe(invocation: Invocation): Observable<unknown> {
     return new Observable((subscriber) => {
       const live = this.middleware.every(({ needs }) => needs !== 'value');
       const follow = (source: Observable<unknown>): Promise<unknown> =>
         live ? forward(source, subscriber) : collect(source);
       const run = async (): Promise<void> =>
-        emitAll(await this.enter(invocation, follow), subscriber);
+        emitAll(
+          await this.enter({ ...invocation, args: [...invocation.args] }, follow),
+          subscriber,
+        );
       run().catch((error: unknown) => subscriber.error(error));
     });
   }
@@ -161,7 +172,7 @@ class DecoratedMethod implements MethodInfo {
     const counting =
       context &&
       registry &&
-      admitAll(admissionsOf(context.middleware), targetOf(invocation), context, registry);
+      admitAll(context.handler.admissions, targetOf(invocation), context, registry);
     const result = counting
       ? counting.then(() => this.step(0, invocation, follow))
       : this.step(0, invocation, follow);

@@ -1,8 +1,11 @@
 import type { Runtime } from '../../../runtime/runtime.js';
-import { checkKey, invalid } from '../../../support/checks.js';
+import { checkKey, invalid, toFunction } from '../../../support/checks.js';
 import { ConfigurationError, ignore } from '../../../support/errors.js';
+import type { Log } from '../../../support/log.js';
 import { MIDDLEWARE } from '../metadata.js';
+import { tolerate } from '../tolerate.js';
 import type { Invocation, MethodInfo, MethodMiddleware } from '../types.js';
+import { valuesOf } from './observables.js';
 
 const NO_MIDDLEWARE: readonly MethodMiddleware[] = [];
 
@@ -23,16 +26,23 @@ export function middlewareOf(
   );
 }
 
-/** What `skip` says of the request. A promise would always pass for true. */
+/** What `skip` says of the request. */
 export function isSkipped(
   skip: ((request: never) => unknown) | undefined,
   request: unknown,
+  log: Log,
 ): boolean {
-  const answer = skip?.(request as never);
-  if (!(answer instanceof Promise)) return Boolean(answer);
+  const answer = skip && tolerate('`skip`', log, () => skip(request as never), false);
+  refusePromise(answer, 'skip');
+  return Boolean(answer);
+}
+
+/** A promise would always pass for true. */
+export function refusePromise(answer: unknown, option: string): void {
+  if (!(answer instanceof Promise)) return;
   answer.catch(ignore);
   throw new ConfigurationError(
-    '`skip` returned a promise. Make it synchronous, and do the waiting in a guard.',
+    `\`${option}\` returned a promise. Make it synchronous, and do the waiting in a guard or in the method.`,
   );
 }
 
@@ -55,28 +65,25 @@ export function fromArguments(option: unknown, { self, args }: Invocation): unkn
   return typeof option === 'function' ? option.apply(self, args) : option;
 }
 
+/** Calls an option that is a function of the result and the arguments, for each value of an Observable. */
+export function fromResult(
+  option: unknown,
+  result: unknown,
+  { self, args }: Invocation,
+): unknown[] {
+  if (typeof option !== 'function') return [];
+  return valuesOf(result).map((value): unknown => option.call(self, value, ...args));
+}
+
+export function checkFunctions(options: Record<string, unknown>): void {
+  for (const [name, option] of Object.entries(options))
+    if (option !== undefined) toFunction(option, name);
+}
+
 export function checkKeyOption(key: unknown, runtime: Runtime): void {
   if (typeof key === 'string') checkKey(key, runtime.maxKeyLength);
   else if (key !== undefined && typeof key !== 'function')
     throw invalid('key', 'a string or a function of the arguments', key);
-}
-
-/** Checks what a `key` option came to. */
-export function checkedKey(
-  key: unknown,
-  { method }: Invocation,
-  decorator: string,
-  runtime: Runtime,
-): string {
-  return labelErrors(method, decorator, () => {
-    checkKey(key, runtime.maxKeyLength);
-    if (/\bundefined\b/.test(key)) {
-      runtime.log.warnOnce(
-        `${method.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
-      );
-    }
-    return key;
-  });
 }
 
 /** Refuses options that only a request can give meaning to. */

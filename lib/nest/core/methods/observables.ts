@@ -41,7 +41,11 @@ export function forward(
   });
 }
 
+export function valuesOf(result: unknown): unknown[] {
+  return isEmissions(result) ? result[MARK] : [result];
+}
+
 export function emitAll(result: unknown, subscriber: Subscriber<unknown>): void {
-  for (const value of isEmissions(result) ? result[MARK] : [result]) subscriber.next(value);
+  for (const value of valuesOf(result)) subscriber.next(value);
   subscriber.complete();
 }

@@ -1,53 +1,165 @@
-import { digest } from '../../../support/ids.js';
+import { inspect } from 'node:util';
+import { digest, randomId } from '../../../support/ids.js';
 import { sourcesOf, type Class } from '../../../values/classes.js';
+import { metadata, methodsOf } from '../metadata.js';
+
+/** What stands for a class in the names that decorators derive. */
+export interface OwnerName {
+  /** For entries. It never stands for another class on another node, even at the price of misses. */
+  readonly ofEntries: string;
+  /** For locks and limits. It is the same on every node and in every build, even if two classes then share it. */
+  readonly ofCounters: string;
+  /** Nothing that other nodes can see tells the class from another, so its entries are this process's own. */
+  readonly isAmbiguous: boolean;
+}
+
+/** One provider's instance of a decorated class. */
+export interface ProvidedInstance {
+  readonly instance: object;
+  readonly token: unknown;
+  readonly module: string;
+}
 
 /**
- * The names that stand for classes in derived keys. They must be the same on every node, and
- * differ between classes. A class goes by its own name unless another in the app shares that.
+ * The names that stand for classes in derived keys. A class goes by its own name where that can be
+ * relied on. No name depends on the order of providers, which the next deploy may change.
  */
 export class OwnerNames {
-  private readonly byClass = new WeakMap<object, string>();
-  private readonly byInstance = new WeakMap<object, string>();
-  private readonly taken = new Set<string>();
-
   /** Boot is over. Nodes meet any further classes in an order of their own. */
   sealed = false;
+  private readonly byClass = new WeakMap<object, OwnerName>();
+  private readonly byInstance = new WeakMap<object, { suffix: string; isAmbiguous: boolean }>();
+  private readonly declared = new Map<Class, string>();
+  private readonly late = new Set<string>();
+  private build: string | undefined;
 
-  /** Call it with the classes in the order of the app's modules, which is the same on each node. */
-  declare(classes: ReadonlyMap<Class, string>): void {
+  /** `classes` have names, each with its module's. `everything` is all that the app provides. */
+  declare(classes: ReadonlyMap<Class, string>, everything: readonly Class[]): void {
     if (this.sealed) return;
-    const all = [...classes.keys()];
-    for (const [type, module] of classes) {
-      if (this.byClass.has(type)) continue;
-      const isShared =
-        this.taken.has(type.name) ||
-        all.some((other) => other !== type && other.name === type.name);
-      this.assign(type, isShared ? `${module}/${type.name}` : type.name);
+    const added = [...classes].filter(([type]) => !this.byClass.has(type));
+    for (const [type, module] of added) this.declared.set(type, module);
+    for (const [type, module] of added)
+      this.byClass.set(type, this.nameOf(type, module, everything));
+  }
+
+  /** Several providers of one class may each give other results. */
+  declareInstances(provided: readonly ProvidedInstance[]): void {
+    const distinct = provided.filter(
+      ({ instance }, index) => provided.findIndex((other) => other.instance === instance) === index,
+    );
+    const tokenOf = ({ token }: ProvidedInstance): string =>
+      typeof token === 'function' ? this.ofClass(token).ofEntries : String(token);
+    for (const one of distinct) {
+      const siblings = distinct.filter(
+        (other) => other !== one && other.instance.constructor === one.instance.constructor,
+      );
+      if (siblings.length === 0 || this.byInstance.has(one.instance)) continue;
+      const alike = siblings.filter((other) => tokenOf(other) === tokenOf(one));
+      const isAmbiguous = alike.some(({ module }) => module === one.module || module.length <= 2);
+      const place = isAmbiguous ? `${randomId()}/` : alike.length > 0 ? `${one.module}/` : '';
+      this.byInstance.set(one.instance, { suffix: `@${place}${tokenOf(one)}`, isAmbiguous });
     }
   }
 
-  /** For one of several providers of a class, which may each give other results. */
-  declareInstance(instance: object, token: string): void {
-    if (!this.byInstance.has(instance)) this.byInstance.set(instance, `@${token}`);
-  }
-
   /** A class that boot did not see is named by its source, since nodes load such classes in any order. */
-  ofClass(type: Class): string {
-    return (
-      this.byClass.get(type) ??
-      this.assign(type, `${type.name}#${digest(sourcesOf(type).join('')).slice(0, 8)}`)
-    );
-  }
-
-  ofInstance(instance: object): string {
-    return this.ofClass(instance.constructor) + (this.byInstance.get(instance) ?? '');
-  }
-
-  private assign(type: Class, wanted: string): string {
-    let name = wanted;
-    for (let ordinal = 2; this.taken.has(name); ordinal++) name = `${wanted}~${ordinal}`;
-    this.taken.add(name);
-    this.byClass.set(type, name);
+  ofClass(type: Class): OwnerName {
+    let name = this.byClass.get(type);
+    if (!name) {
+      const bySource = `${type.name}#${sourceDigest(type)}`;
+      const isAmbiguous = this.late.has(bySource) || isMinified(type);
+      this.late.add(bySource);
+      const ofCounters = isMinified(type) ? `#${outlineDigest(type)}` : bySource;
+      name = {
+        ofEntries: isAmbiguous ? `${bySource}#${randomId()}` : bySource,
+        ofCounters,
+        isAmbiguous,
+      };
+      this.byClass.set(type, name);
+    }
     return name;
   }
+
+  ofInstance(instance: object): OwnerName {
+    const name = this.ofClass(instance.constructor);
+    const own = this.byInstance.get(instance);
+    if (!own) return name;
+    return {
+      ...name,
+      ofEntries: name.ofEntries + own.suffix,
+      isAmbiguous: name.isAmbiguous || own.isAmbiguous,
+    };
+  }
+
+  private nameOf(type: Class, module: string, everything: readonly Class[]): OwnerName {
+    const others = [...this.declared].filter(([other]) => other !== type);
+    const namesakes = others.filter(([other]) => other.name === type.name);
+    const twins = namesakes.filter(([, home]) => home === module).map(([other]) => other);
+    const isAmbiguous = twins.some((twin) => sourceDigest(twin) === sourceDigest(type));
+    const name = namesakes.length > 0 ? `${module}/${type.name}` : type.name;
+    const unique = isAmbiguous ? randomId() : sourceDigest(type);
+    if (isMinified(type)) {
+      // The next build may give the name to another class.
+      this.build ??= digest(everything.map(describe).join('\n')).slice(0, 12);
+      return {
+        ofEntries: `${name}#${this.build}#${unique}`,
+        ofCounters: `#${outlineDigest(type)}`,
+        isAmbiguous,
+      };
+    }
+    if (twins.length > 0)
+      return {
+        ofEntries: `${name}#${unique}`,
+        ofCounters: `${name}#${outlineDigest(type)}`,
+        isAmbiguous,
+      };
+    // A bundler numbers classes of one name in the order of their imports.
+    const isNumbered = others.some(
+      ([other]) => isNumberedCopy(other.name, type.name) || isNumberedCopy(type.name, other.name),
+    );
+    const ofEntries = isNumbered
+      ? `${module}/${type.name}#${digest(describe(type)).slice(0, 8)}`
+      : name;
+    return { ofEntries, ofCounters: name, isAmbiguous };
+  }
+}
+
+function isMinified(type: Class): boolean {
+  return type.name.length <= 2 || (type.name.length === 3 && !sourcesOf(type)[0].includes('\n'));
+}
+
+function isNumberedCopy(name: string, original: string): boolean {
+  return name.startsWith(original) && /^[$_]?\d+$/.test(name.slice(original.length));
+}
+
+function sourceDigest(type: Class): string {
+  return digest(sourcesOf(type).join('')).slice(0, 8);
+}
+
+/** What the class is given: two classes of one source can differ in that alone. */
+function dependenciesOf(type: Class): unknown[] {
+  const injected = [
+    ...(metadata<{ param: unknown }[]>('self:paramtypes', type) ?? []).map(({ param }) => param),
+    ...(metadata<{ type: unknown }[]>('self:properties_metadata', type) ?? []).map(
+      (property) => property.type,
+    ),
+  ];
+  return [...(metadata<unknown[]>('design:paramtypes', type) ?? []), ...injected];
+}
+
+function describe(type: Class): string {
+  const texts = dependenciesOf(type).map((token) =>
+    typeof token === 'function'
+      ? `${token.name} ${sourceDigest(token)}`
+      : inspect(token, { depth: 0 }),
+  );
+  return JSON.stringify([type.name, sourceDigest(type), metadata('path', type), texts]);
+}
+
+/** Of what a minifier leaves alone: the path, the names of the methods, and tokens that are text. */
+function outlineDigest(type: Class): string {
+  const methods = [...methodsOf(type.prototype as object).keys()].map(String).sort();
+  const tokens = dependenciesOf(type).filter(
+    (token) => typeof token === 'string' || typeof token === 'symbol',
+  );
+  return digest(JSON.stringify([metadata('path', type), methods, tokens.map(String)])).slice(0, 8);
 }

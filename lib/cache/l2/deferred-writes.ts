@@ -1,0 +1,90 @@
+import type { Invalidation } from '../../protocol/ports.js';
+import { NO_TENANT } from '../../support/tenant-names.js';
+import type { Participant, TransactionPart } from '../../support/transaction.js';
+import type { Entry, ReadResult } from '../entry/entry.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+
+/** A value that waits for a commit. */
+export interface DeferredValue {
+  /** What reads inside the transaction get. */
+  readonly entry: Entry;
+  readonly part: TransactionPart;
+  store(): Promise<unknown>;
+  cancel(): void;
+}
+
+/** What a transaction leaves of a key: a value, or else an invalidation. */
+export interface DeferredKey {
+  readonly mode: Invalidation;
+  readonly options: ResolvedEntryOptions;
+  value: DeferredValue | undefined;
+}
+
+/** One transaction's writes to one cache. Only what they come to is kept, not each of them. */
+export class DeferredWrites implements Participant {
+  readonly phase = 'writes';
+  readonly keys = new Map<string, DeferredKey>();
+  readonly tags = new Map<string, { mode: Invalidation; options: ResolvedEntryOptions }>();
+  /** By the prefix of the tenant. */
+  readonly clears = new Map<string, { l2: boolean; options: ResolvedEntryOptions }>();
+
+  constructor(private readonly apply: (writes: DeferredWrites) => Promise<unknown>) {}
+
+  set(value: DeferredValue, options: ResolvedEntryOptions): void {
+    const { key } = value.entry;
+    this.keys.get(key)?.value?.cancel();
+    this.keys.set(key, { mode: 'delete', options, value });
+  }
+
+  invalidate(key: string, mode: Invalidation, options: ResolvedEntryOptions): void {
+    const earlier = this.keys.get(key);
+    earlier?.value?.cancel();
+    this.keys.set(key, { mode: strongest(mode, earlier?.mode), options, value: undefined });
+  }
+
+  invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): void {
+    this.tags.set(tag, { mode: strongest(mode, this.tags.get(tag)?.mode), options });
+    this.dropValues(({ entry }) => entry.tags.includes(tag));
+  }
+
+  clear(prefix: string, l2: boolean, options: ResolvedEntryOptions): void {
+    this.clears.set(prefix, { l2: l2 || this.clears.get(prefix)?.l2 === true, options });
+    this.dropValues(({ entry }) => entry.key.startsWith(prefix));
+  }
+
+  /** What a read inside the transaction gets, given what the cache holds. */
+  overlay(
+    key: string,
+    cached: ReadResult | undefined,
+    options: ResolvedEntryOptions,
+    now: number,
+  ): ReadResult | undefined {
+    const own = this.keys.get(key);
+    if (own) {
+      const entry = own.value?.part.isUndone === false ? own.value.entry : undefined;
+      const isUsable = entry && entry.valueVersion === options.version && now < entry.staleAt;
+      return isUsable ? { entry, source: 'l1', stale: false } : undefined;
+    }
+    const isInvalidated = (tag: string): boolean => this.tags.has(tag) || this.clears.has(tag);
+    return this.clears.has(NO_TENANT) || cached?.entry.tags.some(isInvalidated)
+      ? undefined
+      : cached;
+  }
+
+  end(): Promise<unknown> {
+    this.dropValues(({ part }) => part.isUndone);
+    return this.apply(this);
+  }
+
+  private dropValues(isDropped: (value: DeferredValue) => boolean): void {
+    for (const write of this.keys.values()) {
+      if (!write.value || !isDropped(write.value)) continue;
+      write.value.cancel();
+      write.value = undefined;
+    }
+  }
+}
+
+function strongest(mode: Invalidation, earlier: Invalidation | undefined): Invalidation {
+  return earlier === 'delete' ? earlier : mode;
+}

@@ -1,0 +1,24 @@
+import { invalid } from '../../support/checks.js';
+import { NO_TENANT, tenantPrefix } from '../../support/tenant-names.js';
+import type { ResolvedEntryOptions } from './resolved-options.js';
+
+/** The prefix of the names of the tenant that an option, or the module's function, has named. */
+export function toTenantPrefix(value: unknown, name: string): string {
+  if (value === false) return NO_TENANT;
+  if (typeof value === 'string') return tenantPrefix(value);
+  if (typeof value === 'bigint' || Number.isFinite(value))
+    return tenantPrefix(`${value as number}`);
+  throw invalid(name, 'a string or a number', value);
+}
+
+/** Says whose keys and tags a call uses. */
+export class Tenants {
+  /** `ask` is the module's `tenant` option. */
+  constructor(private readonly ask: (() => unknown) | undefined) {}
+
+  prefixFor({ tenant }: ResolvedEntryOptions): string {
+    if (tenant !== undefined) return tenant;
+    const { ask } = this;
+    return ask === undefined ? NO_TENANT : toTenantPrefix(ask() ?? false, 'the result of tenant');
+  }
+}

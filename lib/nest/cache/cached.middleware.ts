@@ -1,0 +1,190 @@
+import type { FactoryContext } from '../../cache/entry/types.js';
+import type { EntryOptions } from '../../cache/options/entry-options.js';
+import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
+import { waitsForItself } from '../../cache/read/loader.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { AsyncScope } from '../../support/async-scope.js';
+import {
+  fromArguments,
+  fromResult,
+  isSkipped,
+  labelErrors,
+  refusePromise,
+} from '../core/methods/middleware.js';
+import { fitsEntry, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
+import { DEFAULT_NAME } from '../core/registry.js';
+import { tolerate } from '../core/tolerate.js';
+import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
+import type { CachedOptions } from './cache-options.js';
+import { checkCached } from './check-cached.js';
+import { DerivedKeys } from './derived-keys.js';
+import { bypass, markServed, serveRoute } from './route-cache.js';
+import { signalsIn } from './signals.js';
+import { unpackResponse } from './stored-headers.js';
+
+type Next = () => Promise<unknown>;
+
+const BYPASS = Symbol('bypass');
+
+/** The entry that a cached route is making. A service beneath it must not wait for the same one. */
+const filling = new AsyncScope<{ cache: string; key: string | undefined }>();
+
+export class CachedMiddleware implements MethodMiddleware {
+  readonly decorator = 'Cached';
+  readonly needs = 'value';
+  readonly unbound = 'call through';
+  readonly cache: string;
+  readonly readsRequest: boolean;
+  private readonly entryOptions: EntryOptions;
+  private readonly storedHeaders: readonly string[];
+  private readonly derivedKeys: DerivedKeys;
+  /** The options resolved over some cache's defaults, for the decision on a hit. */
+  private memo:
+    { defaults: object; given: EntryOptions; resolved: ResolvedEntryOptions } | undefined;
+
+  constructor(private readonly options: CachedOptions) {
+    const {
+      key: _key,
+      scope: _scope,
+      vary: _vary,
+      unless: _unless,
+      tagsFromResult: _tagsFromResult,
+      skip,
+      headers,
+      tags,
+      cache = DEFAULT_NAME,
+      ...rest
+    } = options;
+    this.cache = cache;
+    this.readsRequest = skip !== undefined;
+    this.entryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
+    this.storedHeaders = Array.isArray(headers)
+      ? headers.map((name) => String(name).toLowerCase())
+      : [];
+    this.derivedKeys = new DerivedKeys(options);
+  }
+
+  check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void {
+    this.optionsFor(runtime);
+    checkCached(this.options, method, runtime, isRequestScoped);
+  }
+
+  run(invocation: Invocation, runtime: Runtime, next: Next): Promise<unknown> {
+    const { context } = invocation;
+    const route = context?.transport === 'http' ? context : undefined;
+    // An interceptor that retries or queues can run the handler again, perhaps for another request.
+    if (route && !route.claim(this)) return next();
+    const isLeftOut = context && isSkipped(this.options.skip, context.request, runtime.log);
+    const given = isLeftOut ? BYPASS : this.keyOf(invocation, runtime);
+    if (given === BYPASS) return route ? bypass(route, next) : next();
+
+    const isName = typeof given === 'string' && !looksHashed(given);
+    const hit = isName && runtime.cache.tryHit(given, this.optionsFor(runtime).resolved);
+    if (!hit) return this.load(given, invocation, runtime, next, route);
+    if (route) markServed(route, 'HIT');
+    return this.storedHeaders.length > 0
+      ? hit.then((value) => unpackResponse(value, route?.response))
+      : hit;
+  }
+
+  private load(
+    given: unknown,
+    invocation: Invocation,
+    runtime: Runtime,
+    next: Next,
+    route: HandlerContext | undefined,
+  ): Promise<unknown> {
+    const isDerived = this.options.key === undefined;
+    const key = isDerived ? (given as string) : nameFrom(given, 'key', invocation, this, runtime);
+    let options = key === undefined ? undefined : this.withTags(invocation, runtime);
+    if (key === undefined || !options) return route ? bypass(route, next) : next();
+    const outer = filling.current;
+    if (outer?.key === key && outer.cache === this.cache) throw waitsForItself(key);
+
+    const signals = signalsIn(invocation.args);
+    if (signals) options = { ...options, signal: signals.any(options.signal) };
+    const factory = (load: FactoryContext<unknown>): Promise<unknown> => {
+      signals?.replace(load.signal);
+      const { unless, tagsFromResult } = this.options;
+      return (unless ?? tagsFromResult)
+        ? next().then((result) => this.inspect(result, load, invocation, runtime))
+        : next();
+    };
+    if (!route) {
+      const loading = runtime.cache.getOrSet(key, factory, options);
+      return this.storedHeaders.length > 0
+        ? loading.then((value) => unpackResponse(value, undefined))
+        : loading;
+    }
+    const { cache } = runtime;
+    const entry = { key, options, headers: this.storedHeaders, isDerived, args: invocation.args };
+    if (isDerived) return serveRoute(cache, route, entry, factory, next);
+    const fill = { cache: this.cache, key: key as string | undefined };
+    return filling
+      .run(fill, () => serveRoute(cache, route, entry, factory, next))
+      .finally(() => (fill.key = undefined));
+  }
+
+  /** Lets `unless` and `tagsFromResult` have their say. */
+  private inspect(
+    result: unknown,
+    load: FactoryContext<unknown>,
+    invocation: Invocation,
+    runtime: Runtime,
+  ): unknown {
+    const { unless, tagsFromResult } = this.options;
+    const verdicts = fromResult(unless, result, invocation);
+    for (const verdict of verdicts)
+      labelErrors(invocation.method, this.decorator, () => refusePromise(verdict, 'unless'));
+    if (verdicts.some(Boolean)) {
+      load.skipStore();
+      return result;
+    }
+    for (const tags of fromResult(tagsFromResult, result, invocation))
+      load.options.tags = load.options.tags.concat(tagsFrom(tags, invocation, this, runtime));
+    if (tagsFromResult && !fitsEntry(load.options.tags, invocation, runtime)) {
+      load.options.tags = [];
+      load.skipStore();
+    }
+    return result;
+  }
+
+  private optionsFor({ cache }: Runtime): { given: EntryOptions; resolved: ResolvedEntryOptions } {
+    const { defaults } = cache;
+    if (this.memo?.defaults === defaults) return this.memo;
+    let given = this.entryOptions;
+    if (this.storedHeaders.length > 0) {
+      // Such an entry holds more than the result, so to all other readers of its key it is a miss.
+      const { version = '' } = cache.resolveOptions(given);
+      given = { ...given, version: `${version} with ${this.storedHeaders.join()}` };
+    }
+    this.memo = { defaults, given, resolved: cache.resolveOptions(given) };
+    return this.memo;
+  }
+
+  /** Undefined if the call's tags cannot be stored. */
+  private withTags(invocation: Invocation, runtime: Runtime): EntryOptions | undefined {
+    const { given } = this.optionsFor(runtime);
+    if (typeof this.options.tags !== 'function') return given;
+    const list = this.fromOption('tags', invocation, runtime);
+    const tags = list === BYPASS ? undefined : tagsFrom(list, invocation, this, runtime);
+    return tags && fitsEntry(tags, invocation, runtime) ? { ...given, tags } : undefined;
+  }
+
+  /** Not checked yet: a hit needs no check. */
+  private keyOf(invocation: Invocation, runtime: Runtime): unknown {
+    if (this.options.key !== undefined) return this.fromOption('key', invocation, runtime);
+    return this.derivedKeys.of(invocation, runtime) ?? BYPASS;
+  }
+
+  private fromOption(name: 'key' | 'tags', invocation: Invocation, { log }: Runtime): unknown {
+    const option = this.options[name];
+    if (!invocation.context) return fromArguments(option, invocation);
+    return tolerate(
+      `${invocation.method.label}: \`${name}\``,
+      log,
+      () => fromArguments(option, invocation),
+      BYPASS,
+    );
+  }
+}

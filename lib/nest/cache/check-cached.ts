@@ -1,0 +1,64 @@
+import type { Runtime } from '../../runtime/runtime.js';
+import { invalid } from '../../support/checks.js';
+import { ConfigurationError } from '../../support/errors.js';
+import { isHandler } from '../core/metadata.js';
+import { checkFunctions, checkKeyOption, refuseOptions } from '../core/methods/middleware.js';
+import type { MethodInfo } from '../core/types.js';
+import type { CachedOptions } from './cache-options.js';
+import { ownsResponse } from './route-parameters.js';
+
+const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
+
+/** Throws on a use of `@Cached` that cannot work. */
+export function checkCached(
+  options: CachedOptions,
+  method: MethodInfo,
+  runtime: Runtime,
+  isRequestScoped: boolean,
+): void {
+  const { key, scope, vary, skip, headers, unless, tagsFromResult } = options;
+  const { role } = method;
+  checkKeyOption(key, runtime);
+  if (typeof key === 'string' && /[:/$]\{\w+\}/.test(key)) {
+    runtime.log.warnOnce(
+      `${method.label}: the key "${key}" is used as it is, for all arguments. To fill it in, pass a function as \`key\`.`,
+    );
+  }
+  if (role !== 'route') refuseOptions({ headers }, 'HTTP routes');
+  if (role === 'message' || !isHandler(role))
+    refuseOptions({ scope }, 'HTTP routes, resolvers and gateways');
+  if (role !== 'route' && role !== 'resolver' && role !== 'field')
+    refuseOptions({ vary }, 'HTTP routes and resolvers');
+  if (!isHandler(role)) refuseOptions({ skip }, 'routes, resolvers and message handlers');
+  checkFunctions({ skip, unless, tagsFromResult });
+  if (scope !== undefined && scope !== 'public' && typeof scope !== 'function')
+    throw invalid('scope', "'public' or a function of the request", scope);
+  checkHeaderNames(vary, 'vary');
+  checkHeaderNames(headers, 'headers');
+  if (headers?.some((name) => /^set-cookie2?$/i.test(name))) {
+    throw new ConfigurationError(
+      "`headers` lists Set-Cookie, which would give one caller's cookie to others. Remove it: a response that sets a cookie is not stored.",
+    );
+  }
+  if (key !== undefined && (scope ?? vary) !== undefined) {
+    throw new ConfigurationError(
+      '`key` is the whole key, so `scope` and `vary` would have no effect. Put what they stand for in `key`, or remove `key`.',
+    );
+  }
+  if (isRequestScoped && (key ?? scope) === undefined) {
+    throw new ConfigurationError(
+      'the provider is request-scoped, so its result may depend on more than its arguments. Pass a `key` that includes all of it.',
+    );
+  }
+  if (role === 'route' && ownsResponse(method.prototype, method.name)) {
+    throw new ConfigurationError(
+      'a handler that streams events or writes its own response (@Sse, @Res, @Next) has no result to cache. Cache the service that it calls.',
+    );
+  }
+}
+
+function checkHeaderNames(names: unknown, option: string): void {
+  const isName = (name: unknown): boolean => typeof name === 'string' && HEADER_NAME.test(name);
+  if (names !== undefined && !(Array.isArray(names) && names.every(isName)))
+    throw invalid(option, 'an array of header names', names);
+}

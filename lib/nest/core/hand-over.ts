@@ -1,0 +1,150 @@
+import type { ExecutionContext } from '@nestjs/common';
+import { hasMethods } from '../../support/checks.js';
+import type { Class } from '../../values/classes.js';
+import { contextFor, withHandlerContext } from './handler-context.js';
+import { handlerNamed, reachableFrom } from './handler.js';
+import {
+  impersonate,
+  metadata,
+  MIDDLEWARE,
+  NestKey,
+  roleOf,
+  type AnyFunction,
+} from './metadata.js';
+import { decoratedBy } from './methods/decorated-method.js';
+import { middlewareOf } from './methods/middleware.js';
+import { addParameters, parametersOf, Source, takesResponse } from './parameters.js';
+import { bodyOf, toGraphqlError } from './transport-errors.js';
+import type { MethodMiddleware, Transport } from './types.js';
+
+// Our wrapper is given only the handler's arguments, and needs the request too. An interceptor could
+// bring it, but would slow a route down and turn a message handler into a stream. So Nest is asked
+// for more arguments, and an outermost wrapper takes them off again.
+
+/** Takes the added arguments off, and gives the transport's own. Undefined for a direct call. */
+type Take = (args: unknown[]) => readonly unknown[] | undefined;
+
+const prepared = new WeakSet<object>();
+
+/** Makes a route, a field resolver or a message handler pass its request to our decorators. */
+export function handOverRequest(
+  type: Class<object>,
+  name: string | symbol,
+  method: AnyFunction,
+): void {
+  if (prepared.has(method)) return;
+  const role = roleOf(method);
+  const reachable = reachableFrom(type.prototype, name);
+  if (role === 'field') {
+    // Nest runs no filter on a field resolver unless the app asks for that.
+    const inner =
+      reachable.length > 0
+        ? passing('graphql', takeOfField(type, name), name, method, reachable)
+        : method;
+    install(type, name, method, translatingErrors(inner));
+  } else if (reachable.length > 0) {
+    const take =
+      role === 'route' ? takeOfRoute(type, name) : takeOfMessage(type, name, method, reachable);
+    install(
+      type,
+      name,
+      method,
+      passing(role === 'route' ? 'http' : 'rpc', take, name, method, reachable),
+    );
+  }
+}
+
+function install(
+  { prototype }: Class<object>,
+  name: string | symbol,
+  method: AnyFunction,
+  wrapper: AnyFunction,
+): void {
+  prepared.add(impersonate(wrapper, method));
+  Reflect.defineMetadata(MIDDLEWARE, middlewareOf(prototype, name), prototype, name);
+  Object.defineProperty(prototype, name, { value: wrapper, writable: true, configurable: true });
+}
+
+function passing(
+  transport: Transport,
+  take: Take,
+  name: string | symbol,
+  method: AnyFunction,
+  reachable: readonly MethodMiddleware[],
+): AnyFunction {
+  const decorated = decoratedBy(method);
+  // Otherwise some of the middleware is behind another library's wrapper, or behind `super`.
+  const direct = decorated?.middleware.length === reachable.length ? decorated : undefined;
+  return function (this: unknown, ...args: unknown[]): unknown {
+    const own = take(args);
+    if (!own) return method.apply(this, args);
+    const context = contextFor(transport, own, handlerNamed((this as object).constructor, name));
+    return direct
+      ? direct.invoke(this, args, context)
+      : withHandlerContext(context, () => method.apply(this, args));
+  };
+}
+
+function translatingErrors(method: AnyFunction): AnyFunction {
+  const rethrow = (error: unknown): never => {
+    const body = bodyOf(error);
+    throw body ? toGraphqlError(body, error) : error;
+  };
+  return function (this: unknown, ...args: unknown[]): unknown {
+    const result = method.apply(this, args);
+    return result instanceof Promise ? result.catch(rethrow) : result;
+  };
+}
+
+/** How many arguments Nest passes for the parameters that the user has declared. */
+function countOf(type: object, name: string | symbol): number {
+  return Math.max(0, ...parametersOf(type, name).map(({ index }) => index + 1));
+}
+
+/** No pipe runs on the request or the response. */
+function takeOfRoute(type: object, name: string | symbol): Take {
+  const count = countOf(type, name);
+  if (!takesResponse(type, name)) Reflect.defineMetadata(NestKey.passthrough, true, type, name);
+  addParameters(type, name, count, [Source.request, Source.response]);
+  return (args) =>
+    args.length === count + 2 && hasMethods(args[count + 1], 'getHeader')
+      ? args.splice(count)
+      : undefined;
+}
+
+/** A function, because pipes that copy or clean objects leave one alone. */
+type Carrier = (() => readonly unknown[]) & { isCarrier: true };
+
+function takeOfCarrier(type: object, name: string | symbol): Take {
+  const count = countOf(type, name);
+  const carry = (_data: unknown, context: ExecutionContext): Carrier =>
+    Object.assign(() => context.getArgs(), { isCarrier: true as const });
+  addParameters(type, name, count, [carry]);
+  return (args) =>
+    (args[count] as Carrier | undefined)?.isCarrier ? (args.pop() as Carrier)() : undefined;
+}
+
+/** A resolver that declares no parameters gets GraphQL's own. */
+function takeOfField(type: object, name: string | symbol): Take {
+  if (countOf(type, name) > 0) return takeOfCarrier(type, name);
+  return (args) => (args.length === 4 && 'fieldNodes' in Object(args[3]) ? args : undefined);
+}
+
+/** A pipe that is meant for the payload would refuse a carrier, so one is added only if need be. */
+function takeOfMessage(
+  type: object,
+  name: string | symbol,
+  method: AnyFunction,
+  reachable: readonly MethodMiddleware[],
+): Take {
+  const parameters = parametersOf(type, name);
+  const payload = parameters.find(
+    ({ source, data }) => source === Source.body && data === undefined,
+  );
+  const hasPipes = [type, method].some((holder) => metadata(NestKey.pipes, holder) !== undefined);
+  const needsCarrier =
+    parameters.length > 0 &&
+    reachable.some(({ readsRequest }) => readsRequest) &&
+    !(payload && hasPipes);
+  return needsCarrier ? takeOfCarrier(type, name) : (args) => [args[payload?.index ?? 0]];
+}

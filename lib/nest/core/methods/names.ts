@@ -1,0 +1,117 @@
+import type { Runtime } from '../../../runtime/runtime.js';
+import { checkKey, invalid } from '../../../support/checks.js';
+import { digest } from '../../../support/ids.js';
+import { isHandler } from '../metadata.js';
+import type { Invocation, MethodMiddleware } from '../types.js';
+import { labelErrors } from './middleware.js';
+
+// A `key` or `tags` function builds names from arguments, and arguments come from visitors. Whatever
+// they send must give a name, or a bypass, and never an error.
+
+const OBJECT_TEXT = '[object Object]';
+const SEARCH_DEPTH = 4;
+const HASHED = '#hashed:';
+const HASHED_LENGTH = HASHED.length + digest('').length;
+
+/** The text, or its hash if the store would refuse it. Every decorator gives the same for one text. */
+export function toName(text: string, { maxKeyLength }: Runtime): string {
+  const isFit =
+    text !== '' &&
+    text.length <= maxKeyLength &&
+    text.isWellFormed() &&
+    !text.includes(OBJECT_TEXT);
+  return isFit && !looksHashed(text) ? text : HASHED + digest(JSON.stringify(text));
+}
+
+/** Such a text is hashed too, or a visitor could write another text's entry. */
+export function looksHashed(text: string): boolean {
+  return text.length === HASHED_LENGTH && text.startsWith(HASHED);
+}
+
+/**
+ * What a `key` or `tags` function has given, as a name. Undefined if different calls may have come
+ * to the same: it is no text, or an object went into it. That is an error if no visitor can be the cause.
+ */
+export function nameFrom(
+  given: unknown,
+  what: 'key' | 'tag',
+  invocation: Invocation,
+  { decorator }: MethodMiddleware,
+  runtime: Runtime,
+): string | undefined {
+  const { method, args } = invocation;
+  if (typeof given === 'string' && !given.includes(OBJECT_TEXT)) {
+    if (what === 'key' && /\bundefined\b/.test(given)) {
+      runtime.log.warnOnce(
+        `${method.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
+      );
+    }
+    return toName(given, runtime);
+  }
+  const mayBeVisitors = isHandler(method.role)
+    ? !(given instanceof Promise)
+    : mentionsObjectText(args, SEARCH_DEPTH);
+  if (!mayBeVisitors) labelErrors(method, decorator, () => checkKey(given, Infinity, what));
+  runtime.log.warnOnce(
+    `${method.label}: a ${what} of @${decorator} is not text, or was built from an object. Validate the input, or build it from the object's fields.`,
+  );
+  return undefined;
+}
+
+/** As `nameFrom`, for a tag, a lock or a limit: there, calls that share a name come to no harm. */
+export function sharedNameFrom(
+  given: unknown,
+  what: 'key' | 'tag',
+  invocation: Invocation,
+  middleware: MethodMiddleware,
+  runtime: Runtime,
+): string {
+  return (
+    nameFrom(given, what, invocation, middleware, runtime) ?? toName(looseText(given), runtime)
+  );
+}
+
+/** What a `tags` function has given, as names. */
+export function tagsFrom(
+  given: unknown,
+  invocation: Invocation,
+  middleware: MethodMiddleware,
+  runtime: Runtime,
+): string[] {
+  if (given === undefined) return [];
+  if (!Array.isArray(given) && !isHandler(invocation.method.role)) {
+    labelErrors(invocation.method, middleware.decorator, () => {
+      throw invalid('tags', 'an array of strings', given);
+    });
+  }
+  return [given].flat().map((tag) => sharedNameFrom(tag, 'tag', invocation, middleware, runtime));
+}
+
+/** False, with a warning, if there are too many tags for one entry. */
+export function fitsEntry(
+  tags: readonly string[],
+  { method }: Invocation,
+  runtime: Runtime,
+): boolean {
+  if (tags.length <= runtime.maxTags) return true;
+  runtime.log.warnOnce(
+    `${method.label}: a result has more than \`limits.maxTags\` tags, so it is not stored. Use broader tags, or raise the limit.`,
+  );
+  return false;
+}
+
+/** `5` and `['5']` reach the same row as `'5'`, so they get its name. */
+export function looseText(value: unknown): string {
+  if (Array.isArray(value))
+    return value
+      .flat(SEARCH_DEPTH)
+      .map((item) => (Array.isArray(item) ? '' : looseText(item)))
+      .join();
+  return typeof value === 'object' && value !== null ? OBJECT_TEXT : String(value);
+}
+
+function mentionsObjectText(value: unknown, depth: number): boolean {
+  if (typeof value === 'string') return value.includes(OBJECT_TEXT);
+  if (typeof value !== 'object' || value === null || depth === 0) return false;
+  return Object.values(value).some((item) => mentionsObjectText(item, depth - 1));
+}

@@ -1,0 +1,143 @@
+import { Catch, type ArgumentsHost, type ExceptionFilter, type Type } from '@nestjs/common';
+import {
+  BaseExceptionFilter,
+  ContextIdFactory,
+  type ApplicationConfig,
+  type HttpAdapterHost,
+  type ModulesContainer,
+} from '@nestjs/core';
+import { throwError } from 'rxjs';
+import { hasMethods } from '../support/checks.js';
+import {
+  FactoryTimeoutError,
+  LockLostError,
+  LockTimeoutError,
+  RateLimitExceededError,
+  StoreUnavailableError,
+} from '../support/errors.js';
+import { enhancersOf, NestKey } from './core/metadata.js';
+import { isHttp, type HttpResponse } from './core/response.js';
+import {
+  bodyOf,
+  caughtBy,
+  namesError,
+  OWN_FILTER,
+  sendToSocket,
+  setRetryAfter,
+  toHttpException,
+  toTransportError,
+  withoutOwn,
+} from './core/transport-errors.js';
+import type { Transport } from './core/types.js';
+
+export type NestModule = NonNullable<ReturnType<ModulesContainer['get']>>;
+type Wrapper = NonNullable<ReturnType<NestModule['injectables']['get']>>;
+
+/** One of the app's filters. One that is made for each request has no instance here. */
+interface AppFilter {
+  readonly declared: object;
+  readonly wrapper: Wrapper | undefined;
+}
+
+/** Answers one of our errors as the transport's own. As a global filter it comes after the app's. */
+@Catch(
+  RateLimitExceededError,
+  LockTimeoutError,
+  LockLostError,
+  StoreUnavailableError,
+  FactoryTimeoutError,
+)
+export class ErrorFilter implements ExceptionFilter {
+  readonly [OWN_FILTER] = true;
+
+  constructor(protected readonly adapters: HttpAdapterHost) {}
+
+  catch(error: unknown, host: ArgumentsHost): unknown {
+    const body = bodyOf(error)!;
+    const transport = host.getType<Transport>();
+    if (transport === 'graphql') return toTransportError(transport, body, error);
+    if (transport === 'rpc') return throwError(() => ({ status: 'error', ...body }));
+    if (transport === 'ws') return sendToSocket(body, error, host);
+    if (!isHttp(host)) throw error;
+    setRetryAfter(body, host.getArgByIndex<HttpResponse>(1));
+    return new BaseExceptionFilter(this.adapters.httpAdapter).catch(
+      toHttpException(body, error),
+      host,
+    );
+  }
+}
+
+/**
+ * Comes before the app's filters on one class or method, so that a filter which takes everything
+ * gets a 429 and not an unknown error. Nest runs only one filter, so this one calls the app's.
+ */
+export class HandlerErrorFilter extends ErrorFilter {
+  constructor(
+    adapters: HttpAdapterHost,
+    private readonly config: ApplicationConfig,
+    private readonly module: NestModule,
+    /** The class, and perhaps one of its methods. */
+    private readonly holders: readonly object[],
+  ) {
+    super(adapters);
+  }
+
+  override catch(error: unknown, host: ArgumentsHost): unknown {
+    const body = bodyOf(error)!;
+    const transport = host.getType<Transport>();
+    const http = isHttp(host);
+    if (http) setRetryAfter(body, host.getArgByIndex<HttpResponse>(1));
+    const filters = this.filtersFor(transport);
+    const staysAsItIs =
+      (transport === 'http' && !http) ||
+      filters.some(({ declared }) => namesError(declared, error));
+    const thrown = staysAsItIs ? error : toTransportError(transport, body, error);
+    const chosen = filters.findLast(({ declared }) => {
+      const types = caughtBy(declared);
+      return types.length === 0 || types.some((type) => thrown instanceof type);
+    });
+    const filter = chosen && instanceOf(chosen, host);
+    if (!filter) return super.catch(error, host);
+    const result: unknown = filter.catch(thrown, host);
+    // There, a filter that returns nothing has not dealt with the error.
+    const isUnanswered = result === undefined && (transport === 'graphql' || transport === 'rpc');
+    return isUnanswered ? super.catch(error, host) : result;
+  }
+
+  /** The last one that takes an error gets it. */
+  private filtersFor(transport: Transport): AppFilter[] {
+    const local = withoutOwn(
+      this.holders.flatMap((holder) => enhancersOf(NestKey.filters, holder)),
+    ).map((declared) => ({
+      declared,
+      wrapper:
+        typeof declared === 'function' ? this.module.injectables.get(declared as Type) : undefined,
+    }));
+    if (transport === 'ws') return local;
+    const global = [
+      ...withoutOwn(this.config.getGlobalFilters()).map((declared) => ({
+        declared,
+        wrapper: undefined,
+      })),
+      ...this.config
+        .getGlobalRequestFilters()
+        .map((wrapper) => ({ declared: wrapper.metatype ?? {}, wrapper })),
+    ];
+    // A hybrid app's microservice may not have the global filters, and one that takes everything may know only HTTP.
+    const isHybrid = transport === 'rpc' && Boolean(this.adapters.httpAdapter);
+    const isChoosy = ({ declared }: AppFilter): boolean =>
+      caughtBy(declared).some((type) => type !== Error);
+    return [...(isHybrid ? global.filter(isChoosy) : global), ...local];
+  }
+}
+
+function instanceOf(
+  { declared, wrapper }: AppFilter,
+  host: ArgumentsHost,
+): ExceptionFilter | undefined {
+  if (!wrapper) return hasMethods(declared, 'catch') ? (declared as ExceptionFilter) : undefined;
+  if (wrapper.isDependencyTreeStatic()) return wrapper.instance as ExceptionFilter;
+  const request = host.getArgByIndex<object>(host.getType<Transport>() === 'graphql' ? 2 : 0);
+  const made = wrapper.getInstanceByContextId(ContextIdFactory.getByRequest(request));
+  return made.isResolved ? (made.instance as ExceptionFilter) : undefined;
+}

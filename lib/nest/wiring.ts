@@ -1,0 +1,143 @@
+import {
+  Catch,
+  Injectable,
+  type CanActivate,
+  type ExecutionContext,
+  type Type,
+} from '@nestjs/common';
+import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
+import type { Class } from '../values/classes.js';
+import { admitAll, earlyAdmissions } from './core/admission.js';
+import { CONTEXT_INTERCEPTOR } from './core/context.interceptor.js';
+import { handOverRequest } from './core/hand-over.js';
+import { handlerContextOf } from './core/handler-context.js';
+import { handlerNamed, reachableFrom } from './core/handler.js';
+import {
+  addEnhancer,
+  enhancersOf,
+  isHandler,
+  methodsOf,
+  NestKey,
+  roleOf,
+  type AnyFunction,
+} from './core/metadata.js';
+import type { CacheRegistry } from './core/registry.js';
+import { loadTransport, OWN_FILTER, withoutOwn } from './core/transport-errors.js';
+import { ErrorFilter, HandlerErrorFilter, type NestModule } from './error.filter.js';
+import { applyClassLimits } from './rate-limit/rate-limit.decorator.js';
+import { EarlyLimitGuard, guardLimitsOf } from './rate-limit/rate-limit.interceptor.js';
+
+// Metadata is kept on classes, which apps share. So it lists a class that does nothing, and each app
+// registers an object of its own under that class.
+
+@Injectable()
+class AdmissionGuard implements CanActivate {
+  canActivate(): boolean {
+    return true;
+  }
+}
+
+const filterTokens = new WeakMap<object, Type>();
+
+function filterTokenOf(holder: object): Type {
+  if (!filterTokens.has(holder)) {
+    class NothingThrown {}
+    @Catch(NothingThrown)
+    class HybridCacheFilter {
+      static readonly [OWN_FILTER] = true;
+      catch(): void {}
+    }
+    filterTokens.set(holder, HybridCacheFilter);
+  }
+  return filterTokens.get(holder)!;
+}
+
+/**
+ * Connects one app's handlers to our decorators and errors. A handler without a decorator gets only
+ * a filter, which costs nothing until one of our errors is thrown.
+ */
+export class Wiring {
+  private readonly wired = new WeakMap<object, Set<NestModule>>();
+  private readonly loading: Promise<void>[] = [];
+  private hasEarlyGuard = false;
+
+  constructor(
+    private readonly registry: CacheRegistry,
+    private readonly config: ApplicationConfig,
+    private readonly adapters: HttpAdapterHost,
+  ) {
+    // Being first makes it the filter of last resort.
+    config.addGlobalFilter(new ErrorFilter(adapters));
+  }
+
+  /** Resolves when errors can be translated for every transport that was found. */
+  ready(): Promise<unknown> {
+    return Promise.all(this.loading);
+  }
+
+  wire(type: Class<object>, module: NestModule): void {
+    const modules = this.wired.get(type) ?? new Set();
+    if (modules.has(module)) return;
+    this.wired.set(type, modules.add(module));
+    applyClassLimits(type);
+    const handlers = [...methodsOf(type.prototype)].filter(([, method]) =>
+      isHandler(roleOf(method)),
+    );
+    if (handlers.length > 0) this.addFilter(module, [type]);
+    for (const [name, method] of handlers) this.wireHandler(type, name, method, module);
+  }
+
+  private wireHandler(
+    type: Class<object>,
+    name: string | symbol,
+    method: AnyFunction,
+    module: NestModule,
+  ): void {
+    const role = roleOf(method);
+    const isDecorated = reachableFrom(type.prototype, name).length > 0;
+    if (role === 'gateway' || role === 'message')
+      this.loading.push(loadTransport(role === 'gateway' ? 'ws' : 'rpc'));
+    if (role !== 'resolver' && role !== 'gateway') handOverRequest(type, name, method);
+    const outermost = Reflect.get(type.prototype, name) as AnyFunction;
+    if (enhancersOf(NestKey.filters, outermost).length > 0)
+      this.addFilter(module, [type, outermost]);
+    if (!isDecorated) return;
+
+    if (role === 'resolver' || role === 'gateway')
+      addEnhancer(NestKey.interceptors, outermost, CONTEXT_INTERCEPTOR, 'first');
+    const handler = handlerNamed(type, name);
+    if (role !== 'gateway' && role !== 'message' && earlyAdmissions(handler).length > 0) {
+      // After the app's guards, which may say who the client is, and before its interceptors and pipes.
+      addEnhancer(NestKey.guards, outermost, AdmissionGuard, 'last');
+      module.addInjectable(
+        { provide: AdmissionGuard, useValue: { canActivate: this.admit } },
+        'guard',
+      );
+    }
+    if (!this.hasEarlyGuard && guardLimitsOf(handler.middleware).length > 0) {
+      this.hasEarlyGuard = true;
+      this.config.addGlobalGuard(new EarlyLimitGuard(this.registry, this.config));
+    }
+  }
+
+  private addFilter(module: NestModule, holders: readonly object[]): void {
+    const holder = holders.at(-1)!;
+    const token = filterTokenOf(holder);
+    // A subclass starts with its parent's list, and our filter in that.
+    Reflect.defineMetadata(
+      NestKey.filters,
+      [...withoutOwn(enhancersOf(NestKey.filters, holder)), token],
+      holder,
+    );
+    const useValue = new HandlerErrorFilter(this.adapters, this.config, module, holders);
+    module.addInjectable({ provide: token, useValue }, 'filter');
+  }
+
+  private readonly admit = (execution: ExecutionContext): boolean | Promise<boolean> => {
+    const context = handlerContextOf(execution);
+    const { handler } = context;
+    return (
+      admitAll(earlyAdmissions(handler), handler, context, this.registry)?.then(() => true) ?? true
+    );
+  };
+}

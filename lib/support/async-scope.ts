@@ -1,0 +1,25 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+
+/**
+ * A value that follows a chain of asynchronous calls. While no chain has one, asking for it costs
+ * one comparison, and until the first has, Node does not track promises for it.
+ */
+export class AsyncScope<T> {
+  private running = 0;
+  private readonly storage = new AsyncLocalStorage<T>();
+
+  /** Work that outlives `run` may still find the value, so a value must know when it has ended. */
+  get current(): T | undefined {
+    return this.running === 0 ? undefined : this.storage.getStore();
+  }
+
+  async run<R>(value: T, work: () => R | PromiseLike<R>): Promise<R> {
+    this.running++;
+    try {
+      // Awaited inside: a lazy query, such as Prisma's, starts only when its `then` is called.
+      return await this.storage.run(value, async () => await work());
+    } finally {
+      this.running--;
+    }
+  }
+}

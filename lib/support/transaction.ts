@@ -1,0 +1,110 @@
+import { AsyncScope } from './async-scope.js';
+import { checkNames, invalid, toBoolean } from './checks.js';
+import { ignore } from './errors.js';
+
+/** What a cache or a lock service has put off until a transaction ends. */
+export interface Participant {
+  /** Locks are released after the writes, so that the next holder finds the cache up to date. */
+  readonly phase: 'writes' | 'locks';
+  /** Throws if the transaction should not commit. */
+  check?(): void;
+  end(): Promise<unknown>;
+}
+
+export interface TransactionOptions {
+  /** `false` for a nested transaction that commits by itself. Default `true`: it is part of the outer one. */
+  join?: boolean;
+}
+
+/** One database transaction, as far as caches and locks are concerned. */
+export class Transaction {
+  isOpen = true;
+  private readonly participants = new Map<object, Participant>();
+
+  /** `outer` is the transaction that this one has suspended. */
+  constructor(readonly outer: Transaction | undefined) {}
+
+  find<P extends Participant>(owner: object): P | undefined {
+    return this.participants.get(owner) as P | undefined;
+  }
+
+  enlist<P extends Participant>(owner: object, create: () => P): P {
+    if (!this.participants.has(owner)) this.participants.set(owner, create());
+    return this.find<P>(owner)!;
+  }
+
+  check(): void {
+    for (const participant of this.participants.values()) participant.check?.();
+  }
+
+  /** Every participant is ended, even if one of them fails. */
+  async end(): Promise<void> {
+    this.isOpen = false;
+    const outcomes: PromiseSettledResult<unknown>[] = [];
+    for (const phase of ['writes', 'locks']) {
+      const due = [...this.participants.values()].filter((one) => one.phase === phase);
+      outcomes.push(...(await Promise.allSettled(due.map((one) => one.end()))));
+    }
+    // Work that outlives the transaction keeps this object alive.
+    this.participants.clear();
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+  }
+}
+
+/** One call of `aroundTransaction`: a whole transaction, or a part that can be rolled back alone. */
+export class TransactionPart {
+  failed = false;
+
+  constructor(
+    readonly transaction: Transaction,
+    private readonly parent: TransactionPart | undefined,
+  ) {}
+
+  /** Whether what was written in it may have been rolled back. */
+  get isUndone(): boolean {
+    return this.failed || this.parent?.isUndone === true;
+  }
+}
+
+const parts = new AsyncScope<TransactionPart>();
+
+/** Where this call chain is in an open transaction, if it is in one. */
+export function currentTransactionPart(): TransactionPart | undefined {
+  const part = parts.current;
+  return part?.transaction.isOpen ? part : undefined;
+}
+
+/**
+ * Tells every cache and lock that `work` is a database transaction. Inside it, loads bypass the
+ * cache, and writes and the release of locks wait until it has ended.
+ *
+ * ```ts
+ * await aroundTransaction(() => dataSource.transaction(async (manager) => { … }));
+ * ```
+ */
+export async function aroundTransaction<T>(
+  work: () => T | PromiseLike<T>,
+  options: TransactionOptions = {},
+): Promise<T> {
+  if (typeof work !== 'function')
+    throw invalid(
+      'work',
+      'a function that starts the transaction, as in `() => db.transaction(…)`',
+      work,
+    );
+  checkNames(options, ['join'], 'aroundTransaction()');
+  const outer = currentTransactionPart();
+  const parent = toBoolean(options.join ?? true, 'join') ? outer : undefined;
+  const transaction = parent?.transaction ?? new Transaction(outer?.transaction);
+  const part = new TransactionPart(transaction, parent);
+  let result: T;
+  try {
+    result = await parts.run(part, work);
+  } catch (error) {
+    part.failed = true;
+    if (!parent) await transaction.end().catch(ignore);
+    throw error;
+  }
+  if (!parent) await transaction.end();
+  return result;
+}

@@ -7,26 +7,30 @@ import { fileURLToPath } from 'node:url';
 
 const CACHE = fileURLToPath(new URL('../../.cache/', import.meta.url));
 
-const onPath = (name) =>
-  (process.env.PATH ?? '')
-    .split(delimiter)
-    .map((directory) => join(directory, name))
-    .find(existsSync);
+const packageOf = (name) => (name === 'postgres' ? 'postgresql' : name);
 
-/** `{ command, env }`, or undefined if the program is not here. */
-export function findBinary(name) {
-  const installed = onPath(name);
+const childrenOf = (directory) =>
+  existsSync(directory) ? readdirSync(directory).map((child) => join(directory, child)) : [];
+
+/** Debian keeps PostgreSQL's programs off the PATH, in a directory for each version. */
+const postgresDirectories = (root) =>
+  childrenOf(join(root, 'usr/lib/postgresql')).map((version) => join(version, 'bin'));
+
+const findIn = (directories, name) =>
+  directories.map((directory) => join(directory, name)).find(existsSync);
+
+/** `{ command, env }`, with `root` if it was unpacked, or undefined if the program is not here. */
+export function findBinary(name, root = join(CACHE, name)) {
+  const path = (process.env.PATH ?? '').split(delimiter);
+  const installed = findIn([...path, ...postgresDirectories('/')], name);
   if (installed) return { command: installed, env: process.env };
-  const root = join(CACHE, name);
-  const command = ['usr/bin', 'usr/sbin']
-    .map((directory) => join(root, directory, name))
-    .find(existsSync);
+  const command = findIn(
+    [join(root, 'usr/bin'), join(root, 'usr/sbin'), ...postgresDirectories(root)],
+    name,
+  );
   if (!command) return undefined;
-  const libraries = ['usr/lib', 'lib']
-    .map((directory) => join(root, directory))
-    .filter(existsSync)
-    .flatMap((directory) => readdirSync(directory).map((child) => join(directory, child)));
-  return { command, env: { ...process.env, LD_LIBRARY_PATH: libraries.join(delimiter) } };
+  const libraries = ['usr/lib', 'lib'].flatMap((directory) => childrenOf(join(root, directory)));
+  return { command, root, env: { ...process.env, LD_LIBRARY_PATH: libraries.join(delimiter) } };
 }
 
 /** As `findBinary`, but downloads it first if need be. Throws with advice if it cannot. */
@@ -39,7 +43,7 @@ export function ensureBinary(name) {
   } catch (cause) {
     throw new Error(
       `${name} is not installed and could not be downloaded (${cause.message.split('\n')[0]}). ` +
-        `Put it on the PATH: \`apt-get install ${name}\`, or \`brew install redis nats-server\`.`,
+        `Put it on the PATH: \`apt-get install ${packageOf(name)}\`, or \`brew install redis nats-server postgresql\`.`,
       { cause },
     );
   }
@@ -64,10 +68,11 @@ function unpack(name) {
   try {
     aptGet('update');
     // A simulated install names the packages that this machine lacks.
-    const missing = aptGet('install', '--simulate', '--no-install-recommends', name).matchAll(
+    const wanted = packageOf(name);
+    const missing = aptGet('install', '--simulate', '--no-install-recommends', wanted).matchAll(
       /^Inst (\S+)/gm,
     );
-    aptGet('download', ...new Set([name, ...Array.from(missing, (match) => match[1])]));
+    aptGet('download', ...new Set([wanted, ...Array.from(missing, (match) => match[1])]));
     for (const file of readdirSync(work)) run('dpkg', '-x', file, 'root');
     renameSync(join(work, 'root'), join(CACHE, name));
   } finally {

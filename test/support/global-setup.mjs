@@ -1,7 +1,7 @@
 import { ensureBinary } from './binaries.mjs';
 
 export function setup() {
-  for (const name of ['redis-server', 'nats-server']) {
+  for (const name of ['redis-server', 'nats-server', 'postgres']) {
     try {
       ensureBinary(name);
     } catch (error) {

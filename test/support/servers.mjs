@@ -1,19 +1,31 @@
 // Real servers on free loopback ports.
-import { spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  chownSync,
+  cpSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
 import { Redis } from 'ioredis';
 import { findBinary } from './binaries.mjs';
 
 export const hasRedis = findBinary('redis-server') !== undefined;
 export const hasNats = findBinary('nats-server') !== undefined;
+export const hasPostgres = findBinary('postgres') !== undefined;
 
-const running = new Set();
-process.on('exit', () => running.forEach((child) => child.kill('SIGKILL')));
+/** Each child with the signal that ends it. */
+const running = new Map();
+process.on('exit', () => running.forEach((signal, child) => child.kill(signal)));
 
 /** Below the range that the system hands out, so no client socket takes it while a server restarts. */
 export async function freePort() {
@@ -48,18 +60,20 @@ const allThreadsStopped = (pid) =>
 
 class Server {
   directory = mkdtempSync(join(tmpdir(), 'hybrid-cache-'));
+  killSignal = 'SIGKILL';
 
   constructor(name, port, readyLine) {
-    Object.assign(this, { name, port, readyLine });
+    Object.assign(this, { name, port, readyLine, binary: findBinary(name) });
   }
 
   async start() {
-    const { command, env } = findBinary(this.name);
+    const { command, env } = this.binary;
     const child = (this.child = spawn(command, this.args.map(String), {
       env,
       cwd: this.directory,
+      ...this.user,
     }));
-    running.add(child);
+    running.set(child, this.killSignal);
     child.on('exit', () => running.delete(child));
     let output = '';
     await new Promise((resolve, reject) => {
@@ -86,7 +100,7 @@ class Server {
 
   async kill() {
     if (!running.has(this.child)) return;
-    this.child.kill('SIGKILL');
+    this.child.kill(this.killSignal);
     await once(this.child, 'exit');
   }
 
@@ -192,5 +206,48 @@ export async function startNats() {
   const server = new Server('nats-server', await freePort(), /Server is ready/);
   server.args = ['--addr', '127.0.0.1', '--port', server.port, '--jetstream', '--store_dir', '.'];
   server.url = `nats://127.0.0.1:${server.port}`;
+  return server.start();
+}
+
+const NOBODY = { uid: 65_534, gid: 65_534 };
+
+export async function startPostgres() {
+  const server = new Server('postgres', await freePort(), /ready to accept connections/);
+  const { directory, port } = server;
+  // SIGKILL would leave its shared memory behind.
+  server.killSignal = 'SIGQUIT';
+  // PostgreSQL refuses to run as root.
+  if (process.getuid?.() === 0) {
+    server.user = NOBODY;
+    chownSync(directory, NOBODY.uid, NOBODY.gid);
+    if (server.binary.root) {
+      // Another user may be unable to reach .cache. The JIT compiler is large, and is not needed.
+      const copy = join(directory, 'programs');
+      const filter = (path) => !/^(libllvm|libz3|bitcode)/i.test(basename(path));
+      cpSync(server.binary.root, copy, { recursive: true, verbatimSymlinks: true, filter });
+      server.binary = findBinary('postgres', copy);
+    }
+  }
+  const { command, env } = server.binary;
+  await promisify(execFile)(
+    join(dirname(realpathSync(command)), 'initdb'),
+    [
+      '--pgdata=data',
+      '--username=test',
+      '--auth=trust',
+      '--no-locale',
+      '--encoding=UTF8',
+      '--no-sync',
+    ],
+    { env, cwd: directory, ...server.user },
+  );
+  const settings = [
+    'listen_addresses=127.0.0.1',
+    'unix_socket_directories=',
+    'fsync=off',
+    'jit=off',
+  ];
+  server.args = ['-D', 'data', '-p', port, ...settings.flatMap((setting) => ['-c', setting])];
+  server.url = `postgres://test@127.0.0.1:${port}/postgres`;
   return server.start();
 }

@@ -20,26 +20,22 @@ const COMMON = ['rxjs@7', '@types/node@20'];
 const APPS = [
   {
     name: 'Nest 12, ESM, from git',
+    version: 12,
     from: 'git',
     type: 'module',
-    packages: [...nest(12), 'reflect-metadata', 'ioredis@6', 'typescript@6.0'],
+    packages: ['reflect-metadata', 'ioredis@6', 'typescript@6.0'],
   },
   {
     name: 'Nest 11, CommonJS, under Jest',
+    version: 11,
     jest: true,
-    packages: [
-      ...nest(11),
-      'reflect-metadata',
-      'ioredis@5',
-      'typescript@5',
-      'jest@29',
-      '@types/jest@29',
-    ],
+    packages: ['reflect-metadata', 'ioredis@5', 'typescript@5', 'jest@29', '@types/jest@29'],
   },
   {
     name: 'Nest 10, CommonJS, oldest peers',
+    version: 10,
     old: true,
-    packages: [...nest(10), 'reflect-metadata@0.1.13', 'ioredis@5.4.2', 'typescript@5.2'],
+    packages: ['reflect-metadata@0.1.13', 'ioredis@5.4.2', 'typescript@5.2'],
   },
 ];
 
@@ -67,7 +63,7 @@ try {
   run('.', 'npx', 'publint', '--strict', tarball);
   run('.', 'npx', 'attw', '--format', 'ascii', '--quiet', tarball);
 
-  for (const [index, { name, from, type, jest, old, packages }] of APPS.entries()) {
+  for (const [index, { name, version, from, type, jest, old, packages }] of APPS.entries()) {
     console.log(`\n${name}`);
     const app = join(work, `app-${index}`);
     mkdirSync(app);
@@ -83,31 +79,29 @@ try {
       emitDecoratorMetadata: true,
       types: jest ? ['node', 'jest'] : ['node'],
     };
-    writeFileSync(
-      join(app, 'tsconfig.json'),
-      JSON.stringify({ compilerOptions, files: [jest ? 'app.spec.ts' : 'main.ts'] }),
-    );
+    const install = (...names) =>
+      run(app, 'npm', 'install', '--no-audit', '--no-fund', '--loglevel=error', ...names);
+    const compile = (...files) => {
+      writeFileSync(join(app, 'tsconfig.json'), JSON.stringify({ compilerOptions, files }));
+      run(app, 'npx', 'tsc');
+    };
     writeFileSync(join(app, 'package.json'), JSON.stringify({ private: true, type }));
     // From git, npm installs the last commit.
     const source = from === 'git' ? `git+file://${resolve('.')}` : tarball;
-    run(
-      app,
-      'npm',
-      'install',
-      '--no-audit',
-      '--no-fund',
-      '--loglevel=error',
-      source,
-      ...packages,
-      ...COMMON,
-    );
+    install(source, ...nest(version), ...packages, ...COMMON);
     for (const optional of ['prom-client', '@opentelemetry', '@nats-io', '@nestjs/microservices']) {
       if (existsSync(join(app, 'node_modules', optional)))
         throw new Error(`${optional} was installed, though it is optional.`);
     }
-    run(app, 'npx', 'tsc');
+    compile(jest ? 'app.spec.ts' : 'main.ts');
     if (jest) run(app, 'npx', 'jest', 'app.spec.js');
     else run(app, 'node', 'main.js');
+
+    // Only now, because the app above must work without the optional peers.
+    install(`@nestjs/microservices@${version}`, `@nestjs/platform-fastify@${version}`);
+    compile('handlers.ts', 'shutdown.ts');
+    run(app, 'node', 'handlers.js');
+    run(app, 'node', 'shutdown.js');
   }
   console.log('\nThe package works in every app.');
 } finally {

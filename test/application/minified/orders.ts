@@ -1,0 +1,27 @@
+import { Inject } from '@nestjs/common';
+import { Cached, WithLock } from 'nestjs-hybrid-cache';
+
+export class OrdersService {
+  runs = 0;
+
+  @Cached()
+  async findAll() {
+    this.runs++;
+    return ['tea'];
+  }
+
+  @WithLock({ onBusy: 'skip' })
+  async rebuild(work) {
+    return work();
+  }
+}
+
+/** Minified, its source is that of the other repository: only what it injects differs. */
+export class OrdersRepository {
+  constructor(@Inject('orders') private readonly rows) {}
+
+  @Cached()
+  async findAll() {
+    return this.rows;
+  }
+}

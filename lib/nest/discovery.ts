@@ -34,7 +34,7 @@ interface Found {
 /** Finds the app's handlers and decorated methods, wires them up, and checks them at boot. */
 @Injectable()
 export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
-  private readonly wiring: Wiring;
+  readonly wiring: Wiring;
   private readonly removeBinder = addBinder(this);
   /** By class, or for what a factory made by instance. */
   private readonly requestScoped = new WeakMap<object, boolean>();

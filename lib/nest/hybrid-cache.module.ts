@@ -25,6 +25,7 @@ import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.in
 import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
 import { ShutdownHooks } from './shutdown-hooks.js';
 import { getCacheToken, getLocksToken, getRateLimiterToken } from './tokens.js';
+import { WIRING } from './wiring.js';
 
 const SHARED = [
   CacheRegistry,
@@ -36,7 +37,15 @@ const SHARED = [
 
 /** What an app has once, however many caches it has. */
 @Global()
-@Module({ providers: [...SHARED, Discovery, ShutdownHooks], exports: SHARED })
+@Module({
+  providers: [
+    ...SHARED,
+    Discovery,
+    ShutdownHooks,
+    { provide: WIRING, useFactory: ({ wiring }: Discovery) => wiring, inject: [Discovery] },
+  ],
+  exports: [...SHARED, WIRING],
+})
 class HybridCacheCoreModule {}
 
 type OptionsSource = Pick<FactoryProvider<HybridCacheOptions>, 'useFactory' | 'inject'>;

@@ -1,7 +1,8 @@
 import {
   Catch,
+  Inject,
   Injectable,
-  type CanActivate,
+  Optional,
   type ExecutionContext,
   type Type,
 } from '@nestjs/common';
@@ -27,36 +28,43 @@ import { ErrorFilter, HandlerErrorFilter, type NestModule } from './error.filter
 import { applyClassLimits } from './rate-limit/rate-limit.decorator.js';
 import { EarlyLimitGuard, guardLimitsOf } from './rate-limit/rate-limit.interceptor.js';
 
-// Metadata is kept on classes, which apps share. So it lists a class that does nothing, and each app
-// registers an object of its own under that class.
+export const WIRING = Symbol('HybridCache wiring');
 
-@Injectable()
-class AdmissionGuard implements CanActivate {
-  canActivate(): boolean {
-    return true;
-  }
-}
+/**
+ * Metadata is kept on classes, which the apps of one process share. So it lists a stand-in, and each
+ * app has an object of its own for that. In an app without this module, the stand-in does nothing.
+ */
+function createStandIn(): Type {
+  class NeverThrown {}
+  @Injectable()
+  @Catch(NeverThrown)
+  class HybridCacheStandIn {
+    static readonly [OWN_FILTER] = true;
 
-const filterTokens = new WeakMap<object, Type>();
-
-function filterTokenOf(holder: object): Type {
-  if (!filterTokens.has(holder)) {
-    class NothingThrown {}
-    @Catch(NothingThrown)
-    class HybridCacheFilter {
-      static readonly [OWN_FILTER] = true;
-      catch(): void {}
+    constructor(@Optional() @Inject(WIRING) wiring?: { enhancers: Map<Type, object> }) {
+      return (wiring?.enhancers.get(HybridCacheStandIn) ?? this) as HybridCacheStandIn;
     }
-    filterTokens.set(holder, HybridCacheFilter);
+
+    canActivate(): boolean {
+      return true;
+    }
+
+    catch(): void {}
   }
-  return filterTokens.get(holder)!;
+  return HybridCacheStandIn;
 }
+
+const ADMISSION_GUARD = createStandIn();
+/** By the class or the method that lists it. */
+const filterStandIns = new WeakMap<object, Type>();
 
 /**
  * Connects one app's handlers to our decorators and errors. A handler without a decorator gets only
  * a filter, which costs nothing until one of our errors is thrown.
  */
 export class Wiring {
+  /** By stand-in. */
+  readonly enhancers = new Map<Type, object>();
   private readonly wired = new WeakMap<object, Set<NestModule>>();
   private readonly loading: Promise<void>[] = [];
   private hasEarlyGuard = false;
@@ -108,11 +116,8 @@ export class Wiring {
     const handler = handlerNamed(type, name);
     if (role !== 'gateway' && role !== 'message' && earlyAdmissions(handler).length > 0) {
       // After the app's guards, which may say who the client is, and before its interceptors and pipes.
-      addEnhancer(NestKey.guards, outermost, AdmissionGuard, 'last');
-      module.addInjectable(
-        { provide: AdmissionGuard, useValue: { canActivate: this.admit } },
-        'guard',
-      );
+      addEnhancer(NestKey.guards, outermost, ADMISSION_GUARD, 'last');
+      this.provide(module, ADMISSION_GUARD, { canActivate: this.admit }, 'guard');
     }
     if (!this.hasEarlyGuard && guardLimitsOf(handler.middleware).length > 0) {
       this.hasEarlyGuard = true;
@@ -122,15 +127,32 @@ export class Wiring {
 
   private addFilter(module: NestModule, holders: readonly object[]): void {
     const holder = holders.at(-1)!;
-    const token = filterTokenOf(holder);
+    const token = filterStandIns.get(holder) ?? createStandIn();
+    filterStandIns.set(holder, token);
     // A subclass starts with its parent's list, and our filter in that.
     Reflect.defineMetadata(
       NestKey.filters,
       [...withoutOwn(enhancersOf(NestKey.filters, holder)), token],
       holder,
     );
-    const useValue = new HandlerErrorFilter(this.adapters, this.config, module, holders);
-    module.addInjectable({ provide: token, useValue }, 'filter');
+    this.provide(
+      module,
+      token,
+      new HandlerErrorFilter(this.adapters, this.config, module, holders),
+      'filter',
+    );
+  }
+
+  /** If an earlier app has listed the stand-in, Nest has found it and is about to construct it. */
+  private provide(
+    module: NestModule,
+    standIn: Type,
+    useValue: object,
+    kind: 'guard' | 'filter',
+  ): void {
+    this.enhancers.set(standIn, useValue);
+    if (!module.injectables.has(standIn))
+      module.addInjectable({ provide: standIn, useValue }, kind);
   }
 
   private readonly admit = (execution: ExecutionContext): boolean | Promise<boolean> => {

@@ -131,7 +131,7 @@ class Encoder {
     const known = type && this.registry.of(type);
     const content = known?.codec ? undefined : libraryValueOf(value);
     if (content) return `value(${this.encode(content)})`;
-    if (!known) throw this.unfit('an object of no class');
+    if (!known) throw this.uncacheable('an object of no class');
     if (known.problem) throw new UnfitArgumentError(this.index, type.name, isLive(type));
     const name = `new${quote(known.id)}`;
     if (known.codec) return `${name}(${this.encode(known.codec.encode(value))})`;
@@ -172,7 +172,7 @@ class Encoder {
   /** Only one from `Symbol.for` is the same in every process. */
   private encodeSymbol(symbol: symbol, what: string): string {
     const name = Symbol.keyFor(symbol);
-    if (name === undefined) throw this.unfit(what);
+    if (name === undefined) throw this.uncacheable(what);
     return `Symbol(${quote(name)})`;
   }
 

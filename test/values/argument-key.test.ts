@@ -9,8 +9,13 @@ import { TypeRegistry } from '../../lib/values/type-registry.js';
 const registry = new TypeRegistry([], [], new Log(undefined, 'test'));
 const keyOf = (...args) => encodeArguments(args, registry);
 
-it('gives one key for the same properties in another order', () => {
-  expect(keyOf({ a: 1, b: { c: 2, d: 3 } })).toBe(keyOf({ b: { d: 3, c: 2 }, a: 1 }));
+it('tells the same properties in another order apart, unless it is told to sort them', () => {
+  const [first, second] = [
+    { a: 1, b: { c: 2, d: 3 } },
+    { b: { d: 3, c: 2 }, a: 1 },
+  ];
+  expect(keyOf(first)).not.toBe(keyOf(second));
+  expect(encodeArguments([second], registry, () => 'sorted')).toBe(keyOf(first));
 });
 
 it('gives different keys for arguments that only look alike', () => {

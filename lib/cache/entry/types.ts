@@ -63,10 +63,10 @@ export interface LinkStatus {
   breaker: BreakerState;
 }
 
-/** Tells a tracer how a read ended. @internal */
+/** Tells a tracer how a read ended. */
 export type Report = (result: Pick<CacheEntry<unknown>, 'source' | 'stale'> | undefined) => void;
 
-/** How `/opentelemetry` puts spans around calls and loads. @internal */
+/** How `/opentelemetry` puts spans around calls and loads. */
 export interface CacheTracer {
   call<T>(
     operation: string,
@@ -76,7 +76,7 @@ export interface CacheTracer {
   load<T>(key: string, run: () => T | Promise<T>): Promise<T>;
 }
 
-/** Holds a cache's tracer, which is set after boot. @internal */
+/** Holds a cache's tracer, which is set after boot. */
 export interface Tracing {
   tracer: CacheTracer | undefined;
 }

@@ -26,7 +26,8 @@ export function varyOf({ response, handler }: HandlerContext): readonly string[]
 
 /** Call it when the response has gone. True if it named a header that is not among `known`. */
 export function learnVary(context: HandlerContext, known: readonly string[]): boolean {
-  const names = varyOf(context);
+  // Express words the body of a redirect by `Accept`, each time anew.
+  const names = context.response!.getHeader('location') === undefined ? varyOf(context) : NONE;
   if (names.every((name) => known.includes(name))) return false;
   learned.set(context.handler, names.length > MAX_LEARNED ? ['*'] : names);
   return true;

@@ -40,7 +40,19 @@ export function nameFrom(
   runtime: Runtime,
 ): string | undefined {
   const { method, args } = invocation;
-  if (typeof given === 'string' && !given.includes(OBJECT_TEXT)) {
+  const isOnHandler = isHandler(method.role);
+  // A service that is handed its whole key has a caller who built it wrongly.
+  const hasObjectText = typeof given === 'string' && given.includes(OBJECT_TEXT);
+  const isSpelled =
+    hasObjectText &&
+    (isOnHandler || !args.includes(given)) &&
+    mentionsObjectText(args, SEARCH_DEPTH);
+  const isExact =
+    typeof given === 'string' &&
+    (hasObjectText
+      ? isSpelled && args.every((arg) => Object(arg) !== arg)
+      : given !== '' || isOnHandler);
+  if (isExact) {
     if (what === 'key' && /\bundefined\b/.test(given)) {
       runtime.log.warnOnce(
         `${method.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
@@ -48,9 +60,7 @@ export function nameFrom(
     }
     return toName(given, runtime);
   }
-  const mayBeVisitors = isHandler(method.role)
-    ? !(given instanceof Promise)
-    : mentionsObjectText(args, SEARCH_DEPTH);
+  const mayBeVisitors = isOnHandler ? !(given instanceof Promise) : isSpelled;
   if (!mayBeVisitors) labelErrors(method, decorator, () => checkKey(given, Infinity, what));
   runtime.log.warnOnce(
     `${method.label}: a ${what} of @${decorator} is not text, or was built from an object. Validate the input, or build it from the object's fields.`,

@@ -97,19 +97,25 @@ export class OwnerNames {
     const isAmbiguous = twins.some((twin) => sourceDigest(twin) === sourceDigest(type));
     const name = namesakes.length > 0 ? `${module}/${type.name}` : type.name;
     const unique = isAmbiguous ? randomId() : sourceDigest(type);
+    // The outline survives a build, but two jobs that share a lock by mistake would skip each other.
+    const counter = (): string => {
+      const outline = outlineDigest(type);
+      const isShared = others.some(([other]) => outlineDigest(other) === outline);
+      return isShared ? `#${outline}#${digest(describe(type)).slice(0, 8)}` : `#${outline}`;
+    };
     if (isMinified(type)) {
       // The next build may give the name to another class.
       this.build ??= digest(everything.map(describe).join('\n')).slice(0, 12);
       return {
         ofEntries: `${name}#${this.build}#${unique}`,
-        ofCounters: `#${outlineDigest(type)}`,
+        ofCounters: counter(),
         isAmbiguous,
       };
     }
     if (twins.length > 0)
       return {
         ofEntries: `${name}#${unique}`,
-        ofCounters: `${name}#${outlineDigest(type)}`,
+        ofCounters: name + counter(),
         isAmbiguous,
       };
     // A bundler numbers classes of one name in the order of their imports.

@@ -71,5 +71,5 @@ export {
 export type { CacheEvent, CacheEventType } from './support/event-types.js';
 export type { RateLimitStatus } from './support/rate-limit-status.js';
 export { aroundTransaction, type TransactionOptions } from './support/transaction.js';
-export { jsonSerializer, type Serializer } from './values/serializer.js';
+export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
 export type { Codec } from './values/type-registry.js';

@@ -3,7 +3,8 @@ import type { Memory, MemoryTier } from '../memory/memory-tier.js';
 import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../remote/remote.js';
 import type { NodeContext } from '../support/context.js';
-import type { Serializer } from '../values/serializer.js';
+import type { Serializer } from '../values/encoding/serializer.js';
+import { ShapeTable } from '../values/snapshot/shape-table.js';
 import type { TypeRegistry } from '../values/type-registry.js';
 import { CacheService } from './cache.service.js';
 import { EntryBuilder } from './entry/entry-builder.js';
@@ -46,7 +47,7 @@ export interface CacheSettings {
   readonly resolver: OptionsResolver;
   readonly tenants: Tenants;
   readonly memory: MemorySettings;
-  readonly serializer: Serializer;
+  readonly serializer: Serializer | undefined;
   readonly registry: TypeRegistry;
   readonly recovery: RecoverySettings;
   readonly ignoresNotices: boolean;
@@ -64,8 +65,10 @@ export function assemble(
   const defaultTrust = informed ? Infinity : TRUST_WITHOUT_BACKPLANE;
   const tracing: Tracing = { tracer: undefined };
 
-  const binary = serializer.binary === true;
-  const codec = new EntryCodec({ registry, limits: node.limits, binary }, serializer);
+  const codec = new EntryCodec(
+    { registry, shapes: new ShapeTable(), limits: node.limits },
+    serializer,
+  );
   const builder = new EntryBuilder(node, codec, connection !== undefined, defaultTrust);
   const l1 = new L1Tier(node, createMemory(node, settings.memory), informed);
 
@@ -88,7 +91,7 @@ export function assemble(
   const filler = new Filler(node, l1, builder, propagator, stale);
   const loader = new Loader(node, l1, l2, claimer, contexts, filler, stale, tracing);
   const readThrough = new ReadThrough(node.clock, l1, l2, loader, stale);
-  const reader = new Reader(node, l1, builder, readThrough, tracing);
+  const reader = new Reader(node, l1, settings.tenants, builder, readThrough, tracing);
 
   const writer = new Writer(node, l1, builder, propagator, () => loader.withdrawAll());
   const atomics = new Atomics(node, l1, l2, builder, propagator, writer);

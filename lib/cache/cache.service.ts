@@ -2,9 +2,10 @@ import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
 import { checkKey, checkNames, invalid, toBoolean, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
+import type { SerializationError } from '../support/errors.js';
 import type { CacheEvent, CacheEventType } from '../support/event-types.js';
 import { EVENT_TYPES } from '../support/events.js';
-import { storedName } from '../support/tenant-names.js';
+import type { Rendering } from './entry/entry.js';
 import type {
   BatchFactory,
   CacheEntry,
@@ -20,7 +21,7 @@ import type { OptionsResolver } from './options/options-resolver.js';
 import type { ResolvedEntryOptions } from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
 import type { Present } from './read/read-through.js';
-import type { Reader } from './read/reader.js';
+import type { Reader, Renderer } from './read/reader.js';
 import type { Atomics } from './write/atomics.js';
 import type { PendingPut, TransactionalWriter } from './write/transactional-writer.js';
 
@@ -76,7 +77,7 @@ export class CacheService {
     return this.load(key, factory, options, this.reader.asEntry) as Promise<CacheEntry<T>>;
   }
 
-  /** Loads the missing keys with one call. Keys that the factory leaves out are left out here. */
+  /** Loads the missing keys with one call for each 20,000 keys. Keys that the factory leaves out are left out here. */
   async getOrSetMany<T>(
     keys: Iterable<string>,
     factory: BatchFactory<T>,
@@ -218,8 +219,21 @@ export class CacheService {
 
   /** The value, if this is a plain L1 hit. For callers that keep their options resolved. @internal */
   tryHit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
-    if (typeof key !== 'string' || key === '') return undefined;
-    return this.reader.hit(storedName(this.tenants.prefixFor(options), key), options);
+    return this.reader.hit(key, options);
+  }
+
+  /** As `tryHit`, but gives what `render` has made of the value, which it does once for each entry. @internal */
+  tryRendered<R extends Rendering>(
+    key: string,
+    options: ResolvedEntryOptions,
+    renderer: Renderer<R>,
+  ): R | undefined {
+    return this.reader.rendered(key, options, renderer);
+  }
+
+  /** Why the value cannot be stored with these options, if it cannot. @internal */
+  refusalOf(value: unknown, options: EntryOptions): SerializationError | undefined {
+    return this.reader.refusalOf(value, this.resolver.resolve(options));
   }
 
   /** Starts a write that is fenced like a load. @internal */
@@ -242,7 +256,7 @@ export class CacheService {
 
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {
     try {
-      return this.tryHit(key, this.resolver.forHit(options));
+      return this.reader.hit(key, this.resolver.forHit(options));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -317,7 +331,7 @@ export class CacheService {
   /** Checks a key or a tag, and gives the name that it has for this call's tenant. */
   private storedKey(key: unknown, options: ResolvedEntryOptions, what = 'key'): string {
     checkKey(key, this.node.limits.maxKeyLength, what);
-    return storedName(this.tenants.prefixFor(options), key);
+    return this.tenants.storedName(key, options);
   }
 
   private batchOf(

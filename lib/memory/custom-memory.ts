@@ -28,6 +28,12 @@ export class CustomMemory<T extends Resident> implements Memory<T> {
     return true;
   }
 
+  grow(entry: T, bytes: number): void {
+    this.tier.delete(entry.key);
+    entry.size += bytes;
+    this.set(entry);
+  }
+
   delete(key: string): void {
     this.tier.delete(key);
   }

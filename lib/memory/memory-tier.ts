@@ -23,6 +23,7 @@ export interface Resident extends MemoryEntry {
   older: Resident | undefined;
   newer: Resident | undefined;
   standing: number;
+  size: number;
 }
 
 /** L1 as the cache uses it. */
@@ -34,6 +35,8 @@ export interface Memory<T extends Resident> {
   peek(key: string): T | undefined;
   /** Replaces what the key held. False if there was no room, which leaves the key empty. */
   set(entry: T, priority: Priority): boolean;
+  /** Counts more bytes for an entry that it holds, and evicts to make room, perhaps that very entry. */
+  grow(entry: T, bytes: number): void;
   delete(key: string): void;
   clear(): void;
   values(): Iterator<T>;

@@ -69,6 +69,15 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
     return true;
   }
 
+  grow(entry: T, bytes: number): void {
+    entry.size += bytes;
+    this.queueOf(entry).bytes += bytes;
+    const evicted: T[] = [];
+    while (this.bytes > this.maxSize && this.count > this.pinned.count)
+      evicted.push(this.evictOne());
+    evicted.forEach(this.onEvict);
+  }
+
   delete(key: string): void {
     const entry = this.entries.get(key);
     if (entry) this.remove(entry);

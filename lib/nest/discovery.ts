@@ -50,6 +50,9 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     const classes = this.find().filter(({ provider }) => provider.metatype && !provider.inject);
     for (const { type, module } of classes) this.wiring.wire(type, module);
     this.declareNames(classes);
+    registry.seesAllResults = () =>
+      config.getGlobalInterceptors().length + config.getGlobalRequestInterceptors().length > 0 ||
+      !/^(Express|Fastify)Adapter$/.test(adapters.httpAdapter.constructor.name);
     registry.isRequestScoped = (subject) => this.isRequestScoped(subject);
   }
 

@@ -9,7 +9,7 @@ import type { SizeLimits } from '../support/context.js';
 import type { Duration } from '../support/duration.js';
 import type { LogSink } from '../support/log.js';
 import type { Class } from '../values/classes.js';
-import type { Serializer } from '../values/serializer.js';
+import type { Serializer } from '../values/encoding/serializer.js';
 import type { Codec } from '../values/type-registry.js';
 
 /** The options of one cache. The module supplies the types that depend on Nest. */
@@ -29,7 +29,7 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
   rateLimit?: RouteRule | RouteRule[];
   /** Defaults for every lock. */
   lock?: LockOptions;
-  /** Default: MessagePack. `jsonSerializer()` stores readable JSON. */
+  /** Default: a compact binary encoding. `jsonSerializer()` stores readable JSON. */
   serializer?: Serializer;
   /** Classes that this node can read from L2 before it has stored an instance itself. */
   classes?: Class[] | Record<string, Class>;

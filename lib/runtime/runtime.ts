@@ -13,7 +13,6 @@ import { ReopeningStore } from '../remote/reopening-store.js';
 import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
-import { messagePackSerializer } from '../values/serializer.js';
 import { TypeRegistry } from '../values/type-registry.js';
 import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
@@ -45,12 +44,11 @@ export class Runtime {
     const memory = this.isOff
       ? { ...settings.memory, custom: undefined, maxEntries: 0 }
       : settings.memory;
-    const serializer = options.serializer ?? messagePackSerializer;
     const { cache, maintenance } = assemble(node, this.remote, {
       resolver,
       tenants: settings.tenants,
       memory,
-      serializer,
+      serializer: options.serializer,
       registry: this.types,
       recovery,
       ignoresNotices,

@@ -1,5 +1,8 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 
+/** How many scopes of any kind are running. The hit path looks at nothing else while it is 0. */
+export const scopes = { running: 0 };
+
 /**
  * A value that follows a chain of asynchronous calls. While no chain has one, asking for it costs
  * one comparison, and until the first has, Node does not track promises for it.
@@ -15,11 +18,13 @@ export class AsyncScope<T> {
 
   async run<R>(value: T, work: () => R | PromiseLike<R>): Promise<R> {
     this.running++;
+    scopes.running++;
     try {
       // Awaited inside: a lazy query, such as Prisma's, starts only when its `then` is called.
       return await this.storage.run(value, async () => await work());
     } finally {
       this.running--;
+      scopes.running--;
     }
   }
 }

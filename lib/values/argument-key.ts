@@ -1,8 +1,7 @@
 import { digest } from '../support/ids.js';
-import { builtinName, isBare, LEAVES } from './builtins.js';
+import { builtinName, isBare, LEAVES, type Fields } from './builtins.js';
 import { classOf, isLive, keepsStateElsewhere } from './classes.js';
 import { libraryValueOf } from './library-values.js';
-import type { Fields } from './tree.js';
 import type { TypeRegistry } from './type-registry.js';
 
 /** An argument that has no faithful text. */

@@ -1,7 +1,9 @@
 import { types } from 'node:util';
 
+export type Fields = Record<string, unknown>;
+
 /** A built-in type whose whole content is one string, number or run of bytes. */
-interface Leaf {
+export interface Leaf {
   read(value: never): string | number | null | Uint8Array;
   build(content: never): object;
   binary?: true;

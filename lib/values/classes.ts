@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import { isDeepStrictEqual } from 'node:util';
 import { BUILTIN_ERRORS } from './builtins.js';
 
 /** Any class, abstract or with a private constructor too. */
@@ -38,6 +39,9 @@ export function hiddenStateOf(type: Class): string | undefined {
   const prototype = type.prototype as object;
   if ('$isMongooseDocumentPrototype' in prototype) {
     return 'it is a Mongoose document. Cache the result of `.lean()` or `.toObject()`.';
+  }
+  if ('__entity' in prototype && '__meta' in prototype) {
+    return 'it is a MikroORM entity. Cache the result of `wrap(entity).toObject()` or `.toJSON()`.';
   }
   if (isLive(type)) {
     return `it is a live ${type.name}, not data. Cache what you read from it.`;
@@ -80,6 +84,40 @@ export function keepsStateElsewhere(type: Class, instance: object): boolean {
     stateUse.set(type, use);
   }
   return use.looksItselfUp || (use.passesItself && Reflect.ownKeys(instance).length === 0);
+}
+
+/**
+ * Whether a copy of the instance's own properties behaves otherwise than the instance. It is tried
+ * only where the class seems to keep state elsewhere, since its getters may have effects.
+ */
+export function losesStateWhenCopied(type: Class, instance: object): boolean {
+  if (!keepsStateElsewhere(type, instance)) return false;
+  if (Reflect.ownKeys(instance).length === 0) return true;
+  const copy = Object.create(
+    type.prototype as object,
+    Object.getOwnPropertyDescriptors(instance),
+  ) as object;
+  const getters: string[] = [];
+  for (
+    let from = type.prototype as object | null;
+    from && Reflect.getPrototypeOf(from);
+    from = Reflect.getPrototypeOf(from)
+  ) {
+    for (const [name, member] of Object.entries(Object.getOwnPropertyDescriptors(from)))
+      if ('get' in member) getters.push(name);
+  }
+  const observe = (subject: object): unknown[] =>
+    [
+      () => JSON.stringify(subject),
+      ...getters.map((name) => (): unknown => Reflect.get(subject, name)),
+    ].map((read) => {
+      try {
+        return read();
+      } catch {
+        return 'throws';
+      }
+    });
+  return !isDeepStrictEqual(observe(instance), observe(copy));
 }
 
 /** The source of a class that was written as a function does not hold its methods. */

@@ -1,3 +1,5 @@
+import { sizeOfText } from './strings.js';
+
 const MAX_VISITS = 10_000;
 
 /** Rough bytes of a value that is kept by reference. It runs no getter and gives up on huge graphs. */
@@ -9,10 +11,15 @@ export function estimateSize(root: unknown): number {
     // What is left is taken to be like what has been seen.
     if (visits === MAX_VISITS) return Math.round(size * (1 + waiting.length / visits));
     const value = waiting.pop();
-    size += typeof value === 'string' ? 24 + value.length : 8;
+    size +=
+      typeof value === 'string'
+        ? 32 + sizeOfText(value)
+        : typeof value === 'number' && (value | 0) !== value
+          ? 24
+          : 8;
     if (typeof value !== 'object' || value === null || seen.has(value)) continue;
     seen.add(value);
-    size += 32;
+    size += value instanceof Date ? 112 : 48;
     if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer) size += value.byteLength;
     else for (const child of childrenOf(value)) waiting.push(child);
   }

@@ -1,11 +1,7 @@
-import { flatten, type FlattenSettings } from './flatten.js';
-import { revive } from './revive.js';
-import { copyPlain, type Snapshot } from './tree.js';
+import { capture, type ValueSettings } from './snapshot/capture.js';
+import { copyFrom, isKind, type Snapshot } from './snapshot/kind.js';
 
-/**
- * A value as L1 keeps it. Plain data, the usual case, is kept bare to save memory; the rest is
- * kept in a `Box`.
- */
+/** A value as L1 keeps it: a primitive as it is, a `Snapshot`, or in the rare cases a `Box`. */
 export type Kept = unknown;
 
 export class Box {
@@ -19,30 +15,38 @@ export class Box {
   ) {}
 
   share(): unknown {
-    return (this.reference ??= this.snapshot ? revive(this.snapshot) : this.reference);
+    return (this.reference ??= this.snapshot ? copyFrom(this.snapshot) : this.reference);
   }
 }
 
-export function keepSnapshot({ tree, types }: Snapshot, isError: boolean): Kept {
-  return types || isError ? new Box({ tree, types }, isError, undefined) : tree;
+export function keepSnapshot(snapshot: Snapshot, isError: boolean): Kept {
+  if (isError) return new Box(snapshot, isError, undefined);
+  return isKind(snapshot[0]) ? snapshot : snapshot[0];
 }
 
 export function keepReference(value: unknown, isError: boolean): Box {
   return new Box(undefined, isError, value);
 }
 
-/** Boxes bare data, so that it can be shared without exposing the tree. */
+/** Undefined for a primitive, and for a value that is kept by reference. */
+export function snapshotOf(kept: Kept): Snapshot | undefined {
+  return Array.isArray(kept) ? kept : kept instanceof Box ? kept.snapshot : undefined;
+}
+
+/** Gives the value a place for the reference that callers share. */
 export function boxed(kept: Kept): Box {
-  return kept instanceof Box ? kept : new Box({ tree: kept, types: undefined }, false, undefined);
+  if (kept instanceof Box) return kept;
+  return Array.isArray(kept) ? new Box(kept, false, undefined) : keepReference(kept, false);
 }
 
 /** A caller's own copy. A value that was kept by reference and cannot be copied is shared. */
-export function copyOf(kept: Kept, settings: FlattenSettings): unknown {
-  if (!(kept instanceof Box)) return copyPlain(kept);
-  if (kept.snapshot) return revive(kept.snapshot);
+export function copyOf(kept: Kept, settings: ValueSettings): unknown {
+  if (Array.isArray(kept)) return copyFrom(kept);
+  if (!(kept instanceof Box)) return kept;
+  if (kept.snapshot) return copyFrom(kept.snapshot);
   const value = kept.share();
   try {
-    return revive(flatten(value, settings));
+    return copyFrom(capture(value, settings).slots);
   } catch {
     return value;
   }

@@ -1,3 +1,5 @@
+import { hasMethods } from '../support/checks.js';
+
 /** What is called of the libraries' values. None of the libraries is imported. */
 interface LibraryValue {
   [Symbol.toStringTag]?: unknown;
@@ -25,7 +27,7 @@ export function libraryValueOf(object: object): unknown[] | undefined {
   const tag = value[Symbol.toStringTag];
   // The text has the time zone, and any calendar but the usual one.
   if (typeof tag === 'string' && tag.startsWith('Temporal.')) return [tag, value.toString()];
-  if (value._isAMomentObject === true)
+  if (value._isAMomentObject === true && hasMethods(value, 'utcOffset', 'isLocal', 'locale'))
     return [
       'moment',
       value.valueOf(),
@@ -38,7 +40,11 @@ export function libraryValueOf(object: object): unknown[] | undefined {
     return ['moment.duration', value._milliseconds, value._days, value._months, value.locale()];
   // Before bson 6, the bytes are under a symbol.
   const isObjectId = value._bsontype === 'ObjectId' || value._bsontype === 'ObjectID';
-  if (isObjectId && Object.getOwnPropertySymbols(value).length > 0)
+  if (
+    isObjectId &&
+    hasMethods(value, 'toHexString') &&
+    Object.getOwnPropertySymbols(value).length > 0
+  )
     return ['ObjectId', value.toHexString()];
   return undefined;
 }

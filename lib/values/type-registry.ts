@@ -2,8 +2,15 @@ import { checkObject, invalid, toFunction, toText } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
 import { digest, randomId } from '../support/ids.js';
 import type { Log } from '../support/log.js';
-import { BUILTIN_ERRORS } from './builtins.js';
-import { hiddenStateOf, sourcesOf, type Class } from './classes.js';
+import { BUILTIN_ERRORS, type Fields } from './builtins.js';
+import { traitsOf } from './class-traits.js';
+import { classOf, hiddenStateOf, losesStateWhenCopied, sourcesOf, type Class } from './classes.js';
+import {
+  innerClassesOf,
+  libraryCodecOf,
+  POSTGRES_RESULT,
+  postgresCodec,
+} from './library-codecs.js';
 
 /** Stores instances of a class whose state is not in its own properties. */
 export interface Codec<T = unknown, Encoded = unknown> {
@@ -18,10 +25,17 @@ export interface Codec<T = unknown, Encoded = unknown> {
 export interface KnownType {
   /** What stored entries call it. */
   id: string;
+  /** What the default encoding adds to the id: a hash of the decorators that decide its JSON, or nothing. */
+  readonly traits: string;
+  /** Tells it from other types in this process. */
+  readonly serial: number;
+  readonly isError: boolean;
   readonly type: Class;
   readonly codec: Codec | undefined;
   /** Why its instances are refused, if they are. */
-  readonly problem: string | undefined;
+  problem: string | undefined;
+  /** An instance has been found to survive copying. */
+  isTried: boolean;
   /**
    * Set for a learned class with an empty body, as TypeScript emits for older targets. Its source
    * cannot tell it from another of its name, so only the fields seen on this node are accepted.
@@ -29,7 +43,41 @@ export interface KnownType {
   readonly seenFields: Set<string> | undefined;
 }
 
+/** Says why a value cannot be kept, and what to do. */
+export class Refusal extends Error {}
+
 const MAX_LEARNED = 10_000;
+const MAX_SEEN_FIELDS = 1000;
+const TRAITS_LENGTH = 9;
+let serial = 0;
+
+export function noteFields(seen: Set<string>, names: readonly string[]): void {
+  if (seen.size < MAX_SEEN_FIELDS) for (const name of names) seen.add(name);
+}
+
+function describe(
+  id: string,
+  type: Class,
+  codec: Codec | undefined,
+  more: Partial<KnownType> = {},
+): KnownType {
+  const problem = codec ? undefined : hiddenStateOf(type);
+  const isError = sourcesOf(type).some((source) =>
+    /^function \w*Error\(\) \{\s*\[native code\]/.test(source),
+  );
+  return {
+    id,
+    traits: '',
+    serial: ++serial,
+    isError,
+    type,
+    codec,
+    problem,
+    isTried: false,
+    seenFields: undefined,
+    ...more,
+  };
+}
 const EMPTY_CLASS = /^class\b[^{]*\{\s*\}$/;
 
 /**
@@ -61,9 +109,18 @@ export class TypeRegistry {
         codec,
       );
     }
-    for (const [name, type] of Object.entries(classes)) {
-      toFunction(type, `classes[${name}]`);
-      if (!this.byClass.has(type)) this.list(Array.isArray(classes) ? type.name : name, type);
+    for (const [name, given] of Object.entries(classes)) {
+      // `moment` and `dayjs` are functions that share the prototype of their class.
+      const type =
+        classOf({}, Object(toFunction(given, `classes[${name}]`).prototype) as object) ?? given;
+      if (!this.byClass.has(type))
+        this.list(Array.isArray(classes) ? type.name : name, type, libraryCodecOf(type));
+    }
+    this.byId.set(POSTGRES_RESULT, describe(POSTGRES_RESULT, Array, postgresCodec(Array)));
+    const { Temporal } = globalThis as { Temporal?: Fields };
+    const temporal = Object.getOwnPropertyNames(Temporal ?? {}).map((name) => Temporal![name]);
+    for (const type of [...Object.values(classes).flatMap(innerClassesOf), ...temporal]) {
+      if (typeof type === 'function') this.of(type);
     }
   }
 
@@ -72,8 +129,29 @@ export class TypeRegistry {
     return this.byClass.get(type) ?? this.learn(type);
   }
 
+  /** The type of an instance that is to be stored. Throws `Refusal`. */
+  ofInstance(value: object, prototype: object): KnownType {
+    const type = classOf(value, prototype);
+    if (!type) throw new Refusal('its prototype belongs to no class. Copy it to a plain object.');
+    const known = this.of(type);
+    if (!known.isTried && !known.codec && !known.problem && losesStateWhenCopied(type, value))
+      known.problem = `${type.name} keeps its state in a WeakMap. Add a codec for it to \`codecs\`.`;
+    known.isTried = true;
+    if (known.problem) throw new Refusal(known.problem);
+    return known;
+  }
+
+  /** By an id that a serializer's entry has. */
   find(id: string): KnownType | undefined {
     return this.byId.get(id) ?? undefined;
+  }
+
+  /** By an id that has the type's traits. */
+  findExactly(id: string): KnownType | undefined {
+    const plain = this.find(id);
+    if (plain) return plain.traits === '' ? plain : undefined;
+    const known = this.find(id.slice(0, -TRAITS_LENGTH));
+    return known?.traits === id.slice(-TRAITS_LENGTH) ? known : undefined;
   }
 
   private list(id: string, type: Class, codec?: Codec): void {
@@ -83,9 +161,9 @@ export class TypeRegistry {
           `\`classes: { First${id}: A, Second${id}: B }\`.`,
       );
     }
-    const problem = codec ? undefined : hiddenStateOf(type);
-    if (problem) throw new ConfigurationError(`\`classes\` cannot list ${id}: ${problem}`);
-    const known = { id, type, codec, problem, seenFields: undefined };
+    const known = describe(id, type, codec);
+    if (known.problem)
+      throw new ConfigurationError(`\`classes\` cannot list ${id}: ${known.problem}`);
     this.byClass.set(type, known);
     this.byId.set(id, known);
   }
@@ -96,17 +174,20 @@ export class TypeRegistry {
     // An Error class from another realm.
     if (builtin && BUILTIN_ERRORS.includes(builtin.type as ErrorConstructor)) return builtin;
 
-    const id = `${type.name}#${digest(sources.join('\n')).slice(0, 8)}`;
-    const problem =
-      this.byId.size >= MAX_LEARNED
-        ? `this node has met ${MAX_LEARNED} classes. Define ${type.name} once, not for each call.`
-        : hiddenStateOf(type);
-    const seenFields = EMPTY_CLASS.test(sources[0]) ? new Set<string>() : undefined;
-    const known: KnownType = { id, type, codec: undefined, problem, seenFields };
+    const codec = libraryCodecOf(type);
+    const isPostgres = codec?.name === POSTGRES_RESULT;
+    const id = isPostgres ? codec.name : `${type.name}#${digest(sources.join('\n')).slice(0, 8)}`;
+    const traits = traitsOf(type);
+    const known = describe(id, type, codec, {
+      traits: traits && `#${digest(traits)}`.slice(0, TRAITS_LENGTH),
+      seenFields: EMPTY_CLASS.test(sources[0]) ? new Set<string>() : undefined,
+    });
+    if (this.byId.size >= MAX_LEARNED)
+      known.problem = `this node has met ${MAX_LEARNED} classes. Define ${type.name} once, not for each call.`;
     this.byClass.set(type, known);
-    if (problem) return known;
+    if (known.problem) return known;
 
-    const twin = this.byId.get(id);
+    const twin = isPostgres ? undefined : this.byId.get(id);
     if (twin === undefined) this.byId.set(id, known);
     else this.separate(id, twin ? [twin, known] : [known]);
     return known;
@@ -135,4 +216,8 @@ export class UnknownClassError extends Error {
         `Add ${name} to \`classes\` on every node to read such entries from the start.`,
     );
   }
+}
+
+export function unknownClass(id: string): never {
+  throw new UnknownClassError(id);
 }

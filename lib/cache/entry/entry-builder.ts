@@ -1,8 +1,10 @@
 import type { NewEntry } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
+import type { SerializationError } from '../../support/errors.js';
 import { nextVersion } from '../../support/ids.js';
 import { copyOf, keepReference } from '../../values/kept.js';
-import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import { detach } from '../../values/strings.js';
+import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { EntryCodec } from './entry-codec.js';
 import { Entry } from './entry.js';
 import { lifetimeOf, needsLoadTime, type Outcome } from './lifetime.js';
@@ -58,7 +60,7 @@ export class EntryBuilder {
       const content = {
         value: captured.value,
         size: captured.size,
-        tags,
+        tags: tags.length > 0 ? tags.map(detach) : tags,
         version: usesL2 ? version : -version,
         valueVersion: options.version,
         ttl: lifetime.freshFor,
@@ -87,6 +89,20 @@ export class EntryBuilder {
     };
     const lifetime = { freshFor: 0, keepFor: 0, trustFor: 0 };
     return new Entry(key, content, lifetime, this.node.clock.now(), revision, 0);
+  }
+
+  /** Why `build` would refuse the value, if it would. */
+  refusalOf(value: unknown, options: ResolvedEntryOptions): SerializationError | undefined {
+    try {
+      this.codec.capture(value, {
+        isError: false,
+        clone: options.clone,
+        forL2: this.hasL2 && writesL2(options),
+      });
+      return undefined;
+    } catch (error) {
+      return error as SerializationError;
+    }
   }
 
   /** The entry's value for one caller: a copy, or with `clone: false` the shared reference. */

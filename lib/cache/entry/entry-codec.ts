@@ -1,12 +1,28 @@
 import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
-import { messageOf, SerializationError } from '../../support/errors.js';
+import { ignore, messageOf, SerializationError } from '../../support/errors.js';
+import { KindLists } from '../../values/encoding/kind-lists.js';
+import {
+  Encoding,
+  encodingOf,
+  readMessagePack,
+  type Serializer,
+} from '../../values/encoding/serializer.js';
+import { decodeSlots } from '../../values/encoding/slot-reader.js';
+import { encodeSlots, type Encoded } from '../../values/encoding/slot-writer.js';
+import { fromTree } from '../../values/encoding/tree-reader.js';
+import { toTree } from '../../values/encoding/tree-writer.js';
 import { estimateSize } from '../../values/estimate.js';
-import { flatten, type FlattenSettings } from '../../values/flatten.js';
 import { Box, keepReference, keepSnapshot, type Kept } from '../../values/kept.js';
-import { revive } from '../../values/revive.js';
-import { serializerId, type Serializer } from '../../values/serializer.js';
-import type { Snapshot } from '../../values/tree.js';
-import { UnknownClassError } from '../../values/type-registry.js';
+import {
+  ARRAY_OVERHEAD,
+  BOXED_NUMBER_SIZE,
+  capture,
+  type SizedSnapshot,
+  type ValueSettings,
+} from '../../values/snapshot/capture.js';
+import { isKind, type Snapshot } from '../../values/snapshot/kind.js';
+import { detach } from '../../values/strings.js';
+import { unknownClass } from '../../values/type-registry.js';
 import { NO_TAGS } from '../options/resolved-options.js';
 import type { Content, Lifetime } from './entry.js';
 
@@ -23,6 +39,13 @@ interface EntrySummary extends Pick<Content, 'tags' | 'valueVersion'> {
   readonly unknownClass: string | undefined;
 }
 
+/** A value as it is stored. */
+interface Payload extends Encoded {
+  /** For a serializer's: its tree is more than plain data. */
+  readonly hasNodes?: boolean;
+}
+
+const NO_PAYLOAD: Payload = { classes: [], length: 0, writeTo: ignore };
 const HAS_NODES = 1;
 const IS_ERROR = 2;
 /** Flags, serializer, TTL, load time, size, and the length of the labels. */
@@ -34,13 +57,16 @@ const NO_LABELS: Labels = [NO_TAGS, []];
 
 /** Takes values into entries and gives them back. docs/stored-format.md has the bytes. */
 export class EntryCodec {
-  private readonly serializerId: number;
+  private readonly encoding: number;
+  private readonly kindLists: KindLists;
 
+  /** With no serializer, values are stored as their slots. */
   constructor(
-    readonly settings: FlattenSettings,
-    private readonly serializer: Serializer,
+    readonly settings: ValueSettings,
+    private readonly serializer: Serializer | undefined,
   ) {
-    this.serializerId = serializerId(serializer);
+    this.encoding = encodingOf(serializer);
+    this.kindLists = new KindLists(settings);
   }
 
   /** Throws `SerializationError`. */
@@ -48,35 +74,35 @@ export class EntryCodec {
     value: unknown,
     { isError, clone, forL2 }: { isError: boolean; clone: boolean; forL2: boolean },
   ): Captured {
-    if (!clone && !forL2) {
-      return {
-        value: keepReference(value, isError),
-        size: estimateSize(value),
-        snapshot: undefined,
-      };
+    const taken = clone || forL2 ? capture(value, this.settings) : undefined;
+    const snapshot = taken?.slots;
+    // A primitive is kept from the snapshot, where a string holds on to nothing else.
+    if (taken && (clone || Object(value) !== value)) {
+      const size = isKind(taken.slots[0]) ? taken.size : taken.size - ARRAY_OVERHEAD;
+      return { value: keepSnapshot(taken.slots, isError), size, snapshot };
     }
-    const snapshot = flatten(value, this.settings);
-    const kept = clone ? keepSnapshot(snapshot, isError) : keepReference(value, isError);
-    return { value: kept, size: snapshot.size, snapshot };
+    const reference = typeof value === 'string' ? detach(value) : value;
+    return { value: keepReference(reference, isError), size: estimateSize(value), snapshot };
   }
 
   /** Throws `SerializationError` if the serializer does. */
-  encode(content: Content, { tree, types }: Snapshot, lifetime: Lifetime): NewEntry {
+  encode(content: Content, snapshot: Snapshot, lifetime: Lifetime): NewEntry {
     const isError = content.value instanceof Box && content.value.isError;
-    const count = typeof tree === 'number' && !isError ? tree : undefined;
-    const payload = count === undefined ? this.serialize(tree) : '';
-    const labels = writeLabels(content, types);
-    const payloadAt = BODY_HEADER + Buffer.byteLength(labels);
-    const body = Buffer.allocUnsafe(payloadAt + Buffer.byteLength(payload));
-    body[0] = (types ? HAS_NODES : 0) | (isError ? IS_ERROR : 0);
-    body[1] = this.serializerId;
+    const [first] = snapshot;
+    const count =
+      Number.isFinite(first) && !Object.is(first, -0) && !isError ? (first as number) : undefined;
+    const payload = count === undefined ? this.payloadOf(snapshot) : NO_PAYLOAD;
+    const labels = writeLabels(content, payload.classes);
+    const payloadAt = BODY_HEADER + (labels ? Buffer.byteLength(labels) : 0);
+    const body = Buffer.allocUnsafe(payloadAt + payload.length);
+    body[0] = (payload.hasNodes ? HAS_NODES : 0) | (isError ? IS_ERROR : 0);
+    body[1] = this.encoding;
     body.writeDoubleBE(content.ttl, 2);
     body.writeUInt32BE(Math.min(content.loadTime, MAX_UINT32), 10);
     body.writeUInt32BE(Math.min(content.size, MAX_UINT32), 14);
     body.writeUInt32BE(payloadAt - BODY_HEADER, 18);
     if (labels) body.write(labels, BODY_HEADER);
-    if (typeof payload === 'string') body.write(payload, payloadAt);
-    else body.set(payload, payloadAt);
+    payload.writeTo(body, payloadAt);
     return {
       version: content.version,
       freshFor: lifetime.freshFor,
@@ -90,22 +116,14 @@ export class EntryCodec {
   decode({ body, count, version }: StoredEntry, wanted: string | undefined): Content | undefined {
     const [tags, classes, valueVersion] = readLabels(body);
     if (valueVersion !== wanted) return undefined;
-    const size = body.readUInt32BE(14);
     const ttl = body.readDoubleBE(2);
     const loadTime = body.readUInt32BE(10);
     if (count !== undefined)
-      return { value: count, size, tags, version, valueVersion, ttl, loadTime };
+      return { value: count, size: BOXED_NUMBER_SIZE, tags, version, valueVersion, ttl, loadTime };
 
-    if (body[1] !== this.serializerId) throw new TypeError('it was written by another serializer');
-    const tree = this.serializer.deserialize(body.subarray(BODY_HEADER + body.readUInt32BE(18)));
-    const snapshot: Snapshot = { tree, types: undefined };
-    if (body[0] & HAS_NODES) {
-      snapshot.types = classes.map((id) => this.settings.registry.find(id) ?? unknownClass(id));
-      // A tree that cannot be rebuilt must be a miss now, not an error on every later hit.
-      revive(snapshot);
-    }
+    const { slots, size } = this.snapshotIn(body, classes);
     return {
-      value: keepSnapshot(snapshot, (body[0] & IS_ERROR) !== 0),
+      value: keepSnapshot(slots, (body[0] & IS_ERROR) !== 0),
       size,
       tags,
       version,
@@ -119,17 +137,52 @@ export class EntryCodec {
   inspect({ body }: StoredEntry): EntrySummary | undefined {
     try {
       const [tags, classes, valueVersion] = readLabels(body);
-      const unknown = classes.find((id) => !this.settings.registry.find(id));
+      const { registry } = this.settings;
+      const unknown = classes.find(
+        (id) => !(body[1] === Encoding.slots ? registry.findExactly(id) : registry.find(id)),
+      );
       return { tags, valueVersion, isError: (body[0] & IS_ERROR) !== 0, unknownClass: unknown };
     } catch {
       return undefined;
     }
   }
 
-  private serialize(tree: unknown): Uint8Array | string {
+  private payloadOf(snapshot: Snapshot): Payload {
+    const { serializer } = this;
+    if (!serializer) return encodeSlots(snapshot);
+    const { tree, types } = toTree(snapshot, serializer.binary === true);
+    const bytes = this.serialize(serializer, tree);
+    const classes = types?.map(({ id }) => id) ?? [];
+    return {
+      classes,
+      hasNodes: types !== undefined,
+      length: bytes.length,
+      writeTo: (body, at) => body.set(bytes, at),
+    };
+  }
+
+  private snapshotIn(body: Buffer, classes: readonly string[]): SizedSnapshot {
+    const { settings, serializer } = this;
+    const start = BODY_HEADER + body.readUInt32BE(18);
+    const isOwn = body[1] === this.encoding;
+    if (isOwn && !serializer)
+      return decodeSlots(body, start, classes, this.kindLists, settings.limits);
+    if (!isOwn && (serializer || body[1] !== Encoding.messagePack))
+      throw new TypeError('it was written by another serializer');
+    const bytes = body.subarray(start);
+    const tree = serializer ? serializer.deserialize(bytes) : readMessagePack(bytes);
+    const types =
+      body[0] & HAS_NODES
+        ? classes.map((id) => settings.registry.find(id) ?? unknownClass(id))
+        : undefined;
+    return capture(fromTree({ tree, types }), settings);
+  }
+
+  private serialize(serializer: Serializer, tree: unknown): Uint8Array {
     try {
-      const payload = this.serializer.serialize(tree);
-      if (typeof payload === 'string' || ArrayBuffer.isView(payload)) return payload;
+      const payload = serializer.serialize(tree);
+      if (typeof payload === 'string') return Buffer.from(payload);
+      if (ArrayBuffer.isView(payload)) return payload;
       throw new TypeError('it returned neither a string nor bytes');
     } catch (cause) {
       throw new SerializationError(
@@ -142,9 +195,9 @@ export class EntryCodec {
 }
 
 /** Release 0.1 accepts two labels only, so to it an entry with a version is a miss. */
-function writeLabels({ tags, valueVersion }: Content, types: Snapshot['types']): string {
-  if (tags.length === 0 && !types?.length && valueVersion === undefined) return '';
-  const labels: Labels = [tags, types?.map(({ id }) => id) ?? []];
+function writeLabels({ tags, valueVersion }: Content, classes: readonly string[]): string {
+  if (tags.length === 0 && classes.length === 0 && valueVersion === undefined) return '';
+  const labels: Labels = [tags, classes];
   if (valueVersion !== undefined) labels.push(valueVersion);
   return JSON.stringify(labels);
 }
@@ -160,8 +213,4 @@ function readLabels(body: Buffer): Labels {
       return labels as Labels;
   }
   throw new TypeError('its labels are damaged');
-}
-
-function unknownClass(id: string): never {
-  throw new UnknownClassError(id);
 }

@@ -1,6 +1,7 @@
 import type { Resident } from '../../memory/memory-tier.js';
-import type { Copier } from '../../values/copiers.js';
 import { Box, boxed, type Kept } from '../../values/kept.js';
+import { ARRAY_OVERHEAD } from '../../values/snapshot/capture.js';
+import { detach, sizeOfText } from '../../values/strings.js';
 
 /** The part of an entry that is the same in every tier. */
 export interface Content {
@@ -35,7 +36,18 @@ interface Details {
   readonly loadTime: number;
 }
 
-const ENTRY_OVERHEAD = 160;
+/** A text that a caller has made of an entry's value, and that L1 keeps with it. */
+export interface Rendering {
+  /** Estimated bytes. */
+  readonly size: number;
+}
+
+/** The entry, its place in the map, and its key's header. */
+const ENTRY_OVERHEAD = 176;
+
+function sizeOfTags(tags: readonly string[]): number {
+  return tags.length === 0 ? 0 : tags.reduce((size, tag) => size + 32 + tag.length, ARRAY_OVERHEAD);
+}
 
 /**
  * An entry in L1. There may be millions, so what few of them need is in `Details`, and deadlines
@@ -44,11 +56,8 @@ const ENTRY_OVERHEAD = 160;
 export class Entry implements Resident {
   // What a hit reads comes first, where it shares a line of the processor's cache.
   value: Kept;
-  /**
-   * What speeds up its hits: the one promise that `clone: false` callers share, or a copier for its
-   * bare value. Until it has either, the number of copies made. A cached error never gets one.
-   */
-  shortcut: Promise<unknown> | Copier | number = 0;
+  /** What makes its hits faster: the one promise that `clone: false` callers share, or what a route has made of it. */
+  shortcut: Promise<unknown> | Rendering | undefined;
   /** Until then, L1 answers by itself. */
   freshUntil = 0;
   /** The `L1Tier.revision` up to which it is known to be good. */
@@ -57,7 +66,7 @@ export class Entry implements Resident {
   older: Resident | undefined;
   newer: Resident | undefined;
   readonly key: string;
-  readonly size: number;
+  size: number;
   readonly tags: readonly string[];
   readonly version: number;
   /** For most entries, just the TTL. */
@@ -71,10 +80,10 @@ export class Entry implements Resident {
     revision: number,
     size: number | undefined,
   ) {
-    this.key = key;
+    this.key = detach(key);
     this.revision = revision;
     this.value = content.value;
-    this.size = size ?? ENTRY_OVERHEAD + key.length + content.size;
+    this.size = size ?? ENTRY_OVERHEAD + sizeOfText(key) + sizeOfTags(content.tags) + content.size;
     this.tags = content.tags;
     this.version = content.version;
     const { ttl, loadTime, valueVersion } = content;
@@ -112,7 +121,6 @@ export class Entry implements Resident {
   /** The one reference that `clone: false` callers get. */
   share(): unknown {
     const box = boxed(this.value);
-    if (box !== this.value) this.shortcut = 0;
     this.value = box;
     return box.share();
   }

@@ -1,5 +1,5 @@
 import { invalid } from '../../support/checks.js';
-import { NO_TENANT, tenantPrefix } from '../../support/tenant-names.js';
+import { NO_TENANT, storedName, tenantPrefix } from '../../support/tenant-names.js';
 import type { ResolvedEntryOptions } from './resolved-options.js';
 
 /** The prefix of the names of the tenant that an option, or the module's function, has named. */
@@ -13,8 +13,19 @@ export function toTenantPrefix(value: unknown, name: string): string {
 
 /** Says whose keys and tags a call uses. */
 export class Tenants {
+  /** False while every key is stored as it was given, so that a hit need not look at its key. */
+  areInUse: boolean;
+
   /** `ask` is the module's `tenant` option. */
-  constructor(private readonly ask: (() => unknown) | undefined) {}
+  constructor(private readonly ask: (() => unknown) | undefined) {
+    this.areInUse = ask !== undefined;
+  }
+
+  storedName(name: string, options: ResolvedEntryOptions): string {
+    const stored = storedName(this.prefixFor(options), name);
+    if (stored !== name) this.areInUse = true;
+    return stored;
+  }
 
   prefixFor({ tenant }: ResolvedEntryOptions): string {
     if (tenant !== undefined) return tenant;

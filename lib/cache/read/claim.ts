@@ -87,7 +87,11 @@ export class LeaseClaim {
       this.claim = { ...claim, reject: stored.version };
       return { kind: 'claim again' };
     }
-    if (owner !== claim.token && this.waitsFor(owner)) return { kind: 'wait', leasedFor };
+    // The load that it would wait for is likely to store the same class, which this node cannot rebuild.
+    const cannotRead =
+      stored && !entry && l2.decoder.inspectLive(stored, options)?.unknownClass !== undefined;
+    if (owner !== claim.token && !cannotRead && this.waitsFor(owner))
+      return { kind: 'wait', leasedFor };
     const grant = { token: claim.token, ticket, logPosition: position };
     const isOtherVersion = flight.readsL2 && !entry && l2.decoder.isOtherVersion(stored, options);
     return { kind: 'load', lease: new Lease(l2, flight.key, grant, options, isOtherVersion) };

@@ -1,25 +1,33 @@
 import { abortable } from '../../support/abortable.js';
+import { scopes } from '../../support/async-scope.js';
 import type { NodeContext } from '../../support/context.js';
+import type { SerializationError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
 import { outsideAsyncContext } from '../../support/timers.js';
 import { currentTransactionPart } from '../../support/transaction.js';
-import { Copiers } from '../../values/copiers.js';
-import { Box } from '../../values/kept.js';
-import { copyPlain } from '../../values/tree.js';
+import type { Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
-import type { Entry, ReadResult } from '../entry/entry.js';
+import type { Entry, ReadResult, Rendering } from '../entry/entry.js';
 import type { BatchFactory, CacheEntry, Factory, Report, Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import { allowsPlainHit, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { Tenants } from '../options/tenants.js';
 import { BatchLoader } from './batch-loader.js';
 import { ReadRequest } from './read-request.js';
 import type { Present, ReadThrough } from './read-through.js';
 import { TagCollector } from './tag-collector.js';
 
-/** Finding a copier costs about this many copies, which an entry that is seldom read would not repay. */
-const COPIES_BEFORE_COPIER = 16;
+/** Each key of a batch has a load of its own while the factory runs, so a batch is loaded in parts. */
+const MAX_BATCH = 20_000;
+
+/** Makes a text of a value, such as a response's body. */
+export interface Renderer<R extends Rendering> {
+  /** Whether it has made this one, and would make the same again. */
+  owns(rendering: Rendering): rendering is R;
+  render(snapshot: Snapshot): Rendering;
+}
 
 const asResult: Present<ReadResult> = (result) => result;
 
@@ -41,18 +49,17 @@ function isolated(options: ResolvedEntryOptions): ResolvedEntryOptions {
 
 /** The outer edge of a read: the plain L1 hit, the caller's own copy, and what the caller is inside of. */
 export class Reader {
-  private readonly copiers = new Copiers();
-
   constructor(
     private readonly node: NodeContext,
     private readonly l1: L1Tier,
+    private readonly tenants: Tenants,
     private readonly builder: EntryBuilder,
     private readonly readThrough: ReadThrough,
     private readonly tracing: Tracing,
   ) {}
 
   readonly asValue: Present<unknown> = ({ entry }, options) => {
-    const value = this.builder.open(entry, options);
+    const value = options.clone ? this.builder.copy(entry) : this.share(entry);
     if (entry.isError) throw value;
     return value;
   };
@@ -65,22 +72,39 @@ export class Reader {
     return { value: this.asValue(result, options), stale, source, expiresAt };
   };
 
-  /** The value, if this is a plain L1 hit. The key needs no check: L1 holds no bad ones. */
+  /** The value, if this is a plain L1 hit. The key is the user's, and needs no check: L1 holds no bad ones. */
   hit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
-    const { node } = this;
-    if (!allowsPlainHit(options) || this.tracing.tracer !== undefined) return undefined;
-    if (currentTransactionPart() !== undefined || TagCollector.current !== undefined)
-      return undefined;
-    const entry = this.l1.hit(key, options);
+    const entry = this.findHit(key, options);
     if (entry === undefined) return undefined;
-    if (typeof entry.shortcut === 'number' && entry.isError) return undefined;
-    node.counters.l1Hits++;
-    node.events.emit.hit?.({ key, layer: 'l1', stale: false });
-    const { shortcut } = entry;
-    if (!options.clone) return typeof shortcut === 'object' ? shortcut : this.share(entry);
-    return typeof shortcut === 'function'
-      ? Promise.resolve(shortcut(entry.value))
-      : this.copy(entry);
+    if (!options.clone && entry.shortcut instanceof Promise) {
+      this.countHit(entry);
+      return entry.shortcut;
+    }
+    if (entry.isError) return undefined;
+    this.countHit(entry);
+    return options.clone ? this.copy(entry) : this.sharedPromise(entry);
+  }
+
+  /** As `hit`. Undefined also if the value is no snapshot. */
+  rendered<R extends Rendering>(
+    key: string,
+    options: ResolvedEntryOptions,
+    renderer: Renderer<R>,
+  ): R | undefined {
+    const entry = this.findHit(key, options);
+    if (entry === undefined || !Array.isArray(entry.value)) return undefined;
+    let rendering = entry.shortcut as Rendering | undefined;
+    if (!rendering) {
+      entry.shortcut = rendering = renderer.render(entry.value);
+      this.grow(entry, rendering.size);
+    }
+    if (!renderer.owns(rendering)) return undefined;
+    this.countHit(entry);
+    return rendering;
+  }
+
+  refusalOf(value: unknown, options: ResolvedEntryOptions): SerializationError | undefined {
+    return this.builder.refusalOf(value, options);
   }
 
   /** Not `async`, and `getOrLoad` does the presenting: that saves each read a promise. */
@@ -130,16 +154,18 @@ export class Reader {
   }
 
   async getMany(keys: string[], options: ResolvedEntryOptions): Promise<Map<string, unknown>> {
-    const requests = keys.map((key) => this.request(key, options));
-    const results = await abortable(
-      Promise.all(requests.map((request) => this.find(request))),
-      options.signal,
-    );
     const values = new Map<string, unknown>();
-    results.forEach((result, index) => {
-      requests[index].count(result);
-      if (result) values.set(givenName(keys[index]), this.asValue(result, options));
-    });
+    for (const part of partsOf(keys)) {
+      const requests = part.map((key) => this.request(key, options));
+      const results = await abortable(
+        Promise.all(requests.map((request) => this.find(request))),
+        options.signal,
+      );
+      results.forEach((result, index) => {
+        requests[index].count(result);
+        if (result) values.set(givenName(part[index]), this.asValue(result, options));
+      });
+    }
     return values;
   }
 
@@ -151,21 +177,42 @@ export class Reader {
   ): Promise<Map<string, unknown>> {
     const isIsolated = currentTransactionPart() !== undefined;
     const options = isIsolated ? isolated(resolved) : resolved;
-    const requests = keys.map((key) => this.request(key, options));
-    const collector = this.collectorFor(options);
-    const batch = new BatchLoader(collector?.around(factory) ?? factory);
-    const source = { factory: batch.factory, given, barrier: batch, collector, isIsolated };
-    batch.hold();
-    const loading = requests.map((request) =>
-      this.readThrough.getOrLoad(request, source, asResult),
-    );
-    batch.release();
     const values = new Map<string, unknown>();
-    (await abortable(Promise.all(loading), options.signal)).forEach((result, index) => {
-      const value = this.asValue(result, options);
-      if (value !== undefined) values.set(givenName(keys[index]), value);
-    });
+    for (const part of partsOf(keys)) {
+      const requests = part.map((key) => this.request(key, options));
+      const collector = this.collectorFor(options);
+      const batch = new BatchLoader(collector?.around(factory) ?? factory);
+      const source = { factory: batch.factory, given, barrier: batch, collector, isIsolated };
+      batch.hold();
+      const loading = requests.map((request) =>
+        this.readThrough.getOrLoad(request, source, asResult),
+      );
+      batch.release();
+      (await abortable(Promise.all(loading), options.signal)).forEach((result, index) => {
+        const value = this.asValue(result, options);
+        if (value !== undefined) values.set(givenName(part[index]), value);
+      });
+    }
     return values;
+  }
+
+  private findHit(key: string, options: ResolvedEntryOptions): Entry | undefined {
+    if (!allowsPlainHit(options) || this.tracing.tracer !== undefined) return undefined;
+    const isUsual = scopes.running === 0 && !this.tenants.areInUse && options.tenant === undefined;
+    return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);
+  }
+
+  private findHitInScope(key: string, options: ResolvedEntryOptions): Entry | undefined {
+    if (currentTransactionPart() !== undefined || TagCollector.current !== undefined)
+      return undefined;
+    return typeof key === 'string'
+      ? this.l1.hit(this.tenants.storedName(key, options), options)
+      : undefined;
+  }
+
+  private countHit(entry: Entry): void {
+    this.node.counters.l1Hits++;
+    this.node.events.emit.hit?.({ key: entry.key, layer: 'l1', stale: false });
   }
 
   private request(key: string, options: ResolvedEntryOptions): ReadRequest {
@@ -192,17 +239,28 @@ export class Reader {
 
   /** `async`, because a codec's `decode` may throw, and that must be a rejection. */
   private async copy(entry: Entry): Promise<unknown> {
-    const isBare = !(entry.value instanceof Box);
-    if (isBare && typeof entry.shortcut === 'number' && ++entry.shortcut === COPIES_BEFORE_COPIER) {
-      entry.shortcut = this.copiers.for(entry.value);
-      // A new copy lies together in memory, so it is quicker to copy from. The copier must not make
-      // it: V8 would see the copier's objects live long, and put them all in the old generation.
-      entry.value = copyPlain(entry.value);
-    }
     return this.builder.copy(entry);
   }
 
-  private share(entry: Entry): Promise<unknown> {
-    return (entry.shortcut = outsideAsyncContext(() => Promise.resolve(entry.share())));
+  private sharedPromise(entry: Entry): Promise<unknown> {
+    return (entry.shortcut = outsideAsyncContext(() => Promise.resolve(this.share(entry))));
   }
+
+  /** A snapshot that is shared has the built value beside it. */
+  private share(entry: Entry): unknown {
+    const wasSnapshot = Array.isArray(entry.value);
+    const value = entry.share();
+    if (wasSnapshot) this.grow(entry, entry.size >> 1);
+    return value;
+  }
+
+  private grow(entry: Entry, bytes: number): void {
+    const { memory } = this.l1;
+    if (memory.peek(entry.key) === entry) memory.grow(entry, bytes);
+  }
+}
+
+function* partsOf(keys: string[]): Iterable<string[]> {
+  for (let start = 0; start < keys.length; start += MAX_BATCH)
+    yield keys.slice(start, start + MAX_BATCH);
 }

@@ -18,9 +18,13 @@ import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '.
 import type { CachedOptions } from './cache-options.js';
 import { checkCached } from './check-cached.js';
 import { DerivedKeys } from './derived-keys.js';
-import { bypass, markServed, serveRoute } from './route-cache.js';
-import { signalsIn } from './signals.js';
+import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
+import { bypass, markServed, serveRoute, serveWithSession } from './route-cache.js';
+import { isSentAsItIs } from './route-parameters.js';
+import { hasSession } from './session.js';
+import { OUT_OF_REACH, signalsIn } from './signals.js';
 import { unpackResponse } from './stored-headers.js';
+import { watchFirstVary } from './vary.js';
 
 type Next = () => Promise<unknown>;
 
@@ -38,6 +42,8 @@ export class CachedMiddleware implements MethodMiddleware {
   private readonly entryOptions: EntryOptions;
   private readonly storedHeaders: readonly string[];
   private readonly derivedKeys: DerivedKeys;
+  /** By controller: whether a result goes straight to the platform. */
+  private readonly sentAsItIs = new WeakMap<object, boolean>();
   /** The options resolved over some cache's defaults, for the decision on a hit. */
   private memo:
     { defaults: object; given: EntryOptions; resolved: ResolvedEntryOptions } | undefined;
@@ -78,10 +84,16 @@ export class CachedMiddleware implements MethodMiddleware {
     const given = isLeftOut ? BYPASS : this.keyOf(invocation, runtime);
     if (given === BYPASS) return route ? bypass(route, next) : next();
 
+    const { resolved } = this.optionsFor(runtime);
     const isName = typeof given === 'string' && !looksHashed(given);
-    const hit = isName && runtime.cache.tryHit(given, this.optionsFor(runtime).resolved);
+    const renderer = route && this.rendererOf(route, invocation);
+    const body = isName && renderer && runtime.cache.tryRendered(given, resolved, renderer);
+    const hit = body
+      ? Promise.resolve(sendBody(body, route.response!))
+      : isName && runtime.cache.tryHit(given, resolved);
     if (!hit) return this.load(given, invocation, runtime, next, route);
     if (route) markServed(route, 'HIT');
+    if (route && this.options.key === undefined) watchFirstVary(route);
     return this.storedHeaders.length > 0
       ? hit.then((value) => unpackResponse(value, route?.response))
       : hit;
@@ -102,6 +114,8 @@ export class CachedMiddleware implements MethodMiddleware {
     if (outer?.key === key && outer.cache === this.cache) throw waitsForItself(key);
 
     const signals = signalsIn(invocation.args);
+    if (signals === OUT_OF_REACH) return route ? bypass(route, next) : next();
+    const { context, method } = invocation;
     if (signals) options = { ...options, signal: signals.any(options.signal) };
     const factory = (load: FactoryContext<unknown>): Promise<unknown> => {
       signals?.replace(load.signal);
@@ -110,6 +124,8 @@ export class CachedMiddleware implements MethodMiddleware {
         ? next().then((result) => this.inspect(result, load, invocation, runtime))
         : next();
     };
+    if (context?.transport === 'graphql' && hasSession(context.request))
+      return serveWithSession(runtime.cache, context.request, { key, options }, factory, next);
     if (!route) {
       const loading = runtime.cache.getOrSet(key, factory, options);
       return this.storedHeaders.length > 0
@@ -117,12 +133,35 @@ export class CachedMiddleware implements MethodMiddleware {
         : loading;
     }
     const { cache } = runtime;
-    const entry = { key, options, headers: this.storedHeaders, isDerived, args: invocation.args };
+    const isJson = this.rendererOf(route, invocation) !== undefined;
+    const onRefusal = ({ message }: Error): void =>
+      runtime.log.warnOnce(`${method.label} is not cached. ${message.replace(/\[\d+\]/g, '[…]')}`);
+    const entry = {
+      key,
+      options,
+      headers: this.storedHeaders,
+      isDerived,
+      args: invocation.args,
+      isJson,
+      onRefusal,
+    };
     if (isDerived) return serveRoute(cache, route, entry, factory, next);
     const fill = { cache: this.cache, key: key as string | undefined };
     return filling
       .run(fill, () => serveRoute(cache, route, entry, factory, next))
       .finally(() => (fill.key = undefined));
+  }
+
+  /** Undefined unless the route's result is sent as its plain JSON. */
+  private rendererOf(
+    route: HandlerContext,
+    { self, registry }: Invocation,
+  ): JsonRenderer | undefined {
+    if (!route.returnsToNest || this.storedHeaders.length > 0) return undefined;
+    let isPlain = this.sentAsItIs.get(self);
+    if (isPlain === undefined)
+      this.sentAsItIs.set(self, (isPlain = isSentAsItIs(route.handler, this, registry!)));
+    return isPlain ? rendererFor(route) : undefined;
   }
 
   /** Lets `unless` and `tagsFromResult` have their say. */
@@ -133,19 +172,27 @@ export class CachedMiddleware implements MethodMiddleware {
     runtime: Runtime,
   ): unknown {
     const { unless, tagsFromResult } = this.options;
-    const verdicts = fromResult(unless, result, invocation);
-    for (const verdict of verdicts)
-      labelErrors(invocation.method, this.decorator, () => refusePromise(verdict, 'unless'));
-    if (verdicts.some(Boolean)) {
-      load.skipStore();
-      return result;
-    }
-    for (const tags of fromResult(tagsFromResult, result, invocation))
-      load.options.tags = load.options.tags.concat(tagsFrom(tags, invocation, this, runtime));
-    if (tagsFromResult && !fitsEntry(load.options.tags, invocation, runtime)) {
-      load.options.tags = [];
-      load.skipStore();
-    }
+    const { method, context } = invocation;
+    const tagsToStore = (): string[] | undefined => {
+      const verdicts = fromResult(unless, result, invocation);
+      for (const verdict of verdicts)
+        labelErrors(method, this.decorator, () => refusePromise(verdict, 'unless'));
+      if (verdicts.some(Boolean)) return undefined;
+      const more = fromResult(tagsFromResult, result, invocation).flatMap((tags) =>
+        tagsFrom(tags, invocation, this, runtime),
+      );
+      return load.options.tags.concat(more);
+    };
+    const tags = context
+      ? tolerate(
+          `${method.label}: \`unless\` or \`tagsFromResult\``,
+          runtime.log,
+          tagsToStore,
+          undefined,
+        )
+      : tagsToStore();
+    if (tags && fitsEntry(tags, invocation, runtime)) load.options.tags = tags;
+    else load.skipStore();
     return result;
   }
 

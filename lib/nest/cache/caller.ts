@@ -25,12 +25,18 @@ const NAMES_A_CALLER = new RegExp([
   'auth', 'token', 'key', 'secret', 'session', 'credential', 'passw', 'jwt', 'bearer', 'signature', 'cert', 'assertion',
   'user', 'account', 'customer', 'client', 'member', 'identity', 'principal', 'subject', 'email', 'login', 'owner',
   'consumer', 'caller', 'actor', 'impersonat', 'behalf', 'role', 'group', 'scope', 'permission', 'claim', 'oidc',
-  'tenant', 'org', 'company', 'workspace', 'team', 'project', 'realm', 'merchant', 'partner', 'app-?id',
-  '(^|[-_])(uid|sid|sub|sudo|as)($|[-_])',
+  'access', 'visitor', 'employee', 'device', 'otp', 'tenant', 'org', 'company', 'workspace', 'team', 'project', 'realm', 'merchant', 'partner', 'app-?id',
+  '(^|[-_])(uid|sid|sub|sudo|as|pin)($|[-_])',
+  // An id of anything but the request itself may decide the answer.
+  '[-_]id$',
 ].join('|'));
 /** These differ with each request or each browser, or are in the key anyway. */
-const NAMES_NO_CALLER =
-  /^(authorization|:authority|postman-token|x-client-data|sec-.*)$|user-agent|request[-_]?(uu)?id|trace|correlation|idempotency|client[-_](ip|port|time)/;
+// prettier-ignore
+const NAMES_NO_CALLER = new RegExp([
+  '^(authorization|:authority|postman-token|x-client-data|sec-.*|access-control-.*|x-b3-.*|x-datadog-.*|x-amz-cf-id|x-vercel-id)$',
+  '(user-agent|idempotency-key|client[-_](ip|port|time|timestamp))$',
+  '(request|req|trace|span|parent|correlation|transaction|message|event|call|operation|invocation|execution|log|unique|flow)[-_]?(uu)?id$',
+].join('|'));
 
 const verdicts = new BoundedMap<string, boolean>(1000);
 
@@ -93,13 +99,18 @@ export function callerOfOperation(
     );
     return undefined;
   }
+  const { originalUrl, url } = Object(request) as { originalUrl?: string; url?: string };
+  const place = String(originalUrl ?? url).replace(OPERATION_IN_URL, '');
   return JSON.stringify([
     caller,
+    place,
     ...['host', 'x-forwarded-host', ...vary].map((name) => headers[name.toLowerCase()]),
   ]);
 }
 
 const NO_HEADERS: Headers = {};
+/** Any other part of the URL may be a credential. */
+const OPERATION_IN_URL = /[?&](query|variables|operationName|extensions)=[^&]*/g;
 
 function headersOf(client: Client): Headers {
   return (

@@ -38,13 +38,16 @@ export function allowNotModified(context: HandlerContext): void {
   });
 }
 
+export function etagOfBody(body: string | Buffer): string {
+  return `W/"${hash('sha1', body, 'base64url')}"`;
+}
+
 export function addFastifyEtags(fastify: Fastify): void {
   fastify.addHook('onSend', (request, reply, payload, done) => {
     const outcome = reply.getHeader('x-cache');
     const hasBody = typeof payload === 'string' || Buffer.isBuffer(payload);
     if (outcome === undefined || outcome === 'BYPASS' || !hasBody) return done(null, payload);
-    if (reply.getHeader('etag') === undefined)
-      reply.header('etag', `W/"${hash('sha1', payload, 'base64url')}"`);
+    if (reply.getHeader('etag') === undefined) reply.header('etag', etagOfBody(payload));
     if (!isNotModified(request, reply)) return done(null, payload);
     reply.statusCode = 304;
     // For HEAD, Fastify drops the body itself, and gives its length as that of the 200.

@@ -8,6 +8,7 @@ import {
 import { ApplicationConfig } from '@nestjs/core';
 import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
+import { ignore } from '../../support/errors.js';
 import { UnfitArgumentError } from '../../values/argument-key.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
@@ -24,7 +25,7 @@ import { bypass, serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
 import { inputsOf, ownsResponse } from './route-parameters.js';
 
-/** Nobody asked for these routes in particular, so a result that cannot be stored is not an error. */
+/** Nobody asked for these routes in particular, so a result that cannot be stored is not worth a warning. */
 const OPTIONS = { rethrowSerialization: false };
 
 /** Caches every GET route that it is registered on, with the default cache's `defaults`. */
@@ -103,7 +104,16 @@ export class HttpCacheInterceptor implements NestInterceptor {
     // An interceptor further in may have worked out who the caller is.
     const keyHeld = async (): Promise<boolean> =>
       (await this.keyOf(execution, context, runtime)) === key;
-    const entry = { key, options: OPTIONS, headers: [], isDerived: true, args: [], keyHeld };
+    const entry = {
+      key,
+      options: OPTIONS,
+      headers: [],
+      isDerived: true,
+      args: [],
+      isJson: false,
+      onRefusal: ignore,
+      keyHeld,
+    };
     return serveRoute(runtime.cache, context, entry, run, run);
   }
 

@@ -4,14 +4,15 @@ import type { CacheService } from '../../cache/cache.service.js';
 import type { FactoryContext } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { hasMethods } from '../../support/checks.js';
-import { ignore } from '../../support/errors.js';
+import { ignore, type SerializationError } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
 import { fingerprintOf, setHeader, whenSent } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { allowNotModified } from './etag.js';
+import { isJsonBody } from './json-body.js';
 import { watchSession, type SessionHolder } from './session.js';
 import { recordHeaders, unpackResponse, type PackedResponse } from './stored-headers.js';
-import { learnVary, varyOf } from './vary.js';
+import { learnVary, varyOf, watchFirstVary } from './vary.js';
 
 /** Stands for a result that belongs to one request, so that no other request that joined gets it. */
 const PRIVATE = `private ${randomId()}`;
@@ -36,6 +37,10 @@ export interface RouteEntry {
   readonly isDerived: boolean;
   /** The handler's arguments, if they are known. */
   readonly args: readonly unknown[];
+  /** The result is sent as its JSON, so one that cannot be kept as it is can be kept as that. */
+  readonly isJson: boolean;
+  /** Told of a result that cannot be kept at all. */
+  onRefusal(error: SerializationError): void;
   /** Whether the request still has this key once the handler has run. */
   keyHeld?(): Promise<boolean>;
 }
@@ -71,20 +76,21 @@ export async function serveRoute(
     const endWatch = watchSession(context.request as SessionHolder, entry.args);
     let usedSession = false;
     let set: PackedResponse['headers'] = [];
-    const value = await produce(load).finally(() => {
+    const result = await produce(load).finally(() => {
       usedSession = endWatch();
       set = endRecording();
     });
     // After an answer at a soft timeout, the changes to the response are the platform's.
     const after = (isInBackground ? undefined : answered) ?? fingerprint();
-    if (
-      isStream(value) ||
+    const isOwn =
+      isStream(result) ||
       usedSession ||
       after !== before ||
-      (entry.keyHeld && !(await entry.keyHeld()))
-    ) {
+      (entry.keyHeld && !(await entry.keyHeld()));
+    const value = isOwn ? PRIVATE : toStorable(result, cache, entry);
+    if (value === PRIVATE) {
       load.skipStore();
-      own = { value };
+      own = { value: result };
       return PRIVATE;
     }
     if (isDerived) void dropIfVaries(knownVary);
@@ -100,8 +106,49 @@ export async function serveRoute(
   const { value, source, stale } = await cache.getOrSetEntry(key, factory, options);
   answered = running ? fingerprint() : '';
   if (own || value === PRIVATE) return bypass(context, () => (own ? own.value : run()));
+  if (isDerived && source !== 'factory') watchFirstVary(context);
   markServed(context, stale ? 'STALE' : source === 'factory' ? 'MISS' : 'HIT');
   return headers.length > 0 ? unpackResponse(value, response) : value;
+}
+
+/** For a resolver: as on a route, a run that uses the session is neither stored nor shared. */
+export async function serveWithSession(
+  cache: CacheService,
+  request: SessionHolder,
+  { key, options }: Pick<RouteEntry, 'key' | 'options'>,
+  produce: (load: FactoryContext<unknown>) => Promise<unknown>,
+  run: () => Promise<unknown>,
+): Promise<unknown> {
+  let own: { value: unknown } | undefined;
+  const factory = async (load: FactoryContext<unknown>): Promise<unknown> => {
+    const endWatch = watchSession(request, []);
+    let usedSession = false;
+    const value = await produce(load).finally(() => (usedSession = endWatch()));
+    if (!usedSession) return value;
+    load.skipStore();
+    own = { value };
+    return PRIVATE;
+  };
+  const value = await cache.getOrSet(key, factory, options);
+  return value !== PRIVATE ? value : own ? own.value : run();
+}
+
+/** The result, or its JSON as plain data, or else `PRIVATE`. */
+function toStorable(result: unknown, cache: CacheService, entry: RouteEntry): unknown {
+  const refusal = cache.refusalOf(result, entry.options);
+  if (!refusal) return result;
+  const plain = entry.isJson && isJsonBody(result) ? throughJson(result) : undefined;
+  if (isJsonBody(plain) && !cache.refusalOf(plain, entry.options)) return plain;
+  entry.onRefusal(refusal);
+  return PRIVATE;
+}
+
+function throughJson(value: object): unknown {
+  try {
+    return JSON.parse(JSON.stringify(value));
+  } catch {
+    return undefined;
+  }
 }
 
 function isStream(value: unknown): boolean {

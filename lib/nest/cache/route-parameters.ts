@@ -1,6 +1,8 @@
 import type { ExecutionContext } from '@nestjs/common';
-import { metadata, NestKey } from '../core/metadata.js';
+import { enhancersOf, metadata, NestKey } from '../core/metadata.js';
 import { parametersOf, Source, takesResponse } from '../core/parameters.js';
+import type { CacheRegistry } from '../core/registry.js';
+import type { Handler, MethodMiddleware } from '../core/types.js';
 
 /** What the key holds anyway, or leaves out by design. */
 const COVERED = [Source.request, Source.response, Source.query, Source.param, Source.host];
@@ -35,4 +37,22 @@ export async function inputsOf(
     else if (!COVERED.includes(source)) return undefined;
   }
   return inputs;
+}
+
+/** Whether the result of this middleware is the body, with no code of the app's after it. */
+export function isSentAsItIs(
+  { type, name, middleware }: Handler,
+  own: MethodMiddleware,
+  registry: CacheRegistry,
+): boolean {
+  const method = Reflect.get(type.prototype as object, name) as object;
+  if (
+    registry.seesAllResults() ||
+    metadata(NestKey.render, method) ||
+    metadata(NestKey.redirect, method)
+  )
+    return false;
+  if ([type, method].some((holder) => enhancersOf(NestKey.interceptors, holder).length > 0))
+    return false;
+  return middleware.slice(0, middleware.indexOf(own)).every(({ needs }) => needs !== 'value');
 }

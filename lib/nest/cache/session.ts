@@ -21,6 +21,10 @@ export function sessionDataOf({ session }: SessionHolder): string | undefined | 
   }
 }
 
+export function hasSession(request: unknown): request is SessionHolder {
+  return Boolean((request as SessionHolder | undefined)?.session);
+}
+
 function idOf({ sessionID, session }: SessionHolder): unknown {
   return sessionID ?? session?.sessionId;
 }
@@ -41,27 +45,34 @@ export function watchSession(request: SessionHolder, args: readonly unknown[]): 
   const [id] = before;
   const isNew = typeof id === 'string' && !String(request.headers?.cookie).includes(id);
   let wasRead = isNew && args.includes(request.session);
-  const restores = isNew
-    ? ['session', 'sessionID'].map((name) => onRead(request, name, () => (wasRead = true)))
-    : [];
+  const stopListening = isNew ? onRead(request, () => (wasRead = true)) : ignore;
   return () => {
-    for (const restore of restores) restore();
+    stopListening();
     return (
       wasRead || stateOf().some((part, index) => part !== before[index] || part === UNREADABLE)
     );
   };
 }
 
-/** Returns a function that makes the property a plain one again. */
-function onRead(target: object, name: string, listener: () => unknown): () => void {
-  const descriptor = Object.getOwnPropertyDescriptor(target, name);
-  if (!descriptor?.configurable || !('value' in descriptor)) return ignore;
-  const get = (): unknown => (listener(), descriptor.value);
-  const set = (value: unknown): void => void (descriptor.value = value);
-  Object.defineProperty(target, name, { configurable: true, get, set });
-  return () => {
-    // Destroying a session deletes the property.
-    if (Object.getOwnPropertyDescriptor(target, name)?.get === get)
-      Object.defineProperty(target, name, descriptor);
-  };
+const listeners = new WeakMap<object, Set<() => unknown>>();
+
+/** The resolvers of one request watch side by side. Returns a function that stops listening. */
+function onRead(request: object, listener: () => unknown): () => unknown {
+  let all = listeners.get(request);
+  if (!all) {
+    const created = (all = new Set());
+    listeners.set(request, created);
+    for (const name of ['session', 'sessionID']) {
+      const descriptor = Object.getOwnPropertyDescriptor(request, name);
+      if (!descriptor?.configurable || !('value' in descriptor)) continue;
+      const get = (): unknown => (created.forEach((call) => call()), descriptor.value);
+      Object.defineProperty(request, name, {
+        configurable: true,
+        get,
+        set: (value) => void (descriptor.value = value),
+      });
+    }
+  }
+  all.add(listener);
+  return () => all.delete(listener);
 }

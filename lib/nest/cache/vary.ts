@@ -1,8 +1,9 @@
-import { setHeader, type HttpResponse } from '../core/response.js';
+import { setHeader, whenSent, type HttpResponse } from '../core/response.js';
 import type { Handler, HandlerContext } from '../core/types.js';
 
 /** What a handler's earlier responses have named in `Vary` only after it had returned. */
 const learned = new WeakMap<Handler, readonly string[]>();
+const watched = new WeakSet<Handler>();
 const NONE: readonly string[] = [];
 const MAX_LEARNED = 32;
 
@@ -31,6 +32,14 @@ export function learnVary(context: HandlerContext, known: readonly string[]): bo
   if (names.every((name) => known.includes(name))) return false;
   learned.set(context.handler, names.length > MAX_LEARNED ? ['*'] : names);
   return true;
+}
+
+/** Learns from a handler's first hit too: another node may have stored the entry. */
+export function watchFirstVary(context: HandlerContext): void {
+  if (watched.has(context.handler)) return;
+  watched.add(context.handler);
+  const known = varyOf(context);
+  void whenSent(context.response!).then(() => learnVary(context, known));
 }
 
 export function addVary(response: HttpResponse, names: readonly string[]): void {

@@ -1,9 +1,9 @@
 import type { ExecutionContext } from '@nestjs/common';
-import { hasMethods } from '../../support/checks.js';
 import type { Class } from '../../values/classes.js';
 import { contextFor, withHandlerContext } from './handler-context.js';
 import { handlerNamed, reachableFrom } from './handler.js';
 import {
+  hasRole,
   impersonate,
   metadata,
   MIDDLEWARE,
@@ -13,7 +13,14 @@ import {
 } from './metadata.js';
 import { decoratedBy } from './methods/decorated-method.js';
 import { middlewareOf } from './methods/middleware.js';
-import { addParameters, parametersOf, Source, takesResponse } from './parameters.js';
+import {
+  addParameters,
+  parametersOf,
+  Source,
+  takesResponse,
+  type Parameter,
+} from './parameters.js';
+import type { HttpResponse } from './response.js';
 import { bodyOf, toGraphqlError } from './transport-errors.js';
 import type { MethodMiddleware, Transport } from './types.js';
 
@@ -22,8 +29,10 @@ import type { MethodMiddleware, Transport } from './types.js';
 // for more arguments, and an outermost wrapper takes them off again.
 
 /** Takes the added arguments off, and gives the transport's own. Undefined for a direct call. */
-type Take = (args: unknown[]) => readonly unknown[] | undefined;
+type TakeRequest = (args: unknown[]) => readonly unknown[] | undefined;
 
+/** Stands for `passthrough: true` where the user has not asked for the response. */
+const ADDED = 'added';
 const prepared = new WeakSet<object>();
 
 /** Makes a route, a field resolver or a message handler pass its request to our decorators. */
@@ -39,17 +48,25 @@ export function handOverRequest(
     // Nest runs no filter on a field resolver unless the app asks for that.
     const inner =
       reachable.length > 0
-        ? passing('graphql', takeOfField(type, name), name, method, reachable)
+        ? withContext('graphql', takeOfField(type, name), name, method, reachable)
         : method;
     install(type, name, method, translatingErrors(inner));
-  } else if (reachable.length > 0) {
-    const take =
-      role === 'route' ? takeOfRoute(type, name) : takeOfMessage(type, name, method, reachable);
+  } else if (reachable.length > 0 && role === 'message') {
     install(
       type,
       name,
       method,
-      passing(role === 'route' ? 'http' : 'rpc', take, name, method, reachable),
+      withContext('rpc', takeOfMessage(type, name, reachable), name, method, reachable),
+    );
+  } else if (reachable.length > 0) {
+    const orElse = hasRole(method, 'message')
+      ? withContext('rpc', takeOfPayload(type, name), name, method, reachable)
+      : method;
+    install(
+      type,
+      name,
+      method,
+      withContext('http', takeOfRoute(type, name), name, method, reachable, orElse),
     );
   }
 }
@@ -65,23 +82,25 @@ function install(
   Object.defineProperty(prototype, name, { value: wrapper, writable: true, configurable: true });
 }
 
-function passing(
+/** `orElse` gets the calls that are not from this transport. */
+function withContext(
   transport: Transport,
-  take: Take,
+  take: TakeRequest,
   name: string | symbol,
   method: AnyFunction,
   reachable: readonly MethodMiddleware[],
+  orElse = method,
 ): AnyFunction {
   const decorated = decoratedBy(method);
   // Otherwise some of the middleware is behind another library's wrapper, or behind `super`.
   const direct = decorated?.middleware.length === reachable.length ? decorated : undefined;
-  return function (this: unknown, ...args: unknown[]): unknown {
+  return function wrapper(this: unknown, ...args: unknown[]): unknown {
     const own = take(args);
-    if (!own) return method.apply(this, args);
+    if (!own) return orElse.apply(this, args);
     const context = contextFor(transport, own, handlerNamed((this as object).constructor, name));
-    return direct
-      ? direct.invoke(this, args, context)
-      : withHandlerContext(context, () => method.apply(this, args));
+    if (!direct) return withHandlerContext(context, () => method.apply(this, args));
+    context.returnsToNest = (this as Record<string | symbol, unknown>)[name] === wrapper;
+    return direct.invoke(this, args, context);
   };
 }
 
@@ -102,20 +121,30 @@ function countOf(type: object, name: string | symbol): number {
 }
 
 /** No pipe runs on the request or the response. */
-function takeOfRoute(type: object, name: string | symbol): Take {
+function takeOfRoute(type: object, name: string | symbol): TakeRequest {
   const count = countOf(type, name);
-  if (!takesResponse(type, name)) Reflect.defineMetadata(NestKey.passthrough, true, type, name);
+  // A subclass must not inherit what was set here for its parent.
+  const isPassthrough =
+    !takesResponse(type, name) || metadata(NestKey.passthrough, type, name) === true;
+  Reflect.defineMetadata(
+    NestKey.passthrough,
+    isPassthrough && (takesResponse(type, name) || ADDED),
+    type,
+    name,
+  );
   addParameters(type, name, count, [Source.request, Source.response]);
-  return (args) =>
-    args.length === count + 2 && hasMethods(args[count + 1], 'getHeader')
+  return (args) => {
+    if (args.length !== count + 2) return undefined;
+    return typeof (args[count + 1] as Partial<HttpResponse> | undefined)?.getHeader === 'function'
       ? args.splice(count)
       : undefined;
+  };
 }
 
 /** A function, because pipes that copy or clean objects leave one alone. */
 type Carrier = (() => readonly unknown[]) & { isCarrier: true };
 
-function takeOfCarrier(type: object, name: string | symbol): Take {
+function takeOfCarrier(type: object, name: string | symbol): TakeRequest {
   const count = countOf(type, name);
   const carry = (_data: unknown, context: ExecutionContext): Carrier =>
     Object.assign(() => context.getArgs(), { isCarrier: true as const });
@@ -125,7 +154,7 @@ function takeOfCarrier(type: object, name: string | symbol): Take {
 }
 
 /** A resolver that declares no parameters gets GraphQL's own. */
-function takeOfField(type: object, name: string | symbol): Take {
+function takeOfField(type: object, name: string | symbol): TakeRequest {
   if (countOf(type, name) > 0) return takeOfCarrier(type, name);
   return (args) => (args.length === 4 && 'fieldNodes' in Object(args[3]) ? args : undefined);
 }
@@ -134,17 +163,22 @@ function takeOfField(type: object, name: string | symbol): Take {
 function takeOfMessage(
   type: object,
   name: string | symbol,
-  method: AnyFunction,
   reachable: readonly MethodMiddleware[],
-): Take {
-  const parameters = parametersOf(type, name);
-  const payload = parameters.find(
+): TakeRequest {
+  const lacksPayload = countOf(type, name) > 0 && payloadOf(type, name) === undefined;
+  return lacksPayload && reachable.some(({ readsRequest }) => readsRequest)
+    ? takeOfCarrier(type, name)
+    : takeOfPayload(type, name);
+}
+
+/** A handler that declares no parameters gets the payload first. */
+function takeOfPayload(type: object, name: string | symbol): TakeRequest {
+  const index = payloadOf(type, name)?.index ?? 0;
+  return (args) => [args[index]];
+}
+
+function payloadOf(type: object, name: string | symbol): Parameter | undefined {
+  return parametersOf(type, name).find(
     ({ source, data }) => source === Source.body && data === undefined,
   );
-  const hasPipes = [type, method].some((holder) => metadata(NestKey.pipes, holder) !== undefined);
-  const needsCarrier =
-    parameters.length > 0 &&
-    reachable.some(({ readsRequest }) => readsRequest) &&
-    !(payload && hasPipes);
-  return needsCarrier ? takeOfCarrier(type, name) : (args) => [args[payload?.index ?? 0]];
 }

@@ -12,6 +12,8 @@ export const NestKey = {
   customParameter: '__customRouteArgs__',
   passthrough: '__responsePassthrough__',
   sse: '__sse__',
+  render: '__renderTemplate__',
+  redirect: '__redirect__',
 } as const;
 
 const ROLE_MARKS: [string, Role][] = [
@@ -19,8 +21,8 @@ const ROLE_MARKS: [string, Role][] = [
   ['graphql:resolve_reference', 'field'],
   ['graphql:resolver_type', 'resolver'],
   ['websockets:message_mapping', 'gateway'],
-  ['microservices:pattern', 'message'],
   ['path', 'route'],
+  ['microservices:pattern', 'message'],
   ['SCHEDULER_TYPE', 'job'],
   ['EVENT_LISTENER_METADATA', 'job'],
 ];
@@ -37,6 +39,11 @@ export function metadata<T>(
   property?: string | symbol,
 ): T | undefined {
   return Reflect.getMetadata(key, target, property!) as T | undefined;
+}
+
+/** One method can be a route and a message handler at once. */
+export function hasRole(method: object, role: Role): boolean {
+  return ROLE_MARKS.some(([key, marked]) => marked === role && metadata(key, method) !== undefined);
 }
 
 export function roleOf(method: object): Role {

@@ -14,6 +14,8 @@ export class CacheRegistry {
   readonly names = new OwnerNames();
   /** Whether Nest makes this instance, or instances of this class, anew for each request. */
   isRequestScoped: (subject: object) => boolean = () => false;
+  /** Whether something of the app's stands between the handlers' results and the platform. */
+  seesAllResults: () => boolean = () => true;
   private readonly runtimes = new Map<string, Runtime>();
 
   add(name: string, create: () => Runtime): Runtime {

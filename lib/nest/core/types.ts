@@ -87,6 +87,8 @@ export class HandlerContext {
   private readonly claimed: object[] = [];
   readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
   readonly outage = { seen: false };
+  /** What our wrapper returns goes to Nest as it is, through no other library's wrapper. */
+  returnsToNest = false;
 
   constructor(
     readonly transport: Transport,

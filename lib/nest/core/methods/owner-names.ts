@@ -129,8 +129,10 @@ export class OwnerNames {
   }
 }
 
+/** A minified class may have lines too, inside a template, but none that is indented. */
 function isMinified(type: Class): boolean {
-  return type.name.length <= 2 || (type.name.length === 3 && !sourcesOf(type)[0].includes('\n'));
+  const [source] = sourcesOf(type);
+  return type.name === '' || (type.name.length <= 3 && !/^[^`]*\n\s/.test(source));
 }
 
 function isNumberedCopy(name: string, original: string): boolean {

@@ -1,17 +1,16 @@
-import { LEAVES } from './builtins.js';
-import { copyPlain, type Fields, type Snapshot, type Tree, type TreeNode } from './tree.js';
-import { UnknownClassError, type KnownType } from './type-registry.js';
+import { LEAVES, type Fields } from '../builtins.js';
+import { defineProperty } from '../snapshot/shape.js';
+import { UnknownClassError, type KnownType } from '../type-registry.js';
+import type { Tree, TreeNode, TypedTree } from './tree.js';
 
-/** Builds a new value from a snapshot, sharing nothing mutable with it. Throws on a broken tree. */
-export function revive({ tree, types }: Snapshot): unknown {
-  return types ? new Reviver(types).visit(tree) : copyPlain(tree);
+/** The value that a tree stands for. Throws on a broken tree. */
+export function fromTree({ tree, types }: TypedTree): unknown {
+  return types ? new TreeReader(types).visit(tree) : tree;
 }
 
-/** Defines and never assigns, so that no setter runs and `__proto__` is a name like any other. */
 function define(target: object, name: string, value: unknown, enumerable = true): void {
   if (enumerable && !(name in target)) (target as Fields)[name] = value;
-  else
-    Object.defineProperty(target, name, { value, enumerable, writable: true, configurable: true });
+  else defineProperty(target, name, value, enumerable);
 }
 
 function listOf(content: Tree): Tree[] {
@@ -19,8 +18,8 @@ function listOf(content: Tree): Tree[] {
   return content;
 }
 
-class Reviver {
-  /** Every object so far, in the order that `flatten` numbered them. */
+class TreeReader {
+  /** Every object so far, in the order that `toTree` numbered them. */
   private readonly objects: unknown[] = [];
 
   constructor(private readonly types: readonly KnownType[]) {}

@@ -1,4 +1,4 @@
-import { Packr } from 'msgpackr';
+import { Unpackr } from 'msgpackr';
 
 /**
  * Turns data into bytes for L2, and back. The data is always JSON-safe: the cache has already
@@ -11,19 +11,12 @@ export interface Serializer {
   readonly binary?: boolean;
 }
 
-// No records and no extensions: the bytes are standard MessagePack, and no global state is used.
-const packr = new Packr({
-  useRecords: false,
-  mapsAsObjects: true,
-  variableMapSize: true,
-  copyBuffers: true,
-});
+const unpackr = new Unpackr({ useRecords: false, mapsAsObjects: true, copyBuffers: true });
 
-export const messagePackSerializer: Serializer = {
-  binary: true,
-  serialize: (data) => packr.pack(data),
-  deserialize: (bytes): unknown => packr.unpack(bytes),
-};
+/** Reads what release 0.1 stored by default. */
+export function readMessagePack(bytes: Buffer): unknown {
+  return unpackr.unpack(bytes);
+}
 
 const json: Serializer = {
   serialize: (data) => JSON.stringify(data),
@@ -36,7 +29,9 @@ export function jsonSerializer(): Serializer {
 }
 
 /** Stored with each entry, so that one serializer's bytes are never read by another. */
-export function serializerId(serializer: Serializer): number {
-  if (serializer === messagePackSerializer) return 0;
-  return serializer === json ? 1 : 2;
+export const Encoding = { messagePack: 0, json: 1, custom: 2, slots: 3 } as const;
+
+export function encodingOf(serializer: Serializer | undefined): number {
+  if (!serializer) return Encoding.slots;
+  return serializer === json ? Encoding.json : Encoding.custom;
 }

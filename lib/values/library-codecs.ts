@@ -1,0 +1,145 @@
+import { hasMethods } from '../support/checks.js';
+import type { Fields } from './builtins.js';
+import { sourcesOf, type Class } from './classes.js';
+import type { Codec } from './type-registry.js';
+
+// Values of well-known libraries whose state is not all in their own properties. None of the
+// libraries is imported: each is told by its prototype, and rebuilt through its own class.
+
+type Coder = Pick<Codec<never, never>, 'decode'> & { encode(value: never): unknown };
+
+interface Moment extends Fields {
+  locale(name?: string): string;
+  tz?(zone: string): unknown;
+  _z?: { name: string } | null;
+}
+
+// prettier-ignore
+const DURATION_FIELDS = [
+  'years', 'months', 'weeks', 'days', 'hours', 'minutes', 'seconds', 'milliseconds', 'microseconds', 'nanoseconds',
+];
+
+/** Undefined if the class is none of them. */
+export function libraryCodecOf(type: Class): Codec | undefined {
+  const prototype = type.prototype as object;
+  if (isPostgresResult(type, prototype)) return postgresCodec(type);
+  const coder = temporal(type, prototype) ?? objectId(type, prototype) ?? moment(prototype);
+  return coder && ({ name: type.name, type, ...coder } as Codec);
+}
+
+/** The classes of the objects that instances of a library's class hold, which its users cannot list. */
+export function innerClassesOf(type: Class): Class[] {
+  const luxon = type as Class &
+    Record<string, (...args: unknown[]) => Fields & { setZone(zone: string): Fields }>;
+  const samples: Fields[] = [];
+  if (hasMethods(type, 'isDateTime', 'fromMillis')) {
+    samples.push(
+      ...['system', 'utc', 'Europe/Paris', '?'].map((zone) => luxon.fromMillis(0).setZone(zone)),
+    );
+  } else if (hasMethods(type, 'isDuration', 'fromMillis', 'invalid')) {
+    samples.push(luxon.fromMillis(0));
+  } else if (hasMethods(type, 'isInterval', 'fromISO')) {
+    const start = (luxon.fromISO('2030-01-01/P1D').start as object).constructor;
+    return [start, ...innerClassesOf(start)];
+  }
+  const inner = samples
+    .flatMap((sample) => Object.values(sample))
+    .filter((field) => typeof field === 'object' && field !== null);
+  return [...new Set(inner.map(({ constructor }) => constructor))].filter(
+    (found) => found !== Object,
+  );
+}
+
+function temporal(type: Class, prototype: object): Coder | undefined {
+  const tag: unknown = Reflect.get(prototype, Symbol.toStringTag);
+  if (
+    typeof tag !== 'string' ||
+    !tag.startsWith('Temporal.') ||
+    !Object.hasOwn(prototype, Symbol.toStringTag)
+  )
+    return undefined;
+  const decode = (content: unknown): never =>
+    (type as unknown as { from(content: unknown): never }).from(content);
+  // A duration's text would turn 1,500 milliseconds into 1.5 seconds.
+  if (tag === 'Temporal.Duration')
+    return {
+      decode,
+      encode: (value: Fields) =>
+        Object.fromEntries(DURATION_FIELDS.map((name) => [name, value[name]])),
+    };
+  return {
+    decode,
+    encode: (value: { toString(options: object): string }) =>
+      value.toString({ calendarName: 'always' }),
+  };
+}
+
+/** Before bson 6, the bytes are under a symbol. */
+function objectId(type: Class, prototype: object): Coder | undefined {
+  if (
+    !hasMethods(prototype, 'toHexString') ||
+    !/^ObjectI[dD]$/.test(String(Reflect.get(prototype, '_bsontype')))
+  )
+    return undefined;
+  const decode = (hex: string): never => new (type as unknown as new (hex: string) => never)(hex);
+  if (Object.getOwnPropertySymbols(decode('0'.repeat(24))).length === 0) return undefined;
+  return { decode, encode: (value: { toHexString(): string }) => value.toHexString() };
+}
+
+/** A moment or a duration. Its locale and its zone are shared objects, so they go by name. */
+function moment(prototype: object): Coder | undefined {
+  if (!hasMethods(prototype, 'localeData', 'locale', 'lang', 'toISOString', 'subtract'))
+    return undefined;
+  return {
+    encode(value: Moment) {
+      const fields = Object.entries(value).map(([name, field]) => [
+        name,
+        name === '_locale' || name === '_z' || typeof field === 'function' ? null : field,
+      ]);
+      return [Object.fromEntries(fields), value.locale(), value._z?.name];
+    },
+    decode([fields, locale, zone]: [Fields, string, string | undefined]) {
+      const value = Object.assign(Object.create(prototype) as Moment, { ...fields });
+      value.locale(locale);
+      if (zone !== undefined) value.tz!(zone);
+      return value as never;
+    },
+  };
+}
+
+function isPostgresResult(type: Class, prototype: object): boolean {
+  const isArray = type.name === 'Result' && Array.isArray(Reflect.getPrototypeOf(prototype));
+  return (
+    isArray &&
+    ['count', 'command', 'columns', 'statement'].every((name) => sourcesOf(type)[0].includes(name))
+  );
+}
+
+export const POSTGRES_RESULT = 'postgres.js Result';
+
+/**
+ * For the array of rows that postgres.js returns, without its parsers and its connection's state.
+ * The library does not export the class, so a node that has not met it passes `Array`.
+ */
+export function postgresCodec(type: Class): Codec {
+  const create = (): unknown[] => new (type as unknown as new () => unknown[])();
+  return {
+    name: POSTGRES_RESULT,
+    type,
+    encode: (rows: unknown[] & { count: unknown; command: unknown; columns: Fields[] | null }) => [
+      [...rows],
+      {
+        count: rows.count,
+        command: rows.command,
+        columns: rows.columns?.map(({ parser: _parser, ...column }) => column) ?? null,
+      },
+    ],
+    decode([rows, about]: [unknown[], Fields]) {
+      const result = create();
+      for (const row of rows) result.push(row);
+      for (const name of ['count', 'command', 'columns'])
+        Object.defineProperty(result, name, { value: about[name], writable: true });
+      return result as never;
+    },
+  };
+}

@@ -1,0 +1,148 @@
+import type { Fields } from '../builtins.js';
+import type { KnownType } from '../type-registry.js';
+import { compileBuilder } from './compile.js';
+import { Container, valueOf, type Cursor } from './kind.js';
+
+/**
+ * How an object with named properties is made. `Bare` has no prototype, `Array` has holes or extra
+ * properties, and `SelfTyped` has its class as a property of its own, as decimal.js does.
+ */
+export const FORMS = ['Object', 'Bare', 'Array', 'Instance', 'SelfTyped', 'Error'] as const;
+export type Form = (typeof FORMS)[number];
+
+export interface ShapeParts {
+  readonly form: Form;
+  readonly type?: KnownType | undefined;
+  readonly names: readonly string[];
+  /** How many of the names are enumerable. They come first. */
+  readonly visible: number;
+}
+
+/** Compiling costs about as much as some hundred copies, so a shape must show that it is in use. */
+const BUILDS_BEFORE_COMPILING = 16;
+const BUILDS_OF_ONE_OBJECT = 256;
+const MAX_COMPILED_FIELDS = 128;
+
+/** The class and the property names that many objects have in common. It has one slot for each name. */
+export class Shape extends Container implements ShapeParts {
+  readonly form: Form;
+  readonly names: readonly string[];
+  readonly visible: number;
+  /** Which properties have ever held an object. The others are copied without a look. */
+  readonly nests: boolean[];
+  /** For each property, the shape that was last found in it. */
+  hints: (Shape | undefined)[];
+  /** The shape that was last found where this one was expected. */
+  sibling: Shape | undefined;
+  /** How many objects have been found to have it. */
+  objects = 0;
+  /** Set while the table lists it. Only then is it compiled, or does it point to other shapes. */
+  table: { promote(shape: Shape): void } | undefined;
+  /** Which properties cannot be assigned: they are hidden, or the prototype has a say. */
+  private readonly needsDefining: boolean[];
+  private builds = 0;
+  private builder: Builder = warmingUp;
+
+  /** `descriptor` is its text in the stored format. */
+  constructor(
+    { form, type, names, visible }: ShapeParts,
+    readonly descriptor: string,
+  ) {
+    super(form, names.length, type);
+    this.form = form;
+    this.names = names;
+    this.visible = visible;
+    this.nests = names.map(() => false);
+    this.hints = names.map(() => undefined);
+    const prototype = (type?.type.prototype ?? Object.prototype) as object;
+    this.needsDefining = names.map((name, index) => index >= visible || name in prototype);
+  }
+
+  override build(cursor: Cursor): unknown {
+    return this.builder(cursor);
+  }
+
+  create(): object {
+    const { form, type } = this;
+    if (form === 'Object') return {};
+    // The longest length keeps V8 from allocating room for the holes.
+    if (form === 'Array') return Object.assign([], { length: 2 ** 32 - 1 });
+    const prototype = (type?.type.prototype ?? null) as object | null;
+    const target = (
+      form === 'Error' ? Object.setPrototypeOf(new Error(), prototype) : Object.create(prototype)
+    ) as object;
+    if (form === 'SelfTyped') defineProperty(target, 'constructor', type!.type, true);
+    return target;
+  }
+
+  fill(target: object, cursor: Cursor): void {
+    const { names, needsDefining, visible } = this;
+    const { slots, at } = cursor;
+    cursor.at += names.length;
+    for (let i = 0; i < names.length; i++) {
+      const value = valueOf(slots[at + i], cursor);
+      if (needsDefining[i]) defineProperty(target, names[i], value, i < visible);
+      else (target as Fields)[names[i]] = value;
+    }
+  }
+
+  noteNested(index: number): void {
+    this.nests[index] = true;
+    this.builder = warmingUp;
+  }
+
+  /** Entries that have it can still be copied. */
+  retire(): void {
+    this.table = this.sibling = undefined;
+    this.hints = [];
+    this.builder = warmingUp;
+  }
+
+  /** Builds one object without compiled code, and compiles some once that is worth it. */
+  warmUp(cursor: Cursor): unknown {
+    const due = this.objects > 1 ? BUILDS_BEFORE_COMPILING : BUILDS_OF_ONE_OBJECT;
+    if (++this.builds >= due && this.table) {
+      this.builds = 0;
+      this.table.promote(this);
+      this.builder = (this.isCompilable() && compileBuilder(this)) || interpreting;
+    }
+    return interpreting.call(this, cursor);
+  }
+
+  private isCompilable(): boolean {
+    const { form, names, needsDefining } = this;
+    if (
+      form === 'Array' ||
+      form === 'Error' ||
+      form === 'Bare' ||
+      names.length > MAX_COMPILED_FIELDS
+    )
+      return false;
+    // A literal defines its properties, and a constructor assigns them.
+    return form === 'Object' ? this.visible === names.length : !needsDefining.includes(true);
+  }
+}
+
+type Builder = (this: Shape, cursor: Cursor) => unknown;
+
+function warmingUp(this: Shape, cursor: Cursor): unknown {
+  return this.warmUp(cursor);
+}
+
+function interpreting(this: Shape, cursor: Cursor): unknown {
+  const target = this.create();
+  this.fill(target, cursor);
+  return target;
+}
+
+/** Runs no setter, and takes `__proto__` for a name like any other. */
+export function defineProperty(
+  target: object,
+  name: string,
+  value: unknown,
+  enumerable: boolean,
+): void {
+  if (name === 'length' && Array.isArray(target)) target.length = value as number;
+  else
+    Object.defineProperty(target, name, { value, enumerable, writable: true, configurable: true });
+}

@@ -17,11 +17,12 @@ const table = (head, rows) =>
   [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 
 /** `results[work][subject]` has one figure for each round. */
-export function tables(results) {
-  const [targets, figures] = [[], []];
+export function targetTable(results) {
+  const targets = [];
   for (const [work, bySubject] of Object.entries(results)) {
     const { title, unit } = WORKS[work];
     for (const { subject, others, name, least, most } of WORKS[work].targets) {
+      if (![subject, ...(others ?? [])].every((one) => one in bySubject)) continue;
       const best = (round) =>
         others ? Math.max(...others.map((other) => bySubject[other][round])) : 1;
       const reached = median(bySubject[subject].map((figure, round) => figure / best(round)));
@@ -30,23 +31,35 @@ export function tables(results) {
       const goal = `${least ? '≥' : '≤'} ${least ?? most}${mark}${others ? ` ${name}` : ''}`;
       targets.push([`${title}: ${subject}`, goal, format(reached, mark), met ? 'yes' : '**no**']);
     }
-    Object.entries(bySubject).forEach(([subject, rounds], index) => {
-      const range =
-        rounds.length > 1
-          ? `${format(Math.min(...rounds), unit)} to ${format(Math.max(...rounds), unit)}`
-          : '';
-      figures.push([index === 0 ? title : '', subject, format(median(rounds), unit), range]);
-    });
   }
-  return `### Targets\n\n${table(['Work', 'Target', 'Reached', 'Met'], targets)}\n\n### All figures\n\n${table(['Work', 'Subject', 'Median', 'Range'], figures)}`;
+  return table(['Work', 'Target', 'Reached', 'Met'], targets);
 }
 
-/** Bars for each work that is a rate, to the scale of its fastest subject. */
+/** A column for each version of Node, with the median of the rounds and their range. */
+export function figureTable(byNode) {
+  const nodes = Object.keys(byNode).sort();
+  const rows = Object.entries(WORKS).flatMap(([work, { title, unit, subjects }]) => {
+    const cell = (rounds) => {
+      if (!rounds) return '';
+      const range = ` (${format(Math.min(...rounds), unit)} to ${format(Math.max(...rounds), unit)})`;
+      return format(median(rounds), unit) + (rounds.length > 1 ? range.replaceAll(unit, '') : '');
+    };
+    return subjects
+      .map((subject) => [subject, ...nodes.map((node) => cell(byNode[node][work]?.[subject]))])
+      .filter(([, ...cells]) => cells.some(Boolean))
+      .map((cells, index) => [index === 0 ? title : '', ...cells]);
+  });
+  return table(['Work', 'Subject', ...nodes.map((node) => `Node ${node}`)], rows);
+}
+
+const CHARTED = ['hotEntities', 'hitEntities', 'missEntities', 'listRoutes11', 'routes11'];
+
+/** Bars for the main works, to the scale of its fastest subject. */
 export function chart(results) {
   const parts = [];
   let y = 6;
-  for (const [work, bySubject] of Object.entries(results).filter(
-    ([name]) => WORKS[name].unit === '/s',
+  for (const [work, bySubject] of Object.entries(results).filter(([name]) =>
+    CHARTED.includes(name),
   )) {
     const bars = Object.entries(bySubject)
       .map(([subject, rounds]) => [subject, median(rounds)])

@@ -1,12 +1,12 @@
-// npm run bench -- [--rounds 15] [--only l1Hit,route] [--traces <folder>] [--write]
-import { readFileSync, writeFileSync } from 'node:fs';
+// npm run bench -- [--rounds 15] [--only l1Hit,routes12] [--subjects <pattern>] [--traces <folder>] [--write]
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { format, resolveConfig } from 'prettier';
 import { ensureBinary } from '../test/support/binaries.mjs';
 import { startRedis } from '../test/support/servers.mjs';
-import { chart, tables } from './report.mjs';
+import { chart, figureTable, targetTable } from './report.mjs';
 import { startSubject } from './subject.mjs';
 import { WORKS } from './works.mjs';
 
@@ -15,23 +15,20 @@ const { values } = parseArgs({
   options: {
     rounds: { ...text, default: '15' },
     only: text,
+    subjects: text,
     traces: text,
     write: { type: 'boolean' },
   },
 });
 const rounds = Number(values.rounds);
 const chosen = values.only?.split(',') ?? Object.keys(WORKS);
-if (
-  !(rounds >= 1) ||
-  !chosen.every((work) => work in WORKS) ||
-  (values.write && (values.only || !values.traces))
-) {
+if (!(rounds >= 1) || !chosen.every((work) => work in WORKS) || (values.write && values.subjects)) {
   console.error(
-    `--rounds takes a number, and --only some of ${Object.keys(WORKS).join(', ')}. --write needs --traces, and no --only.`,
+    `--rounds takes a number, and --only some of ${Object.keys(WORKS).join(', ')}. --write needs all subjects.`,
   );
   process.exit(2);
 }
-if (!values.traces)
+if (!values.traces && chosen.includes('hitRatio'))
   console.error(
     'Leaving out the hit ratio: give --traces a folder of .gz files with one key on each line.',
   );
@@ -45,13 +42,14 @@ await redis.stop();
 
 /** Each subject's figures, one for each round. */
 async function compare(work) {
-  const { title, subjects: names, once, warmUp = once ? 0 : 5 } = WORKS[work];
+  const { title, run = work, given, once, warmUp = once ? 0 : 5 } = WORKS[work];
+  const names = WORKS[work].subjects.filter((name) => new RegExp(values.subjects ?? '').test(name));
   const figures = Object.fromEntries(names.map((name) => [name, []]));
   const subjects = [];
   try {
     for (const name of names) {
       console.error(`${title}: ${once ? 'measuring' : 'starting'} ${name}`);
-      subjects.push(await startSubject(work, name, values.traces));
+      subjects.push(await startSubject(run, name, { ...given, traces: values.traces }));
     }
     // The warm-up takes turns too: V8 drops compiled code in a process that idles for long.
     for (let round = 0; round < warmUp; round++) {
@@ -74,19 +72,34 @@ async function compare(work) {
 const results = {};
 for (const work of works) results[work] = await compare(work);
 
-const peers = Object.keys(JSON.parse(readFileSync(here('package.json'), 'utf8')).dependencies).map(
-  (name) =>
-    `${name} ${JSON.parse(readFileSync(here(`node_modules/${name}/package.json`), 'utf8')).version}`,
-);
-const machine = `Measured on ${cpus().length} cores of an ${cpus()[0].model}, with Node ${process.versions.node} and Redis ${redisVersion}, in ${rounds} rounds.`;
-const report = `${machine}\nPeers: ${peers.join(', ')}.\n\n${tables(results)}`;
-console.log(report);
-if (values.write) {
+console.log(`${targetTable(results)}\n\n${figureTable({ [process.versions.node]: results })}`);
+if (values.write) await writePage();
+
+/** Adds this run to the earlier ones of this checkout, so that the page can be made in parts. */
+async function writePage() {
+  const folder = here('../.cache/bench/results/');
+  mkdirSync(folder, { recursive: true });
+  const read = (name) => JSON.parse(readFileSync(folder + name, 'utf8'));
+  const byNode = Object.fromEntries(readdirSync(folder).map((name) => [name, read(name)]));
+  const { node } = process.versions;
+  byNode[node] = { ...byNode[node], ...results };
+  writeFileSync(folder + node, JSON.stringify(byNode[node]));
+
+  const versionOf = (name) =>
+    JSON.parse(readFileSync(here(`node_modules/${name}/package.json`), 'utf8')).version;
+  const peers = Object.keys(
+    JSON.parse(readFileSync(here('package.json'), 'utf8')).dependencies,
+  ).map((name) => `${name} ${versionOf(name)}`);
+  const machine = `Measured on ${cpus().length} cores of an ${cpus()[0].model}, with Redis ${redisVersion}, in ${rounds} rounds.`;
+  const report = `${machine}\nPeers: ${peers.join(', ')}.\n\n${figureTable(byNode)}`;
   const page = here('../docs/performance.md');
   const updated = readFileSync(page, 'utf8').replace(
     /(<!-- results -->).*(<!-- end of results -->)/s,
     `$1\n\n${report}\n\n$2`,
   );
   writeFileSync(page, await format(updated, { ...(await resolveConfig(page)), filepath: page }));
-  writeFileSync(here('../docs/images/performance.svg'), chart(results));
+  writeFileSync(
+    here('../docs/images/performance.svg'),
+    chart(byNode[Object.keys(byNode).sort()[0]]),
+  );
 }

@@ -5,11 +5,11 @@ import { startRedis } from '../test/support/servers.mjs';
 const PATIENCE = 600_000;
 
 /** Starts a subject's process and a Redis that it has to itself, and waits until it is ready. */
-export async function startSubject(work, name, traces) {
+export async function startSubject(work, name, given) {
   const redis = await startRedis();
-  const settings = JSON.stringify({ redis: redis.url, traces });
+  const settings = JSON.stringify({ redis: redis.url, ...given });
   const child = fork(new URL('worker.mjs', import.meta.url), [work, name, settings], {
-    execArgv: ['--expose-gc'],
+    execArgv: ['--expose-gc', ...process.execArgv],
   });
   const exited = once(child, 'exit');
   const reply = async () => {

@@ -1,29 +1,18 @@
+import { APPLICATION_WORKS } from './application-works.mjs';
+import { atLeast, within } from './targets.mjs';
+
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
 const SHARED = ['ours, clone: false', 'ours, clone: false, 3 tags'];
 const DECORATED = ['@Cached with key', '@Cached, derived key'];
-const ROUTES = ['@Cached', '@RateLimit'];
-
-/** `subject` over the best of `others`, as the median of the rounds' own ratios. */
-const atLeast = (target, subject, others, name = others[0]) => ({
-  subject,
-  others,
-  name,
-  least: target,
-});
-const within = (target, subject, other) => ({
-  subject,
-  others: [other],
-  name: other,
-  most: target,
-});
-
 /**
  * What is measured, for whom, and the targets. `once`: a count, or too slow to repeat. `warmUp`:
  * rounds that are left out, by default 5. Code that waits for a socket is compiled later.
+ * `run` names the function in `work/`, by default the work's own name, and `given` is passed to it.
  */
 export const WORKS = {
+  ...APPLICATION_WORKS,
   l1Hit: {
-    title: 'L1 hit',
+    title: 'Memory hit, 200 bytes',
     unit: '/s',
     subjects: ['async Map', ...SHARED, 'ours', ...DECORATED, 'lru-cache', ...TWO_TIER],
     targets: [
@@ -36,14 +25,14 @@ export const WORKS = {
     ],
   },
   l2Hit: {
-    title: 'L2 hit',
+    title: 'Redis hit, 200 bytes, 64 in flight',
     warmUp: 20,
     unit: '/s',
     subjects: ['ours', ...TWO_TIER],
     targets: [atLeast(1.5, 'ours', TWO_TIER, 'the fastest peer')],
   },
   miss: {
-    title: 'Miss, load and write',
+    title: 'Miss and write, 200 bytes, 64 in flight',
     warmUp: 20,
     unit: '/s',
     subjects: ['ours', ...TWO_TIER],
@@ -101,13 +90,6 @@ export const WORKS = {
     unit: ' ms',
     subjects: ['ours', 'redis-semaphore'],
     targets: [{ subject: 'ours', most: 50 }],
-  },
-  route: {
-    title: 'Express route',
-    warmUp: 20,
-    unit: '/s',
-    subjects: ['bare route', 'undecorated, module imported', ...ROUTES, '@nestjs/throttler'],
-    targets: ROUTES.map((subject) => atLeast(0.8, subject, ['bare route'])),
   },
   noticeDelay: {
     title: 'From a write on A to the drop on B',

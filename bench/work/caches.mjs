@@ -1,6 +1,6 @@
-// Each cache as `getOrSet(key)`, set up at its fastest: no copies in L1 where that can be turned
-// off, no statistics, and ioredis with auto-pipelining.
-import { boot, decorate, ioredis } from './common.mjs';
+// Each cache as `getOrSet(key)`, set up at its fastest: no statistics, and no copies in L1 unless
+// `copies` asks for them. A peer that has two settings worth trying is here once with each.
+import { boot, decorate, flat, ioredis } from './common.mjs';
 
 const TTL = 600_000;
 
@@ -28,9 +28,11 @@ const decorated =
     return (key, index) => products.find(argumentOf(key, index));
   };
 
-async function keyvPair({ redis, entries }) {
+async function keyvPair({ redis, entries, copies, clones }) {
   const { createKeyv } = await import('cacheable');
-  const primary = createKeyv({ lruSize: entries, useClone: false });
+  const { Keyv } = await import('keyv');
+  const primary =
+    copies && !clones ? new Keyv() : createKeyv({ lruSize: entries, useClone: Boolean(copies) });
   return redis ? [primary, (await import('@keyv/redis')).createKeyv(redis)] : [primary];
 }
 
@@ -46,22 +48,42 @@ export const CACHES = {
     return async (key) => map.get(key) ?? map.set(key, factory()).get(key);
   },
 
+  async 'JSON.parse'({ entries, factory }) {
+    const texts = new Map();
+    return async (key) => {
+      if (!texts.has(key)) texts.set(key, flat(JSON.stringify(factory())));
+      if (texts.size > entries) texts.delete(texts.keys().next().value);
+      return JSON.parse(texts.get(key));
+    };
+  },
+
+  async 'ioredis with JSON'({ redis, factory, pipelines = true }) {
+    const client = await ioredis(redis, { enableAutoPipelining: pipelines });
+    return async (key) => {
+      const text = await client.get(key);
+      if (text !== null) return JSON.parse(text);
+      const value = factory();
+      await client.set(key, JSON.stringify(value), 'PX', TTL);
+      return value;
+    };
+  },
+
   async 'lru-cache'({ entries, factory }) {
     const cache = new (await import('lru-cache')).LRUCache({ max: entries, ttl: TTL });
     return async (key) => cache.get(key) ?? cache.set(key, factory()).get(key);
   },
 
-  async bentocache({ redis, entries, factory }) {
+  async bentocache({ redis, entries, factory, copies = false, pipelines = true }) {
     const { BentoCache, bentostore } = await import('bentocache');
     const { memoryDriver } = await import('bentocache/drivers/memory');
-    const store = bentostore().useL1Layer(memoryDriver({ maxItems: entries, serialize: false }));
+    const store = bentostore().useL1Layer(memoryDriver({ maxItems: entries, serialize: copies }));
     if (redis) {
       const { redisBusDriver, redisDriver } = await import('bentocache/drivers/redis');
-      const connection = await ioredis(redis);
+      const connection = await ioredis(redis, { enableAutoPipelining: pipelines });
       const { host, port } = connection.options;
       store
         .useL2Layer(redisDriver({ connection }))
-        .useBus(redisBusDriver({ connection: { host, port, enableAutoPipelining: true } }));
+        .useBus(redisBusDriver({ connection: { host, port, enableAutoPipelining: pipelines } }));
     }
     const cache = new BentoCache({ default: 'main', ttl: TTL, stores: { main: store } }).use();
     return (key) => cache.getOrSet({ key, factory });
@@ -89,7 +111,7 @@ export const CACHES = {
     return (key) => cache.getOrSet(key, settings.factory);
   },
 
-  async 'layered-loader'({ redis, entries, factory }) {
+  async 'layered-loader'({ redis, entries, factory, pipelines = true }) {
     const { createNotificationPair, Loader, RedisCache } = await import('layered-loader');
     const options = {
       inMemoryCache: { cacheType: 'lru-object', maxItems: entries, ttlInMsecs: TTL },
@@ -101,7 +123,10 @@ export const CACHES = {
         publisherRedis: await ioredis(redis),
         consumerRedis: await ioredis(redis, {}),
       });
-      const asyncCache = new RedisCache(await ioredis(redis), { json: true, ttlInMsecs: TTL });
+      const asyncCache = new RedisCache(await ioredis(redis, { enableAutoPipelining: pipelines }), {
+        json: true,
+        ttlInMsecs: TTL,
+      });
       Object.assign(options, {
         asyncCache,
         notificationPublisher: pair.publisher,
@@ -113,3 +138,9 @@ export const CACHES = {
     return (key) => loader.get(key);
   },
 };
+
+for (const name of ['ioredis with JSON', 'bentocache', 'layered-loader'])
+  CACHES[`${name}, no auto-pipelining`] = (settings) =>
+    CACHES[name]({ ...settings, pipelines: false });
+for (const name of ['cache-manager', 'cacheable'])
+  CACHES[`${name}, cloning`] = (settings) => CACHES[name]({ ...settings, clones: true });

@@ -1,7 +1,10 @@
-import { Controller, Get, UseGuards } from '@nestjs/common';
+// It runs from a folder that has one major version of Nest.
+import 'reflect-metadata';
+import { Controller, Get, UseGuards, UseInterceptors } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { Cached, HybridCacheModule, RateLimit } from '../../dist/esm/index.js';
-import { decorate, VALUE } from './common.mjs';
+import { Cached, HybridCacheModule, RateLimit } from 'nestjs-hybrid-cache';
+import { decorate } from './common.mjs';
+import { VALUES } from './values.mjs';
 
 const ours = (...decorators) => ({ imports: [HybridCacheModule.forRoot()], decorators });
 const SUBJECTS = {
@@ -9,6 +12,13 @@ const SUBJECTS = {
   'undecorated, module imported': () => ours(),
   '@Cached': () => ours(Cached()),
   '@RateLimit': () => ours(RateLimit({ limit: 1e9, window: '1m' })),
+  async CacheInterceptor() {
+    const { CacheInterceptor, CacheModule } = await import('@nestjs/cache-manager');
+    return {
+      imports: [CacheModule.register({ ttl: 600_000 })],
+      decorators: [UseInterceptors(CacheInterceptor)],
+    };
+  },
   async '@nestjs/throttler'() {
     const { ThrottlerGuard, ThrottlerModule } = await import('@nestjs/throttler');
     return {
@@ -19,19 +29,18 @@ const SUBJECTS = {
 };
 
 const { imports, decorators } = await SUBJECTS[process.argv[2]]();
+const value = VALUES[process.argv[3]]();
 class Products {
   find() {
-    return VALUE;
+    return value;
   }
 }
-decorate(Products, 'find', Get('product'), ...decorators);
+decorate(Products, 'find', Get('orders'), ...decorators);
 Controller()(Products);
 const app = await NestFactory.create(
   { module: class Bench {}, imports, controllers: [Products] },
   { logger: false },
 );
-// The connections lie idle while the other subjects run.
-app.getHttpServer().keepAliveTimeout = 0;
 await app.listen(0, '127.0.0.1');
 process.on('disconnect', () => process.exit());
 process.send(app.getHttpServer().address().port);

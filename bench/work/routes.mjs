@@ -1,26 +1,50 @@
-import { fork } from 'node:child_process';
+import { execFile, execFileSync, fork } from 'node:child_process';
 import { once } from 'node:events';
-import { connect } from 'node:net';
-import { rate } from './common.mjs';
+import { cpSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { ensureBinary } from '../../test/support/binaries.mjs';
 
-const CONNECTIONS = 32;
-const REQUEST = Buffer.from('GET /product HTTP/1.1\r\nHost: localhost\r\n\r\n');
+const fromRoot = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
 
-/** Requests a second from this process to an Express app in another, on loopback. */
-export async function route(subject) {
+/** A folder with that major version of Nest, this build, and the server's source. */
+function appOn(nest) {
+  const folder = fromRoot(`.cache/bench/nest-${nest}`);
+  if (!existsSync(join(folder, 'node_modules/@nestjs/core'))) {
+    mkdirSync(folder, { recursive: true });
+    writeFileSync(join(folder, 'package.json'), '{}');
+    const ofNest = ['common', 'core', 'platform-express'].map((name) => `@nestjs/${name}@${nest}`);
+    const others = [
+      '@nestjs/throttler',
+      `@nestjs/cache-manager@${nest === 11 ? 3 : nest}`,
+      'cache-manager',
+      'keyv',
+    ];
+    execFileSync(
+      'npm',
+      ['install', '--no-audit', '--no-fund', ...ofNest, ...others, 'reflect-metadata', 'rxjs'],
+      { cwd: folder, stdio: 'pipe' },
+    );
+  }
+  const ours = join(folder, 'node_modules/nestjs-hybrid-cache');
+  for (const path of ['package.json', 'dist'])
+    cpSync(fromRoot(path), join(ours, path), { recursive: true });
+  for (const name of ['route-server', 'common', 'values'])
+    cpSync(fromRoot(`bench/work/${name}.mjs`), join(folder, `${name}.mjs`));
+  return folder;
+}
+
+/** Requests a second from wrk to an Express app, on loopback. */
+export async function route(subject, { nest, value }) {
+  const wrk = ensureBinary('wrk');
   // It exits when this process does.
-  const server = fork(new URL('route-server.mjs', import.meta.url), [subject], { execArgv: [] });
+  const server = fork(join(appOn(nest), 'route-server.mjs'), [subject, value], { execArgv: [] });
   const [port] = await once(server, 'message');
-  const idle = Array.from({ length: CONNECTIONS }, () =>
-    connect({ port, host: '127.0.0.1', noDelay: true }),
-  );
-  const request = async () => {
-    const socket = idle.pop();
-    socket.write(REQUEST);
-    const [reply] = await once(socket, 'data');
-    if (reply.toString('latin1', 9, 12) !== '200' || reply.at(-1) !== 0x7d)
-      throw new Error(`bad reply: ${reply}`);
-    idle.push(socket);
+  const options = ['-t1', '-c32', '-d1s', `http://127.0.0.1:${port}/orders`];
+  return async () => {
+    const { stdout } = await promisify(execFile)(wrk.command, options, { env: wrk.env });
+    if (/Non-2xx|Socket errors/.test(stdout)) throw new Error(stdout);
+    return Number(/Requests\/sec:\s+([\d.]+)/.exec(stdout)[1]);
   };
-  return rate(request, { lanes: CONNECTIONS, chunk: 1, round: 800 });
 }

@@ -1,6 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import { hasMethods, invalid } from '../support/checks.js';
-import { aroundTransaction, currentTransactionPart } from '../support/transaction.js';
+import {
+  aroundTransaction,
+  currentTransactionPart,
+  type TransactionPart,
+} from '../support/transaction.js';
 
 type Wrap = (
   options: unknown,
@@ -48,9 +52,13 @@ function aroundEach(inner: AdapterOptions): AdapterOptions {
       aroundTransaction(
         () => {
           const { transaction } = currentTransactionPart()!;
-          // A driver may call back from the context of a pooled connection.
+          let attempt: TransactionPart | undefined;
+          // A driver may call back from the context of a pooled connection, and again after a conflict.
           const checked = AsyncResource.bind(async () => {
-            const result = await work();
+            if (attempt) attempt.failed = true;
+            const result = await aroundTransaction(
+              () => ((attempt = currentTransactionPart()), work()),
+            );
             transaction.check();
             return result;
           });

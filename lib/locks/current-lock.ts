@@ -29,7 +29,7 @@ class KeptLocks implements Participant {
   }
 
   async end(): Promise<void> {
-    await Promise.all([...this.sections.values()].map((section) => section.leave()));
+    await Promise.all([...this.sections.values()].map((section) => section.finish()));
     this.check();
   }
 }

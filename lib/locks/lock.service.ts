@@ -82,7 +82,7 @@ export class LockService {
       if (lock.loss) throw lock.loss;
       result = await runInside(this, section, work);
     } finally {
-      await section.leave();
+      await section.finish();
     }
     if (lock.loss) throw lock.loss;
     return result;
@@ -111,6 +111,12 @@ export class LockService {
     if (!parent) return (section.hold = await this.takeForSection(key, settings)) !== undefined;
     if (!(await parent.takeTurn(this.parts.timers, settings))) return false;
     try {
+      const kept = parent.hold;
+      if (kept && !parent.parent && !kept.lock.isHeld && !kept.lock.loss) {
+        // An earlier call has released the lock by hand.
+        parent.hold = undefined;
+        await kept.release();
+      }
       // A transaction's section gets its hold when the first call inside it needs one.
       if (!parent.hold && !(await this.enter(parent, key, settings))) return false;
       section.hold = { lock: parent.hold!.lock, release: () => parent.endTurn() };

@@ -22,16 +22,18 @@ interface Sibling {
 export class Section {
   hold: Hold | undefined;
   private users = 1;
+  private isFinished = false;
   private isTurnTaken = false;
   private turnsPassed = 0;
   private readonly line = new Set<Sibling>();
 
   /** `outer` is the section that it is inside of. With none, it needs the lock itself. */
-  constructor(private readonly outer: Section | undefined) {}
+  constructor(private outer: Section | undefined) {}
 
   /** The nearest section around it that has not ended. */
   get parent(): Section | undefined {
-    return this.outer?.users === 0 ? this.outer.parent : this.outer;
+    while (this.outer?.users === 0) this.outer = this.outer.outer;
+    return this.outer;
   }
 
   /**
@@ -71,8 +73,24 @@ export class Section {
     return this.leave();
   }
 
+  /** Its own work has ended. */
+  finish(): Promise<void> {
+    this.isFinished = true;
+    // A job that starts its own next run would otherwise leave a chain of every earlier section.
+    for (
+      let { outer } = this;
+      this.hold && outer?.isFinished && outer.users === 1;
+      { outer } = this
+    ) {
+      this.hold = outer.hold;
+      this.outer = outer.outer;
+      outer.users = 0;
+    }
+    return this.leave();
+  }
+
   /** An inner call that was not awaited can be the last to leave. */
-  async leave(): Promise<void> {
+  private async leave(): Promise<void> {
     if (--this.users === 0) await this.hold?.release();
   }
 }

@@ -1,5 +1,6 @@
 import { Inject, Injectable, type OnApplicationShutdown, type OnModuleInit } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import { hasMethods } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
 import { addFastifyEtags } from './cache/etag.js';
 import { isHandler, methodsOf, roleOf } from './core/metadata.js';
@@ -35,6 +36,7 @@ interface Found {
 @Injectable()
 export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
   readonly wiring: Wiring;
+  private hasWiredInstances = false;
   private readonly removeBinder = addBinder(this);
   /** By class, or for what a factory made by instance. */
   private readonly requestScoped = new WeakMap<object, boolean>();
@@ -50,6 +52,14 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     const classes = this.find().filter(({ provider }) => provider.metatype && !provider.inject);
     for (const { type, module } of classes) this.wiring.wire(type, module);
     this.declareNames(classes);
+    // GraphQL reads its resolvers in its module's hook, which comes after those of that module's providers.
+    for (const module of modules.values()) {
+      if (hasMethods(module.metatype.prototype, 'onModuleInit'))
+        module.addProvider({
+          provide: Symbol('HybridCache wiring'),
+          useValue: { onModuleInit: () => this.wireInstances() },
+        });
+    }
     registry.seesAllResults = () =>
       config.getGlobalInterceptors().length + config.getGlobalRequestInterceptors().length > 0 ||
       !/^(Express|Fastify)Adapter$/.test(adapters.httpAdapter.constructor.name);
@@ -58,9 +68,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
 
   async onModuleInit(): Promise<void> {
     try {
-      // A resolver may come from a factory.
-      for (const { type, module } of this.find())
-        if (hasHandlers(type)) this.wiring.wire(type, module);
+      this.wireInstances();
       this.bindProviders();
       this.registry.names.sealed = true;
       this.bindScopedFactories();
@@ -94,6 +102,14 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
           module: module.name,
         })),
     );
+  }
+
+  /** A resolver may come from a factory, whose class is known only once it has run. */
+  private wireInstances(): void {
+    if (this.hasWiredInstances) return;
+    this.hasWiredInstances = true;
+    for (const { type, module } of this.find())
+      if (hasHandlers(type)) this.wiring.wire(type, module);
   }
 
   private isRequestScoped(subject: object): boolean {

@@ -2,14 +2,16 @@ import { Catch, type ArgumentsHost, type ExceptionFilter, type Type } from '@nes
 import {
   BaseExceptionFilter,
   ContextIdFactory,
+  ModuleRef,
   type ApplicationConfig,
   type HttpAdapterHost,
   type ModulesContainer,
 } from '@nestjs/core';
-import { throwError } from 'rxjs';
+import { from, isObservable, mergeMap, of, throwError } from 'rxjs';
 import { hasMethods } from '../support/checks.js';
 import {
   FactoryTimeoutError,
+  ignore,
   LockLostError,
   LockTimeoutError,
   RateLimitExceededError,
@@ -37,6 +39,7 @@ type Wrapper = NonNullable<ReturnType<NestModule['injectables']['get']>>;
 interface AppFilter {
   readonly declared: object;
   readonly wrapper: Wrapper | undefined;
+  readonly isGlobal?: true;
 }
 
 /** Answers one of our errors as the transport's own. As a global filter it comes after the app's. */
@@ -88,20 +91,50 @@ export class HandlerErrorFilter extends ErrorFilter {
     const http = isHttp(host);
     if (http) setRetryAfter(body, host.getArgByIndex<HttpResponse>(1));
     const filters = this.filtersFor(transport);
-    const staysAsItIs =
-      (transport === 'http' && !http) ||
-      filters.some(({ declared }) => namesError(declared, error));
-    const thrown = staysAsItIs ? error : toTransportError(transport, body, error);
+    const isNamed = filters.some(
+      ({ declared, isGlobal }) => !(isGlobal && transport === 'rpc') && namesError(declared, error),
+    );
+    const thrown =
+      isNamed || (transport === 'http' && !http) ? error : toTransportError(transport, body, error);
     const chosen = filters.findLast(({ declared }) => {
       const types = caughtBy(declared);
       return types.length === 0 || types.some((type) => thrown instanceof type);
     });
-    const filter = chosen && instanceOf(chosen, host);
-    if (!filter) return super.catch(error, host);
-    const result: unknown = filter.catch(thrown, host);
-    // There, a filter that returns nothing has not dealt with the error.
-    const isUnanswered = result === undefined && (transport === 'graphql' || transport === 'rpc');
-    return isUnanswered ? super.catch(error, host) : result;
+    const answerWith = (filter: ExceptionFilter | undefined): unknown => {
+      const result: unknown = filter?.catch(thrown, host);
+      // There, a filter that returns nothing has not dealt with the error.
+      const isUnanswered =
+        !filter || (result === undefined && (transport === 'graphql' || transport === 'rpc'));
+      return isUnanswered ? super.catch(error, host) : result;
+    };
+    const filter = chosen && this.instanceOf(chosen, host);
+    if (!(filter instanceof Promise)) return answerWith(filter);
+    const answered = filter.catch(ignore).then(answerWith);
+    return transport === 'rpc'
+      ? from(answered).pipe(mergeMap((result) => (isObservable(result) ? result : of(result))))
+      : answered;
+  }
+
+  /** A filter that is made for each request, or for each class, is made here as Nest would make it. */
+  private instanceOf(
+    { declared, wrapper }: AppFilter,
+    host: ArgumentsHost,
+  ): ExceptionFilter | Promise<ExceptionFilter> | undefined {
+    if (!wrapper) return hasMethods(declared, 'catch') ? (declared as ExceptionFilter) : undefined;
+    if (wrapper.isDependencyTreeStatic() && !wrapper.isTransient)
+      return wrapper.instance as ExceptionFilter;
+    const transport = host.getType<Transport>();
+    const [first, context, third] = host.getArgs<object[]>();
+    const request =
+      transport === 'rpc'
+        ? { data: first, context, getData: () => first, getContext: () => context }
+        : transport === 'graphql'
+          ? third
+          : first;
+    const contextId = ContextIdFactory.getByRequest(request);
+    const moduleRef = (wrapper.host ?? this.module).getProviderByKey<ModuleRef>(ModuleRef).instance;
+    moduleRef.registerRequestByContextId(request, contextId);
+    return moduleRef.create(wrapper.metatype as Type<ExceptionFilter>, contextId);
   }
 
   /** The last one that takes an error gets it. */
@@ -122,22 +155,11 @@ export class HandlerErrorFilter extends ErrorFilter {
       ...this.config
         .getGlobalRequestFilters()
         .map((wrapper) => ({ declared: wrapper.metatype ?? {}, wrapper })),
-    ];
+    ].map((filter): AppFilter => ({ ...filter, isGlobal: true }));
     // A hybrid app's microservice may not have the global filters, and one that takes everything may know only HTTP.
     const isHybrid = transport === 'rpc' && Boolean(this.adapters.httpAdapter);
     const isChoosy = ({ declared }: AppFilter): boolean =>
       caughtBy(declared).some((type) => type !== Error);
     return [...(isHybrid ? global.filter(isChoosy) : global), ...local];
   }
-}
-
-function instanceOf(
-  { declared, wrapper }: AppFilter,
-  host: ArgumentsHost,
-): ExceptionFilter | undefined {
-  if (!wrapper) return hasMethods(declared, 'catch') ? (declared as ExceptionFilter) : undefined;
-  if (wrapper.isDependencyTreeStatic()) return wrapper.instance as ExceptionFilter;
-  const request = host.getArgByIndex<object>(host.getType<Transport>() === 'graphql' ? 2 : 0);
-  const made = wrapper.getInstanceByContextId(ContextIdFactory.getByRequest(request));
-  return made.isResolved ? (made.instance as ExceptionFilter) : undefined;
 }

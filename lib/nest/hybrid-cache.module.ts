@@ -8,6 +8,7 @@ import {
   type FactoryProvider,
   type Provider,
 } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import { Runtime } from '../runtime/runtime.js';
 import { checkNames, checkObject, toBoolean, toText } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
@@ -27,8 +28,15 @@ import { ShutdownHooks } from './shutdown-hooks.js';
 import { getCacheToken, getLocksToken, getRateLimiterToken } from './tokens.js';
 import { WIRING } from './wiring.js';
 
+/** Nest 10 makes this module's providers anew when a lazy-loaded module imports it. */
+const registries = new WeakMap<ModulesContainer, CacheRegistry>();
+
+function registryOfApp(modules: ModulesContainer): CacheRegistry {
+  if (!registries.has(modules)) registries.set(modules, new CacheRegistry());
+  return registries.get(modules)!;
+}
+
 const SHARED = [
-  CacheRegistry,
   HttpCacheInterceptor,
   RateLimitInterceptor,
   RateLimitGuard,
@@ -39,12 +47,13 @@ const SHARED = [
 @Global()
 @Module({
   providers: [
+    { provide: CacheRegistry, useFactory: registryOfApp, inject: [ModulesContainer] },
     ...SHARED,
     Discovery,
     ShutdownHooks,
     { provide: WIRING, useFactory: ({ wiring }: Discovery) => wiring, inject: [Discovery] },
   ],
-  exports: [...SHARED, WIRING],
+  exports: [CacheRegistry, ...SHARED, WIRING],
 })
 class HybridCacheCoreModule {}
 

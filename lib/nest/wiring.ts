@@ -10,12 +10,13 @@ import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
 import { admitAll, earlyAdmissions } from './core/admission.js';
 import { CONTEXT_INTERCEPTOR } from './core/context.interceptor.js';
-import { handOverRequest } from './core/hand-over.js';
+import { adoptMethod, handOverRequest } from './core/hand-over.js';
 import { handlerContextOf } from './core/handler-context.js';
 import { handlerNamed, reachableFrom } from './core/handler.js';
 import {
   addEnhancer,
   enhancersOf,
+  hasSeveralRoles,
   isHandler,
   methodsOf,
   NestKey,
@@ -42,7 +43,10 @@ function createStandIn(): Type {
     static readonly [OWN_FILTER] = true;
 
     constructor(@Optional() @Inject(WIRING) wiring?: { enhancers: Map<Type, object> }) {
-      return (wiring?.enhancers.get(HybridCacheStandIn) ?? this) as HybridCacheStandIn;
+      // A testing module's mocker may have supplied anything.
+      const own =
+        wiring?.enhancers instanceof Map ? wiring.enhancers.get(HybridCacheStandIn) : undefined;
+      return (own ?? this) as HybridCacheStandIn;
     }
 
     canActivate(): boolean {
@@ -103,16 +107,19 @@ export class Wiring {
   ): void {
     const role = roleOf(method);
     const isDecorated = reachableFrom(type.prototype, name).length > 0;
-    if (role === 'gateway' || role === 'message')
-      this.loading.push(loadTransport(role === 'gateway' ? 'ws' : 'rpc'));
-    if (role !== 'resolver' && role !== 'gateway') handOverRequest(type, name, method);
+    // Transports share the list of a method's parameters, so none can be added for one of them.
+    const usesInterceptor = role === 'resolver' || role === 'gateway' || hasSeveralRoles(method);
+    if (role === 'gateway') this.loading.push(loadTransport('ws'));
+    if (role === 'message' || hasSeveralRoles(method)) this.loading.push(loadTransport('rpc'));
+    if (!usesInterceptor) handOverRequest(type, name, method);
+    const hasFilters = enhancersOf(NestKey.filters, method).length > 0;
+    // Its filter must know the class, so a subclass needs a function of its own.
+    if (hasFilters && !Object.hasOwn(type.prototype, name)) adoptMethod(type, name, method);
     const outermost = Reflect.get(type.prototype, name) as AnyFunction;
-    if (enhancersOf(NestKey.filters, outermost).length > 0)
-      this.addFilter(module, [type, outermost]);
+    if (hasFilters) this.addFilter(module, [type, outermost]);
     if (!isDecorated) return;
 
-    if (role === 'resolver' || role === 'gateway')
-      addEnhancer(NestKey.interceptors, outermost, CONTEXT_INTERCEPTOR, 'first');
+    if (usesInterceptor) addEnhancer(NestKey.interceptors, outermost, CONTEXT_INTERCEPTOR, 'first');
     const handler = handlerNamed(type, name);
     if (role !== 'gateway' && role !== 'message' && earlyAdmissions(handler).length > 0) {
       // After the app's guards, which may say who the client is, and before its interceptors and pipes.

@@ -11,6 +11,8 @@ import { outsideAsyncContext, realDelay } from '../support/timers.js';
 
 /** How long a connection that was opened after shutdown stays open with nothing to do. */
 const LINGER = 100;
+/** After this long it closes between any two calls, so that a timer that keeps calling cannot hold the process. */
+const MAX_LIFE = 1000;
 const POLL = 5;
 
 /**
@@ -82,7 +84,7 @@ export class ReopeningStore implements StoreConnection {
     let unusedFor = 0;
     for (
       let waited = 0;
-      this.isBusy?.() ? unusedFor < patience : unusedFor < linger;
+      this.isBusy?.() ? unusedFor < patience : unusedFor < linger && waited < MAX_LIFE;
       waited += POLL
     ) {
       // Steady use must not hold up `app.close()`.

@@ -41,8 +41,10 @@ export class Shutdown {
 
   /** Closes the connections when their calls have ended. A later call opens them again. */
   gracefully(): Promise<void> {
-    return (this.closed ??= this.awaitSections().then(async () => {
+    return (this.closed ??= Promise.resolve().then(async () => {
       const { l2, backplane } = this.remote;
+      // A job that is draining may begin a section while an earlier one is waited for.
+      while (this.graceLeft > 0 && this.locks.sectionsEnded()) await this.awaitSections();
       await this.stopWork();
       // A heartbeat may be under way.
       backplane?.breaker.abandonCalls();

@@ -54,15 +54,26 @@ export class Transaction {
 /** One call of `aroundTransaction`: a whole transaction, or a part that can be rolled back alone. */
 export class TransactionPart {
   failed = false;
+  isRunning = true;
+  /** Set if this part is the one that ends the transaction. */
+  own: Transaction | undefined;
 
   constructor(
-    readonly transaction: Transaction,
     private readonly parent: TransactionPart | undefined,
-  ) {}
+    suspended: Transaction | undefined,
+  ) {
+    if (!parent) this.own = new Transaction(suspended);
+  }
+
+  /** A part that outlives the transaction that it joined must be one by itself. */
+  get transaction(): Transaction {
+    const joined = this.own ?? this.parent!.transaction;
+    return joined.isOpen || !this.isRunning ? joined : (this.own = new Transaction(undefined));
+  }
 
   /** Whether what was written in it may have been rolled back. */
   get isUndone(): boolean {
-    return this.failed || this.parent?.isUndone === true;
+    return this.failed || (!this.own && this.parent!.isUndone);
   }
 }
 
@@ -95,16 +106,19 @@ export async function aroundTransaction<T>(
   checkNames(options, ['join'], 'aroundTransaction()');
   const outer = currentTransactionPart();
   const parent = toBoolean(options.join ?? true, 'join') ? outer : undefined;
-  const transaction = parent?.transaction ?? new Transaction(outer?.transaction);
-  const part = new TransactionPart(transaction, parent);
+  const part = new TransactionPart(parent, outer?.transaction);
+  const end = (): Promise<void> | undefined => {
+    part.isRunning = false;
+    return part.own?.end();
+  };
   let result: T;
   try {
     result = await parts.run(part, work);
   } catch (error) {
     part.failed = true;
-    if (!parent) await transaction.end().catch(ignore);
+    await end()?.catch(ignore);
     throw error;
   }
-  if (!parent) await transaction.end();
+  await end();
   return result;
 }

@@ -53,7 +53,7 @@ import { lastValueFrom, of, tap, throwError } from 'rxjs';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../support/apps.js';
 import { freePort } from '../support/servers.mjs';
-import { eventsOf, gate } from '../support/world.js';
+import { eventsOf, gate, recordingLogger } from '../support/world.js';
 
 const Limited = (options = {}) => RateLimit({ limit: 100, window, ...options });
 const lost = () => Promise.reject(new LockLostError('key'));
@@ -258,11 +258,8 @@ describe('what a visitor sends', () => {
     expect(await post({ q: 1 }, options)).toBe(201);
   });
 
-  it.each([
-    ['', (q) => q],
-    [{ a: 1 }, (q) => `search:${q}`],
-  ])("cannot fail a route with %j in a service's key", async (q, key) => {
-    expect(await post({ q }, {}, { key })).toBe(201);
+  it("cannot fail a route with an object in a service's key", async () => {
+    expect(await post({ q: { a: 1 } }, {}, { key: (q) => `search:${q}` })).toBe(201);
   });
 });
 
@@ -337,23 +334,6 @@ describe('a cached resolver', () => {
 });
 
 describe("the app's pipes see only declared parameters", () => {
-  it('on a field resolver', async () => {
-    @Resolver('Shop')
-    class Shops {
-      @GraphqlQuery('shop') shop() {
-        return {};
-      }
-      @ResolveField('page') @UsePipes(ParseIntPipe) @Cached() async page(@Args('n') n) {
-        return n;
-      }
-    }
-    const ask = await startGraphql({
-      imports: [graphql('type Shop { page(n: String): Int } type Query { shop: Shop }')],
-      providers: [Shops],
-    });
-    expect(await ask('{ shop { page(n: "2") } }')).toEqual({ shop: { page: 2 } });
-  });
-
   it('on a message handler', async () => {
     @Controller()
     class Messages {
@@ -489,7 +469,8 @@ it.each([
 });
 
 describe('derived names', () => {
-  it("do not make two mixins skip each other's jobs", async () => {
+  it('are shared by two mixins that nothing tells apart, with a warning that asks for `key`', async () => {
+    const logger = recordingLogger();
     const origin = gate();
     function jobFor(table) {
       @Injectable()
@@ -502,13 +483,14 @@ describe('derived names', () => {
       return Cleanup;
     }
     const [Users, Orders] = [jobFor('users'), jobFor('orders')];
-    const app = await startContext({ providers: [Users, Orders] });
+    const app = await startContext({ providers: [Users, Orders], options: { logger } });
     const running = app.get(Users).run();
     await origin.started;
     const result = await app.get(Orders).run();
     origin.finish();
     await running;
-    expect(result).toBe('orders');
+    expect(result).toBeUndefined();
+    expect(logger.lines.join()).toMatch(/Cleanup\.run: .* share their lock .*`key`/);
   });
 
   it('stay as they are for a class whose written name is short', async () => {

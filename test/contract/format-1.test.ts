@@ -1,4 +1,4 @@
-// What format version 1 looks like. These snapshots never change: a new format gets a new version.
+// What format version 1 looks like. These snapshots never change: a new encoding gets a new snapshot.
 import { readFileSync } from 'node:fs';
 import { jsonSerializer, memoryBackplane, recordStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it, vi } from 'vitest';
@@ -38,6 +38,7 @@ const VALUES = {
 const RULE = { limit: 5, window: '100000d', name: 'daily' };
 const SERIALIZERS = [
   ['messagepack', undefined],
+  ['slots', undefined],
   ['json', jsonSerializer()],
 ] as const;
 
@@ -86,7 +87,8 @@ describe.each(SERIALIZERS)('records with %s', (name, serializer) => {
     }).node();
   }
 
-  it('are written byte for byte as in the snapshot', async () => {
+  // MessagePack is only read.
+  it.runIf(name !== 'messagepack')('are written byte for byte as in the snapshot', async () => {
     const [records, messages, backplane] = [{}, [], memoryBackplane()];
     backplane.open({
       namespace: 'app:hc1:default:',
@@ -138,13 +140,13 @@ describe.skipIf(!hasRedis)('Redis', () => {
     );
 
     await expect(`${JSON.stringify({ strings, log, messages }, null, 2)}\n`).toMatchFileSnapshot(
-      'format-1.redis.snapshot',
+      'format-1.redis-slots.snapshot',
     );
   });
 
-  it('opens whole from the snapshot', async () => {
+  it.each(['redis', 'redis-slots'])('opens whole from the snapshot %s', async (name) => {
     const redis = await forTest(startRedis());
-    const { strings, log } = snapshotOf('format-1.redis.snapshot');
+    const { strings, log } = snapshotOf(`format-1.${name}.snapshot`);
     for (const [key, hex] of Object.entries<string>(strings))
       await redis.call('SET', key, Buffer.from(hex, 'hex'));
     await redis.call('ZADD', 'app:hc1:default:tags', ...log.toReversed());

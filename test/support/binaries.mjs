@@ -38,7 +38,9 @@ export function ensureBinary(name) {
   try {
     if (!findBinary(name)) unpack(name);
     const binary = findBinary(name);
-    execFileSync(binary.command, ['--version'], { env: binary.env, stdio: 'pipe' });
+    // wrk exits with an error after it has printed its version.
+    if (name !== 'wrk')
+      execFileSync(binary.command, ['--version'], { env: binary.env, stdio: 'pipe' });
     return binary;
   } catch (cause) {
     throw new Error(

@@ -43,9 +43,11 @@ interface EntrySummary extends Pick<Content, 'tags' | 'valueVersion'> {
 interface Payload extends Encoded {
   /** For a serializer's: its tree is more than plain data. */
   readonly hasNodes?: boolean;
+  /** For a serializer's, and for a number: its size as release 0.1 counts it. */
+  readonly size?: number;
 }
 
-const NO_PAYLOAD: Payload = { classes: [], length: 0, writeTo: ignore };
+const NO_PAYLOAD: Payload = { classes: [], size: 8, length: 0, writeTo: ignore };
 const HAS_NODES = 1;
 const IS_ERROR = 2;
 /** Flags, serializer, TTL, load time, size, and the length of the labels. */
@@ -99,7 +101,7 @@ export class EntryCodec {
     body[1] = this.encoding;
     body.writeDoubleBE(content.ttl, 2);
     body.writeUInt32BE(Math.min(content.loadTime, MAX_UINT32), 10);
-    body.writeUInt32BE(Math.min(content.size, MAX_UINT32), 14);
+    body.writeUInt32BE(Math.min(payload.size ?? 0, MAX_UINT32), 14);
     body.writeUInt32BE(payloadAt - BODY_HEADER, 18);
     if (labels) body.write(labels, BODY_HEADER);
     payload.writeTo(body, payloadAt);
@@ -150,11 +152,12 @@ export class EntryCodec {
   private payloadOf(snapshot: Snapshot): Payload {
     const { serializer } = this;
     if (!serializer) return encodeSlots(snapshot);
-    const { tree, types } = toTree(snapshot, serializer.binary === true);
+    const { tree, types, size } = toTree(snapshot, serializer.binary === true);
     const bytes = this.serialize(serializer, tree);
     const classes = types?.map(({ id }) => id) ?? [];
     return {
       classes,
+      size,
       hasNodes: types !== undefined,
       length: bytes.length,
       writeTo: (body, at) => body.set(bytes, at),

@@ -2,7 +2,7 @@ import type { Invalidation } from '../../protocol/ports.js';
 import { NO_TENANT } from '../../support/tenant-names.js';
 import type { Participant, TransactionPart } from '../../support/transaction.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
-import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import { notifies, writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** A value that waits for a commit. */
 export interface DeferredValue {
@@ -18,6 +18,8 @@ export interface DeferredKey {
   readonly mode: Invalidation;
   readonly options: ResolvedEntryOptions;
   value: DeferredValue | undefined;
+  /** An earlier write that reached L2 or the other nodes, where the last one does not. */
+  readonly wider: DeferredKey | undefined;
 }
 
 /** One transaction's writes to one cache. Only what they come to is kept, not each of them. */
@@ -32,14 +34,11 @@ export class DeferredWrites implements Participant {
 
   set(value: DeferredValue, options: ResolvedEntryOptions): void {
     const { key } = value.entry;
-    this.keys.get(key)?.value?.cancel();
-    this.keys.set(key, { mode: 'delete', options, value });
+    this.replace(key, 'delete', options, value);
   }
 
   invalidate(key: string, mode: Invalidation, options: ResolvedEntryOptions): void {
-    const earlier = this.keys.get(key);
-    earlier?.value?.cancel();
-    this.keys.set(key, { mode: strongest(mode, earlier?.mode), options, value: undefined });
+    this.replace(key, mode, options, undefined);
   }
 
   invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): void {
@@ -65,15 +64,35 @@ export class DeferredWrites implements Participant {
       const isUsable = entry && entry.valueVersion === options.version && now < entry.staleAt;
       return isUsable ? { entry, source: 'l1', stale: false } : undefined;
     }
-    const isInvalidated = (tag: string): boolean => this.tags.has(tag) || this.clears.has(tag);
-    return this.clears.has(NO_TENANT) || cached?.entry.tags.some(isInvalidated)
-      ? undefined
-      : cached;
+    return cached && this.invalidates(cached.entry) ? undefined : cached;
+  }
+
+  /** Whether a tag or a clear of this transaction's reaches the entry. */
+  invalidates({ tags }: Entry): boolean {
+    return (
+      this.clears.has(NO_TENANT) || tags.some((tag) => this.tags.has(tag) || this.clears.has(tag))
+    );
   }
 
   end(): Promise<unknown> {
-    this.dropValues(({ part }) => part.isUndone);
+    this.dropValues(({ part }) => part.isUndone || part.isRunning);
     return this.apply(this);
+  }
+
+  private replace(
+    key: string,
+    mode: Invalidation,
+    options: ResolvedEntryOptions,
+    value: DeferredValue | undefined,
+  ): void {
+    const earlier = this.keys.get(key);
+    earlier?.value?.cancel();
+    const reach = (of: ResolvedEntryOptions): number =>
+      2 * Number(writesL2(of)) + Number(notifies(of));
+    const widest = earlier?.wider ?? earlier;
+    const isNarrower = widest && reach(widest.options) > reach(options);
+    const wider = isNarrower ? { ...widest, value: undefined } : undefined;
+    this.keys.set(key, { mode: strongest(mode, earlier?.mode), options, value, wider });
   }
 
   private dropValues(isDropped: (value: DeferredValue) => boolean): void {

@@ -88,7 +88,7 @@ export class L2Tier {
     if (claim?.reject === ANY_VERSION) return { state, entry: undefined };
 
     const entry = this.decoder.toEntry(key, state, options, sentAt, revision);
-    this.reconcile(watch, entry, options);
+    this.reconcile(watch, state, entry, options);
     if (entry) node.events.emit.l2Hit?.({ key, stale: entry.staleAt <= sentAt });
     else node.events.emit.l2Miss?.({ key });
     return { state, entry };
@@ -204,7 +204,12 @@ export class L2Tier {
     return (await released.then(() => true, ignore)) ?? false;
   }
 
-  private reconcile(watch: Watch, entry: Entry | undefined, options: ResolvedEntryOptions): void {
+  private reconcile(
+    watch: Watch,
+    state: KeyState,
+    entry: Entry | undefined,
+    options: ResolvedEntryOptions,
+  ): void {
     const { l1, node } = this;
     if (watch.overwritten) return;
     const held = l1.memory.peek(watch.key);
@@ -212,7 +217,9 @@ export class L2Tier {
     if (!held || held.version < 0 || held.version === entry?.version) return;
     if (held.valueVersion !== options.version) return;
     // What L2 no longer has may have been deleted, so it must not stay on as a fallback.
-    if ((options.l2.write && watch.intact) || l1.isSuspect(held, node.clock.now())) {
+    const isGone =
+      options.l2.write && watch.intact && !this.decoder.isOtherVersion(state.entry, options);
+    if (isGone || l1.isSuspect(held, node.clock.now())) {
       l1.memory.delete(watch.key);
     }
   }

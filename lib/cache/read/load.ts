@@ -73,6 +73,11 @@ export class Load implements Indexed {
     return LoadContext.isSkipped(this.context) || this.flight.source.isIsolated;
   }
 
+  /** So far. */
+  get tags(): readonly string[] {
+    return this.tagsWith(LoadContext.tagsOf(this.context));
+  }
+
   /** The entry's tags as both tiers know them: its `own`, and those that it has inherited so far. */
   tagsWith(own: readonly string[]): readonly string[] {
     const tags = storedTags(this.watch.key, own);
@@ -90,7 +95,7 @@ export class Load implements Indexed {
   }
 
   /** Whether a write has come since it began, so that its result must not be stored. */
-  isSuperseded(tags = this.tagsWith(LoadContext.tagsOf(this.context))): boolean {
+  isSuperseded(tags = this.tags): boolean {
     if (this.watch.overwritten || this.l1.tags.invalidationSince(tags, this.revision)) return true;
     return this.lease ? this.lease.isSuperseded(tags) : !this.watch.intact;
   }

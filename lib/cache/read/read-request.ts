@@ -4,7 +4,7 @@ import type { ReadResult } from '../entry/entry.js';
 import type { Factory } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { TagCollector } from './tag-collector.js';
+import { INCOMPLETE, type TagCollector } from './tag-collector.js';
 
 /** Holds a batch's factory back while some of its keys are still being looked up. */
 export interface BatchBarrier {
@@ -29,6 +29,11 @@ export class ReadRequest {
   ) {
     // These count even if the read fails or misses: the load may well go on from there.
     collector?.add(storedTags(key, options.tags));
+  }
+
+  /** The load that is around this read may go on after the error, and depends on what led to it. */
+  noteFailure(load: { readonly tags: readonly string[] } | undefined): void {
+    this.collector?.add(load?.tags ?? [INCOMPLETE]);
   }
 
   /** Counts the read once: as a hit, or without a result as a miss. */

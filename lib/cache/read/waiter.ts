@@ -72,6 +72,7 @@ export class Waiter implements FlightListener {
   onError(error: unknown): void {
     if (!this.stop()) return;
     this.request.count();
+    this.request.noteFailure(this.flight.load);
     this.reject(error);
   }
 

@@ -1,10 +1,10 @@
 import type { Invalidation } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
-import { ignore } from '../../support/errors.js';
 import { currentTransactionPart, type TransactionPart } from '../../support/transaction.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
+import type { Entry } from '../entry/entry.js';
 import type { WriteResult } from '../entry/types.js';
-import { DeferredWrites } from '../l2/deferred-writes.js';
+import { DeferredWrites, type DeferredValue } from '../l2/deferred-writes.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Put, Puts } from './puts.js';
 import type { Writer } from './writer.js';
@@ -25,16 +25,23 @@ export class TransactionalWriter {
     const part = currentTransactionPart();
     if (!part) return this.writer.set(entries, options);
     const prepared = entries.map(([key, value]) => this.writer.prepare(key, value, options));
-    return this.defer(part, (writes) =>
-      prepared.forEach((one, index) => {
-        if (!one) return writes.invalidate(entries[index][0], 'delete', options);
-        const { entry } = one;
-        // Built anew at the end, from this copy, so that its lifetime starts then.
-        const store = (): Promise<unknown> =>
-          this.writer.set([[entry.key, this.builder.open(entry, options)]], options);
-        writes.set({ entry, part, store, cancel: ignore }, options);
-      }),
-    );
+    const fences: Promise<Put>[] = [];
+    const deferred = this.defer(part, (writes) => {
+      for (const [index, one] of prepared.entries()) {
+        const [key] = entries[index];
+        if (!one) writes.invalidate(key, 'delete', options);
+        // The transaction's own invalidation would break a fence.
+        else if (writes.invalidates(one.entry))
+          writes.set(this.deferredValue(one.entry, part, undefined, options), options);
+        else {
+          // Waiting must not carry the value past a delete that comes meanwhile.
+          const fence = this.puts.begin(key, options);
+          fences.push(fence);
+          writes.set(this.deferredValue(one.entry, part, fence, options), options);
+        }
+      }
+    });
+    return Promise.all(fences).then(() => deferred);
   }
 
   /** Call it before the value is made. It is then stored only if no other write has come meanwhile. */
@@ -100,12 +107,23 @@ export class TransactionalWriter {
     }
     const part = currentTransactionPart();
     if (!prepared || !part) return prepared && put.store(prepared, options);
-    const { entry } = prepared;
-    const store = (): Promise<unknown> =>
-      put.store(this.writer.prepare(key, this.builder.open(entry, options), options)!, options);
-    return this.defer(part, (writes) =>
-      writes.set({ entry, part, store, cancel: () => put.cancel() }, options),
-    );
+    const deferred = this.deferredValue(prepared.entry, part, Promise.resolve(put), options);
+    return this.defer(part, (writes) => writes.set(deferred, options));
+  }
+
+  private deferredValue(
+    entry: Entry,
+    part: TransactionPart,
+    fence: Promise<Put> | undefined,
+    options: ResolvedEntryOptions,
+  ): DeferredValue {
+    const store = async (): Promise<unknown> => {
+      const put = await fence;
+      // Built anew from this copy, so that its lifetime starts at the commit.
+      const prepared = this.writer.prepare(entry.key, this.builder.open(entry, options), options)!;
+      return put ? put.store(prepared, options) : this.writer.store(prepared, options);
+    };
+    return { entry, part, store, cancel: () => void fence?.then((put) => put.cancel()) };
   }
 
   private async defer(
@@ -120,6 +138,9 @@ export class TransactionalWriter {
   private async apply({ clears, tags, keys }: DeferredWrites): Promise<void> {
     const { writer } = this;
     const broad = [
+      ...[...keys].flatMap(([key, { wider }]) =>
+        wider ? [writer.invalidate([key], wider.mode, wider.options)] : [],
+      ),
       ...[...clears].map(([prefix, { l2, options }]) => writer.clear(prefix, { l2 }, options)),
       ...[...tags].map(([tag, { mode, options }]) => writer.invalidateTags([tag], mode, options)),
     ];

@@ -1,8 +1,7 @@
 import type { Rendering } from '../../cache/entry/entry.js';
 import type { Renderer } from '../../cache/read/reader.js';
-import { Kind } from '../../protocol/entry-record.js';
 import { hasMethods } from '../../support/checks.js';
-import { copyFrom, type Snapshot } from '../../values/snapshot/kind.js';
+import { copyFrom, isKind, type Snapshot } from '../../values/snapshot/kind.js';
 import { Shared } from '../../values/snapshot/kinds.js';
 import { sizeOfText } from '../../values/strings.js';
 import { isEmissions } from '../core/methods/observables.js';
@@ -72,8 +71,8 @@ export function isJsonBody(value: unknown): value is object {
 
 /** A class's own `toJSON` may look at the time or the caller. Those of numbers, dates and ids do not. */
 function mayChangeItsJson(slot: unknown): boolean {
-  const prototype = (slot instanceof Shared ? slot.inner : slot instanceof Kind ? slot : undefined)
-    ?.type?.type.prototype;
+  const prototype =
+    isKind(slot) && (slot instanceof Shared ? slot.inner : slot).type?.type.prototype;
   if (!hasMethods(prototype, 'toJSON')) return false;
   return !['toFixed', 'toHexString', 'toISO', 'toISOString', 'withCalendar'].some((name) =>
     hasMethods(prototype, name),

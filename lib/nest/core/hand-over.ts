@@ -3,7 +3,6 @@ import type { Class } from '../../values/classes.js';
 import { contextFor, withHandlerContext } from './handler-context.js';
 import { handlerNamed, reachableFrom } from './handler.js';
 import {
-  hasRole,
   impersonate,
   metadata,
   MIDDLEWARE,
@@ -59,16 +58,20 @@ export function handOverRequest(
       withContext('rpc', takeOfMessage(type, name, reachable), name, method, reachable),
     );
   } else if (reachable.length > 0) {
-    const orElse = hasRole(method, 'message')
-      ? withContext('rpc', takeOfPayload(type, name), name, method, reachable)
-      : method;
     install(
       type,
       name,
       method,
-      withContext('http', takeOfRoute(type, name), name, method, reachable, orElse),
+      withContext('http', takeOfRoute(type, name), name, method, reachable),
     );
   }
+}
+
+/** Gives the class a method of its own in place of an inherited one. */
+export function adoptMethod(type: Class<object>, name: string | symbol, method: AnyFunction): void {
+  install(type, name, method, function (this: unknown, ...args: unknown[]): unknown {
+    return method.apply(this, args);
+  });
 }
 
 function install(
@@ -82,21 +85,19 @@ function install(
   Object.defineProperty(prototype, name, { value: wrapper, writable: true, configurable: true });
 }
 
-/** `orElse` gets the calls that are not from this transport. */
 function withContext(
   transport: Transport,
   take: TakeRequest,
   name: string | symbol,
   method: AnyFunction,
   reachable: readonly MethodMiddleware[],
-  orElse = method,
 ): AnyFunction {
   const decorated = decoratedBy(method);
   // Otherwise some of the middleware is behind another library's wrapper, or behind `super`.
   const direct = decorated?.middleware.length === reachable.length ? decorated : undefined;
   return function wrapper(this: unknown, ...args: unknown[]): unknown {
     const own = take(args);
-    if (!own) return orElse.apply(this, args);
+    if (!own) return method.apply(this, args);
     const context = contextFor(transport, own, handlerNamed((this as object).constructor, name));
     if (!direct) return withHandlerContext(context, () => method.apply(this, args));
     context.returnsToNest = (this as Record<string | symbol, unknown>)[name] === wrapper;
@@ -166,13 +167,9 @@ function takeOfMessage(
   reachable: readonly MethodMiddleware[],
 ): TakeRequest {
   const lacksPayload = countOf(type, name) > 0 && payloadOf(type, name) === undefined;
-  return lacksPayload && reachable.some(({ readsRequest }) => readsRequest)
-    ? takeOfCarrier(type, name)
-    : takeOfPayload(type, name);
-}
-
-/** A handler that declares no parameters gets the payload first. */
-function takeOfPayload(type: object, name: string | symbol): TakeRequest {
+  if (lacksPayload && reachable.some(({ readsRequest }) => readsRequest))
+    return takeOfCarrier(type, name);
+  // A handler that declares no parameters gets the payload first.
   const index = payloadOf(type, name)?.index ?? 0;
   return (args) => [args[index]];
 }

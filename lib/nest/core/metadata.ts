@@ -41,9 +41,12 @@ export function metadata<T>(
   return Reflect.getMetadata(key, target, property!) as T | undefined;
 }
 
-/** One method can be a route and a message handler at once. */
-export function hasRole(method: object, role: Role): boolean {
-  return ROLE_MARKS.some(([key, marked]) => marked === role && metadata(key, method) !== undefined);
+/** Whether it serves several transports, as a route that is a message handler too does. */
+export function hasSeveralRoles(method: object): boolean {
+  const marks = ROLE_MARKS.filter(
+    ([key, role]) => isHandler(role) && metadata(key, method) !== undefined,
+  );
+  return new Set(marks.map(([, role]) => (role === 'field' ? 'resolver' : role))).size > 1;
 }
 
 export function roleOf(method: object): Role {

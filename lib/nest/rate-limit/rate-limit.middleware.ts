@@ -14,7 +14,7 @@ import {
   labelErrors,
   refuseOptions,
 } from '../core/methods/middleware.js';
-import { looseText, sharedNameFrom } from '../core/methods/names.js';
+import { counterNameOf, looseText, sharedNameFrom } from '../core/methods/names.js';
 import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 import { tolerate } from '../core/tolerate.js';
@@ -213,7 +213,7 @@ export class RateLimitMiddleware implements MethodMiddleware, Admission {
     const owner =
       typeof key === 'function'
         ? this.ownKey(invocation!, runtime)
-        : (key ?? `${registry.names.ofClass(type).ofCounters}.${name}`);
+        : (key ?? counterNameOf(type, name, registry, runtime));
     if (!context || !this.isPerClient) return fit(owner + this.suffix, runtime.maxKeyLength);
     const client = (by && idFrom(by, context.request, '`by`', runtime.log)) ?? addressOf(context);
     const shown = runtime.hashesDerivedKeys ? fit(client, 0) : client;

@@ -5,14 +5,17 @@ import type { KnownType } from '../type-registry.js';
 import type { Tree, TreeNode, TypedTree } from './tree.js';
 
 /** A snapshot as JSON-safe data. With `binary`, bytes stay bytes; otherwise they become base64. */
-export function toTree(slots: Snapshot, binary: boolean): TypedTree {
+export function toTree(slots: Snapshot, binary: boolean): TypedTree & { size: number } {
   const writer = new TreeWriter(slots, binary);
   const tree = writer.visit(slots[0]);
-  return { tree, types: writer.types };
+  return { tree, types: writer.types, size: writer.size };
 }
 
 /** Names that mark a node, or that serializers treat in ways of their own. */
 const RESERVED = new Set(['$', '__proto__', 'constructor', 'toJSON', 'hasOwnProperty']);
+
+const WORD = 8;
+const OBJECT = 32;
 
 function isReserved(name: string): boolean {
   return RESERVED.has(name) || !name.isWellFormed();
@@ -21,6 +24,8 @@ function isReserved(name: string): boolean {
 /** Numbers objects in the order that it meets them; `fromTree` must meet them in the same order. */
 class TreeWriter {
   types: KnownType[] | undefined;
+  /** The bytes that the tree takes in memory. Release 0.1 keeps the tree, and goes by this figure. */
+  size = 0;
   private at = 1;
   private objects = 0;
   /** The number of each shared object, by its id. */
@@ -32,8 +37,10 @@ class TreeWriter {
   ) {}
 
   visit(slot: unknown): Tree {
+    this.size += WORD;
     switch (typeof slot) {
       case 'string':
+        this.size += 2 * WORD + slot.length;
         return slot.isWellFormed() ? slot : this.node('String', JSON.stringify(slot));
       case 'number':
         if (Object.is(slot, -0)) return this.node('Number', '-0');
@@ -41,7 +48,7 @@ class TreeWriter {
       case 'undefined':
         return this.node('Undefined', null);
       case 'bigint':
-        return this.node('BigInt', String(slot));
+        return this.node('BigInt', this.visit(String(slot)));
       default:
         return isKind(slot) ? this.visitObject(slot) : slot;
     }
@@ -54,11 +61,13 @@ class TreeWriter {
       return this.visitObject(kind.inner);
     }
     this.objects++;
+    this.size += OBJECT;
     const t = kind.type && this.indexOf(kind.type);
     const count = kind.width === COUNTED ? (this.slots[this.at++] as number) : kind.width;
     const own = this.slots.slice(this.at, (this.at += count));
     if (own[0] instanceof Uint8Array) {
       const bytes = Buffer.from(own[0]);
+      this.size += bytes.length;
       return this.node(kind.name, this.binary ? bytes : bytes.toString('base64'));
     }
     const trees = own.map((slot) => this.visit(slot));
@@ -80,6 +89,7 @@ class TreeWriter {
     const content = usesPairs
       ? pairs(0, visible)
       : Object.fromEntries(shown.map((name, i) => [name, trees[i]]));
+    if (!usesPairs) this.size += shown.join('').length;
     if (form === 'Object') return usesPairs ? this.node(form, content) : content;
     const node: TreeNode = { ...this.node(form, content), t };
     if (visible < names.length) node.h = pairs(visible, names.length);
@@ -93,6 +103,7 @@ class TreeWriter {
 
   private node(kind: string, content: Tree): TreeNode {
     this.types ??= [];
+    this.size += OBJECT;
     return { $: kind, v: content };
   }
 }

@@ -1,7 +1,9 @@
 import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid } from '../../../support/checks.js';
 import { digest } from '../../../support/ids.js';
+import type { Class } from '../../../values/classes.js';
 import { isHandler } from '../metadata.js';
+import type { CacheRegistry } from '../registry.js';
 import type { Invocation, MethodMiddleware } from '../types.js';
 import { labelErrors } from './middleware.js';
 
@@ -43,10 +45,9 @@ export function nameFrom(
   const isOnHandler = isHandler(method.role);
   // A service that is handed its whole key has a caller who built it wrongly.
   const hasObjectText = typeof given === 'string' && given.includes(OBJECT_TEXT);
+  const isBuiltHere = hasObjectText && (isOnHandler || !args.includes(given));
   const isSpelled =
-    hasObjectText &&
-    (isOnHandler || !args.includes(given)) &&
-    mentionsObjectText(args, SEARCH_DEPTH);
+    isBuiltHere && args.some((arg) => typeof arg === 'string' && arg.includes(OBJECT_TEXT));
   const isExact =
     typeof given === 'string' &&
     (hasObjectText
@@ -60,7 +61,7 @@ export function nameFrom(
     }
     return toName(given, runtime);
   }
-  const mayBeVisitors = isOnHandler ? !(given instanceof Promise) : isSpelled;
+  const mayBeVisitors = isOnHandler ? !(given instanceof Promise) : isBuiltHere;
   if (!mayBeVisitors) labelErrors(method, decorator, () => checkKey(given, Infinity, what));
   runtime.log.warnOnce(
     `${method.label}: a ${what} of @${decorator} is not text, or was built from an object. Validate the input, or build it from the object's fields.`,
@@ -120,8 +121,18 @@ export function looseText(value: unknown): string {
   return typeof value === 'object' && value !== null ? OBJECT_TEXT : String(value);
 }
 
-function mentionsObjectText(value: unknown, depth: number): boolean {
-  if (typeof value === 'string') return value.includes(OBJECT_TEXT);
-  if (typeof value !== 'object' || value === null || depth === 0) return false;
-  return Object.values(value).some((item) => mentionsObjectText(item, depth - 1));
+/** What stands for the class in the name of a lock or a limit that has no `key`. */
+export function counterNameOf(
+  type: Class,
+  name: string,
+  registry: CacheRegistry,
+  { log }: Runtime,
+): string {
+  const { ofCounters, isAmbiguous } = registry.names.ofClass(type);
+  if (isAmbiguous) {
+    log.warnOnce(
+      `${type.name}.${name}: nothing tells this class from another of its name, so they share their lock or limit. Pass a \`key\` that tells them apart.`,
+    );
+  }
+  return `${ofCounters}.${name}`;
 }

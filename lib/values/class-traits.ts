@@ -1,5 +1,4 @@
-import { createRequire } from 'node:module';
-import { join } from 'node:path';
+import { Module } from 'node:module';
 import type { Class } from './classes.js';
 
 /** The maps of class-transformer's `MetadataStorage`, each by class and then by property. */
@@ -14,10 +13,10 @@ type Storage = Record<string, Map<unknown, Map<unknown, unknown>> | undefined>;
  * no public way to ask, and is read only if the app has loaded it.
  */
 export function traitsOf(type: Class): string {
-  const loaded = createRequire(join(process.execPath, '..', 'index.js')).cache;
+  const loaded = Reflect.get(Module, '_cache') as NodeJS.Dict<{ exports: unknown }> | undefined;
   const traits: string[] = [];
   for (const path of Object.keys(loaded ?? {}).filter((name) => STORAGE.test(name))) {
-    const storage = (loaded[path]?.exports as { defaultMetadataStorage?: Storage } | undefined)
+    const storage = (loaded![path]?.exports as { defaultMetadataStorage?: Storage } | undefined)
       ?.defaultMetadataStorage;
     for (
       let current: unknown = type;

@@ -250,7 +250,7 @@ export class Reader {
   private share(entry: Entry): unknown {
     const wasSnapshot = Array.isArray(entry.value);
     const value = entry.share();
-    if (wasSnapshot) this.grow(entry, entry.size >> 1);
+    if (wasSnapshot) this.grow(entry, entry.size);
     return value;
   }
 

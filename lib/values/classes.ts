@@ -40,7 +40,7 @@ export function hiddenStateOf(type: Class): string | undefined {
   if ('$isMongooseDocumentPrototype' in prototype) {
     return 'it is a Mongoose document. Cache the result of `.lean()` or `.toObject()`.';
   }
-  if ('__entity' in prototype && '__meta' in prototype) {
+  if ('__helper' in prototype && '__meta' in prototype) {
     return 'it is a MikroORM entity. Cache the result of `wrap(entity).toObject()` or `.toJSON()`.';
   }
   if (isLive(type)) {

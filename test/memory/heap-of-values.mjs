@@ -11,7 +11,7 @@ function heap() {
 const fresh = (value) => JSON.parse(JSON.stringify(value));
 const titleIn = (page, i) =>
   /<title>(.*)<\/title>/.exec(
-    `<title>A title of some length ${i}</title>${page.repeat(100_000)}`,
+    `<title>A title of some length ${i}</title>${page.repeat(20_000)}`,
   )[1];
 class Order {
   constructor(i) {
@@ -26,8 +26,8 @@ const orders = (i) => Array.from({ length: 50 }, (_, j) => new Order(50 * i + j)
 
 /** How many entries, and the key, value and options of each. */
 const SORTS = {
-  titles: [500, (i) => [`k${i}`, titleIn('x', i)]],
-  'titles of Chinese pages, in objects': [500, (i) => [`k${i}`, { title: titleIn('茶', i) }]],
+  titles: [3000, (i) => [`k${i}`, titleIn('x', i)]],
+  'titles of Chinese pages, in objects': [3000, (i) => [`k${i}`, { title: titleIn('茶', i) }]],
   'keys and tags that are cut from pages': [
     500,
     (i) => [titleIn('x', i), i, { tags: [titleIn('y', i)] }],

@@ -1,7 +1,7 @@
 import { capture, type ValueSettings } from './snapshot/capture.js';
 import { copyFrom, isKind, type Snapshot } from './snapshot/kind.js';
 
-/** A value as L1 keeps it: a primitive as it is, a `Snapshot`, or in the rare cases a `Box`. */
+/** A value as L1 keeps it: a primitive as it is, a `Snapshot`, `Packed`, or in the rare cases a `Box`. */
 export type Kept = unknown;
 
 export class Box {
@@ -26,11 +26,6 @@ export function keepSnapshot(snapshot: Snapshot, isError: boolean): Kept {
 
 export function keepReference(value: unknown, isError: boolean): Box {
   return new Box(undefined, isError, value);
-}
-
-/** Undefined for a primitive, and for a value that is kept by reference. */
-export function snapshotOf(kept: Kept): Snapshot | undefined {
-  return Array.isArray(kept) ? kept : kept instanceof Box ? kept.snapshot : undefined;
 }
 
 /** Gives the value a place for the reference that callers share. */

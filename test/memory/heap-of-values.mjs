@@ -29,7 +29,7 @@ const SORTS = {
   titles: [3000, (i) => [`k${i}`, titleIn('x', i)]],
   'titles of Chinese pages, in objects': [3000, (i) => [`k${i}`, { title: titleIn('茶', i) }]],
   'keys and tags that are cut from pages': [
-    500,
+    3000,
     (i) => [titleIn('x', i), i, { tags: [titleIn('y', i)] }],
   ],
   'Chinese text': [500, (i) => [`k${i}`, fresh({ text: `${i}${'茶'.repeat(5000)}` })]],

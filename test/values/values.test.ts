@@ -109,6 +109,23 @@ onTopologies(['L1, L2 and backplane'], (t) => {
       }
     });
 
+    it('keeps a large list, which L1 holds as bytes until its first hit', async () => {
+      const cache = await t.world.cache({ serializer });
+      const shared = { name: 'Café 茶' };
+      const value = Array.from({ length: 300 }, (_, id) => ({
+        id,
+        at: new Date(id),
+        shared,
+        account: new Account(),
+      }));
+      for (const copy of await fromEveryTier(cache, value)) {
+        expect(copy).toStrictEqual(value);
+        expect(copy[0].shared).toBe(copy[299].shared);
+      }
+      await cache.set('by reference later', value);
+      expect(await cache.get('by reference later', { clone: false })).toStrictEqual(value);
+    });
+
     it('keeps an own __proto__ key, and pollutes nothing', async () => {
       const cache = await t.world.cache({ serializer });
       for (const copy of await fromEveryTier(cache, JSON.parse('{"__proto__":{"polluted":1}}'))) {

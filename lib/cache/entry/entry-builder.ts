@@ -2,7 +2,10 @@ import type { NewEntry } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import type { SerializationError } from '../../support/errors.js';
 import { nextVersion } from '../../support/ids.js';
+import { Packed } from '../../values/encoding/packed.js';
 import { copyOf, keepReference } from '../../values/kept.js';
+import { capture } from '../../values/snapshot/capture.js';
+import { copyFrom } from '../../values/snapshot/kind.js';
 import { detach } from '../../values/strings.js';
 import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { EntryCodec } from './entry-codec.js';
@@ -28,6 +31,8 @@ export interface EntryInput {
   /** L1's revision from before the value was obtained. */
   readonly revision: number;
   readonly loadTime: number;
+  /** A caller waits for its copy of the value. */
+  readonly isAwaited: boolean;
 }
 
 /** Makes entries from values, and callers' values from entries. */
@@ -55,7 +60,12 @@ export class EntryBuilder {
       const usesL2 = this.hasL2 && options.l2.enabled;
       const forL2 = usesL2 && options.l2.write;
       const isError = outcome === 'error';
-      const captured = this.codec.capture(value, { isError, clone: options.clone, forL2 });
+      const captured = this.codec.capture(value, {
+        isError,
+        clone: options.clone,
+        forL2,
+        isAwaited: input.isAwaited,
+      });
       const lifetime = lifetimeOf(options, outcome, forL2, this.defaultTrust);
       const content = {
         value: captured.value,
@@ -66,7 +76,7 @@ export class EntryBuilder {
         ttl: lifetime.freshFor,
         loadTime: needsLoadTime(options) ? Math.ceil(loadTime) : 0,
       };
-      const stored = forL2 ? this.codec.encode(content, captured.snapshot!, lifetime) : undefined;
+      const stored = forL2 ? this.codec.encode(content, captured, lifetime) : undefined;
       const now = this.node.clock.now();
       return { entry: new Entry(key, content, lifetime, now, revision, options.l1.size), stored };
     } catch (error) {
@@ -94,11 +104,7 @@ export class EntryBuilder {
   /** Why `build` would refuse the value, if it would. */
   refusalOf(value: unknown, options: ResolvedEntryOptions): SerializationError | undefined {
     try {
-      this.codec.capture(value, {
-        isError: false,
-        clone: options.clone,
-        forL2: this.hasL2 && writesL2(options),
-      });
+      if (options.clone || (this.hasL2 && writesL2(options))) capture(value, this.codec.settings);
       return undefined;
     } catch (error) {
       return error as SerializationError;
@@ -111,6 +117,9 @@ export class EntryBuilder {
   }
 
   copy(entry: Entry): unknown {
-    return copyOf(entry.value, this.codec.settings);
+    const { value } = entry;
+    if (Array.isArray(value)) return copyFrom(value);
+    const captured = value instanceof Packed && value.takeCaptured();
+    return captured ? copyFrom(captured) : copyOf(entry.unpacked(), this.codec.settings);
   }
 }

@@ -1,6 +1,7 @@
 import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
 import { ignore, messageOf, SerializationError } from '../../support/errors.js';
 import { KindLists } from '../../values/encoding/kind-lists.js';
+import { Packed } from '../../values/encoding/packed.js';
 import {
   Encoding,
   encodingOf,
@@ -30,8 +31,15 @@ import type { Content, Lifetime } from './entry.js';
 export interface Captured {
   readonly value: Kept;
   readonly size: number;
-  /** Undefined for a value that is kept by reference and is not for L2. */
-  readonly snapshot: Snapshot | undefined;
+  /** For L2: a number, which stands outside the body, or else the bytes. */
+  readonly payload: Payload | number | undefined;
+}
+
+interface CaptureOptions {
+  readonly isError: boolean;
+  readonly clone: boolean;
+  readonly forL2: boolean;
+  readonly isAwaited: boolean;
 }
 
 interface EntrySummary extends Pick<Content, 'tags' | 'valueVersion'> {
@@ -48,6 +56,9 @@ interface Payload extends Encoded {
 }
 
 const NO_PAYLOAD: Payload = { classes: [], size: 8, length: 0, writeTo: ignore };
+/** A smaller buffer is cut from Node's pool, and would keep all of that alive. */
+const LEAST_PACKED_BYTES = Buffer.poolSize / 2;
+const LEAST_PACKED_SLOTS = 64;
 const HAS_NODES = 1;
 const IS_ERROR = 2;
 /** Flags, serializer, TTL, load time, size, and the length of the labels. */
@@ -71,29 +82,39 @@ export class EntryCodec {
     this.kindLists = new KindLists(settings);
   }
 
-  /** Throws `SerializationError`. */
-  capture(
-    value: unknown,
-    { isError, clone, forL2 }: { isError: boolean; clone: boolean; forL2: boolean },
-  ): Captured {
+  /** Throws `SerializationError`. For L2, `encode` must follow at once. */
+  capture(value: unknown, { isError, clone, forL2, isAwaited }: CaptureOptions): Captured {
     const taken = clone || forL2 ? capture(value, this.settings) : undefined;
-    const snapshot = taken?.slots;
-    // A primitive is kept from the snapshot, where a string holds on to nothing else.
-    if (taken && (clone || Object(value) !== value)) {
-      const size = isKind(taken.slots[0]) ? taken.size : taken.size - ARRAY_OVERHEAD;
-      return { value: keepSnapshot(taken.slots, isError), size, snapshot };
+    const isCount = Number.isFinite(value) && !Object.is(value, -0) && !isError;
+    const slots = forL2 && !isCount && !this.serializer ? encodeSlots(taken!.slots) : undefined;
+    const payload =
+      slots ?? (!forL2 ? undefined : isCount ? (value as number) : this.serialized(taken!.slots));
+    if (!taken || (!clone && Object(value) === value)) {
+      const reference = typeof value === 'string' ? detach(value) : value;
+      return { value: keepReference(reference, isError), size: estimateSize(value), payload };
     }
-    const reference = typeof value === 'string' ? detach(value) : value;
-    return { value: keepReference(reference, isError), size: estimateSize(value), snapshot };
+    if (
+      slots &&
+      !isError &&
+      slots.length >= LEAST_PACKED_BYTES &&
+      taken.slots.length >= LEAST_PACKED_SLOTS
+    ) {
+      const packed = new Packed(
+        slots.kinds,
+        this.settings.limits,
+        isAwaited ? taken.slots : undefined,
+      );
+      return { value: packed, size: taken.size + slots.wide.length, payload };
+    }
+    const kept = taken.detached();
+    const size = isKind(kept.slots[0]) ? kept.size : kept.size - ARRAY_OVERHEAD;
+    return { value: keepSnapshot(kept.slots, isError), size, payload };
   }
 
-  /** Throws `SerializationError` if the serializer does. */
-  encode(content: Content, snapshot: Snapshot, lifetime: Lifetime): NewEntry {
+  encode(content: Content, captured: Captured, lifetime: Lifetime): NewEntry {
     const isError = content.value instanceof Box && content.value.isError;
-    const [first] = snapshot;
-    const count =
-      Number.isFinite(first) && !Object.is(first, -0) && !isError ? (first as number) : undefined;
-    const payload = count === undefined ? this.payloadOf(snapshot) : NO_PAYLOAD;
+    const count = typeof captured.payload === 'number' ? captured.payload : undefined;
+    const payload = count === undefined ? (captured.payload as Payload) : NO_PAYLOAD;
     const labels = writeLabels(content, payload.classes);
     const payloadAt = BODY_HEADER + (labels ? Buffer.byteLength(labels) : 0);
     const body = Buffer.allocUnsafe(payloadAt + payload.length);
@@ -105,6 +126,7 @@ export class EntryCodec {
     body.writeUInt32BE(payloadAt - BODY_HEADER, 18);
     if (labels) body.write(labels, BODY_HEADER);
     payload.writeTo(body, payloadAt);
+    if (content.value instanceof Packed) content.value.bytes = body.subarray(payloadAt);
     return {
       version: content.version,
       freshFor: lifetime.freshFor,
@@ -149,9 +171,8 @@ export class EntryCodec {
     }
   }
 
-  private payloadOf(snapshot: Snapshot): Payload {
-    const { serializer } = this;
-    if (!serializer) return encodeSlots(snapshot);
+  private serialized(snapshot: Snapshot): Payload {
+    const serializer = this.serializer!;
     const { tree, types, size } = toTree(snapshot, serializer.binary === true);
     const bytes = this.serialize(serializer, tree);
     const classes = types?.map(({ id }) => id) ?? [];
@@ -178,7 +199,7 @@ export class EntryCodec {
       body[0] & HAS_NODES
         ? classes.map((id) => settings.registry.find(id) ?? unknownClass(id))
         : undefined;
-    return capture(fromTree({ tree, types }), settings);
+    return capture(fromTree({ tree, types }), settings).detached();
   }
 
   private serialize(serializer: Serializer, tree: unknown): Uint8Array {

@@ -1,4 +1,5 @@
 import type { Resident } from '../../memory/memory-tier.js';
+import { Packed } from '../../values/encoding/packed.js';
 import { Box, boxed, type Kept } from '../../values/kept.js';
 import { ARRAY_OVERHEAD } from '../../values/snapshot/capture.js';
 import { detach, sizeOfText } from '../../values/strings.js';
@@ -118,9 +119,15 @@ export class Entry implements Resident {
     return this.value instanceof Box && this.value.isError;
   }
 
+  /** Its value in the form that copies are made from. */
+  unpacked(): Kept {
+    if (this.value instanceof Packed) this.value = this.value.unpack();
+    return this.value;
+  }
+
   /** The one reference that `clone: false` callers get. */
   share(): unknown {
-    const box = boxed(this.value);
+    const box = boxed(this.unpacked());
     this.value = box;
     return box.share();
   }

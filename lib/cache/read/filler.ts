@@ -49,6 +49,7 @@ export class Filler {
       version,
       revision,
       loadTime: duration,
+      isAwaited: load.isAwaited,
     };
     const isSkipped = load.skipsStore || tags.includes(INCOMPLETE);
     const prepared = load.isAbandoned || isSkipped ? undefined : this.build(input);

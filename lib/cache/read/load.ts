@@ -64,6 +64,10 @@ export class Load implements Indexed {
     this.revision = l1.revision;
   }
 
+  get isAwaited(): boolean {
+    return this.state === 'settled' && !this.flight.isInBackground;
+  }
+
   get isAbandoned(): boolean {
     return this.state === 'abandoned';
   }

@@ -92,10 +92,11 @@ export class Reader {
     renderer: Renderer<R>,
   ): R | undefined {
     const entry = this.findHit(key, options);
-    if (entry === undefined || !Array.isArray(entry.value)) return undefined;
+    const snapshot = entry?.unpacked();
+    if (entry === undefined || !Array.isArray(snapshot)) return undefined;
     let rendering = entry.shortcut as Rendering | undefined;
     if (!rendering) {
-      entry.shortcut = rendering = renderer.render(entry.value);
+      entry.shortcut = rendering = renderer.render(snapshot);
       this.grow(entry, rendering.size);
     }
     if (!renderer.owns(rendering)) return undefined;
@@ -248,7 +249,7 @@ export class Reader {
 
   /** A snapshot that is shared has the built value beside it. */
   private share(entry: Entry): unknown {
-    const wasSnapshot = Array.isArray(entry.value);
+    const wasSnapshot = Array.isArray(entry.unpacked());
     const value = entry.share();
     if (wasSnapshot) this.grow(entry, entry.size);
     return value;

@@ -91,6 +91,7 @@ export class Writer {
         version: undefined,
         revision,
         loadTime: 0,
+        isAwaited: false,
       });
     } catch (error) {
       if (options.rethrowSerialization || !(error instanceof SerializationError)) throw error;

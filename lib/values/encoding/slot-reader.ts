@@ -23,7 +23,7 @@ export function decodeSlots(
   bytes: Buffer,
   start: number,
   classes: readonly string[],
-  lists: KindLists,
+  lists: Pick<KindLists, 'read'>,
   limits: SizeLimits,
 ): SizedSnapshot {
   const count = bytes.readUInt32BE(start);

@@ -18,7 +18,7 @@ const reused = Buffer.allocUnsafeSlow(128 * 1024);
 const reusedView = new DataView(reused.buffer);
 let visits = 0;
 
-export function encodeSlots(slots: Snapshot): Encoded {
+export function encodeSlots(slots: Snapshot): Encoded & Pick<SlotWriter, 'kinds' | 'wide'> {
   const usual = new SlotWriter(slots, false);
   // Asking each string whether it is wide costs more than trying without.
   return isWide(usual.narrow) ? new SlotWriter(slots, true) : usual;
@@ -27,9 +27,9 @@ export function encodeSlots(slots: Snapshot): Encoded {
 class SlotWriter implements Encoded {
   readonly classes: string[] = [];
   narrow = '';
-  private wide = '';
-  private kinds = '';
-  private kindCount = 0;
+  wide = '';
+  readonly kinds: Kind[] = [];
+  private kindText = '';
   private readonly visit = ++visits;
   private readonly tags: Buffer;
   private readonly view: DataView;
@@ -78,8 +78,8 @@ class SlotWriter implements Encoded {
       }
     }
     this.at = at;
-    this.kinds = `[${this.kinds.slice(1)}]`;
-    this.narrow = this.kinds + narrow;
+    this.kindText = `[${this.kindText.slice(1)}]`;
+    this.narrow = this.kindText + narrow;
   }
 
   get length(): number {
@@ -91,7 +91,7 @@ class SlotWriter implements Encoded {
     target.writeUInt32BE(this.count, start);
     target.writeUInt32BE(at, start + 4);
     target.writeUInt32BE(narrow.length, start + 8);
-    target.writeUInt32BE(this.kinds.length, start + 12);
+    target.writeUInt32BE(this.kindText.length, start + 12);
     const tagsAt = start + SLOTS_HEADER;
     if (at > 64) this.tags.copy(target, tagsAt, 0, at);
     else for (let i = 0; i < at; i++) target[tagsAt + i] = this.tags[i];
@@ -120,8 +120,8 @@ class SlotWriter implements Encoded {
     }
     if (kind.visit !== this.visit) {
       kind.visit = this.visit;
-      kind.index = this.kindCount++;
-      this.kinds += `,${kind instanceof Shape ? escapeWide(kind.descriptor) : `"${kind.name}"`}`;
+      kind.index = this.kinds.push(kind) - 1;
+      this.kindText += `,${kind instanceof Shape ? escapeWide(kind.descriptor) : `"${kind.name}"`}`;
       if (kind.type) this.classes.push(kind.type.id + kind.type.traits);
     }
     if (kind.index < INLINE_KINDS) this.tags[this.at++] = Tag.firstKind + kind.index;

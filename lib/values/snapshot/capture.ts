@@ -50,8 +50,14 @@ export const SHARED_SIZE = 160;
 /** How many shapes are tried before the table is asked. Rows with optional fields have a few. */
 const GUESSES = 4;
 
+/** A snapshot that still has the value's own strings. */
+export interface LooseSnapshot extends SizedSnapshot {
+  /** Makes it fit to be kept. */
+  detached(): SizedSnapshot;
+}
+
 /** Takes a snapshot of a value. Throws `SerializationError` if it cannot be kept faithfully. */
-export function capture(value: unknown, settings: ValueSettings): SizedSnapshot {
+export function capture(value: unknown, settings: ValueSettings): LooseSnapshot {
   const walk = new Capture(settings);
   try {
     return walk.run(value);
@@ -60,12 +66,12 @@ export function capture(value: unknown, settings: ValueSettings): SizedSnapshot 
   }
 }
 
-class Capture {
+class Capture implements LooseSnapshot {
   /** The objects that are being captured, outermost first. */
   readonly open: object[] = [];
   /** After a refusal, the way to it, innermost first. */
   readonly steps: (string | number)[] = [];
-  private readonly slots: unknown[] = [null];
+  readonly slots: unknown[] = [null];
   /** Where each object's kind is. */
   private readonly seen = new Map<object, number>();
   private readonly longStrings: number[] = [];
@@ -80,12 +86,20 @@ class Capture {
     this.guess = settings.shapes.hint;
   }
 
-  run(value: unknown): SizedSnapshot {
-    const { slots, longStrings } = this;
+  get size(): number {
+    return SLOT_SIZE * this.slots.length + this.content + this.overhead;
+  }
+
+  run(value: unknown): this {
     this.visit(value, 0);
     this.checkSize(0);
     this.settings.shapes.hint = this.guess?.table && this.guess;
-    let size = SLOT_SIZE * slots.length + this.content + this.overhead;
+    return this;
+  }
+
+  detached(): SizedSnapshot {
+    const { slots, longStrings } = this;
+    let { size } = this;
     if (longStrings.length > 0) {
       size += detachAll(slots, longStrings);
       for (const place of longStrings) size -= (slots[place] as string).length;

@@ -64,14 +64,14 @@ export class Entry implements Resident {
   /** The `L1Tier.revision` up to which it is known to be good. */
   revision = 0;
   standing = 0;
+  /** For most entries, just the TTL. */
+  private details: number | Details = 0;
   older: Resident | undefined;
   newer: Resident | undefined;
   readonly key: string;
   size: number;
   readonly tags: readonly string[];
   readonly version: number;
-  /** For most entries, just the TTL. */
-  private details: number | Details;
 
   constructor(
     key: string,

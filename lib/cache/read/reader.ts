@@ -5,7 +5,7 @@ import type { SerializationError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
 import { outsideAsyncContext } from '../../support/timers.js';
 import { currentTransactionPart } from '../../support/transaction.js';
-import type { Snapshot } from '../../values/snapshot/kind.js';
+import { copyFrom, type Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, ReadResult, Rendering } from '../entry/entry.js';
 import type { BatchFactory, CacheEntry, Factory, Report, Tracing } from '../entry/types.js';
@@ -76,13 +76,17 @@ export class Reader {
   hit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
     const entry = this.findHit(key, options);
     if (entry === undefined) return undefined;
-    if (!options.clone && entry.shortcut instanceof Promise) {
-      this.countHit(entry);
-      return entry.shortcut;
-    }
-    if (entry.isError) return undefined;
+    const { value, shortcut } = entry;
+    if (!(options.clone ? Array.isArray(value) : shortcut instanceof Promise))
+      return this.otherHit(entry, options);
     this.countHit(entry);
-    return options.clone ? this.copy(entry) : this.sharedPromise(entry);
+    if (!options.clone) return shortcut as Promise<unknown>;
+    try {
+      return Promise.resolve(copyFrom(value as Snapshot));
+    } catch (error) {
+      // A codec's `decode` has thrown.
+      return Promise.reject(error);
+    }
   }
 
   /** As `hit`. Undefined also if the value is no snapshot. */
@@ -195,6 +199,12 @@ export class Reader {
       });
     }
     return values;
+  }
+
+  private otherHit(entry: Entry, options: ResolvedEntryOptions): Promise<unknown> | undefined {
+    if (entry.isError) return undefined;
+    this.countHit(entry);
+    return options.clone ? this.copy(entry) : this.sharedPromise(entry);
   }
 
   private findHit(key: string, options: ResolvedEntryOptions): Entry | undefined {

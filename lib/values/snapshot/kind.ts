@@ -60,5 +60,7 @@ export function valueOf(slot: unknown, cursor: Cursor): unknown {
 
 /** A new value that shares nothing mutable with the snapshot. */
 export function copyFrom(slots: Snapshot): unknown {
-  return valueOf(slots[0], { slots, at: 1, shared: undefined });
+  const root = slots[0];
+  // Not `valueOf`: this call sees only the kinds of whole values, which are few enough to inline.
+  return isKind(root) ? root.build({ slots, at: 1, shared: undefined }) : root;
 }

@@ -41,7 +41,8 @@ export class Shape extends Container implements ShapeParts {
   /** Which properties cannot be assigned: they are hidden, or the prototype has a say. */
   private readonly needsDefining: boolean[];
   private builds = 0;
-  private builder: Builder = warmingUp;
+  /** A field, so that compiled code calls compiled code directly. */
+  override build: Builder = warmingUp;
 
   /** `descriptor` is its text in the stored format. */
   constructor(
@@ -56,10 +57,6 @@ export class Shape extends Container implements ShapeParts {
     this.hints = names.map(() => undefined);
     const prototype = (type?.type.prototype ?? Object.prototype) as object;
     this.needsDefining = names.map((name, index) => index >= visible || name in prototype);
-  }
-
-  override build(cursor: Cursor): unknown {
-    return this.builder(cursor);
   }
 
   create(): object {
@@ -88,14 +85,14 @@ export class Shape extends Container implements ShapeParts {
 
   noteNested(index: number): void {
     this.nests[index] = true;
-    this.builder = warmingUp;
+    this.build = warmingUp;
   }
 
   /** Entries that have it can still be copied. */
   retire(): void {
     this.table = this.sibling = undefined;
     this.hints = [];
-    this.builder = warmingUp;
+    this.build = warmingUp;
   }
 
   /** Builds one object without compiled code, and compiles some once that is worth it. */
@@ -104,7 +101,7 @@ export class Shape extends Container implements ShapeParts {
     if (++this.builds >= due && this.table) {
       this.builds = 0;
       this.table.promote(this);
-      this.builder = (this.isCompilable() && compileBuilder(this)) || interpreting;
+      this.build = (this.isCompilable() && compileBuilder(this)) || interpreting;
     }
     return interpreting.call(this, cursor);
   }

@@ -14,8 +14,8 @@ export type Notice =
       epoch: number,
     ]
   | readonly [kind: 'clear']
-  /** How many other messages the sender has published. It travels alone. */
-  | readonly [kind: 'tally', count: number]
+  /** How many other messages the sender has published, and is still sending. It travels alone. */
+  | readonly [kind: 'tally', count: number, underWay?: number]
   /** The lock waiter with this token may try again. */
   | readonly [kind: 'turn', token: number];
 
@@ -48,8 +48,9 @@ function isNotice(notice: unknown): notice is Notice {
         notice.slice(3).every(Number.isSafeInteger)
       );
     case 'turn':
-    case 'tally':
       return typeof notice[1] === 'number';
+    case 'tally':
+      return typeof notice[1] === 'number' && typeof (notice[2] ?? 0) === 'number';
     default:
       return notice[0] === 'clear';
   }

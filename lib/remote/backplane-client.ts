@@ -55,6 +55,7 @@ export class BackplaneClient {
   private readonly ownOpening: string;
   private gaps = 0;
   private published = 0;
+  private underWay = 0;
   private talliesDue = 0;
   /** How many messages have come from each sender. */
   private readonly heard = new BoundedMap<string, number>(10_000);
@@ -133,17 +134,27 @@ export class BackplaneClient {
     }
   }
 
+  /** A message that fails or times out may still arrive. Left uncounted, it would hide a lost one. */
+  private async transmitCounted(message: string): Promise<void> {
+    this.underWay++;
+    try {
+      await this.transmit(message);
+    } finally {
+      this.underWay--;
+      this.countPublished();
+    }
+  }
+
   private async send(notices: Notice[]): Promise<void> {
     if (this.outbox?.notices === notices) this.outbox = undefined;
     const message = encodeMessage(this.settings.sender, notices);
-    await this.breaker.call(() => this.transmit(message), this.settings.timeout);
-    this.countPublished();
+    await this.breaker.call(() => this.transmitCounted(message), this.settings.timeout);
     for (const notice of notices) this.node.events.emit.noticeSent?.(describe(notice));
   }
 
   private async beat(): Promise<void> {
     if (this.talliesDue > 0 && this.breaker.available) {
-      const tally = encodeMessage(this.settings.sender, [['tally', this.published]]);
+      const tally = encodeMessage(this.settings.sender, [['tally', this.published, this.underWay]]);
       this.breaker.call(() => this.transmit(tally)).then(() => this.talliesDue--, ignore);
     }
     const echo =
@@ -191,8 +202,10 @@ export class BackplaneClient {
     const heard = this.heard.get(message.from) ?? 0;
     const [first] = message.notices;
     if (first?.[0] === 'tally') {
-      if (first[1] <= heard) return;
-      this.heard.set(message.from, first[1]);
+      const [, published, underWay = 0] = first;
+      if (published + underWay <= heard) return;
+      // One that is under way may yet arrive, and would then count twice.
+      this.heard.set(message.from, Math.max(heard, published));
       for (const listener of this.listeners) listener.onResume?.();
       return;
     }

@@ -2,7 +2,7 @@
 // which changes nothing else on the machine.
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { basename, delimiter, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 const CACHE = fileURLToPath(new URL('../../.cache/', import.meta.url));
@@ -19,9 +19,18 @@ const postgresDirectories = (root) =>
 const findIn = (directories, name) =>
   directories.map((directory) => join(directory, name)).find(existsSync);
 
+/** Throws, because skipping the suites or running another server would pass for a result. */
+function findChosen(chosen, path) {
+  const command = basename(chosen) === chosen ? findIn(path, chosen) : resolve(chosen);
+  if (command && existsSync(command)) return command;
+  throw new Error(`REDIS_SERVER is "${chosen}", but there is no such program.`);
+}
+
 /** `{ command, env }`, with `root` if it was unpacked, or undefined if the program is not here. */
 export function findBinary(name, root = join(CACHE, name)) {
   const path = (process.env.PATH ?? '').split(delimiter);
+  const chosen = name === 'redis-server' && process.env.REDIS_SERVER;
+  if (chosen) return { command: findChosen(chosen, path), env: process.env };
   const installed = findIn([...path, ...postgresDirectories('/')], name);
   if (installed) return { command: installed, env: process.env };
   const command = findIn(
@@ -35,8 +44,9 @@ export function findBinary(name, root = join(CACHE, name)) {
 
 /** As `findBinary`, but downloads it first if need be. Throws with advice if it cannot. */
 export function ensureBinary(name) {
+  const found = findBinary(name);
   try {
-    if (!findBinary(name)) unpack(name);
+    if (!found) unpack(name);
     const binary = findBinary(name);
     // wrk exits with an error after it has printed its version.
     if (name !== 'wrk')

@@ -5,7 +5,8 @@ export function setup() {
     try {
       ensureBinary(name);
     } catch (error) {
-      if (process.env.CI === 'true') throw error;
+      const wasChosen = name === 'redis-server' && process.env.REDIS_SERVER;
+      if (process.env.CI === 'true' || wasChosen) throw error;
       console.warn(`\nSKIPPING the suites that need ${name}.\n${error.message}\n`);
     }
   }

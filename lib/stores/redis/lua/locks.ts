@@ -52,7 +52,7 @@ function ops.acquire(key, _, _, token, ttl, queue)
   end
   if queue == 1 and not waiting and #line < ${MAX_LINE} * PLACE then line = line .. place end
   if skipped then line, next = offerTurn(line, heldUntil) end
-  if queue == 1 or skipped then keepLock(key, owner, heldUntil, fencingToken, line) end
+  if queue == 1 or waiting or skipped then keepLock(key, owner, heldUntil, fencingToken, line) end
   return pack('>ddd', 0, (free and unpack('>d', line, 9) or heldUntil) - now, next or 0)
 end
 

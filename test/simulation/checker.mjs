@@ -1,4 +1,5 @@
 // Holds a recorded history to the guarantees in docs/guarantees.md.
+import { checkTransactions } from './transaction-checker.mjs';
 import { LOCK_TIMEOUT, RULE, TTL } from './workload.mjs';
 
 const L2_TIMEOUT = 500;
@@ -53,6 +54,7 @@ export function check(events, { transit, isCalm, slack }) {
   const ofType = (type) => history.filter((event) => event.type === type);
   for (const event of ofType('error')) report('G5', event.message, event);
   checkValues(history, report, { transit, slack });
+  checkTransactions(history, report);
   checkLoads(history, report, isCalm);
   checkLimits(ofType('consume'), ofType('decision'), report);
   checkLocks(history, report);
@@ -88,7 +90,8 @@ function checkValues(history, report, { transit, slack }) {
       takeEffect(write.node, at, write);
       if (event.synced) takeEffect('L2', at, write);
       // One timeout for L2, and one for a backplane that is not part of it.
-      if (write.kind !== 'clear' && at - write.began > 2 * L2_TIMEOUT + slack)
+      const isOneCall = write.kind !== 'clear' && !write.hasSteps;
+      if (isOneCall && at - write.began > 2 * L2_TIMEOUT + slack)
         report('G5', 'a write waited too long', write);
     }
     if (type === 'settled') {

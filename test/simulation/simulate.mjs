@@ -2,6 +2,7 @@
 import 'reflect-metadata';
 import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { ManualClock } from '../../dist/esm/testing/index.js';
+import { ApplicationWorkload, currentTenant, TENANT_PAIRS } from './application-workload.mjs';
 import { check } from './checker.mjs';
 import { Network, TRANSIT } from './network.mjs';
 import { DEFAULTS, KEYS, seededRandom, Workload } from './workload.mjs';
@@ -43,6 +44,7 @@ export async function simulate(seed) {
   const writeShare = random.pick([0.05, 0.15, 0.3]);
   const recovery = { maxPending: random.pick([2, 1000]) };
   const limits = { maxInvalidatedTags: random.pick([1, 1000]) };
+  const tenants = seed % 2 === 0 ? random.pick(TENANT_PAIRS) : undefined;
   const hosts = [];
 
   function boot(index) {
@@ -55,11 +57,12 @@ export async function simulate(seed) {
       defaults: DEFAULTS,
       autoRecovery: recovery,
       limits,
+      tenant: tenants && currentTenant,
       logger: false,
     });
     const sleep = (delay) => new Promise((resolve) => setTimer(resolve, delay));
     const record = (event) => host.crashed || history.push(event);
-    host.workload = new Workload({
+    host.workload = new (tenants ? ApplicationWorkload : Workload)({
       id: host.id,
       node: host.node,
       random,
@@ -67,6 +70,7 @@ export async function simulate(seed) {
       sleep,
       record,
       writeShare,
+      tenants,
     });
     host.node.start().then(() => (host.ready = true), fail);
     hosts[index] = host;
@@ -120,7 +124,13 @@ export async function simulate(seed) {
     if (node.cache.reader.l1.fences.size > 0) fail('a fence was left open');
   process.off('unhandledRejection', fail);
 
-  const isCalm = (from, to) => !faults.some((fault) => fault.from <= to && fault.to >= from);
+  // A node that has forgotten a tag ends every tagged load from before it, of any tenant.
+  const forgetsTag = (from, to) =>
+    tenants !== undefined &&
+    history.filter(({ kind, at }) => /ByTag|clear/.test(kind) && from <= at && at <= to).length >
+      limits.maxInvalidatedTags;
+  const isCalm = (from, to) =>
+    !faults.some((fault) => fault.from <= to && fault.to >= from) && !forgetsTag(from, to);
   return { faults, history, violations: check(history, { transit: TRANSIT, isCalm, slack: 1 }) };
 }
 

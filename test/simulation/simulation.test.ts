@@ -41,6 +41,8 @@ it.each([
   ['G2', [load(1), loaded, ...deleted, read('A', 5)]],
   ['G3', [load(1), loaded, ...deleted, read('B', 3000), read('B', 3005)]],
   ['G4', [load(1), load(2, 'other')]],
+  ['transactions', [load(1), loaded, { type: 'uncommitted', value: 'v', at: 1 }, read('B', 5)]],
+  ['transactions', [{ type: 'read inside', expected: 'own', value: 'v', at: 1 }]],
   ['G8', [load(1), loaded, ...deleted, read('A', 5, true)]],
   [
     'G9',

@@ -10,7 +10,7 @@ export const DEFAULTS = {
   failSafe: { maxAge: '1m', throttle: 500 },
 };
 
-const tagOf = (key) => `t${KEYS.indexOf(key) % 2}`;
+export const tagOf = (key) => `t${KEYS.indexOf(key) % 2}`;
 
 /** Mulberry32. */
 export function seededRandom(seed) {

@@ -25,6 +25,8 @@ export interface StoreContext {
   readonly onAnnounce: (() => void) | undefined;
   /** The usual timeout of a call. */
   readonly timeout: number;
+  /** Logs a warning, once. */
+  readonly warn?: (message: string) => void;
 }
 
 /**

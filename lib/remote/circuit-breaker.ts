@@ -1,4 +1,5 @@
 import type { StoreCall } from '../protocol/ports.js';
+import { StoreRefusal } from '../protocol/refusal.js';
 import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore, messageOf, StoreUnavailableError } from '../support/errors.js';
@@ -105,6 +106,7 @@ export class CircuitBreaker {
   ): Promise<T> {
     return new Promise((resolve, reject) => {
       const fail = (error: unknown): void => {
+        if (error instanceof StoreRefusal) return reject(this.noteRefusal(error));
         if (!this.closed) this.noteFailure(error);
         reject(this.unavailable());
       };
@@ -123,6 +125,12 @@ export class CircuitBreaker {
         onError(error);
       }
     });
+  }
+
+  private noteRefusal(error: StoreRefusal): StoreUnavailableError {
+    this.node.log.warnOnce(`${this.settings.description} refused a write: ${error.message}.`);
+    this.node.events.emit.l2Error?.({ error });
+    return this.unavailable(error);
   }
 
   private noteFailure(error: unknown): void {

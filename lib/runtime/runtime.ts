@@ -119,8 +119,9 @@ function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeou
   // Two nodes may be given one `nodeId`, and must still hear each other.
   const sender = `${nodeId}/${randomId()}`;
   const onAnnounce = chosen === undefined ? (): void => client?.countPublished() : undefined;
+  const warn = (message: string): void => node.log.warnOnce(message);
   const open = (): StoreConnection | undefined =>
-    settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce });
+    settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce, warn });
   const first = open();
   const store = first && new ReopeningStore(first, () => open()!, timeout);
   const l2 = store && {

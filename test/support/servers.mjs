@@ -202,9 +202,13 @@ export async function startSentinel(args = []) {
   return { primary, replica, sentinel, options, stop: stopAll([sentinel, primary, replica]) };
 }
 
-export async function startNats() {
+/** `config` is the text of its configuration file. */
+export async function startNats(config = '') {
   const server = new Server('nats-server', await freePort(), /Server is ready/);
   server.args = ['--addr', '127.0.0.1', '--port', server.port, '--jetstream', '--store_dir', '.'];
+  server.configure = (text) => writeFileSync(join(server.directory, 'nats.conf'), `${text}\n`);
+  server.configure(config);
+  server.args.push('--config', 'nats.conf');
   server.url = `nats://127.0.0.1:${server.port}`;
   return server.start();
 }

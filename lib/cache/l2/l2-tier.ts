@@ -8,6 +8,7 @@ import {
   type StoreCall,
   type StoredEntry,
 } from '../../protocol/ports.js';
+import { StoreRefusal } from '../../protocol/refusal.js';
 import type { L2Connection } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
@@ -26,6 +27,8 @@ export interface Lookup {
   readonly state: KeyState;
   /** The entry, fresh or stale, if this node can use it. */
   readonly entry: Entry | undefined;
+  /** L2 has no room for a lease. */
+  readonly isLeaseRefused?: boolean;
 }
 
 /** Reads L2, checks what it finds against the log of tags, and brings L1 into line with it. */
@@ -80,6 +83,8 @@ export class L2Tier {
     } catch (error) {
       state = undefined;
       if (options.l2.rethrow) throw error;
+      if (claim && (error as Error).cause instanceof StoreRefusal)
+        return this.readWithoutLease(watch, options, claim);
     } finally {
       // The claim may have got through, and others would wait for a load that has no lease.
       if (!state && claim) void this.sendRelease(key, claim.token, 'drop ticket', options);
@@ -185,6 +190,16 @@ export class L2Tier {
       this.l1.invalidate(key, 'delete');
       throw error;
     }
+  }
+
+  /** A full L2 can still say that an entry in L1 is gone. */
+  private async readWithoutLease(
+    watch: Watch,
+    options: ResolvedEntryOptions,
+    { reject }: Claim,
+  ): Promise<Lookup | undefined> {
+    const found = reject === ANY_VERSION ? undefined : await this.read(watch, options);
+    return found && { ...found, isLeaseRefused: true };
   }
 
   /** Resolves to whether L2 answered. If it did not, the lease runs out by itself. */

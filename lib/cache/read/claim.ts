@@ -78,7 +78,7 @@ export class LeaseClaim {
     const { entry, state } = found;
     if (entry && entry.version !== claim.reject && node.clock.now() < entry.staleAt)
       return { kind: 'serve', result: { entry, source: 'l2', stale: false } };
-    if (!options.l2.write) return LOAD_WITHOUT_LEASE;
+    if (!options.l2.write || found.isLeaseRefused) return LOAD_WITHOUT_LEASE;
 
     const { entry: stored, owner, ticket, position, leasedFor } = state;
     const isFreshInL2 = stored && stored.freshFor > 0 && claim.reject !== ANY_VERSION;

@@ -11,6 +11,7 @@ import {
   writeFile,
 } from 'node:fs/promises';
 import { join } from 'node:path';
+import { StoreRefusal } from '../../protocol/refusal.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
@@ -93,6 +94,8 @@ export class FileBackend implements RecordBackend {
         ? this.create(id, revision)
         : this.repoint(id, old, revision));
       return swapped;
+    } catch (error) {
+      throw asRefusal(error as NodeJS.ErrnoException) ?? error;
     } finally {
       if (!swapped) await unlink(path).catch(ignore);
     }
@@ -164,6 +167,15 @@ export class FileBackend implements RecordBackend {
       if (modified < this.now() - ORPHAN_AGE) await rm(path, { recursive: true, force: true });
     }
   }
+}
+
+/** The message leaves out the file's name, so that the log has it once. */
+function asRefusal(error: NodeJS.ErrnoException): StoreRefusal | undefined {
+  const { code } = error;
+  if (code === 'EFBIG')
+    return new StoreRefusal('too large', `the value is too large (${code})`, error);
+  if (code !== 'ENOSPC' && code !== 'EDQUOT') return undefined;
+  return new StoreRefusal('full', `its disk is full (${code})`, error);
 }
 
 /** A rejection handler that turns the given error codes into undefined. */

@@ -1,5 +1,6 @@
 import { Sweeper } from '../../memory/sweeper.js';
 import type { SharedStore } from '../../protocol/ports.js';
+import { StoreRefusal } from '../../protocol/refusal.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { steadyTime, type Clock } from '../../support/clock.js';
 import { Timers } from '../../support/timers.js';
@@ -59,7 +60,10 @@ export class MemoryRecords {
     if (!record) {
       this.records.delete(id);
     } else if (revision === undefined && this.records.size >= this.maxRecords) {
-      throw new Error(`it is full at ${this.maxRecords} records; raise \`maxRecords\``);
+      throw new StoreRefusal(
+        'full',
+        `it is full at ${this.maxRecords} records; raise \`maxRecords\``,
+      );
     } else {
       this.records.set(id, { ...record, revision: ++this.revision });
     }

@@ -37,8 +37,13 @@ export function natsStore(options: NatsStoreOptions): SharedStore {
     connection: { ...connection, servers },
   };
   const sweepInterval = toPeriod(options.sweepInterval ?? '1m', 'sweepInterval');
-  return recordStore({
-    name: 'NATS',
-    open: ({ clock }) => new NatsBackend(settings, clock, sweepInterval),
-  });
+  const name = 'NATS';
+  return {
+    name,
+    open(context) {
+      const open = (): NatsBackend =>
+        new NatsBackend({ ...settings, warn: context.warn }, context.clock, sweepInterval);
+      return recordStore({ name, open }).open(context);
+    },
+  };
 }

@@ -6,9 +6,9 @@ import { Timers } from '../../support/timers.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
 import { natsBackplane } from './nats-backplane.js';
 import { NatsClient, type NatsSettings } from './nats-client.js';
+import { asRefusal, isBucketGone, isConflict } from './nats-errors.js';
+import { erase } from './nats-removal.js';
 
-/** JetStream's "wrong last sequence", in its two forms. */
-const CONFLICT = [10071, 10164];
 const EXPIRY_BYTES = 8;
 const CLOCK_INTERVAL = 30_000;
 
@@ -18,11 +18,7 @@ export class NatsBackend implements RecordBackend {
   private readonly client: NatsClient;
   private readonly timers: Timers;
 
-  constructor(
-    private readonly settings: NatsSettings,
-    clock: Clock,
-    sweepInterval: number,
-  ) {
+  constructor(settings: NatsSettings, clock: Clock, sweepInterval: number) {
     const client = (this.client = new NatsClient(settings));
     this.backplane = natsBackplane(client, settings.bucket);
     this.timers = new Timers(clock);
@@ -40,23 +36,30 @@ export class NatsBackend implements RecordBackend {
   }
 
   async get(id: string): Promise<StoredRecord | undefined> {
-    const entry = await (await this.client.session()).kv.get(id);
+    const { kv, nats } = await this.client.session();
+    const entry = await kv.get(id).catch((error: unknown) => {
+      // The next connection makes the bucket again.
+      if (isBucketGone(error)) nats.close().catch(ignore);
+      throw error;
+    });
     return entry
       ? { data: entry.value.subarray(EXPIRY_BYTES), revision: entry.revision }
       : undefined;
   }
 
-  /** A removal leaves an empty record that has expired, for the sweep to take. */
+  /** A removal leaves an empty record that has expired, for the sweep to take, if there is room. */
   async swap(id: string, revision: unknown, record: NewRecord | undefined): Promise<boolean> {
     const value = Buffer.concat([Buffer.alloc(EXPIRY_BYTES), record?.data ?? Buffer.alloc(0)]);
     value.writeDoubleBE(record?.expiresAt ?? this.now());
-    const { kv } = await this.client.session();
+    const session = await this.client.session();
     try {
-      await kv.put(id, value, { previousSeq: (revision as number | undefined) ?? 0 });
+      await session.kv.put(id, value, { previousSeq: (revision as number | undefined) ?? 0 });
       return true;
     } catch (error) {
-      if (CONFLICT.includes((error as { code: number }).code)) return false;
-      throw error;
+      if (isConflict(error)) return false;
+      const refusal = asRefusal(error);
+      if (refusal && !record) return erase(session, id, revision as number);
+      throw refusal ?? error;
     }
   }
 
@@ -70,18 +73,13 @@ export class NatsBackend implements RecordBackend {
   }
 
   private async sweep(): Promise<void> {
-    const { bucket } = this.settings;
-    const { kv, manager } = await this.client.session();
+    const session = await this.client.session();
     for await (const id of this.list(`v${FORMAT_VERSION}.`)) {
-      const entry = await kv.get(id);
+      const entry = await session.kv.get(id);
       if (!entry) continue;
       const expiresAt = entry.length < EXPIRY_BYTES ? 0 : Buffer.from(entry.value).readDoubleBE();
-      // Purging below a sequence number spares a write that has come since.
-      if (expiresAt <= this.now())
-        await manager.streams.purge(`KV_${bucket}`, {
-          filter: `$KV.${bucket}.${id}`,
-          seq: entry.revision + 1,
-        });
+      if (expiresAt <= this.now() || Number.isNaN(expiresAt))
+        await erase(session, id, entry.revision);
     }
   }
 }

@@ -1,18 +1,30 @@
-import { jetstream, type JetStreamManager } from '@nats-io/jetstream';
+import { AckPolicy, DeliverPolicy, jetstream, type JetStreamManager } from '@nats-io/jetstream';
 import { Kvm, type KV } from '@nats-io/kv';
-import { connect, type NatsConnection, type NodeConnectionOptions } from '@nats-io/transport-node';
+import {
+  connect,
+  nanos,
+  type NatsConnection,
+  type NodeConnectionOptions,
+} from '@nats-io/transport-node';
 import { ignore } from '../../support/errors.js';
+import { asRefusal } from './nats-errors.js';
+import { needsPurge, purgeLeaks, purgeWarning } from './nats-purge.js';
 
 export interface NatsSettings {
   readonly bucket: string;
   readonly replicas: number;
   readonly connection: NodeConnectionOptions;
+  readonly warn: ((message: string) => void) | undefined;
 }
 
 export interface Session {
   readonly nats: NatsConnection;
   readonly kv: KV;
   readonly manager: JetStreamManager;
+  readonly bucket: string;
+  readonly needsPurge: boolean;
+  /** Warns if this server frees no storage by a purge. */
+  notePurge(): void;
 }
 
 const PATIENCE = 2000;
@@ -46,13 +58,12 @@ export class NatsClient {
     return opening;
   }
 
-  /** JetStream stamps each message with the server's time. */
-  async readClock({ kv }: Pick<Session, 'kv'>): Promise<void> {
+  async readClock(session: Session): Promise<void> {
     const sentAt = realTime();
-    await kv.put(CLOCK_KEY, '');
-    const entry = await kv.get(CLOCK_KEY);
-    if (!entry) return;
-    const time = entry.created.getTime();
+    const time = await timeOfMessage(session).catch((error: unknown) => {
+      if (!asRefusal(error)) throw error;
+      return timeOfConsumer(session);
+    });
     // It was read between the send and now. Keep the estimate within those bounds.
     this.offset = Math.min(time + 1 - sentAt, Math.max(time - realTime(), this.offset || Infinity));
   }
@@ -63,13 +74,15 @@ export class NatsClient {
   }
 
   private async open(): Promise<Session> {
-    const { bucket, replicas, connection } = this.settings;
+    const { bucket, replicas, connection, warn } = this.settings;
     const nats = await connect({
       timeout: PATIENCE,
       pingInterval: PATIENCE,
       maxPingOut: 2,
       ...connection,
       reconnect: false,
+      // The heartbeat is a message to oneself.
+      noEcho: false,
     });
     try {
       const streams = jetstream(nats, { timeout: PATIENCE });
@@ -79,11 +92,36 @@ export class NatsClient {
         replicas,
         allow_direct: false,
       });
-      await this.readClock({ kv });
-      return { nats, kv, manager: await streams.jetstreamManager() };
+      const manager = await streams.jetstreamManager();
+      const { config } = await manager.streams.info(`KV_${bucket}`);
+      const version = nats.info?.version ?? '';
+      const notePurge = (): void => {
+        if (purgeLeaks(version)) warn?.(purgeWarning(version, bucket));
+      };
+      const session = { nats, kv, manager, bucket, needsPurge: needsPurge(config), notePurge };
+      if (session.needsPurge) notePurge();
+      await this.readClock(session);
+      return session;
     } catch (error) {
       nats.close().catch(ignore);
       throw error;
     }
   }
+}
+
+/** JetStream stamps each message with the server's time. */
+async function timeOfMessage(session: Session): Promise<number> {
+  await session.kv.put(CLOCK_KEY, '');
+  return (await session.kv.get(CLOCK_KEY))?.created.getTime() ?? timeOfConsumer(session);
+}
+
+/** It stamps a new consumer too, which costs more but takes no storage. This one removes itself. */
+async function timeOfConsumer({ manager, bucket }: Session): Promise<number> {
+  const { created } = await manager.consumers.add(`KV_${bucket}`, {
+    ack_policy: AckPolicy.None,
+    deliver_policy: DeliverPolicy.New,
+    mem_storage: true,
+    inactive_threshold: nanos(PATIENCE),
+  });
+  return Date.parse(created);
 }

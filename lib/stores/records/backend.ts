@@ -7,6 +7,10 @@ export interface StoredRecord {
   readonly revision: unknown;
 }
 
+export function bytesOf({ data }: StoredRecord): Buffer {
+  return Buffer.from(data.buffer, data.byteOffset, data.length);
+}
+
 export interface NewRecord {
   readonly data: Uint8Array;
   /** By `now()`. The backend may remove the record at any time after it. `Infinity`: never. */

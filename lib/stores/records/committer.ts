@@ -1,12 +1,13 @@
 import { hash } from 'node:crypto';
 import type { StoreCall } from '../../protocol/ports.js';
-import type { RecordBackend } from './backend.js';
+import { StoreRefusal } from '../../protocol/refusal.js';
+import { bytesOf, type RecordBackend } from './backend.js';
 
 /** How one kind of record is read and written. */
 export interface Format<S> {
   empty(): S;
   /** Undefined if the bytes are not such a record. */
-  decode(bytes: Buffer): S | undefined;
+  decode(bytes: Buffer, now: number): S | undefined;
   encode(state: S): Buffer;
 }
 
@@ -14,6 +15,8 @@ export interface Format<S> {
 export class PendingChange<S> {
   /** Set by `save`. At or before `now`, the record is removed. */
   expiresAt: number | undefined;
+  /** If the store refuses the changed record, removing it does as well. */
+  mayRemove = false;
 
   constructor(
     public state: S,
@@ -34,6 +37,9 @@ interface Change<S> {
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
+
+/** A backend that answers at once would otherwise keep the call's timeout from ever firing. */
+const MAX_ATTEMPTS = 1000;
 
 /**
  * Changes records of one kind atomically, by read, change and compare-and-swap.
@@ -67,29 +73,38 @@ export class Committer<S> {
 
   private async drain(id: string, queue: Change<S>[]): Promise<void> {
     this.waiting.set(id, queue);
-    while (queue.length > 0) {
-      const changes = queue.splice(0);
-      try {
-        while (!(await this.commit(id, changes)));
-        for (const change of changes) change.reject(ABANDONED);
-      } catch (error) {
-        for (const change of changes) change.reject(error);
-      }
-    }
+    while (queue.length > 0) await this.settle(id, queue.splice(0));
     this.waiting.delete(id);
+  }
+
+  private async settle(id: string, changes: Change<S>[]): Promise<void> {
+    try {
+      for (let attempts = 1; !(await this.commit(id, changes)); attempts++) {
+        if (attempts === MAX_ATTEMPTS)
+          throw new Error(`a record failed ${attempts} swaps in a row`);
+      }
+      for (const change of changes) change.reject(ABANDONED);
+    } catch (error) {
+      if (error instanceof StoreRefusal && changes.length > 1) await this.settleApart(id, changes);
+      else for (const change of changes) change.reject(error);
+    }
+  }
+
+  /** One change that is refused must not fail the others. Halving finds it in few commits. */
+  private async settleApart(id: string, changes: Change<S>[]): Promise<void> {
+    const half = changes.length >> 1;
+    await this.settle(id, changes.slice(0, half));
+    await this.settle(id, changes.slice(half));
   }
 
   private async commit(id: string, changes: Change<S>[]): Promise<boolean> {
     if (changes.every(({ call }) => call.abandoned)) return true;
     const stored = await this.backend.get(id);
-    const bytes =
-      stored && Buffer.from(stored.data.buffer, stored.data.byteOffset, stored.data.length);
-    const state = bytes?.length ? this.format.decode(bytes) : this.format.empty();
-    const pending = new PendingChange(
-      state ?? this.format.empty(),
-      this.backend.now(),
-      state === undefined,
-    );
+    const now = this.backend.now();
+    const state = stored?.data.length
+      ? this.format.decode(bytesOf(stored), now)
+      : this.format.empty();
+    const pending = new PendingChange(state ?? this.format.empty(), now, state === undefined);
     const wanted = changes.filter(({ call }) => !call.abandoned);
     const results = wanted.map((change) => change.apply(pending));
 
@@ -99,8 +114,14 @@ export class Committer<S> {
         expiresAt > pending.now
           ? { data: this.format.encode(pending.state), expiresAt }
           : undefined;
-      if ((record ?? stored) && !(await this.backend.swap(id, stored?.revision, record)))
-        return false;
+      try {
+        if ((record ?? stored) && !(await this.backend.swap(id, stored?.revision, record)))
+          return false;
+      } catch (error) {
+        if (!(error instanceof StoreRefusal && pending.mayRemove && wanted.length === 1))
+          throw error;
+        if (stored && !(await this.backend.swap(id, stored.revision, undefined))) return false;
+      }
     }
     wanted.forEach((change, index) => change.resolve(results[index]));
     return true;

@@ -1,7 +1,5 @@
 import {
-  decodeRecord,
   emptyRecord,
-  encodeRecord,
   Kind,
   NO_POSITION,
   toKeyState,
@@ -22,6 +20,7 @@ import {
 } from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';
 import { Committer, type PendingChange } from './committer.js';
+import { ENTRY_FORMAT } from './entry-format.js';
 
 type EntryChange = PendingChange<EntryRecord>;
 
@@ -35,8 +34,7 @@ export class RecordEntries implements EntryStore {
     private readonly backend: RecordBackend,
     prefix: string,
   ) {
-    const format = { empty: emptyRecord, decode: decodeRecord, encode: encodeRecord };
-    this.records = new Committer(backend, prefix, format);
+    this.records = new Committer(backend, prefix, ENTRY_FORMAT);
   }
 
   read(key: string, call: StoreCall): Promise<KeyState> {
@@ -94,6 +92,7 @@ export class RecordEntries implements EntryStore {
     return this.change(key, call, (pending) => {
       const { state } = pending;
       if (mode === 'delete') return remove(pending);
+      pending.mayRemove = true;
       state.freshUntil = Math.min(state.freshUntil, pending.now);
       state.ticket = state.owner = state.leaseUntil = 0;
       save(pending);
@@ -154,6 +153,7 @@ export class RecordEntries implements EntryStore {
       const { state } = pending;
       if (state.kind === Kind.none || state.generation === generation) return;
       const { ticket, owner, leaseUntil } = state;
+      pending.mayRemove = true;
       pending.state = { ...emptyRecord(), ticket, owner, leaseUntil };
       save(pending);
     };
@@ -191,6 +191,7 @@ function remove(pending: EntryChange): void {
 function release(pending: EntryChange, token: number, keepTicket: boolean): void {
   const { state } = pending;
   if (state.owner !== token) return;
+  pending.mayRemove = state.kind === Kind.none;
   state.owner = state.leaseUntil = 0;
   // A ticket made by another load's claim may still be of use to that load.
   if (!keepTicket && state.ticket === token) state.ticket = 0;

@@ -10,34 +10,10 @@ import type {
 import { ignore } from '../../support/errors.js';
 import { nextToken } from '../../support/ids.js';
 import type { RecordBackend } from './backend.js';
-import { Committer, type Format, type PendingChange } from './committer.js';
-
-/** The head of the log, or a sealed page, which uses `changes` alone. */
-interface LogRecord {
-  generation: number;
-  epoch: number;
-  floor: number;
-  /** The last epoch of each sealed page, oldest first. */
-  pages: number[];
-  changes: TagChange[];
-}
+import { Committer, type PendingChange } from './committer.js';
+import { LOG_FORMAT, type LogRecord } from './log-format.js';
 
 const PAGE_SIZE = 128;
-
-const FORMAT: Format<LogRecord> = {
-  empty: () => ({ generation: 0, epoch: 0, floor: 0, pages: [], changes: [] }),
-  encode: (record) => Buffer.from(JSON.stringify(record)),
-  decode(bytes) {
-    try {
-      const record = JSON.parse(bytes.toString()) as LogRecord;
-      const { generation, epoch, floor, pages, changes } = record;
-      const valid = [generation, epoch, floor, ...pages, ...changes.map((change) => change.epoch)];
-      return valid.every(Number.isSafeInteger) ? record : undefined;
-    } catch {
-      return undefined;
-    }
-  },
-};
 
 /**
  * The log of tag invalidations, on records. Changes gather in a head record and are sealed into
@@ -48,7 +24,7 @@ export class RecordLog implements InvalidationLog {
   private sealing = false;
 
   constructor(backend: RecordBackend, prefix: string) {
-    this.records = new Committer(backend, prefix, FORMAT);
+    this.records = new Committer(backend, prefix, LOG_FORMAT);
   }
 
   position(call: StoreCall): Promise<LogPosition> {
@@ -117,7 +93,7 @@ export class RecordLog implements InvalidationLog {
     const generation = nextToken();
     const old = await this.head(call, (pending) => {
       const { state } = pending;
-      pending.state = { ...FORMAT.empty(), generation };
+      pending.state = { ...LOG_FORMAT.empty(), generation };
       pending.save(Infinity);
       return state;
     });
@@ -167,7 +143,7 @@ export class RecordLog implements InvalidationLog {
   private head<R>(call: StoreCall, apply: (pending: PendingChange<LogRecord>) => R): Promise<R> {
     return this.records.change(`${this.records.prefix}head`, call, (pending) => {
       if (pending.state.generation === 0) {
-        pending.state.generation = nextToken();
+        pending.state = { ...LOG_FORMAT.empty(), generation: nextToken() };
         pending.save(Infinity);
       }
       return apply(pending);

@@ -6,6 +6,7 @@ import type { RecordStoreDefinition } from './backend.js';
 import { recordLimits, recordLocks } from './coordination.js';
 import { RecordEntries } from './entries.js';
 import { RecordLog } from './log.js';
+import { makingRoom } from './room.js';
 
 /** Makes a full store, with tags, limits and locks, from get, compare-and-swap and list. */
 export function recordStore(definition: RecordStoreDefinition): SharedStore {
@@ -16,13 +17,17 @@ export function recordStore(definition: RecordStoreDefinition): SharedStore {
     open({ namespace, clock }) {
       const backend = definition.open({ clock });
       const prefix = `v${FORMAT_VERSION}.${hash('sha256', namespace, 'hex').slice(0, 20)}`;
-      const log = new RecordLog(backend, `${prefix}.t.`);
+      const entryPrefix = `${prefix}.e.`;
+      // Tags must be invalidated, and a lock that is held must be extended and released.
+      const forLog = makingRoom(backend, entryPrefix, 'all');
+      const forLocks = makingRoom(backend, entryPrefix, 'changes');
+      const log = new RecordLog(forLog, `${prefix}.t.`);
       return {
         description: `${definition.name} store`,
-        entries: new SplitLogEntries(new RecordEntries(backend, `${prefix}.e.`), log),
+        entries: new SplitLogEntries(new RecordEntries(backend, entryPrefix), log),
         log,
         limits: recordLimits(backend, `${prefix}.r.`),
-        locks: recordLocks(backend, `${prefix}.l.`),
+        locks: recordLocks(forLocks, `${prefix}.l.`),
         backplane: backend.backplane,
         announces: false,
         close: () => backend.close?.(),

@@ -16,9 +16,7 @@ const QUICK = {
 const SMALL_SERVER = 'jetstream: { max_file_store: 200KB }';
 const SMALL_ACCOUNT = `no_auth_user: app
   accounts: { A: { jetstream: { max_file: 200KB }, users: [{ user: app, password: x }] } }`;
-/** A reload turns JetStream off unless the file has it. */
-const userWith = (rights) => `jetstream: enabled
-  no_auth_user: app
+const userWith = (rights) => `no_auth_user: app
   authorization: { users: [{ user: app, password: x, permissions: { ${rights} } }] }`;
 
 async function setUp(config = '', bucket?) {

@@ -202,13 +202,15 @@ export async function startSentinel(args = []) {
   return { primary, replica, sentinel, options, stop: stopAll([sentinel, primary, replica]) };
 }
 
-/** `config` is the text of its configuration file. */
+/** `config` is added to its configuration file. */
 export async function startNats(config = '') {
   const server = new Server('nats-server', await freePort(), /Server is ready/);
-  server.args = ['--addr', '127.0.0.1', '--port', server.port, '--jetstream', '--store_dir', '.'];
-  server.configure = (text) => writeFileSync(join(server.directory, 'nats.conf'), `${text}\n`);
+  server.args = ['--addr', '127.0.0.1', '--port', server.port, '--config', 'nats.conf'];
+  // As flags, these would not outlast a reload of the file.
+  const jetStream = `jetstream: enabled\nstore_dir: ${JSON.stringify(server.directory)}`;
+  server.configure = (text) =>
+    writeFileSync(join(server.directory, 'nats.conf'), `${jetStream}\n${text}\n`);
   server.configure(config);
-  server.args.push('--config', 'nats.conf');
   server.url = `nats://127.0.0.1:${server.port}`;
   return server.start();
 }

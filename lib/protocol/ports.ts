@@ -56,6 +56,9 @@ export interface StoreCall {
   readonly abandoned: boolean;
 }
 
+/** A store has answered, and will not take this write. That is no outage: other calls still work. */
+export class StoreRefusal extends Error {}
+
 export type Invalidation = 'delete' | 'expire';
 
 /** A point in the log of tag invalidations. `clear` starts a new, random generation. */

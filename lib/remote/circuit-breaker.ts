@@ -1,5 +1,4 @@
-import type { StoreCall } from '../protocol/ports.js';
-import { StoreRefusal } from '../protocol/refusal.js';
+import { StoreRefusal, type StoreCall } from '../protocol/ports.js';
 import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore, messageOf, StoreUnavailableError } from '../support/errors.js';

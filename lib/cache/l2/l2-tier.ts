@@ -1,5 +1,6 @@
 import {
   ANY_VERSION,
+  StoreRefusal,
   type Claim,
   type EntryStore,
   type KeyState,
@@ -8,7 +9,6 @@ import {
   type StoreCall,
   type StoredEntry,
 } from '../../protocol/ports.js';
-import { StoreRefusal } from '../../protocol/refusal.js';
 import type { L2Connection } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';

@@ -11,12 +11,13 @@ import {
   writeFile,
 } from 'node:fs/promises';
 import { join } from 'node:path';
-import { StoreRefusal } from '../../protocol/refusal.js';
+import { StoreRefusal } from '../../protocol/ports.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
 import { Timers } from '../../support/timers.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
+import { StoreFull } from '../records/store-full.js';
 
 const POINTER = /^[0-9a-f]+_(\d+|Infinity)$/;
 /** Older than this, a file that no pointer names was left by a writer that died. */
@@ -173,9 +174,9 @@ export class FileBackend implements RecordBackend {
 function asRefusal(error: NodeJS.ErrnoException): StoreRefusal | undefined {
   const { code } = error;
   if (code === 'EFBIG')
-    return new StoreRefusal('too large', `the value is too large (${code})`, error);
+    return new StoreRefusal(`the value is too large (${code})`, { cause: error });
   if (code !== 'ENOSPC' && code !== 'EDQUOT') return undefined;
-  return new StoreRefusal('full', `its disk is full (${code})`, error);
+  return new StoreFull(`its disk is full (${code})`, { cause: error });
 }
 
 /** A rejection handler that turns the given error codes into undefined. */

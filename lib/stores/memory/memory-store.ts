@@ -1,11 +1,11 @@
 import { Sweeper } from '../../memory/sweeper.js';
 import type { SharedStore } from '../../protocol/ports.js';
-import { StoreRefusal } from '../../protocol/refusal.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { steadyTime, type Clock } from '../../support/clock.js';
 import { Timers } from '../../support/timers.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
 import { recordStore } from '../records/record-store.js';
+import { StoreFull } from '../records/store-full.js';
 import { memoryBackplane } from './memory-backplane.js';
 
 export interface MemoryStoreOptions {
@@ -60,10 +60,7 @@ export class MemoryRecords {
     if (!record) {
       this.records.delete(id);
     } else if (revision === undefined && this.records.size >= this.maxRecords) {
-      throw new StoreRefusal(
-        'full',
-        `it is full at ${this.maxRecords} records; raise \`maxRecords\``,
-      );
+      throw new StoreFull(`it is full at ${this.maxRecords} records; raise \`maxRecords\``);
     } else {
       this.records.set(id, { ...record, revision: ++this.revision });
     }

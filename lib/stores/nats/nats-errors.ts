@@ -1,5 +1,6 @@
-import { StoreRefusal } from '../../protocol/refusal.js';
+import { StoreRefusal } from '../../protocol/ports.js';
 import { messageOf } from '../../support/errors.js';
+import { StoreFull } from '../records/store-full.js';
 
 /** JetStream's "wrong last sequence", in its two forms. */
 const CONFLICT = [10071, 10164];
@@ -27,8 +28,8 @@ export function asRefusal(error: unknown): StoreRefusal | undefined {
   const [code, message] = [codeOf(error), messageOf(error)];
   // The client checks `max_payload` itself, and its error has no code.
   if (code === OVER_MAX_VALUE_SIZE || message.includes('max_payload'))
-    return new StoreRefusal('too large', `the value is too large (${message})`, error);
+    return new StoreRefusal(`the value is too large (${message})`, { cause: error });
   if (FULL.includes(code) || (code === STORE_FAILED && /maximum (bytes|messages)/.test(message)))
-    return new StoreRefusal('full', `it is full (${message})`, error);
+    return new StoreFull(`it is full (${message})`, { cause: error });
   return undefined;
 }

@@ -1,6 +1,5 @@
 import { hash } from 'node:crypto';
-import type { StoreCall } from '../../protocol/ports.js';
-import { StoreRefusal } from '../../protocol/refusal.js';
+import { StoreRefusal, type StoreCall } from '../../protocol/ports.js';
 import { bytesOf, type RecordBackend } from './backend.js';
 
 /** How one kind of record is read and written. */

@@ -72,4 +72,4 @@ export type { CacheEvent, CacheEventType } from './support/event-types.js';
 export type { RateLimitStatus } from './support/rate-limit-status.js';
 export { aroundTransaction, type TransactionOptions } from './support/transaction.js';
 export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
-export type { Codec } from './values/type-registry.js';
+export type { Codec } from './values/codec.js';

@@ -1,7 +1,7 @@
 import { hasMethods } from '../support/checks.js';
 import type { Fields } from './builtins.js';
 import { sourcesOf, type Class } from './classes.js';
-import type { Codec } from './type-registry.js';
+import type { Codec } from './codec.js';
 
 // Values of well-known libraries whose state is not all in their own properties. None of the
 // libraries is imported: each is told by its prototype, and rebuilt through its own class.

@@ -5,22 +5,13 @@ import type { Log } from '../support/log.js';
 import { BUILTIN_ERRORS, type Fields } from './builtins.js';
 import { traitsOf } from './class-traits.js';
 import { classOf, hiddenStateOf, losesStateWhenCopied, sourcesOf, type Class } from './classes.js';
+import type { Codec } from './codec.js';
 import {
   innerClassesOf,
   libraryCodecOf,
   POSTGRES_RESULT,
   postgresCodec,
 } from './library-codecs.js';
-
-/** Stores instances of a class whose state is not in its own properties. */
-export interface Codec<T = unknown, Encoded = unknown> {
-  /** Names the class in stored entries. Change it when the encoding changes. */
-  name: string;
-  type: Class<T>;
-  /** Returns anything that the cache can store. */
-  encode(value: T): Encoded;
-  decode(encoded: Encoded): T;
-}
 
 export interface KnownType {
   /** What stored entries call it. */

@@ -9,7 +9,6 @@ import {
   Get,
   Injectable,
   Param,
-  ParseIntPipe,
   Post,
   Query,
   Render,
@@ -19,7 +18,6 @@ import {
   Sse,
   UseFilters,
   UseInterceptors,
-  UsePipes,
   Version,
   VersioningType,
 } from '@nestjs/common';
@@ -201,9 +199,9 @@ describe('a route', () => {
     @Controller()
     class Routes {
       constructor() {
-        const bound = this.find.bind(this);
-        for (const key of Reflect.getMetadataKeys(this.find))
-          Reflect.defineMetadata(key, Reflect.getMetadata(key, this.find), bound);
+        const [method, bound] = [Reflect.get(this, 'find'), this.find.bind(this)];
+        for (const key of Reflect.getMetadataKeys(method))
+          Reflect.defineMetadata(key, Reflect.getMetadata(key, method), bound);
         this.find = bound;
       }
       @Get(':id') @Cached() async find(@Param('id') id) {

@@ -114,7 +114,11 @@ onTopologies(FLEETS, (topology) => {
     const runs = [];
     const run = (left) =>
       runs.push(
-        track(a.locks.withLock('job', async () => void ((await left) > 0 && run(left - 1)))),
+        track(
+          a.locks.withLock('job', async () => {
+            if ((await left) > 0) run(left - 1);
+          }),
+        ),
       );
     run(10_000);
     for (const { promise } of runs) await promise;

@@ -53,7 +53,7 @@ onTopologies(['L1, L2 and backplane'], (t) => {
 
   it('names `.data` for an AxiosResponse', async () => {
     const server = createServer((_request, response) => response.end('{}')).listen(0, '127.0.0.1');
-    onTestFinished(() => void server.close().closeAllConnections());
+    onTestFinished(() => server.close().closeAllConnections());
     await new Promise((resolve) => server.once('listening', resolve));
     const response = await axios.get(`http://127.0.0.1:${(server.address() as any).port}`, {
       proxy: false,

@@ -227,7 +227,8 @@ describe('the decoder', () => {
         try {
           snapshot = decode(bytes, classes);
         } catch {
-          return void outcomes.errors++;
+          outcomes.errors++;
+          return;
         }
         outcomes.values++;
         const copy = copyFrom(snapshot.slots);

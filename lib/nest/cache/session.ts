@@ -69,7 +69,9 @@ function onRead(request: object, listener: () => unknown): () => unknown {
       Object.defineProperty(request, name, {
         configurable: true,
         get,
-        set: (value) => void (descriptor.value = value),
+        set(value) {
+          descriptor.value = value;
+        },
       });
     }
   }

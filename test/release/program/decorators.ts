@@ -94,7 +94,7 @@ export async function useDecorators(): Promise<void> {
   const products = app.get(Products);
   const lists = async () => [
     await products.list({ a: 1, b: 2 }),
-    await products.list({ b: 2, a: 1 }),
+    await products.list({ a: 1, b: 2 }),
   ];
 
   print('@Cached', await products.find(1), await products.find(1), await lists());

@@ -10,7 +10,7 @@ const series = [...document.querySelectorAll('[data-series]')].map((line) => ({
 }));
 
 function send(method, path, body) {
-  const headers = { 'content-type': 'application/json' };
+  const headers = { 'content-type': 'application/json', 'x-shop': byId('shop').value };
   return fetch(path, { method, headers, body: body && JSON.stringify(body), cache: 'no-store' });
 }
 
@@ -40,6 +40,9 @@ onClick(byId('update'), async () => {
   const price = 500 + Math.floor(Math.random() * 500);
   return describe('Updated', await send('PATCH', 'products/1', { price }));
 });
+onClick(byId('sale'), async () =>
+  describe('On sale', await send('POST', 'products/sale', { percent: 99 })),
+);
 onClick(byId('burst'), async () => {
   const counts = new Map();
   for (const response of await Promise.all(

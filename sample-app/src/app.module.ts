@@ -1,4 +1,4 @@
-import { Module } from '@nestjs/common';
+import { Module, type MiddlewareConsumer, type NestModule } from '@nestjs/common';
 import { ScheduleModule } from '@nestjs/schedule';
 import { TerminusModule } from '@nestjs/terminus';
 import { HybridCacheModule } from 'nestjs-hybrid-cache';
@@ -10,12 +10,14 @@ import { MonitoringController } from './monitoring/monitoring.controller.js';
 import { ProductsController } from './products/products.controller.js';
 import { ProductsService } from './products/products.service.js';
 import { StockReportJob } from './products/stock-report.job.js';
+import { currentShop, selectShop } from './shops.js';
 
 @Module({
   imports: [
     HybridCacheModule.forRoot({
       redis: process.env.REDIS_URL || undefined,
       keyPrefix: 'catalogue:',
+      tenant: currentShop,
     }),
     ScheduleModule.forRoot(),
     TerminusModule,
@@ -23,4 +25,9 @@ import { StockReportJob } from './products/stock-report.job.js';
   controllers: [ProductsController, AccountsController, MonitoringController, DemoController],
   providers: [Database, ProductsService, AccountsService, StockReportJob],
 })
-export class AppModule {}
+export class AppModule implements NestModule {
+  configure(consumer: MiddlewareConsumer): void {
+    // Accounts belong to no shop.
+    consumer.apply(selectShop).forRoutes(ProductsController, DemoController);
+  }
+}

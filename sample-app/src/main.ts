@@ -13,6 +13,8 @@ Open that in a browser to watch the cache at work, or try:
 
   curl -i ${url}/products/1                  # X-Cache: MISS, then HIT
   curl -X PATCH ${url}/products/1 -d price=1250   # invalidates it
+  curl -i ${url}/products/1 -H 'X-Shop: south'    # another tenant, another entry
+  curl ${url}/products/sale -d percent=99         # a transaction that rolls back
   curl -i '${url}/products/search?q=tea'     # 429 after 5 in a minute
   curl -X POST ${url}/products/1/reservations     # under a lock
   curl ${url}/login -d user=demo -d password=demo # 429 after 5 in a minute

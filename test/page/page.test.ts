@@ -17,13 +17,14 @@ const QUIET = [
 it('shows the cache at work, with no network', async () => {
   const executablePath =
     process.env.CHROMIUM ??
-    ['chromium', 'chromium-browser', 'google-chrome'].map(findBinary).find(Boolean)?.command;
+    ['chromium', 'chromium-browser', 'google-chrome'].map((name) => findBinary(name)).find(Boolean)
+      ?.command;
   if (!executablePath)
     throw new Error('Chromium was not found. Install it, or set CHROMIUM to its path.');
   const { url } = await startSample({ REDIS_URL: (await forTest(startRedis())).url });
   const browser = await chromium.launch({ executablePath, args: QUIET });
   onTestFinished(() => browser.close());
-  const page = await browser.newPage({ viewport: { width: 1100, height: 690 } });
+  const page = await browser.newPage({ viewport: { width: 1100, height: 740 } });
   const problems = [];
   page.on('pageerror', (error) => problems.push(error.message));
   page.on('request', (request) => request.url().startsWith(url) || problems.push(request.url()));
@@ -44,6 +45,14 @@ it('shows the cache at work, with no network', async () => {
   await press('Update the price', 'Updated');
   await press('200 requests at once', '200 requests');
   await shows('#loads', /^2$/);
+
+  await page.selectOption('#shop', 'south');
+  await press('Read', 'MISS: Coffee beans, 1 kg, 18.90');
+  await press('Try a 99% sale', '409: Rolled back: Coffee beans, 1 kg would cost 19 cents');
+  await press('Read', 'HIT: Coffee beans, 1 kg, 18.90');
+  await shows('#events', 'hit product:1 south');
+  await page.selectOption('#shop', 'north');
+  await press('Read', 'HIT: Green tea');
 
   await press('Slow', 'slow');
   await press('Expire', 'Expired');

@@ -44,6 +44,28 @@ describe('the sample app', () => {
     expect(text).not.toContain('product');
   });
 
+  it('keeps two shops apart, and caches nothing of a sale that is rolled back', async () => {
+    const { call } = await startSample();
+    const prices = (path) =>
+      inTurn(
+        2,
+        async (i) =>
+          (await call(path, 'GET', undefined, { 'x-shop': ['north', 'south'][i] })).json.price,
+      );
+    const sale = async (percent) => (await call('/products/sale', 'POST', { percent })).status;
+    expect(await sale(99)).toBe(409);
+    expect([await prices('/products/cheapest'), await prices('/products/1')]).toEqual([
+      [650, 1890],
+      [650, 1890],
+    ]);
+    expect(await times(2, () => sale(50))).toEqual([201, 201]);
+    expect([await prices('/products/cheapest'), await prices('/products/1')]).toEqual([
+      [163, 1890],
+      [163, 1890],
+    ]);
+    expect((await call('/products/1', 'GET', undefined, { 'x-shop': 'west' })).status).toBe(400);
+  });
+
   it('limits logins, and caches /me for each user', async () => {
     const { call } = await startSample();
     const login = (user, password = user) => call('/login', 'POST', { user, password });

@@ -44,6 +44,7 @@ export class DemoController {
       map((event) => [
         event.type,
         'key' in event && event.key,
+        event.tenant,
         'layer' in event && event.layer,
         'stale' in event && event.stale && 'stale',
       ]),

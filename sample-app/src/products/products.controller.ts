@@ -23,6 +23,18 @@ export class ProductsController {
     return this.products.search(text);
   }
 
+  @Get('cheapest')
+  cheapest(): Promise<Product> {
+    return this.products.cheapest();
+  }
+
+  @Post('sale')
+  startSale(@Body('percent', ParseIntPipe) percent: number): Promise<Product> {
+    if (percent < 0 || percent > 100)
+      throw new BadRequestException('The percent is from 0 to 100.');
+    return this.products.startSale(percent);
+  }
+
   // When the database fails, or takes more than 300 ms, the last known product is served.
   @Get(':id')
   @Cached({ key: productKey, ttl: '1m', failSafe: { throttle: '3s' }, softTimeout: 300 })

@@ -14,7 +14,7 @@ export class StockReportJob {
   @WithLock({ onBusy: 'skip', minHold: '30s' })
   async report(): Promise<void> {
     await this.database.query(
-      "INSERT INTO stock_reports SELECT datetime('now'), sum(stock) FROM products",
+      "INSERT INTO stock_reports SELECT datetime('now'), sum(stock) FROM goods",
     );
     this.logger.log('This replica wrote the stock report.');
   }

@@ -19,6 +19,7 @@ import { LogMirror } from './l2/log-mirror.js';
 import { PendingWrites } from './l2/pending-writes.js';
 import { Propagator } from './l2/propagator.js';
 import type { RecoverySettings } from './l2/recovery.js';
+import { ShardedEntries } from './l2/sharded-entries.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import type { Tenants } from './options/tenants.js';
@@ -72,16 +73,7 @@ export function assemble(
   const builder = new EntryBuilder(node, codec, connection !== undefined, defaultTrust);
   const l1 = new L1Tier(node, createMemory(node, settings.memory), informed);
 
-  const pending = new PendingWrites(settings.recovery.maxPending);
-  const mirror =
-    connection &&
-    new LogMirror(connection, node.limits.maxInvalidatedTags, ignoresNotices ? undefined : l1);
-  const propagator = new Propagator(node, remote, pending, mirror, settings.recovery);
-  let l2: L2Tier | undefined;
-  if (connection && mirror) {
-    const decoder = new L2Decoder(node, codec, mirror, pending, defaultTrust);
-    l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator);
-  }
+  const { l2, propagator } = assembleL2(node, remote, settings, l1, codec, defaultTrust);
 
   const hearsNotices = (): boolean =>
     !ignoresNotices && backplane?.live === true && l1.isListening(node.clock.now());
@@ -115,6 +107,41 @@ export function assemble(
     stats,
   );
   return { cache, maintenance };
+}
+
+function assembleL2(
+  node: NodeContext,
+  remote: Remote,
+  { recovery, ignoresNotices }: CacheSettings,
+  l1: L1Tier,
+  codec: EntryCodec,
+  defaultTrust: number,
+): { l2: L2Tier | undefined; propagator: Propagator } {
+  const { l2: connection, backplane } = remote;
+  const pending = new PendingWrites(recovery.maxPending, (key) =>
+    connection?.store.shards?.slotOf('entries', key),
+  );
+  if (!connection) {
+    const propagator = new Propagator(node, remote, pending, undefined, undefined, recovery);
+    return { l2: undefined, propagator };
+  }
+  const { maxTagsInMemory } = node.limits;
+  const mirror = new LogMirror(
+    node.clock,
+    connection,
+    maxTagsInMemory,
+    ignoresNotices ? undefined : l1,
+  );
+  const decoder = new L2Decoder(node, codec, mirror, pending, defaultTrust);
+  const sharded = new ShardedEntries(
+    connection,
+    mirror,
+    decoder,
+    ignoresNotices ? undefined : backplane,
+  );
+  const propagator = new Propagator(node, remote, pending, mirror, sharded, recovery);
+  const l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator, sharded);
+  return { l2, propagator };
 }
 
 function createMemory(

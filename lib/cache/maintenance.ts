@@ -29,7 +29,7 @@ export class Maintenance {
     if (!l2) return;
     node.timers.repeat(TICK, () => {
       loader.renewLeases();
-      if (l2.isAvailable) l2.mirror.sync().catch(ignore);
+      l2.followLog();
     });
   }
 
@@ -87,6 +87,7 @@ export class Maintenance {
       }
       case 'clear':
         l1.noteRemoteClear();
+        l2?.mirror.noteClear();
         l2?.mirror.sync().catch(ignore);
         return;
       default:

@@ -12,7 +12,10 @@ export function statsOf(
   { l2, backplane }: Remote,
 ): CacheStats {
   const hits = counters.l1Hits + counters.l2Hits;
-  const statusOf = (breaker: CircuitBreaker, healthy: boolean): LinkStatus => ({
+  const statusOf = (
+    breaker: Pick<CircuitBreaker, 'available' | 'state'>,
+    healthy: boolean,
+  ): LinkStatus => ({
     healthy: healthy && breaker.available,
     breaker: breaker.state,
   });

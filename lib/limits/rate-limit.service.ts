@@ -78,11 +78,13 @@ export class RateLimitService {
   }
 
   private async ask(
-    { breaker, store }: L2Connection,
+    l2: L2Connection,
     key: string,
     rule: Rule,
     outage = { seen: false },
   ): Promise<RateLimitStatus> {
+    const { store } = l2;
+    const breaker = l2.breaker.of('limits', rule.scope + key);
     if (breaker.available && !outage.seen) {
       try {
         const reading = await breaker.call((call) =>

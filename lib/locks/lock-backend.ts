@@ -22,10 +22,15 @@ export function sharedLockBackend({ breaker, store }: L2Connection): LockBackend
   const { timeout } = breaker;
   return {
     acquire: (key, token, ttl, queue) =>
-      breaker.call((call) => store.locks.acquire(key, token, ttl, queue, call), timeout, true),
-    extend: (key, token, ttl) => breaker.call((call) => store.locks.extend(key, token, ttl, call)),
+      breaker
+        .of('locks', key)
+        .call((call) => store.locks.acquire(key, token, ttl, queue, call), timeout, true),
+    extend: (key, token, ttl) =>
+      breaker.of('locks', key).call((call) => store.locks.extend(key, token, ttl, call)),
     release: (key, token, holdFor) =>
-      breaker.call((call) => store.locks.release(key, token, holdFor, call), timeout, true),
+      breaker
+        .of('locks', key)
+        .call((call) => store.locks.release(key, token, holdFor, call), timeout, true),
   };
 }
 

@@ -8,6 +8,11 @@ export interface Backplane {
 export interface BackplaneSubscriber {
   readonly namespace: string;
   onMessage(message: string): void;
+  /**
+   * For a message that the store has sent to this node alone.
+   * @internal
+   */
+  onOwnMessage?(message: string): void;
   /** Call it whenever messages may have been lost, as when the connection drops. */
   onGap(): void;
 }

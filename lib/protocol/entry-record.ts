@@ -44,10 +44,8 @@ export function decodeRecord(
   end = bytes.length,
   view = viewOf(bytes),
 ): EntryRecord | undefined {
-  if (end - start < HEADER_SIZE || bytes[start] !== MAGIC || bytes[start + 1] > Kind.count) {
-    return undefined;
-  }
-  return {
+  if (end - start < HEADER_SIZE || bytes[start] !== MAGIC) return undefined;
+  const record = {
     kind: bytes[start + 1],
     version: view.getUint32(start + 2),
     freshUntil: view.getFloat64(start + 6),
@@ -60,6 +58,26 @@ export function decodeRecord(
     owner: view.getFloat64(start + 62),
     body: bytes.subarray(start + HEADER_SIZE, end),
   };
+  return isSound(record) ? record : undefined;
+}
+
+const isWhole = (number: number): boolean => number >= 0 && Number.isSafeInteger(number);
+
+/** A header that contradicts itself could keep a claim from ever ending. Every comparison is false for NaN. */
+function isSound(record: EntryRecord): boolean {
+  const { kind, leaseUntil, ticket, owner } = record;
+  return (
+    kind <= Kind.count &&
+    (kind === Kind.none || record.version > 0) &&
+    record.freshUntil <= record.keepUntil &&
+    !Number.isNaN(record.count) &&
+    isWhole(record.generation) &&
+    isWhole(record.epoch) &&
+    isWhole(ticket) &&
+    isWhole(owner) &&
+    leaseUntil < Infinity &&
+    (leaseUntil <= 0 || (ticket > 0 && owner > 0))
+  );
 }
 
 export function encodeRecord(record: EntryRecord): Buffer {

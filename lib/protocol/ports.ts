@@ -40,6 +40,13 @@ export interface StoreConnection {
   readonly description: string;
   readonly entries: EntryStore;
   readonly log: InvalidationLog;
+  /** For a store that can check an entry's tags in a log of any length. */
+  readonly stamps?: Stamps | undefined;
+  /**
+   * Set once the store is known to keep its keys on servers that fail apart. It then has `stamps`.
+   * Its entries do not see the log: they report no position, and must be given one to store.
+   */
+  readonly shards?: Shards | undefined;
   readonly limits: LimitStore;
   readonly locks: LockStore;
   readonly backplane: Backplane | undefined;
@@ -54,6 +61,42 @@ export interface StoreCall {
   readonly notify: boolean;
   /** The caller has stopped waiting, so the call must not take effect any more. */
   readonly abandoned: boolean;
+  /** Adds to `timeout`, for the time that large values take on the way. */
+  prolong?(time: number): void;
+}
+
+export type Area = 'entries' | 'limits' | 'locks' | 'log';
+
+/** A key belongs to one slot for good. Slots move between shards. */
+export interface Shards {
+  all(): string[];
+  slotOf(area: Area, key: string): number;
+  /** Undefined while no shard is known. */
+  ownerOf(slot: number): string | undefined;
+  /** Resolves if the shard serves its keys, or has none any more. */
+  probe(shard: string, call: StoreCall): Promise<void>;
+  /** As `EntryStore.purge`, for one shard. It also removes the tickets of loads. */
+  purge(shard: string, generation: number, cursor: unknown, call: StoreCall): Promise<unknown>;
+  /** Deletes some of the entries in these slots. Returns where to go on, or undefined at the end. */
+  wipe(
+    shard: string,
+    slots: ReadonlySet<number>,
+    cursor: unknown,
+    call: StoreCall,
+  ): Promise<unknown>;
+}
+
+/** An entry's stamp is the log position that it carries. These do nothing if the key holds another version. */
+export interface Stamps {
+  restamp(
+    key: string,
+    version: number,
+    from: LogPosition,
+    to: LogPosition,
+    call: StoreCall,
+  ): Promise<void>;
+  /** Removes the entry, and keeps the lease. */
+  discard(key: string, version: number, call: StoreCall): Promise<void>;
 }
 
 /** A store has answered, and will not take this write. That is no outage: other calls still work. */
@@ -88,8 +131,11 @@ export interface LogPage extends LogPosition {
 
 export interface InvalidationLog {
   position(call: StoreCall): Promise<LogPosition>;
-  /** What follows `from`, or the log from its start if `from` is of another generation. */
-  since(from: LogPosition, call: StoreCall): Promise<LogPage>;
+  /**
+   * What follows `from`, or the log from its start if `from` is of another generation.
+   * A store may skip all but the `latest` changes, and then reports the rest as pruned.
+   */
+  since(from: LogPosition, call: StoreCall, latest?: number): Promise<LogPage>;
   /** Whether the log was cleared, or one of the tags invalidated, after `logPosition`. */
   supersedes(logPosition: LogPosition, tags: readonly string[], call: StoreCall): Promise<boolean>;
   /** Appends a change, and prunes the log to about `capacity` of them. */
@@ -136,6 +182,8 @@ export interface Claim {
   readonly reject: number;
   /** The owner to take the lease from. 0 for none. */
   readonly takeOverFrom: number;
+  /** A hint: the key is likely to hold a stale entry or another load's lease. */
+  readonly expectsRecord?: boolean;
 }
 
 export interface LeaseGrant {
@@ -143,6 +191,8 @@ export interface LeaseGrant {
   readonly ticket: number;
   /** Where the log stood before the factory ran. */
   readonly logPosition: LogPosition;
+  /** The load began as a miss of an absent key, so only those who wait for it need to hear of its fill. */
+  readonly foundNothing?: boolean;
 }
 
 /** A lease ends this long after its last renewal, so that a dead node's load is taken over. */

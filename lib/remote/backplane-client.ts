@@ -30,6 +30,8 @@ interface Echo {
   readonly gaps: number;
 }
 
+type Message = ReturnType<typeof decodeMessage>;
+
 const HEARTBEAT = 1000;
 const RETRY = 200;
 /** A tally can be lost too. */
@@ -79,6 +81,7 @@ export class BackplaneClient {
     this.connection = backplane.open({
       namespace: settings.namespace,
       onMessage: (message) => this.receive(message),
+      onOwnMessage: (message) => this.receiveOwn(message),
       onGap: () => this.interrupt(),
     });
   }
@@ -98,6 +101,11 @@ export class BackplaneClient {
     if (!this.settings.storeAnnounces) return this.publish(notice);
     this.node.events.emit.noticeSent?.(describe(notice));
     return undefined;
+  }
+
+  /** As `announce`, for a fill of an absent key. A store that announces tells only those who wait for it. */
+  announceFirstFill(key: string): Promise<void> | undefined {
+    return this.settings.storeAnnounces ? undefined : this.publish(['drop', key]);
   }
 
   countPublished(): void {
@@ -188,17 +196,8 @@ export class BackplaneClient {
   }
 
   private receive(text: string): void {
-    if (text.startsWith(this.ownOpening)) return;
-    const { emit } = this.node.events;
-    let message: ReturnType<typeof decodeMessage>;
-    try {
-      message = decodeMessage(text);
-    } catch (error) {
-      this.node.log.warnOnce('ignored a message on the backplane that is not a notice.');
-      emit.backplaneError?.({ error });
-      return;
-    }
-
+    const message = this.parse(text);
+    if (!message) return;
     const heard = this.heard.get(message.from) ?? 0;
     const [first] = message.notices;
     if (first?.[0] === 'tally') {
@@ -210,9 +209,32 @@ export class BackplaneClient {
       return;
     }
     this.heard.set(message.from, heard + 1);
-    for (const notice of message.notices) {
+    this.deliver(message);
+  }
+
+  /** Its sender's tally leaves it out, because the other nodes never hear it. */
+  private receiveOwn(text: string): void {
+    const message = this.parse(text);
+    if (message) this.deliver(message);
+  }
+
+  /** Undefined for this node's own messages, and for junk. */
+  private parse(text: string): Message | undefined {
+    if (text.startsWith(this.ownOpening)) return undefined;
+    try {
+      return decodeMessage(text);
+    } catch (error) {
+      this.node.log.warnOnce('ignored a message on the backplane that is not a notice.');
+      this.node.events.emit.backplaneError?.({ error });
+      return undefined;
+    }
+  }
+
+  private deliver({ from, notices }: Message): void {
+    const { emit } = this.node.events;
+    for (const notice of notices) {
       for (const listener of this.listeners) listener.onNotice(notice);
-      emit.noticeReceived?.({ ...describe(notice), from: message.from.replace(/\/\w*$/, '') });
+      emit.noticeReceived?.({ ...describe(notice), from: from.replace(/\/\w*$/, '') });
     }
   }
 }

@@ -13,6 +13,7 @@ export interface BreakerSettings {
 
 export interface CircuitBreakerSettings {
   readonly target: 'l2' | 'backplane';
+  readonly shard?: string | undefined;
   readonly description: string;
   readonly breaker: BreakerSettings;
   readonly timeout: number;
@@ -25,14 +26,19 @@ class Call implements StoreCall, Watched {
   abandoned = false;
 
   constructor(
-    readonly timeout: number,
+    public timeout: number,
     readonly notify: boolean,
     private readonly fail: (error: unknown) => void,
   ) {}
 
+  prolong(time: number): void {
+    this.timeout += time;
+    this.deadline += time;
+  }
+
   timeOut(): void {
     this.abandoned = true;
-    this.fail(new Error(`no answer within ${this.timeout} ms`));
+    this.fail(new Error(`no answer within ${Math.round(this.timeout)} ms`));
   }
 }
 
@@ -182,6 +188,7 @@ export class CircuitBreaker {
     if (this.closed) return;
     this.state = state;
     if (state === 'open') this.scheduleProbe();
-    this.node.events.emit.breaker?.({ target: this.settings.target, state });
+    const { target, shard } = this.settings;
+    this.node.events.emit.breaker?.(shard ? { target, state, shard } : { target, state });
   }
 }

@@ -4,6 +4,8 @@ import type {
   InvalidationLog,
   LimitStore,
   LockStore,
+  Shards,
+  Stamps,
   StoreConnection,
 } from '../protocol/ports.js';
 import { ignore } from '../support/errors.js';
@@ -25,6 +27,7 @@ export class ReopeningStore implements StoreConnection {
   readonly announces: boolean;
   readonly backplane: Backplane | undefined;
   private connection: StoreConnection | undefined;
+  private latest: StoreConnection;
   private isBusy: (() => boolean) | undefined;
   private uses = 0;
 
@@ -34,7 +37,7 @@ export class ReopeningStore implements StoreConnection {
     private readonly reopen: () => StoreConnection,
     private readonly patience: number,
   ) {
-    this.connection = first;
+    this.connection = this.latest = first;
     this.description = first.description;
     this.announces = first.announces;
     this.backplane = first.backplane && {
@@ -49,6 +52,15 @@ export class ReopeningStore implements StoreConnection {
 
   get log(): InvalidationLog {
     return this.current.log;
+  }
+
+  get stamps(): Stamps | undefined {
+    return this.current.stamps;
+  }
+
+  /** Asking where a key lives opens no connection. */
+  get shards(): Shards | undefined {
+    return this.latest.shards;
   }
 
   get limits(): LimitStore {
@@ -74,7 +86,7 @@ export class ReopeningStore implements StoreConnection {
   private get current(): StoreConnection {
     this.uses++;
     if (this.connection) return this.connection;
-    this.connection = outsideAsyncContext(this.reopen);
+    this.connection = this.latest = outsideAsyncContext(this.reopen);
     this.closeAfter(LINGER).catch(ignore);
     return this.connection;
   }

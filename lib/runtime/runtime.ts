@@ -7,9 +7,9 @@ import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.j
 import { LockService } from '../locks/lock.service.js';
 import { FORMAT_VERSION, type StoreConnection } from '../protocol/ports.js';
 import { BackplaneClient } from '../remote/backplane-client.js';
-import { CircuitBreaker } from '../remote/circuit-breaker.js';
 import type { Remote } from '../remote/remote.js';
 import { ReopeningStore } from '../remote/reopening-store.js';
+import { ShardBreakers } from '../remote/shard-breakers.js';
 import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
@@ -90,7 +90,7 @@ export class Runtime {
   async start(): Promise<this> {
     const { l2, backplane } = this.remote;
     const { node, requireStore, store, memory } = this.settings;
-    const reaching = l2?.breaker.call(
+    const reaching = l2?.breaker.log.call(
       (call) => l2.store.log.position(call),
       l2.breaker.timeout * (requireStore ? 10 : BOOT_PATIENCE),
     );
@@ -124,16 +124,7 @@ function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeou
     settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce, warn });
   const first = open();
   const store = first && new ReopeningStore(first, () => open()!, timeout);
-  const l2 = store && {
-    store,
-    breaker: new CircuitBreaker(node, {
-      target: 'l2',
-      description: store.description,
-      breaker: breakers.l2,
-      timeout,
-      probe: (call) => store.log.position(call),
-    }),
-  };
+  const l2 = store && { store, breaker: new ShardBreakers(node, store, breakers.l2, timeout) };
   const backplane = chosen ?? store?.backplane;
   const storeAnnounces = chosen === undefined && store?.announces === true;
   const client: BackplaneClient | undefined = backplane

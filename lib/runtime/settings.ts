@@ -54,7 +54,14 @@ export function parseSettings(
   checkNames(options, OPTIONS, 'the HybridCacheModule options');
   const { keyPrefix = '', circuitBreaker = {}, logger, clock = systemClock } = options;
   checkNames(circuitBreaker, ['l2', 'backplane'], 'circuitBreaker');
-  expectMethods('logger', logger || undefined, 'a LoggerService or false', 'log', 'warn', 'error');
+  expectMethods(
+    'logger',
+    logger === false ? undefined : (logger ?? undefined),
+    'a LoggerService or false',
+    'log',
+    'warn',
+    'error',
+  );
   expectMethods('clock', clock, 'a Clock', 'now', 'wallTime', 'setTimer');
   expectMethods(
     'serializer',
@@ -122,6 +129,7 @@ function toLimits(given: Partial<SizeLimits>): SizeLimits {
   const names = Object.keys(DEFAULT_LIMITS) as (keyof SizeLimits)[];
   checkNames(given, names, 'limits');
   const limits = { ...DEFAULT_LIMITS };
+  limits.maxTagsInMemory = given.maxInvalidatedTags ?? limits.maxTagsInMemory;
   for (const name of names) {
     // Derived keys need room for a name and a hash.
     limits[name] = toInteger(
@@ -130,6 +138,7 @@ function toLimits(given: Partial<SizeLimits>): SizeLimits {
       name === 'maxKeyLength' ? 100 : 1,
     );
   }
+  limits.maxTagsInMemory = Math.min(limits.maxTagsInMemory, limits.maxInvalidatedTags);
   return limits;
 }
 

@@ -11,8 +11,8 @@ import type {
 import { ignore } from '../support/errors.js';
 
 /**
- * Joins entries to a log that cannot be reached in the same atomic step, as on Redis Cluster or
- * a store of separate records. A read asks the log beside the entry; a write asks it first.
+ * Joins entries to a log that cannot be reached in the same atomic step, as in a store of
+ * separate records. A read asks the log beside the entry; a write asks it first.
  */
 export class SplitLogEntries implements EntryStore {
   /** For each key with a call that is waiting for the log: when its last call will have gone out. */

@@ -14,8 +14,10 @@ export interface SizeLimits {
   maxValueSize: number;
   /** Levels of nesting in one value. Default 500. */
   maxDepth: number;
-  /** Invalidated tags that are remembered. Tagged entries older than all of them are dropped. Default 100,000. */
+  /** Invalidated tags that are remembered. Tagged entries older than all of them are dropped. Default 1,200,000. */
   maxInvalidatedTags: number;
+  /** How many of those a node keeps in memory; it asks Redis about the rest. Default 100,000, or `maxInvalidatedTags` if that is set. */
+  maxTagsInMemory: number;
 }
 
 export const DEFAULT_LIMITS: SizeLimits = {
@@ -23,7 +25,8 @@ export const DEFAULT_LIMITS: SizeLimits = {
   maxTags: 1000,
   maxValueSize: 32 * 1024 * 1024,
   maxDepth: 500,
-  maxInvalidatedTags: 100_000,
+  maxInvalidatedTags: 1_200_000,
+  maxTagsInMemory: 100_000,
 };
 
 /** What every part of one cache on one node shares. */

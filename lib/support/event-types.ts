@@ -40,7 +40,8 @@ export interface EventFields {
   noticeSent: { kind: string; key?: string; tag?: string };
   noticeReceived: { kind: string; key?: string; tag?: string; from: string };
   backplaneError: { error: unknown };
-  breaker: { target: 'l2' | 'backplane'; state: BreakerState };
+  /** `shard` is the address of a Redis Cluster's primary. */
+  breaker: { target: 'l2' | 'backplane'; state: BreakerState; shard?: string };
   recovered: { replayed: number };
   replayAbandoned: { dropped: number };
   serializationError: Keyed & { error: unknown };

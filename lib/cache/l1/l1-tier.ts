@@ -5,6 +5,7 @@ import type { NodeContext } from '../../support/context.js';
 import type { Entry } from '../entry/entry.js';
 import { writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import { Fences, type Watch } from './fences.js';
+import { TagReview } from './tag-review.js';
 import { TagTable } from './tag-table.js';
 
 /**
@@ -19,6 +20,7 @@ export class L1Tier {
   trustedUntil = Infinity;
   readonly tags: TagTable;
   readonly fences = new Fences();
+  private readonly tagReview: TagReview | undefined;
   private readonly clock: Clock;
   /** Entries checked before this revision may have missed a notice. */
   private lastGap = 0;
@@ -30,7 +32,12 @@ export class L1Tier {
     private readonly informed: boolean,
   ) {
     this.clock = node.clock;
-    this.tags = new TagTable(node.limits.maxInvalidatedTags);
+    const { maxInvalidatedTags, maxTagsInMemory } = node.limits;
+    this.tags = new TagTable(maxTagsInMemory);
+    if (maxTagsInMemory < maxInvalidatedTags) {
+      const review = (entry: Entry): boolean => this.review(entry, this.clock.now());
+      this.tagReview = new TagReview(memory, maxTagsInMemory, review);
+    }
   }
 
   /** The entry, if nothing but serving it is left to do. */
@@ -113,6 +120,7 @@ export class L1Tier {
 
   invalidateTag(tag: string, mode: Invalidation): void {
     this.tags.record(tag, mode, ++this.revision, this.clock.now());
+    this.tagReview?.noteInvalidation();
   }
 
   invalidateAllTags(): void {

@@ -6,7 +6,8 @@ import { BoundedMap } from '../../support/bounded-map.js';
  * and raises a floor: an entry from before the floor counts as deleted, whatever its tags.
  */
 export class TagTable {
-  private floor = 0;
+  /** What happened up to this mark may have been forgotten. */
+  floor = 0;
   private readonly marks: Record<Invalidation, BoundedMap<string, number>>;
 
   /** The time of each tag's last expiry, from which `staleWhileRevalidate` counts. */

@@ -51,6 +51,11 @@ export class L2Decoder {
     }
   }
 
+  /** None if it is damaged. */
+  tagsOf(stored: StoredEntry): readonly string[] {
+    return this.codec.inspect(stored)?.tags ?? [];
+  }
+
   isOtherVersion(stored: StoredEntry | undefined, { version }: ResolvedEntryOptions): boolean {
     const about = stored && this.codec.inspect(stored);
     return about !== undefined && about.valueVersion !== version;

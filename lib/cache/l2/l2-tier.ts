@@ -5,10 +5,12 @@ import {
   type EntryStore,
   type KeyState,
   type LeaseGrant,
+  type LogPosition,
   type NewEntry,
   type StoreCall,
   type StoredEntry,
 } from '../../protocol/ports.js';
+import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
 import type { L2Connection } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
@@ -21,6 +23,7 @@ import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { Propagator } from './propagator.js';
+import type { ShardedEntries } from './sharded-entries.js';
 
 /** What a key holds in L2. */
 export interface Lookup {
@@ -41,11 +44,22 @@ export class L2Tier {
     readonly decoder: L2Decoder,
     private readonly pending: PendingWrites,
     private readonly propagator: Propagator,
+    private readonly sharded: ShardedEntries,
   ) {}
 
-  /** False while the circuit breaker is open. */
-  get isAvailable(): boolean {
-    return this.connection.breaker.available;
+  /** Whether an entry is stored with the mirror's position, and so can be dead from the start. */
+  get isSharded(): boolean {
+    return this.connection.store.shards !== undefined;
+  }
+
+  /** False while the circuit breaker of the key's shard is open. */
+  isAvailable(key: string): boolean {
+    return this.breakerOf(key).available;
+  }
+
+  /** Keeps the mirror up with the log, in case a notice was lost. */
+  followLog(): void {
+    if (this.connection.breaker.log.available) this.mirror.sync().catch(ignore);
   }
 
   /**
@@ -58,11 +72,12 @@ export class L2Tier {
     claim?: Claim,
   ): Promise<Lookup | undefined> {
     const { node, l1, pending, mirror } = this;
-    const { breaker, store } = this.connection;
+    const { store } = this.connection;
     const { key } = watch;
     watch.restart();
     const writing = pending.underWay(key);
     if (writing) await writing;
+    const breaker = this.breakerOf(key);
     if (!breaker.available || pending.distrusts(key)) {
       if (options.l2.rethrow) throw breaker.unavailable();
       return undefined;
@@ -72,14 +87,17 @@ export class L2Tier {
     const sentAt = node.clock.now();
     let state: KeyState | undefined;
     try {
-      const asked = breaker.call(
-        (call) => (claim ? store.entries.claim(key, claim, call) : store.entries.read(key, call)),
-        options.l2.hardTimeout,
-      );
+      const run = (call: StoreCall): Promise<KeyState> =>
+        claim ? store.entries.claim(key, claim, call) : store.entries.read(key, call);
+      const asked = store.shards
+        ? this.sharded.read(key, options, run)
+        : breaker.call(run, options.l2.hardTimeout);
       const patient =
         options.l2.softTimeout === Infinity || !options.failSafe.enabled || !l1.find(key, options);
       state = await (patient ? asked : this.within(options.l2.softTimeout, asked));
       if (state && !mirror.covers(state.position)) await mirror.reach(state.position);
+      if (state?.entry && mirror.hasForgotten(state.entry.logPosition))
+        state = await this.checkInLog(key, state, options);
     } catch (error) {
       state = undefined;
       if (options.l2.rethrow) throw error;
@@ -102,25 +120,25 @@ export class L2Tier {
   /** The right to fill the key, without the lease that others wait for. Rejects if L2 does not answer. */
   async takeTicket(
     key: string,
-    { l2 }: ResolvedEntryOptions,
+    options: ResolvedEntryOptions,
   ): Promise<{ grant: LeaseGrant; held: StoredEntry | undefined }> {
-    const { breaker, store } = this.connection;
+    const { store } = this.connection;
     const claim = { token: nextToken(), reject: ANY_VERSION, takeOverFrom: 0 };
-    const [{ ticket, position, entry }] = await breaker.call(
-      (call) =>
-        Promise.all([
-          store.entries.claim(key, claim, call),
-          store.entries.release(key, claim.token, true, call),
-        ]),
-      l2.hardTimeout,
-    );
+    const run = (call: StoreCall): Promise<KeyState> =>
+      Promise.all([
+        store.entries.claim(key, claim, call),
+        store.entries.release(key, claim.token, true, call),
+      ]).then(([state]) => state);
+    const { ticket, position, entry } = await (store.shards
+      ? this.sharded.read(key, options, run)
+      : this.breakerOf(key).call(run, options.l2.hardTimeout));
     return { grant: { token: claim.token, ticket, logPosition: position }, held: entry };
   }
 
   /** Rejects if L2 does not answer. */
   remove(key: string, options: ResolvedEntryOptions): Promise<void> {
-    const { breaker, store } = this.connection;
-    return breaker.call(
+    const { store } = this.connection;
+    return this.breakerOf(key).call(
       (call) => store.entries.invalidate(key, 'delete', call),
       options.l2.hardTimeout,
       notifies(options),
@@ -129,7 +147,8 @@ export class L2Tier {
 
   /** False if the ticket is gone. Undefined if L2 did not answer. */
   async renew(key: string, grant: LeaseGrant): Promise<boolean | undefined> {
-    const { breaker, store } = this.connection;
+    const { store } = this.connection;
+    const breaker = this.breakerOf(key);
     if (!breaker.available) return undefined;
     return breaker.call((call) => store.entries.renew(key, grant, call)).catch(ignore);
   }
@@ -154,8 +173,9 @@ export class L2Tier {
     tags: readonly string[],
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
-    const { breaker, store } = this.connection;
-    return breaker.call(
+    const { store } = this.connection;
+    if (store.shards) return this.sharded.fill(key, entry, grant, tags, options);
+    return this.breakerOf(key).call(
       (call) => store.entries.fill(key, entry, grant, tags, call),
       options.l2.hardTimeout,
       notifies(options),
@@ -166,26 +186,31 @@ export class L2Tier {
   async atomic(
     key: string,
     options: ResolvedEntryOptions,
-    run: (entries: EntryStore, call: StoreCall) => Promise<KeyState>,
+    run: (entries: EntryStore, call: StoreCall, stamp?: LogPosition) => Promise<KeyState>,
   ): Promise<KeyState> {
     const { pending, mirror } = this;
-    const { breaker, store } = this.connection;
+    const { store } = this.connection;
     const writing = pending.underWay(key);
     if (writing) await writing;
     // A replay that came later would undo the decision.
     const mustReplay = (): boolean => pending.distrusts(key) || pending.tags.size > 0;
     if (mustReplay()) await this.propagator.replay();
+    const breaker = this.breakerOf(key);
     if (mustReplay()) throw breaker.unavailable();
     try {
-      const state = await breaker.call(
-        (call) => run(store.entries, call),
-        options.l2.hardTimeout,
-        notifies(options),
-      );
+      const state = await (store.shards
+        ? this.sharded.decide(key, options, (call, stamp) => run(store.entries, call, stamp))
+        : breaker.call(
+            (call) => run(store.entries, call),
+            options.l2.hardTimeout,
+            notifies(options),
+          ));
       if (!mirror.covers(state.position)) await mirror.reach(state.position);
+      const stamp = state.entry?.logPosition;
+      if (!stamp) return state;
       // The entry may be of a newer generation than the position that came with it.
-      if (!mirror.covers(state.entry?.logPosition ?? state.position)) await mirror.sync();
-      return state;
+      if (stamp.generation !== mirror.position.generation) await mirror.sync();
+      return mirror.hasForgotten(stamp) ? await this.checkInLog(key, state, options) : state;
     } catch (error) {
       this.l1.invalidate(key, 'delete');
       throw error;
@@ -202,6 +227,31 @@ export class L2Tier {
     return found && { ...found, isLeaseRefused: true };
   }
 
+  private breakerOf(key: string): CircuitBreaker {
+    return this.connection.breaker.of('entries', key);
+  }
+
+  /** For an entry that is older than all that the mirror remembers. If its tags are clean, it gets a later stamp. */
+  private async checkInLog(
+    key: string,
+    state: KeyState,
+    { l2 }: ResolvedEntryOptions,
+  ): Promise<KeyState> {
+    const { breaker, store } = this.connection;
+    const stored = state.entry!;
+    const tags = this.decoder.tagsOf(stored);
+    if (tags.length === 0 || !store.stamps) return state;
+    const { logPosition: from, version } = stored;
+    const to = this.mirror.position;
+    if (await breaker.log.call((call) => store.log.supersedes(from, tags, call), l2.hardTimeout))
+      return state;
+    // This spares its next reader the question.
+    this.breakerOf(key)
+      .call((call) => store.stamps!.restamp(key, version, from, to, call))
+      .catch(ignore);
+    return { ...state, entry: { ...stored, logPosition: to } };
+  }
+
   /** Resolves to whether L2 answered. If it did not, the lease runs out by itself. */
   private async sendRelease(
     key: string,
@@ -209,7 +259,8 @@ export class L2Tier {
     ticket: TicketFate,
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
-    const { breaker, store } = this.connection;
+    const { store } = this.connection;
+    const breaker = this.breakerOf(key);
     if (!breaker.available) return false;
     const released = breaker.call(
       (call) => store.entries.release(key, token, ticket === 'keep ticket', call),

@@ -7,15 +7,19 @@ import type {
   TagChange,
 } from '../../protocol/ports.js';
 import type { L2Connection } from '../../remote/remote.js';
+import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { TagTable } from '../l1/tag-table.js';
+
+/** As long as L1 is trusted after a heartbeat. */
+const RECENT = 2500;
 
 /**
  * This node's copy of L2's log of tag invalidations, which says whether an entry from L2 is still good.
  *
  * Notices usually keep it current. Every reply from L2 says where the log stands, so when a
- * notice is late or lost, the copy is completed before it is used.
+ * notice is late or lost, the copy is completed before it is used. It keeps the latest changes only.
  */
 export class LogMirror {
   /** Every change up to here is known. */
@@ -23,14 +27,49 @@ export class LogMirror {
   private table: TagTable;
   private pulling: Promise<void> | undefined;
   private nextPull: Promise<void> | undefined;
+  /** When the last call was sent whose answer the copy covers. */
+  private confirmedAt = -Infinity;
+  /** Signs of a generation that the copy may not have, and how many of them came before that call. */
+  private doubts = 1;
+  private settledDoubts = 0;
 
   constructor(
+    private readonly clock: Clock,
     private readonly l2: L2Connection,
     private readonly capacity: number,
     /** Told of what is learned. Undefined with `ignoreIncomingNotices`. */
     private readonly l1: L1Tier | undefined,
   ) {
     this.table = new TagTable(capacity);
+  }
+
+  /** Whether the log may be in a generation that the copy has not seen. */
+  get isBehind(): boolean {
+    return this.settledDoubts < this.doubts;
+  }
+
+  get isRecent(): boolean {
+    return this.clock.now() - this.confirmedAt < RECENT;
+  }
+
+  /** Whether changes after this position have been dropped from the copy. The log may still have them. */
+  hasForgotten({ generation, epoch }: LogPosition): boolean {
+    return epoch < this.table.floor && generation === this.position.generation;
+  }
+
+  /** A `clear` has been sent, or heard of. */
+  noteClear(): void {
+    this.doubts++;
+  }
+
+  /** Asks where the log stands, and completes the copy up to there. */
+  async confirm(timeout: number): Promise<LogPosition> {
+    const { breaker, store } = this.l2;
+    const [sentAt, doubts] = [this.clock.now(), this.doubts];
+    const position = await breaker.log.call((call) => store.log.position(call), timeout);
+    if (!this.covers(position)) await this.reach(position);
+    this.noteConfirmed(sentAt, doubts);
+    return position;
   }
 
   covers({ generation, epoch }: LogPosition): boolean {
@@ -53,6 +92,7 @@ export class LogMirror {
     if (this.covers(change)) return;
     const { generation, epoch } = this.position;
     if (change.generation === generation) this.record(change);
+    else this.noteClear();
     if (change.generation === generation && change.previous === epoch) {
       this.position = { generation, epoch: change.epoch };
     } else {
@@ -78,15 +118,21 @@ export class LogMirror {
     const { breaker, store } = this.l2;
     for (;;) {
       const from = this.position;
-      const page = await breaker.call((call) => store.log.since(from, call));
+      const [sentAt, doubts] = [this.clock.now(), this.doubts];
+      const page = await breaker.log.call((call) => store.log.since(from, call, this.capacity));
       if (page.generation === from.generation && page.epoch < from.epoch) {
         // A failover lost the end of the log. Nothing read from the old primary can be relied on.
         this.position = NO_POSITION;
         continue;
       }
       this.apply(page);
-      if (!page.more) return;
+      if (!page.more) return this.noteConfirmed(sentAt, doubts);
     }
+  }
+
+  private noteConfirmed(sentAt: number, doubts: number): void {
+    this.confirmedAt = Math.max(this.confirmedAt, sentAt);
+    this.settledDoubts = Math.max(this.settledDoubts, doubts);
   }
 
   private apply(page: LogPage): void {

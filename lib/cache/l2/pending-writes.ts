@@ -4,6 +4,9 @@ import { ignore } from '../../support/errors.js';
 /** What is left to do for a key. `notice`: L2 has the write, but the other nodes have not been told. */
 export type PendingKind = Invalidation | 'notice';
 
+/** What is to be deleted in place of a write that there is no room to remember. */
+export type Overflow = 'slot' | 'cache';
+
 interface Pending<T> {
   readonly kind: T;
   /** A write settles only the pending writes from before it began. */
@@ -33,6 +36,8 @@ class PendingMap<T extends PendingKind> extends Map<string, Pending<T>> {
 export class PendingWrites {
   readonly keys = new PendingMap<PendingKind>();
   readonly tags = new PendingMap<Invalidation>();
+  /** Slots of a sharded store with more unconfirmed writes than are remembered by key, and since when. */
+  readonly slots = new Map<number, number>();
   /** When a `clear` became pending, or 0. It covers everything else. */
   private clearSince = 0;
   private sequence = 0;
@@ -43,13 +48,17 @@ export class PendingWrites {
   };
   private readonly tagWrites = new Set<Promise<void>>();
   private clearing: Promise<unknown> | undefined;
-  onEnqueue: ((overflowed: boolean) => void) | undefined;
+  onEnqueue: ((overflow: Overflow | undefined) => void) | undefined;
 
   /** With a capacity of 0, nothing is remembered. */
-  constructor(private readonly capacity: number) {}
+  constructor(
+    private readonly capacity: number,
+    /** Undefined unless the store has shards. */
+    private readonly slotOf: (key: string) => number | undefined,
+  ) {}
 
   get size(): number {
-    return this.keys.size + this.tags.size + Number(this.hasClear);
+    return this.keys.size + this.tags.size + this.slots.size + Number(this.hasClear);
   }
 
   get hasClear(): boolean {
@@ -71,9 +80,8 @@ export class PendingWrites {
   }
 
   distrusts(key: string): boolean {
-    return (
-      this.hasClear || (this.keys.size > 0 && (this.keys.get(key)?.kind ?? 'notice') !== 'notice')
-    );
+    if (this.hasClear || (this.slots.size > 0 && this.slots.has(this.slotOf(key)!))) return true;
+    return this.keys.size > 0 && (this.keys.get(key)?.kind ?? 'notice') !== 'notice';
   }
 
   invalidationOf(tags: readonly string[]): Invalidation | undefined {
@@ -122,7 +130,7 @@ export class PendingWrites {
       },
       (error: unknown) => {
         if (this.capacity > 0) this.enqueueClear();
-        this.onEnqueue?.(false);
+        this.onEnqueue?.(undefined);
         throw error;
       },
     );
@@ -133,9 +141,15 @@ export class PendingWrites {
     return tracked;
   }
 
-  discard(): void {
-    this.keys.clear();
-    this.tags.clear();
+  /** `isDone` says which of the slots that were pending at the start `wipe` has emptied. */
+  async trackSlots(wipe: Promise<unknown>, isDone: (slot: number) => boolean): Promise<void> {
+    const began = this.sequence;
+    await wipe;
+    for (const [slot, since] of this.slots)
+      if (since <= began && isDone(slot)) this.slots.delete(slot);
+  }
+
+  discardClear(): void {
     this.clearSince = 0;
   }
 
@@ -149,18 +163,36 @@ export class PendingWrites {
     return write.then(
       () => map.settle(name, kind, began),
       (error: unknown) => {
-        const overflows =
-          this.capacity > 0 && !map.has(name) && this.size >= this.capacity && !this.hasClear;
-        if (overflows || this.hasClear) this.enqueueClear();
-        else if (this.capacity > 0) map.enqueue(name, kind, ++this.sequence);
-        this.onEnqueue?.(overflows);
+        const overflow = this.capacity > 0 ? this.enqueue(map, name, kind) : undefined;
+        this.onEnqueue?.(overflow);
         throw error;
       },
     );
   }
 
+  private enqueue<T extends PendingKind>(
+    map: PendingMap<T>,
+    name: string,
+    kind: T,
+  ): Overflow | undefined {
+    if (this.hasClear) return void this.enqueueClear();
+    const slot = this.slotOf(name);
+    // With shards, the keys of one that is lost must not crowd out the tags, which concern them all.
+    const isFull = (slot === undefined ? this.size : map.size) >= this.capacity;
+    if (!isFull || map.has(name)) return void map.enqueue(name, kind, ++this.sequence);
+    if (slot === undefined || map !== (this.keys as unknown)) {
+      this.enqueueClear();
+      return 'cache';
+    }
+    const isFirst = this.slots.size === 0;
+    this.slots.set(slot, ++this.sequence);
+    return isFirst ? 'slot' : undefined;
+  }
+
   private enqueueClear(): void {
-    this.discard();
+    this.keys.clear();
+    this.tags.clear();
+    this.slots.clear();
     this.clearSince = ++this.sequence;
   }
 }

@@ -1,12 +1,14 @@
 import type { Notice } from '../../protocol/notices.js';
 import type { Invalidation, NewEntry } from '../../protocol/ports.js';
-import type { L2Connection, Remote } from '../../remote/remote.js';
+import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
 import { notifies, writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { LogMirror } from './log-mirror.js';
 import type { PendingWrites } from './pending-writes.js';
+import { purge, wipe } from './purge.js';
 import { Recovery, type RecoverySettings, type Replayer } from './recovery.js';
+import type { ShardedEntries } from './sharded-entries.js';
 
 /**
  * Carries a write that L1 has taken to L2 and the other nodes. Each write resolves to whether L2
@@ -20,6 +22,7 @@ export class Propagator implements Replayer {
     private readonly remote: Remote,
     private readonly pending: PendingWrites,
     private readonly mirror: LogMirror | undefined,
+    private readonly sharded: ShardedEntries | undefined,
     recovery: RecoverySettings,
   ) {
     this.recovery = new Recovery(node, remote, pending, this, recovery);
@@ -46,8 +49,10 @@ export class Propagator implements Replayer {
       );
 
     let notice: Notice;
-    const capacity = this.node.limits.maxInvalidatedTags;
-    const write = l2.breaker
+    // Changes that no node can hold are of use only where the store can look them up.
+    const { maxInvalidatedTags, maxTagsInMemory } = this.node.limits;
+    const capacity = l2.store.stamps ? maxInvalidatedTags : maxTagsInMemory;
+    const write = l2.breaker.log
       .call(
         (call) => l2.store.log.append(tag, mode, capacity, call),
         options.l2.hardTimeout,
@@ -65,13 +70,20 @@ export class Propagator implements Replayer {
   /** Waits until the old entries, which are dead already, have been removed too. */
   async clear(options: ResolvedEntryOptions): Promise<boolean> {
     let purged: Promise<void> | undefined;
-    const synced = await this.startGeneration(options, (purge) => (purged = purge));
+    const synced = await this.startGeneration(options, (purging) => (purged = purging));
     await purged;
     return synced;
   }
 
   replayClear(options: ResolvedEntryOptions): Promise<boolean> {
     return this.startGeneration(options, ignore);
+  }
+
+  /** The keys that were written are not known any more, so the other nodes empty their L1. */
+  async replaySlots(shard: string, slots: ReadonlySet<number>): Promise<void> {
+    const { l2, backplane } = this.remote;
+    await wipe(l2!, shard, slots);
+    await backplane?.publish(['clear']);
   }
 
   /** Follows a write to a key that has been sent to L2, and announces it. */
@@ -90,6 +102,11 @@ export class Propagator implements Replayer {
   announce(notice: Notice, options: ResolvedEntryOptions): Promise<void> {
     const sent = notifies(options) ? this.remote.backplane?.announce(notice) : undefined;
     return this.awaitNotice(notice, sent, options);
+  }
+
+  announceFirstFill(key: string, options: ResolvedEntryOptions): Promise<void> | undefined {
+    const sent = notifies(options) ? this.remote.backplane?.announceFirstFill(key) : undefined;
+    return sent && this.awaitNotice(['drop', key], sent, options);
   }
 
   /** Tells the other nodes of a change that L2 had no part in. */
@@ -118,30 +135,35 @@ export class Propagator implements Replayer {
     if (!l2 || !writesL2(options))
       return this.publish(noticeOf(key, mode), options).then(() => true);
 
-    const { entries } = l2.store;
-    const write = l2.breaker.call(
-      (call) => (entry ? entries.write(key, entry, call) : entries.invalidate(key, mode, call)),
-      options.l2.hardTimeout,
-      notifies(options),
-    );
+    const { entries, shards } = l2.store;
+    if (entry && shards)
+      return this.track(key, mode, this.sharded!.write(key, entry, options), options);
+    const write = l2.breaker
+      .of('entries', key)
+      .call(
+        (call) => (entry ? entries.write(key, entry, call) : entries.invalidate(key, mode, call)),
+        options.l2.hardTimeout,
+        notifies(options),
+      );
     return this.track(key, mode, write, options);
   }
 
   private startGeneration(
     options: ResolvedEntryOptions,
-    onPurge: (purge: Promise<void>) => unknown,
+    onPurge: (purging: Promise<void>) => unknown,
   ): Promise<boolean> {
     const { l2 } = this.remote;
     if (!l2)
       return this.publishWithoutL2(['clear'], options, (sent) => this.pending.trackClear(sent));
 
-    const write = l2.breaker.call(
+    this.mirror!.noteClear();
+    const write = l2.breaker.log.call(
       (call) => l2.store.log.restart(call),
       options.l2.hardTimeout,
       notifies(options),
     );
     return this.confirm(this.pending.trackClear(write), options, () => {
-      onPurge(this.purge(l2).catch(ignore));
+      onPurge(purge(l2, this.mirror!).catch(ignore));
       return this.announce(['clear'], options);
     });
   }
@@ -192,19 +214,6 @@ export class Propagator implements Replayer {
     if (!options.l2.background) return confirmed;
     confirmed.catch(ignore);
     return Promise.resolve(false);
-  }
-
-  private async purge({ breaker, store }: L2Connection): Promise<void> {
-    await this.mirror!.sync();
-    const { generation } = this.mirror!.position;
-    let cursor: unknown;
-    // After another clear, going on would remove the entries that were written since.
-    do
-      cursor = await breaker.call(
-        (call) => store.entries.purge(generation, cursor, call),
-        10 * breaker.timeout,
-      );
-    while (cursor !== undefined && this.mirror!.position.generation === generation);
   }
 }
 

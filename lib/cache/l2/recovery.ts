@@ -1,9 +1,11 @@
 import type { Notice } from '../../protocol/notices.js';
 import type { Invalidation } from '../../protocol/ports.js';
+import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
 import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
+import { ignore } from '../../support/errors.js';
 import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { PendingWrites } from './pending-writes.js';
+import type { Overflow, PendingWrites } from './pending-writes.js';
 
 export interface RecoverySettings {
   /** 0 turns recovery off. */
@@ -17,13 +19,28 @@ export interface Replayer {
   invalidate(key: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean>;
   invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean>;
   replayClear(options: ResolvedEntryOptions): Promise<boolean>;
+  replaySlots(shard: string, slots: ReadonlySet<number>): Promise<void>;
   publish(notice: Notice, options: ResolvedEntryOptions): Promise<void>;
 }
+
+/** One pending write. */
+interface Replay {
+  /** That of the shard which is to take it. */
+  readonly breaker: CircuitBreaker;
+  /** Resolves to whether it was confirmed. */
+  send(): Promise<boolean>;
+  discard(): unknown;
+}
+
+const OVERFLOWS: Record<Overflow, string> = {
+  cache: 'the whole cache will be cleared',
+  slot: 'the Cluster slots of all further ones will be emptied',
+};
 
 /** Replays that are sent at once. */
 const WINDOW = 200;
 
-/** Replays the pending writes when L2 is back, as invalidations. */
+/** Replays the pending writes when L2 is back, as invalidations. Each shard has its own turn. */
 export class Recovery {
   private readonly options: ResolvedEntryOptions;
   private scheduled = false;
@@ -40,7 +57,7 @@ export class Recovery {
   ) {
     const hardTimeout = remote.l2?.breaker.timeout ?? BUILT_IN_OPTIONS.l2.hardTimeout;
     this.options = { ...BUILT_IN_OPTIONS, l2: { ...BUILT_IN_OPTIONS.l2, hardTimeout } };
-    pending.onEnqueue = (overflowed) => this.onPending(overflowed);
+    pending.onEnqueue = (overflow) => this.onPending(overflow);
     for (const breaker of [remote.l2?.breaker, remote.backplane?.breaker]) {
       if (breaker) breaker.onRecover = () => void this.replay();
     }
@@ -55,17 +72,17 @@ export class Recovery {
     }));
   }
 
-  private onPending(overflowed: boolean): void {
+  private onPending(overflow: Overflow | undefined): void {
     const { log } = this.node;
     if (this.settings.maxPending === 0) {
       return log.warnOnce(
         'a write was not confirmed, and `autoRecovery` is off: old values may be served.',
       );
     }
-    if (overflowed) {
+    if (overflow) {
       log.warn(
-        `more than ${this.settings.maxPending} writes are unconfirmed, so the whole cache will be ` +
-          'cleared on recovery. Raise `autoRecovery.maxPending` to avoid that.',
+        `more than ${this.settings.maxPending} writes are unconfirmed, so ${OVERFLOWS[overflow]} ` +
+          'on recovery. Raise `autoRecovery.maxPending` to avoid that.',
       );
     }
     this.schedule();
@@ -81,58 +98,100 @@ export class Recovery {
   }
 
   private async round(): Promise<void> {
-    const { pending } = this;
-    // Waiting for an open breaker is not a retry.
-    if (!(this.remote.l2 ?? this.remote.backplane)?.breaker.available) return;
-    const replays = this.replays();
-    if (replays.length === 0) return;
-    let failed = false;
-    for (let i = 0; i < replays.length && !failed; i += WINDOW) {
-      const confirmed = await Promise.all(replays.slice(i, i + WINDOW).map((replay) => replay()));
-      this.replayed += confirmed.filter(Boolean).length;
-      failed = confirmed.includes(false);
+    const queues = new Map<CircuitBreaker, Replay[]>();
+    for (const replay of this.replays()) {
+      // Waiting for an open breaker is not a retry.
+      if (!replay.breaker.available) continue;
+      const queue = queues.get(replay.breaker);
+      if (queue) queue.push(replay);
+      else queues.set(replay.breaker, [replay]);
     }
+    if (queues.size === 0) return;
+    const outcomes = await Promise.all([...queues.values()].map((queue) => this.send(queue)));
+    const failed = [...queues.values()].filter((_, index) => !outcomes[index]).flat();
 
-    if (pending.size === 0) {
+    if (this.pending.size === 0) {
       this.node.events.emit.recovered?.({ replayed: this.replayed });
       this.failedRounds = this.replayed = 0;
-    } else if (failed && ++this.failedRounds >= this.settings.maxRetries) {
-      this.abandon();
+    } else if (failed.length > 0 && ++this.failedRounds >= this.settings.maxRetries) {
+      this.abandon(failed);
     }
+  }
+
+  /** Stops at the first failure, and resolves to whether there was none. */
+  private async send(queue: readonly Replay[]): Promise<boolean> {
+    for (let i = 0; i < queue.length; i += WINDOW) {
+      const confirmed = await Promise.all(queue.slice(i, i + WINDOW).map((one) => one.send()));
+      this.replayed += confirmed.filter(Boolean).length;
+      if (confirmed.includes(false)) return false;
+    }
+    return true;
   }
 
   /** Each looks at its write again when its turn comes: a later one may have made it needless. */
-  private replays(): (() => Promise<boolean>)[] {
+  private replays(): Replay[] {
     const { pending, replayer, options } = this;
-    if (pending.hasClear)
-      return [async () => (await replayer.replayClear(options)) && !pending.hasClear];
+    const { l2, backplane } = this.remote;
+    const logBreaker = l2?.breaker.log ?? backplane!.breaker;
+    if (pending.hasClear) {
+      const send = async (): Promise<boolean> =>
+        (await replayer.replayClear(options)) && !pending.hasClear;
+      return [{ breaker: logBreaker, send, discard: () => pending.discardClear() }];
+    }
 
-    const replayOfTag = (tag: string) => async (): Promise<boolean> => {
-      const kind = pending.tags.get(tag)?.kind;
-      if (kind) await replayer.invalidateTag(tag, kind, options);
-      return !pending.tags.has(tag);
-    };
-    const replayOfKey = (key: string) => async (): Promise<boolean> => {
-      const kind = pending.keys.get(key)?.kind;
-      if (kind === 'notice') await replayer.publish(['drop', key], options);
-      else if (kind) return replayer.invalidate(key, kind, options);
-      return !pending.keys.has(key);
-    };
-    // Notices go last, so that a failing backplane never holds up the writes to L2.
-    const keys = [...pending.keys];
-    const invalidations = keys.filter(([, { kind }]) => kind !== 'notice');
-    const notices = this.remote.backplane?.breaker.available
-      ? keys.filter(([, { kind }]) => kind === 'notice')
-      : [];
+    const replayOfTag = (tag: string): Replay => ({
+      breaker: logBreaker,
+      async send() {
+        const kind = pending.tags.get(tag)?.kind;
+        if (kind) await replayer.invalidateTag(tag, kind, options);
+        return !pending.tags.has(tag);
+      },
+      discard: () => pending.tags.delete(tag),
+    });
+    const replayOfKey = (key: string): Replay => ({
+      // A notice has the backplane's breaker, so a failing backplane never holds up the writes to L2.
+      breaker:
+        l2 && pending.keys.get(key)!.kind !== 'notice'
+          ? l2.breaker.of('entries', key)
+          : backplane!.breaker,
+      async send() {
+        const kind = pending.keys.get(key)?.kind;
+        if (kind === 'notice') await replayer.publish(['drop', key], options);
+        else if (kind) return replayer.invalidate(key, kind, options);
+        return !pending.keys.has(key);
+      },
+      discard: () => pending.keys.delete(key),
+    });
     return [
       ...[...pending.tags.keys()].map(replayOfTag),
-      ...[...invalidations, ...notices].map(([key]) => replayOfKey(key)),
+      ...[...pending.keys.keys()].map(replayOfKey),
+      ...this.replaysOfSlots(),
     ];
   }
 
-  private abandon(): void {
-    const dropped = this.pending.size;
-    this.pending.discard();
+  private replaysOfSlots(): Replay[] {
+    const { pending, replayer } = this;
+    const { l2, backplane } = this.remote;
+    const shards = l2?.store.shards;
+    if (!shards || backplane?.breaker.available === false) return [];
+    return shards.all().flatMap((shard) => {
+      const isOwn = (slot: number): boolean => shards.ownerOf(slot) === shard;
+      const slots = new Set([...pending.slots.keys()].filter(isOwn));
+      // A slot that has moved meanwhile has taken its entries along.
+      const isDone = (slot: number): boolean => slots.has(slot) && isOwn(slot);
+      const send = async (): Promise<boolean> => {
+        await pending.trackSlots(replayer.replaySlots(shard, slots), isDone).catch(ignore);
+        return ![...slots].some((slot) => pending.slots.has(slot));
+      };
+      const discard = (): void => slots.forEach((slot) => pending.slots.delete(slot));
+      return slots.size > 0 ? { breaker: l2.breaker.ofShard(shard), send, discard } : [];
+    });
+  }
+
+  private abandon(replays: readonly Replay[]): void {
+    const before = this.pending.size;
+    for (const replay of replays) replay.discard();
+    const dropped = before - this.pending.size;
     this.failedRounds = this.replayed = 0;
     this.node.log.error(
       `gave up on ${dropped} unconfirmed write(s) after ${this.settings.maxRetries} tries, so old ` +

@@ -60,7 +60,7 @@ export class LeaseClaim {
     takeOverFrom: number,
   ) {
     const reject = flight.readsL2 ? Math.max(0, flight.refreshing?.version ?? 0) : ANY_VERSION;
-    this.claim = { token: nextToken(), reject, takeOverFrom };
+    this.claim = { token: nextToken(), reject, takeOverFrom, expectsRecord: flight.expectsStale };
   }
 
   send(): Promise<Lookup | undefined> {
@@ -92,7 +92,8 @@ export class LeaseClaim {
       stored && !entry && l2.decoder.inspectLive(stored, options)?.unknownClass !== undefined;
     if (owner !== claim.token && !cannotRead && this.waitsFor(owner))
       return { kind: 'wait', leasedFor };
-    const grant = { token: claim.token, ticket, logPosition: position };
+    const foundNothing = !stored && claim.reject === 0;
+    const grant = { token: claim.token, ticket, logPosition: position, foundNothing };
     const isOtherVersion = flight.readsL2 && !entry && l2.decoder.isOtherVersion(stored, options);
     return { kind: 'load', lease: new Lease(l2, flight.key, grant, options, isOtherVersion) };
   }

@@ -41,7 +41,7 @@ export class Fallback {
 
   /** Whether L2 can be asked about it, and should be: a delete may have gone unheard. */
   needsRecheck(entry: Entry): boolean {
-    return this.l2?.isAvailable === true && this.isDoubtful(entry);
+    return this.l2?.isAvailable(entry.key) === true && this.isDoubtful(entry);
   }
 
   /** As `held`, but reads L2 again if a delete may have gone unheard during a long load. */

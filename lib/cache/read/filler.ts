@@ -93,7 +93,11 @@ export class Filler {
     return admitted;
   }
 
-  announce({ watch: { key }, lease }: Load, options: ResolvedEntryOptions): Promise<void> {
+  announce(
+    { watch: { key }, lease }: Load,
+    options: ResolvedEntryOptions,
+  ): Promise<void> | undefined {
+    if (lease!.grant.foundNothing) return this.propagator.announceFirstFill(key, options);
     // Two versions would otherwise keep driving each other out of L1.
     if (lease!.replacesOtherVersion) return this.propagator.publish(['free', key], options);
     return this.propagator.announce(['drop', key], options);

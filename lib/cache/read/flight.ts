@@ -71,6 +71,12 @@ export class Flight implements LoadListener {
     return this.state === 'ended';
   }
 
+  /** Whether L1 holds an entry that is not fresh, as L2 then most likely does. */
+  get expectsStale(): boolean {
+    const held = this.l1.memory.peek(this.key);
+    return held !== undefined && this.clock.now() >= held.staleAt;
+  }
+
   /** Whether every caller has been given an old value, so that nobody waits for the load. */
   get isInBackground(): boolean {
     return this.listeners.size === 0 && (this.servedStale || this.refreshing !== undefined);
@@ -87,7 +93,8 @@ export class Flight implements LoadListener {
     if (!load) return true;
     const now = this.clock.now();
     const vouched =
-      load.lease ?? (!this.options.l2.enabled || !this.l2?.isAvailable || this.l1.isListening(now));
+      load.lease ??
+      (!this.options.l2.enabled || !this.l2?.isAvailable(this.key) || this.l1.isListening(now));
     if (!load.isSuperseded() && (vouched || now - load.startedAt < UNVOUCHED_JOIN)) return true;
     load.withdraw();
     return false;

@@ -67,7 +67,7 @@ export class ReadThrough {
     if (!entry) return undefined;
     const now = this.clock.now();
     if (!readsL2(options)) return { entry, source: 'l1', stale: now >= entry.freshUntil };
-    const canAsk = l2 !== undefined && (l2.isAvailable || options.l2.rethrow);
+    const canAsk = l2 !== undefined && (l2.isAvailable(key) || options.l2.rethrow);
     if (canAsk && l1.isSuspect(entry, now)) return undefined;
     return { entry, source: 'l1', stale: now >= entry.staleAt };
   }

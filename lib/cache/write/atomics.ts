@@ -1,6 +1,7 @@
 import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import { ConfigurationError, SerializationError } from '../../support/errors.js';
+import { nextVersion } from '../../support/ids.js';
 import { givenName } from '../../support/tenant-names.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
@@ -30,10 +31,9 @@ export class Atomics {
         !this.freshInL1(key, options) && this.putInL1(prepared.entry, options).then(() => true)
       );
 
-    const stored = await this.decide(l2, 'add', key, prepared.stored!, options);
-    const added = stored?.version === prepared.entry.version;
-    if (added) await this.changed(key, 'set', options);
-    return added;
+    const { isOwn } = await this.decide(l2, 'add', key, prepared.stored!, options);
+    if (isOwn) await this.changed(key, 'set', options);
+    return isOwn;
   }
 
   async increment(key: string, by: number, options: ResolvedEntryOptions): Promise<number> {
@@ -41,7 +41,7 @@ export class Atomics {
     const l2 = this.l2For(options);
     if (!l2) return this.incrementInL1(prepared.entry, by, options);
 
-    const stored = await this.decide(l2, 'increment', key, prepared.stored!, options);
+    const { stored } = await this.decide(l2, 'increment', key, prepared.stored!, options);
     if (stored && stored.count === undefined) throw notANumber(key);
     await this.changed(key, 'set', options);
     return stored?.count ?? by;
@@ -89,16 +89,19 @@ export class Atomics {
     l2: L2Tier,
     method: 'add' | 'increment',
     key: string,
-    entry: NewEntry,
+    first: NewEntry,
     options: ResolvedEntryOptions,
-  ): Promise<StoredEntry | undefined> {
-    for (let replace = 0; ;) {
-      const { entry: stored } = await l2.atomic(key, options, (entries, call) =>
-        entries[method](key, entry, replace, call),
+  ): Promise<{ stored: StoredEntry | undefined; isOwn: boolean }> {
+    for (let replace = 0, entry = first; ;) {
+      const { entry: stored } = await l2.atomic(key, options, (entries, call, stamp) =>
+        entries[method](key, entry, replace, call, stamp),
       );
-      if (!stored || stored.version === entry.version || l2.decoder.inspectLive(stored, options))
-        return stored;
+      const isOwn = stored?.version === entry.version;
+      if (!stored || (isOwn && !l2.isSharded) || l2.decoder.inspectLive(stored, options))
+        return { stored, isOwn };
       replace = stored.version;
+      // Other nodes may have found this one dead too, and must not replace its successor.
+      if (isOwn) entry = { ...entry, version: nextVersion() };
     }
   }
 

@@ -45,7 +45,9 @@ export class RecordEntries implements EntryStore {
     return this.change(key, call, (pending) => {
       const { state, now } = pending;
       const usable = isFresh(pending) && reject !== ANY_VERSION && reject !== state.version;
-      const leased = state.leaseUntil > now && state.owner !== takeOverFrom;
+      // No lease is made to last that long.
+      const isLive = state.leaseUntil > now && state.leaseUntil <= now + TICKET_TTL;
+      const leased = isLive && state.owner !== takeOverFrom;
       if (!usable && !leased) {
         state.ticket ||= token;
         state.owner = token;

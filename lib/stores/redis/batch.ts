@@ -1,26 +1,27 @@
 import { viewOf } from '../../protocol/entry-record.js';
 import type { LogPosition, StoreCall } from '../../protocol/ports.js';
+import { WINDOW_ACTIONS } from '../../protocol/window.js';
 import { nextToken } from '../../support/ids.js';
-import { FRAME_HEADER, OPCODES, Status, type Operation } from './lua/script.js';
+import { Flag, FRAME_HEADER, LARGE, OPCODES, Status, type Operation } from './lua/script.js';
+import { toStoreError } from './refusals.js';
 
 /** One operation's part of a reply. It is reused for the next operation, so read it at once. */
 export class Result {
   start = 0;
   end = 0;
   damaged = false;
+  view: DataView;
   /** Redis's clock. */
   readonly now: number;
   readonly position: LogPosition;
-  readonly view: DataView;
+  /** Whether the batch had notices for all nodes. */
+  readonly hasMessage: boolean;
 
-  constructor(readonly bytes: Buffer) {
+  constructor(public bytes: Buffer) {
     const view = (this.view = viewOf(bytes));
     this.now = view.getFloat64(0);
     this.position = { generation: view.getFloat64(8), epoch: view.getFloat64(16) };
-  }
-
-  get published(): boolean {
-    return this.bytes[24] === 1;
+    this.hasMessage = bytes[24] === 1;
   }
 
   number(index: number): number {
@@ -40,36 +41,51 @@ export interface BatchedCall<T> {
   readonly reject: (error: unknown) => void;
 }
 
+export interface BatchSettings {
+  /** The first key is the log's. */
+  readonly hasLog: boolean;
+  readonly hasSlots: boolean;
+  readonly prefixLength: number;
+}
+
 const BATCH_HEADER = 14;
 const REPLY_HEADER = 25;
 
-/** Whether any fresh entry answers it: a read, or a claim that rejects no version. */
-function isLookup({ operation, numbers }: BatchedCall<unknown>): boolean {
-  return operation === 'read' || (operation === 'claim' && numbers[1] === 0);
+/** `extend` takes no room either, and a holder must not lose its lock because the cache is full. */
+const FREEING = new Set<Operation>(['release', 'expire', 'purge', 'discard', 'extend', 'unlock']);
+
+/** Whether it must go through when Redis is out of memory. */
+function frees({ operation, numbers }: BatchedCall<unknown>): boolean {
+  if (operation !== 'limit') return FREEING.has(operation);
+  const action = WINDOW_ACTIONS[numbers[0]];
+  return action === 'refund' || action === 'reset';
 }
 
-/** The script's first argument. `storeNow` is the latest that Redis's clock can be reading. */
+/** A large body is an argument of its own, which spares Lua a copy of it. */
+export const isLarge = ({ body }: BatchedCall<unknown>): boolean => body.length >= LARGE;
+
+/** The script's first argument. `storeNow` is what Redis's clock was reading when the calls left. */
 export function encodeFrames(
   requests: readonly BatchedCall<unknown>[],
-  hasLog: boolean,
-  prefixLength: number,
+  { hasLog, hasSlots, prefixLength }: BatchSettings,
   storeNow: number,
 ): Buffer {
   let size = BATCH_HEADER;
-  for (const { numbers, text, body } of requests) {
-    size += FRAME_HEADER + 8 * numbers.length + text.length + body.length;
+  for (const request of requests) {
+    const { numbers, text, body } = request;
+    size += FRAME_HEADER + 8 * numbers.length + text.length + (isLarge(request) ? 0 : body.length);
   }
   const bytes = Buffer.allocUnsafe(size);
   const view = viewOf(bytes);
   bytes[0] = Number(hasLog);
   view.setUint32(1, prefixLength);
   view.setFloat64(5, nextToken());
-  const firstOther = requests.findIndex((request) => !isLookup(request));
-  bytes[13] = firstOther < 0 ? requests.length : firstOther;
+  bytes[13] = Number(hasSlots);
   let at = BATCH_HEADER;
-  for (const { operation, numbers, text, body, call } of requests) {
+  for (const request of requests) {
+    const { operation, numbers, text, body, call } = request;
     bytes[at] = OPCODES[operation];
-    bytes[at + 1] = Number(call.notify);
+    bytes[at + 1] = (call.notify ? Flag.notify : 0) + (frees(request) ? Flag.frees : 0);
     bytes[at + 2] = numbers.length;
     view.setFloat64(at + 3, call.abandoned ? 0 : storeNow + call.timeout);
     view.setUint32(at + 11, text.length);
@@ -80,27 +96,40 @@ export function encodeFrames(
       at += 8;
     }
     if (text.length > 0) bytes.set(text, at);
-    if (body.length > 0) bytes.set(body, at + text.length);
-    at += text.length + body.length;
+    at += text.length;
+    if (body.length === 0 || isLarge(request)) continue;
+    bytes.set(body, at);
+    at += body.length;
   }
   return bytes;
 }
 
-/** Settles each request from its part of the reply. Returns the last failure, if there is one. */
+/**
+ * Settles each request from its part of the reply. `large` has the results that came as elements of
+ * their own. Returns the last failure, if there is one.
+ */
 export function settle(
   requests: readonly BatchedCall<unknown>[],
   result: Result,
+  large: readonly Buffer[],
 ): Error | undefined {
   let failure: Error | undefined;
-  const { bytes } = result;
-  result.end = REPLY_HEADER;
+  const { bytes, view } = result;
+  let at = REPLY_HEADER;
+  let nextLarge = 0;
   for (const request of requests) {
-    const status = bytes[result.end];
-    result.start = result.end + 5;
-    result.end = result.start + result.view.getUint32(result.end + 1);
+    const status = bytes[at];
+    const length = view.getUint32(at + 1);
+    at += 5;
+    const isApart = length >= LARGE;
+    result.bytes = isApart ? large[nextLarge++] : bytes;
+    result.view = isApart ? viewOf(result.bytes) : view;
+    result.start = isApart ? 0 : at;
+    result.end = result.start + length;
     result.damaged = status === Status.damaged;
+    if (!isApart) at += length;
     if (status === Status.failed) {
-      failure = new Error(bytes.toString('utf8', result.start, result.end));
+      failure = toStoreError(new Error(result.bytes.toString('utf8', result.start, result.end)));
       request.reject(failure);
     } else {
       request.resolve(request.parse(result));

@@ -1,45 +1,69 @@
 import { NO_BYTES } from '../../protocol/entry-record.js';
-import type { StoreCall, StoreContext } from '../../protocol/ports.js';
-import { encodeFrames, Result, settle, type BatchedCall } from './batch.js';
-import type { RedisClient } from './client.js';
+import type { KeyState, LogPosition, StoreCall, StoreContext } from '../../protocol/ports.js';
+import type { BatchedCall, Result } from './batch.js';
+import { Lookups, type Lookup } from './lookups.js';
 import type { Operation } from './lua/script.js';
 import type { RedisNames } from './names.js';
+import { keyStateOf, positionOf } from './results.js';
+import { ScriptRequest, type ScriptContext } from './script-request.js';
+import type { RedisClient } from './transport/client.js';
 
 /** Enough to spread the cost of a command, and few enough that Redis and Node work side by side. */
-const MAX_REQUESTS = 32;
+const MAX_CALLS = 32;
 const MAX_BYTES = 256 * 1024;
 
-interface Batch {
-  readonly requests: BatchedCall<unknown>[];
-  bytes: number;
-}
-
-// Fake timers replace these. The socket and Redis go on in real time.
+// Fake timers replace it. The socket and Redis go on in real time.
 const nextTick = process.nextTick.bind(process);
-const realTime = performance.now.bind(performance);
 
 /**
- * Sends the calls of one turn of the event loop as one script call, or one for each Cluster slot.
- *
- * Each call carries a deadline by Redis's clock. A call that was held up on the way is refused
- * there, so one that has timed out here can no longer take effect.
+ * Gathers the calls of one turn of the event loop into one write to each server: a script call, and
+ * plain commands for the lookups. With slots, each call is a command of its own, because a Cluster
+ * refuses a command whose keys are on both sides of a slot's move.
  */
 export class Batcher {
-  private readonly open = new Map<number, Batch>();
-  /** For each server, Redis's clock minus ours. */
-  private readonly offsets = new Map<string, number>();
-  /** As JSON. Empty if no notices are to be published. */
-  private readonly sender: string;
+  private readonly context: ScriptContext;
+  private readonly reader: Lookups;
+  private calls: BatchedCall<unknown>[] = [];
+  private bytes = 0;
+  private lookups: Lookup[] = [];
+  /** The calls that were made before the layout was known. */
+  private early: (() => void)[] | undefined;
+  private unflushed = 0;
+  private position: Promise<LogPosition> | undefined;
+  private askPosition: (() => void) | undefined;
   private scheduled = false;
+  private ownAddress: Buffer | undefined;
 
   constructor(
     private readonly client: RedisClient,
     private readonly names: RedisNames,
-    private readonly context: Pick<StoreContext, 'sender' | 'onAnnounce'>,
+    { sender, onAnnounce }: Pick<StoreContext, 'sender' | 'onAnnounce'>,
   ) {
-    this.sender = context.onAnnounce ? JSON.stringify(context.sender) : '';
+    this.context = { client, names, onAnnounce, sender: onAnnounce ? JSON.stringify(sender) : '' };
+    this.reader = new Lookups(client, names.log, {
+      lookUp: ({ key, token, call }) =>
+        token === 0
+          ? this.send('read', key, [], call, keyStateOf)
+          : this.send('claim', key, [token, 0, 0], call, keyStateOf, this.returnAddress),
+      position: (call) => this.send('position', names.log, [], call, positionOf),
+    });
+    this.early = [];
+    void client.opening!.then(() => {
+      const early = this.early!;
+      this.early = undefined;
+      for (const enqueue of early) enqueue();
+    });
   }
 
+  /** What a claim leaves on another node's lease, so as to be told of the fill. */
+  get returnAddress(): Buffer {
+    const { inbox, channel } = this.names;
+    return (this.ownAddress ??= this.context.onAnnounce
+      ? Buffer.from(`${inbox.slice(channel.length)} `)
+      : NO_BYTES);
+  }
+
+  /** Runs an operation of the script. */
   send<T>(
     operation: Operation,
     key: string,
@@ -50,55 +74,92 @@ export class Batcher {
     body: Buffer = NO_BYTES,
   ): Promise<T> {
     return new Promise((resolve, reject) => {
-      const slot = this.client.slotOf(key);
-      let batch = this.open.get(slot);
-      if (!batch) this.open.set(slot, (batch = { requests: [], bytes: 0 }));
       const request = { operation, key, numbers, text, body, call, parse, resolve, reject };
-      batch.requests.push(request as BatchedCall<unknown>);
-      batch.bytes += body.length;
-      if (batch.requests.length >= MAX_REQUESTS || batch.bytes >= MAX_BYTES) {
-        this.flush(slot, batch);
-      } else if (!this.scheduled) {
-        this.scheduled = true;
-        nextTick(this.flushAll);
-      }
+      this.addCall(request as BatchedCall<unknown>);
     });
   }
 
-  private readonly flushAll = (): void => {
+  /** Reads an entry. With a token, also takes the lease unless the entry is fresh. */
+  lookUp(key: string, token: number, call: StoreCall): Promise<KeyState> {
+    return new Promise((resolve, reject) => this.addLookup({ key, token, call, resolve, reject }));
+  }
+
+  /** Where the log stands. The callers of one turn share a command, which leaves after they have all asked. */
+  logPosition(call: StoreCall): Promise<LogPosition> {
+    if (this.early)
+      return new Promise((resolve) => this.early!.push(() => resolve(this.logPosition(call))));
+    this.schedule();
+    return (this.position ??= new Promise((resolve) => {
+      this.askPosition = () => resolve(this.reader.sendPosition(call));
+    }));
+  }
+
+  private addCall(request: BatchedCall<unknown>): void {
+    if (this.early) return void this.early.push(() => this.addCall(request));
+    // Lookups leave behind the script, and calls on one key must keep their order.
+    for (const { key } of this.lookups) {
+      if (key !== request.key) continue;
+      this.closeCalls();
+      this.closeLookups();
+      break;
+    }
+    if (request.key === this.names.log) this.closePosition();
+    this.calls.push(request);
+    this.bytes += request.body.length;
+    if (this.client.hasSlots) this.closeCalls();
+    this.added(this.calls.length >= MAX_CALLS || this.bytes >= MAX_BYTES);
+  }
+
+  private addLookup(lookup: Lookup): void {
+    if (this.early) return void this.early.push(() => this.addLookup(lookup));
+    this.lookups.push(lookup);
+    if (this.client.hasSlots) this.closeLookups();
+    this.added(this.lookups.length >= MAX_CALLS);
+  }
+
+  private added(isFull: boolean): void {
+    if (isFull || ++this.unflushed >= 4 * MAX_CALLS) this.flush();
+    else this.schedule();
+  }
+
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    nextTick(this.flushOnTick);
+  }
+
+  private readonly flushOnTick = (): void => {
     this.scheduled = false;
-    for (const [slot, batch] of this.open) this.flush(slot, batch);
+    this.flush();
   };
 
-  private flush(slot: number, { requests }: Batch): void {
-    this.open.delete(slot);
-    const { connecting } = this.client;
-    const sent = connecting
-      ? connecting.then(() => this.run(slot, requests))
-      : this.run(slot, requests);
-    sent.catch((error: unknown) => {
-      const cause = this.client.explain(error);
-      for (const request of requests) request.reject(cause);
-    });
+  private flush(): void {
+    this.closeCalls();
+    this.closeLookups();
+    this.closePosition();
+    this.unflushed = 0;
+    this.client.flush();
   }
 
-  private async run(slot: number, requests: BatchedCall<unknown>[]): Promise<void> {
-    const { client, names } = this;
-    const server = client.serverOf(slot);
-    const sentAt = realTime();
-    const hasLog = !client.isCluster || requests.some(({ key }) => key === names.log);
-    const keys = requests.map(({ key }) => key);
-    if (hasLog) keys.unshift(names.log);
-    const storeNow = sentAt + (this.offsets.get(server) ?? Infinity);
-    const frames = encodeFrames(requests, hasLog, names.entryPrefixBytes, storeNow);
+  private closeCalls(): void {
+    if (this.calls.length === 0) return;
+    const request = new ScriptRequest(this.context, this.calls, this.bytes);
+    this.calls = [];
+    this.bytes = 0;
+    request.send();
+  }
 
-    const result = new Result(await client.runScript(keys, frames, names.channel, this.sender));
-    // Redis read its clock between the send and now. Keep the estimate within those bounds.
-    const least = result.now - realTime();
-    const most = result.now - sentAt;
-    this.offsets.set(server, Math.min(most, Math.max(least, this.offsets.get(server) ?? most)));
-    if (result.published) this.context.onAnnounce?.();
-    const failure = settle(requests, result);
-    if (failure) client.reconnectIfDemoted(failure.message);
+  private closePosition(): void {
+    if (!this.askPosition) return;
+    this.closeCalls();
+    this.askPosition();
+    this.position = this.askPosition = undefined;
+  }
+
+  private closeLookups(): void {
+    const { lookups } = this;
+    if (lookups.length === 0) return;
+    this.lookups = [];
+    this.reader.send(lookups);
   }
 }

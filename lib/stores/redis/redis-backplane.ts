@@ -1,67 +1,77 @@
-import type { Redis } from 'ioredis';
 import type { BackplaneConnection, BackplaneSubscriber } from '../../protocol/backplane.js';
 import { ignore, messageOf } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
-import type { RedisClient } from './client.js';
+import type { RedisNames } from './names.js';
+import type { RedisClient } from './transport/client.js';
+import { CHECK_INTERVAL, type Connection } from './transport/connection.js';
 
 interface Subscription {
-  readonly redis: Redis;
+  readonly server: Connection;
   readonly ready: Promise<unknown>;
+  close(): void;
 }
 
 interface Echo {
   readonly id: string;
-  missing: number;
+  /** The primaries that are still to be heard from, by the message that each was asked to publish. */
+  readonly awaited: Map<string, Connection>;
+  hasCome: boolean;
   resolve(): void;
   reject(error: Error): void;
 }
 
+const { setInterval: realInterval, clearInterval: clearRealInterval } = globalThis;
+
 /**
  * Pub/sub on a connection of its own. That connection never reconnects by itself, which would
  * hide a gap: it is dropped, and the next heartbeat makes a new one.
+ *
+ * Each primary of a Cluster publishes its own notices, so a heartbeat goes through each. One that
+ * this node cannot reach is left out, because its keys cannot be checked either. Its return is a gap.
  */
 export class RedisBackplane implements BackplaneConnection {
-  private readonly echoChannel: string;
   private subscription: Subscription | undefined;
   private pending: Echo | undefined;
-  private attempts = 0;
+  /** The last subscription that failed was there. */
+  private lastFailed: Connection | undefined;
+  private readonly leftOut = new Set<Connection>();
+  /** An echo is waiting for the subscription to be made. */
+  private isJoining = false;
   private closed = false;
 
   constructor(
     private readonly client: RedisClient,
-    private readonly channel: string,
+    private readonly names: RedisNames,
     private readonly subscriber: BackplaneSubscriber,
-  ) {
-    this.echoChannel = `${channel}:${randomId()}`;
-  }
+  ) {}
 
   async publish(message: string): Promise<void> {
-    await this.client.connecting;
-    await this.client.publish(this.channel, message).catch((error: unknown) => {
-      throw this.client.explain(error);
-    });
+    const { client, names } = this;
+    await client.opening;
+    // Any server will do, and the one that has the subscription is known to be well.
+    const server = this.subscription?.server;
+    if (server?.isResponsive) await server.ask('publish', names.channel, message);
+    else await client.ask('publish', [names.channel, message]);
   }
 
   async echo(): Promise<void> {
-    await this.client.connecting;
+    const { topology } = this.client;
+    await topology.opening;
     // The last one never came back, so the connection is open in name only.
-    if (this.pending) this.drop(this.subscription);
+    const isStuck = this.client.hasSlots && this.isJoining;
+    if (this.pending || isStuck) this.drop(this.subscription);
     const subscription = (this.subscription ??= this.subscribe());
+    this.isJoining = true;
     await subscription.ready;
     if (subscription !== this.subscription) throw new Error('the subscription was closed');
+    this.isJoining = false;
 
-    // Each primary of a Cluster publishes its own notices, so each is heard from.
-    const primaries = this.client.primaries();
-    await new Promise<void>((resolve, reject) => {
-      const echo = { id: randomId(), missing: primaries.length, resolve, reject };
-      this.pending = echo;
-      for (const primary of primaries) {
-        primary.publish(this.echoChannel, echo.id).catch((error: unknown) => {
-          if (this.pending === echo) this.pending = undefined;
-          reject(this.client.explain(error));
-        });
-      }
-    });
+    for (const server of this.leftOut) {
+      if (!server.isResponsive && topology.primaries.includes(server)) continue;
+      this.leftOut.delete(server);
+      this.subscriber.onGap();
+    }
+    await this.goRound(topology.primaries);
   }
 
   close(): void {
@@ -69,45 +79,100 @@ export class RedisBackplane implements BackplaneConnection {
     this.drop(this.subscription);
   }
 
+  private goRound(primaries: readonly Connection[]): Promise<void> {
+    let watching: NodeJS.Timeout | undefined;
+    return new Promise<void>((resolve, reject) => {
+      const echo: Echo = { id: randomId(), awaited: new Map(), hasCome: false, resolve, reject };
+      this.pending = echo;
+      primaries.forEach((server, index) => {
+        const message = `${echo.id}/${index}`;
+        echo.awaited.set(message, server);
+        server.ask('publish', this.names.inbox, message).catch((error: Error) => {
+          // Where pub/sub is sharded, only the channel's own shard publishes.
+          if (!error.message.startsWith('MOVED')) this.leftOut.add(server);
+          this.stopAwaiting(echo, message, error);
+        });
+      });
+      if (primaries.length < 2) return;
+      watching = realInterval(() => this.leaveOutSilent(echo), CHECK_INTERVAL).unref();
+    }).finally(() => clearRealInterval(watching));
+  }
+
+  private leaveOutSilent(echo: Echo): void {
+    for (const [message, server] of echo.awaited) {
+      if (server.isResponsive || (server.opening && !echo.hasCome)) continue;
+      this.leftOut.add(server);
+      this.stopAwaiting(echo, message, new Error(`${server.address} does not answer`));
+    }
+  }
+
+  /** With no `error`, the message has come back. */
+  private stopAwaiting(echo: Echo, message: string, error?: Error): void {
+    if (this.pending !== echo || !echo.awaited.delete(message)) return;
+    echo.hasCome ||= !error;
+    if (echo.awaited.size > 0) return;
+    this.pending = undefined;
+    if (echo.hasCome) return echo.resolve();
+    this.leftOut.clear();
+    echo.reject(error!);
+    if (this.client.hasSlots) this.drop(this.subscription);
+  }
+
+  /** The channel's own shard, which sharded pub/sub insists on, unless it is in trouble. */
+  private chooseServer(): Connection {
+    const { client, names, lastFailed } = this;
+    const owner = client.ownerOf(names.channel);
+    if (!owner) throw client.topology.unavailable();
+    const servers = [owner, ...client.topology.primaries];
+    const isWell = (server: Connection): boolean =>
+      server.isResponsive || (server.opening !== undefined && server !== lastFailed);
+    return servers.find(isWell) ?? owner;
+  }
+
   private subscribe(): Subscription {
     if (this.closed) throw new Error('the backplane is closed');
-    const primaries = this.client.primaries();
-    const redis = primaries[this.attempts++ % primaries.length].duplicate({
+    const { channel, inbox } = this.names;
+    const server = this.chooseServer();
+    const redis = server.redis.duplicate({
       lazyConnect: true,
-      enableOfflineQueue: false,
+      socketTimeout: server.redis.options.connectTimeout,
       retryStrategy: () => null,
       sentinelRetryStrategy: () => null,
     });
     let cause: unknown;
     const ready = redis
       .connect()
-      .then(() => redis.subscribe(this.channel, this.echoChannel))
+      .then(() => redis.subscribe(channel, inbox))
       .catch((error: unknown) => {
         this.drop(subscription);
         throw new Error(messageOf(cause ?? error));
       });
-    const subscription = { redis, ready };
+    const subscription = {
+      server,
+      ready,
+      close: () => redis.disconnect(),
+    };
     ready.catch(ignore);
     redis.on('error', (error) => (cause = error));
     redis.on('close', () => this.drop(subscription));
-    redis.on('message', (channel: string, message: string) => this.receive(channel, message));
+    for (const event of ['message', 'smessage'])
+      redis.on(event, (from: string, message: string) => this.receive(from, message));
     return subscription;
   }
 
   private receive(channel: string, message: string): void {
-    if (channel === this.channel) return this.subscriber.onMessage(message);
-    const echo = this.pending;
-    if (echo?.id !== message || --echo.missing > 0) return;
-    this.pending = undefined;
-    echo.resolve();
+    if (channel === this.names.channel) this.subscriber.onMessage(message);
+    else if (message.startsWith('[')) this.subscriber.onOwnMessage?.(message);
+    else if (this.pending) this.stopAwaiting(this.pending, message);
   }
 
   private drop(subscription: Subscription | undefined): void {
     if (!subscription || subscription !== this.subscription) return;
     this.subscription = undefined;
+    this.lastFailed = subscription.server;
     this.pending?.reject(new Error('the subscription was closed'));
     this.pending = undefined;
-    subscription.redis.disconnect();
+    subscription.close();
     this.subscriber.onGap();
   }
 }

@@ -1,10 +1,4 @@
-import {
-  decodeRecord,
-  Kind,
-  NO_BYTES,
-  NO_POSITION,
-  toKeyState,
-} from '../../protocol/entry-record.js';
+import { Kind, NO_BYTES, NO_POSITION } from '../../protocol/entry-record.js';
 import type {
   Claim,
   EntryStore,
@@ -13,24 +7,19 @@ import type {
   LeaseGrant,
   LogPosition,
   NewEntry,
+  Stamps,
   StoreCall,
 } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
-import type { Result } from './batch.js';
 import type { Batcher } from './batcher.js';
-import type { RedisClient } from './client.js';
 import type { RedisNames } from './names.js';
+import { isYes, keyStateOf } from './results.js';
+import type { RedisClient } from './transport/client.js';
 
-const SCAN_COUNT = 1000;
-
-export const isYes = ({ start, end }: Result): boolean => end > start;
+const SCAN_COUNT = '1000';
 
 export function encodeTags(tags: readonly string[]): Buffer {
   return tags.length > 0 ? Buffer.from(JSON.stringify(tags)) : NO_BYTES;
-}
-
-function keyStateOf({ bytes, view, start, end, now, damaged, position }: Result): KeyState {
-  return toKeyState(decodeRecord(bytes, start, end, view), now, damaged, position);
 }
 
 /** With no position given, the script takes the log's own. */
@@ -40,7 +29,7 @@ function numbersOf(entry: NewEntry, { generation, epoch }: LogPosition = NO_POSI
   return [kind, version, freshFor, keepFor, count ?? 0, generation, epoch];
 }
 
-export class RedisEntries implements EntryStore {
+export class RedisEntries implements EntryStore, Stamps {
   private readonly prefix: string;
 
   constructor(
@@ -52,16 +41,22 @@ export class RedisEntries implements EntryStore {
   }
 
   read(key: string, call: StoreCall): Promise<KeyState> {
-    return this.batcher.send('read', this.prefix + key, [], call, keyStateOf);
+    return this.batcher.lookUp(this.prefix + key, 0, call);
   }
 
-  claim(key: string, { token, reject, takeOverFrom }: Claim, call: StoreCall): Promise<KeyState> {
-    return this.batcher.send(
+  claim(key: string, claim: Claim, call: StoreCall): Promise<KeyState> {
+    const { batcher } = this;
+    const { token, reject, takeOverFrom } = claim;
+    if (reject === 0 && takeOverFrom === 0 && !claim.expectsRecord)
+      return batcher.lookUp(this.prefix + key, token, call);
+    const numbers = [token, reject, takeOverFrom];
+    return batcher.send(
       'claim',
       this.prefix + key,
-      [token, reject, takeOverFrom],
+      numbers,
       call,
       keyStateOf,
+      batcher.returnAddress,
     );
   }
 
@@ -87,6 +82,7 @@ export class RedisEntries implements EntryStore {
     call: StoreCall,
   ): Promise<boolean> {
     const numbers = [grant.token, grant.ticket, ...numbersOf(entry, grant.logPosition)];
+    numbers.push(grant.foundNothing ? 1 : 0);
     return this.batcher.send(
       'fill',
       this.prefix + key,
@@ -157,19 +153,54 @@ export class RedisEntries implements EntryStore {
   }
 
   async purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown> {
-    const [server, from] = (cursor as [number, string] | undefined) ?? [0, '0'];
-    const primaries = this.client.primaries();
-    if (server >= primaries.length) return undefined;
-    const [next, keys] = await primaries[server].scan(
+    const [index, from] = (cursor as [number, unknown] | undefined) ?? [0, undefined];
+    const server = this.client.topology.primaries.at(index);
+    if (!server) return undefined;
+    const next = await this.scan(server.address, from, (key) =>
+      this.purgeKey(key, generation, call),
+    );
+    return [next === undefined ? index + 1 : index, next];
+  }
+
+  restamp(
+    key: string,
+    version: number,
+    from: LogPosition,
+    to: LogPosition,
+    call: StoreCall,
+  ): Promise<void> {
+    const numbers = [version, from.generation, from.epoch, to.generation, to.epoch];
+    return this.batcher.send('restamp', this.prefix + key, numbers, call, ignore);
+  }
+
+  discard(key: string, version: number, call: StoreCall): Promise<void> {
+    return this.batcher.send('discard', this.prefix + key, [version], call, ignore);
+  }
+
+  /** `name` is a whole key, as `scan` gives it. */
+  purgeKey(name: string, generation: number, call: StoreCall): Promise<void> {
+    return this.batcher.send('purge', name, [generation], call, ignore);
+  }
+
+  /** Visits some of one server's entries. Returns where to go on, or undefined at the end. */
+  async scan(
+    address: string,
+    cursor: unknown,
+    visit: (name: string) => Promise<void>,
+  ): Promise<unknown> {
+    const server = this.client.topology.primaries.find((primary) => primary.address === address);
+    if (!server) throw new Error(`${address} is no longer a primary`);
+    const from = (cursor as string | undefined) ?? '0';
+    const reply = await server.ask(
+      'scan',
       from,
       'MATCH',
       this.names.entryPattern,
       'COUNT',
       SCAN_COUNT,
     );
-    await Promise.all(
-      keys.map((key) => this.batcher.send('purge', key, [generation], call, ignore)),
-    );
-    return next === '0' ? [server + 1, next] : [server, next];
+    const [next, keys] = reply as [Buffer, Buffer[]];
+    await Promise.all(keys.map((key) => visit(String(key))));
+    return String(next) === '0' ? undefined : String(next);
   }
 }

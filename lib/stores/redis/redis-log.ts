@@ -10,11 +10,8 @@ import type {
 import { nextToken } from '../../support/ids.js';
 import type { Result } from './batch.js';
 import type { Batcher } from './batcher.js';
-import { encodeTags, isYes } from './redis-entries.js';
-
-function positionOf(result: Result): LogPosition {
-  return { generation: result.number(0), epoch: result.number(1) };
-}
+import { encodeTags } from './redis-entries.js';
+import { isYes, positionOf } from './results.js';
 
 function pageOf(result: Result): LogPage {
   const { bytes } = result;
@@ -40,11 +37,11 @@ export class RedisLog implements InvalidationLog {
   ) {}
 
   position(call: StoreCall): Promise<LogPosition> {
-    return this.batcher.send('position', this.key, [], call, positionOf);
+    return this.batcher.logPosition(call);
   }
 
-  since({ generation, epoch }: LogPosition, call: StoreCall): Promise<LogPage> {
-    return this.batcher.send('since', this.key, [generation, epoch], call, pageOf);
+  since({ generation, epoch }: LogPosition, call: StoreCall, latest = 0): Promise<LogPage> {
+    return this.batcher.send('since', this.key, [generation, epoch, latest], call, pageOf);
   }
 
   supersedes(

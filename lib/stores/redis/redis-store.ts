@@ -6,36 +6,45 @@ import type {
   SharedStore,
 } from '../../protocol/ports.js';
 import { WINDOW_ACTIONS, type WindowReading } from '../../protocol/window.js';
-import { SplitLogEntries } from '../split-log.js';
 import type { Result } from './batch.js';
 import { Batcher } from './batcher.js';
-import { RedisClient } from './client.js';
 import { RedisNames } from './names.js';
 import { RedisBackplane } from './redis-backplane.js';
-import { isYes, RedisEntries } from './redis-entries.js';
+import { RedisEntries } from './redis-entries.js';
 import { RedisLog } from './redis-log.js';
-import { checkTarget } from './target.js';
+import { RedisShards } from './redis-shards.js';
+import { isYes } from './results.js';
+import { checkTarget, endpointsOf } from './target.js';
+import { RedisClient } from './transport/client.js';
 
 /** The store behind the `redis` option. */
 export function redisStore(target: unknown): SharedStore {
   checkTarget(target);
+  const layout = { hasSlots: false };
   return {
     name: 'Redis',
     open({ namespace, sender, timeout, onAnnounce }) {
-      const client = new RedisClient(target, timeout);
-      const names = new RedisNames(client.keyPrefix + namespace, client.database);
+      const endpoints = endpointsOf(target, timeout);
+      layout.hasSlots ||= endpoints.address === undefined;
+      const names = new RedisNames(endpoints.keyPrefix + namespace, endpoints.database);
+      const client = new RedisClient(endpoints, layout, names.probePrefix);
       const batcher = new Batcher(client, names, { sender, onAnnounce });
       const log = new RedisLog(batcher, names.log);
       const entries = new RedisEntries(client, batcher, names);
+      const shards = new RedisShards(client, names, entries);
       return {
-        description: client.description,
-        entries: client.isCluster ? new SplitLogEntries(entries, log) : entries,
+        description: endpoints.description,
+        entries,
+        stamps: entries,
+        get shards() {
+          return layout.hasSlots ? shards : undefined;
+        },
         log,
         limits: redisLimits(batcher, names.limitPrefix),
         locks: redisLocks(batcher, names.lockPrefix),
         backplane: {
           name: 'Redis',
-          open: (subscriber) => new RedisBackplane(client, names.channel, subscriber),
+          open: (subscriber) => new RedisBackplane(client, names, subscriber),
         },
         announces: true,
         close: () => client.close(),

@@ -1,10 +1,31 @@
-import { Cluster, Redis, type RedisOptions } from 'ioredis';
+import { isIP } from 'node:net';
+import { Redis, type Cluster, type RedisOptions } from 'ioredis';
 import { hasMethods } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
+import { resolveSeeds, startupNodesOf, type Address } from './seeds.js';
 
 /** A URL, ioredis options, or a client of the app's, whose settings are copied. */
 export type RedisTarget = string | RedisOptions | Redis | Cluster;
 
+export interface Endpoints {
+  /** For the log. It holds no credentials. */
+  readonly description: string;
+  readonly keyPrefix: string;
+  readonly database: number;
+  /** How long a server may stay silent. */
+  readonly patience: number;
+  /** How often a Cluster's slots are read. */
+  readonly refreshEvery: number;
+  /** The one address that was given. Undefined for a Cluster client. */
+  readonly address: Address | undefined;
+  /** Where to ask for a Cluster's slots. */
+  seeds(): Promise<Address[]>;
+  /** From the address that a Cluster announces to the one that this process can reach. */
+  translate(announced: Address): Address;
+  optionsFor(address: Address): RedisOptions;
+}
+
+const SLOTS_REFRESH = 2000;
 const URL_EXAMPLE = 'redis://user:password@host:6379/0, or rediss:// for TLS';
 
 /** No message here quotes the target, which may hold a password. */
@@ -35,6 +56,12 @@ function checkUrl(text: string): void {
     );
   }
   if (!/^rediss?:\/\//.test(text)) refuse('does not start with redis:// or rediss://');
+  // What comes before such a character would be taken for the host.
+  const cut = /^[^#]*(#).*@|^rediss?:\/\/[^/?@]*(?:(\?)[^=]*|(\/)[^?]*)@/
+    .exec(text)
+    ?.slice(1)
+    .join('');
+  if (cut) refuse(`has a ${cut} in its password that is not written as ${encodeURIComponent(cut)}`);
   if (!URL.canParse(text))
     refuse('has a bad host or port, or a password that is not percent-encoded');
   const { hostname, pathname, username, password } = new URL(text);
@@ -47,66 +74,109 @@ function checkUrl(text: string): void {
   }
 }
 
-/**
- * A client of our own for the target. Left to its defaults, ioredis queues commands while Redis is
- * down, waits for ever while it hangs, and sends a command again when its reply is lost.
- */
-export function createClient(
-  target: RedisTarget,
-  timeout: number,
-): { client: Redis | Cluster; keyPrefix: string } {
+/** How to reach the servers of a target. */
+export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
   const patience = Math.max(3000, 2 * timeout);
-  const retryStrategy = (attempt: number): number => Math.min(50 * attempt, 500);
-  const own = {
-    keyPrefix: '',
-    autoResendUnfulfilledCommands: false,
-    autoResubscribe: false,
-    enableAutoPipelining: false,
-    maxRetriesPerRequest: 0,
-    commandTimeout: undefined,
-    socketTimeout: patience,
-    connectTimeout: patience,
-    disconnectTimeout: 0,
-    // A primary that was demoted behind one address: connect again to reach the new one.
-    reconnectOnError: (error: Error): boolean => error.message.includes('READONLY'),
-  };
-  const connection = { enableOfflineQueue: false, lazyConnect: false };
+  const shared = { patience, refreshEvery: SLOTS_REFRESH };
+  if (isCluster(target)) return { ...shared, ...clusterEndpoints(target, patience) };
 
-  if (isCluster(target)) {
-    const { keyPrefix, redisOptions } = target.options;
-    const client = target.duplicate([], {
-      ...connection,
-      keyPrefix: '',
-      enableAutoPipelining: false,
-      scaleReads: 'master',
-      retryDelayOnFailover: 0,
-      retryDelayOnClusterDown: 0,
-      slotsRefreshInterval: target.options.slotsRefreshInterval ?? 2000,
-      clusterRetryStrategy: retryStrategy,
-      redisOptions: { ...redisOptions, ...own },
-    });
-    return { client, keyPrefix: keyPrefix || redisOptions?.keyPrefix || '' };
-  }
-
-  const given =
+  const given: RedisOptions =
     typeof target === 'string'
       ? new Redis(target.trim(), { lazyConnect: true }).options
       : hasMethods(target, 'duplicate')
         ? (target as Redis).options
         : (target as RedisOptions);
+  const { sentinels, name, path, host = 'localhost', port = 6379 } = given;
+  const address = { host, port: Number(port) };
+  const options = { ...given, ...ownOptions(given, patience) };
+  return {
+    ...shared,
+    description: sentinels
+      ? `Redis (Sentinel group "${name}")`
+      : `Redis at ${path ?? `${host}:${port}`}`,
+    keyPrefix: given.keyPrefix ?? '',
+    database: databaseOf(given),
+    address,
+    seeds: () => Promise.resolve([address]),
+    translate: (announced) => announced,
+    optionsFor: (other) =>
+      other === address ? options : { ...options, ...other, ...pinnedTls(given, other) },
+  };
+}
+
+/** The user's Cluster client is read for its settings. Its own routing would share one fate among all shards. */
+function clusterEndpoints(
+  target: Cluster,
+  patience: number,
+): Omit<Endpoints, 'patience' | 'refreshEvery'> & Partial<Endpoints> {
+  const { keyPrefix, redisOptions, natMap, slotsRefreshInterval } = target.options;
+  const startup = startupNodesOf(target);
+  // A startup node that is given as a URL may hold the password.
+  const { username, password, tls } = startup[0] ?? {};
+  const given = {
+    ...redisOptions,
+    ...(password && { username, password }),
+    tls: redisOptions?.tls ?? tls,
+  } as RedisOptions;
+  const options = { ...given, ...ownOptions(given, patience) };
+  return {
+    description: 'Redis Cluster',
+    keyPrefix: keyPrefix || given.keyPrefix || '',
+    database: databaseOf(given),
+    ...(slotsRefreshInterval && { refreshEvery: slotsRefreshInterval }),
+    address: undefined,
+    seeds: () => resolveSeeds(startup, target.options),
+    translate(announced) {
+      const key = `${announced.host}:${announced.port}`;
+      const mapped = typeof natMap === 'function' ? natMap(key) : natMap?.[key];
+      return mapped ?? announced;
+    },
+    optionsFor: ({ host, port }) => ({ ...options, host, port }),
+  };
+}
+
+/**
+ * Left to its defaults, ioredis queues commands while Redis is down, waits for ever while it hangs,
+ * and sends a command again when its reply is lost.
+ */
+function ownOptions(given: RedisOptions, patience: number): RedisOptions {
+  const retryStrategy = (attempt: number): number => Math.min(50 * attempt, 500);
   const sentinel = given.sentinels && {
     failoverDetector: true,
     sentinelCommandTimeout: given.sentinelCommandTimeout ?? patience,
     sentinelRetryStrategy: retryStrategy,
   };
-  const client = new Redis({
-    ...given,
-    ...own,
-    ...connection,
-    ...sentinel,
+  return {
+    keyPrefix: '',
+    autoResendUnfulfilledCommands: false,
+    autoResubscribe: false,
+    enableAutoPipelining: false,
+    enableOfflineQueue: false,
+    lazyConnect: false,
+    stringNumbers: false,
+    maxRetriesPerRequest: 0,
+    commandTimeout: undefined,
+    socketTimeout: undefined,
+    connectTimeout: patience,
+    disconnectTimeout: 0,
     retryStrategy,
-  } as never);
-  return { client, keyPrefix: given.keyPrefix ?? '' };
+    // A primary that was demoted behind one address: connect again to reach the new one.
+    reconnectOnError: (error: Error): boolean => error.message.includes('READONLY'),
+    ...sentinel,
+  } as RedisOptions;
+}
+
+/** ioredis would take a database that is not a number for database 0. */
+function databaseOf({ db }: RedisOptions): number {
+  const database = Number(db ?? 0);
+  if (Number.isSafeInteger(database) && database >= 0) return database;
+  throw new ConfigurationError('The `db` of `redis` must be a whole number from 0 up.');
+}
+
+/** A node that is announced by its IP address has a certificate for the name that the user gave. */
+function pinnedTls({ tls, host }: RedisOptions, other: Address): RedisOptions {
+  if (!tls || !host || isIP(host) || !isIP(other.host)) return {};
+  return { tls: { servername: host, ...(typeof tls === 'object' && tls) } };
 }
 
 function isCluster(target: RedisTarget): target is Cluster {

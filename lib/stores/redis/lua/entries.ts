@@ -1,6 +1,9 @@
 import { HEADER_SIZE, Kind } from '../../../protocol/entry-record.js';
 import { ANY_VERSION, LEASE_TTL, TICKET_TTL } from '../../../protocol/ports.js';
 
+/** Past this many bytes of waiters' addresses on a lease, its fill is told to all. */
+const MAX_WAITERS = 1024;
+
 /** Entries and leases. `records/entries.ts` has the same rules for the other stores. */
 export const ENTRIES = `
 local HEADER, NONE, COUNT = ${HEADER_SIZE}, ${Kind.none}, ${Kind.count}
@@ -9,14 +12,31 @@ local FRESH_AT, KEEP_AT, STAMP_AT, COUNT_AT, LEASE_AT = 7, 15, 23, 39, 47
 -- A record up to its lease.
 local NO_ENTRY = string.char(MAGIC) .. string.rep('\\0', LEASE_AT - 2)
 
+local function noticeOf(kind, key)
+  return '["' .. kind .. '",' .. cjson.encode(sub(key, prefixLength + 1)) .. ']'
+end
+
 local function announceKey(kind, key)
-  if notify then announce('["' .. kind .. '",' .. cjson.encode(sub(key, prefixLength + 1)) .. ']') end
+  if notify then announce(noticeOf(kind, key)) end
+end
+
+local function isWhole(number)
+  return number >= 0 and number <= ${Number.MAX_SAFE_INTEGER} and number % 1 == 0
+end
+
+-- As isSound in entry-record.ts. Every comparison is false for NaN.
+local function isSound(record)
+  local kind, version, freshUntil, keepUntil, fromGeneration, fromEpoch, count, leaseUntil, ticket, owner =
+    unpack('>BI4dddddddd', record, 2)
+  return kind <= COUNT and (kind == NONE or version > 0) and freshUntil <= keepUntil and count == count
+    and isWhole(fromGeneration) and isWhole(fromEpoch) and isWhole(ticket) and isWhole(owner)
+    and leaseUntil < INFINITY and (leaseUntil <= 0 or (ticket > 0 and owner > 0))
 end
 
 local function fetchRecord(key)
   local record = fetch(key, HEADER)
-  if record and byte(record, 2) > COUNT then
-    call('UNLINK', key)
+  if record and not isSound(record) then
+    remove(key)
     damaged = true
     return nil
   end
@@ -42,7 +62,7 @@ local function setLease(key, record, leaseUntil, ticket, owner)
   return record
 end
 
-local function store(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
+local function put(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
   if fromGeneration == 0 then
     openLog()
     fromGeneration, fromEpoch = generation, epoch
@@ -50,8 +70,33 @@ local function store(key, body, kind, version, freshFor, keepFor, count, fromGen
   local record = pack('>BBI4dddddddd', MAGIC, kind, version, now + freshFor, now + keepFor,
     fromGeneration, fromEpoch, count, 0, 0, 0) .. body
   keep(key, record, now + keepFor)
+  return record
+end
+
+local function store(key, ...)
+  local record = put(key, ...)
   announceKey('drop', key)
   return record
+end
+
+-- A record with only a lease has, in place of a body, the addresses of the nodes that wait for it.
+local function enlist(key, record, address)
+  if address == '' or byte(record, 2) ~= NONE or #record > HEADER + ${MAX_WAITERS} then return end
+  if string.find(record, address, HEADER + 1, true) then return end
+  -- A waiter that cannot be noted finds the entry when it next looks.
+  pcall(keep, key, record .. address, now + ${TICKET_TTL})
+end
+
+local function tellWaiters(key, record)
+  if not notify or #record == HEADER then return end
+  local notice = noticeOf('drop', key)
+  for address in string.gmatch(sub(record, HEADER + 1), '%S+') do
+    ownNotices[address] = (ownNotices[address] or '') .. ',' .. notice
+  end
+end
+
+local function dropEntry(key, record)
+  setLease(key, NO_ENTRY, leaseOf(record))
 end
 
 function ops.read(key)
@@ -59,19 +104,16 @@ function ops.read(key)
   return fetchRecord(key)
 end
 
-function ops.claim(key, _, _, token, reject, takeOverFrom)
+function ops.claim(key, address, _, token, reject, takeOverFrom)
   openLog()
-  if seemsAbsent then
-    local lease = NO_ENTRY .. pack('>ddd', now + ${LEASE_TTL}, token, token)
-    -- NX, because the key may be of another type, or claimed earlier in this batch.
-    local reply = redis.pcall('SET', key, lease, 'NX', 'PX', '${TICKET_TTL}')
-    if reply and reply.ok then return lease end
-  end
   local record = fetchRecord(key)
   local version = fresh(record)
   if version and version ~= reject and reject ~= ${ANY_VERSION} then return record end
   local leaseUntil, ticket, owner = leaseOf(record)
-  if leaseUntil > now and owner ~= takeOverFrom then return record end
+  if leaseUntil > now and leaseUntil <= now + ${TICKET_TTL} and owner ~= takeOverFrom then
+    enlist(key, record, address)
+    return record
+  end
   return setLease(key, record or NO_ENTRY, now + ${LEASE_TTL}, ticket == 0 and token or ticket, token)
 end
 
@@ -92,13 +134,22 @@ function ops.release(key, _, _, token, keepTicket)
   announceKey('free', key)
 end
 
-function ops.fill(key, tags, body, token, ownTicket, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
+function ops.fill(key, tags, body, token, ownTicket, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch, foundNothing)
   if hasLog == 1 and superseded(fromGeneration, fromEpoch, tags) then
+    frees = true
     return ops.release(key, nil, nil, token, 0)
   end
-  local _, ticket = leaseOf(fetchRecord(key))
+  local record = fetchRecord(key)
+  local _, ticket, owner = leaseOf(record)
   if ticket ~= ownTicket then return end
-  store(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
+  put(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
+  -- The only load of an absent key replaces nothing, so it is news only to those who wait for it.
+  if foundNothing == 1 and ticket == token and owner == token and byte(record, 2) == NONE
+    and #record <= HEADER + ${MAX_WAITERS} then
+    tellWaiters(key, record)
+  else
+    announceKey('drop', key)
+  end
   return '1'
 end
 
@@ -107,7 +158,7 @@ function ops.write(key, _, body, ...)
 end
 
 function ops.delete(key)
-  call('UNLINK', key)
+  remove(key)
   announceKey('drop', key)
 end
 
@@ -115,8 +166,6 @@ function ops.expire(key)
   local record = fetchRecord(key)
   if record then
     local freshUntil = min(now, (unpack('>d', record, FRESH_AT)))
-    -- Removing it first lets the write through when Redis is out of memory.
-    call('UNLINK', key)
     setLease(key, sub(record, 1, FRESH_AT - 1) .. pack('>d', freshUntil) .. sub(record, KEEP_AT), 0, 0, 0)
   end
   announceKey('expire', key)
@@ -152,9 +201,24 @@ end
 
 function ops.purge(key, _, _, current)
   local record = fetchRecord(key)
-  if record and byte(record, 2) ~= NONE and unpack('>d', record, STAMP_AT) ~= current then
-    local leaseUntil, ticket, owner = leaseOf(record)
-    setLease(key, NO_ENTRY, leaseUntil, ticket, owner)
+  if not record or unpack('>d', record, STAMP_AT) == current then return end
+  -- With slots a fill does not see the log, so the ticket of a load from before the clear goes too.
+  if hasSlots == 1 then
+    remove(key)
+  elseif byte(record, 2) ~= NONE then
+    dropEntry(key, record)
   end
+end
+
+function ops.discard(key, _, _, version)
+  local record = fetchRecord(key)
+  if record and unpack('>I4', record, 3) == version then dropEntry(key, record) end
+end
+
+function ops.restamp(key, _, _, version, fromGeneration, fromEpoch, toGeneration, toEpoch)
+  local record = fetchRecord(key)
+  if not record or unpack('>I4', record, 3) ~= version then return end
+  if sub(record, STAMP_AT, COUNT_AT - 1) ~= pack('>dd', fromGeneration, fromEpoch) then return end
+  setLease(key, sub(record, 1, STAMP_AT - 1) .. pack('>dd', toGeneration, toEpoch) .. sub(record, COUNT_AT), leaseOf(record))
 end
 `;

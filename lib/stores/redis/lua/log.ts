@@ -10,8 +10,11 @@ local logKey = KEYS[1]
 local generation, epoch, floor
 
 local function startLog(id)
-  -- Once a script has written, Redis lets it finish even when it is out of memory.
-  call('UNLINK', logKey)
+  -- On a slot that is moving, a key that was removed cannot be written again. Either command also
+  -- lets the write through when Redis is out of memory.
+  if hasSlots == 0 or type(redis.pcall('ZREMRANGEBYSCORE', logKey, '(0', '+inf')) == 'table' then
+    call('UNLINK', logKey)
+  end
   call('ZADD', logKey, whole(-id), 'g', 0, 'n', 0, 'f')
   generation, epoch, floor = id, 0, 0
 end
@@ -48,12 +51,16 @@ function ops.supersedes(_, tags, _, fromGeneration, fromEpoch)
   return superseded(fromGeneration, fromEpoch, tags) and '1' or ''
 end
 
-function ops.since(_, _, _, fromGeneration, fromEpoch)
+function ops.since(_, _, _, fromGeneration, fromEpoch, latest)
   openLog()
-  local after = '(' .. whole(fromGeneration == generation and fromEpoch or 0)
-  local found = call('ZRANGEBYSCORE', logKey, after, '+inf', 'WITHSCORES', 'LIMIT', 0, ${PAGE_SIZE})
+  local after, known = fromGeneration == generation and fromEpoch or 0, floor
+  if latest > 0 and after < epoch then
+    local lastSkipped = tonumber(call('ZRANGE', logKey, whole(-latest - 1), whole(-latest - 1), 'WITHSCORES')[2] or 0)
+    if lastSkipped > after then after, known = lastSkipped, max(floor, lastSkipped) end
+  end
+  local found = call('ZRANGEBYSCORE', logKey, '(' .. whole(after), '+inf', 'WITHSCORES', 'LIMIT', 0, ${PAGE_SIZE})
   local more = #found == 2 * ${PAGE_SIZE}
-  local parts = { pack('>dddd', generation, more and found[#found] or epoch, floor, more and 1 or 0) }
+  local parts = { pack('>dddd', generation, more and found[#found] or epoch, known, more and 1 or 0) }
   for i = 1, #found, 2 do
     parts[#parts + 1] = pack('>dI4', found[i + 1], #found[i]) .. found[i]
   end

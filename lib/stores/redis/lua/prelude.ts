@@ -2,19 +2,24 @@ import { MAGIC } from '../../../protocol/entry-record.js';
 
 /** The batch's settings, the clock and the notices: what every operation uses. */
 export const PRELUDE = `
+if not ARGV[1] then return end
 local call, pack, unpack = redis.call, struct.pack, struct.unpack
 local byte, sub, format, max, min = string.byte, string.sub, string.format, math.max, math.min
 local MAGIC, INFINITY = ${MAGIC}, math.huge
 
 local frames, channel, sender = ARGV[1], ARGV[2], ARGV[3]
-local hasLog, prefixLength, newGeneration, lookups, at = unpack('>BI4dB', frames)
+local hasLog, prefixLength, newGeneration, hasSlots, at = unpack('>BI4dB', frames)
 local time = call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 
-local ops, notices = {}, {}
-local notify, damaged
--- The batch's MGET found no string under the running operation's key.
-local seemsAbsent
+local ops, notices, ownNotices = {}, {}, {}
+local notify, frees, damaged
+-- Keys are removed when the batch ends: on a slot that is moving, a script cannot touch a key that is gone.
+local removed = {}
+
+local function remove(key)
+  removed[key] = true
+end
 
 local function whole(number)
   return format('%.0f', number)
@@ -26,6 +31,7 @@ end
 
 -- The key's string, or nil if it has none that starts with our mark and has a fitting length.
 local function fetch(key, leastLength)
+  if removed[key] then return nil end
   local data = redis.pcall('GET', key)
   if not data then return nil end
   if type(data) == 'table' then
@@ -33,8 +39,24 @@ local function fetch(key, leastLength)
   elseif #data >= leastLength and byte(data) == MAGIC then
     return data
   end
-  call('UNLINK', key)
+  remove(key)
   damaged = true
+end
+
+-- Redis lets a script that has begun to write go on when it is out of memory. ZREM is a write that
+-- is always let through, and it changes nothing here.
+local function forceWrites(key)
+  redis.pcall('ZREM', key, '')
+end
+
+local function set(key, ...)
+  local reply = redis.pcall('SET', key, ...)
+  if reply.err then
+    if not (frees and string.find(reply.err, 'OOM ', 1, true)) then error(reply) end
+    forceWrites(key)
+    call('SET', key, ...)
+  end
+  removed[key] = nil
 end
 
 -- Writing out a number is slow, and the keys of a batch mostly get one TTL.
@@ -42,12 +64,12 @@ local lastExpiry, lastTtl
 
 local function keep(key, data, expiresAt)
   if expiresAt - now > 9e15 then
-    call('SET', key, data)
+    set(key, data)
   elseif expiresAt > now then
     if expiresAt ~= lastExpiry then lastExpiry, lastTtl = expiresAt, format('%d', math.ceil(expiresAt - now)) end
-    call('SET', key, data, 'PX', lastTtl)
+    set(key, data, 'PX', lastTtl)
   else
-    call('UNLINK', key)
+    remove(key)
   end
 end
 `;

@@ -8,6 +8,7 @@ import { PRELUDE } from './prelude.js';
 const OPERATIONS = [
   'position', 'supersedes', 'since', 'append', 'restart',
   'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
+  'restamp', 'discard',
   'limit', 'acquire', 'extend', 'unlock',
 ] as const;
 
@@ -19,64 +20,76 @@ export const OPCODES = Object.fromEntries(
 
 export const FRAME_HEADER = 19;
 
+/** A body or a result of this many bytes is an element of its own, and not part of a longer string. */
+export const LARGE = 1024;
+
+export const Flag = { notify: 1, frees: 2 } as const;
+
 export const Status = { ok: 0, damaged: 1, failed: 2 } as const;
 
 /**
  * Runs a batch of operations in order, one for each key, and publishes their notices as one
  * message. Users' text reaches it only as keys and as bytes in the frames, never as source.
  *
- * A frame is an opcode, a notify flag, a count of numbers, a deadline, the lengths of a text and
+ * A frame is an opcode, flags, a count of numbers, a deadline, the lengths of a text and
  * a body, then the numbers, the text and the body. The reply is the time, the log's position and
- * whether a message was published, then a status, a length and a result for each frame.
+ * whether there was a message, then a status, a length and a result for each frame. If there are
+ * large results, or messages that the client must publish, those follow as two lists.
  */
 const DISPATCH = `
 local byCode = { ${OPERATIONS.map((name) => `ops.${name}`).join(', ')} }
-local NUMBERS = { [0] = '>', ${Array.from({ length: 9 }, (_, i) => `'>${'d'.repeat(i + 1)}'`).join(', ')} }
-local reply, size = { '' }, 1
+local NUMBERS = { [0] = '>', ${Array.from({ length: 12 }, (_, i) => `'>${'d'.repeat(i + 1)}'`).join(', ')} }
+local reply, size, large, unpublished = { '' }, 1, {}, {}
+local lastArgument = 3
 
 local function run(key)
-  local code, flag, count, deadline, textLength, bodyLength, numbersAt = unpack('>BBBdI4I4', frames, at)
+  local code, flags, count, deadline, textLength, bodyLength, numbersAt = unpack('>BBBdI4I4', frames, at)
   local textAt = numbersAt + 8 * count
-  local bodyAt = textAt + textLength
-  at = bodyAt + bodyLength
-  notify, damaged = flag == 1 and sender ~= '', false
+  local body = ''
+  at = textAt + textLength
+  if bodyLength >= ${LARGE} then
+    lastArgument = lastArgument + 1
+    body = ARGV[lastArgument]
+  elseif bodyLength > 0 then
+    body, at = sub(frames, at, at + bodyLength - 1), at + bodyLength
+  end
+  notify, frees, damaged = flags % 2 == ${Flag.notify} and sender ~= '', flags >= ${Flag.frees}, false
 
   local ok, result = false, 'the call reached Redis after its timeout'
   if now <= deadline then
-    ok, result = pcall(byCode[code], key,
-      textLength == 0 and '' or sub(frames, textAt, bodyAt - 1),
-      bodyLength == 0 and '' or sub(frames, bodyAt, at - 1),
-      unpack(NUMBERS[count], frames, numbersAt))
+    ok, result = pcall(byCode[code], key, textLength == 0 and '' or sub(frames, textAt, textAt + textLength - 1),
+      body, unpack(NUMBERS[count], frames, numbersAt))
   end
   if not ok then result = type(result) == 'table' and result.err or tostring(result) end
   return not ok and ${Status.failed} or damaged and ${Status.damaged} or ${Status.ok}, result or ''
 end
 
--- Hits at the head of the batch need one MGET and a look at each record, and nothing else.
-local found = lookups > 1 and call('MGET', _G.unpack(KEYS, 1 + hasLog, lookups + hasLog)) or {}
-if lookups > 1 then openLog() end
-
 local lastStatus, lastLength, heading
 for i = 1 + hasLog, #KEYS do
-  local status, result = ${Status.ok}, found[i - hasLog]
-  local magic, kind, _, freshUntil
-  if result and #result >= HEADER then magic, kind, _, freshUntil = unpack('>BBI4d', result) end
-  if magic == MAGIC and kind ~= NONE and kind <= COUNT and freshUntil > now then
-    at = at + ${FRAME_HEADER} + 8 * byte(frames, at + 2)
-  else
-    seemsAbsent = result == false
-    status, result = run(KEYS[i])
-  end
+  local status, result = run(KEYS[i])
   if status ~= lastStatus or #result ~= lastLength then
     lastStatus, lastLength, heading = status, #result, pack('>BI4', status, #result)
   end
+  if #result >= ${LARGE} then large[#large + 1], result = result, '' end
   reply[size + 1], reply[size + 2] = heading, result
   size = size + 2
 end
 
-if #notices > 0 then call('PUBLISH', channel, '[' .. sender .. ',' .. table.concat(notices, ',') .. ']') end
+local gone = {}
+for key in pairs(removed) do gone[#gone + 1] = key end
+if #gone > 0 then call('UNLINK', _G.unpack(gone)) end
+
+local function publish(to, message)
+  if type(redis.pcall('PUBLISH', to, message)) ~= 'table' then return end
+  unpublished[#unpublished + 1] = to
+  unpublished[#unpublished + 1] = message
+end
+
+if #notices > 0 then publish(channel, '[' .. sender .. ',' .. table.concat(notices, ',') .. ']') end
+for address, list in pairs(ownNotices) do publish(channel .. address, '[' .. sender .. list .. ']') end
 reply[1] = pack('>dddB', now, generation or 0, epoch or 0, min(#notices, 1))
-return table.concat(reply)
+if #large + #unpublished == 0 then return table.concat(reply) end
+return { table.concat(reply), large, unpublished }
 `;
 
 export const SCRIPT = [PRELUDE, LOG, ENTRIES, LIMITS, LOCKS, DISPATCH].join('');

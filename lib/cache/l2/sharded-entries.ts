@@ -1,0 +1,150 @@
+import type {
+  KeyState,
+  LeaseGrant,
+  LogPosition,
+  NewEntry,
+  StoreCall,
+} from '../../protocol/ports.js';
+import type { BackplaneClient } from '../../remote/backplane-client.js';
+import type { L2Connection } from '../../remote/remote.js';
+import { ignore } from '../../support/errors.js';
+import { givenName } from '../../support/tenant-names.js';
+import { notifies, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { L2Decoder } from './l2-decoder.js';
+import type { LogMirror } from './log-mirror.js';
+
+/** For a write by a node that has never read the log. No log has it, so the entry is dead until restamped. */
+const NO_GENERATION: LogPosition = { generation: 1, epoch: 0 };
+
+/** The tag that all of a tenant's entries have is its bare prefix. */
+const isExplicit = (tag: string): boolean => givenName(tag) !== '';
+
+/**
+ * The calls on entries where the log is on one shard of several.
+ *
+ * An entry is stamped with the mirror's position, which can only lag. That errs towards a dead
+ * entry, so no call has to ask the log first: it asks at the same time, and mends what it finds.
+ * An entry with no tags of its own is checked against the mirror alone, as an entry in L1 is. The
+ * mirror hears of a `clear` in one hop, and a `clear` removes its entries before it resolves.
+ */
+export class ShardedEntries {
+  constructor(
+    private readonly connection: L2Connection,
+    private readonly mirror: LogMirror,
+    private readonly decoder: L2Decoder,
+    /** Undefined if this node takes no notices. */
+    private readonly backplane: BackplaneClient | undefined,
+  ) {}
+
+  /** Rejects unless the mirror can say whether the entry that `run` finds is alive. */
+  read(
+    key: string,
+    options: ResolvedEntryOptions,
+    run: (call: StoreCall) => Promise<KeyState>,
+  ): Promise<KeyState> {
+    const isInformed = this.mirror.isRecent && this.backplane?.live !== false;
+    return this.check(key, options, run, { asksLog: !isInformed, notify: false });
+  }
+
+  /** As `read`, for a call that may also store an entry with the stamp that it is given. */
+  decide(
+    key: string,
+    options: ResolvedEntryOptions,
+    run: (call: StoreCall, stamp: LogPosition) => Promise<KeyState>,
+  ): Promise<KeyState> {
+    const { stamp } = this;
+    const mode = { asksLog: true, notify: notifies(options) };
+    return this.check(key, options, (call) => run(call, stamp), mode);
+  }
+
+  /** Resolves to whether the entry was stored, and is alive. */
+  async fill(
+    key: string,
+    entry: NewEntry,
+    grant: LeaseGrant,
+    tags: readonly string[],
+    options: ResolvedEntryOptions,
+  ): Promise<boolean> {
+    const { store } = this.connection;
+    const asked = this.askBesideWrite(tags, options);
+    const isStored = await this.change(key, options, (call) =>
+      store.entries.fill(key, entry, grant, tags, call),
+    );
+    if (!isStored || !(await asked)) return isStored;
+    if (!this.mirror.invalidationSince(tags, grant.logPosition)) return true;
+    await this.change(key, options, (call) => store.stamps!.discard(key, entry.version, call));
+    return false;
+  }
+
+  async write(key: string, entry: NewEntry, options: ResolvedEntryOptions): Promise<void> {
+    const { store } = this.connection;
+    const { stamp } = this;
+    const tags = this.decoder.tagsOf({ ...entry, logPosition: stamp });
+    const asked = this.askBesideWrite(tags, options);
+    await this.change(key, options, (call) => store.entries.write(key, entry, call, stamp));
+    const position = await asked;
+    if (!position || !this.mirror.invalidationSince(tags, stamp)) return;
+    // Not to the mirror's position, which may be past an invalidation that this node made later.
+    await this.change(key, options, (call) =>
+      store.stamps!.restamp(key, entry.version, stamp, position, call),
+    );
+  }
+
+  private get stamp(): LogPosition {
+    const { position } = this.mirror;
+    return position.generation === 0 ? NO_GENERATION : position;
+  }
+
+  private async check(
+    key: string,
+    options: ResolvedEntryOptions,
+    run: (call: StoreCall) => Promise<KeyState>,
+    { asksLog, notify }: { asksLog: boolean; notify: boolean },
+  ): Promise<KeyState> {
+    const { mirror } = this;
+    const { breaker } = this.connection;
+    const { hardTimeout } = options.l2;
+    const needsLog = options.tags.length > 0 || mirror.isBehind;
+    if (needsLog && !breaker.log.available) throw breaker.log.unavailable();
+    const asked = needsLog || (asksLog && !breaker.log.failing) ? this.ask(options) : undefined;
+    const state = await breaker.of('entries', key).call(run, hardTimeout, notify);
+
+    const { entry } = state;
+    const isInDoubt =
+      entry !== undefined &&
+      (entry.logPosition.generation !== mirror.position.generation ||
+        this.decoder.tagsOf(entry).some(isExplicit));
+    if (needsLog || isInDoubt) {
+      if (!(await (asked ?? this.ask(options)))) throw breaker.log.unavailable();
+    } else if (asked) {
+      await asked;
+    }
+    state.position = mirror.position;
+    return state;
+  }
+
+  /** A write goes ahead whether or not the log answers. */
+  private askBesideWrite(
+    tags: readonly string[],
+    options: ResolvedEntryOptions,
+  ): Promise<LogPosition | undefined> | undefined {
+    const { mirror, backplane } = this;
+    if (tags.some(isExplicit) || mirror.isBehind) return this.ask(options);
+    const isInformed = tags.length === 0 && mirror.isRecent && backplane?.live === true;
+    return isInformed || this.connection.breaker.log.failing ? undefined : this.ask(options);
+  }
+
+  /** Undefined if the log does not answer. */
+  private ask(options: ResolvedEntryOptions): Promise<LogPosition | undefined> {
+    return this.mirror.confirm(options.l2.hardTimeout).catch(ignore);
+  }
+
+  private change<T>(
+    key: string,
+    options: ResolvedEntryOptions,
+    run: (call: StoreCall) => Promise<T>,
+  ): Promise<T> {
+    const breaker = this.connection.breaker.of('entries', key);
+    return breaker.call(run, options.l2.hardTimeout, notifies(options));
+  }
+}

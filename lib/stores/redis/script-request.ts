@@ -1,0 +1,103 @@
+import { hash } from 'node:crypto';
+import { ignore } from '../../support/errors.js';
+import { encodeFrames, isLarge, Result, settle, type BatchedCall } from './batch.js';
+import { SCRIPT } from './lua/script.js';
+import type { RedisNames } from './names.js';
+import { toStoreError } from './refusals.js';
+import type { RedisClient } from './transport/client.js';
+import type { Request } from './transport/request.js';
+import type { RespWriter } from './transport/resp-writer.js';
+import { realTime, type ServerClock } from './transport/server-clock.js';
+
+const SCRIPT_SHA = hash('sha1', SCRIPT, 'hex');
+
+/** What all of a node's script calls share. */
+export interface ScriptContext {
+  readonly client: RedisClient;
+  readonly names: RedisNames;
+  /** As JSON. Empty if no notices are to be published. */
+  readonly sender: string;
+  readonly onAnnounce: (() => void) | undefined;
+}
+
+/** The results; then the large ones; then a channel and a message for each that Redis would not publish. */
+type Reply = Buffer | [results: Buffer, large: Buffer[], unpublished: Buffer[]];
+
+/**
+ * One call of the script, with a batch of operations.
+ *
+ * Each carries a deadline by Redis's clock. An operation that was held up on the way is refused
+ * there, so one that has timed out here can no longer take effect.
+ */
+export class ScriptRequest implements Request {
+  name: 'evalsha' | 'eval' = 'evalsha';
+  private firstSentAt: number | undefined;
+  private sentAt = 0;
+  private clock: ServerClock | undefined;
+
+  constructor(
+    private readonly context: ScriptContext,
+    private readonly calls: readonly BatchedCall<unknown>[],
+    readonly size: number,
+  ) {}
+
+  get isAbandoned(): boolean {
+    return this.calls.every(({ call }) => call.abandoned);
+  }
+
+  send(): void {
+    this.context.client.send(this.calls[0].key, this);
+  }
+
+  encode(out: RespWriter, clock: ServerClock): void {
+    const { calls } = this;
+    const { client, names, sender } = this.context;
+    const { hasSlots } = client;
+    const hasLog = !hasSlots || calls[0].key === names.log;
+    const settings = { hasLog, hasSlots, prefixLength: names.entryPrefixBytes };
+    const large = calls.filter(isLarge);
+    const keyCount = calls.length + Number(hasLog);
+    this.clock = clock;
+    this.sentAt = realTime();
+    this.firstSentAt ??= this.sentAt;
+
+    out.command(this.name, 5 + keyCount + large.length);
+    out.text(this.name === 'eval' ? SCRIPT : SCRIPT_SHA).text(String(keyCount));
+    if (hasLog) out.text(names.log);
+    for (const { key } of calls) out.text(key);
+    out.bytes(encodeFrames(calls, settings, clock.at(this.firstSentAt)));
+    out.text(names.channel).text(sender);
+    for (const { body } of large) out.bytes(body);
+  }
+
+  prolong(time: number): void {
+    for (const { call } of this.calls) call.prolong?.(time);
+  }
+
+  resolve(reply: unknown): void {
+    const { client, onAnnounce } = this.context;
+    const [results, large, unpublished] = Buffer.isBuffer(reply)
+      ? [reply, [], []]
+      : (reply as Exclude<Reply, Buffer>);
+    const result = new Result(results);
+    this.clock!.note(result.now, this.sentAt);
+    // Where pub/sub is sharded, a script cannot reach another shard's channel. A message that is
+    // lost from here has been counted, so the tally makes up for it.
+    for (let i = 0; i < unpublished.length; i += 2)
+      client.ask('publish', [String(unpublished[i]), String(unpublished[i + 1])]).catch(ignore);
+    if (result.hasMessage) onAnnounce?.();
+    const failure = settle(this.calls, result, large);
+    // ioredis only sees errors that end the whole script, so it misses this one.
+    if (failure?.message.includes('READONLY')) client.ownerOf(this.calls[0].key)?.reconnect();
+  }
+
+  reject(error: Error): void {
+    if (this.name === 'evalsha' && error.message.startsWith('NOSCRIPT')) {
+      this.name = 'eval';
+      this.send();
+      return this.context.client.flush();
+    }
+    const cause = toStoreError(error);
+    for (const call of this.calls) call.reject(cause);
+  }
+}

@@ -1,13 +1,14 @@
 // One subject, in a process of its own. It says when it is ready, then measures a round on each message.
 import * as caching from './work/caching.mjs';
 import * as coordination from './work/coordination.mjs';
+import * as cost from './work/cost.mjs';
 import * as lists from './work/lists.mjs';
 import * as routes from './work/routes.mjs';
 
 process.on('disconnect', () => process.exit());
 const [work, subject, settings] = process.argv.slice(2);
 // A work that is measured once gives its figure, and the others a function.
-const prepared = await { ...caching, ...coordination, ...lists, ...routes }[work](
+const prepared = await { ...caching, ...coordination, ...cost, ...lists, ...routes }[work](
   subject,
   JSON.parse(settings),
 );

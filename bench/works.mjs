@@ -1,5 +1,6 @@
 import { APPLICATION_WORKS } from './application-works.mjs';
 import { atLeast, within } from './targets.mjs';
+import { COST_WORKS } from './work/cost.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
 const SHARED = ['ours, clone: false', 'ours, clone: false, 3 tags'];
@@ -45,6 +46,7 @@ export const WORKS = {
       ),
     ],
   },
+  ...COST_WORKS,
   overhead: {
     title: 'L1 overhead for each entry',
     unit: ' B',

@@ -29,16 +29,18 @@ export class Result {
   }
 }
 
-export interface BatchedCall<T> {
-  readonly operation: Operation;
-  readonly key: string;
-  readonly numbers: readonly number[];
-  readonly text: Buffer;
-  readonly body: Buffer;
-  readonly call: StoreCall;
-  readonly parse: (result: Result) => T;
-  readonly resolve: (value: T) => void;
-  readonly reject: (error: unknown) => void;
+export class BatchedCall<T> {
+  constructor(
+    readonly operation: Operation,
+    readonly key: string,
+    readonly numbers: readonly number[],
+    readonly text: Buffer,
+    readonly body: Buffer,
+    readonly call: StoreCall,
+    readonly parse: (result: Result) => T,
+    readonly resolve: (value: T) => void,
+    readonly reject: (error: unknown) => void,
+  ) {}
 }
 
 export interface BatchSettings {

@@ -1,7 +1,7 @@
 import { NO_BYTES } from '../../protocol/entry-record.js';
 import type { KeyState, LogPosition, StoreCall, StoreContext } from '../../protocol/ports.js';
-import type { BatchedCall, Result } from './batch.js';
-import { Lookups, type Lookup } from './lookups.js';
+import { BatchedCall, type Result } from './batch.js';
+import { Lookup, Lookups } from './lookups.js';
 import type { Operation } from './lua/script.js';
 import type { RedisNames } from './names.js';
 import { keyStateOf, positionOf } from './results.js';
@@ -74,14 +74,26 @@ export class Batcher {
     body: Buffer = NO_BYTES,
   ): Promise<T> {
     return new Promise((resolve, reject) => {
-      const request = { operation, key, numbers, text, body, call, parse, resolve, reject };
+      const request = new BatchedCall(
+        operation,
+        key,
+        numbers,
+        text,
+        body,
+        call,
+        parse,
+        resolve,
+        reject,
+      );
       this.addCall(request as BatchedCall<unknown>);
     });
   }
 
   /** Reads an entry. With a token, also takes the lease unless the entry is fresh. */
   lookUp(key: string, token: number, call: StoreCall): Promise<KeyState> {
-    return new Promise((resolve, reject) => this.addLookup({ key, token, call, resolve, reject }));
+    return new Promise((resolve, reject) =>
+      this.addLookup(new Lookup(key, token, call, resolve, reject)),
+    );
   }
 
   /** Where the log stands. The callers of one turn share a command, which leaves after they have all asked. */

@@ -22,13 +22,15 @@ import type { RespWriter } from './transport/resp-writer.js';
 import { realTime, type ServerClock } from './transport/server-clock.js';
 
 /** A read or a claim that is tried with plain commands first. */
-export interface Lookup {
-  readonly key: string;
-  /** The claim's token, or 0 for a read. */
-  readonly token: number;
-  readonly call: StoreCall;
-  readonly resolve: (state: KeyState | Promise<KeyState>) => void;
-  readonly reject: (error: unknown) => void;
+export class Lookup {
+  constructor(
+    readonly key: string,
+    /** The claim's token, or 0 for a read. */
+    readonly token: number,
+    readonly call: StoreCall,
+    readonly resolve: (state: KeyState | Promise<KeyState>) => void,
+    readonly reject: (error: unknown) => void,
+  ) {}
 }
 
 /** The script's part, for what plain commands cannot decide. */
@@ -60,7 +62,7 @@ export class Lookups {
   ) {}
 
   /** With slots, a batch has one lookup. */
-  send(lookups: readonly Lookup[]): void {
+  send(lookups: Lookup[]): void {
     const { client } = this;
     const batch = new LookupBatch(this, lookups);
     const expectsHits = lookups.length > 1 && this.hitStreak >= HIT_STREAK;
@@ -119,7 +121,7 @@ class LookupBatch {
 
   constructor(
     readonly reader: Lookups,
-    readonly lookups: readonly Lookup[],
+    readonly lookups: Lookup[],
   ) {}
 
   expect(): void {
@@ -157,6 +159,8 @@ class LookupBatch {
         isDecided ? toKeyState(record, now, false, position) : reader.fallback.lookUp(lookup),
       );
     }
+    // V8 may have put the lists in the old generation, where they would keep every caller alive.
+    lookups.length = found.length = 0;
   }
 }
 

@@ -22,11 +22,12 @@ export function encodeTags(tags: readonly string[]): Buffer {
   return tags.length > 0 ? Buffer.from(JSON.stringify(tags)) : NO_BYTES;
 }
 
+const kindOf = ({ count }: NewEntry): number => (count === undefined ? Kind.bytes : Kind.count);
+
 /** With no position given, the script takes the log's own. */
 function numbersOf(entry: NewEntry, { generation, epoch }: LogPosition = NO_POSITION): number[] {
   const { count, version, freshFor, keepFor } = entry;
-  const kind = count === undefined ? Kind.bytes : Kind.count;
-  return [kind, version, freshFor, keepFor, count ?? 0, generation, epoch];
+  return [kindOf(entry), version, freshFor, keepFor, count ?? 0, generation, epoch];
 }
 
 export class RedisEntries implements EntryStore, Stamps {
@@ -81,8 +82,13 @@ export class RedisEntries implements EntryStore, Stamps {
     tags: readonly string[],
     call: StoreCall,
   ): Promise<boolean> {
-    const numbers = [grant.token, grant.ticket, ...numbersOf(entry, grant.logPosition)];
-    numbers.push(grant.foundNothing ? 1 : 0);
+    const { token, ticket, logPosition, foundNothing } = grant;
+    const { count, version, freshFor, keepFor } = entry;
+    // prettier-ignore
+    const numbers = [
+      token, ticket, kindOf(entry), version, freshFor, keepFor, count ?? 0,
+      logPosition.generation, logPosition.epoch, foundNothing ? 1 : 0,
+    ];
     return this.batcher.send(
       'fill',
       this.prefix + key,

@@ -37,7 +37,7 @@ export class ScriptRequest implements Request {
 
   constructor(
     private readonly context: ScriptContext,
-    private readonly calls: readonly BatchedCall<unknown>[],
+    private readonly calls: BatchedCall<unknown>[],
     readonly size: number,
   ) {}
 
@@ -89,6 +89,8 @@ export class ScriptRequest implements Request {
     const failure = settle(this.calls, result, large);
     // ioredis only sees errors that end the whole script, so it misses this one.
     if (failure?.message.includes('READONLY')) client.ownerOf(this.calls[0].key)?.reconnect();
+    // V8 may have put the list in the old generation, where it would keep every caller alive.
+    this.calls.length = 0;
   }
 
   reject(error: Error): void {

@@ -33,8 +33,11 @@ class Exchange extends Command {
   /** Where its bytes end among all that the connection has sent. */
   endsAt = 0;
 
-  constructor(readonly request: Request) {
+  request: Request | undefined;
+
+  constructor(request: Request) {
     super(request.name, NO_ARGUMENTS);
+    this.request = request;
   }
 
   override toWritable(): string {
@@ -128,7 +131,7 @@ export class Connection {
     this.silentFor = owesReply && arrived === 0 ? this.silentFor + CHECK_INTERVAL : 0;
     if (arrived > (BULK / 4) * (this.repliesSinceCheck + 1)) {
       const time = Math.min(CHECK_INTERVAL, arrived / SLOWEST_RATE);
-      for (let next = this.oldest; next; next = next.following) next.request.prolong(time);
+      for (let next = this.oldest; next; next = next.following) next.request?.prolong(time);
     }
     this.repliesSinceCheck = 0;
 
@@ -184,8 +187,8 @@ export class Connection {
     this.answeredUpTo = exchange.endsAt;
     this.oldest = exchange.following;
     if (!this.oldest) this.newest = undefined;
-    // ioredis's queue may keep a command for a while, and would keep all later ones with it.
-    exchange.following = undefined;
+    // V8 may have put ioredis's note of it in the old generation, where it would keep these alive.
+    exchange.following = exchange.request = undefined;
   }
 
   private async shakeHands(): Promise<void> {

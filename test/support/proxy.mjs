@@ -18,6 +18,8 @@ export async function startProxy(targetPort) {
       proxy.requests = proxy.replies = proxy.notices = 'pass';
       for (const send of proxy.held.splice(0)) send();
     },
+    /** Whether the server has sent something since the last request on each connection. */
+    isAnswered: () => [...pipes].every(({ owesReply }) => !owesReply),
     cut(which = () => true) {
       for (const pipe of pipes) if (which(pipe)) pipe.close();
     },
@@ -44,12 +46,14 @@ export async function startProxy(targetPort) {
     pipes.add(pipe);
     client.on('data', (chunk) => {
       pipe.isSubscriber ||= chunk.includes('\r\nsubscribe\r\n');
+      pipe.owesReply = true;
       if (!pipe.isSubscriber) proxy.onRequest?.(chunk);
       forward(pipe.isSubscriber ? 'pass' : proxy.requests, upstream, chunk);
     });
-    upstream.on('data', (chunk) =>
-      forward(pipe.isSubscriber ? proxy.notices : proxy.replies, client, chunk),
-    );
+    upstream.on('data', (chunk) => {
+      pipe.owesReply = false;
+      forward(pipe.isSubscriber ? proxy.notices : proxy.replies, client, chunk);
+    });
     for (const socket of [client, upstream])
       socket.on('error', () => {}).on('close', () => pipe.close());
   });

@@ -160,13 +160,20 @@ export async function startRedis(args = []) {
 
 const stopAll = (servers) => () => Promise.all(servers.map((server) => server.stop()));
 
-export async function startCluster() {
+export async function startCluster(args = []) {
   const servers = [];
   const buses = [];
   for (let i = 0; i < 3; i++) {
     buses.push(await freePort());
     servers.push(
-      await startRedis(['--cluster-enabled', 'yes', '--cluster-port', buses[i], ...DURABLE]),
+      await startRedis([
+        '--cluster-enabled',
+        'yes',
+        '--cluster-port',
+        buses[i],
+        ...DURABLE,
+        ...args,
+      ]),
     );
     await servers[i].call('CLUSTER', 'ADDSLOTSRANGE', i * 5462, Math.min(16_383, i * 5462 + 5461));
     for (let j = 0; j < i; j++)

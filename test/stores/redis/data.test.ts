@@ -3,6 +3,7 @@ import { forTest } from '../../support/fixtures.js';
 import { startProxy } from '../../support/proxy.mjs';
 import { hasRedis, startRedis, until } from '../../support/servers.mjs';
 import { eventsOf, gate, startNode, times, World } from '../../support/world.js';
+import { tripsOf } from './support.js';
 
 async function setUp(options = {}, args = []) {
   const redis = await forTest(startRedis(args));
@@ -168,30 +169,17 @@ describe.skipIf(!hasRedis)('what Redis holds', () => {
     const { cache, limiter } = await new World({ redis: proxy.url }).node({
       defaults: { tags: ['t'] },
     });
-    // Replies are held until a call has sent all that it can send without one.
-    async function tripsOf(call) {
-      let done = false;
-      proxy.replies = 'hold';
-      void call().then(() => (done = true));
-      for (let trips = 0; ; trips++) {
-        await until(() => done || proxy.held.length > 0);
-        if (done) return (proxy.release(), trips);
-        let seen = -1;
-        await until(() => seen === (seen = proxy.held.length));
-        for (const send of proxy.held.splice(0)) send();
-      }
-    }
     const keys = Array.from({ length: 100 }, (_, i) => `k${i}`);
     const trips = {
-      miss: await tripsOf(() => cache.getOrSet('k', () => 1)),
-      hit: await tripsOf(() => cache.getOrSet('k', () => 1, { l1: false })),
-      limit: await tripsOf(() => limiter.consume('k', { limit: 1, window: '1m' })),
-      misses: await tripsOf(() =>
+      miss: await tripsOf([proxy], () => cache.getOrSet('k', () => 1)),
+      hit: await tripsOf([proxy], () => cache.getOrSet('k', () => 1, { l1: false })),
+      limit: await tripsOf([proxy], () => limiter.consume('k', { limit: 1, window: '1m' })),
+      misses: await tripsOf([proxy], () =>
         cache.getOrSetMany(keys, (missing) => new Map(missing.map((key) => [key, 1]))),
       ),
-      hits: await tripsOf(() => cache.getMany(keys, { l1: false })),
-      sets: await tripsOf(() => cache.setMany(keys.map((key) => [key, 2]))),
-      deletes: await tripsOf(() => cache.deleteMany(keys)),
+      hits: await tripsOf([proxy], () => cache.getMany(keys, { l1: false })),
+      sets: await tripsOf([proxy], () => cache.setMany(keys.map((key) => [key, 2]))),
+      deletes: await tripsOf([proxy], () => cache.deleteMany(keys)),
     };
     expect(trips).toEqual({ miss: 2, hit: 1, limit: 1, misses: 2, hits: 1, sets: 1, deletes: 1 });
   });

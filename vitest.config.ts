@@ -7,9 +7,15 @@ const sources = Object.entries(tsconfig.compilerOptions.paths).map(([name, [path
   replacement: fileURLToPath(new URL(path, import.meta.url)),
 }));
 
+// `npm run test:ioredis` names another version's entry point.
+const { IOREDIS } = process.env;
+const ioredis = IOREDIS ? [{ find: /^ioredis$/, replacement: IOREDIS }] : [];
+
 export default defineConfig({
   // graphql refuses to be loaded as both ESM and CommonJS.
-  resolve: { alias: [...sources, { find: /^graphql$/, replacement: 'graphql/index.js' }] },
+  resolve: {
+    alias: [...sources, ...ioredis, { find: /^graphql$/, replacement: 'graphql/index.js' }],
+  },
   test: {
     include: ['test/**/*.test.ts'],
     exclude: ['test/page/**', 'test/package/**', 'test/release/**'],

@@ -1,6 +1,6 @@
-// npm run chaos -- [--seconds 300] [--seed 1]
-// Several processes on a real Redis with a replica and a Sentinel, all on loopback, while Redis is
-// killed, frozen, restarted and failed over, and connections are cut.
+// npm run chaos -- [--seconds 300] [--seed 1] [--cluster]
+// Several processes on a real Redis, all on loopback, while it is killed, frozen, restarted and
+// failed over, connections are cut, and a Cluster's slots are moved.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -8,10 +8,15 @@ import { parseArgs } from 'node:util';
 import { check } from '../simulation/checker.mjs';
 import { seededRandom } from '../simulation/workload.mjs';
 import { ensureBinary } from '../support/binaries.mjs';
-import { DURABLE, startSentinel, until } from '../support/servers.mjs';
+import { clusterUnderTest } from './cluster.mjs';
+import { sentinelUnderTest } from './sentinel.mjs';
 
 const { values } = parseArgs({
-  options: { seconds: { type: 'string', default: '300' }, seed: { type: 'string', default: '1' } },
+  options: {
+    seconds: { type: 'string', default: '300' },
+    seed: { type: 'string', default: '1' },
+    cluster: { type: 'boolean' },
+  },
 });
 const [seconds, seed] = [Number(values.seconds), Number(values.seed)];
 if (!(seconds >= 20 && seconds <= 3600) || !Number.isSafeInteger(seed)) {
@@ -23,44 +28,17 @@ const now = () => Number(process.hrtime.bigint()) / 1e6;
 const random = seededRandom(seed);
 
 ensureBinary('redis-server');
-const group = await startSentinel(DURABLE);
-let { primary, replica } = group;
-// Failovers happen when this run asks for them, so that their losses can be told apart.
-await group.sentinel.call('SENTINEL', 'SET', 'main', 'down-after-milliseconds', 20_000);
-const asPrimary = primary.args.slice(2);
-
-const FAULTS = {
-  async 'kill and restart'() {
-    await primary.kill();
-    await sleep(random.between(500, 4000));
-    primary.args = ['--port', primary.port, ...asPrimary];
-    await primary.start();
-  },
-  async freeze() {
-    await primary.freeze();
-    await sleep(random.between(300, 5000));
-    primary.thaw();
-  },
-  'cut connections': () => primary.call('CLIENT', 'KILL', 'TYPE', 'normal'),
-  'cut subscribers': () => primary.call('CLIENT', 'KILL', 'TYPE', 'pubsub'),
-  async failover() {
-    await until(async () => (await primary.call('INFO', 'replication')).includes('state=online'));
-    await primary.kill();
-    await until(() => group.sentinel.call('SENTINEL', 'FAILOVER', 'main'), 40_000);
-    [primary, replica] = [replica, primary];
-    await until(
-      async () =>
-        Number((await group.sentinel.call('SENTINEL', 'GET-MASTER-ADDR-BY-NAME', 'main'))[1]) ===
-        primary.port,
-    );
-    replica.args = ['--port', replica.port, ...asPrimary, '--replicaof', '127.0.0.1', primary.port];
-    await replica.start();
-  },
-};
+const redis = await (values.cluster ? clusterUnderTest : sentinelUnderTest)(random);
+const kinds = Object.keys(redis.faults);
 
 const history = [];
 const workers = ['A', 'B', 'C'].map((id, index) => {
-  const settings = JSON.stringify({ id, seed: seed * 10 + index, redis: group.options, seconds });
+  const settings = JSON.stringify({
+    id,
+    seed: seed * 10 + index,
+    seconds,
+    ...redis.settingsOf(index),
+  });
   return fork(new URL('worker.mjs', import.meta.url), [settings], { execArgv: ['--expose-gc'] }).on(
     'message',
     (events) => Array.prototype.push.apply(history, events),
@@ -72,10 +50,11 @@ const start = now();
 try {
   for (let round = 0; now() < start + (seconds - 14) * 1000; round++) {
     await sleep(random.between(4000, 9000));
-    const kind = Object.keys(FAULTS)[round % Object.keys(FAULTS).length];
+    const kind = kinds[round % kinds.length];
+    if (kind === 'failover') await redis.ready();
     const from = now();
     console.log(`${((from - start) / 1000).toFixed(0).padStart(4)} s  ${kind}`);
-    await FAULTS[kind]();
+    await redis.faults[kind]();
     faults.push({ kind, from, to: now() });
   }
   for (const [code] of await exits)
@@ -83,7 +62,7 @@ try {
       history.push({ type: 'error', at: now(), message: `a worker exited with ${code}` });
 } finally {
   for (const worker of workers) worker.kill('SIGKILL');
-  await group.stop();
+  await redis.stop();
 }
 
 const isCalm = (from, to) => !faults.some((fault) => fault.from <= to && fault.to + 4000 >= from);
@@ -97,6 +76,11 @@ const wasLost = ({ type, at, settledAt }) =>
       [at, settledAt].some((time) => time > from - 1000 && time < from + 100),
   );
 const violations = found.filter(({ involved }) => !involved.some(wasLost));
+
+// Moving a slot is no fault: with the documented ACL, no call may fail for it.
+const isMoving = (at) =>
+  faults.some(({ kind, from, to }) => kind === 'move slots' && from <= at && at <= to);
+const failedInMove = history.filter(({ type, at }) => type === 'l2Error' && isMoving(at));
 
 const heaps = ['A', 'B', 'C'].map((id) =>
   history.filter(({ type, node }) => type === 'heap' && node === id).map(({ bytes }) => bytes),
@@ -117,9 +101,10 @@ console.table({
   'locked sections': count('entered'),
   'heap growth over the last two thirds, kB': Math.round(growth / 1000),
   'unexpected errors and unhandled rejections': count('error'),
+  'calls that failed while slots moved': failedInMove.length,
   'losses to a failover': found.length - violations.length,
   violations: violations.length,
 });
-for (const violation of violations.slice(0, 5))
+for (const violation of [...violations, ...failedInMove].slice(0, 5))
   console.log(JSON.stringify(violation), `(started at ${start})`);
-process.exitCode = violations.length > 0 || growth > MAX_HEAP_GROWTH ? 1 : 0;
+process.exitCode = violations.length + failedInMove.length > 0 || growth > MAX_HEAP_GROWTH ? 1 : 0;

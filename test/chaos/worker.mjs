@@ -1,10 +1,11 @@
 // One node under the mixed load. It sends its history to the parent as it goes.
 import { setTimeout as sleep } from 'node:timers/promises';
 import 'reflect-metadata';
+import { Cluster } from 'ioredis';
 import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { DEFAULTS, seededRandom, Workload } from '../simulation/workload.mjs';
 
-const { id, seed, redis, seconds } = JSON.parse(process.argv[2]);
+const { id, seed, seconds, keyPrefix, untagged, cluster, ...target } = JSON.parse(process.argv[2]);
 // The same monotonic clock in every process of a host.
 const now = () => Number(process.hrtime.bigint()) / 1e6;
 const events = [];
@@ -13,9 +14,18 @@ process.on('unhandledRejection', (error) =>
   record({ type: 'error', node: id, at: now(), message: `unhandled: ${error?.stack}` }),
 );
 
-const node = await new Runtime('default', { redis, defaults: DEFAULTS, logger: false }).start();
+const redis = cluster
+  ? new Cluster(cluster.nodes, { lazyConnect: true, redisOptions: cluster.login })
+  : target.redis;
+const node = await new Runtime('default', {
+  redis,
+  keyPrefix,
+  defaults: DEFAULTS,
+  logger: false,
+}).start();
 const random = seededRandom(seed);
-const workload = new Workload({ id, node, random, now, sleep, record, writeShare: 0 });
+const workload = new Workload({ id, node, random, now, sleep, record, writeShare: 0, untagged });
+node.cache.on('l2Error', ({ error }) => workload.record('l2Error', { message: error.message }));
 const flush = () => new Promise((resolve) => process.send(events.splice(0), resolve));
 const start = now();
 const end = start + seconds * 1000;

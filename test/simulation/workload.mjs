@@ -46,8 +46,9 @@ export class Workload {
   unsettled = [];
 
   /** `now` must be one clock for all nodes. `writeShare` sets how long values live. */
-  constructor({ id, node, random, now, sleep, record, writeShare }) {
+  constructor({ id, node, random, now, sleep, record, writeShare, untagged = [] }) {
     Object.assign(this, { id, node, random, now, sleep, writeShare });
+    this.tagsOf = (key) => (untagged.includes(key) ? [] : [tagOf(key)]);
     this.record = (type, fields) => record({ type, node: id, at: now(), ...fields });
     node.cache.on('l2Error', () => this.record('trouble'));
     node.cache.on('breaker', ({ target }) => target === 'l2' && this.record('trouble'));
@@ -106,7 +107,7 @@ export class Workload {
   }
 
   async getOrSet(key, began) {
-    const tags = [tagOf(key)];
+    const tags = this.tagsOf(key);
     const tagsLate = this.random.chance(0.3);
     const factory = async (context) => {
       const [value] = await this.load([key]);
@@ -123,7 +124,7 @@ export class Workload {
       new Map((await this.load(keys)).map((value, index) => [keys[index], value]));
     const keys = KEYS.filter((other) => tagOf(other) === tagOf(key));
     const values = await this.node.cache.getOrSetMany(keys, factory, {
-      tags: [tagOf(key)],
+      tags: this.tagsOf(key),
       failSafe: false,
     });
     for (const [found, value] of values)
@@ -138,9 +139,9 @@ export class Workload {
   async write(key, began) {
     const { cache } = this.node;
     const id = `${this.id}/${this.serial++}`;
-    const tagged = KEYS.filter((other) => tagOf(other) === tagOf(key));
+    const tagged = KEYS.filter((other) => this.tagsOf(other).includes(tagOf(key)));
     const writes = {
-      set: [[key], () => cache.set(key, id, { tags: [tagOf(key)] })],
+      set: [[key], () => cache.set(key, id, { tags: this.tagsOf(key) })],
       delete: [[key], () => cache.delete(key)],
       expire: [[key], () => cache.expire(key)],
       deleteByTag: [tagged, () => cache.deleteByTag(tagOf(key))],

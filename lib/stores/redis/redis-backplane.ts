@@ -134,6 +134,7 @@ export class RedisBackplane implements BackplaneConnection {
     const { channel, inbox } = this.names;
     const server = this.chooseServer();
     const redis = server.redis.duplicate({
+      db: 0,
       lazyConnect: true,
       socketTimeout: server.redis.options.connectTimeout,
       retryStrategy: () => null,

@@ -76,11 +76,11 @@ export class Connection {
     private readonly settings: ConnectionSettings,
   ) {
     this.opening = new Promise((resolve) => (this.endOpening = resolve));
-    // ioredis only emits an error if its own SELECT is refused, and carries on in database 0.
-    const redis = (this.redis = new Redis({ ...options, db: 0 } as never));
+    const redis = (this.redis = new Redis(options as never));
     redis.on('error', (error) => {
       this.cause = messageOf(error);
-      this.opened();
+      // On an open socket, the attempt ends with the handshake or with a close.
+      if (redis.status !== 'connect' && redis.status !== 'ready') this.opened();
     });
     redis.on('ready', () => void this.shakeHands());
     for (const event of ['close', 'end']) redis.on(event, () => this.closed());
@@ -201,7 +201,7 @@ export class Connection {
     };
     this.retryHandshakeAt = Infinity;
     try {
-      await this.select(settings.database);
+      await this.select(ask, settings.database);
       await settings.prepare(ask, this);
       const sentAt = realTime();
       const time = await ask('time');
@@ -218,10 +218,10 @@ export class Connection {
     this.opened();
   }
 
-  /** It goes through ioredis, which moves to another socket by itself during a service's maintenance. */
-  private async select(database: number): Promise<void> {
+  /** If its own SELECT is refused, ioredis only emits an error, and carries on in database 0. */
+  private async select(ask: Ask, database: number): Promise<void> {
     if (database === 0) return;
-    await this.redis.select(database).catch((error: unknown) => {
+    await ask('select', String(database)).catch((error: unknown) => {
       if (this.redis.status !== 'ready') throw error;
       throw new Error(
         `it refuses database ${database} (${messageOf(error)}). Use a database that it has, and ` +

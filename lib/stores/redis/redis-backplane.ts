@@ -32,8 +32,6 @@ const { setInterval: realInterval, clearInterval: clearRealInterval } = globalTh
 export class RedisBackplane implements BackplaneConnection {
   private subscription: Subscription | undefined;
   private pending: Echo | undefined;
-  /** The last subscription that failed was there. */
-  private lastFailed: Connection | undefined;
   private readonly leftOut = new Set<Connection>();
   /** An echo is waiting for the subscription to be made. */
   private isJoining = false;
@@ -120,12 +118,12 @@ export class RedisBackplane implements BackplaneConnection {
 
   /** The channel's own shard, which sharded pub/sub insists on, unless it is in trouble. */
   private chooseServer(): Connection {
-    const { client, names, lastFailed } = this;
+    const { client, names } = this;
     const owner = client.ownerOf(names.channel);
     if (!owner) throw client.topology.unavailable();
     const servers = [owner, ...client.topology.primaries];
     const isWell = (server: Connection): boolean =>
-      server.isResponsive || (server.opening !== undefined && server !== lastFailed);
+      server.isResponsive || server.opening !== undefined;
     return servers.find(isWell) ?? owner;
   }
 
@@ -170,7 +168,6 @@ export class RedisBackplane implements BackplaneConnection {
   private drop(subscription: Subscription | undefined): void {
     if (!subscription || subscription !== this.subscription) return;
     this.subscription = undefined;
-    this.lastFailed = subscription.server;
     this.pending?.reject(new Error('the subscription was closed'));
     this.pending = undefined;
     subscription.close();

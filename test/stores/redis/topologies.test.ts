@@ -1,4 +1,5 @@
 import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
@@ -50,6 +51,15 @@ describe.skipIf(!hasRedis)('Redis topologies', () => {
     await until(async () => !(await b.cache.has('k')));
     expect(await a.cache.set('k', 'new')).toEqual({ synced: true });
     expect(await group.replica.call('EXISTS', 'hc1:default:e:k')).toBe(1);
+  });
+
+  it('connects again after ioredis has given up, as it can in a Sentinel failover', async () => {
+    const redis = await forTest(startRedis());
+    const { cache, remote } = await startNode({ redis: redis.url, circuitBreaker: { l2: false } });
+    const [{ redis: client }] = remote.l2.store.entries.client.topology.primaries;
+    client.disconnect();
+    await once(client, 'end');
+    await until(async () => (await cache.set('k', 1)).synced);
   });
 
   it('follows an address to the new primary when the old one turns READONLY', async () => {

@@ -1,5 +1,5 @@
 import { Command, Redis, type RedisOptions } from 'ioredis';
-import { messageOf } from '../../../support/errors.js';
+import { ignore, messageOf } from '../../../support/errors.js';
 import { TextRequest, type Request } from './request.js';
 import { RespWriter } from './resp-writer.js';
 import { realTime, ServerClock } from './server-clock.js';
@@ -141,6 +141,9 @@ export class Connection {
       stream.destroy(new Error(`no answer within ${patience} ms`));
     } else if (realTime() >= this.retryHandshakeAt) {
       void this.shakeHands();
+    } else if (status === 'end') {
+      // ioredis gives up for good if Sentinel reports a failover while it is looking for the primary.
+      this.redis.connect().catch(ignore);
     }
   }
 
@@ -149,6 +152,7 @@ export class Connection {
     if (this.redis.status === 'ready') this.redis.disconnect(true);
   }
 
+  /** `check` must not be called afterwards. */
   close(): void {
     this.redis.disconnect();
     this.closed();

@@ -9,10 +9,13 @@ const NAMES = [...KEYS.map((key) => `e:${key}`), 'tags', 'l:lock', 'r:f2000::lim
 
 export async function clusterUnderTest(random) {
   // Failovers happen when this run asks for them, so that their losses can be told apart.
-  const args = [
-    ...['--cluster-replica-no-failover', 'yes', '--cluster-allow-replica-migration', 'no'],
-    ...['--cluster-require-full-coverage', 'no', '--user', 'cache', ...documentedAcl()],
+  const settings = [
+    'cluster-replica-no-failover yes',
+    'cluster-allow-replica-migration no',
+    'cluster-require-full-coverage no',
+    `user cache ${documentedAcl().join(' ')}`,
   ];
+  const args = settings.flatMap((setting) => `--${setting}`.split(' '));
   const cluster = await startCluster(args);
   const shards = [];
   for (const primary of cluster.servers)

@@ -175,14 +175,17 @@ export class PendingWrites {
     name: string,
     kind: T,
   ): Overflow | undefined {
-    if (this.hasClear) return void this.enqueueClear();
     const slot = this.slotOf(name);
     // With shards, the keys of one that is lost must not crowd out the tags, which concern them all.
     const isFull = (slot === undefined ? this.size : map.size) >= this.capacity;
-    if (!isFull || map.has(name)) return void map.enqueue(name, kind, ++this.sequence);
-    if (slot === undefined || map !== (this.keys as unknown)) {
+    if (!this.hasClear && (!isFull || map.has(name))) {
+      map.enqueue(name, kind, ++this.sequence);
+      return undefined;
+    }
+    if (this.hasClear || slot === undefined || map !== (this.keys as unknown)) {
+      const overflow = this.hasClear ? undefined : 'cache';
       this.enqueueClear();
-      return 'cache';
+      return overflow;
     }
     const isFirst = this.slots.size === 0;
     this.slots.set(slot, ++this.sequence);

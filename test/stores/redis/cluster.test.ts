@@ -193,11 +193,13 @@ describe.skipIf(!hasRedis)('a Cluster', () => {
 
   it('survives the death of the shard that imports a slot', async () => {
     const keyPrefix = newPrefix();
-    const node = await start({ keyPrefix, autoRecovery: { retryDelay: 50 } });
+    const node = await start({ keyPrefix, defaults: { l2: { hardTimeout: 300 } } });
     const { to } = await move(`${keyPrefix}hc1:default:e:k`);
     expect(await node.cache.set('k', 1)).toEqual({ synced: true });
-    await to.kill();
+    // It dies with an ASKING unanswered.
+    await to.freeze();
     expect(await node.cache.delete('k')).toEqual({ synced: false });
+    await to.kill();
     expect(await node.cache.getOrSet('k', () => 2)).toBe(2);
   });
 });

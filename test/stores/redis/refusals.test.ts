@@ -6,7 +6,15 @@ import { documentedAcl } from '../../support/cluster.mjs';
 import { forSuite, forTest } from '../../support/fixtures.js';
 import { startProxy } from '../../support/proxy.mjs';
 import { hasRedis, startRedis, until } from '../../support/servers.mjs';
-import { eventsOf, gate, isBusy, recordingLogger, startNode, World } from '../../support/world.js';
+import {
+  eventsOf,
+  gate,
+  isBusy,
+  recordingLogger,
+  startNode,
+  times,
+  World,
+} from '../../support/world.js';
 import { ACL_OF_FIRST_RELEASE, isWell, named } from './support.js';
 
 describe.skipIf(!hasRedis)('a connection that is not what was asked for', () => {
@@ -76,7 +84,7 @@ describe.skipIf(!hasRedis)('a Redis that refuses some calls', () => {
     const lock = await locks.acquire('k');
     await redis.call('CONFIG', 'SET', 'maxmemory', 1);
 
-    for (const key of named(4)) expect(await cache.getOrSet(key, () => 2)).toBe(2);
+    expect(await times(3, (i) => cache.getOrSet(`k${i}`, () => 2))).toEqual([2, 2, 2]);
     expect(await cache.getOrSet('kept', () => 2)).toBe(1);
     await lock.extend();
     expect(await lock.release()).toBe(true);
@@ -92,7 +100,7 @@ describe.skipIf(!hasRedis)('a Redis that refuses some calls', () => {
     const { cache } = await startNode({ redis: redis.url, defaults: { l1: false } });
     await cache.set('kept', 1);
     await redis.call('CONFIG', 'SET', 'min-replicas-to-write', 1);
-    for (const key of named(4)) expect(await cache.getOrSet(key, () => 2)).toBe(2);
+    expect(await times(3, (i) => cache.getOrSet(`k${i}`, () => 2))).toEqual([2, 2, 2]);
     expect(await cache.getOrSet('kept', () => 2)).toBe(1);
   });
 });

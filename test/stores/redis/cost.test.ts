@@ -226,22 +226,25 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
       async (_name, tags, invalidate) => {
         const [a, b] = await pair();
         const writes = [
-          () => a.set('k', 1, { tags }),
-          async () => expect(await a.add('k', 1, { tags })).toBe(true),
-          async () => expect(await a.increment('k', 1, { tags })).toBe(1),
+          (key) => a.set(key, 1, { tags }),
+          async (key) => expect(await a.add(key, 1, { tags })).toBe(true),
+          async (key) => expect(await a.increment(key, 1, { tags })).toBe(1),
         ];
-        for (const write of writes) {
+        for (const [index, write] of writes.entries()) {
+          const key = `k${index}`;
           await invalidate(b);
-          await write();
-          expect([await b.get('k'), await a.get('k')]).toEqual([1, 1]);
+          await write(key);
+          expect([await b.get(key), await a.get(key)]).toEqual([1, 1]);
         }
         await invalidate(b);
-        expect(await a.get('k')).toBeUndefined();
+        expect(await a.get('k2')).toBeUndefined();
       },
     );
 
     it('stores no untagged load that a clear overtook', async () => {
-      const [a, b] = await pair();
+      // A trusts its backplane, and so does not ask the log. The notice never comes.
+      const world = new World({ redis: clientOf(cluster), defaults: { l1: false } });
+      const [a, b] = [await world.cache(), await world.cache({ backplane: false })];
       const origin = gate('old');
       const load = a.getOrSet('k', origin.factory);
       await origin.started;

@@ -1,3 +1,5 @@
+import { TICKET_TTL } from '../../../lib/protocol/ports.js';
+
 /** So far ahead that Redis expires no key by itself. */
 export const START = Date.UTC(2100, 0, 1);
 /** Every duration is a multiple of this, so calls often fall exactly on a deadline. */
@@ -21,11 +23,16 @@ local redis = setmetatable({ call = onClock(server.call), pcall = onClock(server
 `;
 
 const SET_CLOCK = `
-redis.call('SET', 'clock', ARGV[1])
+local before = redis.call('SET', 'clock', ARGV[1], 'GET')
 local time = redis.call('TIME')
 local realNow = time[1] * 1000 + time[2] / 1000
 for _, key in ipairs(redis.call('KEYS', '*')) do
   local left = redis.call('PTTL', key)
+  -- A lease that a plain SET has taken expires by the real clock.
+  if left >= 0 and left <= ${TICKET_TTL} then
+    redis.call('PEXPIREAT', key, string.format('%.0f', before + ${TICKET_TTL}))
+    left = redis.call('PTTL', key)
+  end
   if left >= 0 and realNow + left < ARGV[1] + ${GRID / 2} then redis.call('DEL', key) end
 end`;
 

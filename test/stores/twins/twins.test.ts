@@ -2,6 +2,7 @@ import { Redis } from 'ioredis';
 import { recordStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { redisStore } from '../../../lib/stores/redis/redis-store.js';
+import { ServerClock } from '../../../lib/stores/redis/transport/server-clock.js';
 import { systemClock } from '../../../lib/support/clock.js';
 import { seededRandom } from '../../simulation/workload.mjs';
 import { forSuite } from '../../support/fixtures.js';
@@ -73,6 +74,8 @@ describe.skipIf(!hasRedis)('the Lua and the TypeScript rules give the same repli
     for (let seed = 1; seed <= SEEDS; seed++) {
       const random = seededRandom(seed);
       let now = START;
+      // Plain commands go by the client's idea of Redis's clock.
+      vi.spyOn(ServerClock.prototype, 'at').mockImplementation(() => now);
       await admin.flushall();
       await setRedisClock(admin, now);
       const sides = [await open(redisStore(redis.url)), await open(rulesStore(() => now))];

@@ -196,7 +196,9 @@ for (const [name, isInstalled, start, optionsOf] of STORES) {
       const world = newWorld();
       const [app, b] = [await startIn(world, { providers: [Products] }), await world.node()];
       const read = () =>
-        b.remote.l2.breaker.call((call) => b.remote.l2.store.entries.read('k', call));
+        b.remote.l2.breaker
+          .of('entries', 'k')
+          .call((call) => b.remote.l2.store.entries.read('k', call));
       expect(await app.get(Products).save(async () => (await read()).leasedFor)).toBe(0);
     });
   });

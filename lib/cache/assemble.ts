@@ -3,6 +3,7 @@ import type { Memory, MemoryTier } from '../memory/memory-tier.js';
 import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../remote/remote.js';
 import type { NodeContext } from '../support/context.js';
+import { prefixTag } from '../support/tenant-names.js';
 import type { Serializer } from '../values/encoding/serializer.js';
 import { ShapeTable } from '../values/snapshot/shape-table.js';
 import type { TypeRegistry } from '../values/type-registry.js';
@@ -22,6 +23,7 @@ import type { RecoverySettings } from './l2/recovery.js';
 import { ShardedEntries } from './l2/sharded-entries.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
+import { BUILT_IN_OPTIONS } from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
 import { Claimer } from './read/claim.js';
 import { LoadContexts } from './read/factory-context.js';
@@ -33,6 +35,7 @@ import { StaleServing } from './read/stale-serving.js';
 import { statsOf } from './stats.js';
 import { Atomics } from './write/atomics.js';
 import { Puts } from './write/puts.js';
+import { Toucher } from './write/toucher.js';
 import { TransactionalWriter } from './write/transactional-writer.js';
 import { Writer } from './write/writer.js';
 
@@ -89,7 +92,10 @@ export function assemble(
   const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
 
   const puts = new Puts(node, l1, l2, propagator, writer);
-  const transactional = new TransactionalWriter(node, builder, writer, puts);
+  const toucher = new Toucher(node, l1, l2, propagator, defaultTrust);
+  const transactional = new TransactionalWriter(node, builder, writer, puts, toucher);
+  node.prefixes.onReminderDue = () =>
+    void propagator.invalidateTag(prefixTag(), 'delete', BUILT_IN_OPTIONS);
 
   const maintenance = new Maintenance(node, l1, l2, loader, propagator);
   maintenance.start(settings.memory.sweepInterval, settings.memory.sweepBatch);
@@ -131,6 +137,7 @@ function assembleL2(
     connection,
     maxTagsInMemory,
     ignoresNotices ? undefined : l1,
+    node.prefixes,
   );
   const decoder = new L2Decoder(node, codec, mirror, pending, defaultTrust);
   const sharded = new ShardedEntries(

@@ -2,9 +2,10 @@ import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
 import { checkKey, checkNames, invalid, toBoolean, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
-import type { SerializationError } from '../support/errors.js';
+import { ConfigurationError, type SerializationError } from '../support/errors.js';
 import type { CacheEvent, CacheEventType } from '../support/event-types.js';
 import { EVENT_TYPES } from '../support/events.js';
+import { prefixTag } from '../support/tenant-names.js';
 import type { Rendering } from './entry/entry.js';
 import type {
   BatchFactory,
@@ -161,6 +162,29 @@ export class CacheService {
   /** Expires every entry that has one of the tags. */
   expireByTag(tags: string | Iterable<string>, options?: TenantOptions): Promise<WriteResult> {
     return this.invalidateTags(tags, 'expire', options);
+  }
+
+  /** Deletes every entry whose key starts with the prefix, which must end in `:`. It scans nothing. */
+  async deleteByPrefix(prefix: string, options?: TenantOptions): Promise<WriteResult> {
+    if (options !== undefined) checkNames(options, ['tenant'], 'deleteByPrefix()');
+    const resolved = this.resolver.resolve(options);
+    const tag = prefixTag(this.storedKey(prefix, resolved, 'prefix'));
+    if (!prefix.endsWith(':'))
+      throw invalid('prefix', "text that ends in a colon, such as 'user:7:'", prefix);
+    return this.traced('deleteByPrefix', undefined, () =>
+      this.writer.invalidateTags([tag], 'delete', resolved),
+    );
+  }
+
+  /** Gives a fresh entry a new TTL on every node, without loading it. Says whether there was one. */
+  async touch(key: string, options?: EntryOptions): Promise<boolean> {
+    const resolved = this.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
+    if (options?.tags !== undefined)
+      throw new ConfigurationError('`touch` cannot change `tags`. Leave them out, or use `set`.');
+    return this.traced('touch', key, () =>
+      this.writer.touch(stored, resolved, () => this.reader.has(stored, resolved)),
+    );
   }
 
   /**

@@ -153,6 +153,9 @@ export interface NewEntry {
   readonly body: Buffer;
 }
 
+/** A new lifetime for the entry that has this version. */
+export type Renewal = Pick<NewEntry, 'version' | 'freshFor' | 'keepFor'>;
+
 export interface StoredEntry extends NewEntry {
   readonly logPosition: LogPosition;
 }
@@ -218,6 +221,8 @@ export interface EntryStore {
   ): Promise<boolean>;
   write(key: string, entry: NewEntry, call: StoreCall, logPosition?: LogPosition): Promise<void>;
   invalidate(key: string, mode: Invalidation, call: StoreCall): Promise<void>;
+  /** Renews the entry if it is fresh, which removes the ticket as any write does. Says whether it did. */
+  touch(key: string, renewal: Renewal, call: StoreCall): Promise<boolean>;
   /** Stores unless there is a fresh entry of another version than `replace`, which it returns. */
   add(
     key: string,

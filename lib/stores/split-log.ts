@@ -6,6 +6,7 @@ import type {
   KeyState,
   LeaseGrant,
   NewEntry,
+  Renewal,
   StoreCall,
 } from '../protocol/ports.js';
 import { ignore } from '../support/errors.js';
@@ -45,6 +46,10 @@ export class SplitLogEntries implements EntryStore {
 
   invalidate(key: string, mode: Invalidation, call: StoreCall): Promise<void> {
     return this.inTurn(key, () => this.entries.invalidate(key, mode, call));
+  }
+
+  touch(key: string, renewal: Renewal, call: StoreCall): Promise<boolean> {
+    return this.inTurn(key, () => this.entries.touch(key, renewal, call));
   }
 
   fill(

@@ -2,6 +2,7 @@ import type { Clock } from './clock.js';
 import { Counters } from './counters.js';
 import { Events } from './events.js';
 import { Log, type LogSink } from './log.js';
+import { Prefixes } from './prefixes.js';
 import { Timers } from './timers.js';
 
 /** Sizes past which a call is refused. */
@@ -35,6 +36,7 @@ export class NodeContext {
   readonly log: Log;
   readonly events: Events;
   readonly timers: Timers;
+  readonly prefixes: Prefixes;
 
   constructor(
     readonly name: string,
@@ -45,5 +47,6 @@ export class NodeContext {
     this.log = new Log(sink, name);
     this.events = new Events(name, this.log);
     this.timers = new Timers(clock);
+    this.prefixes = new Prefixes(Math.min(limits.maxInvalidatedTags, limits.maxTagsInMemory));
   }
 }

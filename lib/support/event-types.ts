@@ -24,6 +24,8 @@ export interface EventFields {
   expire: Keyed;
   clear: { l2: boolean } & OfTenant;
   tagInvalidated: { tag: string; mode: 'delete' | 'expire' };
+  prefixDeleted: { prefix: string };
+  touch: Keyed;
   evict: Keyed & { reason: EvictionReason };
   sweep: { removed: number; duration: number };
   factoryStart: Keyed;

@@ -17,7 +17,7 @@ function silence(): Emitters {
     softTimeout: none, hardTimeout: none, lockTimeout: none, refreshStart: none, refreshEnd: none,
     noticeSent: none, noticeReceived: none, backplaneError: none, breaker: none, recovered: none,
     replayAbandoned: none, serializationError: none, rateLimited: none, lockAcquired: none,
-    lockLost: none,
+    lockLost: none, prefixDeleted: none, touch: none,
   };
 }
 
@@ -27,8 +27,8 @@ export const EVENT_TYPES = Object.keys(silence()) as CacheEventType[];
 const NOT_OF_ENTRIES: readonly CacheEventType[] = ['rateLimited', 'lockAcquired', 'lockLost'];
 
 /** Turns a stored key or tag back into the user's own, with its tenant beside it. */
-function showTenant(event: { key?: string; tag?: string; tenant?: string }): void {
-  const field = event.key === undefined ? 'tag' : 'key';
+function showTenant(event: { key?: string; tag?: string; prefix?: string; tenant?: string }): void {
+  const field = event.key !== undefined ? 'key' : event.tag !== undefined ? 'tag' : 'prefix';
   const stored = event[field];
   if (stored === undefined) return;
   event[field] = givenName(stored);

@@ -7,6 +7,7 @@ import { digest } from './ids.js';
 const MARKER = '@@tenant';
 const OPENING = `${MARKER}:`;
 const ESCAPE = `${MARKER}!`;
+const PREFIX_TAG = `${MARKER}*`;
 const PLAIN = /^[\w.-]{0,200}$/;
 const MAX_ENCODED = 200;
 
@@ -37,6 +38,27 @@ export function storedTags(key: string, tags: readonly string[]): readonly strin
   const prefix = prefixOf(key);
   if (prefix !== NO_TENANT) return [prefix, ...tags.map((tag) => prefix + tag)];
   return tags.some(isMarked) ? tags.map((tag) => storedName(prefix, tag)) : tags;
+}
+
+/** The tag that stands for all keys that start with this stored prefix. With none, it is no key's. */
+export function prefixTag(prefix = ''): string {
+  return PREFIX_TAG + prefix;
+}
+
+export function isPrefixTag(tag: string): boolean {
+  return tag.startsWith(PREFIX_TAG);
+}
+
+/** One for each colon in the user's part of a stored key. */
+export function prefixTagsOf(key: string): string[] {
+  const tags: string[] = [];
+  for (
+    let colon = key.indexOf(':', prefixOf(key).length);
+    colon >= 0;
+    colon = key.indexOf(':', colon + 1)
+  )
+    tags.push(prefixTag(key.slice(0, colon + 1)));
+  return tags;
 }
 
 /** A stored key or tag as the user wrote it. */

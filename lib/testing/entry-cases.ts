@@ -33,6 +33,40 @@ export const entryCases: Record<string, Case> = {
     ]),
   ),
 
+  async 'deletes by prefix, and refuses a load that it overtook'({ cache: a }, { cache: b }) {
+    await a.setMany([
+      ['user:1:name', 1],
+      ['user:12:name', 2],
+    ]);
+    const origin = gatedFactory('old');
+    const load = a.getOrSet('user:1:posts', origin.factory);
+    await origin.started;
+    await b.deleteByPrefix('user:1:');
+    origin.finish();
+    await load;
+    assert.deepEqual(
+      [...(await b.getMany(['user:1:name', 'user:1:posts', 'user:12:name']))],
+      [['user:12:name', 2]],
+    );
+  },
+
+  async 'gives a fresh entry a new TTL, and no other'({ cache: a }, { cache: b }) {
+    await a.setMany(
+      [
+        ['fresh', 'v'],
+        ['stale', 'v'],
+      ],
+      { ttl: '1m', failSafe: true },
+    );
+    await a.expire('stale');
+    const found = await Promise.all(
+      ['fresh', 'stale', 'absent'].map((key) => b.touch(key, { ttl: Infinity })),
+    );
+    assert.deepEqual(found, [true, false, false]);
+    const entry = await a.getEntry('fresh', { l1: false });
+    assert.deepEqual([entry?.value, entry?.expiresAt], ['v', undefined]);
+  },
+
   async 'shares a value with its types'({ cache: a }, { cache: b }) {
     const bytes = Buffer.alloc(200_000, 0xfe);
     assert.deepEqual(await a.set('k', { at: new Date(5), bytes }), { synced: true });

@@ -1,6 +1,6 @@
 // Holds a recorded history to the guarantees in docs/guarantees.md.
 import { checkTransactions } from './transaction-checker.mjs';
-import { LOCK_TIMEOUT, RULE, TTL } from './workload.mjs';
+import { LOCK_TIMEOUT, RULE, TOUCH_TTL, TTL } from './workload.mjs';
 
 const L2_TIMEOUT = 500;
 const CONVERGENCE = 3000;
@@ -66,7 +66,9 @@ function checkValues(history, report, { transit, slack }) {
   const writes = new Map();
   const frontier = group(() => new Frontier());
   const troubles = group(() => []);
+  const touches = group(() => []);
   const takeEffect = (scope, at, write) => {
+    if (write.kind === 'touch') return frontier(scope, write.keys[0], 'touched').add(at, write);
     for (const key of write.keys) {
       frontier(scope, key, 'fresh').add(at, write);
       if (!write.kind.startsWith('expire')) frontier(scope, key, 'stale').add(at, write);
@@ -81,6 +83,7 @@ function checkValues(history, report, { transit, slack }) {
     if (type === 'loaded') values.get(event.value).storedAt = at;
     if (type === 'write') {
       writes.set(event.write, { ...event });
+      if (event.kind === 'touch') touches(event.keys[0]).push(writes.get(event.write));
       if (event.kind === 'set')
         values.set(event.write, { ...event, key: event.keys[0], born: Infinity, storedAt: at });
     }
@@ -107,8 +110,8 @@ function checkValues(history, report, { transit, slack }) {
       report('G7', 'a value came from nowhere, or from another key', read);
       continue;
     }
-    const overtakenBy = (scope, time) => {
-      const write = frontier(scope, read.key, read.stale ? 'stale' : 'fresh').before(time);
+    const overtakenBy = (scope, time, effect = read.stale ? 'stale' : 'fresh') => {
+      const write = frontier(scope, read.key, effect).before(time);
       return write && write.began > value.born ? write : undefined;
     };
     const times = troubles(read.node);
@@ -129,9 +132,28 @@ function checkValues(history, report, { transit, slack }) {
       report(name(inL2, 'G2'), 'L2 held a value from before a write', read, value, inL2);
     else if (other)
       report(name(other, 'G3'), 'a node had not converged after 3 s', read, value, other);
-    if (!read.stale && read.began > value.storedAt + TTL + L2_TIMEOUT + transit + slack) {
-      report('G1', 'a value was fresh after its TTL', read, value);
-    }
+    if (read.stale) continue;
+    // Any touch may have renewed it, and one that this node must know of has ended its first TTL.
+    const earlier = touches(read.key).slice(
+      0,
+      bisect(touches(read.key), ({ began }) => began > read.at),
+    );
+    const renewedAt = Math.max(
+      ...earlier
+        .slice(-10)
+        .map(({ at, synced }) => (synced === undefined ? at + 4 * L2_TIMEOUT : at)),
+    );
+    const touched =
+      overtakenBy(read.node, read.began, 'touched') ??
+      (reachesL2 && overtakenBy('fleet', read.began - CONVERGENCE, 'touched'));
+    const freshUntil = Math.max(touched ? 0 : value.storedAt + TTL, renewedAt + TOUCH_TTL);
+    if (read.began > freshUntil + L2_TIMEOUT + transit + slack)
+      report(
+        'G1',
+        `a value was fresh after ${touched ? 'the TTL of a touch' : 'its TTL'}`,
+        read,
+        value,
+      );
   }
 }
 

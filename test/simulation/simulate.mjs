@@ -71,6 +71,8 @@ export async function simulate(seed) {
       record,
       writeShare,
       tenants,
+      // A log of one record has no room for the reminder that prefixes are in use.
+      deletesPrefixes: limits.maxInvalidatedTags > 1,
     });
     host.node.start().then(() => (host.ready = true), fail);
     hosts[index] = host;

@@ -1,7 +1,8 @@
 // The mixed load of the simulation and the chaos run. It records what it does, for the checker.
 
-export const KEYS = ['k0', 'k1', 'k2', 'k3'];
+export const KEYS = ['a:0', 'a:1', 'b:2', 'b:3'];
 export const TTL = 8000;
+export const TOUCH_TTL = 1000;
 export const LOCK_TIMEOUT = 4000;
 export const RULE = { limit: 3, window: 2000, onStoreError: 'deny' };
 export const DEFAULTS = {
@@ -46,8 +47,8 @@ export class Workload {
   unsettled = [];
 
   /** `now` must be one clock for all nodes. `writeShare` sets how long values live. */
-  constructor({ id, node, random, now, sleep, record, writeShare, untagged = [] }) {
-    Object.assign(this, { id, node, random, now, sleep, writeShare });
+  constructor({ id, node, random, now, sleep, record, writeShare, untagged = [], deletesPrefixes = true }) {
+    Object.assign(this, { id, node, random, now, sleep, writeShare, deletesPrefixes });
     this.tagsOf = (key) => (untagged.includes(key) ? [] : [tagOf(key)]);
     this.record = (type, fields) => record({ type, node: id, at: now(), ...fields });
     node.cache.on('l2Error', () => this.record('trouble'));
@@ -140,7 +141,13 @@ export class Workload {
     const { cache } = this.node;
     const id = `${this.id}/${this.serial++}`;
     const tagged = KEYS.filter((other) => this.tagsOf(other).includes(tagOf(key)));
+    if (this.random.chance(0.12)) return this.touch(key, id, began);
+    const prefix = key.slice(0, 2);
     const writes = {
+      deleteByPrefix: [
+        KEYS.filter((other) => other.startsWith(prefix)),
+        () => cache.deleteByPrefix(prefix),
+      ],
       set: [[key], () => cache.set(key, id, { tags: this.tagsOf(key) })],
       delete: [[key], () => cache.delete(key)],
       expire: [[key], () => cache.expire(key)],
@@ -158,10 +165,20 @@ export class Workload {
           'expire',
           'deleteByTag',
           'expireByTag',
+          this.deletesPrefixes ? 'deleteByPrefix' : 'delete',
         ]);
     const [keys, call] = writes[kind];
     this.record('write', { write: id, kind, keys, began });
     this.record('written', { write: id, ...(await call()) });
+    this.unsettled.push(id);
+    this.observe();
+  }
+
+  /** It does not say whether L2 has confirmed it, and with no entry it changes nothing. */
+  async touch(key, id, began) {
+    this.record('write', { write: id, kind: 'touch', keys: [key], began, hasSteps: true });
+    if (!(await this.node.cache.touch(key, { ttl: TOUCH_TTL }))) return;
+    this.record('written', { write: id, synced: false });
     this.unsettled.push(id);
     this.observe();
   }

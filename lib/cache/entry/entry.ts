@@ -146,6 +146,13 @@ export class Entry implements Resident {
     );
   }
 
+  /** The same entry with new deadlines. */
+  renewed(lifetime: Lifetime, now: number): Entry {
+    const { key, value, size, tags, version, valueVersion, loadTime } = this;
+    const content = { value, size, tags, version, valueVersion, ttl: lifetime.freshFor, loadTime };
+    return new Entry(key, content, lifetime, now, this.revision, size);
+  }
+
   /** Ends its freshness. It is kept for as long as it would have been. */
   expire(now: number): void {
     const moment = Math.floor(now);

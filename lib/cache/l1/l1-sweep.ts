@@ -25,7 +25,8 @@ export class L1Sweep implements Sweepable<Entry> {
     // A custom L1 is walked from a copy, in which an entry may have been replaced since.
     if (needsReview && this.l1.memory.peek(entry.key) !== entry) return false;
     if (needsReview && !this.l1.review(entry, this.now)) return true;
-    if (entry.tags.length > 0) this.oldest = Math.min(this.oldest, entry.revision);
+    if (entry.revision < this.oldest && this.l1.tagsOf(entry).length > 0)
+      this.oldest = entry.revision;
     return false;
   }
 

@@ -35,7 +35,8 @@ export class L1Tier {
     const { maxInvalidatedTags, maxTagsInMemory } = node.limits;
     this.tags = new TagTable(maxTagsInMemory);
     if (maxTagsInMemory < maxInvalidatedTags) {
-      const review = (entry: Entry): boolean => this.review(entry, this.clock.now());
+      const review = (entry: Entry): unknown =>
+        this.tagsOf(entry).length > 0 && this.review(entry, this.clock.now());
       this.tagReview = new TagReview(memory, maxTagsInMemory, review);
     }
   }
@@ -69,12 +70,25 @@ export class L1Tier {
   review(entry: Entry, now: number): boolean {
     if (now >= entry.keepUntil) return this.evict(entry, 'expired');
     if (entry.revision === this.revision) return true;
-    const invalidation = this.tags.invalidationSince(entry.tags, entry.revision);
+    const invalidation = this.invalidationSince(entry, entry.revision);
     if (invalidation === 'delete') return this.evict(entry, 'invalidated');
     if (invalidation === 'expire')
       entry.expire(Math.min(now, this.tags.expiredAt(entry.tags, entry.revision)));
     if (entry.revision >= this.lastGap || entry.version < 0) entry.revision = this.revision;
     return true;
+  }
+
+  /** Its own, and those of its key's prefixes. */
+  tagsOf({ key, tags }: Pick<Entry, 'key' | 'tags'>): readonly string[] {
+    return this.node.prefixes.tagsOf(key, tags);
+  }
+
+  /** What tags and prefixes have done to such an entry after that revision. */
+  invalidationSince(
+    entry: Pick<Entry, 'key' | 'tags'>,
+    revision: number,
+  ): Invalidation | undefined {
+    return this.tags.invalidationSince(this.tagsOf(entry), revision);
   }
 
   /** Whether L2 should be asked about the entry before it is served, fresh or stale. */
@@ -119,6 +133,7 @@ export class L1Tier {
   }
 
   invalidateTag(tag: string, mode: Invalidation): void {
+    this.node.prefixes.note(tag);
     this.tags.record(tag, mode, ++this.revision, this.clock.now());
     this.tagReview?.noteInvalidation();
   }

@@ -29,8 +29,7 @@ export class TagReview {
       const next = this.pass.next();
       if (next.done) this.pass = undefined;
       // A custom L1 is walked from a copy, in which an entry may have been replaced since.
-      else if (next.value.tags.length > 0 && memory.peek(next.value.key) === next.value)
-        this.review(next.value);
+      else if (memory.peek(next.value.key) === next.value) this.review(next.value);
     }
   }
 }

@@ -1,5 +1,5 @@
 import type { Invalidation } from '../../protocol/ports.js';
-import { NO_TENANT } from '../../support/tenant-names.js';
+import { isPrefixTag, NO_TENANT, prefixTagsOf } from '../../support/tenant-names.js';
 import type { Participant, TransactionPart } from '../../support/transaction.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import { notifies, writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
@@ -27,8 +27,11 @@ export class DeferredWrites implements Participant {
   readonly phase = 'writes';
   readonly keys = new Map<string, DeferredKey>();
   readonly tags = new Map<string, { mode: Invalidation; options: ResolvedEntryOptions }>();
+  readonly touches = new Map<string, ResolvedEntryOptions>();
   /** By the prefix of the tenant. */
   readonly clears = new Map<string, { l2: boolean; options: ResolvedEntryOptions }>();
+
+  private hasPrefixes = false;
 
   constructor(private readonly apply: (writes: DeferredWrites) => Promise<unknown>) {}
 
@@ -43,7 +46,8 @@ export class DeferredWrites implements Participant {
 
   invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): void {
     this.tags.set(tag, { mode: strongest(mode, this.tags.get(tag)?.mode), options });
-    this.dropValues(({ entry }) => entry.tags.includes(tag));
+    this.hasPrefixes ||= isPrefixTag(tag);
+    this.dropValues(({ entry }) => this.tagsOf(entry).includes(tag));
   }
 
   clear(prefix: string, l2: boolean, options: ResolvedEntryOptions): void {
@@ -68,7 +72,8 @@ export class DeferredWrites implements Participant {
   }
 
   /** Whether a tag or a clear of this transaction's reaches the entry. */
-  invalidates({ tags }: Entry): boolean {
+  invalidates(entry: Entry): boolean {
+    const tags = this.tagsOf(entry);
     return (
       this.clears.has(NO_TENANT) || tags.some((tag) => this.tags.has(tag) || this.clears.has(tag))
     );
@@ -79,6 +84,10 @@ export class DeferredWrites implements Participant {
     return this.apply(this);
   }
 
+  private tagsOf({ key, tags }: Entry): readonly string[] {
+    return this.hasPrefixes ? tags.concat(prefixTagsOf(key)) : tags;
+  }
+
   private replace(
     key: string,
     mode: Invalidation,
@@ -87,6 +96,7 @@ export class DeferredWrites implements Participant {
   ): void {
     const earlier = this.keys.get(key);
     earlier?.value?.cancel();
+    this.touches.delete(key);
     const reach = (of: ResolvedEntryOptions): number =>
       2 * Number(writesL2(of)) + Number(notifies(of));
     const widest = earlier?.wider ?? earlier;

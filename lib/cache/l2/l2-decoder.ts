@@ -34,7 +34,10 @@ export class L2Decoder {
     try {
       const content = this.codec.decode(stored, options.version);
       if (!content) return undefined;
-      const invalidation = this.invalidationOf(content.tags, stored);
+      const invalidation = this.invalidationOf(
+        this.node.prefixes.tagsOf(key, content.tags),
+        stored,
+      );
       if (invalidation === 'delete') return undefined;
       // L2 measured what is left after the request was sent, so from the send it errs short.
       const { freshFor, keepFor } = stored;
@@ -51,9 +54,9 @@ export class L2Decoder {
     }
   }
 
-  /** None if it is damaged. */
-  tagsOf(stored: StoredEntry): readonly string[] {
-    return this.codec.inspect(stored)?.tags ?? [];
+  /** With those of its key's prefixes. It has none of its own if it is damaged. */
+  tagsOf(key: string, stored: StoredEntry): readonly string[] {
+    return this.node.prefixes.tagsOf(key, this.codec.inspect(stored)?.tags ?? []);
   }
 
   isOtherVersion(stored: StoredEntry | undefined, { version }: ResolvedEntryOptions): boolean {
@@ -63,12 +66,14 @@ export class L2Decoder {
 
   /** Undefined unless it holds a value of this version that no tag or clear has invalidated. It decodes no value. */
   inspectLive(
+    key: string,
     stored: StoredEntry,
     { version }: ResolvedEntryOptions,
   ): { unknownClass: string | undefined } | undefined {
     const about = this.codec.inspect(stored);
     if (!about || about.isError || about.valueVersion !== version) return undefined;
-    return this.mirror.invalidationSince(about.tags, stored.logPosition) ? undefined : about;
+    const tags = this.node.prefixes.tagsOf(key, about.tags);
+    return this.mirror.invalidationSince(tags, stored.logPosition) ? undefined : about;
   }
 
   /** What tags, clears and this node's own unconfirmed writes have done to a stored entry. */

@@ -7,6 +7,7 @@ import {
   type LeaseGrant,
   type LogPosition,
   type NewEntry,
+  type Renewal,
   type StoreCall,
   type StoredEntry,
 } from '../../protocol/ports.js';
@@ -135,6 +136,16 @@ export class L2Tier {
     return { grant: { token: claim.token, ticket, logPosition: position }, held: entry };
   }
 
+  /** Resolves to whether the key still had that entry, fresh. Rejects if L2 does not answer. */
+  touch(key: string, renewal: Renewal, options: ResolvedEntryOptions): Promise<boolean> {
+    const { store } = this.connection;
+    return this.breakerOf(key).call(
+      (call) => store.entries.touch(key, renewal, call),
+      options.l2.hardTimeout,
+      notifies(options),
+    );
+  }
+
   /** Rejects if L2 does not answer. */
   remove(key: string, options: ResolvedEntryOptions): Promise<void> {
     const { store } = this.connection;
@@ -170,9 +181,10 @@ export class L2Tier {
     key: string,
     entry: NewEntry,
     grant: LeaseGrant,
-    tags: readonly string[],
+    own: readonly string[],
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
+    const tags = this.node.prefixes.tagsOf(key, own);
     const { store } = this.connection;
     if (store.shards) return this.sharded.fill(key, entry, grant, tags, options);
     return this.breakerOf(key).call(
@@ -239,7 +251,7 @@ export class L2Tier {
   ): Promise<KeyState> {
     const { breaker, store } = this.connection;
     const stored = state.entry!;
-    const tags = this.decoder.tagsOf(stored);
+    const tags = this.decoder.tagsOf(key, stored);
     if (tags.length === 0 || !store.stamps) return state;
     const { logPosition: from, version } = stored;
     const to = this.mirror.position;

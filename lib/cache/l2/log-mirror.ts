@@ -9,6 +9,7 @@ import type {
 import type { L2Connection } from '../../remote/remote.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
+import type { Prefixes } from '../../support/prefixes.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { TagTable } from '../l1/tag-table.js';
 
@@ -39,6 +40,7 @@ export class LogMirror {
     private readonly capacity: number,
     /** Told of what is learned. Undefined with `ignoreIncomingNotices`. */
     private readonly l1: L1Tier | undefined,
+    private readonly prefixes: Prefixes,
   ) {
     this.table = new TagTable(capacity);
   }
@@ -151,6 +153,8 @@ export class LogMirror {
   }
 
   private record({ tag, mode, epoch }: TagChange): void {
-    if (this.table.record(tag, mode, epoch, epoch / 1000)) this.l1?.invalidateTag(tag, mode);
+    if (!this.table.record(tag, mode, epoch, epoch / 1000)) return;
+    this.prefixes.noteLogged(tag);
+    this.l1?.invalidateTag(tag, mode);
   }
 }

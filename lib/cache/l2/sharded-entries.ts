@@ -79,7 +79,7 @@ export class ShardedEntries {
   async write(key: string, entry: NewEntry, options: ResolvedEntryOptions): Promise<void> {
     const { store } = this.connection;
     const { stamp } = this;
-    const tags = this.decoder.tagsOf({ ...entry, logPosition: stamp });
+    const tags = this.decoder.tagsOf(key, { ...entry, logPosition: stamp });
     const asked = this.askBesideWrite(tags, options);
     await this.change(key, options, (call) => store.entries.write(key, entry, call, stamp));
     const position = await asked;
@@ -113,7 +113,7 @@ export class ShardedEntries {
     const isInDoubt =
       entry !== undefined &&
       (entry.logPosition.generation !== mirror.position.generation ||
-        this.decoder.tagsOf(entry).some(isExplicit));
+        this.decoder.tagsOf(key, entry).some(isExplicit));
     if (needsLog || isInDoubt) {
       if (!(await (asked ?? this.ask(options)))) throw breaker.log.unavailable();
     } else if (asked) {

@@ -89,7 +89,9 @@ export class LeaseClaim {
     }
     // The load that it would wait for is likely to store the same class, which this node cannot rebuild.
     const cannotRead =
-      stored && !entry && l2.decoder.inspectLive(stored, options)?.unknownClass !== undefined;
+      stored &&
+      !entry &&
+      l2.decoder.inspectLive(flight.key, stored, options)?.unknownClass !== undefined;
     if (owner !== claim.token && !cannotRead && this.waitsFor(owner))
       return { kind: 'wait', leasedFor };
     const foundNothing = !stored && claim.reject === 0;

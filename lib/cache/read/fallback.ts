@@ -68,7 +68,7 @@ export class Fallback {
     const entry = this.fromL2;
     if (!entry || this.changes !== this.watch.fence.changes) return undefined;
     const now = this.clock.now();
-    const invalidation = this.l1.tags.invalidationSince(entry.tags, entry.revision);
+    const invalidation = this.l1.invalidationSince(entry, entry.revision);
     if (invalidation === 'expire') entry.expire(now);
     return invalidation === 'delete' || now >= entry.keepUntil ? undefined : entry;
   }

@@ -99,7 +99,8 @@ export class Load implements Indexed {
   }
 
   /** Whether a write has come since it began, so that its result must not be stored. */
-  isSuperseded(tags = this.tags): boolean {
+  isSuperseded(own = this.tags): boolean {
+    const tags = this.node.prefixes.tagsOf(this.watch.key, own);
     if (this.watch.overwritten || this.l1.tags.invalidationSince(tags, this.revision)) return true;
     return this.lease ? this.lease.isSuperseded(tags) : !this.watch.intact;
   }

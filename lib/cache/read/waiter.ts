@@ -53,10 +53,10 @@ export class Waiter implements FlightListener {
 
   onResult(result: ReadResult | undefined): void {
     if (!result) return void this.onLockTimeout();
-    const { tags, revision } = result.entry;
+    const { revision } = result.entry;
     // The factory added a tag that had been invalidated by the time this caller arrived.
     const isOutdated =
-      this.request.arrivalRevision > revision && this.l1.tags.invalidationSince(tags, revision);
+      this.request.arrivalRevision > revision && this.l1.invalidationSince(result.entry, revision);
     this.finish(isOutdated ? undefined : result);
   }
 

@@ -72,7 +72,9 @@ export class Atomics {
     );
     if (l2.decoder.isOtherVersion(held, options)) return undefined;
     checkClasses(
-      held && held.freshFor > 0 ? l2.decoder.inspectLive(held, options)?.unknownClass : undefined,
+      held && held.freshFor > 0
+        ? l2.decoder.inspectLive(key, held, options)?.unknownClass
+        : undefined,
     );
     const state = await l2.atomic(key, options, (entries, call) => entries.pull(key, call));
     const entry = l2.decoder.toEntry(key, state, options, sentAt, this.l1.revision);
@@ -97,7 +99,7 @@ export class Atomics {
         entries[method](key, entry, replace, call, stamp),
       );
       const isOwn = stored?.version === entry.version;
-      if (!stored || (isOwn && !l2.isSharded) || l2.decoder.inspectLive(stored, options))
+      if (!stored || (isOwn && !l2.isSharded) || l2.decoder.inspectLive(key, stored, options))
         return { stored, isOwn };
       replace = stored.version;
       // Other nodes may have found this one dead too, and must not replace its successor.

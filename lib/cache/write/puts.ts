@@ -60,8 +60,7 @@ export class Puts {
     const isLate = stored && !grant && !given.l2.rethrow;
     const options = isLate ? { ...given, l2: { ...given.l2, background: true } } : given;
     const isSuperseded =
-      (grant ? watch.overwritten : watch.written) ||
-      l1.tags.invalidationSince(entry.tags, revision);
+      (grant ? watch.overwritten : watch.written) || l1.invalidationSince(entry, revision);
     if (isSuperseded) {
       watch.close();
       node.events.emit.fillRejected?.({ key });

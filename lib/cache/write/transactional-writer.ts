@@ -7,6 +7,7 @@ import type { WriteResult } from '../entry/types.js';
 import { DeferredWrites, type DeferredValue } from '../l2/deferred-writes.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Put, Puts } from './puts.js';
+import type { Toucher } from './toucher.js';
 import type { Writer } from './writer.js';
 
 /** The outer edge of a write. Inside a transaction it keeps the write until the transaction ends. */
@@ -16,6 +17,7 @@ export class TransactionalWriter {
     private readonly builder: EntryBuilder,
     private readonly writer: Writer,
     private readonly puts: Puts,
+    private readonly toucher: Toucher,
   ) {}
 
   set(
@@ -89,6 +91,14 @@ export class TransactionalWriter {
     return this.defer(part, (writes) => writes.clear(prefix, l2, options));
   }
 
+  /** Inside a transaction, `has` says whether there is an entry now. */
+  touch(key: string, options: ResolvedEntryOptions, has: () => Promise<boolean>): Promise<boolean> {
+    const part = currentTransactionPart();
+    if (!part) return this.toucher.touch(key, options);
+    void this.defer(part, (writes) => writes.touches.set(key, options));
+    return has();
+  }
+
   private async finishPut(
     put: Put,
     key: string,
@@ -135,7 +145,7 @@ export class TransactionalWriter {
   }
 
   /** Values go last: those that are left were written after the invalidations that would end them. */
-  private async apply({ clears, tags, keys }: DeferredWrites): Promise<void> {
+  private async apply({ clears, tags, keys, touches }: DeferredWrites): Promise<void> {
     const { writer } = this;
     const broad = [
       ...[...keys].flatMap(([key, { wider }]) =>
@@ -149,7 +159,8 @@ export class TransactionalWriter {
       value ? invalidated.then(() => value.store()) : writer.invalidate([key], mode, options),
     );
     await Promise.allSettled([invalidated, ...writes]);
-    await Promise.all([...broad, ...writes]);
+    const touched = [...touches].map(([key, options]) => this.toucher.touch(key, options));
+    await Promise.all([...broad, ...writes, ...touched]);
   }
 }
 

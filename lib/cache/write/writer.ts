@@ -1,7 +1,13 @@
 import type { Invalidation } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import { SerializationError } from '../../support/errors.js';
-import { NO_TENANT, storedTags, tenantOf } from '../../support/tenant-names.js';
+import {
+  isPrefixTag,
+  NO_TENANT,
+  prefixTag,
+  storedTags,
+  tenantOf,
+} from '../../support/tenant-names.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
 import type { WriteResult } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -50,7 +56,9 @@ export class Writer {
       tags.map((tag) => {
         this.l1.invalidateTag(tag, mode);
         const synced = this.propagator.invalidateTag(tag, mode, options);
-        this.node.events.emit.tagInvalidated?.({ tag, mode });
+        const { emit } = this.node.events;
+        if (isPrefixTag(tag)) emit.prefixDeleted?.({ prefix: tag.slice(prefixTag().length) });
+        else emit.tagInvalidated?.({ tag, mode });
         return synced;
       }),
     );

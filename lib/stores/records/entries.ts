@@ -16,6 +16,7 @@ import {
   type LeaseGrant,
   type LogPosition,
   type NewEntry,
+  type Renewal,
   type StoreCall,
 } from '../../protocol/ports.js';
 import type { RecordBackend } from './backend.js';
@@ -98,6 +99,18 @@ export class RecordEntries implements EntryStore {
       state.freshUntil = Math.min(state.freshUntil, pending.now);
       state.ticket = state.owner = state.leaseUntil = 0;
       save(pending);
+    });
+  }
+
+  touch(key: string, { version, freshFor, keepFor }: Renewal, call: StoreCall): Promise<boolean> {
+    return this.change(key, call, (pending) => {
+      const { state, now } = pending;
+      if (!isFresh(pending) || state.version !== version) return false;
+      state.freshUntil = now + freshFor;
+      state.keepUntil = now + keepFor;
+      state.ticket = state.owner = state.leaseUntil = 0;
+      save(pending);
+      return true;
     });
   }
 

@@ -7,6 +7,7 @@ import type {
   LeaseGrant,
   LogPosition,
   NewEntry,
+  Renewal,
   Stamps,
   StoreCall,
 } from '../../protocol/ports.js';
@@ -114,6 +115,10 @@ export class RedisEntries implements EntryStore, Stamps {
 
   invalidate(key: string, mode: Invalidation, call: StoreCall): Promise<void> {
     return this.batcher.send(mode, this.prefix + key, [], call, ignore);
+  }
+
+  touch(key: string, { version, freshFor, keepFor }: Renewal, call: StoreCall): Promise<boolean> {
+    return this.batcher.send('touch', this.prefix + key, [version, freshFor, keepFor], call, isYes);
   }
 
   add(

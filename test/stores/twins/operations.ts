@@ -31,6 +31,9 @@ export const OPERATIONS = {
     increment: operation(write, ({ entries, call }, { key, entry, replace }) =>
       entries.increment(key, { ...entry, count: 2 }, replace, call),
     ),
+    touch: operation(write, ({ entries, call }, { key, entry, replace }) =>
+      entries.touch(key, { ...entry, version: replace }, call),
+    ),
     pull: operation(entryKey, ({ entries, call }, { key }) => entries.pull(key, call)),
     purge: operation(nothing, sendPurge),
     position: operation(nothing, ({ log, call }) => log.position(call)),

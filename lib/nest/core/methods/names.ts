@@ -12,6 +12,7 @@ import { labelErrors } from './middleware.js';
 
 const OBJECT_TEXT = '[object Object]';
 const SEARCH_DEPTH = 4;
+const MAX_HEAD = 200;
 const HASHED = '#hashed:';
 const HASHED_LENGTH = HASHED.length + digest('').length;
 
@@ -22,12 +23,17 @@ export function toName(text: string, { maxKeyLength }: Runtime): string {
     text.length <= maxKeyLength &&
     text.isWellFormed() &&
     !text.includes(OBJECT_TEXT);
-  return isFit && !looksHashed(text) ? text : HASHED + digest(JSON.stringify(text));
+  if (isFit && !looksHashed(text)) return text;
+  // Its first parts stay, for `deleteByPrefix`.
+  const [head] = /^(?:[^[\ud800-\udfff]*:)?/.exec(
+    text.slice(0, Math.min(MAX_HEAD, maxKeyLength - HASHED_LENGTH)),
+  )!;
+  return head + HASHED + digest(JSON.stringify(text));
 }
 
 /** Such a text is hashed too, or a visitor could write another text's entry. */
 export function looksHashed(text: string): boolean {
-  return text.length === HASHED_LENGTH && text.startsWith(HASHED);
+  return text.length >= HASHED_LENGTH && text.startsWith(HASHED, text.length - HASHED_LENGTH);
 }
 
 /**

@@ -171,6 +171,14 @@ function ops.expire(key)
   announceKey('expire', key)
 end
 
+function ops.touch(key, _, _, version, freshFor, keepFor)
+  local record = fetchRecord(key)
+  if fresh(record) ~= version then return end
+  setLease(key, sub(record, 1, FRESH_AT - 1) .. pack('>dd', now + freshFor, now + keepFor) .. sub(record, STAMP_AT), 0, 0, 0)
+  announceKey('drop', key)
+  return '1'
+end
+
 function ops.add(key, _, body, replace, ...)
   openLog()
   local record = fetchRecord(key)

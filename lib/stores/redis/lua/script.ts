@@ -8,7 +8,7 @@ import { PRELUDE } from './prelude.js';
 const OPERATIONS = [
   'position', 'supersedes', 'since', 'append', 'restart',
   'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
-  'restamp', 'discard',
+  'restamp', 'discard', 'touch',
   'limit', 'acquire', 'extend', 'unlock',
 ] as const;
 

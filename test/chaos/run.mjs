@@ -107,4 +107,11 @@ console.table({
 });
 for (const violation of [...violations, ...failedInMove].slice(0, 5))
   console.log(JSON.stringify(violation), `(started at ${start})`);
+if (violations.length > 0) {
+  // They tell a fault that this run did not plan, such as a stalled machine, from a bug.
+  const { at: moment } = violations[0].involved.at(-1);
+  const near = history.filter(({ type, at }) => type === 'l2Error' && Math.abs(at - moment) < 2000);
+  console.log('Failed calls around the first violation:', JSON.stringify(near.slice(0, 10)));
+  console.log('Faults:', JSON.stringify(faults));
+}
 process.exitCode = violations.length + failedInMove.length > 0 || growth > MAX_HEAP_GROWTH ? 1 : 0;

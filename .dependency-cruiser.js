@@ -18,7 +18,7 @@ const ROWS = [
   ['nest/rate-limit/', 'nest/lock/'],
   ['nest/cache/'],
   ['nest/[^/]+$'],
-  ['observability/', 'testing/', 'cls/', 'index\\.ts'],
+  ['observability/', 'testing/', 'cls/', 'adapters/', 'index\\.ts'],
 ];
 
 const inLib = (folders) => folders.map((folder) => `^lib/${folder}`);
@@ -47,7 +47,7 @@ export default {
     },
     {
       name: 'only-nest-knows-nest',
-      from: { path: '^lib/', pathNot: inLib(['nest/', 'observability/']) },
+      from: { path: '^lib/', pathNot: inLib(['nest/', 'observability/', 'adapters/']) },
       to: { path: 'node_modules/@nestjs/' },
     },
   ].map((rule) => ({ ...rule, severity: 'error' })),

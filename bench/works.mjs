@@ -71,8 +71,11 @@ export const WORKS = {
     title: 'Limit decision on Redis',
     warmUp: 20,
     unit: '/s',
-    subjects: ['ours', 'rate-limiter-flexible'],
-    targets: [atLeast(1.2, 'ours', ['rate-limiter-flexible'])],
+    subjects: ['ours', 'ours, token bucket', 'rate-limiter-flexible'],
+    targets: [
+      atLeast(1.2, 'ours', ['rate-limiter-flexible']),
+      atLeast(0.9, 'ours, token bucket', ['ours'], 'the fixed window'),
+    ],
   },
   freeLock: {
     title: 'Uncontended lock',

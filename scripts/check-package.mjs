@@ -89,7 +89,14 @@ try {
     // From git, npm installs the last commit.
     const source = from === 'git' ? `git+file://${resolve('.')}` : tarball;
     install(source, ...nest(version), ...packages, ...COMMON);
-    for (const optional of ['prom-client', '@opentelemetry', '@nats-io', '@nestjs/microservices']) {
+    for (const optional of [
+      'prom-client',
+      '@opentelemetry',
+      '@nats-io',
+      '@nestjs/microservices',
+      '@nestjs/cache-manager',
+      '@nestjs/throttler',
+    ]) {
       if (existsSync(join(app, 'node_modules', optional)))
         throw new Error(`${optional} was installed, though it is optional.`);
     }

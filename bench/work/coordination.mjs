@@ -3,9 +3,12 @@ import { boot, IN_FLIGHT, ioredis, KEYS, rate } from './common.mjs';
 
 async function limit(subject, redis, lanes) {
   let consume;
-  if (subject === 'ours') {
+  if (subject.startsWith('ours')) {
     const { limiter } = await boot(redis && { redis });
-    const rule = { limit: 1e9, window: '1m' };
+    // The bucket refills slowly, so that its record lasts and holds a count, as the window's does.
+    const rule = subject.endsWith('token bucket')
+      ? { algorithm: 'token-bucket', limit: 60, burst: 1e9, window: '1m' }
+      : { limit: 1e9, window: '1m' };
     consume = (key) => limiter.consume(key, rule);
   } else {
     const { RateLimiterMemory, RateLimiterRedis } = await import('rate-limiter-flexible');

@@ -132,6 +132,10 @@ export class CacheService {
     const resolved = this.optionsFor(pairs, options);
     const list = pairs.map((pair) => {
       if (!Array.isArray(pair)) throw invalid('entries[]', 'a [key, value] pair', pair);
+      if ((pair as unknown[])[2] !== undefined)
+        this.node.log.warnOnce(
+          'setMany() does not use a third item in a pair. Pass options as its second argument, with one call for each TTL.',
+        );
       return [this.storedKey(pair[0], resolved), pair[1]] as const;
     });
     return this.traced('setMany', undefined, () => this.writer.set(list, resolved));
@@ -151,6 +155,10 @@ export class CacheService {
 
   /** Makes the entry stale. Fail-safe and stale-while-revalidate can still serve it. */
   expire(key: string, options?: EntryOptions): Promise<WriteResult> {
+    if (options?.ttl !== undefined)
+      this.node.log.warnOnce(
+        'expire() makes an entry stale at once, and does not use `ttl`. To give an entry a new TTL, call touch().',
+      );
     return this.invalidate(key, 'expire', options);
   }
 

@@ -1,5 +1,6 @@
 import { Sweeper } from '../memory/sweeper.js';
-import { applyToWindow, windowExpiry, type WindowState } from '../protocol/window.js';
+import { applyToCounter, counterExpiry } from '../protocol/counter.js';
+import type { WindowState } from '../protocol/window.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
@@ -9,11 +10,12 @@ import { statusOf } from './status.js';
 
 /** A key's counters, one for each rule. Finding them by key alone spares a call a new string. */
 interface Counter extends WindowState {
-  readonly rule: Rule;
+  /** The last one to change it, whose limit says how fast a bucket refills. */
+  rule: Rule;
   next: Counter | undefined;
 }
 
-const MAX_KEYS = 200_000;
+export const MAX_KEYS = 200_000;
 
 /** Rate-limit counters in this process. When they are full, the oldest key is forgotten. */
 export class LocalWindows {
@@ -44,7 +46,9 @@ export class LocalWindows {
       if (rule.action === 'consume') this.counters.set(key, counter);
     }
     const now = this.now();
-    const allowed = applyToWindow(counter, rule, now);
+    if (rule.action === 'peek') counter = { ...counter };
+    else counter.rule = rule;
+    const allowed = applyToCounter(counter, rule, now);
     // A client that is being refused is the last one to forget.
     if (!allowed && rule.action === 'consume' && this.counters.size === MAX_KEYS) {
       this.counters.set(key, this.counters.get(key)!);
@@ -54,7 +58,7 @@ export class LocalWindows {
 
   private sweep(key: string, first: Counter): boolean {
     const now = this.now();
-    const isOver = (counter: Counter): boolean => windowExpiry(counter, counter.rule) <= now;
+    const isOver = (counter: Counter): boolean => counterExpiry(counter, counter.rule) <= now;
     for (let counter: Counter | undefined = first; counter; counter = counter.next) {
       while (counter.next && isOver(counter.next)) counter.next = counter.next.next;
     }

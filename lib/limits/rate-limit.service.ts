@@ -1,25 +1,40 @@
+import { applyToCounter } from '../protocol/counter.js';
+import type { HitRequest } from '../protocol/hit-log.js';
 import { emptyWindow, type WindowRequest } from '../protocol/window.js';
 import type { L2Connection } from '../remote/remote.js';
-import { checkKey } from '../support/checks.js';
+import { checkKey, invalid } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
+import { ignore } from '../support/errors.js';
 import type { RateLimitStatus } from '../support/rate-limit-status.js';
+import { fit } from '../values/argument-key.js';
+import { ClientKeys, nameOfId, textOfId } from './client.js';
+import { LocalHitLogs } from './local-hit-logs.js';
 import { LocalWindows } from './local-windows.js';
 import { RuleCache } from './rule-cache.js';
 import { parseRule, type RateLimitRule, type Rule } from './rule.js';
-import { statusOf } from './status.js';
+import { statusOf, statusOfHit } from './status.js';
 
 /** What `'deny'` tells a caller, who has no window to wait for. */
 const RETRY_WHILE_DOWN = 1000;
 
+/** Where a call was counted, so that it is given back there. Nowhere, if L2 failed and nothing stood in. */
+export interface Receipt {
+  countedIn: 'l2' | 'process' | undefined;
+}
+
 /** Counts calls against limits: in L2 when there is one, and otherwise in this process. */
 export class RateLimitService {
+  /** @internal */
+  readonly clientKeys: ClientKeys;
   private readonly local: LocalWindows;
+  private localHits: LocalHitLogs | undefined;
   private readonly rules = new RuleCache();
   private readonly node: NodeContext;
   private readonly l2: L2Connection | undefined;
 
   /** @internal */
-  constructor(node: NodeContext, l2: L2Connection | undefined) {
+  constructor(node: NodeContext, l2: L2Connection | undefined, hashesClients: boolean) {
+    this.clientKeys = new ClientKeys(node.limits.maxKeyLength, hashesClients);
     this.node = node;
     this.l2 = l2;
     this.local = new LocalWindows(node);
@@ -28,7 +43,8 @@ export class RateLimitService {
   /** Counts a call. Being over the limit is a status, not an error. */
   consume(key: string, rule: RateLimitRule): Promise<RateLimitStatus> {
     try {
-      return Promise.resolve(this.decide(key, this.rules.parse(rule)));
+      const parsed = this.rules.parse(rule);
+      return Promise.resolve(this.decide(this.keyFor(key, parsed, rule.client), parsed));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -39,7 +55,7 @@ export class RateLimitService {
     return this.adjust('peek', key, rule);
   }
 
-  /** Gives `cost` back to the current window. */
+  /** Gives `cost` back to the current window, or to the bucket. */
   refund(key: string, rule: RateLimitRule): Promise<RateLimitStatus> {
     return this.adjust('refund', key, rule);
   }
@@ -58,19 +74,71 @@ export class RateLimitService {
     key: string,
     rule: Rule,
     outage?: { seen: boolean },
+    receipt?: Receipt,
   ): RateLimitStatus | Promise<RateLimitStatus> {
     checkKey(key, this.node.limits.maxKeyLength);
-    if (!this.l2) return this.record(key, rule, this.local.apply(key, rule));
-    return this.ask(this.l2, key, rule, outage).then((status) => this.record(key, rule, status));
+    if (!this.l2) return this.record(key, rule.name, this.countHere(key, rule, receipt));
+    return this.ask(this.l2, key, rule, outage, receipt).then((status) =>
+      this.record(key, rule.name, status),
+    );
+  }
+
+  /**
+   * Takes back the call that `decide` allowed with `status`. Undefined if that could not be done.
+   * @internal
+   */
+  async giveBack(
+    key: string,
+    rule: Rule,
+    status: RateLimitStatus,
+    { countedIn }: Receipt,
+  ): Promise<RateLimitStatus | undefined> {
+    const refund: Rule = { ...rule, action: 'refund', countedUntil: status.resetAt.getTime() };
+    if (countedIn === 'process') return this.local.apply(key, refund);
+    if (!countedIn) return undefined;
+    const receipt: Receipt = { countedIn: undefined };
+    const after = await this.ask(
+      this.l2!,
+      key,
+      { ...refund, onStoreError: 'allow' },
+      undefined,
+      receipt,
+    );
+    return receipt.countedIn && after;
+  }
+
+  /**
+   * Counts a call in a hit log, and while L2 cannot answer in this process.
+   * @internal
+   */
+  async hit(key: string, name: string, request: HitRequest): Promise<RateLimitStatus> {
+    const { l2, node } = this;
+    // As JSON, any two texts are well-formed and stay apart.
+    const stored = `h:${fit(JSON.stringify([name, key]), node.limits.maxKeyLength)}`;
+    const reading =
+      (await l2?.breaker
+        .call((call) => l2.store.limits.hit(stored, request, call))
+        .catch(ignore)) ??
+      (this.localHits ??= new LocalHitLogs(node, this.local.now)).apply(stored, request);
+    return this.record(key, name, statusOfHit(reading, request.limit));
+  }
+
+  private keyFor(key: string, { scope, limit }: Rule, client: unknown): string {
+    if (client === undefined) return key;
+    checkKey(key, this.node.limits.maxKeyLength);
+    const text = textOfId(client);
+    if (!text) throw invalid('client', 'a non-empty string or a number, as `by` returns', client);
+    return this.clientKeys.of(this.clientKeys.ownerOf(scope, key, limit), nameOfId(text));
   }
 
   private async adjust(
     action: WindowRequest['action'],
-    key: string,
+    owner: string,
     given: RateLimitRule,
   ): Promise<RateLimitStatus> {
-    checkKey(key, this.node.limits.maxKeyLength);
+    checkKey(owner, this.node.limits.maxKeyLength);
     const rule = { ...parseRule(given), action };
+    const key = this.keyFor(owner, rule, given.client);
     if (!this.l2) return this.local.apply(key, rule);
     // What was counted here during an outage would come back in the next one.
     if (action === 'reset') this.local.apply(key, rule);
@@ -82,6 +150,7 @@ export class RateLimitService {
     key: string,
     rule: Rule,
     outage = { seen: false },
+    receipt?: Receipt,
   ): Promise<RateLimitStatus> {
     const { store } = l2;
     const breaker = l2.breaker.of('limits', rule.scope + key);
@@ -90,6 +159,7 @@ export class RateLimitService {
         const reading = await breaker.call((call) =>
           store.limits.apply(rule.scope + key, rule, call),
         );
+        if (receipt) receipt.countedIn = 'l2';
         return statusOf(reading, rule, reading.allowed, reading.now);
       } catch {
         outage.seen = true;
@@ -97,21 +167,27 @@ export class RateLimitService {
     }
     // The caller must learn that the shared counter was left as it was.
     if (rule.action === 'reset') throw breaker.unavailable();
-    if (rule.onStoreError === 'local') return this.local.apply(key, rule);
+    if (rule.onStoreError === 'local') return this.countHere(key, rule, receipt);
 
     const now = this.local.now();
-    const unknown = { ...emptyWindow(), bucket: Math.floor(now / rule.window) };
+    const unknown = emptyWindow();
+    applyToCounter(unknown, { ...rule, action: 'peek' }, now);
     if (rule.onStoreError === 'allow') return statusOf(unknown, rule, true, now);
     return { ...statusOf(unknown, rule, false, now), remaining: 0, retryAfterMs: RETRY_WHILE_DOWN };
   }
 
-  private record(key: string, rule: Rule, status: RateLimitStatus): RateLimitStatus {
+  private countHere(key: string, rule: Rule, receipt: Receipt | undefined): RateLimitStatus {
+    if (receipt) receipt.countedIn = 'process';
+    return this.local.apply(key, rule);
+  }
+
+  private record(key: string, rule: string | undefined, status: RateLimitStatus): RateLimitStatus {
     const { counters, events } = this.node;
     if (status.allowed) {
       counters.limitsAllowed++;
     } else {
       counters.limitsRefused++;
-      events.emit.rateLimited?.({ key, rule: rule.name, status });
+      events.emit.rateLimited?.({ key, rule, status });
     }
     return status;
   }

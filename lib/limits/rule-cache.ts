@@ -15,6 +15,7 @@ export class RuleCache {
       rule.window === copy.window &&
       rule.cost === copy.cost &&
       rule.algorithm === copy.algorithm &&
+      rule.burst === copy.burst &&
       rule.blockFor === copy.blockFor &&
       rule.name === copy.name &&
       rule.onStoreError === copy.onStoreError;

@@ -1,13 +1,20 @@
 import { WINDOW_ACTIONS, type WindowRequest } from '../protocol/window.js';
 import { checkNames, toChoice, toInteger, toText } from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
+import { ConfigurationError } from '../support/errors.js';
+import type { ClientId } from './client.js';
 
 export interface RateLimitRule {
   /** How much may be spent in a window. */
   limit: number;
   window: Duration;
-  /** Default `'fixed-window'`. The sliding one also counts a share of the window before. */
-  algorithm?: 'fixed-window' | 'sliding-window';
+  /**
+   * Default `'fixed-window'`. The sliding one also counts a share of the window before. A token
+   * bucket refills `limit` evenly over `window`.
+   */
+  algorithm?: 'fixed-window' | 'sliding-window' | 'token-bucket';
+  /** How many tokens a token bucket holds. Default `limit`. */
+  burst?: number;
   /** What this call spends. Default 1. */
   cost?: number;
   /** Once the limit is passed, refuse every call for this long. */
@@ -16,6 +23,8 @@ export interface RateLimitRule {
   name?: string;
   /** What to do while L2 cannot answer. Default `'local'`: count in this process. */
   onStoreError?: 'local' | 'allow' | 'deny';
+  /** Use the counter that `@RateLimit({ key, by })` has for this client. Default none: the key is the whole counter. */
+  client?: ClientId;
 }
 
 /** A rule checked, as a request to consume. */
@@ -30,26 +39,41 @@ export const RULE_OPTIONS = [
   'limit',
   'window',
   'algorithm',
+  'burst',
   'cost',
   'blockFor',
   'name',
   'onStoreError',
 ];
 
+const SERVICE_OPTIONS = [...RULE_OPTIONS, 'client'];
+
+/** `client` is left to the caller: it is part of the key. */
 export function parseRule(rule: RateLimitRule): Rule {
-  checkNames(rule, RULE_OPTIONS, 'the rate limit rule');
+  checkNames(rule, SERVICE_OPTIONS, 'the rate limit rule');
   const window = toPeriod(rule.window, 'window');
   const algorithm = toChoice(rule.algorithm ?? 'fixed-window', 'algorithm', [
     'fixed-window',
     'sliding-window',
+    'token-bucket',
   ]);
+  const limit = toInteger(rule.limit, 'limit', 0);
+  const burst = rule.burst === undefined ? limit : toInteger(rule.burst, 'burst');
+  if (rule.burst !== undefined && algorithm !== 'token-bucket') {
+    throw new ConfigurationError(
+      "`burst` is the size of a token bucket. Add `algorithm: 'token-bucket'`, or remove it.",
+    );
+  }
   const name = rule.name === undefined ? undefined : toText(rule.name, 'name');
   const { blockFor = 0 } = rule;
   return {
     action: WINDOW_ACTIONS[0],
-    limit: toInteger(rule.limit, 'limit', 0),
+    limit,
     window,
     sliding: algorithm === 'sliding-window',
+    burst: algorithm === 'token-bucket' ? burst : undefined,
+    sparesRefusals: false,
+    countedUntil: 0,
     cost: toInteger(rule.cost ?? 1, 'cost', 0),
     blockFor: toMilliseconds(blockFor, 'blockFor') === 0 ? 0 : toPeriod(blockFor, 'blockFor'),
     name,

@@ -1,3 +1,5 @@
+import type { HitReading } from '../protocol/hit-log.js';
+import { capacityOf, refilledAt } from '../protocol/token-bucket.js';
 import { usedOf, type WindowRequest, type WindowState } from '../protocol/window.js';
 import type { RateLimitStatus } from '../support/rate-limit-status.js';
 
@@ -7,20 +9,40 @@ export function statusOf(
   allowed: boolean,
   now: number,
 ): RateLimitStatus {
+  const isBucket = rule.burst !== undefined;
   const count = usedOf(state, rule, now);
   const blocked = now < state.blockedUntil;
-  const end = Math.max((state.bucket + 1) * rule.window, state.blockedUntil);
+  const emptyAt = isBucket ? refilledAt(state, rule, 0) : (state.bucket + 1) * rule.window;
+  const end = Math.max(emptyAt, state.blockedUntil);
+  const retryAt = allowed ? now : (isBucket ? fitsBucketAt : fitsAt)(state, rule, now);
   return {
     allowed,
     limit: rule.limit,
     count,
-    remaining: blocked ? 0 : Math.max(0, rule.limit - count),
+    remaining: blocked ? 0 : Math.max(0, capacityOf(rule) - count),
     resetAt: new Date(end),
     resetInMs: end - now,
-    retryAfterMs: allowed
-      ? 0
-      : Math.max(fitsAt(state, rule, now), state.blockedUntil, now + 1) - now,
+    retryAfterMs: allowed ? 0 : Math.max(retryAt, state.blockedUntil, now + 1) - now,
   };
+}
+
+export function statusOfHit(reading: HitReading, limit: number): RateLimitStatus {
+  const { allowed, now, total, resetAt, retryAt } = reading;
+  return {
+    allowed,
+    limit,
+    count: total,
+    remaining: allowed ? Math.max(0, limit - total) : 0,
+    resetAt: new Date(resetAt),
+    resetInMs: resetAt - now,
+    retryAfterMs: allowed ? 0 : retryAt - now,
+  };
+}
+
+/** A cost that will never fit is told to come back after a window. */
+function fitsBucketAt(state: WindowState, rule: WindowRequest, now: number): number {
+  const room = capacityOf(rule) - rule.cost;
+  return room < 0 ? now + rule.window : refilledAt(state, rule, room);
 }
 
 /** When the call's cost will fit, if no other call comes first. */

@@ -22,6 +22,7 @@ export interface Grant {
   readonly fencingToken: number;
   readonly ttl: number;
   readonly minHold: number;
+  readonly permits: number;
   readonly autoExtend: boolean;
   /** When the request that won the lock was sent. */
   readonly sentAt: number;
@@ -67,6 +68,10 @@ export class HeldLock implements Lock {
     if (!this.#released && this.#parts.node.clock.now() >= this.#validUntil)
       this.lose(this.#renewalError);
     return this.#loss;
+  }
+
+  get permits(): number {
+    return this.#grant.permits;
   }
 
   get isHeld(): boolean {

@@ -3,6 +3,7 @@ import {
   acquireLock,
   emptyLock,
   extendLock,
+  isLockInUse,
   releaseLock,
   type LockState,
 } from '../protocol/lock-state.js';
@@ -13,7 +14,13 @@ import type { NodeContext } from '../support/context.js';
 
 /** Who decides which token holds a lock. */
 export interface LockBackend {
-  acquire(key: string, token: number, ttl: number, queue: boolean): Promise<LockAttempt>;
+  acquire(
+    key: string,
+    token: number,
+    ttl: number,
+    queue: boolean,
+    permits: number,
+  ): Promise<LockAttempt>;
   extend(key: string, token: number, ttl: number): Promise<boolean>;
   release(key: string, token: number, holdFor: number): Promise<LockRelease>;
 }
@@ -21,10 +28,10 @@ export interface LockBackend {
 export function sharedLockBackend({ breaker, store }: L2Connection): LockBackend {
   const { timeout } = breaker;
   return {
-    acquire: (key, token, ttl, queue) =>
+    acquire: (key, token, ttl, queue, permits) =>
       breaker
         .of('locks', key)
-        .call((call) => store.locks.acquire(key, token, ttl, queue, call), timeout, true),
+        .call((call) => store.locks.acquire(key, token, ttl, queue, call, permits), timeout, true),
     extend: (key, token, ttl) =>
       breaker.of('locks', key).call((call) => store.locks.extend(key, token, ttl, call)),
     release: (key, token, holdFor) =>
@@ -39,8 +46,8 @@ export function localLockBackend(node: NodeContext): LockBackend {
   const locks = new Map<string, LockState>();
   const now = steadyTime(node.clock);
   let lastFencingToken = 0;
-  const dropIfIdle = ([key, { heldUntil, line }]: [string, LockState]): boolean =>
-    heldUntil <= now() && line.length === 0 && locks.delete(key);
+  const dropIfIdle = ([key, state]: [string, LockState]): boolean =>
+    !isLockInUse(state, now()) && locks.delete(key);
   new Sweeper(
     { startPass: () => locks.entries(), visit: dropIfIdle },
     node.timers,
@@ -57,8 +64,8 @@ export function localLockBackend(node: NodeContext): LockBackend {
     return result;
   }
   return {
-    acquire: (key, token, ttl, queue) =>
-      change(key, (state) => acquireLock(state, token, ttl, queue, now())),
+    acquire: (key, token, ttl, queue, permits) =>
+      change(key, (state) => acquireLock(state, token, ttl, queue, now(), permits)),
     extend: (key, token, ttl) => change(key, (state) => extendLock(state, token, ttl, now())),
     release: (key, token, holdFor) =>
       change(key, (state) => releaseLock(state, token, holdFor, now())),

@@ -1,4 +1,5 @@
-import { checkNames, toBoolean, toSignal } from '../support/checks.js';
+import { MAX_PERMITS } from '../protocol/lock-state.js';
+import { checkNames, invalid, toBoolean, toInteger, toSignal } from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
 
 export interface LockOptions {
@@ -12,9 +13,18 @@ export interface LockOptions {
   signal?: AbortSignal;
   /** Extend the lease until release. Default `true` in `withLock` and `@WithLock`, `false` for handles. */
   autoExtend?: boolean;
+  /** How many may hold the lock at once, up to 1,000. All who use a key must agree. Default 1. */
+  permits?: number;
 }
 
-export interface Lock extends AsyncDisposable {
+/** `AsyncDisposable` where the compiler knows of it, which older targets and versions do not. */
+type DisposableIfKnown = SymbolConstructor extends {
+  readonly asyncDispose: infer Key extends symbol;
+}
+  ? Record<Key, () => PromiseLike<void>>
+  : object;
+
+export interface Lock extends DisposableIfKnown {
   readonly key: string;
   /** Rises with each acquisition of the key. Have the resource refuse writes with a lower one. */
   readonly fencingToken: number;
@@ -32,9 +42,10 @@ export interface LockSettings {
   readonly minHold: number;
   readonly signal: AbortSignal | undefined;
   readonly autoExtend: boolean | undefined;
+  readonly permits: number;
 }
 
-export const LOCK_OPTIONS = ['ttl', 'wait', 'minHold', 'signal', 'autoExtend'];
+export const LOCK_OPTIONS = ['ttl', 'wait', 'minHold', 'signal', 'autoExtend', 'permits'];
 
 export const DEFAULT_LOCK_SETTINGS: LockSettings = {
   ttl: 30_000,
@@ -42,6 +53,7 @@ export const DEFAULT_LOCK_SETTINGS: LockSettings = {
   minHold: 0,
   signal: undefined,
   autoExtend: undefined,
+  permits: 1,
 };
 
 export function parseLockOptions(
@@ -57,5 +69,12 @@ export function parseLockOptions(
     minHold: toMilliseconds(minHold, 'minHold') === 0 ? 0 : toPeriod(minHold, 'minHold'),
     signal: signal === undefined ? base.signal : toSignal(signal, 'signal'),
     autoExtend: autoExtend === undefined ? base.autoExtend : toBoolean(autoExtend, 'autoExtend'),
+    permits: options.permits === undefined ? base.permits : toPermits(options.permits),
   };
+}
+
+function toPermits(value: unknown): number {
+  const permits = toInteger(value, 'permits');
+  if (permits > MAX_PERMITS) throw invalid('permits', `${MAX_PERMITS} at most`, value);
+  return permits;
 }

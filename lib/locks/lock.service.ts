@@ -4,7 +4,12 @@ import { onAbort } from '../support/abortable.js';
 import { Alarm } from '../support/alarm.js';
 import { checkKey, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
-import { ignore, LockTimeoutError, StoreUnavailableError } from '../support/errors.js';
+import {
+  ConfigurationError,
+  ignore,
+  LockTimeoutError,
+  StoreUnavailableError,
+} from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
 import { Timers } from '../support/timers.js';
 import { enclosingSection, runInside } from './current-lock.js';
@@ -18,13 +23,15 @@ import {
 } from './lock-options.js';
 import { Section, type Hold } from './section.js';
 import { Turns } from './turns.js';
+import { WaiterQueues } from './waiter-queues.js';
 
-/** Exclusive locks with leases: across the fleet with an L2, and otherwise in this process. */
+/** Locks with leases: across the fleet with an L2, and otherwise in this process. */
 export class LockService {
   private readonly parts: LockParts;
   private readonly defaults: LockSettings;
   /** One for each `withLock` that has the lock or waits for it. It resolves when that has ended. */
   private readonly running = new Set<Promise<void>>();
+  private readonly queues = new WaiterQueues();
   private interruption: Error | undefined;
 
   /** @internal */
@@ -40,7 +47,7 @@ export class LockService {
     this.defaults = defaults;
   }
 
-  /** The lock if it is free and nobody is waiting for it. */
+  /** The lock, or one of its permits, if that is free and nobody is waiting for it. */
   async tryAcquire(key: string, options?: LockOptions): Promise<Lock | undefined> {
     return this.take(key, { ...this.settingsFor(key, options), wait: 0 }, false);
   }
@@ -109,6 +116,8 @@ export class LockService {
   private async enter(section: Section, key: string, settings: LockSettings): Promise<boolean> {
     const { parent } = section;
     if (!parent) return (section.hold = await this.takeForSection(key, settings)) !== undefined;
+    // Before the turn too, which may be long in coming.
+    checkPermits(key, settings.permits, parent.hold?.lock.permits);
     if (!(await parent.takeTurn(this.parts.timers, settings))) return false;
     try {
       const kept = parent.hold;
@@ -119,6 +128,7 @@ export class LockService {
       }
       // A transaction's section gets its hold when the first call inside it needs one.
       if (!parent.hold && !(await this.enter(parent, key, settings))) return false;
+      checkPermits(key, settings.permits, parent.hold!.lock.permits);
       section.hold = { lock: parent.hold!.lock, release: () => parent.endTurn() };
       return true;
     } finally {
@@ -160,23 +170,36 @@ export class LockService {
   ): Promise<HeldLock | undefined> {
     const { node, timers, backend, turns } = this.parts;
     const { interruption } = this;
-    const { ttl, wait, minHold, signal, autoExtend = extendsByDefault } = settings;
+    const { ttl, wait, minHold, signal, permits, autoExtend = extendsByDefault } = settings;
     signal?.throwIfAborted();
     const token = nextToken();
     const began = node.clock.now();
     const alarm = new Alarm(timers);
     const stopListening = signal && onAbort(signal, () => alarm.ring());
     turns.waiting.set(token, alarm);
+    // A caller that disagrees on the permits must not queue to hear of it.
+    const queue = permits === 1 ? key : `${permits} ${key}`;
+    const waiter = wait > 0 ? this.queues.join(queue, alarm) : undefined;
     let lock: HeldLock | undefined;
     let attempt: LockAttempt | undefined;
+    let hasAsked = false;
     try {
       for (;;) {
         if (this.interruption !== interruption)
           throw new StoreUnavailableError('The lock service', this.interruption);
         alarm.reset();
         const sentAt = node.clock.now();
+        if (waiter?.failure) throw waiter.failure;
+        if (waiter && !waiter.isAdmitted) {
+          if (sentAt >= began + wait) return undefined;
+          await alarm.sleep(began + wait - sentAt);
+          signal?.throwIfAborted();
+          continue;
+        }
+        hasAsked = true;
         attempt = undefined;
-        attempt = await backend.acquire(key, token, ttl, wait > 0);
+        attempt = await backend.acquire(key, token, ttl, wait > 0, permits);
+        checkPermits(key, permits, attempt.otherPermits);
         turns.pass(attempt.next);
         signal?.throwIfAborted();
         const now = node.clock.now();
@@ -188,6 +211,7 @@ export class LockService {
             fencingToken,
             ttl,
             minHold,
+            permits,
             autoExtend,
             sentAt,
           });
@@ -200,13 +224,26 @@ export class LockService {
         await alarm.sleep(Math.min(left, attempt.retryIn, turns.pollInterval));
         signal?.throwIfAborted();
       }
+    } catch (error) {
+      if (waiter?.isAdmitted && error instanceof StoreUnavailableError && hasAsked && !attempt)
+        this.queues.fail(queue, error);
+      throw error;
     } finally {
       turns.waiting.delete(token);
       stopListening?.();
       // Gives up a place in line, or a grant whose reply was lost or came too late.
-      if (!lock && (wait > 0 || attempt?.fencingToken !== 0)) {
+      if (!lock && hasAsked && (wait > 0 || attempt?.fencingToken !== 0)) {
         backend.release(key, token, 0).then(({ next }) => turns.pass(next), ignore);
       }
+      if (waiter) this.queues.leave(queue, waiter);
     }
   }
+}
+
+function checkPermits(key: string, asked: number, inUse = asked): void {
+  if (asked === inUse) return;
+  throw new ConfigurationError(
+    `The lock "${key}" is in use with \`permits: ${inUse}\`, and this call has \`permits: ${asked}\`. ` +
+      'Give every use of a key the same number. To change it while the lock is in use, change the key too.',
+  );
 }

@@ -1,4 +1,10 @@
-import { Inject, Injectable, type OnApplicationShutdown, type OnModuleInit } from '@nestjs/common';
+import {
+  Inject,
+  Injectable,
+  type InjectionToken,
+  type OnApplicationShutdown,
+  type OnModuleInit,
+} from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { hasMethods } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
@@ -8,10 +14,9 @@ import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js
 import { checkMethod } from './core/methods/decorated-method.js';
 import { middlewareOf } from './core/methods/middleware.js';
 import { CacheRegistry } from './core/registry.js';
+import { checkEnhancers } from './enhancer-checks.js';
 import type { NestModule } from './error.filter.js';
-import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
 import { checkClassLimits } from './rate-limit/rate-limit.decorator.js';
-import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
 import { Wiring } from './wiring.js';
 
 /** The part of Nest's `InstanceWrapper` that is used here. */
@@ -161,30 +166,12 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
         if (middleware.length > 0) checkMethod(info, middleware, registry, isRequestScoped);
       }
     }
-    this.checkModuleLimits();
-  }
-
-  /** The module's rules and the guard or interceptor that applies them are no use apart. */
-  private checkModuleLimits(): void {
-    const { registry, config } = this;
-    const local = [...this.modules.values()].flatMap(({ injectables }) =>
-      [...injectables.values()].map(({ instance }) => instance),
-    );
-    const enhancers: unknown[] = [
-      ...config.getGlobalInterceptors(),
-      ...config.getGlobalGuards(),
-      ...local,
-    ];
-    if (
-      enhancers.some((one) => one instanceof RateLimitInterceptor || one instanceof RateLimitGuard)
-    )
-      return void allModuleLimits(registry);
-    for (const runtime of registry.all()) {
-      if (moduleLimitsOf(runtime).length === 0) continue;
-      runtime.log.warn(
-        '`rateLimit` is set, but nothing applies it. Add `{ provide: APP_GUARD, useClass: RateLimitGuard }` to your providers.',
-      );
-    }
+    const parts = this.find().map(({ provider, module, type, instance }) => ({
+      type,
+      instance,
+      isListed: module.injectables.get(provider.token as InjectionToken) === (provider as unknown),
+    }));
+    checkEnhancers(parts, registry, this.config);
   }
 
   private declareNames(found: readonly Found[]): void {

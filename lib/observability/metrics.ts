@@ -10,6 +10,8 @@ export interface Reading {
   readonly kind: 'counter' | 'gauge';
   readonly help: string;
   readonly label?: string;
+  /** How the values of several processes combine. Default: their sum. */
+  readonly aggregator?: 'average' | 'max';
   /** With a `label`, the value for each of its values. */
   read(stats: CacheStats): number | Record<string, number | undefined>;
 }
@@ -51,7 +53,10 @@ export const READINGS: readonly Reading[] = [
     (s) => ({ l1: s.l2Hits + s.misses, l2: s.l2 && s.misses }),
     'layer',
   ),
-  gauge('hit_ratio', 'Hits as a share of all reads since boot.', (s) => s.hitRatio),
+  {
+    ...gauge('hit_ratio', 'Hits as a share of all reads since boot.', (s) => s.hitRatio),
+    aggregator: 'average',
+  },
   counter('stale_serves', 'Reads answered with a stale value.', (s) => s.staleHits),
   counter(
     'evictions',
@@ -71,15 +76,18 @@ export const READINGS: readonly Reading[] = [
   counter('loads', 'Factory runs.', (s) => s.loads),
   gauge('loads_in_flight', 'Factories that are running.', (s) => s.loadsInFlight),
   counter('load_errors', 'Factory runs that threw or timed out.', (s) => s.loadErrors),
-  gauge(
-    'breaker_state',
-    '0 closed, 1 half-open, 2 open.',
-    ({ l2, backplane }) => ({
-      l2: l2 && BREAKER[l2.breaker],
-      backplane: backplane && BREAKER[backplane.breaker],
-    }),
-    'target',
-  ),
+  {
+    ...gauge(
+      'breaker_state',
+      '0 closed, 1 half-open, 2 open.',
+      ({ l2, backplane }) => ({
+        l2: l2 && BREAKER[l2.breaker],
+        backplane: backplane && BREAKER[backplane.breaker],
+      }),
+      'target',
+    ),
+    aggregator: 'max',
+  },
   gauge(
     'pending_invalidations',
     'Writes that are waiting to be replayed.',

@@ -70,7 +70,12 @@ function createFamily(registry: Registry, prefix: string): Family {
     const metric =
       reading.kind === 'counter'
         ? new Counter({ name: `${prefix}${reading.name}_total`, ...common(reading), collect })
-        : new Gauge({ name: prefix + reading.name, ...common(reading), collect });
+        : new Gauge({
+            name: prefix + reading.name,
+            ...common(reading),
+            aggregator: reading.aggregator ?? 'sum',
+            collect,
+          });
   }
   const histograms = TIMINGS.map(
     (timing) =>

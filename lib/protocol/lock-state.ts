@@ -1,11 +1,18 @@
 import type { LockAttempt, LockRelease } from './ports.js';
 
+/** A holder and the end of its lease, or a waiter and the end of its place in line. */
+export interface Place {
+  token: number;
+  until: number;
+}
+
 /** A lock and its line of waiters. `redis/lua/locks.ts` has the same rules for Redis. */
 export interface LockState {
-  owner: number;
-  heldUntil: number;
+  permits: number;
+  /** A permit that is kept for `minHold` has the token 0. */
+  holders: Place[];
   fencingToken: number;
-  line: { token: number; until: number }[];
+  line: Place[];
 }
 
 /** A waiter that has not asked again for this long has lost its place. */
@@ -14,11 +21,13 @@ export const PLACE_TTL = 1500;
 export const TURN_TTL = 300;
 /** Further waiters keep asking, and get a place when the line shortens. */
 export const MAX_LINE = 2000;
+/** Each call on a lock reads all of its holders. */
+export const MAX_PERMITS = 1000;
 /** The record outlives its use, so that fencing tokens also rise over a small step back in time. */
 export const LOCK_LINGER = 10_000;
 
 export function emptyLock(): LockState {
-  return { owner: 0, heldUntil: 0, fencingToken: 0, line: [] };
+  return { permits: 1, holders: [], fencingToken: 0, line: [] };
 }
 
 export function acquireLock(
@@ -27,30 +36,38 @@ export function acquireLock(
   ttl: number,
   queue: boolean,
   now: number,
+  permits = 1,
 ): LockAttempt {
+  if (permits !== state.permits) {
+    if (isLockInUse(state, now))
+      return { fencingToken: 0, retryIn: 0, next: 0, otherPermits: state.permits };
+    state.permits = permits;
+  }
   const { line } = state;
   const place = line.find((waiter) => waiter.token === token);
   if (place) place.until = now + PLACE_TTL;
   const skipped = skipDead(state, now);
 
-  const free = state.heldUntil <= now;
-  if (free && (line.length === 0 || line[0] === place)) {
-    line.shift();
-    state.owner = token;
-    state.heldUntil = now + ttl;
+  const free = freePermits(state, now);
+  const ahead = place ? line.indexOf(place) : line.length;
+  if (ahead < free) {
+    line.splice(ahead, 1);
+    state.holders.push({ token, until: now + ttl });
     // Time keeps the tokens rising after the record has expired or been lost.
     state.fencingToken = Math.max(state.fencingToken + 1, Math.floor(now * 1000));
-    return { fencingToken: state.fencingToken, retryIn: 0, next: 0 };
+    // Permits that came free together were all offered to the first in line, who passes them on.
+    return { fencingToken: state.fencingToken, retryIn: 0, next: offerTurn(state, now) };
   }
   if (queue && !place && line.length < MAX_LINE) line.push({ token, until: now + PLACE_TTL });
   const next = skipped ? offerTurn(state, now) : 0;
-  return { fencingToken: 0, retryIn: (free ? line[0].until : state.heldUntil) - now, next };
+  const retryAt = free > 0 ? line[0].until : Math.min(...state.holders.map(({ until }) => until));
+  return { fencingToken: 0, retryIn: retryAt - now, next };
 }
 
 export function extendLock(state: LockState, token: number, ttl: number, now: number): boolean {
-  if (state.owner !== token || state.heldUntil <= now) return false;
-  state.heldUntil = now + ttl;
-  return true;
+  const holder = holderOf(state, token, now);
+  if (holder) holder.until = now + ttl;
+  return holder !== undefined;
 }
 
 export function releaseLock(
@@ -59,18 +76,39 @@ export function releaseLock(
   holdFor: number,
   now: number,
 ): LockRelease {
-  const released = state.owner === token && state.heldUntil > now;
-  if (released) {
-    state.owner = 0;
-    state.heldUntil = holdFor > 0 ? now + holdFor : 0;
+  const holder = holderOf(state, token, now);
+  if (holder) {
+    holder.token = 0;
+    holder.until = now + holdFor;
   }
   state.line = state.line.filter((waiter) => waiter.token !== token);
   skipDead(state, now);
-  return { released, next: offerTurn(state, now) };
+  return { released: holder !== undefined, next: offerTurn(state, now) };
+}
+
+/** Whether anybody holds the lock or waits for it. */
+export function isLockInUse({ holders, line }: LockState, now: number): boolean {
+  const isLive = ({ until }: Place): boolean => until > now;
+  return holders.some(isLive) || line.some(isLive);
+}
+
+/** When the last lease ends. 0 if there is none. */
+export function heldUntil({ holders }: LockState): number {
+  return holders.reduce((latest, { until }) => Math.max(latest, until), 0);
 }
 
 export function lockExpiry(state: LockState, now: number): number {
-  return Math.max(state.heldUntil, now) + LOCK_LINGER;
+  return Math.max(heldUntil(state), now) + LOCK_LINGER;
+}
+
+function holderOf({ holders }: LockState, token: number, now: number): Place | undefined {
+  return holders.find((holder) => holder.token === token && holder.until > now);
+}
+
+/** It also forgets the leases that have ended. */
+function freePermits(state: LockState, now: number): number {
+  state.holders = state.holders.filter(({ until }) => until > now);
+  return state.permits - state.holders.length;
 }
 
 function skipDead({ line }: LockState, now: number): boolean {
@@ -79,8 +117,9 @@ function skipDead({ line }: LockState, now: number): boolean {
   return line.length < before;
 }
 
-function offerTurn({ line, heldUntil }: LockState, now: number): number {
-  if (heldUntil > now || line.length === 0) return 0;
-  line[0].until = Math.min(line[0].until, now + TURN_TTL);
-  return line[0].token;
+function offerTurn(state: LockState, now: number): number {
+  const [first] = state.line;
+  if (freePermits(state, now) === 0 || first === undefined) return 0;
+  first.until = Math.min(first.until, now + TURN_TTL);
+  return first.token;
 }

@@ -1,5 +1,6 @@
 import type { Clock } from '../support/clock.js';
 import type { Backplane } from './backplane.js';
+import type { HitReading, HitRequest } from './hit-log.js';
 import type { WindowReading, WindowRequest } from './window.js';
 
 /** Part of every key and channel, so that releases with different formats never meet. */
@@ -247,6 +248,7 @@ export interface EntryStore {
 
 export interface LimitStore {
   apply(key: string, request: WindowRequest, call: StoreCall): Promise<WindowReading>;
+  hit(key: string, request: HitRequest, call: StoreCall): Promise<HitReading>;
 }
 
 export interface LockAttempt {
@@ -256,6 +258,8 @@ export interface LockAttempt {
   readonly retryIn: number;
   /** The token of a waiter whose turn has come, or 0. */
   readonly next: number;
+  /** The lock is in use with this other number of permits, so nothing was changed. */
+  readonly otherPermits?: number | undefined;
 }
 
 export interface LockRelease {
@@ -272,6 +276,7 @@ export interface LockStore {
     ttl: number,
     queue: boolean,
     call: StoreCall,
+    permits?: number,
   ): Promise<LockAttempt>;
   extend(key: string, token: number, ttl: number, call: StoreCall): Promise<boolean>;
   /** Gives up the lock, which stays taken for `holdFor`, or the place in line. */

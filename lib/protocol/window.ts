@@ -17,6 +17,12 @@ export interface WindowRequest {
   readonly sliding: boolean;
   readonly cost: number;
   readonly blockFor: number;
+  /** Makes it a token bucket that holds this many tokens. */
+  readonly burst?: number | undefined;
+  /** Keeps a fixed window from counting refused calls. The other algorithms never count them. */
+  readonly sparesRefusals?: boolean;
+  /** For the refund of one particular call: when its window ends, or its bucket would be full. */
+  readonly countedUntil?: number;
 }
 
 /** A decision, with the counter as the decision left it. */
@@ -39,17 +45,36 @@ export function applyToWindow(state: WindowState, request: WindowRequest, now: n
     state.bucket = bucket;
   }
   if (request.action === 'reset') state.count = state.previous = state.blockedUntil = 0;
-  if (request.action === 'refund') state.count = Math.max(0, state.count - request.cost);
+  if (request.action === 'refund') refund(state, request);
 
-  const left = request.limit - usedOf(state, request, now);
+  // A sliding window that counted refusals would never again admit a client that is a little too fast.
+  const countsRefusals = !request.sliding && !request.sparesRefusals;
+  return judge(state, request, request.limit - usedOf(state, request, now), countsRefusals, now);
+}
+
+/** Says whether the cost fits in what is `left`. For `consume`, it counts the call and may start a block. */
+export function judge(
+  state: WindowState,
+  { action, cost, blockFor }: WindowRequest,
+  left: number,
+  countsRefusals: boolean,
+  now: number,
+): boolean {
   const blocked = now < state.blockedUntil;
-  const allowed = !blocked && request.cost <= left;
-  if (request.action !== 'consume') return allowed;
+  const allowed = !blocked && cost <= left;
+  if (action !== 'consume') return allowed;
   // A call that is refused for costing more than what is left does not use up what is left.
-  if (left <= 0 || request.cost <= left) state.count += request.cost;
-  if (left <= 0 && !allowed && !blocked && request.blockFor > 0)
-    state.blockedUntil = now + request.blockFor;
+  if (allowed || (countsRefusals && (left <= 0 || cost <= left))) state.count += cost;
+  if (left <= 0 && !allowed && !blocked && blockFor > 0) state.blockedUntil = now + blockFor;
   return allowed;
+}
+
+/** A call from an earlier window must not make room in this one. */
+function refund(state: WindowState, { cost, window, countedUntil = 0 }: WindowRequest): void {
+  if (countedUntil === 0 || countedUntil === (state.bucket + 1) * window)
+    state.count = Math.max(0, state.count - cost);
+  else if (countedUntil === state.bucket * window)
+    state.previous = Math.max(0, state.previous - cost);
 }
 
 /** A sliding window counts the part of the bucket before that it still overlaps. */

@@ -41,6 +41,8 @@ export class Runtime {
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
 
     this.remote = connect(settings, options.backplane, resolver.base.l2.hardTimeout);
+    // Nothing is stored, so a value that could not be, such as a test's mock, is no error.
+    if (this.isOff) resolver.setDefaults({ rethrowSerialization: false });
     const memory = this.isOff
       ? { ...settings.memory, custom: undefined, maxEntries: 0 }
       : settings.memory;
@@ -55,7 +57,7 @@ export class Runtime {
     });
     this.cache = cache;
     this.maintenance = maintenance;
-    this.limiter = new RateLimitService(node, this.remote.l2);
+    this.limiter = new RateLimitService(node, this.remote.l2, settings.hashesDerivedKeys);
     this.locks = new LockService(node, this.remote, lockDefaults);
     this.shutdown = new Shutdown(
       node,

@@ -1,5 +1,10 @@
 import type { RateLimitStatus } from './rate-limit-status.js';
 
+/** `ErrorOptions`, which a program that targets ES2021 does not have. */
+interface CauseOptions {
+  cause?: unknown;
+}
+
 /** The base of every error that this library throws. */
 export abstract class HybridCacheError extends Error {
   /** Stays the same from release to release, unlike the message. */
@@ -21,7 +26,7 @@ export class SerializationError extends HybridCacheError {
     /** Where in the value the trouble is, such as `value.items[2].onSave`. */
     readonly path: string,
     problem: string,
-    options?: ErrorOptions,
+    options?: CauseOptions,
   ) {
     super(`Cannot cache ${path}: ${problem}`, options);
   }
@@ -65,6 +70,8 @@ export class RateLimitExceededError extends HybridCacheError {
   constructor(
     readonly key: string,
     readonly status: RateLimitStatus,
+    /** What the client is told: the rule's `message`. */
+    readonly clientMessage = 'Too Many Requests',
   ) {
     super(`"${key}" is over its limit of ${status.limit}. Try again in ${status.retryAfterMs} ms.`);
   }
@@ -93,7 +100,7 @@ export class LockLostError extends HybridCacheError {
 
   constructor(
     readonly key: string,
-    options?: ErrorOptions,
+    options?: CauseOptions,
   ) {
     super(
       `The lock "${key}" was lost before the work ended, so another holder may have run. ` +

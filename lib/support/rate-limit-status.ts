@@ -2,10 +2,10 @@
 export interface RateLimitStatus {
   allowed: boolean;
   limit: number;
-  /** What has been counted in the window, refused calls included. */
+  /** What counts against the limit. Only a fixed window counts refused calls. */
   count: number;
   remaining: number;
-  /** When the current window ends, by the store's clock. */
+  /** When the current window ends or the token bucket is full, by the store's clock. */
   resetAt: Date;
   /** How long until `resetAt`, whatever this node's wall clock says. */
   resetInMs: number;

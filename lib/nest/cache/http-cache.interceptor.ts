@@ -1,20 +1,19 @@
 import {
-  Inject,
   Injectable,
   type CallHandler,
   type ExecutionContext,
   type NestInterceptor,
 } from '@nestjs/common';
-import { ApplicationConfig } from '@nestjs/core';
 import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ignore } from '../../support/errors.js';
 import { UnfitArgumentError } from '../../values/argument-key.js';
+import { InjectApp, injectedConfig, injectedRegistry, isA } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
 import type { RouteRequest } from '../core/options.js';
-import { CacheRegistry, DEFAULT_NAME, requireInjection } from '../core/registry.js';
+import { DEFAULT_NAME } from '../core/registry.js';
 import { isHttp } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { countModuleLimits } from '../rate-limit/module-limits.js';
@@ -30,19 +29,8 @@ const OPTIONS = { rethrowSerialization: false };
 
 /** Caches every GET route that it is registered on, with the default cache's `defaults`. */
 @Injectable()
+@InjectApp()
 export class HttpCacheInterceptor implements NestInterceptor {
-  private readonly registry: CacheRegistry;
-  private readonly config: ApplicationConfig;
-
-  /** @internal */
-  constructor(
-    @Inject(CacheRegistry) registry: CacheRegistry,
-    @Inject(ApplicationConfig) config: ApplicationConfig,
-  ) {
-    this.registry = requireInjection(registry, 'HttpCacheInterceptor');
-    this.config = config;
-  }
-
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
     if (!isHttp(execution)) return next.handle();
     const context = handlerContextOf(execution);
@@ -60,7 +48,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     const [type, handler] = [execution.getClass(), execution.getHandler()];
     if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
     // Its result may depend on any part of the request.
-    if (this.registry.isRequestScoped(type)) return false;
+    if (injectedRegistry(this).isRequestScoped(type)) return false;
     // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
     const counted = context.handler.admissions.filter((limit) =>
       context.admittedBy.includes(limit),
@@ -85,19 +73,15 @@ export class HttpCacheInterceptor implements NestInterceptor {
   ): Promise<unknown> {
     // A hit would not reach a limit that was registered after this interceptor.
     const others: unknown[] = [
-      ...this.config.getGlobalInterceptors(),
+      ...injectedConfig(this).getGlobalInterceptors(),
       ...[execution.getClass(), execution.getHandler()].flatMap(
         (holder) => metadata<unknown[]>(NestKey.interceptors, holder) ?? [],
       ),
     ];
-    if (
-      others.some(
-        (other) => other === RateLimitInterceptor || other instanceof RateLimitInterceptor,
-      )
-    ) {
-      await countModuleLimits(execution, this.registry);
+    if (others.some((other) => isA(other, RateLimitInterceptor))) {
+      await countModuleLimits(execution, injectedRegistry(this));
     }
-    const runtime = this.registry.get(DEFAULT_NAME);
+    const runtime = injectedRegistry(this).get(DEFAULT_NAME);
     const run = (): Promise<unknown> => lastValueFrom(next.handle(), { defaultValue: undefined });
     const key = await this.keyOf(execution, context, runtime);
     if (key === undefined) return bypass(context, run);
@@ -114,7 +98,10 @@ export class HttpCacheInterceptor implements NestInterceptor {
       onRefusal: ignore,
       keyHeld,
     };
-    return serveRoute(runtime.cache, context, entry, run, run);
+    const body = await serveRoute(runtime.cache, context, entry, run, run);
+    // A hit does not reach the handler, which would report its success.
+    if (context.onSuccess) await context.succeed();
+    return body;
   }
 
   private async keyOf(
@@ -124,7 +111,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
   ): Promise<string | undefined> {
     const { type, name } = handlerOf(execution);
     const owner = ownerPrefix(
-      this.registry.names.ofClass(type),
+      injectedRegistry(this).names.ofClass(type),
       name,
       `${type.name}.${name}`,
       runtime,

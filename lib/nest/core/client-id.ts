@@ -1,6 +1,6 @@
 import ipaddr from 'ipaddr.js';
+import { nameOfId, textOfId } from '../../limits/client.js';
 import { invalid } from '../../support/checks.js';
-import { digest } from '../../support/ids.js';
 import type { Log } from '../../support/log.js';
 import { tolerate } from './tolerate.js';
 import type { HandlerContext } from './types.js';
@@ -14,7 +14,6 @@ interface Addressed {
 }
 
 const PLAIN_IPV4 = /^(?:(?:0|[1-9]\d{0,2})\.){3}(?:0|[1-9]\d{0,2})$/;
-const READABLE = /^[\w.@:+-]{1,64}$/;
 /** One subscriber usually gets a whole /56, and could otherwise use each address once. */
 const IPV6_PREFIX_BYTES = 7;
 
@@ -37,38 +36,27 @@ export function normalizeAddress(text: string): string {
   return `${ipaddr.fromByteArray(prefix).toString()}/56`;
 }
 
-/** Whom a `by` or `scope` callback names, fit for a key. Undefined for nobody, or for what is no id. */
+/** Whom a `scope` callback names, fit for a key. Undefined for nobody, or for what is no id. */
 export function idFrom(
   callback: (request: never) => unknown,
   request: unknown,
   option: string,
   log: Log,
 ): string | undefined {
-  const text = tolerate(
-    option,
-    log,
-    () => {
-      const id = callback(request as never);
-      if (id instanceof Promise)
-        throw invalid(`the result of ${option}`, 'a string, a number or undefined', id);
-      if (id === undefined || id === null || typeof id === 'string') return id;
-      const own = textOf(id);
-      if (own === undefined)
-        log.warnOnce(
-          `${option} gave something that is no id, and was left out for that request. Return a string or a number.`,
-        );
-      return own;
-    },
-    undefined,
-  );
-  if (!text) return undefined;
-  return READABLE.test(text) ? `id:${text}` : `id#${digest(JSON.stringify(text))}`;
+  const id = tolerate(option, log, () => callback(request as never), undefined);
+  if (id instanceof Promise)
+    throw invalid(`the result of ${option}`, 'a string, a number or undefined', id);
+  return clientNamed(id, option, log);
 }
 
-/** Numbers, header lists, and ids such as an ObjectId that know their own text. */
-function textOf(id: unknown): string | undefined {
-  if (Array.isArray(id)) return JSON.stringify(id);
-  if (typeof id === 'number' || typeof id === 'bigint') return String(id);
-  const text: unknown = typeof id === 'object' && (id as { toString?: () => unknown }).toString?.();
-  return typeof text === 'string' && !text.startsWith('[object ') ? text : undefined;
+/** As `idFrom`, for what a callback has given. */
+export function clientNamed(id: unknown, option: string, log: Log): string | undefined {
+  if (id === undefined || id === null) return undefined;
+  // A visitor's object may have a `toString` that is no function.
+  const text = typeof id === 'string' ? id : tolerate(option, log, () => textOfId(id), '');
+  if (text === undefined)
+    log.warnOnce(
+      `${option} gave something that is no id, and was left out for that request. Return a string or a number.`,
+    );
+  return text ? nameOfId(text) : undefined;
 }

@@ -171,7 +171,12 @@ function takeOfMessage(
     return takeOfCarrier(type, name);
   // A handler that declares no parameters gets the payload first.
   const index = payloadOf(type, name)?.index ?? 0;
-  return (args) => [args[index]];
+  const declared = parametersOf(type, name);
+  // With no parameters declared, a gRPC handler gets the transport's context second.
+  const context =
+    declared.length === 0 ? 1 : declared.find(({ source }) => source === Source.context)?.index;
+  return (args) =>
+    context !== undefined && context < args.length ? [args[index], args[context]] : [args[index]];
 }
 
 function payloadOf(type: object, name: string | symbol): Parameter | undefined {

@@ -8,7 +8,9 @@ const active = new AsyncLocalStorage<HandlerContext>();
 
 /** The same object for the guards, the interceptors and the handler of one request. */
 export function handlerContextOf(context: ExecutionContext): HandlerContext {
-  return contextFor(context.getType<Transport>(), context.getArgs(), handlerOf(context));
+  const found = contextFor(context.getType<Transport>(), context.getArgs(), handlerOf(context));
+  found.execution = context;
+  return found;
 }
 
 /** `args` are the transport's own, such as the request and the response. */

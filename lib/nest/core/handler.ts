@@ -45,6 +45,7 @@ function describe(type: Class<object>, name: string | symbol): Handler {
     name: String(name),
     middleware,
     admissions,
+    awaitsSuccess: middleware.some(({ countsFailures }) => countsFailures),
     reachable: reachableFrom(type.prototype, name),
   };
 }

@@ -19,6 +19,8 @@ export const Source = {
   query: 4,
   param: 5,
   headers: 6,
+  /** A message's `@Ctx()`. */
+  context: 6,
   host: 10,
   ip: 11,
 };

@@ -47,11 +47,3 @@ export class CacheRegistry {
     return [...this.runtimes.values()];
   }
 }
-
-/** For the constructor of a guard or an interceptor, which users may try to call themselves. */
-export function requireInjection(registry: CacheRegistry | undefined, name: string): CacheRegistry {
-  if (registry instanceof CacheRegistry) return registry;
-  throw new ConfigurationError(
-    `${name} cannot be made with \`new\`. Register it as a provider, or use \`app.get(${name})\`.`,
-  );
-}

@@ -29,7 +29,7 @@ export function bodyOf(error: unknown): ErrorBody | undefined {
   if (error instanceof RateLimitExceededError) {
     return {
       statusCode: 429,
-      message: 'Too Many Requests',
+      message: error.clientMessage,
       code,
       retryAfter: Math.ceil(error.status.retryAfterMs / 1000),
     };

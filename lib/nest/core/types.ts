@@ -1,3 +1,4 @@
+import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
 import type { Class } from '../../values/classes.js';
@@ -35,6 +36,8 @@ export interface MethodMiddleware {
   readonly needs: 'nothing' | 'end' | 'value';
   /** It may answer `undefined` without running the method. */
   readonly mayNotRun?: boolean;
+  /** It has to hear whether the method succeeds. */
+  readonly countsFailures?: boolean;
   /** Its options have a callback that is given the request. */
   readonly readsRequest?: boolean;
   /** What a request must pass ahead of all the handler's middleware, so that a hit cannot skip it. */
@@ -71,6 +74,8 @@ export interface Handler {
   readonly name: string;
   readonly middleware: readonly MethodMiddleware[];
   readonly admissions: readonly Admission[];
+  /** One of its limits gives a call back if the handler succeeds. */
+  readonly awaitsSuccess: boolean;
   /** Its middleware, and that of the methods that it overrides and may call through `super`. */
   readonly reachable: readonly MethodMiddleware[];
 }
@@ -89,10 +94,14 @@ export class HandlerContext {
   readonly outage = { seen: false };
   /** What our wrapper returns goes to Nest as it is, through no other library's wrapper. */
   returnsToNest = false;
+  execution: ExecutionContext | undefined;
+  /** What its admissions want done if the handler succeeds. */
+  onSuccess: (() => Promise<void> | undefined)[] | undefined;
 
   constructor(
     readonly transport: Transport,
-    args: readonly unknown[],
+    /** The transport's own, such as the request and the response. */
+    readonly args: readonly unknown[],
     readonly handler: Handler,
   ) {
     if (transport === 'graphql') {
@@ -107,6 +116,11 @@ export class HandlerContext {
 
   get middleware(): readonly MethodMiddleware[] {
     return this.handler.middleware;
+  }
+
+  /** Call it when the handler, or a cache in its place, has given a result. */
+  async succeed(): Promise<void> {
+    for (const callback of this.onSuccess?.splice(0) ?? []) await callback();
   }
 
   /** True the first time for each claimant. */

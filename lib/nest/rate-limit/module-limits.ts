@@ -14,7 +14,7 @@ const byRuntime = new WeakMap<Runtime, readonly RateLimitMiddleware[]>();
 /** Keeps the rules of a cache's `rateLimit` option. */
 export function setModuleLimits(runtime: Runtime, limits: readonly RateLimitMiddleware[]): void {
   byRuntime.set(runtime, limits);
-  for (const limit of limits) limit.warnOfSeconds('`rateLimit`', runtime);
+  for (const limit of limits) limit.register('`rateLimit`', runtime);
 }
 
 export function moduleLimitsOf(runtime: Runtime): readonly RateLimitMiddleware[] {

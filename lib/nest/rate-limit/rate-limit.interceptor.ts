@@ -1,17 +1,17 @@
 import {
-  Inject,
   Injectable,
   type CallHandler,
   type CanActivate,
   type ExecutionContext,
   type NestInterceptor,
 } from '@nestjs/common';
-import { ApplicationConfig } from '@nestjs/core';
-import type { Observable } from 'rxjs';
+import type { ApplicationConfig } from '@nestjs/core';
+import { concat, defer, ignoreElements, type Observable } from 'rxjs';
 import { admitAll } from '../core/admission.js';
+import { InjectApp, injectedConfig, injectedRegistry } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
-import { CacheRegistry, requireInjection } from '../core/registry.js';
+import type { CacheRegistry } from '../core/registry.js';
 import { translate } from '../core/transport-errors.js';
 import type { MethodMiddleware } from '../core/types.js';
 import { countModuleLimits } from './module-limits.js';
@@ -19,40 +19,36 @@ import { RateLimitMiddleware } from './rate-limit.middleware.js';
 
 /** Applies the module's `rateLimit` option to every route that it is registered on, after guards. */
 @Injectable()
+@InjectApp()
 export class RateLimitInterceptor implements NestInterceptor {
-  private readonly registry: CacheRegistry;
-
-  /** @internal */
-  constructor(@Inject(CacheRegistry) registry: CacheRegistry) {
-    this.registry = requireInjection(registry, 'RateLimitInterceptor');
-  }
-
   intercept(
     context: ExecutionContext,
     next: CallHandler,
   ): Observable<unknown> | Promise<Observable<unknown>> {
-    return countModuleLimits(context, this.registry)?.then(() => next.handle()) ?? next.handle();
+    const handle = (): Observable<unknown> => reportingSuccess(context, next.handle());
+    return countModuleLimits(context, injectedRegistry(this))?.then(handle) ?? handle();
   }
 }
 
 /** As `RateLimitInterceptor`, but as a guard: it also counts requests that later guards reject. */
 @Injectable()
+@InjectApp()
 export class RateLimitGuard implements CanActivate {
-  private readonly registry: CacheRegistry;
-  private readonly config: ApplicationConfig;
-
-  /** @internal */
-  constructor(
-    @Inject(CacheRegistry) registry: CacheRegistry,
-    @Inject(ApplicationConfig) config: ApplicationConfig,
-  ) {
-    this.registry = requireInjection(registry, 'RateLimitGuard');
-    this.config = config;
-  }
-
   canActivate(context: ExecutionContext): Promise<boolean> {
-    return guardWith(() => countModuleLimits(context, this.registry), context, this.config);
+    const registry = injectedRegistry(this);
+    return guardWith(() => countModuleLimits(context, registry), context, injectedConfig(this));
   }
+}
+
+/** A route's success shows in its status. A GraphQL operation has none. */
+function reportingSuccess(
+  execution: ExecutionContext,
+  result: Observable<unknown>,
+): Observable<unknown> {
+  if (execution.getType<string>() !== 'graphql') return result;
+  const context = handlerContextOf(execution);
+  if (!context.onSuccess) return result;
+  return concat(result, defer(() => context.succeed()).pipe(ignoreElements()));
 }
 
 /** Counts `stage: 'guard'` limits. The module puts it before every other guard. */

@@ -1,19 +1,17 @@
+import { applyToCounter, counterExpiry } from '../../protocol/counter.js';
 import { MAGIC } from '../../protocol/entry-record.js';
+import { applyHit, emptyHitLog, hitLogExpiry, type HitLog } from '../../protocol/hit-log.js';
 import {
   acquireLock,
   emptyLock,
   extendLock,
+  heldUntil,
   lockExpiry,
   releaseLock,
   type LockState,
 } from '../../protocol/lock-state.js';
 import type { LimitStore, LockStore, StoreCall } from '../../protocol/ports.js';
-import {
-  applyToWindow,
-  emptyWindow,
-  windowExpiry,
-  type WindowState,
-} from '../../protocol/window.js';
+import { emptyWindow, type WindowState } from '../../protocol/window.js';
 import type { RecordBackend } from './backend.js';
 import { Committer } from './committer.js';
 
@@ -30,6 +28,39 @@ function unpack(bytes: Buffer): number[] {
   );
 }
 
+function pairsOf(numbers: number[]): [number, number][] {
+  return Array.from({ length: numbers.length / 2 }, (_, index) => [
+    numbers[2 * index],
+    numbers[2 * index + 1],
+  ]);
+}
+
+/**
+ * With several permits, the owner is minus their number, and the holders head the line with
+ * negative tokens. A release that knows no permits then sees a lock that is taken until the last
+ * lease ends, and leaves the holders as they are.
+ */
+function encodeLock(state: LockState): Buffer {
+  const { permits, holders, fencingToken, line } = state;
+  const owner = permits === 1 ? (holders.at(0)?.token ?? 0) : -permits;
+  const marked = permits === 1 ? [] : holders.flatMap(({ token, until }) => [-1 - token, until]);
+  const waiters = line.flatMap(({ token, until }) => [token, until]);
+  return pack([owner, heldUntil(state), fencingToken, ...marked, ...waiters]);
+}
+
+function decodeLock(bytes: Buffer): LockState | undefined {
+  const [owner, lastUntil, fencingToken, ...rest] = unpack(bytes);
+  if (fencingToken === undefined || rest.length % 2 !== 0) return undefined;
+  const places = pairsOf(rest).map(([token, until]) => ({ token, until }));
+  const line = places.filter(({ token }) => token >= 0);
+  if (!(owner < 0))
+    return { permits: 1, holders: [{ token: owner, until: lastUntil }], fencingToken, line };
+  const holders = places
+    .filter(({ token }) => token < 0)
+    .map(({ token, until }) => ({ token: -1 - token, until }));
+  return { permits: -owner, holders, fencingToken, line };
+}
+
 export function recordLimits(backend: RecordBackend, prefix: string): LimitStore {
   const records = new Committer<WindowState>(backend, prefix, {
     empty: emptyWindow,
@@ -41,12 +72,29 @@ export function recordLimits(backend: RecordBackend, prefix: string): LimitStore
       return numbers.length === 4 ? { bucket, count, previous, blockedUntil } : undefined;
     },
   });
+  const logs = new Committer<HitLog>(backend, prefix, {
+    empty: emptyHitLog,
+    encode: ({ resetAt, blockedUntil, total, hits }) =>
+      pack([resetAt, blockedUntil, total, ...hits.flatMap(({ until, count }) => [until, count])]),
+    decode(bytes) {
+      const [resetAt, blockedUntil, total, ...rest] = unpack(bytes);
+      if (total === undefined || rest.length % 2 !== 0) return undefined;
+      const hits = pairsOf(rest).map(([until, count]) => ({ until, count }));
+      return { resetAt, blockedUntil, total, hits };
+    },
+  });
   return {
+    hit: (key, request, call) =>
+      logs.change(logs.idOf(key), call, (pending) => {
+        const reading = applyHit(pending.state, request, pending.now);
+        pending.save(hitLogExpiry(pending.state));
+        return reading;
+      }),
     apply: (key, request, call) =>
       records.change(records.idOf(key), call, (pending) => {
         const { state, now } = pending;
-        const allowed = applyToWindow(state, request, now);
-        if (request.action !== 'peek') pending.save(windowExpiry(state, request));
+        const allowed = applyToCounter(state, request, now);
+        if (request.action !== 'peek') pending.save(counterExpiry(state, request));
         return { ...state, allowed, now };
       }),
   };
@@ -55,17 +103,8 @@ export function recordLimits(backend: RecordBackend, prefix: string): LimitStore
 export function recordLocks(backend: RecordBackend, prefix: string): LockStore {
   const records = new Committer<LockState>(backend, prefix, {
     empty: emptyLock,
-    encode: ({ owner, heldUntil, fencingToken, line }) =>
-      pack([owner, heldUntil, fencingToken, ...line.flatMap(({ token, until }) => [token, until])]),
-    decode(bytes) {
-      const [owner, heldUntil, fencingToken, ...places] = unpack(bytes);
-      if (fencingToken === undefined || places.length % 2 !== 0) return undefined;
-      const line = Array.from({ length: places.length / 2 }, (_, index) => ({
-        token: places[2 * index],
-        until: places[2 * index + 1],
-      }));
-      return { owner, heldUntil, fencingToken, line };
-    },
+    encode: encodeLock,
+    decode: decodeLock,
   });
   const change = <R>(
     key: string,
@@ -78,8 +117,8 @@ export function recordLocks(backend: RecordBackend, prefix: string): LockStore {
       return result;
     });
   return {
-    acquire: (key, token, ttl, queue, call) =>
-      change(key, call, (state, now) => acquireLock(state, token, ttl, queue, now)),
+    acquire: (key, token, ttl, queue, call, permits) =>
+      change(key, call, (state, now) => acquireLock(state, token, ttl, queue, now, permits)),
     extend: (key, token, ttl, call) =>
       change(key, call, (state, now) => extendLock(state, token, ttl, now)),
     release: (key, token, holdFor, call) =>

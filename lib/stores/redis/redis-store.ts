@@ -1,3 +1,4 @@
+import type { HitReading } from '../../protocol/hit-log.js';
 import type {
   LimitStore,
   LockAttempt,
@@ -62,18 +63,31 @@ function redisLimits(batcher: Batcher, prefix: string): LimitStore {
     previous: result.number(4),
     blockedUntil: result.number(5),
   });
+  const hitOf = (result: Result): HitReading => ({
+    allowed: result.number(0) === 1,
+    now: result.number(1),
+    total: result.number(2),
+    resetAt: result.number(3),
+    retryAt: result.number(4),
+  });
   return {
-    apply(key, { action, limit, window, sliding, cost, blockFor }, call) {
+    apply(key, request, call) {
+      const { action, limit, window, sliding, burst, cost, blockFor } = request;
       const numbers = [
         WINDOW_ACTIONS.indexOf(action),
         limit,
         window,
-        Number(sliding),
+        burst ?? Number(sliding),
         cost,
         blockFor,
+        request.sparesRefusals ? 1 : 0,
+        request.countedUntil ?? 0,
       ];
-      return batcher.send('limit', prefix + key, numbers, call, readingOf);
+      const operation = burst === undefined ? 'limit' : 'bucket';
+      return batcher.send(operation, prefix + key, numbers, call, readingOf);
     },
+    hit: (key, { limit, ttl, blockFor }, call) =>
+      batcher.send('hit', prefix + key, [limit, ttl, blockFor], call, hitOf),
   };
 }
 
@@ -82,14 +96,15 @@ function redisLocks(batcher: Batcher, prefix: string): LockStore {
     fencingToken: result.number(0),
     retryIn: result.number(1),
     next: result.number(2),
+    otherPermits: result.number(3) || undefined,
   });
   const releaseOf = (result: Result): LockRelease => ({
     released: result.number(0) === 1,
     next: result.number(1),
   });
   return {
-    acquire: (key, token, ttl, queue, call) =>
-      batcher.send('acquire', prefix + key, [token, ttl, Number(queue)], call, attemptOf),
+    acquire: (key, token, ttl, queue, call, permits = 1) =>
+      batcher.send('acquire', prefix + key, [token, ttl, Number(queue), permits], call, attemptOf),
     extend: (key, token, ttl, call) =>
       batcher.send('extend', prefix + key, [token, ttl], call, isYes),
     release: (key, token, holdFor, call) =>

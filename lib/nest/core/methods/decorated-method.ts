@@ -173,9 +173,12 @@ class DecoratedMethod implements MethodInfo {
       context &&
       registry &&
       admitAll(context.handler.admissions, targetOf(invocation), context, registry);
-    const result = counting
+    let result = counting
       ? counting.then(() => this.step(0, invocation, follow))
       : this.step(0, invocation, follow);
+    // Behind another library's wrapper or `super`, this is not the end of the handler.
+    if (context?.middleware[0] === this.middleware[0] && context.handler.awaitsSuccess)
+      result = result.then((value) => context.succeed().then(() => value));
     return follow ? result : result.then((value) => (isEmissions(value) ? replay(value) : value));
   }
 

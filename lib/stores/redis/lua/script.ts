@@ -9,7 +9,7 @@ const OPERATIONS = [
   'position', 'supersedes', 'since', 'append', 'restart',
   'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
   'restamp', 'discard', 'touch',
-  'limit', 'acquire', 'extend', 'unlock',
+  'limit', 'acquire', 'extend', 'unlock', 'bucket', 'hit',
 ] as const;
 
 export type Operation = (typeof OPERATIONS)[number];

@@ -1,0 +1,36 @@
+import { Sweeper } from '../memory/sweeper.js';
+import {
+  applyHit,
+  emptyHitLog,
+  hitLogExpiry,
+  type HitLog,
+  type HitReading,
+  type HitRequest,
+} from '../protocol/hit-log.js';
+import { BoundedMap } from '../support/bounded-map.js';
+import type { NodeContext } from '../support/context.js';
+import { MAX_KEYS } from './local-windows.js';
+
+/** Hit logs in this process. When they are full, the oldest key is forgotten. */
+export class LocalHitLogs {
+  private readonly logs = new BoundedMap<string, HitLog>(MAX_KEYS);
+
+  constructor(
+    node: NodeContext,
+    private readonly now: () => number,
+  ) {
+    const { logs } = this;
+    const visit = ([key, log]: [string, HitLog]): boolean =>
+      hitLogExpiry(log) <= now() && logs.delete(key);
+    new Sweeper({ startPass: () => logs.entries(), visit }, node.timers, 1000, 2000).start();
+  }
+
+  apply(key: string, request: HitRequest): HitReading {
+    const known = this.logs.get(key);
+    const log = known ?? emptyHitLog();
+    const reading = applyHit(log, request, this.now());
+    // A client that is being refused is the last one to forget.
+    if (!known || !reading.allowed) this.logs.set(key, log);
+    return reading;
+  }
+}

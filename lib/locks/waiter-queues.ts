@@ -1,0 +1,65 @@
+import type { Alarm } from '../support/alarm.js';
+
+/**
+ * How many of one node's waiters for a lock stand in the store's line. It bounds the work that they
+ * cause the store, and how many of them another node's waiter can find in front of it.
+ */
+export const PLACES_PER_NODE = 50;
+
+export interface Waiter {
+  readonly alarm: Alarm;
+  /** Whether it may ask the store. */
+  isAdmitted: boolean;
+  /** The store has failed a waiter in front of it. */
+  failure: Error | undefined;
+}
+
+interface Queue {
+  admitted: number;
+  /** `next` is kept, because a new iterator would step over all that have been deleted. */
+  rest: { waiters: Set<Waiter>; next: Iterator<Waiter, undefined> } | undefined;
+}
+
+/** This node's waiters for each lock. The first few ask the store, and the rest cost it nothing. */
+export class WaiterQueues {
+  private readonly queues = new Map<string, Queue>();
+
+  join(name: string, alarm: Alarm): Waiter {
+    let queue = this.queues.get(name);
+    if (!queue) this.queues.set(name, (queue = { admitted: 0, rest: undefined }));
+    const waiter = { alarm, isAdmitted: queue.admitted < PLACES_PER_NODE, failure: undefined };
+    if (waiter.isAdmitted) {
+      queue.admitted++;
+    } else {
+      const waiters = queue.rest?.waiters ?? new Set();
+      waiters.add(waiter);
+      queue.rest ??= { waiters, next: waiters.values() };
+    }
+    return waiter;
+  }
+
+  /** Hands the waiter's place, if it has one, to the next. */
+  leave(name: string, waiter: Waiter): void {
+    const queue = this.queues.get(name);
+    if (!waiter.isAdmitted) return void queue?.rest?.waiters.delete(waiter);
+    const { rest } = queue!;
+    if (rest?.waiters.size) {
+      const next = rest.next.next().value!;
+      rest.waiters.delete(next);
+      next.isAdmitted = true;
+      next.alarm.ring();
+    } else if (--queue!.admitted === 0) {
+      this.queues.delete(name);
+    }
+  }
+
+  /** Ends the waits of those that have no place, or each would wait for a timeout of its own. */
+  fail(name: string, failure: Error): void {
+    const queue = this.queues.get(name)!;
+    for (const waiter of queue.rest?.waiters ?? []) {
+      waiter.failure = failure;
+      waiter.alarm.ring();
+    }
+    queue.rest = undefined;
+  }
+}

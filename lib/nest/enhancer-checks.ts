@@ -1,0 +1,197 @@
+import type { ApplicationConfig } from '@nestjs/core';
+import { hasMethods } from '../support/checks.js';
+import { ConfigurationError } from '../support/errors.js';
+import type { Class } from '../values/classes.js';
+import { HttpCacheInterceptor } from './cache/http-cache.interceptor.js';
+import { injectApp, injectedRegistry, isA, prototypeOr } from './core/enhancer.js';
+import { middlewareOf } from './core/methods/middleware.js';
+import {
+  enhancersOf,
+  isHandler,
+  metadata,
+  methodsOf,
+  NestKey,
+  roleOf,
+  SKIP_RATE_LIMIT,
+} from './core/metadata.js';
+import type { CacheRegistry } from './core/registry.js';
+import { OWN_FILTER } from './core/transport-errors.js';
+import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
+import {
+  EarlyLimitGuard,
+  RateLimitGuard,
+  RateLimitInterceptor,
+} from './rate-limit/rate-limit.interceptor.js';
+import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
+
+/** A provider, a controller, or a guard or an interceptor that Nest makes. */
+export interface AppPart {
+  readonly type: Class<object>;
+  readonly instance: unknown;
+  /** It is listed on some class or method, and so acts only there. */
+  readonly isListed: boolean;
+}
+
+interface AppHandler {
+  readonly type: Class<object>;
+  readonly name: string | symbol;
+  readonly method: object;
+  /** Global ones too, as classes or instances. */
+  readonly guards: unknown[];
+  readonly interceptors: unknown[];
+}
+
+/** Other packages' decorators, and the methods by which their guard or interceptor is known. */
+const FOREIGN = [
+  {
+    marks: /^THROTTLER:/,
+    methods: ['handleRequest', 'throwThrottlingException'],
+    problem: '@Throttle or @SkipThrottle does nothing without a ThrottlerGuard',
+    remedy: '@RateLimit or @SkipRateLimit',
+  },
+  {
+    marks: /^cache_module:cache_(key|ttl)$/,
+    methods: ['intercept', 'trackBy'],
+    problem: "@CacheKey or @CacheTTL does nothing without Nest's CacheInterceptor",
+    remedy: '@Cached({ key, ttl })',
+  },
+];
+
+const NAMES_SHOWN = 10;
+
+/** Checks at boot that the app's guards and interceptors fit its rules and decorators. */
+export function checkEnhancers(
+  parts: readonly AppPart[],
+  registry: CacheRegistry,
+  config: ApplicationConfig,
+): void {
+  const classesOf = (wrappers: { metatype?: unknown }[]): unknown[] =>
+    wrappers.map(({ metatype }) => metatype);
+  const guards = [...config.getGlobalGuards(), ...classesOf(config.getGlobalRequestGuards())];
+  const interceptors = [
+    ...config.getGlobalInterceptors(),
+    ...classesOf(config.getGlobalRequestInterceptors()),
+  ];
+  const types = [...new Set(parts.map(({ type }) => type))];
+  const handlers = types.flatMap((type) => handlersOf(type, guards, interceptors));
+  const listed = parts.filter(({ isListed }) => isListed).map(({ type }) => type);
+
+  const provided = parts.filter(({ type }) => isOurs(type)).map(({ instance }) => instance);
+  for (const one of [...guards, ...interceptors, ...provided])
+    if (isOurInstance(one)) injectApp(one, registry, config);
+  for (const handler of handlers)
+    for (const one of [...handler.guards, ...handler.interceptors])
+      if (isOurInstance(one)) injectedRegistry(one);
+
+  checkModuleLimits([...guards, ...interceptors, ...listed], handlers, registry);
+  warnOfLimitsBehindGuards(handlers, registry);
+  // Another guard may call one that is only a provider.
+  const unlisted = parts.filter(({ isListed }) => !isListed).map(({ type }) => type);
+  warnOfLeftovers(handlers, unlisted, registry);
+}
+
+function handlersOf(type: Class<object>, guards: unknown[], interceptors: unknown[]): AppHandler[] {
+  return [...methodsOf(type.prototype)]
+    .filter(([, method]) => isHandler(roleOf(method)))
+    .map(([name, method]) => {
+      const own = (key: string): object[] => [type, method].flatMap((on) => enhancersOf(key, on));
+      return {
+        type,
+        name,
+        method,
+        guards: [...guards, ...own(NestKey.guards)],
+        interceptors: [...interceptors, ...own(NestKey.interceptors)],
+      };
+    });
+}
+
+const isLimitGuard = (one: unknown): boolean => isA(one, RateLimitGuard);
+const isLimitInterceptor = (one: unknown): boolean => isA(one, RateLimitInterceptor);
+const isOurs = (one: unknown): boolean =>
+  isLimitGuard(one) || isLimitInterceptor(one) || isA(one, HttpCacheInterceptor);
+const isOurInstance = (one: unknown): one is object => typeof one === 'object' && isOurs(one);
+
+/** The module's rules and the guard or interceptor that applies them are no use apart. */
+function checkModuleLimits(
+  enhancers: unknown[],
+  handlers: AppHandler[],
+  registry: CacheRegistry,
+): void {
+  if (!enhancers.some(isLimitGuard) && !enhancers.some(isLimitInterceptor)) {
+    for (const runtime of registry.all()) {
+      if (moduleLimitsOf(runtime).length === 0) continue;
+      runtime.log.warn(
+        '`rateLimit` is set, but nothing applies it. Add `{ provide: APP_GUARD, useClass: RateLimitGuard }` to your providers.',
+      );
+    }
+    return;
+  }
+  if (!allModuleLimits(registry).some(({ countsFailures }) => countsFailures)) return;
+  const unseen = handlers.filter(
+    ({ type, method, guards, interceptors }) =>
+      roleOf(method) === 'resolver' &&
+      guards.some(isLimitGuard) &&
+      !interceptors.some(isLimitInterceptor) &&
+      !(metadata(SKIP_RATE_LIMIT, method) ?? metadata(SKIP_RATE_LIMIT, type)),
+  );
+  if (unseen.length === 0) return;
+  throw new ConfigurationError(
+    `${namesOf(unseen)}: a \`rateLimit\` rule has \`count: 'failures'\`, and RateLimitGuard cannot see ` +
+      'whether a GraphQL operation succeeds. Register RateLimitInterceptor as well.',
+  );
+}
+
+/** A limit by address is mostly meant for the very requests that a guard turns away. */
+function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistry): void {
+  const mayReject = (guard: unknown): boolean =>
+    !isLimitGuard(guard) &&
+    !isA(guard, EarlyLimitGuard) &&
+    !(OWN_FILTER in Object(guard)) &&
+    !hasMethods(prototypeOr(guard), ...FOREIGN[0].methods);
+  for (const runtime of registry.all()) {
+    const exposed = handlers.filter(
+      ({ type, name, method, guards }) =>
+        ['route', 'resolver'].includes(roleOf(method)) &&
+        guards.some(mayReject) &&
+        middlewareOf(type.prototype, name).some(
+          (item) =>
+            item instanceof RateLimitMiddleware &&
+            registry.find(item.cache) === runtime &&
+            item.options.by === undefined &&
+            item.options.stage === undefined,
+        ),
+    );
+    if (exposed.length === 0) continue;
+    runtime.log.warn(
+      `${namesOf(exposed)}: @RateLimit stands behind a guard, so requests that the guard rejects, such as wrong ` +
+        "passwords, are never counted. Set `stage: 'guard'` to count them, or `stage: 'interceptor'` if that is meant.",
+    );
+  }
+}
+
+function warnOfLeftovers(
+  handlers: AppHandler[],
+  providers: Class[],
+  registry: CacheRegistry,
+): void {
+  for (const { marks, methods, problem, remedy } of FOREIGN) {
+    const acts = (one: unknown): boolean => hasMethods(prototypeOr(one), ...methods);
+    if (providers.some(acts)) continue;
+    const isMarked = (holder: object): boolean =>
+      (Reflect.getMetadataKeys(holder) as unknown[]).some(
+        (key) => typeof key === 'string' && marks.test(key),
+      );
+    const idle = handlers.filter(
+      ({ type, method, guards, interceptors }) =>
+        (isMarked(method) || isMarked(type)) && ![...guards, ...interceptors].some(acts),
+    );
+    if (idle.length > 0)
+      registry.all()[0]?.log.warn(`${namesOf(idle)}: ${problem}. Replace it with ${remedy}.`);
+  }
+}
+
+function namesOf(handlers: AppHandler[]): string {
+  const names = handlers.map(({ type, name }) => `${type.name}.${String(name)}`);
+  const more = names.length - NAMES_SHOWN;
+  return names.slice(0, NAMES_SHOWN).join(', ') + (more > 0 ? ` and ${more} more` : '');
+}

@@ -4,8 +4,10 @@ import type { SharedStore } from '../protocol/ports.js';
 import { Runtime } from '../runtime/runtime.js';
 import { randomId } from '../support/ids.js';
 import { coordinationCases } from './coordination-cases.js';
+import { counterCases } from './counter-cases.js';
 import { entryCases, type Case } from './entry-cases.js';
 import type { TestRunner } from './harness.js';
+import { permitCases } from './permit-cases.js';
 
 export interface StoreContractOptions {
   /** `false` for a store that keeps and shares nothing: only the tests for one node apply. */
@@ -55,7 +57,12 @@ export function describeStoreContract(
     }
   };
   runner.describe(`${name} keeps the store contract`, () => {
-    const cases = { ...(shares ? entryCases : CACHES_NOTHING), ...coordinationCases };
+    const cases = {
+      ...(shares ? entryCases : CACHES_NOTHING),
+      ...coordinationCases,
+      ...counterCases,
+      ...permitCases,
+    };
     for (const [title, test] of Object.entries(cases)) runner.it(title, () => run(test));
   });
 }

@@ -36,6 +36,21 @@ it('exports what the snapshot lists', async () => {
   await expect(`${lines.join('\n')}\n`).toMatchFileSnapshot('exports.txt');
 });
 
+it('has declarations that compile for ES2021, and name nothing that TypeScript 5.1 lacks', () => {
+  const older = ts.createProgram(program.getRootFileNames(), {
+    ...program.getCompilerOptions(),
+    target: ts.ScriptTarget.ES2021,
+  });
+  for (const { fileName } of ownFiles) {
+    const file = older.getSourceFile(fileName);
+    expect(older.getSemanticDiagnostics(file).map(({ messageText }) => messageText)).toEqual([]);
+    // Node's own types may declare these, and so hide their use.
+    expect(ts.createPrinter({ removeComments: true }).printFile(file)).not.toMatch(
+      /\b(ErrorOptions|AsyncDisposable|NoInfer)\b/,
+    );
+  }
+});
+
 it('has declarations that compile and hold no `any`', () => {
   const problems = ownFiles.flatMap((file) =>
     program

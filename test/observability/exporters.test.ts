@@ -14,7 +14,7 @@ import {
 } from 'nestjs-hybrid-cache';
 import { instrumentCache } from 'nestjs-hybrid-cache/opentelemetry';
 import { registerCacheMetrics } from 'nestjs-hybrid-cache/prometheus';
-import { Registry } from 'prom-client';
+import { AggregatorRegistry, Registry } from 'prom-client';
 import { describe, expect, it } from 'vitest';
 import { startContext } from '../support/apps.js';
 import { failing, gate, World } from '../support/world.js';
@@ -99,6 +99,23 @@ describe('OpenTelemetry', () => {
 });
 
 describe('Prometheus', () => {
+  it('gives each gauge an aggregator that fits a cluster of workers', async () => {
+    const workers = [];
+    for (const state of ['open', 'open', 'closed']) {
+      const { cache, remote } = await new World({ store: memoryStore() }).node();
+      const registry = new Registry();
+      registerCacheMetrics(cache, { registry, prefix: '' });
+      await cache.set('k', 1);
+      await cache.get('k');
+      remote.backplane.breaker.state = state;
+      workers.push(await registry.getMetricsAsJSON());
+    }
+    const text = await AggregatorRegistry.aggregate(workers).metrics();
+    expect(text).toContain('\nhit_ratio{cache="default"} 1\n');
+    expect(text).toContain('\nbreaker_state{cache="default",target="backplane"} 2\n');
+    expect(text).toContain('\nentries{cache="default"} 3\n');
+  });
+
   it('reports what happens to L1 and to locks', async () => {
     const world = new World();
     const { cache, locks } = await world.node({ memory: { maxEntries: 4, maxSize: 5000 } });

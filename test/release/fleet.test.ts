@@ -147,6 +147,22 @@ onStores(({ start, hasBackplane }) => {
       expect(await passed.release()).toBe(true);
     });
 
+    it.runIf(first === TODAY)("a's permits and b's lock of one keep each other out", async () => {
+      const [a, b] = await startBoth();
+      const options = { permits: 2 };
+      const held = await times(2, () => a.locks.acquire('k', options));
+      const waiting = b.locks.acquire('k');
+      for (const lock of held as any[]) {
+        expect(await b.locks.tryAcquire('k')).toBeUndefined();
+        expect(b.cache.stats().locksAcquired).toBe(0);
+        await lock.extend();
+        expect(await lock.release()).toBe(true);
+      }
+      const passed = await waiting;
+      await expect(a.locks.tryAcquire('k', options)).rejects.toThrow('in use with `permits: 1`');
+      expect(await passed.release()).toBe(true);
+    });
+
     it.each(Object.keys(SERIALIZERS))(
       'b misreads nothing that a wrote with the %s serializer',
       async (serializer) => {

@@ -1,5 +1,6 @@
 // Holds a recorded history to the guarantees in docs/guarantees.md.
 import { checkTransactions } from './transaction-checker.mjs';
+import { checkCoordination } from './coordination.mjs';
 import { LOCK_TIMEOUT, RULE, TOUCH_TTL, TTL } from './workload.mjs';
 
 const L2_TIMEOUT = 500;
@@ -58,6 +59,7 @@ export function check(events, { transit, isCalm, slack }) {
   checkLoads(history, report, isCalm);
   checkLimits(ofType('consume'), ofType('decision'), report);
   checkLocks(history, report);
+  checkCoordination(history, report, isCalm);
   return violations;
 }
 

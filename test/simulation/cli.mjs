@@ -1,10 +1,11 @@
-// npm run simulate -- [--seeds 1000] [--from 1] [--trace]
+// npm run simulate -- [--seeds 1000] [--from 1] [--load mixed] [--trace]
 import { parseArgs } from 'node:util';
-import { describeFailure, simulate } from './simulate.mjs';
+import { describeFailure, LOADS, simulate } from './simulate.mjs';
 
 const options = {
   seeds: { type: 'string', default: '1000' },
   from: { type: 'string', default: '1' },
+  load: { type: 'string', default: 'mixed' },
   trace: { type: 'boolean' },
 };
 const { values } = parseArgs({ options });
@@ -14,12 +15,26 @@ if (!Number.isSafeInteger(seeds) || !Number.isSafeInteger(from) || seeds < 1) {
   process.exit(2);
 }
 
-const counts = { failed: 0, read: 0, write: 0, load: 0, decision: 0, entered: 0 };
+if (!Object.hasOwn(LOADS, values.load)) {
+  console.error(`--load takes one of: ${Object.keys(LOADS).join(', ')}.`);
+  process.exit(2);
+}
+
+const counts = {
+  failed: 0,
+  read: 0,
+  write: 0,
+  load: 0,
+  decision: 0,
+  entered: 0,
+  taken: 0,
+  permit: 0,
+};
 const broken = new Set();
 const heapMegabytes = [];
 const started = performance.now();
 for (let seed = from; seed < from + seeds; seed++) {
-  const result = await simulate(seed);
+  const result = await simulate(seed, values.load);
   for (const event of result.history) {
     if (event.type in counts) counts[event.type]++;
     if (values.trace) console.log(JSON.stringify(event));

@@ -4,6 +4,7 @@ import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { ManualClock } from '../../dist/esm/testing/index.js';
 import { ApplicationWorkload, currentTenant, TENANT_PAIRS } from './application-workload.mjs';
 import { check } from './checker.mjs';
+import { CoordinationWorkload } from './coordination.mjs';
 import { Network, TRANSIT } from './network.mjs';
 import { DEFAULTS, KEYS, seededRandom, Workload } from './workload.mjs';
 
@@ -29,7 +30,9 @@ function planFaults(random) {
   });
 }
 
-export async function simulate(seed) {
+export const LOADS = { mixed: Workload, coordination: CoordinationWorkload };
+
+export async function simulate(seed, load = 'mixed') {
   const random = seededRandom(seed);
   const clock = new ManualClock();
   const faults = planFaults(random);
@@ -44,7 +47,7 @@ export async function simulate(seed) {
   const writeShare = random.pick([0.05, 0.15, 0.3]);
   const recovery = { maxPending: random.pick([2, 1000]) };
   const limits = { maxInvalidatedTags: random.pick([1, 1000]) };
-  const tenants = seed % 2 === 0 ? random.pick(TENANT_PAIRS) : undefined;
+  const tenants = load === 'mixed' && seed % 2 === 0 ? random.pick(TENANT_PAIRS) : undefined;
   const hosts = [];
 
   function boot(index) {
@@ -62,7 +65,7 @@ export async function simulate(seed) {
     });
     const sleep = (delay) => new Promise((resolve) => setTimer(resolve, delay));
     const record = (event) => host.crashed || history.push(event);
-    host.workload = new (tenants ? ApplicationWorkload : Workload)({
+    host.workload = new (tenants ? ApplicationWorkload : LOADS[load])({
       id: host.id,
       node: host.node,
       random,
@@ -133,10 +136,11 @@ export async function simulate(seed) {
       limits.maxInvalidatedTags;
   const isCalm = (from, to) =>
     !faults.some((fault) => fault.from <= to && fault.to >= from) && !forgetsTag(from, to);
-  return { faults, history, violations: check(history, { transit: TRANSIT, isCalm, slack: 1 }) };
+  const violations = check(history, { transit: TRANSIT, isCalm, slack: 1 });
+  return { load, faults, history, violations };
 }
 
-export function describeFailure(seed, { faults, violations }) {
+export function describeFailure(seed, { load, faults, violations }) {
   const lines = violations
     .slice(0, 3)
     .flatMap(({ guarantee, message, involved }) => [
@@ -144,7 +148,7 @@ export function describeFailure(seed, { faults, violations }) {
       ...involved.map((event) => `    ${JSON.stringify(event)}`),
     ]);
   return [
-    `Seed ${seed} failed. Replay it with: npm run simulate -- --from ${seed} --seeds 1 --trace`,
+    `Seed ${seed} failed. Replay it with: npm run simulate -- --load ${load} --from ${seed} --seeds 1 --trace`,
     `  faults: ${JSON.stringify(faults)}`,
     ...lines,
   ].join('\n');

@@ -13,7 +13,7 @@ export class HybridCacheManagerModule {
     checkOptions(options);
     const { cache: name = DEFAULT_NAME } = options;
     // The service is injected so that Nest has started the cache by then.
-    const useFactory = (registry?: CacheRegistry, service?: unknown): Cache => {
+    const useFactory = (registry?: CacheRegistry, service?: unknown): HybridCacheManager => {
       if (registry && service) return new HybridCacheManager(registry.get(name), options);
       throw new ConfigurationError(
         `HybridCacheManagerModule finds no global cache named "${name}". Import HybridCacheModule.forRoot() ` +

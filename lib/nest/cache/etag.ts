@@ -42,11 +42,18 @@ export function etagOfBody(body: string | Buffer): string {
   return `W/"${hash('sha1', body, 'base64url')}"`;
 }
 
+const ownReplies = new WeakSet<HttpResponse>();
+
+/** Nest's own `CacheInterceptor` sets `X-Cache` too, and its responses are to stay as they are. */
+export function wantEtag(response: HttpResponse): void {
+  if (response.raw) ownReplies.add(response);
+}
+
 export function addFastifyEtags(fastify: Fastify): void {
   fastify.addHook('onSend', (request, reply, payload, done) => {
     const outcome = reply.getHeader('x-cache');
     const hasBody = typeof payload === 'string' || Buffer.isBuffer(payload);
-    if (outcome === undefined || outcome === 'BYPASS' || !hasBody) return done(null, payload);
+    if (!ownReplies.has(reply) || outcome === 'BYPASS' || !hasBody) return done(null, payload);
     if (reply.getHeader('etag') === undefined) reply.header('etag', etagOfBody(payload));
     if (!isNotModified(request, reply)) return done(null, payload);
     reply.statusCode = 304;

@@ -8,7 +8,7 @@ import { ignore, type SerializationError } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
 import { fingerprintOf, setHeader, whenSent } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
-import { allowNotModified } from './etag.js';
+import { allowNotModified, wantEtag } from './etag.js';
 import { isJsonBody } from './json-body.js';
 import { watchSession, type SessionHolder } from './session.js';
 import { recordHeaders, unpackResponse, type PackedResponse } from './stored-headers.js';
@@ -19,6 +19,7 @@ const PRIVATE = `private ${randomId()}`;
 
 export function markServed(context: HandlerContext, outcome: 'HIT' | 'MISS' | 'STALE'): void {
   setHeader(context.response!, 'X-Cache', outcome);
+  wantEtag(context.response!);
   allowNotModified(context);
 }
 

@@ -167,9 +167,8 @@ describe.each(PLATFORMS)('limited routes on %s', (platform) => {
   });
 
   it('does not take an async skip for a yes', async () => {
-    expect(
-      (await (await limited([{ limit: 1, window, skip: async () => false }])).call('/1')).status,
-    ).toBe(500);
+    const { call } = await limited([{ limit: 1, window, skip: async () => false }]);
+    expect(await statuses(2, () => call('/1'))).toEqual([200, 429]);
   });
 
   it("counts before every guard with stage: 'guard'", async () => {

@@ -1,0 +1,172 @@
+import fc from 'fast-check';
+import { memoryStore } from 'nestjs-hybrid-cache';
+import { describe, expect, it, vi } from 'vitest';
+import { PLACES_PER_NODE } from '../../lib/locks/waiter-queues.js';
+import { acquireLock, emptyLock, extendLock, releaseLock } from '../../lib/protocol/lock-state.js';
+import { forSuite, forTest } from '../support/fixtures.js';
+import { hasRedis, startRedis } from '../support/servers.mjs';
+import { gate, startNode, times, track, World } from '../support/world.js';
+
+const range = (count) => Array.from({ length: count }, (_, index) => index);
+
+describe.each([
+  ['in the process', false],
+  ['in a store', true],
+])('locks %s', (_name, shared) => {
+  async function setUp(lock = {}) {
+    const world = new World({ lock, ...(shared && { store: memoryStore() }) });
+    const node = await world.node();
+    return { world, node, a: node.locks, b: shared ? (await world.node()).locks : node.locks };
+  }
+
+  it('passes permits that come free together to the first in line, with no polling', async () => {
+    const { world, a, b } = await setUp({ permits: 3 });
+    const held = await times(3, () => a.acquire('k'));
+    const waiters = [];
+    for (const index of range(5)) {
+      waiters.push(track((index % 2 ? a : b).acquire('k')));
+      await world.quiet();
+    }
+    await Promise.all(held.map((lock) => lock.release()));
+    await world.quiet();
+    expect(waiters.map(({ done }) => done)).toEqual([true, true, true, false, false]);
+  });
+
+  it('re-enters on one permit, and refuses to with another number', async () => {
+    const { a, b } = await setUp();
+    const two = { permits: 2 };
+    await a.withLock(
+      'k',
+      async (outer) => {
+        expect(await a.withLock('k', (inner) => inner === outer, two)).toBe(true);
+        await expect(a.withLock('k', () => {})).rejects.toThrow('in use with `permits: 2`');
+        expect(await b.tryAcquire('k', two)).toBeDefined();
+      },
+      two,
+    );
+  });
+
+  it.each([0, 1.5, -1, 1001, 'many'])('refuses `permits: %s`', async (permits) => {
+    await expect((await setUp()).a.acquire('k', { permits })).rejects.toThrow('`permits` must be');
+  });
+
+  it('ends the waits in the process by `wait`, a signal or a shutdown, and loses no place', async () => {
+    const { world, node, a } = await setUp({ wait: '1m', ttl: '1h' });
+    const held = await a.acquire('k');
+    const order = [];
+    const join = (name, options?) => track(a.withLock('k', () => order.push(name), options));
+    for (const index of range(PLACES_PER_NODE + 5)) join(index);
+    const controller = new AbortController();
+    const [timed, signalled] = [join('t', { wait: 100 }), join('s', { signal: controller.signal })];
+    const [disagreeing, last] = [join('d', { permits: 2 }), join('last')];
+    controller.abort(new Error('left'));
+    await world.advance(100);
+    expect([timed, signalled, disagreeing].map(({ error }) => error.name)).toEqual([
+      'LockTimeoutError',
+      'Error',
+      'ConfigurationError',
+    ]);
+    await held.release();
+    await last.promise;
+    expect(order).toEqual([...range(PLACES_PER_NODE + 5), 'last']);
+    expect(a.queues.queues.size).toBe(0);
+
+    await a.acquire('k');
+    const waiters = range(PLACES_PER_NODE + 5).map(() => track(a.acquire('k')));
+    await node.close();
+    for (const { promise } of waiters)
+      expect((await promise).error.name).toBe('StoreUnavailableError');
+    expect(a.queues.queues.size).toBe(0);
+  });
+});
+
+describe.skipIf(!hasRedis)('locks on Redis', () => {
+  const redis = forSuite(startRedis);
+  const call = { timeout: 5000, notify: false, abandoned: false };
+
+  it("serves 3,000 callers on one node in order, at a constant cost, and lets another node's in", async () => {
+    // Its clock stands still, so nobody polls or times out however slow the machine is.
+    const world = new World({ redis: redis.url });
+    const [a, b] = [await world.node(), await world.node()];
+    const asked = vi.spyOn(a.remote.l2.store.locks, 'acquire');
+    const first = await b.locks.acquire('hot');
+    const order = [];
+    const all = times(3000, (index) => a.locks.withLock('hot', () => order.push(index)));
+    await world.quiet();
+    expect(asked).toHaveBeenCalledTimes(PLACES_PER_NODE);
+    expect(await a.locks.withLock('other', () => 'ran')).toBe('ran');
+    const other = b.locks.withLock('hot', () => order.length);
+    await world.quiet();
+    await first.release();
+
+    expect(await other).toBe(PLACES_PER_NODE);
+    await all;
+    expect(order).toEqual(range(3000));
+    expect(asked.mock.calls.length).toBeLessThan(3 * 3000);
+  });
+
+  it('fails all of its waiters within one timeout when Redis hangs', async () => {
+    const own = await forTest(startRedis());
+    const world = new World({ redis: own.url, circuitBreaker: { l2: false }, backplane: false });
+    const { locks } = await world.node();
+    await own.freeze();
+    world.nodes.length = 0;
+    const waiters = range(4 * PLACES_PER_NODE).map(() =>
+      track(locks.withLock('k', gate().factory)),
+    );
+    await world.advance(500);
+    await vi.waitUntil(() => waiters.every(({ done }) => done));
+    expect(new Set(waiters.map(({ error }) => error.name))).toEqual(
+      new Set(['StoreUnavailableError']),
+    );
+  });
+
+  it('follows the same rules for permits as the other stores', async () => {
+    const store = (await startNode({ redis: redis.url })).remote.l2.store.locks;
+    const step = fc.record({
+      action: fc.constantFrom(
+        'acquire',
+        'acquire',
+        'try',
+        'extend',
+        'release',
+        'release',
+        'release',
+      ),
+      token: fc.integer({ min: 101, max: 106 }),
+      permits: fc.constantFrom(3, 3, 3, 3, 3, 3, 1, 2),
+      holdFor: fc.constantFrom(...Array(30).fill(0), 60_000),
+    });
+    const runs = fc.sample(fc.array(step, { minLength: 25, maxLength: 25 }), {
+      seed: 11,
+      numRuns: 60,
+    });
+    for (const [run, steps] of runs.entries()) {
+      const [key, model] = [`model${run}`, emptyLock()];
+      // One batch has one time, so no lease or place ends between its calls.
+      const pairs = steps.flatMap(({ action, token, permits, holdFor }): any[] => {
+        if (action === 'extend')
+          return [[store.extend(key, token, 60_000, call), extendLock(model, token, 60_000, 1)]];
+        if (action === 'release')
+          return [
+            [store.release(key, token, holdFor, call), releaseLock(model, token, holdFor, 1)],
+          ];
+        if (model.holders.some((holder) => holder.token === token)) return [];
+        const outcome = ({ fencingToken, retryIn, next, otherPermits }: any) => [
+          fencingToken > 0,
+          Math.round(retryIn),
+          next,
+          otherPermits,
+        ];
+        const queue = action === 'acquire';
+        return [
+          [
+            store.acquire(key, token, 60_000, queue, call, permits).then(outcome),
+            outcome(acquireLock(model, token, 60_000, queue, 1, permits)),
+          ],
+        ];
+      });
+      expect(await Promise.all(pairs.map(([real]) => real))).toEqual(pairs.map(([, rule]) => rule));
+    }
+  });
+});

@@ -317,14 +317,14 @@ describe('the options of a limit', () => {
       getType: () => 'http',
       getArgs: () => args,
       getClass: () => Routes,
-      getHandler: () => Routes.prototype.read,
+      getHandler: () => read,
     };
-    const args = [{}, undefined];
+    const [args, read] = [[{}, undefined], Reflect.get(Routes.prototype, 'read')];
     const { admit } = [...app.container.getModules().values()]
       .flatMap(({ providers }) => [...providers.values()])
       .find(({ instance }) => instance?.wiring).instance.wiring;
     expect(admit(execution)).toBe(true);
-    expect(Reflect.getMetadata('__interceptors__', Routes.prototype.read)).toBeUndefined();
+    expect(Reflect.getMetadata('__interceptors__', read)).toBeUndefined();
   });
 
   it.each([

@@ -17,7 +17,8 @@ it('exports what the snapshot lists', async () => {
   const checker = program.getTypeChecker();
   const describe = (alias) => {
     const symbol = alias.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(alias) : alias;
-    const isPublic = ({ declarations: [member] }) =>
+    const isPublic = ({ declarations: [member] = [] }) =>
+      member !== undefined &&
       !(ts.getCombinedModifierFlags(member) & ts.ModifierFlags.Private) &&
       ownFiles.includes(member.getSourceFile());
     const hasMembers = symbol.flags & (ts.SymbolFlags.Class | ts.SymbolFlags.Interface);

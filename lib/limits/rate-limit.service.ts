@@ -173,7 +173,12 @@ export class RateLimitService {
     const unknown = emptyWindow();
     applyToCounter(unknown, { ...rule, action: 'peek' }, now);
     if (rule.onStoreError === 'allow') return statusOf(unknown, rule, true, now);
-    return { ...statusOf(unknown, rule, false, now), remaining: 0, retryAfterMs: RETRY_WHILE_DOWN };
+    return {
+      ...statusOf(unknown, rule, false, now),
+      count: 0,
+      remaining: 0,
+      retryAfterMs: RETRY_WHILE_DOWN,
+    };
   }
 
   private countHere(key: string, rule: Rule, receipt: Receipt | undefined): RateLimitStatus {

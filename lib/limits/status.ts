@@ -18,12 +18,17 @@ export function statusOf(
   return {
     allowed,
     limit: rule.limit,
-    count,
+    count: !allowed && showsRefusal(rule, count) ? count + rule.cost : count,
     remaining: blocked ? 0 : Math.max(0, capacityOf(rule) - count),
     resetAt: new Date(end),
     resetInMs: end - now,
     retryAfterMs: allowed ? 0 : Math.max(retryAt, state.blockedUntil, now + 1) - now,
   };
+}
+
+/** A sliding window keeps no refusal, but shows one in its own status, as a fixed window would. */
+function showsRefusal({ sliding, action, limit, cost }: WindowRequest, count: number): boolean {
+  return sliding && action === 'consume' && (count >= limit || count + cost <= limit);
 }
 
 export function statusOfHit(reading: HitReading, limit: number): RateLimitStatus {

@@ -2,7 +2,7 @@
 export interface RateLimitStatus {
   allowed: boolean;
   limit: number;
-  /** What counts against the limit. Only a fixed window counts refused calls. */
+  /** What counts against the limit. A fixed window includes all refused calls, and a sliding one only this one. */
   count: number;
   remaining: number;
   /** When the current window ends or the token bucket is full, by the store's clock. */

@@ -110,6 +110,14 @@ describe.each([
     }
   });
 
+  it('a sliding window shows a refused call in its own count only', async () => {
+    const { limiter } = await setUp();
+    const rule = { algorithm: 'sliding-window', limit: 1, window: '1s' };
+    const statuses = await times(3, () => limiter.consume('k', rule));
+    statuses.push(await limiter.peek('k', rule));
+    expect(statuses.map(({ count }) => count)).toEqual([1, 2, 2, 1]);
+  });
+
   it.each(ALGORITHMS)('a slow success makes no room for later failures in a %s', async (name) => {
     const { world, limiter, allowed } = await setUp();
     const rule = { algorithm: name, limit: 2, window: '10s' };

@@ -41,7 +41,7 @@ export function currentLock(): Lock | undefined {
   return frame?.lock;
 }
 
-/** The section that a `withLock` call on `key` is inside of. In a transaction there always is one. */
+/** The section that a `withLock` call on `key` is inside of. In a transaction there always is one. @internal */
 export function enclosingSection(service: object, key: string): Section | undefined {
   let frame = frames.getStore();
   while (frame && !(frame.active && frame.service === service && frame.lock.key === key))
@@ -64,6 +64,7 @@ export function enclosingSection(service: object, key: string): Section | undefi
   return sections.get(key);
 }
 
+/** Makes the section the current one while `work` runs. @internal */
 export async function runInside<T>(
   service: object,
   section: Section,

@@ -47,7 +47,7 @@ it('has declarations that compile for ES2021, and name nothing that TypeScript 5
     expect(older.getSemanticDiagnostics(file).map(({ messageText }) => messageText)).toEqual([]);
     // Node's own types may declare these, and so hide their use.
     expect(ts.createPrinter({ removeComments: true }).printFile(file)).not.toMatch(
-      /\b(ErrorOptions|AsyncDisposable|NoInfer)\b/,
+      /\b(ErrorOptions|AsyncDisposable|NoInfer|Symbol\.asyncDispose)\b/,
     );
   }
 });

@@ -117,6 +117,7 @@ export class RateLimitService {
     const stored = `h:${fit(JSON.stringify([name, key]), node.limits.maxKeyLength)}`;
     const reading =
       (await l2?.breaker
+        .of('limits', stored)
         .call((call) => l2.store.limits.hit(stored, request, call))
         .catch(ignore)) ??
       (this.localHits ??= new LocalHitLogs(node, this.local.now)).apply(stored, request);

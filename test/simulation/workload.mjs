@@ -47,7 +47,17 @@ export class Workload {
   unsettled = [];
 
   /** `now` must be one clock for all nodes. `writeShare` sets how long values live. */
-  constructor({ id, node, random, now, sleep, record, writeShare, untagged = [], deletesPrefixes = true }) {
+  constructor({
+    id,
+    node,
+    random,
+    now,
+    sleep,
+    record,
+    writeShare,
+    untagged = [],
+    deletesPrefixes = true,
+  }) {
     Object.assign(this, { id, node, random, now, sleep, writeShare, deletesPrefixes });
     this.tagsOf = (key) => (untagged.includes(key) ? [] : [tagOf(key)]);
     this.record = (type, fields) => record({ type, node: id, at: now(), ...fields });

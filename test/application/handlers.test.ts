@@ -9,6 +9,7 @@ import {
   Get,
   Injectable,
   Param,
+  ParseIntPipe,
   Post,
   Query,
   Render,

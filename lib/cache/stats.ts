@@ -20,7 +20,6 @@ export function statsOf(
     breaker: breaker.state,
   });
   return {
-    ...counters,
     hits,
     hitRatio: hits === 0 ? 0 : hits / (hits + counters.misses),
     entries: memory.count,
@@ -28,5 +27,7 @@ export function statsOf(
     pendingInvalidations: pendingCount,
     l2: l2 && statusOf(l2.breaker, !l2.breaker.failing),
     backplane: backplane && statusOf(backplane.breaker, backplane.live),
+    // Last, because fields behind a spread make the whole many times slower.
+    ...counters,
   };
 }

@@ -47,9 +47,7 @@ export class L1Tier {
     if (entry === undefined || entry.valueVersion !== version) return undefined;
     const now = this.clock.now();
     if (now >= entry.freshUntil || now >= this.trustedUntil) return undefined;
-    if (entry.revision === this.revision) return entry;
-    const isGood = this.review(entry, now) && entry.revision === this.revision;
-    return isGood && now < entry.freshUntil ? entry : undefined;
+    return entry.revision === this.revision ? entry : this.hitAfterReview(entry, now);
   }
 
   /** The entry in any state in which it is still held: fresh, stale or suspect. */
@@ -162,6 +160,11 @@ export class L1Tier {
   /** Keeps every read and load that is under way out of L1, and wakes those that wait. */
   supersedeAll(): void {
     for (const fence of this.fences.all()) fence.supersede();
+  }
+
+  private hitAfterReview(entry: Entry, now: number): Entry | undefined {
+    const isGood = this.review(entry, now) && entry.revision === this.revision;
+    return isGood && now < entry.freshUntil ? entry : undefined;
   }
 
   private ifUsable(entry: Entry | undefined, { version }: ResolvedEntryOptions): Entry | undefined {

@@ -38,7 +38,10 @@ export class OptionsResolver {
   /** As `resolve`, but free for options like the last call's. It serves only to decide on an L1 hit. */
   forHit(options: EntryOptions | undefined): ResolvedEntryOptions {
     if (options === undefined) return this.base;
-    if (this.recent?.matches(options)) return this.recent.resolved;
+    return this.recent?.matches(options) ? this.recent.resolved : this.remember(options);
+  }
+
+  private remember(options: EntryOptions): ResolvedEntryOptions {
     const resolved = this.resolve(options);
     // A signal belongs to one call, and must not be kept alive.
     this.recent = resolved.signal ? undefined : new RecentOptions(options, resolved);

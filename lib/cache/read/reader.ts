@@ -72,21 +72,16 @@ export class Reader {
     return { value: this.asValue(result, options), stale, source, expiresAt };
   };
 
-  /** The value, if this is a plain L1 hit. The key is the user's, and needs no check: L1 holds no bad ones. */
+  /**
+   * The value, if this is a plain L1 hit. The key is the user's, and needs no check: L1 holds no bad
+   * ones. It throws if a codec's `decode` does.
+   *
+   * V8 inlines only so many bytes, run or not, so each function on this path leaves its rare cases to another.
+   */
   hit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
     const entry = this.findHit(key, options);
     if (entry === undefined) return undefined;
-    const { value, shortcut } = entry;
-    if (!(options.clone ? Array.isArray(value) : shortcut instanceof Promise))
-      return this.otherHit(entry, options);
-    this.countHit(entry);
-    if (!options.clone) return shortcut as Promise<unknown>;
-    try {
-      return Promise.resolve(copyFrom(value as Snapshot));
-    } catch (error) {
-      // A codec's `decode` has thrown.
-      return Promise.reject(error);
-    }
+    return options.clone ? this.copiedHit(entry) : this.sharedHit(entry);
   }
 
   /** As `hit`. Undefined also if the value is no snapshot. */
@@ -201,10 +196,24 @@ export class Reader {
     return values;
   }
 
-  private otherHit(entry: Entry, options: ResolvedEntryOptions): Promise<unknown> | undefined {
+  private copiedHit(entry: Entry): Promise<unknown> | undefined {
+    const { value } = entry;
+    if (!Array.isArray(value)) return this.otherHit(entry, true);
+    this.countHit(entry);
+    return Promise.resolve(copyFrom(value));
+  }
+
+  private sharedHit(entry: Entry): Promise<unknown> | undefined {
+    const { shortcut } = entry;
+    if (!(shortcut instanceof Promise)) return this.otherHit(entry, false);
+    this.countHit(entry);
+    return shortcut;
+  }
+
+  private otherHit(entry: Entry, clone: boolean): Promise<unknown> | undefined {
     if (entry.isError) return undefined;
     this.countHit(entry);
-    return options.clone ? this.copy(entry) : this.sharedPromise(entry);
+    return clone ? Promise.resolve(this.builder.copy(entry)) : this.sharedPromise(entry);
   }
 
   private findHit(key: string, options: ResolvedEntryOptions): Entry | undefined {
@@ -222,8 +231,13 @@ export class Reader {
   }
 
   private countHit(entry: Entry): void {
-    this.node.counters.l1Hits++;
-    this.node.events.emit.hit?.({ key: entry.key, layer: 'l1', stale: false });
+    const { counters, events } = this.node;
+    counters.l1Hits++;
+    if (events.emit.hit) this.emitHit(entry);
+  }
+
+  private emitHit({ key }: Entry): void {
+    this.node.events.emit.hit?.({ key, layer: 'l1', stale: false });
   }
 
   private request(key: string, options: ResolvedEntryOptions): ReadRequest {
@@ -246,11 +260,6 @@ export class Reader {
   private collectorFor({ inheritTags }: ResolvedEntryOptions): TagCollector | undefined {
     const inherits = inheritTags ?? TagCollector.current !== undefined;
     return inherits ? new TagCollector(this.node.limits.maxTags + 1) : undefined;
-  }
-
-  /** `async`, because a codec's `decode` may throw, and that must be a rejection. */
-  private async copy(entry: Entry): Promise<unknown> {
-    return this.builder.copy(entry);
   }
 
   private sharedPromise(entry: Entry): Promise<unknown> {

@@ -1,3 +1,4 @@
+import type { CacheService } from '../../cache/cache.service.js';
 import type { FactoryContext } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
@@ -28,7 +29,17 @@ import { watchFirstVary } from './vary.js';
 
 type Next = () => Promise<unknown>;
 
+/** The options resolved over some cache's defaults, for the decision on a hit. */
+interface Memo {
+  readonly defaults: object;
+  readonly given: EntryOptions;
+  readonly resolved: ResolvedEntryOptions;
+}
+
 const BYPASS = Symbol('bypass');
+
+/** Whether an entry for this key would be stored under it as it is. */
+const isName = (key: unknown): key is string => typeof key === 'string' && !looksHashed(key);
 
 /** The entry that a cached route is making. A service beneath it must not wait for the same one. */
 const filling = new AsyncScope<{ cache: string; key: string | undefined }>();
@@ -44,9 +55,7 @@ export class CachedMiddleware implements MethodMiddleware {
   private readonly derivedKeys: DerivedKeys;
   /** By controller: whether a result goes straight to the platform. */
   private readonly sentAsItIs = new WeakMap<object, boolean>();
-  /** The options resolved over some cache's defaults, for the decision on a hit. */
-  private memo:
-    { defaults: object; given: EntryOptions; resolved: ResolvedEntryOptions } | undefined;
+  private memo: Memo | undefined;
 
   constructor(private readonly options: CachedOptions) {
     const {
@@ -77,26 +86,48 @@ export class CachedMiddleware implements MethodMiddleware {
 
   run(invocation: Invocation, runtime: Runtime, next: Next): Promise<unknown> {
     const { context } = invocation;
-    const route = context?.transport === 'http' ? context : undefined;
+    if (context) return this.runHandler(context, invocation, runtime, next);
+    const given = this.keyOf(invocation, runtime);
+    if (given === BYPASS) return next();
+    const hit = isName(given) && runtime.cache.tryHit(given, this.optionsFor(runtime).resolved);
+    return hit
+      ? this.withoutHeaders(hit, undefined)
+      : this.load(given, invocation, runtime, next, undefined);
+  }
+
+  private runHandler(
+    context: HandlerContext,
+    invocation: Invocation,
+    runtime: Runtime,
+    next: Next,
+  ): Promise<unknown> {
+    const route = context.transport === 'http' ? context : undefined;
     // An interceptor that retries or queues can run the handler again, perhaps for another request.
     if (route && !route.claim(this)) return next();
-    const isLeftOut = context && isSkipped(this.options.skip, context.request, runtime.log);
+    const isLeftOut = isSkipped(this.options.skip, context.request, runtime.log);
     const given = isLeftOut ? BYPASS : this.keyOf(invocation, runtime);
     if (given === BYPASS) return route ? bypass(route, next) : next();
 
     const { resolved } = this.optionsFor(runtime);
-    const isName = typeof given === 'string' && !looksHashed(given);
+
     const renderer = route && this.rendererOf(route, invocation);
-    const body = isName && renderer && runtime.cache.tryRendered(given, resolved, renderer);
+    const body = isName(given) && renderer && runtime.cache.tryRendered(given, resolved, renderer);
     const hit = body
       ? Promise.resolve(sendBody(body, route.response!))
-      : isName && runtime.cache.tryHit(given, resolved);
+      : isName(given) && runtime.cache.tryHit(given, resolved);
     if (!hit) return this.load(given, invocation, runtime, next, route);
     if (route) markServed(route, 'HIT');
     if (route && this.options.key === undefined) watchFirstVary(route);
-    return this.storedHeaders.length > 0
-      ? hit.then((value) => unpackResponse(value, route?.response))
-      : hit;
+    return this.withoutHeaders(hit, route);
+  }
+
+  /** Takes the stored headers out of an entry, and sets them on the route's response. */
+  private withoutHeaders(
+    stored: Promise<unknown>,
+    route: HandlerContext | undefined,
+  ): Promise<unknown> {
+    if (this.storedHeaders.length === 0) return stored;
+    return stored.then((value) => unpackResponse(value, route?.response));
   }
 
   private load(
@@ -126,12 +157,8 @@ export class CachedMiddleware implements MethodMiddleware {
     };
     if (context?.transport === 'graphql' && hasSession(context.request))
       return serveWithSession(runtime.cache, context.request, { key, options }, factory, next);
-    if (!route) {
-      const loading = runtime.cache.getOrSet(key, factory, options);
-      return this.storedHeaders.length > 0
-        ? loading.then((value) => unpackResponse(value, undefined))
-        : loading;
-    }
+    if (!route)
+      return this.withoutHeaders(runtime.cache.getOrSet(key, factory, options), undefined);
     const { cache } = runtime;
     const isJson = this.rendererOf(route, invocation) !== undefined;
     const onRefusal = ({ message }: Error): void =>
@@ -196,9 +223,12 @@ export class CachedMiddleware implements MethodMiddleware {
     return result;
   }
 
-  private optionsFor({ cache }: Runtime): { given: EntryOptions; resolved: ResolvedEntryOptions } {
+  private optionsFor({ cache }: Runtime): Memo {
+    return this.memo?.defaults === cache.defaults ? this.memo : this.resolveOptions(cache);
+  }
+
+  private resolveOptions(cache: CacheService): Memo {
     const { defaults } = cache;
-    if (this.memo?.defaults === defaults) return this.memo;
     let given = this.entryOptions;
     if (this.storedHeaders.length > 0) {
       // Such an entry holds more than the result, so to all other readers of its key it is a miss.
@@ -220,8 +250,11 @@ export class CachedMiddleware implements MethodMiddleware {
 
   /** Not checked yet: a hit needs no check. */
   private keyOf(invocation: Invocation, runtime: Runtime): unknown {
-    if (this.options.key !== undefined) return this.fromOption('key', invocation, runtime);
-    return this.derivedKeys.of(invocation, runtime) ?? BYPASS;
+    const { key } = this.options;
+    if (key === undefined) return this.derivedKeys.of(invocation, runtime) ?? BYPASS;
+    return invocation.context
+      ? this.fromOption('key', invocation, runtime)
+      : fromArguments(key, invocation);
   }
 
   private fromOption(name: 'key' | 'tags', invocation: Invocation, { log }: Runtime): unknown {

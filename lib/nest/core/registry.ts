@@ -5,18 +5,24 @@ import { OwnerNames } from './methods/owner-names.js';
 
 export const DEFAULT_NAME = 'default';
 
+let registries = 0;
+
 /**
  * An app's caches by name. Decorated classes are given this and not a service, because it depends
  * on nothing: `forRootAsync` can then inject a provider that has decorated methods.
  */
 @Injectable()
 export class CacheRegistry {
+  /** For those who must not keep the app alive. */
+  readonly id = ++registries;
   readonly names = new OwnerNames();
   /** Whether Nest makes this instance, or instances of this class, anew for each request. */
   isRequestScoped: (subject: object) => boolean = () => false;
   /** Whether something of the app's stands between the handlers' results and the platform. */
   seesAllResults: () => boolean = () => true;
   private readonly runtimes = new Map<string, Runtime>();
+  /** Most calls ask for this one. */
+  private defaultRuntime: Runtime | undefined;
 
   add(name: string, create: () => Runtime): Runtime {
     if (this.runtimes.has(name)) {
@@ -26,11 +32,12 @@ export class CacheRegistry {
     }
     const runtime = create();
     this.runtimes.set(name, runtime);
+    if (name === DEFAULT_NAME) this.defaultRuntime = runtime;
     return runtime;
   }
 
   find(name: string): Runtime | undefined {
-    return this.runtimes.get(name);
+    return name === DEFAULT_NAME ? this.defaultRuntime : this.runtimes.get(name);
   }
 
   get(name: string): Runtime {

@@ -58,9 +58,16 @@ export function valueOf(slot: unknown, cursor: Cursor): unknown {
   return isKind(slot) ? slot.build(cursor) : slot;
 }
 
+/** The `build` of a kind that will get a faster one. */
+export function warmingUp(this: { warmUp(cursor: Cursor): unknown }, cursor: Cursor): unknown {
+  return this.warmUp(cursor);
+}
+
 /** A new value that shares nothing mutable with the snapshot. */
 export function copyFrom(slots: Snapshot): unknown {
   const root = slots[0];
-  // Not `valueOf`: this call sees only the kinds of whole values, which are few enough to inline.
-  return isKind(root) ? root.build({ slots, at: 1, shared: undefined }) : root;
+  if (!isKind(root)) return root;
+  const cursor = { slots, at: 1, shared: undefined };
+  // The second call sees only the final builders of whole values, which can be few enough to inline.
+  return root.build === warmingUp ? valueOf(root, cursor) : root.build(cursor);
 }

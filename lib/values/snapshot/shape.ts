@@ -1,7 +1,7 @@
 import type { Fields } from '../builtins.js';
 import type { KnownType } from '../type-registry.js';
 import { compileBuilder } from './compile.js';
-import { Container, valueOf, type Cursor } from './kind.js';
+import { Container, valueOf, warmingUp, type Cursor } from './kind.js';
 
 /**
  * How an object with named properties is made. `Bare` has no prototype, `Array` has holes or extra
@@ -121,10 +121,6 @@ export class Shape extends Container implements ShapeParts {
 }
 
 type Builder = (this: Shape, cursor: Cursor) => unknown;
-
-function warmingUp(this: Shape, cursor: Cursor): unknown {
-  return this.warmUp(cursor);
-}
 
 function interpreting(this: Shape, cursor: Cursor): unknown {
   const target = this.create();

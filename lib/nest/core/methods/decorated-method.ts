@@ -105,6 +105,8 @@ class DecoratedMethod implements MethodInfo {
   role: Role = 'service';
   private isObservable: boolean | undefined;
   private readonly checked = new WeakSet<CacheRegistry>();
+  /** The `id` of one of them, which spares its calls the look-up. */
+  private lastChecked = 0;
   private warned = false;
 
   constructor(
@@ -159,16 +161,24 @@ class DecoratedMethod implements MethodInfo {
   }
 
   private enter(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
-    const { context, registry } = invocation;
-    if (
-      registry &&
-      !this.checked.has(registry) &&
-      this.middleware.every(({ cache }) => registry.find(cache))
-    ) {
+    const { registry } = invocation;
+    if (registry && registry.id !== this.lastChecked) this.check(registry);
+    return isHandler(this.role)
+      ? this.enterHandler(invocation, follow)
+      : this.step(0, invocation, follow);
+  }
+
+  private check(registry: CacheRegistry): void {
+    if (!this.checked.has(registry)) {
+      if (!this.middleware.every(({ cache }) => registry.find(cache))) return;
       checkMethod(this, this.middleware, registry, false);
       this.checked.add(registry);
     }
-    if (!isHandler(this.role)) return this.step(0, invocation, follow);
+    this.lastChecked = registry.id;
+  }
+
+  private enterHandler(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
+    const { context, registry } = invocation;
     const counting =
       context &&
       registry &&

@@ -122,9 +122,10 @@ class TenantWorkload extends Workload {
   /** Neither a put nor a transaction says whether L2 has confirmed it. */
   async resolve(changes) {
     for (const { write } of changes) this.record('written', { write, synced: false });
-    // A put that got no ticket writes in the background, and is not pending until that has failed.
+    // A fenced write that got no ticket goes on in the background, and is not pending until that has failed.
     const isInBackground = this.now() < this.failedAt + BACKGROUND_WRITE;
-    if (isInBackground && changes.some(({ wasPut }) => wasPut)) await this.sleep(BACKGROUND_WRITE);
+    const isFenced = ({ wasPut, kind }) => wasPut || kind === 'set';
+    if (isInBackground && changes.some(isFenced)) await this.sleep(BACKGROUND_WRITE);
     this.unsettled.push(...changes.map(({ write }) => write));
     this.observe();
   }

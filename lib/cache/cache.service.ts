@@ -199,7 +199,12 @@ export class CacheService {
    * Deletes the tenant's entries, or with no tenant all of this cache's. With `l2: false` it deletes
    * only this node's copies. Limits and locks stay.
    */
-  async clear(options: { l2?: boolean } & TenantOptions = {}): Promise<WriteResult> {
+  async clear(
+    options: {
+      /** `false` deletes only this node's copies. Default `true`. */
+      l2?: boolean;
+    } & TenantOptions = {},
+  ): Promise<WriteResult> {
     checkNames(options, ['l2', 'tenant'], 'clear()');
     const l2 = toBoolean(options.l2 ?? true, 'l2');
     const resolved = this.resolver.resolve({ tenant: options.tenant });

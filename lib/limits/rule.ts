@@ -5,8 +5,9 @@ import { ConfigurationError } from '../support/errors.js';
 import type { ClientId } from './client.js';
 
 export interface RateLimitRule {
-  /** How much may be spent in a window. */
+  /** How much may be spent in a window. Required. */
   limit: number;
+  /** The length of a window, such as `'1m'`. Required. */
   window: Duration;
   /**
    * Default `'fixed-window'`. The sliding one also counts a share of the window before. A token
@@ -17,9 +18,9 @@ export interface RateLimitRule {
   burst?: number;
   /** What this call spends. Default 1. */
   cost?: number;
-  /** Once the limit is passed, refuse every call for this long. */
+  /** Once the limit is passed, refuse every call for this long. Default none. */
   blockFor?: Duration;
-  /** Gives the rule its own counter, and labels it in headers and events. */
+  /** Gives the rule its own counter, and labels it in headers and events. Default none. */
   name?: string;
   /** What to do while L2 cannot answer. Default `'local'`: count in this process. */
   onStoreError?: 'local' | 'allow' | 'deny';

@@ -7,9 +7,12 @@ export interface LockOptions {
   ttl?: Duration;
   /** How long to wait for the lock. Default `'10s'`. */
   wait?: Duration;
-  /** The lock stays taken for this long after it was acquired, even if it is released sooner. */
+  /**
+   * The lock stays taken for this long after it was acquired, even if it is released sooner.
+   * Default none.
+   */
   minHold?: Duration;
-  /** Ends the wait. */
+  /** Ends the wait. Default none. */
   signal?: AbortSignal;
   /** Extend the lease until release. Default `true` in `withLock` and `@WithLock`, `false` for handles. */
   autoExtend?: boolean;

@@ -5,7 +5,7 @@ import type { RouteRateLimitRule } from './rate-limit/rate-limit-options.js';
 export interface HybridCacheOptions extends RuntimeOptions<LoggerService, RouteRateLimitRule> {
   /** Import the module again under another name for a second cache. Default `'default'`. */
   name?: string;
-  /** Default `true`. */
+  /** Whether other modules can inject the services without importing this one. Default `true`. */
   isGlobal?: boolean;
 }
 
@@ -16,9 +16,20 @@ export interface HybridCacheOptionsFactory {
 }
 
 export interface HybridCacheAsyncOptions extends Pick<HybridCacheOptions, 'name' | 'isGlobal'> {
+  /** Modules that export what the options depend on. Default none. */
   imports?: ModuleMetadata['imports'];
+  /** The providers that `useFactory` is given. Default none. */
   inject?: FactoryProvider['inject'];
+  /** Returns the options. One of `useFactory`, `useClass` and `useExisting` is required. */
   useFactory?: (...dependencies: never[]) => ResolvedOptions | Promise<ResolvedOptions>;
+  /**
+   * A class to create and ask for the options. One of `useFactory`, `useClass` and `useExisting` is
+   * required.
+   */
   useClass?: Type<HybridCacheOptionsFactory>;
+  /**
+   * A provider to ask for the options. One of `useFactory`, `useClass` and `useExisting` is
+   * required.
+   */
   useExisting?: Type<HybridCacheOptionsFactory>;
 }

@@ -15,9 +15,9 @@ import { HybridCacheError } from '../support/errors.js';
 import { checkCache, READINGS, samplesOf, TIMINGS } from './metrics.js';
 
 export interface OpenTelemetryOptions {
-  /** Default: the global one. */
+  /** Where spans go. Default: the global provider. */
   tracerProvider?: TracerProvider;
-  /** Default: the global one. */
+  /** Where metrics go. Default: the global provider. */
   meterProvider?: MeterProvider;
   /** Put keys on spans, as `cache.key`. Default `false`: keys often hold personal data. */
   includeKeys?: boolean;

@@ -4,9 +4,9 @@ import { checkNames, invalid } from '../support/checks.js';
 import { checkCache, READINGS, samplesOf, TIMINGS } from './metrics.js';
 
 export interface PrometheusOptions {
-  /** Default: prom-client's global registry. */
+  /** Where the metrics are registered. Default: prom-client's global registry. */
   registry?: Registry;
-  /** Default `'hybrid_cache_'`. */
+  /** The start of each metric's name. Default `'hybrid_cache_'`. */
   prefix?: string;
 }
 

@@ -14,30 +14,60 @@ import type { Serializer } from '../values/encoding/serializer.js';
 
 /** The options of one cache. The module supplies the types that depend on Nest. */
 export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = unknown> {
-  /** Keeps this app's entries, tags, limits, locks and notices apart from others' in one store. */
+  /**
+   * Keeps this app's entries, tags, limits, locks and notices apart from others' in one store.
+   * Default none.
+   */
   keyPrefix?: string;
-  /** L2 and backplane. Without it or `store`, everything is in this process. */
+  /**
+   * Redis as the shared store (L2) and for notices between nodes. Default none: without it or
+   * `store`, everything is in this process.
+   */
   redis?: RedisTarget;
-  /** Instead of `redis`: `memoryStore()`, `nullStore()`, `fileStore()` or `natsStore()`. */
+  /**
+   * Instead of `redis`: `memoryStore()`, `nullStore()`, `fileStore()` or `natsStore()`. Default
+   * none.
+   */
   store?: SharedStore;
-  /** Default: the store's own, if it has one. */
+  /**
+   * The channel on which nodes tell each other of writes, or `false` for none. Default: the store's
+   * own, if it has one.
+   */
   backplane?: Backplane | false;
-  /** The bounds of L1, or an L1 of your own. */
+  /**
+   * The bounds of this process's memory (L1), or an L1 of your own. Default: 100,000 entries and
+   * 128 MiB.
+   */
   memory?: MemoryOptions | MemoryTier;
+  /** Entry options for every call. Default none. */
   defaults?: EntryOptions;
-  /** What a global `RateLimitInterceptor` or `RateLimitGuard` applies to every route. */
+  /**
+   * What a global `RateLimitInterceptor` or `RateLimitGuard` applies to every route. Default none.
+   */
   rateLimit?: RouteRule | RouteRule[];
-  /** Defaults for every lock. */
+  /** Options for every lock. Default none. */
   lock?: LockOptions;
-  /** Default: a compact binary encoding. `jsonSerializer()` stores readable JSON. */
+  /**
+   * How values are written to L2. `jsonSerializer()` stores readable JSON. Default: a compact
+   * binary encoding.
+   */
   serializer?: Serializer;
-  /** Classes that this node can read from L2 before it has stored an instance itself. */
+  /**
+   * Classes that this node can read from L2 before it has stored an instance itself. Default none.
+   */
   classes?: Class[] | Record<string, Class>;
-  /** For classes with hidden state. */
+  /** Encoders for classes with hidden state. Default none. */
   codecs?: Codec[];
+  /** Bounds on keys, tags and values. Default: each field has its own. */
   limits?: Partial<SizeLimits>;
-  circuitBreaker?: { l2?: BreakerOptions | false; backplane?: BreakerOptions | false };
-  /** The replay of writes that L2 did not confirm. */
+  /** When to stop calling a failing L2 or backplane. Default: after 3 failures in a row. */
+  circuitBreaker?: {
+    /** The breaker for L2. `false` never opens it. Default on. */
+    l2?: BreakerOptions | false;
+    /** The breaker for the backplane. `false` never opens it. Default on. */
+    backplane?: BreakerOptions | false;
+  };
+  /** The replay of writes that L2 did not confirm. `false` turns it off. Default on. */
   autoRecovery?: AutoRecoveryOptions | false;
   /** Keep serving L1 entries that other nodes have overwritten. Default `false`. */
   ignoreIncomingNotices?: boolean;
@@ -45,7 +75,9 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
   requireStore?: boolean;
   /** Names this node in other nodes' `noticeReceived` events. Default: host name and process id. */
   nodeId?: string;
+  /** Where the cache logs, or `false` for nowhere. Default: Nest's logger. */
   logger?: Logger | false;
+  /** The source of time, such as a `ManualClock` in tests. Default: the system's. */
   clock?: Clock;
   /** Asked at each cache call. Keys, tags, loads and `clear()` are confined to the tenant that it names. Default none. */
   tenant?: () => string | number | null | undefined;
@@ -56,9 +88,9 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
 }
 
 export interface MemoryOptions {
-  /** Default 100,000. */
+  /** How many entries L1 holds. Default 100,000. */
   maxEntries?: number;
-  /** Estimated bytes. Default 128 MiB. */
+  /** How many bytes L1 holds, by estimate. Default 128 MiB. */
   maxSize?: number;
   /** The pause between steps of the sweeper. Default `'1s'`. */
   sweepInterval?: Duration;
@@ -76,7 +108,7 @@ export interface BreakerOptions {
 export interface AutoRecoveryOptions {
   /** Beyond this many unconfirmed writes, one `clear` is replayed instead. Default 10,000. */
   maxPending?: number;
-  /** Default `'500ms'`. */
+  /** The pause between attempts to replay. Default `'500ms'`. */
   retryDelay?: Duration;
   /** Failed rounds after which the writes are given up, with an error in the log. Default: no limit. */
   maxRetries?: number;

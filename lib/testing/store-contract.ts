@@ -10,7 +10,10 @@ import type { TestRunner } from './harness.js';
 import { permitCases } from './permit-cases.js';
 
 export interface StoreContractOptions {
-  /** `false` for a store that keeps and shares nothing: only the tests for one node apply. */
+  /**
+   * `false` for a store that keeps and shares nothing: only the tests for one node apply. Default
+   * `true`.
+   */
   shares?: boolean;
 }
 

@@ -5,21 +5,33 @@ import type { Duration } from '../../support/duration.js';
 export interface EntryOptions {
   /** How long the entry is fresh. `0` means the default and `Infinity` no expiry. Default `'5m'`. */
   ttl?: Duration;
-  /** Random extra freshness, up to a duration or a share of `ttl` such as `'10%'`. */
+  /** Random extra freshness, up to a duration or a share of `ttl` such as `'10%'`. Default none. */
   jitter?: Duration;
-  /** Labels for `deleteByTag` and `expireByTag`. */
+  /** Labels for `deleteByTag` and `expireByTag`. Default none. */
   tags?: string[];
   /** TTL when a factory returns `null` or `undefined`, at most `ttl`. `false`: don't store. Default `'10s'`. */
   negativeTtl?: Duration | false;
-  /** Picks errors that are a definite "not found". They are kept for `negativeTtl` and thrown again. */
+  /**
+   * Picks errors that are a definite "not found". They are kept for `negativeTtl` and thrown again.
+   * Default none.
+   */
   cacheError?: ((error: unknown) => boolean) | false;
   /** Serve the stale value when a load fails. Default off. */
   failSafe?: boolean | FailSafeOptions;
-  /** For this long after `ttl`, answer at once with the stale value and refresh in the background. */
+  /**
+   * For this long after `ttl`, answer at once with the stale value and refresh in the background.
+   * Default off.
+   */
   staleWhileRevalidate?: Duration | false;
-  /** Refresh in the background after a fresh hit: past a share of `ttl`, a time before its end, or by chance (XFetch). */
+  /**
+   * Refresh in the background after a fresh hit: past a share of `ttl`, a time before its end, or
+   * by chance (XFetch). Default off.
+   */
   eagerRefresh?: number | { before: Duration } | { beta: number } | false;
-  /** With a fail-safe value at hand, wait this long for the factory, then serve that value. */
+  /**
+   * With a fail-safe value at hand, wait this long for the factory, then serve that value. Default
+   * none.
+   */
   softTimeout?: Duration;
   /** Give up on the factory after this long. Default none, and `'30s'` for a background refresh. */
   hardTimeout?: Duration;
@@ -27,17 +39,21 @@ export interface EntryOptions {
   backgroundCompletion?: boolean;
   /** How long to wait for someone else's load. Default `'30s'`. */
   lockTimeout?: Duration;
-  /** Who shares a load. Default `'fleet'`. */
+  /**
+   * Who shares a load: callers on all nodes, those in this process, or nobody. Default `'fleet'`.
+   */
   singleFlight?: 'fleet' | 'process' | false;
   /** Let `get` return an expired value that is still held. Default `false`. */
   allowStale?: boolean;
   /** Give each caller its own copy. `false` shares one reference. Default `true`. */
   clone?: boolean;
-  /** Stops this caller's wait, not the shared load. */
+  /** Stops this caller's wait, not the shared load. Default none. */
   signal?: AbortSignal;
+  /** Whether and how to use this process's memory. Default `true`. */
   l1?: boolean | L1Options;
-  /** `false` also skips the backplane. */
+  /** Whether and how to use the shared store. `false` also skips the backplane. Default `true`. */
   l2?: boolean | L2Options;
+  /** Whether and how to tell other nodes of a write. Default `true`. */
   backplane?: boolean | BackplaneOptions;
   /** `false` returns a value that cannot be stored uncached, with an event. Default `true`: throw. */
   rethrowSerialization?: boolean;
@@ -61,7 +77,9 @@ export interface FailSafeOptions {
 export interface L1Options {
   /** How long L1 answers before L2 is asked again. Default `ttl`, and `'3s'` with no backplane. */
   ttl?: Duration;
+  /** Whether to read from L1. Default `true`. */
   read?: boolean;
+  /** Whether to write to L1. Default `true`. */
   write?: boolean;
   /** What the entry counts towards `memory.maxSize`. Default: an estimate of its bytes. */
   size?: number;
@@ -70,15 +88,19 @@ export interface L1Options {
 }
 
 export interface L2Options {
-  /** Replaces `ttl` in L2. */
+  /** Replaces `ttl` in L2. Default `ttl`. */
   ttl?: Duration;
-  /** Replaces `failSafe.maxAge` in L2. */
+  /** Replaces `failSafe.maxAge` in L2. Default `failSafe.maxAge`. */
   failSafeMaxAge?: Duration;
+  /** Whether to read from L2. Default `true`. */
   read?: boolean;
+  /** Whether to write to L2. Default `true`. */
   write?: boolean;
   /** Whether to look for a fresher entry in L2 when L1 has a stale one. Default `true`. */
   readWhenStale?: boolean;
-  /** With a fail-safe value in L1, wait this long for a read, then go on without L2. */
+  /**
+   * With a fail-safe value in L1, wait this long for a read, then go on without L2. Default none.
+   */
   softTimeout?: Duration;
   /** How long any call may take. Default `'500ms'`. */
   hardTimeout?: Duration;

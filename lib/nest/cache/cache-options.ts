@@ -17,36 +17,47 @@ export interface CachedOptions<
   extends Omit<EntryOptions, 'tags'>, Named {
   /** The whole key. Default: the class, the method and its arguments, and on a route the URL and the caller. */
   key?: FromArguments<string, This, Method>;
+  /**
+   * Tags for the entry, or a function of the arguments that gives them. Default: those in
+   * `defaults`, if any.
+   */
   tags?: FromArguments<string[], This, Method>;
-  /** More tags, from the result. */
+  /** More tags, from the result. Default none. */
   tagsFromResult?: FromResult<string[], This, Method>;
-  /** True leaves the result unstored. */
+  /** True leaves the result unstored. Default: every result is stored. */
   unless?: FromResult<boolean, This, Method>;
   /** On a route, response headers that the handler sets and that are stored with the entry. Default none. */
   headers?: string[];
   /** On a route, a resolver or a gateway, who shares an entry: everyone, or those with the same id. Default: the same credentials. */
   scope?: 'public' | OfRequest<Id, Request>;
-  /** On a route or a resolver, request headers that the response depends on. */
+  /** On a route or a resolver, request headers that the response depends on. Default none. */
   vary?: string[];
-  /** Bypass the cache for this request. */
+  /** True bypasses the cache for this request. Default: none is skipped. */
   skip?: OfRequest<boolean, Request>;
 }
 
 export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyMethod>
   extends Omit<EntryOptions, 'tags'>, Named {
+  /** The key to store the result under. Required. */
   key: FromArguments<string, This, Method>;
+  /**
+   * Tags for the entry, or a function of the arguments that gives them. Default: those in
+   * `defaults`, if any.
+   */
   tags?: FromArguments<string[], This, Method>;
-  /** More tags, from the result. */
+  /** More tags, from the result. Default none. */
   tagsFromResult?: FromResult<string[], This, Method>;
 }
 
 export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = AnyMethod>
   extends Named, Pick<EntryOptions, 'tenant'> {
+  /** The key or keys to delete. Default none. */
   key?: FromArguments<string | string[], This, Method>;
+  /** The tags whose entries to delete. Default none. */
   tags?: FromArguments<string[], This, Method>;
-  /** More keys, from the result. */
+  /** More keys, from the result. Default none. */
   keyFromResult?: FromResult<string | string[] | null | undefined, This, Method>;
-  /** More tags, from the result. */
+  /** More tags, from the result. Default none. */
   tagsFromResult?: FromResult<string[], This, Method>;
   /** Clear the whole cache, or the tenant's part of it. Default `false`. */
   all?: boolean;

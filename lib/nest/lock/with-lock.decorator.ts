@@ -16,7 +16,7 @@ import type { MethodMiddleware } from '../core/types.js';
 
 export interface WithLockOptions<This = unknown, Method extends AnyMethod = AnyMethod>
   extends LockOptions, Named {
-  /** Default: the class and the method. */
+  /** The name of the lock. Default: the class and the method. */
   key?: FromArguments<string, This, Method>;
   /** When the lock is taken: wait for it, return `undefined`, or throw `LockTimeoutError`. Default `'wait'`. */
   onBusy?: 'wait' | 'skip' | 'throw';

@@ -13,7 +13,7 @@ export interface RouteRateLimitRule<Request = RouteRequest> extends Omit<
   RateLimitRule,
   'limit' | 'client'
 > {
-  /** How much may be spent in a window. */
+  /** How much may be spent in a window. Required. */
   limit: number | FromRequest<number, Request>;
   /** Who the client is. Default, and whenever it returns nothing: the client's address. */
   by?: FromRequest<Id, Request>;

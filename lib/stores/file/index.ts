@@ -6,7 +6,7 @@ import { recordStore } from '../records/record-store.js';
 import { FileBackend } from './file-backend.js';
 
 export interface FileStoreOptions {
-  /** Made if it is missing. It must be on a local file system. */
+  /** Made if it is missing. It must be on a local file system. Required. */
   directory: string;
   /** How often expired records are removed. Default `'1m'`. */
   sweepInterval?: Duration;

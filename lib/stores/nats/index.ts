@@ -6,13 +6,13 @@ import { recordStore } from '../records/record-store.js';
 import { NatsBackend } from './nats-backend.js';
 
 export interface NatsStoreOptions {
-  /** Such as `'nats://127.0.0.1:4222'`. The servers need JetStream. */
+  /** Such as `'nats://127.0.0.1:4222'`. The servers need JetStream. Required. */
   servers: string | string[];
   /** The key-value bucket, which is made if it is missing. Default `'hybrid-cache'`. */
   bucket?: string;
   /** Copies of a bucket that is made here. Default 1. */
   replicas?: number;
-  /** Credentials, TLS and the like. Reconnecting is the store's own business. */
+  /** Credentials, TLS and the like. Reconnecting is the store's own business. Default none. */
   connection?: Omit<NodeConnectionOptions, 'servers' | 'reconnect'>;
   /** How often expired records are removed. Default `'1m'`. */
   sweepInterval?: Duration;

@@ -36,8 +36,8 @@ export interface RecordBackend {
 }
 
 export interface RecordStoreDefinition {
-  /** For the log. Leave credentials out. */
+  /** For the log. Leave credentials out. Required. */
   readonly name: string;
-  /** Connects one node, without waiting. Calls made meanwhile should wait or reject. */
+  /** Connects one node, without waiting. Calls made meanwhile should wait or reject. Required. */
   open(context: { readonly clock: Clock }): RecordBackend;
 }

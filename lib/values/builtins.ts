@@ -69,6 +69,18 @@ export const BUILTIN_ERRORS: readonly ErrorConstructor[] = [
   URIError,
 ];
 
+/** A native error with no property, not even the stack of this call. */
+export function emptyError(prototype: object): object {
+  const error = new Error();
+  delete error.stack;
+  return Object.setPrototypeOf(error, prototype) as object;
+}
+
+/** Its length is to be set last. The longest one keeps V8 from allocating room for the holes. */
+export function sparseArray(): unknown[] {
+  return Object.assign([], { length: 2 ** 32 - 1 });
+}
+
 /** An object with no prototype, or with an empty one, as Fastify's parsed query and params have. */
 export function isBare(prototype: object | null): boolean {
   return (
@@ -79,22 +91,32 @@ export function isBare(prototype: object | null): boolean {
 /** The name of the built-in class that `value` is a direct instance of, if there is one. */
 export function builtinName(value: object, prototype: object): string | undefined {
   const name = (prototype as { constructor?: { name?: string } }).constructor?.name ?? '';
+  return isOfBuiltin(value, prototype, name) && !extendsNamesake(prototype, name)
+    ? name
+    : undefined;
+}
+
+function extendsNamesake(prototype: object, name: string): boolean {
+  for (let at = Reflect.getPrototypeOf(prototype); at; at = Reflect.getPrototypeOf(at))
+    if (Object.hasOwn(at, 'constructor') && at.constructor?.name === name) return true;
+  return false;
+}
+
+function isOfBuiltin(value: object, prototype: object, name: string): boolean {
   switch (name) {
     case 'Object':
-      return Object.hasOwn(prototype, 'isPrototypeOf') ? name : undefined;
+      return Object.hasOwn(prototype, 'isPrototypeOf');
     case 'Array':
-      return Array.isArray(value) ? name : undefined;
+      return Array.isArray(value);
     case 'Date':
-      return types.isDate(value) ? name : undefined;
+      return types.isDate(value);
     case 'Map':
-      return types.isMap(value) ? name : undefined;
+      return types.isMap(value);
     case 'Set':
-      return types.isSet(value) ? name : undefined;
+      return types.isSet(value);
     case 'Buffer':
-      return Buffer.isBuffer(value) ? name : undefined;
+      return Buffer.isBuffer(value);
     default:
-      return LEAVES.has(name) && Object.prototype.toString.call(value) === `[object ${name}]`
-        ? name
-        : undefined;
+      return LEAVES.has(name) && Object.prototype.toString.call(value) === `[object ${name}]`;
   }
 }

@@ -68,22 +68,41 @@ export function isLive({ prototype }: Class): boolean {
   return prototype instanceof EventEmitter || 'getReader' in (prototype as object);
 }
 
-const LOOKS_ITSELF_UP = /\.get\(\s*this\s*\)/;
+const LOOKS_ITSELF_UP = /\.(?:get|has)\(\s*this\s*\)/;
 const PASSES_ITSELF = /[(,]\s*this\s*[,)]/;
-const stateUse = new WeakMap<Class, { looksItselfUp: boolean; passesItself: boolean }>();
+
+interface StateUse {
+  readonly looksItselfUp: boolean;
+  readonly passesItself: boolean;
+}
+
+const stateUse = new WeakMap<Class, StateUse>();
 
 /**
  * Whether the instance seems to keep state in a WeakMap: its methods look `this` up, or it has no
  * property of its own and they hand `this` to some function.
  */
 export function keepsStateElsewhere(type: Class, instance: object): boolean {
+  const use = stateUseOf(type);
+  return use.looksItselfUp || (use.passesItself && Reflect.ownKeys(instance).length === 0);
+}
+
+/**
+ * Whether one instance may have an entry in a WeakMap where another has none. bson's ObjectId, which
+ * is too common to try each time, only remembers its own text there.
+ */
+export function mayDifferByInstance(type: Class): boolean {
+  return stateUseOf(type).looksItselfUp && !('_bsontype' in (type.prototype as object));
+}
+
+function stateUseOf(type: Class): StateUse {
   let use = stateUse.get(type);
   if (!use) {
     const source = [...sourcesOf(type), ...memberSourcesOf(type)].join('\n');
     use = { looksItselfUp: LOOKS_ITSELF_UP.test(source), passesItself: PASSES_ITSELF.test(source) };
     stateUse.set(type, use);
   }
-  return use.looksItselfUp || (use.passesItself && Reflect.ownKeys(instance).length === 0);
+  return use;
 }
 
 /**

@@ -136,7 +136,11 @@ export function postgresCodec(type: Class): Codec {
     ],
     decode([rows, about]: [unknown[], Fields]) {
       const result = create();
-      for (const row of rows) result.push(row);
+      for (let i = 0; i < rows.length; i++) {
+        // In damaged bytes, a sparse array can claim billions.
+        if (!(i in rows)) throw new TypeError('its rows have holes');
+        result.push(rows[i]);
+      }
       for (const name of ['count', 'command', 'columns'])
         Object.defineProperty(result, name, { value: about[name], writable: true });
       return result as never;

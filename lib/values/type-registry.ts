@@ -4,7 +4,14 @@ import { digest, randomId } from '../support/ids.js';
 import type { Log } from '../support/log.js';
 import { BUILTIN_ERRORS, type Fields } from './builtins.js';
 import { traitsOf } from './class-traits.js';
-import { classOf, hiddenStateOf, losesStateWhenCopied, sourcesOf, type Class } from './classes.js';
+import {
+  classOf,
+  hiddenStateOf,
+  losesStateWhenCopied,
+  mayDifferByInstance,
+  sourcesOf,
+  type Class,
+} from './classes.js';
 import type { Codec } from './codec.js';
 import {
   innerClassesOf,
@@ -25,7 +32,7 @@ export interface KnownType {
   readonly codec: Codec | undefined;
   /** Why its instances are refused, if they are. */
   problem: string | undefined;
-  /** An instance has been found to survive copying. */
+  /** An instance has been found to survive copying, and the others are like it. */
   isTried: boolean;
   /**
    * Set for a learned class with an empty body, as TypeScript emits for older targets. Its source
@@ -127,7 +134,7 @@ export class TypeRegistry {
     const known = this.of(type);
     if (!known.isTried && !known.codec && !known.problem && losesStateWhenCopied(type, value))
       known.problem = `${type.name} keeps its state in a WeakMap. Add a codec for it to \`codecs\`.`;
-    known.isTried = true;
+    known.isTried ||= known.codec !== undefined || !mayDifferByInstance(type);
     if (known.problem) throw new Refusal(known.problem);
     return known;
   }

@@ -5,8 +5,10 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { DEFAULT_LIMITS } from '../../lib/support/context.js';
 import { Log } from '../../lib/support/log.js';
 import { KindLists } from '../../lib/values/encoding/kind-lists.js';
+import { readMessagePack } from '../../lib/values/encoding/message-pack.js';
 import { decodeSlots } from '../../lib/values/encoding/slot-reader.js';
 import { encodeSlots } from '../../lib/values/encoding/slot-writer.js';
+import { fromTree } from '../../lib/values/encoding/tree-reader.js';
 import { capture } from '../../lib/values/snapshot/capture.js';
 import { copyFrom } from '../../lib/values/snapshot/kind.js';
 import { ShapeTable } from '../../lib/values/snapshot/shape-table.js';
@@ -27,6 +29,7 @@ function codec() {
   const lists = new KindLists(settings);
   return {
     shapes: settings.shapes as any,
+    lists: lists as any,
     take: (value) => capture(value, settings).slots,
     decode: (bytes, classes) => decodeSlots(bytes, 0, classes, lists, DEFAULT_LIMITS),
   };
@@ -248,5 +251,34 @@ describe('the decoder', () => {
     const [list, one] = take([[]]);
     const [deep] = encode([list, ...Array.from({ length: 100_000 }, () => [one, list]).flat(), 0]);
     expect(() => decode(deep, [])).toThrow('nested too deeply');
+  });
+
+  it('does not keep the shapes of every list of dictionaries that it has read', () => {
+    const [{ take }, { decode, lists }] = [codec(), codec()];
+    for (let value = 0; value < 100; value++)
+      decode(...encode(take(Array.from({ length: 500 }, (_, i) => ({ [`${value}.${i}`]: 1 })))));
+    const kept = [...lists.known.entries()].flatMap(([, { kinds }]) => kinds);
+    expect(kept.length).toBeLessThan(10_000);
+  });
+
+  it('takes no memory for a length that a few bytes claim', () => {
+    const before = process.memoryUsage().heapUsed;
+    const sparse = fromTree({ tree: { $: 'Array', v: [30_000_000] }, types: [] });
+    expect(() => readMessagePack(Buffer.from('dd01c9c380', 'hex'))).toThrow();
+    expect(process.memoryUsage().heapUsed - before).toBeLessThan(20_000_000);
+    expect(sparse).toHaveLength(30_000_000);
+  });
+
+  it("refuses MessagePack's extensions, whose names would become code", () => {
+    const records = Buffer.from('95d4724091a161014002400340044005', 'hex');
+    expect(() => readMessagePack(records)).toThrow('damaged');
+  });
+
+  it("refuses rows of postgres.js's that are only holes", () => {
+    const { take, decode } = codec();
+    const registry = new TypeRegistry([], [], new Log(undefined, 'test'));
+    const kind = new ShapeTable().codecOf(registry.find('postgres.js Result'));
+    const holes = take([Object.assign([], { length: 5_000_000 }), {}]);
+    expect(() => decode(...encode([kind, ...holes]))).toThrow('holes');
   });
 });

@@ -1,13 +1,9 @@
 import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
 import { ignore, messageOf, SerializationError } from '../../support/errors.js';
 import { KindLists } from '../../values/encoding/kind-lists.js';
+import { readMessagePack } from '../../values/encoding/message-pack.js';
 import { Packed } from '../../values/encoding/packed.js';
-import {
-  Encoding,
-  encodingOf,
-  readMessagePack,
-  type Serializer,
-} from '../../values/encoding/serializer.js';
+import { Encoding, encodingOf, type Serializer } from '../../values/encoding/serializer.js';
 import { decodeSlots } from '../../values/encoding/slot-reader.js';
 import { encodeSlots, type Encoded } from '../../values/encoding/slot-writer.js';
 import { fromTree } from '../../values/encoding/tree-reader.js';

@@ -146,7 +146,10 @@ function toStorable(result: unknown, cache: CacheService, entry: RouteEntry): un
 
 function throughJson(value: object): unknown {
   try {
-    return JSON.parse(JSON.stringify(value));
+    const text = JSON.stringify(value);
+    const plain: unknown = JSON.parse(text);
+    // Raw JSON can hold a number that parsing would round.
+    return JSON.stringify(plain) === text ? plain : undefined;
   } catch {
     return undefined;
   }

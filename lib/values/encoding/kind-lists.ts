@@ -1,7 +1,7 @@
-import { BoundedMap } from '../../support/bounded-map.js';
 import type { ValueSettings } from '../snapshot/capture.js';
 import { COUNTED, type Kind } from '../snapshot/kind.js';
 import { BUILT_IN_KINDS, DATE } from '../snapshot/kinds.js';
+import { sizeOfShape } from '../snapshot/shape-table.js';
 import { FORMS, Shape, type Form } from '../snapshot/shape.js';
 import { detach } from '../strings.js';
 import { unknownClass, type KnownType } from '../type-registry.js';
@@ -13,12 +13,15 @@ export interface KindList {
   readonly isFallible: boolean;
 }
 
-const MAX_LISTS = 1000;
+/** A list keeps its shapes alive after the table has dropped them, so they count. */
+const MAX_BYTES = 4 * 1024 * 1024;
+const LIST_OVERHEAD = 200;
 const MAX_TEXT = 20_000;
 
 /** Reads the list of kinds at the head of a stored value. Values of one sort have the same list. */
 export class KindLists {
-  private readonly known = new BoundedMap<string, KindList>(MAX_LISTS);
+  private readonly known = new Map<string, KindList>();
+  private bytes = 0;
 
   constructor(private readonly settings: ValueSettings) {}
 
@@ -27,8 +30,19 @@ export class KindLists {
     const known = this.known.get(text);
     if (known && this.isCurrent(known, classes)) return known;
     const list = this.parse(text, classes);
-    if (text.length <= MAX_TEXT) this.known.set(detach(text), list);
+    if (text.length <= MAX_TEXT) this.remember(text, list);
     return list;
+  }
+
+  /** When it is full it starts again, and the lists that are in use are soon back. */
+  private remember(text: string, list: KindList): void {
+    let bytes = LIST_OVERHEAD + text.length;
+    for (const kind of list.kinds) if (kind instanceof Shape) bytes += sizeOfShape(kind);
+    if ((this.bytes += bytes) > MAX_BYTES) {
+      this.known.clear();
+      this.bytes = bytes;
+    }
+    this.known.set(detach(text), list);
   }
 
   private isCurrent({ kinds }: KindList, classes: readonly string[]): boolean {

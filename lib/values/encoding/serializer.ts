@@ -1,5 +1,3 @@
-import { Unpackr } from 'msgpackr';
-
 /**
  * Turns data into bytes for L2, and back. The data is always JSON-safe: the cache has already
  * rewritten dates, maps, instances and the like. A serializer must keep the order of properties.
@@ -9,13 +7,6 @@ export interface Serializer {
   deserialize(bytes: Buffer): unknown;
   /** True if Buffers come back as bytes. Otherwise the cache passes them as base64. */
   readonly binary?: boolean;
-}
-
-const unpackr = new Unpackr({ useRecords: false, mapsAsObjects: true, copyBuffers: true });
-
-/** Reads what release 0.1 stored by default. */
-export function readMessagePack(bytes: Buffer): unknown {
-  return unpackr.unpack(bytes);
 }
 
 const json: Serializer = {

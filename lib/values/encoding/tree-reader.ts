@@ -1,4 +1,4 @@
-import { LEAVES, type Fields } from '../builtins.js';
+import { emptyError, LEAVES, sparseArray, type Fields } from '../builtins.js';
 import { defineProperty } from '../snapshot/shape.js';
 import { UnknownClassError, type KnownType } from '../type-registry.js';
 import type { Tree, TreeNode, TypedTree } from './tree.js';
@@ -63,7 +63,7 @@ class TreeReader {
         return this.assignPairs(this.keep(Object.create(null) as object), listOf(content));
       case 'Array': {
         const [length, ...pairs] = listOf(content);
-        return this.assignPairs(this.keep(Object.assign([], { length })), pairs);
+        return Object.assign(this.assignPairs(this.keep(sparseArray()), pairs), { length });
       }
       case 'Map':
         return this.visitMap(listOf(content));
@@ -106,9 +106,7 @@ class TreeReader {
     if (codec) throw new UnknownClassError(id);
     const prototype = type.prototype as object;
     const instance = this.keep(
-      (node.$ === 'Error'
-        ? Object.setPrototypeOf(new Error(), prototype)
-        : Object.create(prototype)) as object,
+      node.$ === 'Error' ? emptyError(prototype) : (Object.create(prototype) as object),
     );
     if (node.$ === 'SelfTyped') define(instance, 'constructor', type);
     if (Array.isArray(node.v)) {

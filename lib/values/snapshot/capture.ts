@@ -16,9 +16,11 @@ import {
   type LeafKind,
 } from './kinds.js';
 import {
+  checkBare,
   checkBuiltin,
   checkPlain,
   checkSymbols,
+  checkTypedArray,
   cycleInCodec,
   explainRefusal,
   hasOwnToJson,
@@ -145,7 +147,8 @@ class Capture implements LooseSnapshot {
     else if (
       prototype !== null &&
       prototype === this.guess?.type?.type.prototype &&
-      this.guess.form === 'Instance'
+      this.guess.form === 'Instance' &&
+      this.guess.type.isTried
     )
       this.visitInstance(value, at, this.guess.type);
     else this.visitOther(value, at, prototype);
@@ -154,7 +157,10 @@ class Capture implements LooseSnapshot {
   }
 
   private visitOther(value: object, at: number, prototype: object | null): void {
-    if (prototype === null || isBare(prototype)) return this.visitPlain(value, at, 'Bare');
+    if (prototype === null || isBare(prototype)) {
+      checkBare(value);
+      return this.visitPlain(value, at, 'Bare');
+    }
     const builtin = builtinName(value, prototype);
     if (builtin === 'Object') return this.visitPlain(value, at, builtin);
     if (builtin === 'Array') return this.visitArray(value as unknown[], at);
@@ -211,7 +217,8 @@ class Capture implements LooseSnapshot {
   }
 
   private visitLeaf(value: object, at: number, kind: LeafKind): void {
-    if (kind === DATE || kind.name === 'RegExp') checkBuiltin(value, kind.name);
+    if (kind.leaf.binary && nodeTypes.isTypedArray(value)) checkTypedArray(value, kind.name);
+    else checkBuiltin(value, kind.name);
     const content = kind === DATE ? timeOf(value as Date) : kind.leaf.read(value as never);
     const place = this.reserve(1);
     this.slots[at] = kind;

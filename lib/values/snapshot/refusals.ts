@@ -1,4 +1,4 @@
-import { inspect } from 'node:util';
+import { inspect, isDeepStrictEqual } from 'node:util';
 import { hasMethods } from '../../support/checks.js';
 import type { SizeLimits } from '../../support/context.js';
 import { messageOf, SerializationError } from '../../support/errors.js';
@@ -69,12 +69,27 @@ export function checkSymbols(value: object, known: KnownType | undefined): void 
   }
 }
 
+/** What `JSON.rawJSON` gives looks like any object with no prototype, and a copy would be one. */
+export function checkBare(value: object): void {
+  if ((JSON as { isRawJSON?(value: unknown): boolean }).isRawJSON?.(value))
+    throw new Refusal('it is raw JSON. Cache its text, and call `JSON.rawJSON` on the result.');
+}
+
 export function checkBuiltin(value: object, name: string): void {
-  if (Object.keys(value).length > 0)
-    throw new Refusal(
-      `it is a ${name} with properties of its own. Put those in an object beside it.`,
-    );
+  if (Object.keys(value).length > 0) throw ownProperties(name);
   if (Object.hasOwn(value, 'toJSON')) throw ownToJson();
+}
+
+/** `Object.keys` would spell each index. A comparison with a bare view skips them. */
+export function checkTypedArray(value: NodeJS.TypedArray, name: string): void {
+  if (Object.hasOwn(value, 'toJSON')) throw ownToJson();
+  if (!isDeepStrictEqual(value, value.subarray())) throw ownProperties(name);
+}
+
+function ownProperties(name: string): Refusal {
+  return new Refusal(
+    `it is a ${name} with properties of its own. Put those in an object beside it.`,
+  );
 }
 
 /** `holders` are the objects on the way to the trouble, and `steps` the names between them. */

@@ -1,4 +1,4 @@
-import type { Fields } from '../builtins.js';
+import { emptyError, sparseArray, type Fields } from '../builtins.js';
 import type { KnownType } from '../type-registry.js';
 import { compileBuilder } from './compile.js';
 import { Container, valueOf, warmingUp, type Cursor } from './kind.js';
@@ -62,12 +62,9 @@ export class Shape extends Container implements ShapeParts {
   create(): object {
     const { form, type } = this;
     if (form === 'Object') return {};
-    // The longest length keeps V8 from allocating room for the holes.
-    if (form === 'Array') return Object.assign([], { length: 2 ** 32 - 1 });
+    if (form === 'Array') return sparseArray();
     const prototype = (type?.type.prototype ?? null) as object | null;
-    const target = (
-      form === 'Error' ? Object.setPrototypeOf(new Error(), prototype) : Object.create(prototype)
-    ) as object;
+    const target = form === 'Error' ? emptyError(prototype!) : (Object.create(prototype) as object);
     if (form === 'SelfTyped') defineProperty(target, 'constructor', type!.type, true);
     return target;
   }

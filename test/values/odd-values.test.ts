@@ -79,6 +79,7 @@ const REFUSED = {
   'a URL with a toJSON': () => hidden(new URL('http://ann:secret@shop.test'), 'toJSON', () => ''),
   'a Buffer with a toJSON': () => hidden(Buffer.from('secret'), 'toJSON', () => ''),
   'a typed array with a property': () => Object.assign(new Float32Array(2), { shape: [1, 2] }),
+  'a long Buffer with a property': () => Object.assign(Buffer.alloc(100), { type: 'png' }),
   'a query with a property': () => Object.assign(new URLSearchParams(), { page: 1 }),
   'a subclass that is named Map': () => new (namesake(Map))(),
   'a subclass that is named Date': () => new (namesake(Date))(),

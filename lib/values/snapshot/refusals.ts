@@ -7,6 +7,7 @@ import { Refusal, type KnownType } from '../type-registry.js';
 // What cannot be kept faithfully, and what to do about it.
 
 const MAX_STEPS_SHOWN = 12;
+const MAX_SPELLED = 64;
 
 /** A refusal of the value as a whole, and not of the part that was being read. */
 class TooLarge extends Refusal {}
@@ -80,10 +81,14 @@ export function checkBuiltin(value: object, name: string): void {
   if (Object.hasOwn(value, 'toJSON')) throw ownToJson();
 }
 
-/** `Object.keys` would spell each index. A comparison with a bare view skips them. */
 export function checkTypedArray(value: NodeJS.TypedArray, name: string): void {
   if (Object.hasOwn(value, 'toJSON')) throw ownToJson();
-  if (!isDeepStrictEqual(value, value.subarray())) throw ownProperties(name);
+  // `Object.keys` spells each index. A comparison with a bare view skips them, but is slow to start.
+  const isBare =
+    value.length <= MAX_SPELLED
+      ? Object.keys(value).length === value.length
+      : isDeepStrictEqual(value, value.subarray());
+  if (!isBare) throw ownProperties(name);
 }
 
 function ownProperties(name: string): Refusal {

@@ -5,7 +5,7 @@ import type { NodeContext } from '../support/context.js';
 import { ConfigurationError, type SerializationError } from '../support/errors.js';
 import type { CacheEvent, CacheEventType } from '../support/event-types.js';
 import { EVENT_TYPES } from '../support/events.js';
-import { prefixTag } from '../support/tenant-names.js';
+import { ANY_PREFIX, prefixTag } from '../support/tenant-names.js';
 import type { Rendering } from './entry/entry.js';
 import type {
   BatchFactory,
@@ -180,7 +180,7 @@ export class CacheService {
     if (!prefix.endsWith(':'))
       throw invalid('prefix', "text that ends in a colon, such as 'user:7:'", prefix);
     return this.traced('deleteByPrefix', undefined, () =>
-      this.writer.invalidateTags([tag], 'delete', resolved),
+      this.writer.invalidateTags([tag, ANY_PREFIX], 'delete', resolved),
     );
   }
 

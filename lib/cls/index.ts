@@ -51,18 +51,24 @@ function aroundEach(inner: AdapterOptions): AdapterOptions {
     wrapWithTransaction: (options, work, ...rest) =>
       aroundTransaction(
         () => {
-          const { transaction } = currentTransactionPart()!;
+          const whole = currentTransactionPart()!;
+          const { transaction } = whole;
           let attempt: TransactionPart | undefined;
-          // A driver may call back from the context of a pooled connection, and again after a conflict.
-          const checked = AsyncResource.bind(async () => {
+          // A driver may call back again after a conflict.
+          const checked = async (): Promise<unknown> => {
             if (attempt) attempt.failed = true;
             const result = await aroundTransaction(
               () => ((attempt = currentTransactionPart()), work()),
             );
             transaction.check();
             return result;
-          });
-          return inner.wrapWithTransaction(options, checked, ...rest);
+          };
+          // It may do so from the context of a pooled connection. Otherwise the context is left as
+          // it is, since that is where some drivers keep their transaction.
+          const restored = AsyncResource.bind(checked);
+          const callBack = (): Promise<unknown> =>
+            currentTransactionPart() === whole ? checked() : restored();
+          return inner.wrapWithTransaction(options, callBack, ...rest);
         },
         { join: false },
       ),

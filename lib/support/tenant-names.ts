@@ -45,6 +45,9 @@ export function prefixTag(prefix = ''): string {
   return PREFIX_TAG + prefix;
 }
 
+/** Every deleted prefix invalidates it too, for the entries that depend on too many to name. */
+export const ANY_PREFIX = prefixTag();
+
 export function isPrefixTag(tag: string): boolean {
   return tag.startsWith(PREFIX_TAG);
 }

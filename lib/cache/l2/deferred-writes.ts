@@ -9,6 +9,8 @@ export interface DeferredValue {
   /** What reads inside the transaction get. */
   readonly entry: Entry;
   readonly part: TransactionPart;
+  /** Whether a write from outside has come since, which `store` could not tell from the transaction's own. */
+  isOvertaken(): boolean;
   store(): Promise<unknown>;
   cancel(): void;
 }
@@ -30,6 +32,9 @@ export class DeferredWrites implements Participant {
   readonly touches = new Map<string, ResolvedEntryOptions>();
   /** By the prefix of the tenant. */
   readonly clears = new Map<string, { l2: boolean; options: ResolvedEntryOptions }>();
+
+  /** The parts that have written. */
+  readonly parts = new Set<TransactionPart>();
 
   private hasPrefixes = false;
 
@@ -80,8 +85,18 @@ export class DeferredWrites implements Participant {
   }
 
   end(): Promise<unknown> {
-    this.dropValues(({ part }) => part.isUndone || part.isRunning);
+    this.dropValues(
+      (value) => value.part.isUndone || value.part.transaction.isOpen || value.isOvertaken(),
+    );
     return this.apply(this);
+  }
+
+  /** Takes on all that `ended` wrote, as invalidations. */
+  repeat(ended: DeferredWrites): void {
+    for (const [prefix, { l2, options }] of ended.clears) this.clear(prefix, l2, options);
+    for (const [tag, { mode, options }] of ended.tags) this.invalidateTag(tag, mode, options);
+    for (const [key, { mode, options, wider }] of ended.keys)
+      this.invalidate(key, mode, wider?.options ?? options);
   }
 
   private tagsOf({ key, tags }: Entry): readonly string[] {

@@ -85,9 +85,9 @@ export class Load implements Indexed {
   /** The entry's tags as both tiers know them: its `own`, and those that it has inherited so far. */
   tagsWith(own: readonly string[]): readonly string[] {
     const tags = storedTags(this.watch.key, own);
-    const inherited = this.flight.source.collector?.tags;
-    if (!inherited?.size) return tags;
-    const all = new Set([...tags, ...inherited]);
+    const { collector } = this.flight.source;
+    if (!collector) return tags;
+    const all = new Set([...tags, ...collector.tags]);
     // The tag of the tenant does not count.
     if (all.size > this.node.limits.maxTags + tags.length - own.length) {
       this.node.log.warnOnce(
@@ -95,7 +95,7 @@ export class Load implements Indexed {
       );
       all.add(INCOMPLETE);
     }
-    return [...all];
+    return [...all, ...collector.prefixes];
   }
 
   /** Whether a write has come since it began, so that its result must not be stored. */

@@ -29,6 +29,7 @@ export class ReadRequest {
   ) {
     // These count even if the read fails or misses: the load may well go on from there.
     collector?.add(storedTags(key, options.tags));
+    collector?.addKey(key);
   }
 
   /** The load that is around this read may go on after the error, and depends on what led to it. */

@@ -17,6 +17,11 @@ export interface Put {
   cancel(): void;
 }
 
+export interface LocalFence {
+  isBroken(): boolean;
+  close(): void;
+}
+
 /** How things stood before the value was made. */
 interface Start {
   readonly watch: Watch;
@@ -46,6 +51,17 @@ export class Puts {
     return {
       store: (prepared, final) => this.store(start, prepared, final),
       cancel: () => start.watch.close(),
+    };
+  }
+
+  /** A fence of this node's alone. It knows of other nodes' writes once their notices have come. */
+  watch(entry: Entry): LocalFence {
+    const { l1 } = this;
+    const watch = l1.watch(entry.key);
+    const { revision } = l1;
+    return {
+      isBroken: () => watch.written || l1.invalidationSince(entry, revision) !== undefined,
+      close: () => watch.close(),
     };
   }
 

@@ -1,6 +1,10 @@
 import type { Invalidation } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
-import { currentTransactionPart, type TransactionPart } from '../../support/transaction.js';
+import {
+  currentTransactionPart,
+  type Transaction,
+  type TransactionPart,
+} from '../../support/transaction.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { WriteResult } from '../entry/types.js';
@@ -32,14 +36,13 @@ export class TransactionalWriter {
       for (const [index, one] of prepared.entries()) {
         const [key] = entries[index];
         if (!one) writes.invalidate(key, 'delete', options);
-        // The transaction's own invalidation would break a fence.
         else if (writes.invalidates(one.entry))
-          writes.set(this.deferredValue(one.entry, part, undefined, options), options);
+          writes.set(this.watchedValue(one.entry, part, options), options);
         else {
           // Waiting must not carry the value past a delete that comes meanwhile.
           const fence = this.puts.begin(key, options);
           fences.push(fence);
-          writes.set(this.deferredValue(one.entry, part, fence, options), options);
+          writes.set(this.fencedValue(one.entry, part, fence, options), options);
         }
       }
     });
@@ -49,10 +52,14 @@ export class TransactionalWriter {
   /** Call it before the value is made. It is then stored only if no other write has come meanwhile. */
   async beginPut(key: string, options: ResolvedEntryOptions): Promise<PendingPut> {
     const began = currentTransactionPart();
+    // The transaction's own writes wait for its end, so the fence does not see them.
+    const lastWrite = (): unknown =>
+      began?.transaction.find<DeferredWrites>(this.node)?.keys.get(key);
+    const before = lastWrite();
     const put = await this.puts.begin(key, options);
+    const isVoid = (): boolean => began?.isUndone === true || lastWrite() !== before;
     return {
-      finish: (value, final) =>
-        this.finishPut(put, key, began?.isUndone ? undefined : value, final),
+      finish: (value, final) => this.finishPut(put, key, isVoid() ? undefined : value, final),
       cancel: () => put.cancel(),
     };
   }
@@ -117,35 +124,76 @@ export class TransactionalWriter {
     }
     const part = currentTransactionPart();
     if (!prepared || !part) return prepared && put.store(prepared, options);
-    const deferred = this.deferredValue(prepared.entry, part, Promise.resolve(put), options);
+    const deferred = this.fencedValue(prepared.entry, part, Promise.resolve(put), options);
     return this.defer(part, (writes) => writes.set(deferred, options));
   }
 
-  private deferredValue(
+  private fencedValue(
     entry: Entry,
     part: TransactionPart,
-    fence: Promise<Put> | undefined,
+    fence: Promise<Put>,
     options: ResolvedEntryOptions,
   ): DeferredValue {
     const store = async (): Promise<unknown> => {
       const put = await fence;
-      // Built anew from this copy, so that its lifetime starts at the commit.
-      const prepared = this.writer.prepare(entry.key, this.builder.open(entry, options), options)!;
-      return put ? put.store(prepared, options) : this.writer.store(prepared, options);
+      const prepared = this.rebuilt(entry, options);
+      if (prepared) return put.store(prepared, options);
+      put.cancel();
+      return this.writer.invalidate([entry.key], 'delete', options);
     };
-    return { entry, part, store, cancel: () => void fence?.then((put) => put.cancel()) };
+    const cancel = (): void => void fence.then((put) => put.cancel());
+    return { entry, part, isOvertaken: () => false, store, cancel };
+  }
+
+  /** For a value that follows the transaction's own invalidation, which would break a put's fence. */
+  private watchedValue(
+    entry: Entry,
+    part: TransactionPart,
+    options: ResolvedEntryOptions,
+  ): DeferredValue {
+    const fence = this.puts.watch(entry);
+    const store = (): Promise<unknown> => {
+      fence.close();
+      const prepared = this.rebuilt(entry, options);
+      return prepared
+        ? this.writer.store(prepared, options)
+        : this.writer.invalidate([entry.key], 'delete', options);
+    };
+    return { entry, part, isOvertaken: () => fence.isBroken(), store, cancel: () => fence.close() };
+  }
+
+  /**
+   * The entry anew, so that its lifetime starts at the commit. Undefined if a shared value has become
+   * unfit since: that must not fail a transaction that has committed.
+   */
+  private rebuilt(entry: Entry, options: ResolvedEntryOptions): PreparedEntry | undefined {
+    try {
+      return this.writer.prepare(entry.key, this.builder.open(entry, options), options);
+    } catch {
+      return undefined;
+    }
   }
 
   private async defer(
-    { transaction }: TransactionPart,
+    part: TransactionPart,
     note: (writes: DeferredWrites) => void,
   ): Promise<WriteResult> {
-    note(transaction.enlist(this.node, () => new DeferredWrites((writes) => this.apply(writes))));
+    const writes = this.writesOf(part.transaction);
+    writes.parts.add(part);
+    note(writes);
     return { synced: false };
   }
 
+  private writesOf(transaction: Transaction): DeferredWrites {
+    return transaction.enlist(this.node, () => new DeferredWrites((writes) => this.apply(writes)));
+  }
+
   /** Values go last: those that are left were written after the invalidations that would end them. */
-  private async apply({ clears, tags, keys, touches }: DeferredWrites): Promise<void> {
+  private async apply(ended: DeferredWrites): Promise<void> {
+    const { clears, tags, keys, touches, parts } = ended;
+    // A part that goes on commits later, and until then others can load the old rows again.
+    for (const transaction of new Set([...parts].map((part) => part.transaction)))
+      if (transaction.isOpen) this.writesOf(transaction).repeat(ended);
     const { writer } = this;
     const broad = [
       ...[...keys].flatMap(([key, { wider }]) =>

@@ -2,9 +2,9 @@ import type { Invalidation } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import { SerializationError } from '../../support/errors.js';
 import {
+  ANY_PREFIX,
   isPrefixTag,
   NO_TENANT,
-  prefixTag,
   storedTags,
   tenantOf,
 } from '../../support/tenant-names.js';
@@ -57,8 +57,8 @@ export class Writer {
         this.l1.invalidateTag(tag, mode);
         const synced = this.propagator.invalidateTag(tag, mode, options);
         const { emit } = this.node.events;
-        if (isPrefixTag(tag)) emit.prefixDeleted?.({ prefix: tag.slice(prefixTag().length) });
-        else emit.tagInvalidated?.({ tag, mode });
+        if (!isPrefixTag(tag)) emit.tagInvalidated?.({ tag, mode });
+        else if (tag !== ANY_PREFIX) emit.prefixDeleted?.({ prefix: tag.slice(ANY_PREFIX.length) });
         return synced;
       }),
     );

@@ -32,7 +32,7 @@ const KEPT = {
   'a bare tiny number': () => 5e-324,
   'a bare fraction': () => 0.1 + 0.2,
   'strings at the edges': () => ['ÿ'.repeat(127), 'ÿ'.repeat(128), '\0', 'Ā', '\udc00'.repeat(20)],
-  'odd names': () => ({ '': 1, '\ud800': 2, '\u2028': 3, length: 4, then: 5, valueOf: 6 }),
+  'odd names': () => ({ '': 1, '\ud800': 2, '\u2028': 3, length: 4, name: 5, valueOf: 6 }),
   'integer-like names': () => ({ b: 1, 2: [], 1: {}, '-1': 3, 4294967295: 4, '01': 5 }),
   'invalid and extreme dates': () => [new Date(8.64e15), new Date(-1), { at: new Date(NaN) }],
   'a sparse array with a late item': () => Object.assign([], { 30_000_000: { a: 1 } }),
@@ -85,6 +85,8 @@ const REFUSED = {
   'a subclass that is named Date': () => new (namesake(Date))(),
   'a subclass that is named Array': () => new (namesake(Array))(),
   'a subclass that is named Uint8Array': () => new (namesake(Uint8Array))(),
+  'an instance whose proxy gives it a toJSON': () =>
+    new Proxy(new Guarded(), { get: (row, name) => (name === 'toJSON' ? () => '' : row[name]) }),
   'state in a WeakSet': () => cyclic(new Flagged(), (user) => flagged.add(user)),
   'state in a WeakMap that the first instance lacks': () => [
     new Masked(),

@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process';
-import { inspect } from 'node:util';
+import { inspect, isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
+import { Packr } from 'msgpackr';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { DEFAULT_LIMITS } from '../../lib/support/context.js';
 import { Log } from '../../lib/support/log.js';
@@ -267,6 +268,20 @@ describe('the decoder', () => {
     expect(() => readMessagePack(Buffer.from('dd01c9c380', 'hex'))).toThrow();
     expect(process.memoryUsage().heapUsed - before).toBeLessThan(20_000_000);
     expect(sparse).toHaveLength(30_000_000);
+  });
+
+  it('reads all that release 0.1 could write as MessagePack', () => {
+    const packr = new Packr({ useRecords: false, variableMapSize: true });
+    const sized = [0, 15, 16, 31, 32, 255, 256, 65_536].flatMap((length) => [
+      'é'.repeat(length),
+      Buffer.alloc(length),
+      Array(length).fill(null),
+      Object.fromEntries(Array.from({ length }, (_, i) => [`k${i}`, true])),
+    ]);
+    const numbers = Array.from({ length: 54 }, (_, i) => [2 ** i, -(2 ** i), 2 ** -i]);
+    expect(isDeepStrictEqual(readMessagePack(packr.pack([sized, numbers])), [sized, numbers])).toBe(
+      true,
+    );
   });
 
   it("refuses MessagePack's extensions, whose names would become code", () => {

@@ -190,6 +190,7 @@ class Capture implements LooseSnapshot {
   }
 
   private visitInstance(value: object, at: number, known: KnownType): void {
+    if (hasOwnToJson(value)) throw ownToJson();
     checkSymbols(value, known);
     let names = Object.keys(value);
     const all = Object.getOwnPropertyNames(value);

@@ -162,7 +162,8 @@ export class RateLimitService {
         );
         if (receipt) receipt.countedIn = 'l2';
         return statusOf(reading, rule, reading.allowed, reading.now);
-      } catch {
+      } catch (error) {
+        if (rule.action === 'reset') throw error;
         outage.seen = true;
       }
     }

@@ -178,7 +178,7 @@ export class LockService {
     const stopListening = signal && onAbort(signal, () => alarm.ring());
     turns.waiting.set(token, alarm);
     // A caller that disagrees on the permits must not queue to hear of it.
-    const queue = permits === 1 ? key : `${permits} ${key}`;
+    const queue = `${permits} ${key}`;
     const waiter = wait > 0 ? this.queues.join(queue, alarm) : undefined;
     let lock: HeldLock | undefined;
     let attempt: LockAttempt | undefined;

@@ -52,6 +52,7 @@ export function acquireLock(
   const ahead = place ? line.indexOf(place) : line.length;
   if (ahead < free) {
     line.splice(ahead, 1);
+    skipDead(state, now);
     state.holders.push({ token, until: now + ttl });
     // Time keeps the tokens rising after the record has expired or been lost.
     state.fencingToken = Math.max(state.fencingToken + 1, Math.floor(now * 1000));

@@ -23,7 +23,8 @@ export function applyToBucket(state: WindowState, request: WindowRequest, now: n
   }
   const tokens = Math.floor(parts / window);
   state.count = Math.max(0, state.count - tokens);
-  state.previous = state.count === 0 ? 0 : parts - tokens * window;
+  // Beyond the safe integers, the division may have rounded up.
+  state.previous = state.count === 0 ? 0 : Math.max(0, parts - tokens * window);
   return judge(state, request, capacityOf(request) - state.count, false, now);
 }
 

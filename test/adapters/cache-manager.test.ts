@@ -46,7 +46,7 @@ describe('CACHE_MANAGER', () => {
       const both = [(await start(own, options())).manager, createCache(own)];
       const events = both.map((cache) => {
         const seen = [];
-        for (const type of ['get', 'mget', 'set', 'mset', 'del', 'mdel', 'clear'])
+        for (const type of ['get', 'mget', 'set', 'mset', 'del', 'mdel', 'clear', 'ttl'])
           cache.on(type, (data) => seen.push([type, data]));
         return seen;
       });
@@ -87,6 +87,49 @@ describe('CACHE_MANAGER', () => {
       }
     },
   );
+
+  it.each<[string, unknown[], unknown, unknown]>([
+    ['a refresh that finds nothing', [1, undefined, 3], 10_000, 3000],
+    ['a refresh that finds null', [1, null, 3], 10_000, 3000],
+    ['a refresh whose TTL has run out', [1, 2, 3], (n) => (n === 2 ? -1 : 10_000), 3000],
+    ['a refresh that fails', [1, new Error('down'), 3], 10_000, 3000],
+    ['a TTL from each value', [1, 2, 3], (n) => n * 10_000, () => 3000],
+    ['a threshold below 0', [1, 2, 3], 10_000, () => -5],
+    ['a threshold that gives nothing', [1, 2, 3], 10_000, () => undefined],
+    ['fractions of a millisecond', [1, 2, 3], 9999.5, 2999.5],
+  ])('wraps as cache-manager does, with %s', async (_name, results, ttl, threshold) => {
+    vi.useFakeTimers();
+    const seen = [];
+    for (const cache of [(await start()).manager, createCache()]) {
+      const [left, trail] = [[...results], []];
+      const work = async () =>
+        left[0] instanceof Error ? Promise.reject(left.shift()) : left.shift();
+      cache.on('refresh', (event) => trail.push(event));
+      for (const pause of [0, 8000, 1000, 500]) {
+        await vi.advanceTimersByTimeAsync(pause);
+        trail.push(await cache.wrap('k', work, ttl, threshold));
+        await vi.advanceTimersByTimeAsync(0);
+      }
+      seen.push(trail);
+    }
+    expect(seen[0]).toEqual(seen[1]);
+  });
+
+  it('keeps tenants apart in every call, with keys of any length', async () => {
+    let current;
+    const { manager } = await start({}, { tenant: () => current });
+    const [keyv] = manager.stores;
+    const keys = ['k', 'x'.repeat(1024), 'x'.repeat(1025)];
+    for (current of ['ann', 'bob']) {
+      await manager.mset(keys.map((name) => ({ key: name, value: current, ttl: 60_000 })));
+      expect(await manager.wrap('w', () => current)).toBe(current);
+    }
+    expect(await keyv.getMany(keys)).toEqual(['bob', 'bob', 'bob']);
+    await manager.clear();
+    expect([await manager.get('w'), await manager.ttl('k')]).toEqual([undefined, undefined]);
+    current = 'ann';
+    expect(await manager.mget([...keys, 'w'])).toEqual(['ann', 'ann', 'ann', 'ann']);
+  });
 
   it('never serves undefined, and lets a delete beat a load', async () => {
     const { manager } = await start();

@@ -71,6 +71,16 @@ describe('HybridThrottlerStorage', () => {
     expect(cache.stats()).toMatchObject({ limitsAllowed: 10, limitsRefused: 5 });
   });
 
+  it('takes numbers as text, which older guards pass on from the environment', async () => {
+    const storage: any = new HybridThrottlerStorage((await startNode()).limiter);
+    const call = () => storage.increment('k', '60000', '1', '60000', 'a');
+    expect([await call(), await call()]).toMatchObject([
+      { isBlocked: false, timeToExpire: 60 },
+      { isBlocked: true, timeToBlockExpire: 60 },
+    ]);
+    await expect(storage.increment('k', 1, '', 0, 'a')).rejects.toThrow('`limit` must be a number');
+  });
+
   it('refuses bad input', async () => {
     expect(() => new HybridThrottlerStorage(undefined)).toThrow('the injected RateLimitService');
     const storage = new HybridThrottlerStorage((await startNode()).limiter);

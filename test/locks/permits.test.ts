@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { memoryStore } from 'nestjs-hybrid-cache';
+import { aroundTransaction, memoryStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it, vi } from 'vitest';
 import { PLACES_PER_NODE } from '../../lib/locks/waiter-queues.js';
 import { acquireLock, emptyLock, extendLock, releaseLock } from '../../lib/protocol/lock-state.js';
@@ -44,6 +44,39 @@ describe.each([
       },
       two,
     );
+  });
+
+  it('keeps one permit for a transaction, and then for the rest of minHold', async () => {
+    const { world, a, b } = await setUp({ permits: 2 });
+    await aroundTransaction(async () => {
+      await times(3, () => a.withLock('k', () => {}, { minHold: '5s' }));
+      await expect(a.withLock('k', () => {}, { permits: 3 })).rejects.toThrow('`permits: 2`');
+      expect(await times(2, () => b.tryAcquire('k'))).toEqual([expect.anything(), undefined]);
+    });
+    expect(await b.tryAcquire('k')).toBeUndefined();
+    await world.advance('5s');
+    expect(await b.tryAcquire('k')).toBeDefined();
+  });
+
+  it('lets every holder of a permit finish at shutdown', async () => {
+    const { world, node, a } = await setUp({ permits: 2 });
+    const work = gate('done');
+    const sections = times(2, () => a.withLock('k', work.factory));
+    await world.quiet();
+    const closing = node.shutdown.gracefully();
+    await world.quiet();
+    work.finish();
+    expect(await sections).toEqual(['done', 'done']);
+    await closing;
+  });
+
+  it("does not queue a lock's waiters behind those of a key that looks like its permits", async () => {
+    const { world, a } = await setUp({ wait: '1m' });
+    await a.acquire('2 k');
+    for (const _ of range(PLACES_PER_NODE)) track(a.acquire('2 k'));
+    const other = track(a.acquire('k', { permits: 2 }));
+    await world.quiet();
+    expect(other.done).toBe(true);
   });
 
   it.each([0, 1.5, -1, 1001, 'many'])('refuses `permits: %s`', async (permits) => {

@@ -129,6 +129,27 @@ describe.skipIf(!hasNats)('a NATS bucket', () => {
       expect(await cache.set('k', 'x'.repeat(10_000))).toEqual({ synced: true });
     });
 
+    it('keeps the counters that it has exact, and resets them', async () => {
+      const { boot } = await setUp(config, bucket);
+      const [a, b] = [await boot(), await boot()];
+      const rule = { algorithm: 'token-bucket', limit: 2, window: '10000d' };
+      const hits = { limit: 2, ttl: 3_600_000, blockFor: 0 };
+      const count = ({ limiter }) =>
+        Promise.all([limiter.consume('k', rule), limiter.hit('k', 'n', hits)]);
+      await count(a);
+      await fill(a.cache);
+      for (let i = 0; (await a.cache.set(`small ${i}`, 1)).synced; i++);
+      expect([...(await count(b)), ...(await count(a))].map(({ allowed }) => allowed)).toEqual([
+        true,
+        true,
+        false,
+        false,
+      ]);
+      await b.limiter.reset('k', rule);
+      await b.limiter.reset('unknown', rule);
+      expect((await a.limiter.peek('k', rule)).remaining).toBe(2);
+    });
+
     it('gets its storage back from the sweep of an app that starts then', async () => {
       const { manager, boot } = await setUp(config, bucket);
       const first = await boot();

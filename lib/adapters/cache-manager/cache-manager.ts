@@ -141,10 +141,7 @@ export class HybridCacheManager implements Cache {
     const before =
       typeof refreshThreshold === 'function'
         ? await this.thresholdFor(name, refreshThreshold)
-        : toMilliseconds(
-            refreshThreshold ?? this.defaults.refreshThreshold ?? 0,
-            'refreshThreshold',
-          );
+        : this.thresholdOf(refreshThreshold);
 
     const load = async (context: FactoryContext<T>): Promise<T> => {
       const stale = before > 0 ? context.stale : undefined;
@@ -153,8 +150,13 @@ export class HybridCacheManager implements Cache {
         throw error;
       });
       const lifetime = typeof ttl === 'function' ? lifetimeFor(ttl(value)) : known!;
-      if (value === undefined || lifetime === 0) context.skipStore();
-      else context.options.ttl = lifetime;
+      if (value !== undefined && lifetime > 0) {
+        context.options.ttl = lifetime;
+      } else {
+        context.skipStore();
+        // A refresh that finds nothing replaces the old value too.
+        if (context.stale) await this.cache.delete(name);
+      }
       this.emitSet(key, value);
       if (stale) this.events.emit('refresh', { key, value });
       return value;
@@ -167,11 +169,13 @@ export class HybridCacheManager implements Cache {
 
   private async thresholdFor<T>(name: string, threshold: (value: T) => number): Promise<number> {
     const value = await this.cache.get<T>(name);
-    if (value === undefined) return 0;
-    return toMilliseconds(
-      threshold(value) ?? this.defaults.refreshThreshold ?? 0,
-      'refreshThreshold',
-    );
+    return value === undefined ? 0 : this.thresholdOf(threshold(value));
+  }
+
+  /** One below 0 is never reached. */
+  private thresholdOf(given: number | undefined): number {
+    if (typeof given === 'number' && given < 0) return 0;
+    return toMilliseconds(given ?? this.defaults.refreshThreshold ?? 0, 'refreshThreshold');
   }
 
   /** cache-manager tells of a write once for the store and once for the cache. */

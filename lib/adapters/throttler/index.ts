@@ -50,9 +50,11 @@ export class HybridThrottlerStorage implements ThrottlerStorage {
   }
 }
 
+/** An option that was read from the environment is text, which not every version of the guard converts. */
 function toNumber(value: unknown, name: string): number {
-  if (typeof value !== 'number' || Number.isNaN(value)) throw invalid(name, 'a number', value);
-  return value;
+  const number = typeof value === 'string' && value.trim() !== '' ? Number(value) : value;
+  if (typeof number !== 'number' || Number.isNaN(number)) throw invalid(name, 'a number', value);
+  return number;
 }
 
 function toSpan(value: unknown, name: string): number {

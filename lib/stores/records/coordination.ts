@@ -9,8 +9,10 @@ import {
   lockExpiry,
   releaseLock,
   type LockState,
+  type Place,
 } from '../../protocol/lock-state.js';
 import type { LimitStore, LockStore, StoreCall } from '../../protocol/ports.js';
+import { isPlausible } from '../../protocol/stored-number.js';
 import { emptyWindow, type WindowState } from '../../protocol/window.js';
 import type { RecordBackend } from './backend.js';
 import { Committer } from './committer.js';
@@ -48,17 +50,39 @@ function encodeLock(state: LockState): Buffer {
   return pack([owner, heldUntil(state), fencingToken, ...marked, ...waiters]);
 }
 
+const isToken = (number: number): boolean => number >= 0 && number <= Number.MAX_SAFE_INTEGER;
+
+/** Only the part that holds nonsense is dropped: a damaged waiter must not cost a holder its lock. */
 function decodeLock(bytes: Buffer): LockState | undefined {
-  const [owner, lastUntil, fencingToken, ...rest] = unpack(bytes);
-  if (fencingToken === undefined || rest.length % 2 !== 0) return undefined;
-  const places = pairsOf(rest).map(([token, until]) => ({ token, until }));
-  const line = places.filter(({ token }) => token >= 0);
-  if (!(owner < 0))
-    return { permits: 1, holders: [{ token: owner, until: lastUntil }], fencingToken, line };
+  const [owner, lastUntil, lastToken, ...rest] = unpack(bytes);
+  if (lastToken === undefined || rest.length % 2 !== 0) return undefined;
+  const fencingToken = isToken(lastToken) ? lastToken : 0;
+  const placeOf = ([token, until]: [number, number]): Place[] =>
+    isPlausible(until) ? [{ token, until }] : [];
+  const places = pairsOf(rest).flatMap(placeOf);
+  const line = places.filter(({ token }) => isToken(token));
+  if (!(owner < 0)) return { permits: 1, holders: placeOf([owner, lastUntil]), fencingToken, line };
   const holders = places
     .filter(({ token }) => token < 0)
     .map(({ token, until }) => ({ token: -1 - token, until }));
   return { permits: -owner, holders, fencingToken, line };
+}
+
+function decodeCounter(bytes: Buffer): WindowState | undefined {
+  const numbers = unpack(bytes);
+  if (numbers.length !== 4 || !numbers.every(isPlausible)) return undefined;
+  const [bucket, count, previous, blockedUntil] = numbers;
+  return { bucket, count, previous, blockedUntil };
+}
+
+function decodeHitLog(bytes: Buffer): HitLog | undefined {
+  const numbers = unpack(bytes);
+  if (numbers.length < 3 || numbers.length % 2 !== 1 || !numbers.every(isPlausible))
+    return undefined;
+  const [resetAt, blockedUntil, total, ...rest] = numbers;
+  const hits = pairsOf(rest).map(([until, count]) => ({ until, count }));
+  const isWhole = total === hits.reduce((sum, { count }) => sum + count, 0);
+  return isWhole ? { resetAt, blockedUntil, total, hits } : undefined;
 }
 
 export function recordLimits(backend: RecordBackend, prefix: string): LimitStore {
@@ -66,22 +90,13 @@ export function recordLimits(backend: RecordBackend, prefix: string): LimitStore
     empty: emptyWindow,
     encode: ({ bucket, count, previous, blockedUntil }) =>
       pack([bucket, count, previous, blockedUntil]),
-    decode(bytes) {
-      const numbers = unpack(bytes);
-      const [bucket, count, previous, blockedUntil] = numbers;
-      return numbers.length === 4 ? { bucket, count, previous, blockedUntil } : undefined;
-    },
+    decode: decodeCounter,
   });
   const logs = new Committer<HitLog>(backend, prefix, {
     empty: emptyHitLog,
     encode: ({ resetAt, blockedUntil, total, hits }) =>
       pack([resetAt, blockedUntil, total, ...hits.flatMap(({ until, count }) => [until, count])]),
-    decode(bytes) {
-      const [resetAt, blockedUntil, total, ...rest] = unpack(bytes);
-      if (total === undefined || rest.length % 2 !== 0) return undefined;
-      const hits = pairsOf(rest).map(([until, count]) => ({ until, count }));
-      return { resetAt, blockedUntil, total, hits };
-    },
+    decode: decodeHitLog,
   });
   return {
     hit: (key, request, call) =>
@@ -95,6 +110,8 @@ export function recordLimits(backend: RecordBackend, prefix: string): LimitStore
         const { state, now } = pending;
         const allowed = applyToCounter(state, request, now);
         if (request.action !== 'peek') pending.save(counterExpiry(state, request));
+        // A counter that holds nothing needs no room.
+        pending.mayRemove = state.count + state.previous + state.blockedUntil === 0;
         return { ...state, allowed, now };
       }),
   };

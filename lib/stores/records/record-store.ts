@@ -18,16 +18,16 @@ export function recordStore(definition: RecordStoreDefinition): SharedStore {
       const backend = definition.open({ clock });
       const prefix = `v${FORMAT_VERSION}.${hash('sha256', namespace, 'hex').slice(0, 20)}`;
       const entryPrefix = `${prefix}.e.`;
-      // Tags must be invalidated, and a lock that is held must be extended and released.
+      // Tags must be invalidated, a held lock extended and released, and a running count kept.
       const forLog = makingRoom(backend, entryPrefix, 'all');
-      const forLocks = makingRoom(backend, entryPrefix, 'changes');
+      const forCoordination = makingRoom(backend, entryPrefix, 'changes');
       const log = new RecordLog(forLog, `${prefix}.t.`);
       return {
         description: `${definition.name} store`,
         entries: new SplitLogEntries(new RecordEntries(backend, entryPrefix), log),
         log,
-        limits: recordLimits(backend, `${prefix}.r.`),
-        locks: recordLocks(forLocks, `${prefix}.l.`),
+        limits: recordLimits(forCoordination, `${prefix}.r.`),
+        locks: recordLocks(forCoordination, `${prefix}.l.`),
         backplane: backend.backplane,
         announces: false,
         close: () => backend.close?.(),

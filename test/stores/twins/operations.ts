@@ -1,5 +1,8 @@
+import { statusOf } from '../../../lib/limits/status.js';
+import { MAX_HITS } from '../../../lib/protocol/hit-log.js';
 import { ANY_VERSION } from '../../../lib/protocol/ports.js';
 import { WINDOW_ACTIONS } from '../../../lib/protocol/window.js';
+import { GRID } from './redis-clock.js';
 
 /**
  * The operations that both stores are sent, by the part of a store that they try.
@@ -51,22 +54,34 @@ export const OPERATIONS = {
       limits.apply(key, request, call),
     ),
   },
-  locks: {
-    acquire: operation(
-      lockRequest,
-      ({ locks, call }, { token, ttl, queue }) => locks.acquire('k', token, ttl, queue, call),
-      3,
-    ),
-    extend: operation(lockRequest, ({ locks, call }, { token, ttl }) =>
-      locks.extend('k', token, ttl, call),
-    ),
-    release: operation(
-      lockRequest,
-      ({ locks, call }, { token, holdFor }) => locks.release('k', token, holdFor, call),
-      2,
+  'token buckets and calls that are given back': {
+    apply: operation(counterRequest, sendCounter, 3),
+    giveBack: operation(counterRequest, sendGiveBack),
+  },
+  'hit logs': {
+    hit: operation(hitRequest, ({ limits, call }, { key, request }) =>
+      limits.hit(key, request, call),
     ),
   },
+  locks: lockOperations([1]),
+  permits: lockOperations([3, 3, 3, 3, 3, 3, 2, 1]),
 };
+
+function lockOperations(permitCounts) {
+  const draw = (random) => lockRequest(random, permitCounts);
+  return {
+    acquire: operation(draw, sendAcquire, 3),
+    extend: operation(draw, (side, { caller, ttl }) =>
+      side.locks.extend('k', tokenOf(side, caller, 'held'), ttl, side.call),
+    ),
+    release: operation(
+      draw,
+      (side, { caller, holdFor, role }) =>
+        side.locks.release('k', tokenOf(side, caller, role), holdFor, side.call),
+      2,
+    ),
+  };
+}
 
 function operation(draw, send, weight = 1) {
   return { draw, send, weight };
@@ -127,9 +142,58 @@ function windowRequest(random) {
   return { key: `${window} ${sliding}`, request };
 }
 
-function lockRequest(random) {
+function counterRequest(random) {
+  const kind = random.pick([{ burst: 1 }, { burst: 4 }, { sliding: true }, {}]);
+  const request = {
+    ...windowRequest(random).request,
+    limit: random.pick([3, 3, 3, 7, 0]),
+    window: 2000,
+    sliding: false,
+    sparesRefusals: true,
+    ...kind,
+  };
+  return { key: JSON.stringify(kind), request };
+}
+
+async function sendCounter({ limits, grants, call }, { key, request }) {
+  const reading = await limits.apply(key, request, call);
+  if (request.action === 'consume' && reading.allowed) {
+    const countedUntil = statusOf(reading, request, true, reading.now).resetAt.getTime();
+    grants.set(key, { ...request, action: 'refund', countedUntil });
+  }
+  return reading;
+}
+
+/** Gives back the last call that the key allowed, which may be windows ago. */
+function sendGiveBack({ limits, grants, call }, { key }) {
+  return grants.has(key) ? limits.apply(key, grants.get(key), call) : undefined;
+}
+
+function hitRequest(random) {
+  const blockFor = random.pick([0, 700]);
+  const limit = random.pick([3, 3, 3, 0, MAX_HITS + 1]);
+  // Above MAX_HITS, deadlines are rounded to a thousandth of the TTL, which must stay on the grid.
+  const ttl = limit > MAX_HITS ? 1000 * GRID : random.pick([0, 1000, 3000, 3000]);
+  return { key: `${blockFor} ${limit > MAX_HITS}`, request: { limit, ttl, blockFor } };
+}
+
+/** A caller waits with one token until that is granted, and then takes a new one, as `LockService` does. */
+function tokenOf({ grants }, caller, role) {
+  return 2 ** 51 + 1000 * caller + (grants.get(caller) ?? 0) + (role === 'held' ? 0 : 1);
+}
+
+async function sendAcquire(side, { caller, ttl, queue, permits }) {
+  const token = tokenOf(side, caller, 'waiting');
+  const attempt = await side.locks.acquire('k', token, ttl, queue, side.call, permits);
+  if (attempt.fencingToken > 0) side.grants.set(caller, (side.grants.get(caller) ?? 0) + 1);
+  return attempt;
+}
+
+function lockRequest(random, permitCounts) {
   return {
-    token: random.between(1, 4),
+    caller: random.between(1, 3 + permitCounts[0]),
+    role: random.pick(['held', 'held', 'waiting']),
+    permits: random.pick(permitCounts),
     ttl: random.pick([100, 500, 2000]),
     queue: random.chance(0.7),
     holdFor: random.pick([0, 0, 400]),

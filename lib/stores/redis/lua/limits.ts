@@ -1,4 +1,5 @@
 import { MAX_HITS } from '../../../protocol/hit-log.js';
+import { MAX_STORED_NUMBER } from '../../../protocol/stored-number.js';
 import { LATEST } from '../../../protocol/token-bucket.js';
 import { WINDOW_ACTIONS } from '../../../protocol/window.js';
 
@@ -10,10 +11,17 @@ export const LIMITS = `
 local CONSUME, PEEK, REFUND, RESET = ${WINDOW_ACTIONS.map((_, index) => index).join(', ')}
 local moment = math.floor(now)
 
+local function arePlausible(a, b, c, d)
+  return a >= 0 and b >= 0 and c >= 0 and d >= 0 and a + b + c + d < ${MAX_STORED_NUMBER}
+end
+
 local function fetchCounter(key)
   local data = fetch(key, 33)
-  if not data then return 0, 0, 0, 0 end
-  return unpack('>dddd', data, 2)
+  if data then
+    local bucket, count, previous, blockedUntil = unpack('>dddd', data, 2)
+    if arePlausible(bucket, count, previous, blockedUntil) then return bucket, count, previous, blockedUntil end
+  end
+  return 0, 0, 0, 0
 end
 
 -- Whether the cost fits, then the count and the end of the block.
@@ -64,7 +72,7 @@ function ops.bucket(key, _, _, action, limit, window, burst, cost, blockFor, _, 
     if owed >= cost * window then count = count - cost else parts = parts + owed end
   end
   local tokens, allowed = math.floor(parts / window)
-  if tokens >= count then count, parts = 0, 0 else count, parts = count - tokens, parts - tokens * window end
+  if tokens >= count then count, parts = 0, 0 else count, parts = count - tokens, max(0, parts - tokens * window) end
 
   allowed, count, blockedUntil = judge(action, cost, blockFor, (limit == 0 and 0 or burst) - count, false, count, blockedUntil)
   if action ~= PEEK then
@@ -90,19 +98,23 @@ local function addHit(hits, limit, ttl)
   return sub(hits, 1, last) .. pack('>dd', deadline, 1) .. sub(hits, last + 1)
 end
 
-function ops.hit(key, _, _, limit, ttl, blockFor)
-  local resetAt, blockedUntil, total, hits = 0, 0, 0, ''
+-- The end of the window, that of the block, the total, and the hits that still count.
+local function fetchHitLog(key)
   local data = fetch(key, 25)
-  if data and (#data - 25) % HIT == 0 then
-    local first = 26
-    resetAt, blockedUntil, total = unpack('>ddd', data, 2)
-    while first < #data do
-      local deadline, count = unpack('>dd', data, first)
-      if deadline > moment then break end
-      total, first = total - count, first + HIT
-    end
-    hits = sub(data, first)
+  if not data or (#data - 25) % HIT ~= 0 then return 0, 0, 0, '' end
+  local resetAt, blockedUntil, total = unpack('>ddd', data, 2)
+  if not arePlausible(resetAt, blockedUntil, total, 0) then return 0, 0, 0, '' end
+  for first = 26, #data, HIT do
+    local deadline, count = unpack('>dd', data, first)
+    if not arePlausible(deadline, count, total - count, 0) then return 0, 0, 0, '' end
+    if deadline > moment then return resetAt, blockedUntil, total, sub(data, first) end
+    total = total - count
   end
+  return resetAt, blockedUntil, 0, ''
+end
+
+function ops.hit(key, _, _, limit, ttl, blockFor)
+  local resetAt, blockedUntil, total, hits = fetchHitLog(key)
   if resetAt <= moment then resetAt = moment + ttl end
 
   local allowed, retryAt, unrecorded = true, 0, 0

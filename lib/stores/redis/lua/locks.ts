@@ -1,4 +1,5 @@
 import { LOCK_LINGER, MAX_LINE, PLACE_TTL, TURN_TTL } from '../../../protocol/lock-state.js';
+import { MAX_STORED_NUMBER } from '../../../protocol/stored-number.js';
 
 /**
  * Locks. `lock-state.ts` has the same rules for the other stores, with the reasons, and
@@ -8,17 +9,26 @@ import { LOCK_LINGER, MAX_LINE, PLACE_TTL, TURN_TTL } from '../../../protocol/lo
 export const LOCKS = `
 local PLACE = 16
 
+local function lasts(deadline)
+  return deadline > now and deadline < ${MAX_STORED_NUMBER}
+end
+
+local function isToken(number)
+  return number >= 0 and number <= ${Number.MAX_SAFE_INTEGER}
+end
+
 -- The permits, the holders whose leases last, the fencing token and the line.
 local function fetchLock(key)
   local data = fetch(key, 25)
   if not data or (#data - 25) % PLACE ~= 0 then return 1, '', 0, '' end
   local owner, heldUntil, fencingToken = unpack('>ddd', data, 2)
-  if not (owner < 0) then return 1, heldUntil > now and sub(data, 2, 17) or '', fencingToken, sub(data, 26) end
+  if not isToken(fencingToken) then fencingToken = 0 end
+  if not (owner < 0) then return 1, lasts(heldUntil) and sub(data, 2, 17) or '', fencingToken, sub(data, 26) end
   local holders, from = {}, 26
   while from < #data do
     local mark, deadline = unpack('>dd', data, from)
     if not (mark < 0) then break end
-    if deadline > now then holders[#holders + 1] = pack('>dd', -1 - mark, deadline) end
+    if lasts(deadline) then holders[#holders + 1] = pack('>dd', -1 - mark, deadline) end
     from = from + PLACE
   end
   return -owner, table.concat(holders), fencingToken, sub(data, from)
@@ -48,7 +58,11 @@ end
 
 local function skipDead(line)
   local first = 1
-  while first < #line and unpack('>d', line, first + 8) <= now do first = first + PLACE end
+  while first < #line do
+    local token, deadline = unpack('>dd', line, first)
+    if isToken(token) and lasts(deadline) then break end
+    first = first + PLACE
+  end
   return sub(line, first), first - 1
 end
 
@@ -71,7 +85,7 @@ function ops.acquire(key, _, _, token, ttl, queue, permits)
   local free = permits - #holders / PLACE
   if (position and position - skipped / PLACE or #line / PLACE) < free then
     fencingToken = max(fencingToken + 1, math.floor(now * 1000))
-    if line ~= '' then line, next = offerTurn((replacePlace(line, token, '')), free - 1) end
+    if line ~= '' then line, next = offerTurn((skipDead((replacePlace(line, token, '')))), free - 1) end
     keepLock(key, permits, holders .. pack('>dd', token, now + ttl), fencingToken, line)
     return pack('>dddd', fencingToken, 0, next, 0)
   end

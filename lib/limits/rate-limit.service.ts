@@ -7,7 +7,8 @@ import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
 import type { RateLimitStatus } from '../support/rate-limit-status.js';
 import { fit } from '../values/argument-key.js';
-import { ClientKeys, nameOfId, textOfId } from './client.js';
+import { nameOfId, textOfId } from './client.js';
+import { CounterKeys } from './counter-keys.js';
 import { LocalHitLogs } from './local-hit-logs.js';
 import { LocalWindows } from './local-windows.js';
 import { RuleCache } from './rule-cache.js';
@@ -25,7 +26,7 @@ export interface Receipt {
 /** Counts calls against limits: in L2 when there is one, and otherwise in this process. */
 export class RateLimitService {
   /** @internal */
-  readonly clientKeys: ClientKeys;
+  readonly counterKeys: CounterKeys;
   private readonly local: LocalWindows;
   private localHits: LocalHitLogs | undefined;
   private readonly rules = new RuleCache();
@@ -34,7 +35,7 @@ export class RateLimitService {
 
   /** @internal */
   constructor(node: NodeContext, l2: L2Connection | undefined, hashesClients: boolean) {
-    this.clientKeys = new ClientKeys(node.limits.maxKeyLength, hashesClients);
+    this.counterKeys = new CounterKeys(node.limits.maxKeyLength, hashesClients);
     this.node = node;
     this.l2 = l2;
     this.local = new LocalWindows(node);
@@ -129,7 +130,7 @@ export class RateLimitService {
     checkKey(key, this.node.limits.maxKeyLength);
     const text = textOfId(client);
     if (!text) throw invalid('client', 'a non-empty string or a number, as `by` returns', client);
-    return this.clientKeys.of(this.clientKeys.ownerOf(scope, key, limit), nameOfId(text));
+    return this.counterKeys.ofClient(this.counterKeys.ownerOf(scope, key, limit), nameOfId(text));
   }
 
   private async adjust(

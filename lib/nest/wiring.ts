@@ -8,11 +8,11 @@ import {
 } from '@nestjs/common';
 import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
-import { admitAll, earlyAdmissions } from './core/admission.js';
+import { enforceAll } from './core/request-checks.js';
 import { CONTEXT_INTERCEPTOR } from './core/context.interceptor.js';
 import { adoptMethod, handOverRequest } from './core/hand-over.js';
 import { handlerContextOf } from './core/handler-context.js';
-import { handlerNamed, reachableFrom } from './core/handler.js';
+import { handlerNamed, middlewareWithInheritedOf } from './core/handler.js';
 import {
   addEnhancer,
   enhancersOf,
@@ -58,7 +58,7 @@ function createStandIn(): Type {
   return HybridCacheStandIn;
 }
 
-const ADMISSION_GUARD = createStandIn();
+const REQUEST_CHECK_GUARD = createStandIn();
 /** By the class or the method that lists it. */
 const filterStandIns = new WeakMap<object, Type>();
 
@@ -106,7 +106,7 @@ export class Wiring {
     module: NestModule,
   ): void {
     const role = roleOf(method);
-    const isDecorated = reachableFrom(type.prototype, name).length > 0;
+    const isDecorated = middlewareWithInheritedOf(type.prototype, name).length > 0;
     // Transports share the list of a method's parameters, so none can be added for one of them.
     const usesInterceptor = role === 'resolver' || role === 'gateway' || hasSeveralRoles(method);
     if (role === 'gateway') this.loading.push(loadTransport('ws'));
@@ -121,10 +121,10 @@ export class Wiring {
 
     if (usesInterceptor) addEnhancer(NestKey.interceptors, outermost, CONTEXT_INTERCEPTOR, 'first');
     const handler = handlerNamed(type, name);
-    if (role !== 'gateway' && role !== 'message' && earlyAdmissions(handler).length > 0) {
+    if (role !== 'gateway' && role !== 'message' && handler.checksBeforePipes.length > 0) {
       // After the app's guards, which may say who the client is, and before its interceptors and pipes.
-      addEnhancer(NestKey.guards, outermost, ADMISSION_GUARD, 'last');
-      this.provide(module, ADMISSION_GUARD, { canActivate: this.admit }, 'guard');
+      addEnhancer(NestKey.guards, outermost, REQUEST_CHECK_GUARD, 'last');
+      this.provide(module, REQUEST_CHECK_GUARD, { canActivate: this.enforceChecks }, 'guard');
     }
     if (!this.hasEarlyGuard && guardLimitsOf(handler.middleware).length > 0) {
       this.hasEarlyGuard = true;
@@ -162,11 +162,12 @@ export class Wiring {
       module.addInjectable({ provide: standIn, useValue }, kind);
   }
 
-  private readonly admit = (execution: ExecutionContext): boolean | Promise<boolean> => {
+  private readonly enforceChecks = (execution: ExecutionContext): boolean | Promise<boolean> => {
     const context = handlerContextOf(execution);
     const { handler } = context;
     return (
-      admitAll(earlyAdmissions(handler), handler, context, this.registry)?.then(() => true) ?? true
+      enforceAll(handler.checksBeforePipes, handler, context, this.registry)?.then(() => true) ??
+      true
     );
   };
 }

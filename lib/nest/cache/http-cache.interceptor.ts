@@ -50,10 +50,10 @@ export class HttpCacheInterceptor implements NestInterceptor {
     // Its result may depend on any part of the request.
     if (injectedRegistry(this).isRequestScoped(type)) return false;
     // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
-    const counted = context.handler.admissions.filter((limit) =>
-      context.admittedBy.includes(limit),
+    const counted = context.handler.requestChecks.filter((limit) =>
+      context.enforced.includes(limit),
     );
-    if (counted.length < context.handler.reachable.length) return false;
+    if (counted.length < context.handler.middlewareWithInherited.length) return false;
     if (forbidsCaching(context.response!.getHeader('cache-control'))) return false;
     // `fetch` adds `no-cache` to each conditional request, which asks for no more than a 304.
     const { headers } = context.request as RouteRequest;

@@ -14,6 +14,7 @@ interface Addressed {
 }
 
 const PLAIN_IPV4 = /^(?:(?:0|[1-9]\d{0,2})\.){3}(?:0|[1-9]\d{0,2})$/;
+const MAPPED_IPV4 = '::ffff:';
 /** One subscriber usually gets a whole /56, and could otherwise use each address once. */
 const IPV6_PREFIX_BYTES = 7;
 
@@ -21,12 +22,18 @@ const IPV6_PREFIX_BYTES = 7;
 export function addressOf({ transport, request }: HandlerContext): string {
   if (transport === 'rpc') return 'all';
   const client = Object(request) as Addressed;
-  const socket = client.socket ?? client._socket ?? client.extra?.request?.socket;
-  return `ip:${normalizeAddress(client.ip ?? client.handshake?.address ?? socket?.remoteAddress ?? 'unknown')}`;
+  const address =
+    client.ip ??
+    client.handshake?.address ??
+    (client.socket ?? client._socket ?? client.extra?.request?.socket)?.remoteAddress;
+  return `ip:${normalizeAddress(address ?? 'unknown')}`;
 }
 
 export function normalizeAddress(text: string): string {
   if (PLAIN_IPV4.test(text)) return text;
+  // A server that listens on every interface, as Node's does by default, sees IPv4 clients like this.
+  const mapped = text.startsWith(MAPPED_IPV4) ? text.slice(MAPPED_IPV4.length) : '';
+  if (PLAIN_IPV4.test(mapped)) return mapped;
   // Some proxies add the client's port, which changes with each connection.
   const bare = /^\[(.+)\](?::\d+)?$/.exec(text)?.[1] ?? /^([\d.]+):\d+$/.exec(text)?.[1] ?? text;
   if (!ipaddr.isValid(bare)) return 'unknown';

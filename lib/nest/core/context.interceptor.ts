@@ -9,7 +9,7 @@ import { handlerOf } from './handler.js';
  */
 export const CONTEXT_INTERCEPTOR: NestInterceptor = {
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
-    if (handlerOf(execution).reachable.length === 0) return next.handle();
+    if (handlerOf(execution).middlewareWithInherited.length === 0) return next.handle();
     return new Observable((subscriber) =>
       withHandlerContext(handlerContextOf(execution), () => next.handle().subscribe(subscriber)),
     );

@@ -1,7 +1,7 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Class } from '../../values/classes.js';
 import { contextFor, withHandlerContext } from './handler-context.js';
-import { handlerNamed, reachableFrom } from './handler.js';
+import { handlerNamed, middlewareWithInheritedOf } from './handler.js';
 import {
   impersonate,
   metadata,
@@ -42,27 +42,27 @@ export function handOverRequest(
 ): void {
   if (prepared.has(method)) return;
   const role = roleOf(method);
-  const reachable = reachableFrom(type.prototype, name);
+  const middleware = middlewareWithInheritedOf(type.prototype, name);
   if (role === 'field') {
     // Nest runs no filter on a field resolver unless the app asks for that.
     const inner =
-      reachable.length > 0
-        ? withContext('graphql', takeOfField(type, name), name, method, reachable)
+      middleware.length > 0
+        ? withContext('graphql', takeOfField(type, name), name, method, middleware)
         : method;
     install(type, name, method, translatingErrors(inner));
-  } else if (reachable.length > 0 && role === 'message') {
+  } else if (middleware.length > 0 && role === 'message') {
     install(
       type,
       name,
       method,
-      withContext('rpc', takeOfMessage(type, name, reachable), name, method, reachable),
+      withContext('rpc', takeOfMessage(type, name, middleware), name, method, middleware),
     );
-  } else if (reachable.length > 0) {
+  } else if (middleware.length > 0) {
     install(
       type,
       name,
       method,
-      withContext('http', takeOfRoute(type, name), name, method, reachable),
+      withContext('http', takeOfRoute(type, name), name, method, middleware),
     );
   }
 }
@@ -90,11 +90,11 @@ function withContext(
   take: TakeRequest,
   name: string | symbol,
   method: AnyFunction,
-  reachable: readonly MethodMiddleware[],
+  middleware: readonly MethodMiddleware[],
 ): AnyFunction {
   const decorated = decoratedBy(method);
   // Otherwise some of the middleware is behind another library's wrapper, or behind `super`.
-  const direct = decorated?.middleware.length === reachable.length ? decorated : undefined;
+  const direct = decorated?.middleware.length === middleware.length ? decorated : undefined;
   return function wrapper(this: unknown, ...args: unknown[]): unknown {
     const own = take(args);
     if (!own) return method.apply(this, args);
@@ -164,10 +164,10 @@ function takeOfField(type: object, name: string | symbol): TakeRequest {
 function takeOfMessage(
   type: object,
   name: string | symbol,
-  reachable: readonly MethodMiddleware[],
+  middleware: readonly MethodMiddleware[],
 ): TakeRequest {
   const lacksPayload = countOf(type, name) > 0 && payloadOf(type, name) === undefined;
-  if (lacksPayload && reachable.some(({ readsRequest }) => readsRequest))
+  if (lacksPayload && middleware.some(({ readsRequest }) => readsRequest))
     return takeOfCarrier(type, name);
   // A handler that declares no parameters gets the payload first.
   const index = payloadOf(type, name)?.index ?? 0;

@@ -38,5 +38,5 @@ export function withHandlerContext<T>(context: HandlerContext, work: () => T): T
 /** The context of this call chain, if it is on its way to the method that has `middleware`. */
 export function currentHandlerContext(middleware: MethodMiddleware): HandlerContext | undefined {
   const context = active.getStore();
-  return context?.handler.reachable.includes(middleware) ? context : undefined;
+  return context?.handler.middlewareWithInherited.includes(middleware) ? context : undefined;
 }

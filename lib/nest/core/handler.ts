@@ -29,23 +29,28 @@ export function handlerNamed(type: Class<object>, name: string | symbol): Handle
 }
 
 /** The middleware of a method, and of the methods that it overrides and may call through `super`. */
-export function reachableFrom(prototype: object, name: string | symbol): MethodMiddleware[] {
-  const reachable = new Set<MethodMiddleware>();
+export function middlewareWithInheritedOf(
+  prototype: object,
+  name: string | symbol,
+): MethodMiddleware[] {
+  const found = new Set<MethodMiddleware>();
   for (let from: object | null = prototype; from; from = Reflect.getPrototypeOf(from)) {
-    for (const middleware of middlewareOf(from, name)) reachable.add(middleware);
+    for (const middleware of middlewareOf(from, name)) found.add(middleware);
   }
-  return [...reachable];
+  return [...found];
 }
 
 function describe(type: Class<object>, name: string | symbol): Handler {
   const middleware = middlewareOf(type.prototype, name);
-  const admissions = middleware.flatMap(({ admission }) => admission ?? []);
+  const requestChecks = middleware.flatMap(({ requestCheck }) => requestCheck ?? []);
+  const late = requestChecks.findIndex(({ needsArguments }) => needsArguments);
   return {
     type,
     name: String(name),
     middleware,
-    admissions,
+    requestChecks,
+    checksBeforePipes: late < 0 ? requestChecks : requestChecks.slice(0, late),
     awaitsSuccess: middleware.some(({ countsFailures }) => countsFailures),
-    reachable: reachableFrom(type.prototype, name),
+    middlewareWithInherited: middlewareWithInheritedOf(type.prototype, name),
   };
 }

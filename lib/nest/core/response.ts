@@ -23,6 +23,10 @@ export function isHttp(host: ArgumentsHost): boolean {
   );
 }
 
+export function isSent(response: HttpResponse): boolean {
+  return (response.raw ?? response).headersSent === true;
+}
+
 export function whenSent(response: HttpResponse): Promise<void> {
   return finished((response.raw ?? response) as unknown as NodeJS.WritableStream).catch(ignore);
 }
@@ -33,7 +37,15 @@ export function setHeader(
   name: string,
   value: string | number | string[],
 ): void {
-  if ((response.raw ?? response).headersSent) return;
+  if (!isSent(response)) setUnsentHeader(response, name, value);
+}
+
+/** For a caller that has asked `isSent`. */
+export function setUnsentHeader(
+  response: HttpResponse,
+  name: string,
+  value: string | number | string[],
+): void {
   if (response.setHeader) response.setHeader(name, value);
   else response.header(name, value);
 }

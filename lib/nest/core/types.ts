@@ -41,7 +41,7 @@ export interface MethodMiddleware {
   /** Its options have a callback that is given the request. */
   readonly readsRequest?: boolean;
   /** What a request must pass ahead of all the handler's middleware, so that a hit cannot skip it. */
-  readonly admission?: Admission | undefined;
+  readonly requestCheck?: RequestCheck | undefined;
   /** Throws on misuse. Boot calls it, and so does the first call. */
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
   /** What to do for an object that Nest does not know. */
@@ -50,11 +50,11 @@ export interface MethodMiddleware {
 }
 
 /** A check on a request, such as a limit for each client. */
-export interface Admission {
+export interface RequestCheck {
   /** It cannot run before the pipes have made the method's arguments. */
   readonly needsArguments: boolean;
   /** Throws to refuse the request. It returns a promise only if it has to wait. */
-  admit(
+  enforce(
     target: CallTarget,
     context: HandlerContext,
     registry: CacheRegistry,
@@ -73,11 +73,27 @@ export interface Handler {
   readonly type: Class;
   readonly name: string;
   readonly middleware: readonly MethodMiddleware[];
-  readonly admissions: readonly Admission[];
+  readonly requestChecks: readonly RequestCheck[];
+  /** Those that can run before the pipes. The order is kept, so they end at the first that cannot. */
+  readonly checksBeforePipes: readonly RequestCheck[];
   /** One of its limits gives a call back if the handler succeeds. */
   readonly awaitsSuccess: boolean;
   /** Its middleware, and that of the methods that it overrides and may call through `super`. */
-  readonly reachable: readonly MethodMiddleware[];
+  readonly middlewareWithInherited: readonly MethodMiddleware[];
+}
+
+/** What the `RateLimit` headers say of a rule, whatever the request. */
+export interface LimitPolicy {
+  readonly limit: number;
+  readonly quotedName: string;
+  /** Its part of `RateLimit-Policy`. */
+  readonly item: string;
+}
+
+/** What one rule has said of a request. */
+export interface LimitDecision {
+  readonly policy: LimitPolicy;
+  status: RateLimitStatus;
 }
 
 export type Transport = 'http' | 'graphql' | 'ws' | 'rpc';
@@ -87,15 +103,16 @@ export class HandlerContext {
   /** What `by`, `scope`, `skip` and `limit` are given: the request, the socket or the payload. */
   readonly request: unknown;
   readonly response: HttpResponse | undefined;
-  /** The checks that it has passed, so that no limit counts it twice. */
-  readonly admittedBy: Admission[] = [];
-  private readonly claimed: object[] = [];
-  readonly decisions: { name: string; window: number; status: RateLimitStatus }[] = [];
+  /** The checks that it has been through, so that no limit counts it twice. */
+  readonly enforced: RequestCheck[] = [];
+  private claimed: object[] | undefined;
+  readonly decisions: LimitDecision[] = [];
+  /** Its limits share this, so that only the first of them waits for an L2 that hangs. */
   readonly outage = { seen: false };
   /** What our wrapper returns goes to Nest as it is, through no other library's wrapper. */
   returnsToNest = false;
   execution: ExecutionContext | undefined;
-  /** What its admissions want done if the handler succeeds. */
+  /** What its checks want done if the handler succeeds. */
   onSuccess: (() => Promise<void> | undefined)[] | undefined;
 
   constructor(
@@ -125,6 +142,6 @@ export class HandlerContext {
 
   /** True the first time for each claimant. */
   claim(claimant: object): boolean {
-    return !this.claimed.includes(claimant) && this.claimed.push(claimant) > 0;
+    return !this.claimed?.includes(claimant) && (this.claimed ??= []).push(claimant) > 0;
   }
 }

@@ -9,7 +9,7 @@ import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
 import { checkKeyOption, fromArguments } from '../core/methods/middleware.js';
-import { counterNameOf, sharedNameFrom } from '../core/methods/names.js';
+import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { AnyMethod, DecoratorFor, FromArguments, Named } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { MethodMiddleware } from '../core/types.js';
@@ -53,7 +53,7 @@ export function WithLock<This, Method extends AnyMethod>(
       const name =
         key === undefined
           ? fit(
-              counterNameOf(self.constructor, String(method.name), registry!, runtime),
+              defaultKeyOf(self.constructor, String(method.name), registry!, runtime),
               runtime.maxKeyLength,
             )
           : sharedNameFrom(fromArguments(key, invocation), 'key', invocation, this, runtime);

@@ -1,7 +1,7 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ConfigurationError } from '../../support/errors.js';
-import { admitAll } from '../core/admission.js';
+import { enforceAll } from '../core/request-checks.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
@@ -42,7 +42,7 @@ export function countModuleLimits(
     metadata(SKIP_RATE_LIMIT, execution.getClass())
   )
     return undefined;
-  return admitAll(
+  return enforceAll(
     allModuleLimits(registry),
     handlerOf(execution),
     handlerContextOf(execution),

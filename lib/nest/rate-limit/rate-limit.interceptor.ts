@@ -7,7 +7,7 @@ import {
 } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { concat, defer, ignoreElements, type Observable } from 'rxjs';
-import { admitAll } from '../core/admission.js';
+import { enforceAll } from '../core/request-checks.js';
 import { InjectApp, injectedConfig, injectedRegistry } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
@@ -62,7 +62,7 @@ export class EarlyLimitGuard implements CanActivate {
     const limits = guardLimitsOf(handlerOf(context).middleware);
     if (limits.length === 0) return true;
     return guardWith(
-      () => admitAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
+      () => enforceAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
       context,
       this.config,
     );

@@ -1,5 +1,5 @@
 import { metadata, NestKey } from '../core/metadata.js';
-import { whenSent, type HttpResponse } from '../core/response.js';
+import { isSent, whenSent, type HttpResponse } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 
 // What `count: 'failures'` takes for a success. In doubt a call stays counted, since the limit
@@ -22,8 +22,7 @@ export function afterReturn(
 
 /** A client that hangs up leaves a response with the status 200, which was never sent. */
 export function afterResponse(response: HttpResponse, giveBack: GiveBack): void {
-  void whenSent(response).then(() => {
-    const wasAnswered = (response.raw ?? response).headersSent;
-    return wasAnswered && response.statusCode < 400 ? giveBack() : undefined;
-  });
+  void whenSent(response).then(() =>
+    isSent(response) && response.statusCode < 400 ? giveBack() : undefined,
+  );
 }

@@ -1,3 +1,5 @@
+import { request as httpRequest } from 'node:http';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import {
   BadRequestException,
   Catch,
@@ -23,7 +25,7 @@ import {
   RateLimitInterceptor,
   RateLimitService,
 } from 'nestjs-hybrid-cache';
-import { throwError } from 'rxjs';
+import { EMPTY, firstValueFrom, NEVER, Observable, of, throwError } from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../../support/apps.js';
 import { gate, recordingLogger, times } from '../../support/world.js';
@@ -188,6 +190,53 @@ describe.each(PLATFORMS)('the options of a limit on %s', (platform) => {
     },
   );
 
+  it.each([{ by: byUser }, {}])(
+    'keeps one budget under a key, though one of its routes has a second limit, with %o',
+    async (more) => {
+      const rule = { limit: 2, window };
+      @Controller()
+      @RateLimit({ ...rule, key: 'api', ...more })
+      class Routes {
+        @Get('a') @RateLimit({ limit: 9, window }) a() {}
+        @Get('b') b() {}
+        @Get('c') @RateLimit({ limit: 9, window }) @RateLimit({ limit: 8, window }) c() {}
+      }
+      const { call, app } = await startApp(platform, { controllers: [Routes] });
+      const each = () => statuses(3, (i) => call(`/${'abc'[i]}`, { user: 'ann' }));
+      expect(await each()).toEqual([200, 200, 429]);
+      await app.get(RateLimitService).reset('api', { ...rule, client: more.by && 'ann' });
+      expect(await each()).toEqual([200, 200, 429]);
+    },
+  );
+
+  it.each(['the module', 'a route that answers by itself'])(
+    'counts a failure for a client that hangs up, under a rule of %s',
+    async (owner) => {
+      const rule = { limit: 1, window, count: 'failures' } as const;
+      const [arrived, closed] = [gate(), gate()];
+      @Controller()
+      class Routes {
+        @Get()
+        @RateLimit(owner === 'the module' ? { limit: 9, window } : rule)
+        login(@Res() response) {
+          if (arrived.runs > 0) return void response.send();
+          (response.raw ?? response).on('close', closed.factory);
+          arrived.factory();
+        }
+      }
+      const { call, url } = await startApp(platform, {
+        controllers: [Routes],
+        ...(owner === 'the module' && { providers: [guard], options: { rateLimit: rule } }),
+      });
+      const leaving = httpRequest(url).on('error', () => {});
+      leaving.end();
+      await arrived.started;
+      leaving.destroy();
+      await closed.started;
+      expect((await call('/')).status).toBe(429);
+    },
+  );
+
   it("keeps addresses apart under a module rule's key", async () => {
     const options = { rateLimit: { limit: 1, window, key: 'api' } };
     const { call } = await limited([], { options, providers: [guard], trustProxy: true });
@@ -199,6 +248,7 @@ describe.each(PLATFORMS)('the options of a limit on %s', (platform) => {
     ['Slow down', 'Slow down'],
     [({ limit }) => `Only ${limit}`, 'Only 1'],
     [(status) => status.no.such, 'Too Many Requests'],
+    [async (status) => status.no.such, 'Too Many Requests'],
   ])('sends the message %s, and no headers but Retry-After', async (message, text) => {
     const { call } = await limited([{ limit: 1, window, message, headers: false }]);
     const responses = await inTurn(2, () => call('/ok'));
@@ -306,6 +356,25 @@ describe('the options of a limit', () => {
     expect(outcomes).toEqual([undefined, undefined, 'RangeError', 'RateLimitExceededError']);
   });
 
+  it('count a failure for an Observable that is left before its first value', async () => {
+    class Service {
+      @RateLimit({ limit: 1, window, key: 'k', count: 'failures' })
+      run(source): Observable<unknown> {
+        return source;
+      }
+    }
+    const service = (await startContext({ providers: [Service] })).get(Service);
+    for (const source of [of(1, 2), EMPTY, of(1)]) {
+      await firstValueFrom(service.run(source), { defaultValue: 0 });
+      await nextTurn();
+    }
+    const subscription = service.run(NEVER).subscribe();
+    await nextTurn();
+    subscription.unsubscribe();
+    await nextTurn();
+    await expect(firstValueFrom(service.run(of(1)))).rejects.toThrow('over its limit');
+  });
+
   it('need no promise while the callbacks are synchronous', async () => {
     const rule = { limit: () => 1, window, by: () => 'ann', skip: () => false };
     @Controller()
@@ -320,10 +389,10 @@ describe('the options of a limit', () => {
       getHandler: () => read,
     };
     const [args, read] = [[{}, undefined], Reflect.get(Routes.prototype, 'read')];
-    const { admit } = [...app.container.getModules().values()]
+    const { enforceChecks } = [...app.container.getModules().values()]
       .flatMap(({ providers }) => [...providers.values()])
       .find(({ instance }) => instance?.wiring).instance.wiring;
-    expect(admit(execution)).toBe(true);
+    expect(enforceChecks(execution)).toBe(true);
     expect(Reflect.getMetadata('__interceptors__', read)).toBeUndefined();
   });
 

@@ -1,7 +1,7 @@
 import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
 import { ConfigurationError } from '../../../support/errors.js';
-import { admitAll, targetOf } from '../admission.js';
+import { enforceAll, targetOf } from '../request-checks.js';
 import { currentHandlerContext } from '../handler-context.js';
 import {
   impersonate,
@@ -17,7 +17,7 @@ import type { CacheRegistry } from '../registry.js';
 import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../types.js';
 import { injectRegistry, registryOf } from './binding.js';
 import { labelErrors, middlewareOf } from './middleware.js';
-import { collect, emitAll, forward, isEmissions, replay } from './observables.js';
+import { collect, emitAll, forward, isEmissions, replay, wasAbandoned } from './observables.js';
 
 const byWrapper = new WeakMap<object, DecoratedMethod>();
 
@@ -105,6 +105,8 @@ class DecoratedMethod implements MethodInfo {
   role: Role = 'service';
   private isObservable: boolean | undefined;
   private readonly checked = new WeakSet<CacheRegistry>();
+  /** Some middleware waits for the method's result, or for its end. */
+  private readonly usesResult: boolean;
   private warned = false;
 
   constructor(
@@ -114,6 +116,7 @@ class DecoratedMethod implements MethodInfo {
     readonly middleware: readonly MethodMiddleware[],
   ) {
     this.label = `${prototype.constructor.name}.${String(name)}`;
+    this.usesResult = middleware.some(({ needs }) => needs !== 'nothing');
   }
 
   invoke(self: unknown, args: unknown[], context: HandlerContext | undefined): unknown {
@@ -172,14 +175,17 @@ class DecoratedMethod implements MethodInfo {
     const counting =
       context &&
       registry &&
-      admitAll(context.handler.admissions, targetOf(invocation), context, registry);
+      enforceAll(context.handler.requestChecks, targetOf(invocation), context, registry);
     let result = counting
       ? counting.then(() => this.step(0, invocation, follow))
       : this.step(0, invocation, follow);
     // Behind another library's wrapper or `super`, this is not the end of the handler.
     if (context?.middleware[0] === this.middleware[0] && context.handler.awaitsSuccess)
-      result = result.then((value) => context.succeed().then(() => value));
-    return follow ? result : result.then((value) => (isEmissions(value) ? replay(value) : value));
+      result = result.then((value) =>
+        wasAbandoned(value) ? value : context.succeed().then(() => value),
+      );
+    if (follow || !this.usesResult) return result;
+    return result.then((value) => (isEmissions(value) ? replay(value) : value));
   }
 
   private step(
@@ -207,9 +213,7 @@ class DecoratedMethod implements MethodInfo {
     if (!isObservable(result)) return result;
     if (follow) return follow(result);
     // Nest subscribes to what a handler returns, whether or not its type was declared.
-    return isHandler(this.role) && this.middleware.some(({ needs }) => needs !== 'nothing')
-      ? collect(result)
-      : result;
+    return isHandler(this.role) && this.usesResult ? collect(result) : result;
   }
 
   private withoutCache(

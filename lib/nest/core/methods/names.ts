@@ -128,17 +128,17 @@ export function looseText(value: unknown): string {
 }
 
 /** What stands for the class in the name of a lock or a limit that has no `key`. */
-export function counterNameOf(
+export function defaultKeyOf(
   type: Class,
   name: string,
   registry: CacheRegistry,
   { log }: Runtime,
 ): string {
-  const { ofCounters, isAmbiguous } = registry.names.ofClass(type);
+  const { ofLocksAndLimits, isAmbiguous } = registry.names.ofClass(type);
   if (isAmbiguous) {
     log.warnOnce(
       `${type.name}.${name}: nothing tells this class from another of its name, so they share their lock or limit. Pass a \`key\` that tells them apart.`,
     );
   }
-  return `${ofCounters}.${name}`;
+  return `${ofLocksAndLimits}.${name}`;
 }

@@ -7,6 +7,13 @@ interface Emissions {
   [MARK]: unknown[];
 }
 
+/** Its subscriber left before the first value, and so before its outcome was known. */
+const ABANDONED: Emissions = { [MARK]: [] };
+
+export function wasAbandoned(result: unknown): boolean {
+  return result === ABANDONED;
+}
+
 export function isEmissions(value: unknown): value is Emissions {
   return typeof value === 'object' && value !== null && MARK in value;
 }
@@ -28,16 +35,20 @@ export function forward(
 ): Promise<Emissions> {
   return new Promise((resolve, reject) => {
     const done = (): void => resolve({ [MARK]: [] });
+    let hasEmitted = false;
     if (!subscriber.closed) {
       subscriber.add(
         source.subscribe({
-          next: (value) => subscriber.next(value),
+          next(value) {
+            hasEmitted = true;
+            subscriber.next(value);
+          },
           error: reject,
           complete: done,
         }),
       );
     }
-    subscriber.add(done);
+    subscriber.add(() => (hasEmitted ? done() : resolve(ABANDONED)));
   });
 }
 

@@ -8,7 +8,7 @@ export interface OwnerName {
   /** For entries. It never stands for another class on another node, even at the price of misses. */
   readonly ofEntries: string;
   /** For locks and limits. It is the same on every node and in every build, even if two classes then share it. */
-  readonly ofCounters: string;
+  readonly ofLocksAndLimits: string;
   /** Nothing that other nodes can see tells the class from another, so its entries are this process's own. */
   readonly isAmbiguous: boolean;
 }
@@ -68,10 +68,10 @@ export class OwnerNames {
       const bySource = `${type.name}#${sourceDigest(type)}`;
       const isAmbiguous = this.late.has(bySource) || isMinified(type);
       this.late.add(bySource);
-      const ofCounters = isMinified(type) ? `#${outlineDigest(type)}` : bySource;
+      const ofLocksAndLimits = isMinified(type) ? `#${outlineDigest(type)}` : bySource;
       name = {
         ofEntries: isAmbiguous ? `${bySource}#${randomId()}` : bySource,
-        ofCounters,
+        ofLocksAndLimits,
         isAmbiguous,
       };
       this.byClass.set(type, name);
@@ -108,14 +108,14 @@ export class OwnerNames {
       this.build ??= digest(everything.map(describe).join('\n')).slice(0, 12);
       return {
         ofEntries: `${name}#${this.build}#${unique}`,
-        ofCounters: counter(),
+        ofLocksAndLimits: counter(),
         isAmbiguous,
       };
     }
     if (twins.length > 0)
       return {
         ofEntries: `${name}#${unique}`,
-        ofCounters: name + counter(),
+        ofLocksAndLimits: name + counter(),
         isAmbiguous,
       };
     // A bundler numbers classes of one name in the order of their imports.
@@ -125,7 +125,7 @@ export class OwnerNames {
     const ofEntries = isNumbered
       ? `${module}/${type.name}#${digest(describe(type)).slice(0, 8)}`
       : name;
-    return { ofEntries, ofCounters: name, isAmbiguous };
+    return { ofEntries, ofLocksAndLimits: name, isAmbiguous };
   }
 }
 

@@ -1,0 +1,54 @@
+import { digest } from '../support/ids.js';
+import { fit } from '../values/argument-key.js';
+
+/** One rule's use of a `key` that is written out, and that other methods may have too. */
+export interface KeyUse {
+  /** The same for all the rules that must share a counter. */
+  readonly budget: string;
+  /** How many rules with its window and name stand below it on its method. */
+  readonly stackedOn: number;
+}
+
+/** Stacked rules with one window and no names would otherwise share a counter. */
+export function stackSuffix(stackedOn: number): string {
+  return stackedOn === 0 ? '' : `~${stackedOn + 1}`;
+}
+
+/** Names counters, in the same way for the decorator and for the service. */
+export class CounterKeys {
+  /** By budget: the lowest `stackedOn` of its uses. All of them take that one's suffix. */
+  private readonly lowest = new Map<string, number>();
+  /** By scope and key, and then by limit: the rules that count each client apart. */
+  private readonly perClient = new Map<string, Map<unknown, KeyUse>>();
+
+  constructor(
+    private readonly maxLength: number,
+    private readonly hashesClients: boolean,
+  ) {}
+
+  declare({ budget, stackedOn }: KeyUse): void {
+    this.lowest.set(budget, Math.min(stackedOn, this.lowest.get(budget) ?? Infinity));
+  }
+
+  /** Lets `ownerOf` find the rule. */
+  declarePerClient(scope: string, key: string, limit: unknown, use: KeyUse): void {
+    const byLimit = this.perClient.get(scope + key) ?? new Map<unknown, KeyUse>();
+    this.perClient.set(scope + key, byLimit.set(limit, use));
+  }
+
+  suffixOf({ budget, stackedOn }: KeyUse): string {
+    return stackedOn === 0 ? '' : stackSuffix(this.lowest.get(budget) ?? stackedOn);
+  }
+
+  /** The part before the client, as the decorator with this rule has it. */
+  ownerOf(scope: string, key: string, limit: number): string {
+    const byLimit = this.perClient.get(scope + key);
+    if (!byLimit) return key;
+    const [first] = byLimit.values();
+    return key + this.suffixOf(byLimit.get(limit) ?? first);
+  }
+
+  ofClient(owner: string, client: string): string {
+    return fit(`${owner}:${this.hashesClients ? `#${digest(client)}` : client}`, this.maxLength);
+  }
+}

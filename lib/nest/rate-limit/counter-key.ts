@@ -1,0 +1,86 @@
+import { stackSuffix, type KeyUse } from '../../limits/counter-keys.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { fit } from '../../values/argument-key.js';
+import { addressOf, clientNamed } from '../core/client-id.js';
+import { isHandler } from '../core/metadata.js';
+import { fromArguments } from '../core/methods/middleware.js';
+import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
+import type { CacheRegistry } from '../core/registry.js';
+import { tolerate } from '../core/tolerate.js';
+import type { CallTarget, HandlerContext, Invocation, MethodMiddleware } from '../core/types.js';
+import type { RateLimitOptions } from './rate-limit-options.js';
+
+/** Keeps a module rule's counter apart from that of a decorator on the same route. */
+const MODULE_MARK = '*';
+
+/** One call on its way to being counted. */
+export interface LimitedCall {
+  readonly target: CallTarget;
+  readonly context: HandlerContext | undefined;
+  readonly runtime: Runtime;
+  readonly registry: CacheRegistry;
+}
+
+interface Limit extends MethodMiddleware {
+  readonly options: RateLimitOptions;
+  readonly isPerClient: boolean;
+  readonly isModuleRule: boolean;
+}
+
+/** Which counter a call goes to under one rule: the `key` or the method, a suffix, and the client. */
+export class CounterKey {
+  private readonly suffix: string;
+  private readonly use: KeyUse | undefined;
+
+  /** `below` are the rules with the same scope that stand below this one on its method. */
+  constructor(
+    private readonly limit: Limit,
+    private readonly scope: string,
+    below: readonly Limit[],
+  ) {
+    const { options, isPerClient, isModuleRule } = limit;
+    const { key } = options;
+    this.suffix =
+      (isModuleRule && key === undefined ? MODULE_MARK : '') + stackSuffix(below.length);
+    if (typeof key !== 'string') return;
+    const namesakes = below.filter(
+      (other) =>
+        other.isPerClient === isPerClient &&
+        (other.options.key === key || typeof other.options.key === 'function'),
+    );
+    const budget = JSON.stringify([scope, key, isPerClient, namesakes.length]);
+    this.use = { budget, stackedOn: below.length };
+  }
+
+  /** Lets other methods with its `key` share its counters, and the service find them by `client`. */
+  declare({ limiter: { counterKeys } }: Runtime): void {
+    const { use, scope } = this;
+    const { options, isPerClient } = this.limit;
+    if (!use) return;
+    counterKeys.declare(use);
+    if (isPerClient) counterKeys.declarePerClient(scope, options.key as string, options.limit, use);
+  }
+
+  /** `id` is what `by` has given. */
+  of({ target, context, runtime, registry }: LimitedCall, id: unknown): string {
+    const { counterKeys } = runtime.limiter;
+    const { key } = this.limit.options;
+    const name =
+      typeof key === 'function'
+        ? this.fromFunction(target.invocation!, runtime)
+        : (key ?? defaultKeyOf(target.type, target.name, registry, runtime));
+    const owner = name + (this.use ? counterKeys.suffixOf(this.use) : this.suffix);
+    if (!context || !this.limit.isPerClient) return fit(owner, runtime.maxKeyLength);
+    return counterKeys.ofClient(owner, clientNamed(id, '`by`', runtime.log) ?? addressOf(context));
+  }
+
+  /** Requests for which the `key` function fails share one counter. */
+  private fromFunction(invocation: Invocation, runtime: Runtime): string {
+    const read = (): unknown => fromArguments(this.limit.options.key, invocation);
+    const { role, label } = invocation.method;
+    const given = isHandler(role)
+      ? tolerate(`${label}: \`key\``, runtime.log, read, label)
+      : read();
+    return sharedNameFrom(given, 'key', invocation, this.limit, runtime);
+  }
+}

@@ -18,7 +18,7 @@ import {
 } from 'nestjs-hybrid-cache';
 import { HybridCacheManagerModule } from 'nestjs-hybrid-cache/cache-manager';
 import { HybridThrottlerStorage } from 'nestjs-hybrid-cache/throttler';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../support/apps.js';
 import { forTest } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
@@ -121,6 +121,44 @@ describe.skipIf(!hasRedis).each(PLATFORMS)(
     });
   },
 );
+
+it("gives the real guard's answers for named throttlers, trackers and blocks", async () => {
+  vi.useFakeTimers({ toFake: ['Date', 'performance'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const options = {
+    throttlers: [
+      { name: 'short', ttl: 2000, limit: 2, blockDuration: 0 },
+      { name: 'long', ttl: () => 60_000, limit: 4, blockDuration: 5000 },
+    ],
+    getTracker: ({ headers }) => headers.user,
+  };
+  const useFactory = (limiter) => ({ ...options, storage: new HybridThrottlerStorage(limiter) });
+  const apps = await inTurn(2, (moved) => {
+    @Controller()
+    class Routes {
+      @Get() read() {}
+    }
+    const throttling = moved
+      ? ThrottlerModule.forRootAsync({ inject: [RateLimitService], useFactory })
+      : ThrottlerModule.forRoot(options);
+    return startApp('Express', {
+      controllers: [Routes],
+      providers: [throttle],
+      imports: [throttling],
+    });
+  });
+  const seen = new Set();
+  for (const [index, pause] of [0, 0, 0, 0, 0, 0, 2500, 0, 0, 0, 2500, 0, 0, 5000, 0].entries()) {
+    vi.advanceTimersByTime(pause);
+    const [theirs, ours] = await inTurn(2, async (moved) => {
+      const { status, headers } = await apps[moved].call('/', { user: index % 4 ? 'ann' : 'bob' });
+      return { status, ...headers, date: undefined };
+    });
+    expect(ours).toEqual(theirs);
+    seen.add(Object.keys(ours).find((name) => name.startsWith('retry-after')));
+  }
+  expect(seen).toEqual(new Set([undefined, 'retry-after-short', 'retry-after-long']));
+});
 
 describe('what a move can leave behind', () => {
   async function warningsAtBoot({ options = {}, ...metadata }) {

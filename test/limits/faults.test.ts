@@ -3,9 +3,11 @@ import { recordStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { MemoryRecords } from '../../lib/stores/memory/memory-store.js';
 import { systemClock } from '../../lib/support/clock.js';
+import { clientOf, named, serverOf } from '../stores/redis/support.js';
 import { inTurn, window } from '../support/apps.js';
+import { beginMove, slotOf } from '../support/cluster.mjs';
 import { forSuite, forTest } from '../support/fixtures.js';
-import { hasRedis, startRedis } from '../support/servers.mjs';
+import { hasRedis, startCluster, startRedis } from '../support/servers.mjs';
 import { startNode, times } from '../support/world.js';
 
 const ALGORITHMS = ['fixed-window', 'sliding-window', 'token-bucket'];
@@ -35,6 +37,53 @@ describe.skipIf(!hasRedis)('a Redis that is full', () => {
     await held[0].extend();
     expect(await held[1].release()).toBe(true);
     await expect(locks.tryAcquire('k', { permits: 2 })).rejects.toThrow('unavailable');
+  });
+});
+
+describe.skipIf(!hasRedis)('buckets, hit logs and permits on a Cluster', () => {
+  const cluster = forSuite(() => startCluster(['--cluster-require-full-coverage', 'no']));
+  const bucket = { algorithm: 'token-bucket', limit: 2, window };
+  const takeOneOfEach = ({ limiter, locks }, key) =>
+    Promise.all([
+      limiter.consume(key, bucket).then(({ allowed }) => allowed),
+      limiter.hit(key, 'n', HITS).then(({ allowed }) => allowed),
+      locks.tryAcquire(key, { permits: 2 }).then(Boolean, () => 'unavailable'),
+    ]);
+
+  it('stay exact while their slot moves', async () => {
+    const keyPrefix = '{moving}:';
+    const [a, b] = await times(2, () =>
+      startNode({ redis: clientOf(cluster), keyPrefix, defaults }),
+    );
+    const from = await serverOf(cluster, keyPrefix);
+    const to = cluster.servers.find((server) => server !== from);
+    expect(await takeOneOfEach(a, 'k')).toEqual([true, true, true]);
+    const moving = await beginMove(cluster.servers, await slotOf(from, keyPrefix), from, to);
+    await moving.migrate(2);
+    expect(await takeOneOfEach(b, 'k')).toEqual([true, true, true]);
+    await moving.finish();
+    expect(await takeOneOfEach(a, 'k')).toEqual([false, false, false]);
+  });
+
+  it("are counted in the process only for a lost shard's keys", async () => {
+    const redis = clientOf(cluster);
+    const a = await startNode({ redis, defaults });
+    const b = await startNode({ redis, defaults: { l2: { hardTimeout: 400 } } });
+    const keys = named(12);
+    await times(24, (index) => takeOneOfEach(a, keys[index % 12]));
+    const [frozen] = cluster.servers;
+    const stored = await frozen.call('KEYS', 'hc1:*');
+    const isLost = (end) => stored.some((name) => name.endsWith(end));
+    await frozen.freeze();
+    onTestFinished(() => frozen.thaw());
+    const expected = keys.map((key) => [
+      isLost(`::${key}`),
+      isLost(`"${key}"]`),
+      isLost(`:l:${key}`) && 'unavailable',
+    ]);
+    // The first round opens the shard's breaker.
+    for (const _ of [1, 2])
+      expect(await times(12, (index) => takeOneOfEach(b, keys[index]))).toEqual(expected);
   });
 });
 

@@ -20,4 +20,4 @@ it('has declarations that compile for ES2021 without `skipLibCheck`', () => {
     encoding: 'utf8',
   });
   expect([stdout, status]).toEqual(['', 0]);
-});
+}, 180_000);

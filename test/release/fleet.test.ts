@@ -147,6 +147,20 @@ onStores(({ start, hasBackplane }) => {
       expect(await passed.release()).toBe(true);
     });
 
+    it('a lock that both contend for has one holder at a time', async () => {
+      const nodes = await startBoth();
+      const tokens = [];
+      let inside = 0;
+      const work = async ({ fencingToken }) => {
+        expect(++inside).toBe(1);
+        tokens.push(fencingToken);
+        await new Promise(setImmediate);
+        inside--;
+      };
+      await times(12, (_, index) => nodes[index % 2].locks.withLock('k', work, { wait: '1m' }));
+      expect(tokens).toEqual([...new Set(tokens)].toSorted((x, y) => x - y));
+    });
+
     it.runIf(first === TODAY)("a's permits and b's lock of one keep each other out", async () => {
       const [a, b] = await startBoth();
       const options = { permits: 2 };

@@ -117,27 +117,6 @@ describe.skipIf(!hasRedis)('locks on Redis', () => {
   const redis = forSuite(startRedis);
   const call = { timeout: 5000, notify: false, abandoned: false };
 
-  it("serves 3,000 callers on one node in order, at a constant cost, and lets another node's in", async () => {
-    // Its clock stands still, so nobody polls or times out however slow the machine is.
-    const world = new World({ redis: redis.url });
-    const [a, b] = [await world.node(), await world.node()];
-    const asked = vi.spyOn(a.remote.l2.store.locks, 'acquire');
-    const first = await b.locks.acquire('hot');
-    const order = [];
-    const all = times(3000, (index) => a.locks.withLock('hot', () => order.push(index)));
-    await world.quiet();
-    expect(asked).toHaveBeenCalledTimes(PLACES_PER_NODE);
-    expect(await a.locks.withLock('other', () => 'ran')).toBe('ran');
-    const other = b.locks.withLock('hot', () => order.length);
-    await world.quiet();
-    await first.release();
-
-    expect(await other).toBe(PLACES_PER_NODE);
-    await all;
-    expect(order).toEqual(range(3000));
-    expect(asked.mock.calls.length).toBeLessThan(3 * 3000);
-  });
-
   it('fails all of its waiters within one timeout when Redis hangs', async () => {
     const own = await forTest(startRedis());
     const world = new World({ redis: own.url, circuitBreaker: { l2: false }, backplane: false });

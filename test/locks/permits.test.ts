@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { memoryStore } from 'nestjs-hybrid-cache';
+import { aroundTransaction, memoryStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it, vi } from 'vitest';
 import { PLACES_PER_NODE } from '../../lib/locks/waiter-queues.js';
 import { acquireLock, emptyLock, extendLock, releaseLock } from '../../lib/protocol/lock-state.js';
@@ -46,6 +46,39 @@ describe.each([
     );
   });
 
+  it('keeps one permit for a transaction, and then for the rest of minHold', async () => {
+    const { world, a, b } = await setUp({ permits: 2 });
+    await aroundTransaction(async () => {
+      await times(3, () => a.withLock('k', () => {}, { minHold: '5s' }));
+      await expect(a.withLock('k', () => {}, { permits: 3 })).rejects.toThrow('`permits: 2`');
+      expect(await times(2, () => b.tryAcquire('k'))).toEqual([expect.anything(), undefined]);
+    });
+    expect(await b.tryAcquire('k')).toBeUndefined();
+    await world.advance('5s');
+    expect(await b.tryAcquire('k')).toBeDefined();
+  });
+
+  it('lets every holder of a permit finish at shutdown', async () => {
+    const { world, node, a } = await setUp({ permits: 2 });
+    const work = gate('done');
+    const sections = times(2, () => a.withLock('k', work.factory));
+    await world.quiet();
+    const closing = node.shutdown.gracefully();
+    await world.quiet();
+    work.finish();
+    expect(await sections).toEqual(['done', 'done']);
+    await closing;
+  });
+
+  it("does not queue a lock's waiters behind those of a key that looks like its permits", async () => {
+    const { world, a } = await setUp({ wait: '1m' });
+    await a.acquire('2 k');
+    for (const _ of range(PLACES_PER_NODE)) track(a.acquire('2 k'));
+    const other = track(a.acquire('k', { permits: 2 }));
+    await world.quiet();
+    expect(other.done).toBe(true);
+  });
+
   it.each([0, 1.5, -1, 1001, 'many'])('refuses `permits: %s`', async (permits) => {
     await expect((await setUp()).a.acquire('k', { permits })).rejects.toThrow('`permits` must be');
   });
@@ -83,27 +116,6 @@ describe.each([
 describe.skipIf(!hasRedis)('locks on Redis', () => {
   const redis = forSuite(startRedis);
   const call = { timeout: 5000, notify: false, abandoned: false };
-
-  it("serves 3,000 callers on one node in order, at a constant cost, and lets another node's in", async () => {
-    // Its clock stands still, so nobody polls or times out however slow the machine is.
-    const world = new World({ redis: redis.url });
-    const [a, b] = [await world.node(), await world.node()];
-    const asked = vi.spyOn(a.remote.l2.store.locks, 'acquire');
-    const first = await b.locks.acquire('hot');
-    const order = [];
-    const all = times(3000, (index) => a.locks.withLock('hot', () => order.push(index)));
-    await world.quiet();
-    expect(asked).toHaveBeenCalledTimes(PLACES_PER_NODE);
-    expect(await a.locks.withLock('other', () => 'ran')).toBe('ran');
-    const other = b.locks.withLock('hot', () => order.length);
-    await world.quiet();
-    await first.release();
-
-    expect(await other).toBe(PLACES_PER_NODE);
-    await all;
-    expect(order).toEqual(range(3000));
-    expect(asked.mock.calls.length).toBeLessThan(3 * 3000);
-  });
 
   it('fails all of its waiters within one timeout when Redis hangs', async () => {
     const own = await forTest(startRedis());

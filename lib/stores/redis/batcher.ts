@@ -125,7 +125,11 @@ export class Batcher {
   private addLookup(lookup: Lookup): void {
     if (this.early) return void this.early.push(() => this.addLookup(lookup));
     this.lookups.push(lookup);
-    if (this.client.hasSlots) this.closeLookups();
+    // A batch is answered as a whole, and many large values at once overflow V8's young generation.
+    if (this.client.hasSlots || this.lookups.length * this.reader.recentSize >= MAX_BYTES) {
+      this.closeCalls();
+      this.closeLookups();
+    }
     this.added(this.lookups.length >= MAX_CALLS);
   }
 

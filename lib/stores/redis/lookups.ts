@@ -54,6 +54,8 @@ export class Lookups {
   /** Redis 6.2 does not take `NX` and `GET` together. */
   hasSetGet = true;
   hitStreak = 0;
+  /** The bytes of the record that was read last. The next ones are expected to be like it. */
+  recentSize = 0;
 
   constructor(
     readonly client: RedisClient,
@@ -149,6 +151,7 @@ class LookupBatch {
       const lookup = lookups[index];
       const held = found[index];
       const record = Buffer.isBuffer(held) ? decodeRecord(held) : (held ?? undefined);
+      reader.recentSize = Buffer.isBuffer(held) ? held.length : 0;
       let isDecided = record !== undefined || held === null;
       if (lookup.token !== 0) {
         const isHit = record !== undefined && record.kind !== Kind.none && record.freshUntil > now;

@@ -109,6 +109,11 @@ export class PendingWrites {
     return tracked;
   }
 
+  /** For a write that could not even be sent. */
+  postpone(key: string, mode: Invalidation): void {
+    this.remember(this.keys, key, mode);
+  }
+
   trackTag(tag: string, mode: Invalidation, write: Promise<unknown>): Promise<void> {
     const underWay = this.tagsUnderWay[mode];
     underWay.set(tag, (underWay.get(tag) ?? 0) + 1);
@@ -163,11 +168,15 @@ export class PendingWrites {
     return write.then(
       () => map.settle(name, kind, began),
       (error: unknown) => {
-        const overflow = this.capacity > 0 ? this.enqueue(map, name, kind) : undefined;
-        this.onEnqueue?.(overflow);
+        this.remember(map, name, kind);
         throw error;
       },
     );
+  }
+
+  private remember<T extends PendingKind>(map: PendingMap<T>, name: string, kind: T): void {
+    const overflow = this.capacity > 0 ? this.enqueue(map, name, kind) : undefined;
+    this.onEnqueue?.(overflow);
   }
 
   private enqueue<T extends PendingKind>(

@@ -41,6 +41,11 @@ export class Propagator implements Replayer {
     return this.writeKey(key, mode, options, undefined);
   }
 
+  /** Leaves an invalidation to recovery, for a call that has had its one wait for L2. */
+  postpone(key: string, mode: Invalidation): void {
+    this.pending.postpone(key, mode);
+  }
+
   invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean> {
     const { l2 } = this.remote;
     if (!l2)

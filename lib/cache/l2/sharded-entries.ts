@@ -8,7 +8,7 @@ import type {
 import type { BackplaneClient } from '../../remote/backplane-client.js';
 import type { L2Connection } from '../../remote/remote.js';
 import { ignore } from '../../support/errors.js';
-import { givenName } from '../../support/tenant-names.js';
+import { givenName, isPrefixTag } from '../../support/tenant-names.js';
 import { notifies, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
@@ -16,8 +16,8 @@ import type { LogMirror } from './log-mirror.js';
 /** For a write by a node that has never read the log. No log has it, so the entry is dead until restamped. */
 const NO_GENERATION: LogPosition = { generation: 1, epoch: 0 };
 
-/** The tag that all of a tenant's entries have is its bare prefix. */
-const isExplicit = (tag: string): boolean => givenName(tag) !== '';
+/** An entry's key gives it the others: its tenant's bare prefix, and the tags of its own prefixes. */
+const isExplicit = (tag: string): boolean => givenName(tag) !== '' && !isPrefixTag(tag);
 
 /**
  * The calls on entries where the log is on one shard of several.
@@ -79,11 +79,13 @@ export class ShardedEntries {
   async write(key: string, entry: NewEntry, options: ResolvedEntryOptions): Promise<void> {
     const { store } = this.connection;
     const { stamp } = this;
-    const tags = this.decoder.tagsOf(key, { ...entry, logPosition: stamp });
-    const asked = this.askBesideWrite(tags, options);
+    const stored = { ...entry, logPosition: stamp };
+    const asked = this.askBesideWrite(this.decoder.tagsOf(key, stored), options);
     await this.change(key, options, (call) => store.entries.write(key, entry, call, stamp));
     const position = await asked;
-    if (!position || !this.mirror.invalidationSince(tags, stamp)) return;
+    // The answer may have told of the first deleted prefix, which gives the key more tags.
+    if (!position || !this.mirror.invalidationSince(this.decoder.tagsOf(key, stored), stamp))
+      return;
     // Not to the mirror's position, which may be past an invalidation that this node made later.
     await this.change(key, options, (call) =>
       store.stamps!.restamp(key, entry.version, stamp, position, call),

@@ -51,12 +51,7 @@ export class Toucher {
       const found = await l2.read(watch, options).finally(() => watch.close());
       if (!found) {
         // The TTL may have been shortened, so L2's entry must not live on as it was.
-        await propagator.track(
-          key,
-          'expire',
-          Promise.reject(new Error('L2 did not answer')),
-          options,
-        );
+        propagator.postpone(key, 'expire');
         return this.inL1(key, options, true);
       }
       const stored = found.state.entry;

@@ -1,5 +1,7 @@
 import { Cluster } from 'ioredis';
-import { ownerOf, slotOf } from '../../support/cluster.mjs';
+import { beginMove, ownerOf, slotOf } from '../../support/cluster.mjs';
+import { forTest } from '../../support/fixtures.js';
+import { startProxy } from '../../support/proxy.mjs';
 import { until } from '../../support/servers.mjs';
 
 /** What release 0.1 told its users to grant, on a Cluster too. */
@@ -51,4 +53,21 @@ export async function tripsOf(proxies, call) {
     await until(() => seen === (seen = held()) && proxies.every((proxy) => proxy.isAnswered()));
     for (const send of proxies.flatMap((proxy) => proxy.held.splice(0))) send();
   }
+}
+
+/** Starts to move the slot of a key or a channel to another shard. */
+export async function moveSlotOf(cluster, name) {
+  const { servers } = cluster;
+  const from = await serverOf(cluster, name);
+  const to = servers.find((server) => server !== from);
+  return { to, ...(await beginMove(servers, await slotOf(from, name), from, to)) };
+}
+
+/** A proxy for each shard, and the `natMap` that leads through them. */
+export async function proxiesOf({ servers }) {
+  const proxies = await Promise.all(servers.map(({ port }) => forTest(startProxy(port))));
+  const natMap = Object.fromEntries(
+    proxies.map(({ port, targetPort }) => [`127.0.0.1:${targetPort}`, { host: '127.0.0.1', port }]),
+  );
+  return { proxies, natMap };
 }

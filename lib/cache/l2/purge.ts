@@ -33,13 +33,21 @@ export async function purge({ breaker, store }: L2Connection, mirror: LogMirror)
 }
 
 /** Deletes every entry in these slots of a shard. */
-export function wipe(
+export async function wipe(
   { breaker, store }: L2Connection,
   shard: string,
   slots: ReadonlySet<number>,
 ): Promise<void> {
-  const step: Step = (cursor, call) => store.shards!.wipe(shard, slots, cursor, call);
-  return walk(breaker.ofShard(shard), step, () => true);
+  const wipeOn = (holder: string): Promise<void> =>
+    walk(
+      breaker.ofShard(holder),
+      (cursor, call) => store.shards!.wipe(holder, slots, cursor, call),
+      () => true,
+    );
+  await wipeOn(shard);
+  // A slot that is moving has keys on another shard too. One that is lost must not hold up this one.
+  const others = store.shards!.all().filter((other) => other !== shard);
+  await Promise.allSettled(others.map(wipeOn));
 }
 
 type Step = (cursor: unknown, call: StoreCall) => Promise<unknown>;

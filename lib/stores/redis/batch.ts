@@ -58,7 +58,7 @@ const FREEING = new Set<Operation>(['release', 'expire', 'purge', 'discard', 'ex
 
 /** Whether it must go through when Redis is out of memory. */
 function frees({ operation, numbers }: BatchedCall<unknown>): boolean {
-  if (operation !== 'limit') return FREEING.has(operation);
+  if (operation !== 'limit' && operation !== 'bucket') return FREEING.has(operation);
   const action = WINDOW_ACTIONS[numbers[0]];
   return action === 'refund' || action === 'reset';
 }

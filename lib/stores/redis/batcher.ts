@@ -7,6 +7,7 @@ import type { RedisNames } from './names.js';
 import { keyStateOf, positionOf } from './results.js';
 import { ScriptRequest, type ScriptContext } from './script-request.js';
 import type { RedisClient } from './transport/client.js';
+import { WriteOrder } from './write-order.js';
 
 /** Enough to spread the cost of a command, and few enough that Redis and Node work side by side. */
 const MAX_CALLS = 32;
@@ -39,7 +40,13 @@ export class Batcher {
     private readonly names: RedisNames,
     { sender, onAnnounce }: Pick<StoreContext, 'sender' | 'onAnnounce'>,
   ) {
-    this.context = { client, names, onAnnounce, sender: onAnnounce ? JSON.stringify(sender) : '' };
+    this.context = {
+      client,
+      names,
+      order: new WriteOrder(),
+      onAnnounce,
+      sender: onAnnounce ? JSON.stringify(sender) : '',
+    };
     this.reader = new Lookups(client, names.log, {
       lookUp: ({ key, token, call }) =>
         token === 0

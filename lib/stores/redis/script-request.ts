@@ -1,13 +1,15 @@
 import { hash } from 'node:crypto';
+import { StoreRefusal } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
 import { encodeFrames, isLarge, Result, settle, type BatchedCall } from './batch.js';
 import { SCRIPT } from './lua/script.js';
 import type { RedisNames } from './names.js';
 import { toStoreError } from './refusals.js';
 import type { RedisClient } from './transport/client.js';
-import type { Request } from './transport/request.js';
+import { LostReply, type Request } from './transport/request.js';
 import type { RespWriter } from './transport/resp-writer.js';
 import { realTime, type ServerClock } from './transport/server-clock.js';
+import type { WriteOrder } from './write-order.js';
 
 const SCRIPT_SHA = hash('sha1', SCRIPT, 'hex');
 
@@ -15,6 +17,7 @@ const SCRIPT_SHA = hash('sha1', SCRIPT, 'hex');
 export interface ScriptContext {
   readonly client: RedisClient;
   readonly names: RedisNames;
+  readonly order: WriteOrder;
   /** As JSON. Empty if no notices are to be published. */
   readonly sender: string;
   readonly onAnnounce: (() => void) | undefined;
@@ -31,6 +34,7 @@ type Reply = Buffer | [results: Buffer, large: Buffer[], unpublished: Buffer[]];
  */
 export class ScriptRequest implements Request {
   name: 'evalsha' | 'eval' = 'evalsha';
+  private readonly place: number;
   private firstSentAt: number | undefined;
   private sentAt = 0;
   private clock: ServerClock | undefined;
@@ -39,7 +43,9 @@ export class ScriptRequest implements Request {
     private readonly context: ScriptContext,
     private readonly calls: BatchedCall<unknown>[],
     readonly size: number,
-  ) {}
+  ) {
+    this.place = context.order.takePlace();
+  }
 
   get isAbandoned(): boolean {
     return this.calls.every(({ call }) => call.abandoned);
@@ -74,6 +80,10 @@ export class ScriptRequest implements Request {
     for (const { call } of this.calls) call.prolong?.(time);
   }
 
+  turnBack(): void {
+    this.context.order.noteTurnedBack(this.calls, this.place);
+  }
+
   resolve(reply: unknown): void {
     const { client, onAnnounce } = this.context;
     const [results, large, unpublished] = Buffer.isBuffer(reply)
@@ -86,6 +96,7 @@ export class ScriptRequest implements Request {
     for (let i = 0; i < unpublished.length; i += 2)
       client.ask('publish', [String(unpublished[i]), String(unpublished[i + 1])]).catch(ignore);
     if (result.hasMessage) onAnnounce?.();
+    this.end();
     const failure = settle(this.calls, result, large);
     // ioredis only sees errors that end the whole script, so it misses this one.
     if (failure?.message.includes('READONLY')) client.ownerOf(this.calls[0].key)?.reconnect();
@@ -96,10 +107,23 @@ export class ScriptRequest implements Request {
   reject(error: Error): void {
     if (this.name === 'evalsha' && error.message.startsWith('NOSCRIPT')) {
       this.name = 'eval';
+      this.turnBack();
       this.send();
       return this.context.client.flush();
     }
+    // It may have published. Left out of the tally, that message would hide a lost one.
+    if (error instanceof LostReply && this.calls.some(({ call }) => call.notify))
+      this.context.onAnnounce?.();
     const cause = toStoreError(error);
     for (const call of this.calls) call.reject(cause);
+    this.end();
+  }
+
+  /** A value that was overtaken stays unconfirmed, and so is replayed as a delete. */
+  private end(): void {
+    const { order, client } = this.context;
+    const overtaken = order.noteEnded(this.calls, this.place, !client.hasSlots);
+    if (!overtaken) return;
+    for (const call of overtaken) call.reject(new StoreRefusal('a later write was run before it'));
   }
 }

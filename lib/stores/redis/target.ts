@@ -98,7 +98,7 @@ export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
     database: databaseOf(given),
     address,
     seeds: () => Promise.resolve([address]),
-    translate: (announced) => announced,
+    translate: translatorOf(given.natMap),
     optionsFor: (other) =>
       other === address ? options : { ...options, ...other, ...pinnedTls(given, other) },
   };
@@ -126,12 +126,15 @@ function clusterEndpoints(
     ...(slotsRefreshInterval && { refreshEvery: slotsRefreshInterval }),
     address: undefined,
     seeds: () => resolveSeeds(startup, target.options),
-    translate(announced) {
-      const key = `${announced.host}:${announced.port}`;
-      const mapped = typeof natMap === 'function' ? natMap(key) : natMap?.[key];
-      return mapped ?? announced;
-    },
+    translate: translatorOf(natMap),
     optionsFor: ({ host, port }) => ({ ...options, host, port }),
+  };
+}
+
+function translatorOf(natMap: RedisOptions['natMap']): Endpoints['translate'] {
+  return (announced) => {
+    const key = `${announced.host}:${announced.port}`;
+    return (typeof natMap === 'function' ? natMap(key) : natMap?.[key]) ?? announced;
   };
 }
 

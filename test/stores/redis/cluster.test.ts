@@ -2,11 +2,20 @@ import { randomUUID } from 'node:crypto';
 import { Cluster } from 'ioredis';
 import { StoreUnavailableError } from 'nestjs-hybrid-cache';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { beginMove, documentedAcl, slotOf } from '../../support/cluster.mjs';
+import { documentedAcl } from '../../support/cluster.mjs';
 import { forSuite, forTest } from '../../support/fixtures.js';
+import { startProxy } from '../../support/proxy.mjs';
 import { freePort, hasRedis, startCluster, startRedis, until } from '../../support/servers.mjs';
 import { eventsOf, gate, recordingLogger, startNode, times, World } from '../../support/world.js';
-import { ACL_OF_FIRST_RELEASE, clientOf, isWell, named, serverOf } from './support.js';
+import {
+  ACL_OF_FIRST_RELEASE,
+  clientOf,
+  isWell,
+  moveSlotOf,
+  named,
+  proxiesOf,
+  serverOf,
+} from './support.js';
 
 const PATIENT = { l2: { hardTimeout: '10s', rethrow: true } };
 
@@ -35,20 +44,18 @@ describe.skipIf(!hasRedis)('a Cluster', () => {
   const start = (options) => startNode({ redis: clientOf(cluster), ...options });
   const newPrefix = () => `shop:${randomUUID()}:`;
 
-  async function asUser(rules) {
+  async function asUser(rules, options = {}) {
     for (const server of cluster.servers) {
       await server.call('ACL', 'SETUSER', 'cache', 'reset', ...rules);
       await server.call('ACL', 'LOG', 'RESET');
     }
-    return clientOf(cluster, { redisOptions: { username: 'cache', password: 'secret' } });
+    return clientOf(cluster, {
+      ...options,
+      redisOptions: { username: 'cache', password: 'secret' },
+    });
   }
 
-  async function move(name) {
-    const { servers } = cluster;
-    const from = await serverOf(cluster, name);
-    const to = servers.find((server) => server !== from);
-    return { to, ...(await beginMove(servers, await slotOf(from, name), from, to)) };
-  }
+  const move = (name) => moveSlotOf(cluster, name);
 
   it('works through a plain URL, and through startup nodes that are URLs', async () => {
     const keyPrefix = newPrefix();
@@ -126,6 +133,64 @@ describe.skipIf(!hasRedis)('a Cluster', () => {
     expect(await b.cache.get('k')).toBe(3);
   });
 
+  it('keeps no older value when a move ends between two writes that lack ASKING', async () => {
+    const keyPrefix = newPrefix();
+    const { proxies, natMap } = await proxiesOf(cluster);
+    const redis = await asUser(ACL_OF_FIRST_RELEASE, { natMap, slotsRefreshInterval: 3_600_000 });
+    const world = new World({ redis, keyPrefix, defaults: { l1: false } });
+    const cache = await world.cache();
+    const moving = await move(`${keyPrefix}hc1:default:e:k`);
+    const importer = proxies[cluster.servers.indexOf(moving.to)];
+    const guests = [];
+    importer.onRequest = (chunk) => {
+      importer.requests = chunk.includes('asking') && guests.length < 2 ? 'hold' : 'pass';
+      if (importer.requests === 'hold') guests.push(chunk);
+    };
+    const writes = [];
+    for (const value of [1, 2]) {
+      writes.push(cache.set('k', value));
+      await until(() => guests.length === value);
+    }
+    importer.held.shift()();
+    await until(async () => (await moving.to.call('ACL', 'LOG')).length > 0);
+    await moving.finish();
+    importer.release();
+    await Promise.all(writes);
+    expect(await cache.get('k')).not.toBe(1);
+    await world.advance('5s');
+    expect(await (await world.cache()).get('k')).not.toBe(1);
+  });
+
+  it('reaches its shards through the natMap of plain options', async () => {
+    const { proxies, natMap } = await proxiesOf(cluster);
+    const redis = { host: '127.0.0.1', port: proxies[0].port, natMap };
+    const { cache } = await start({ redis, keyPrefix: newPrefix(), defaults: PATIENT });
+    const reached = new Set();
+    for (const proxy of proxies)
+      proxy.onRequest = (chunk) => chunk.includes(':e:') && reached.add(proxy);
+    await cache.deleteMany(named(60));
+    expect(reached.size).toBe(3);
+  });
+
+  it('goes on reading the slots after its one address was lost in a handshake', async () => {
+    const entrance = await forTest(startProxy(cluster.servers[0].port));
+    const { proxies, natMap } = await proxiesOf(cluster);
+    await start({ redis: { host: '127.0.0.1', port: entrance.port, natMap }, backplane: false });
+    entrance.onRequest = (chunk) => {
+      if (!chunk.includes('probe:')) return;
+      entrance.refuses = true;
+      entrance.cut();
+    };
+    entrance.cut();
+    await until(() => entrance.refuses);
+    let isRead = false;
+    for (const proxy of proxies) proxy.onRequest = (chunk) => (isRead ||= chunk.includes('slots'));
+    // A shard that is away has the slots read at once.
+    proxies[0].refuses = true;
+    proxies[0].cut();
+    await until(() => isRead, 5000);
+  });
+
   it.each(['the log', 'the subscription', 'neither'])(
     'loses only the keys of a frozen shard that has %s',
     async (role) => {
@@ -190,6 +255,30 @@ describe.skipIf(!hasRedis)('a Cluster', () => {
       expect(logger.lines).toContainEqual(expect.stringContaining('Cluster slots'));
     },
   );
+
+  it('empties a slot that stands for unconfirmed writes on both sides of its move', async () => {
+    const keyPrefix = `shop:{${randomUUID()}}:`;
+    const { proxies, natMap } = await proxiesOf(cluster);
+    const world = new World({ redis: clientOf(cluster), keyPrefix, defaults: { l1: false } });
+    const node = await world.node({
+      redis: clientOf(cluster, { natMap }),
+      autoRecovery: { maxPending: 1 },
+    });
+    const keys = named(20);
+    await node.cache.setMany(keys.map((key) => [key, 'old']));
+    const moving = await move(keyPrefix);
+    await moving.migrate(10);
+    for (const proxy of proxies) proxy.refuses = true;
+    for (const proxy of proxies) proxy.cut();
+    expect(await node.cache.deleteMany(keys)).toEqual({ synced: false });
+    for (const proxy of proxies) proxy.refuses = false;
+    const { primaries } = node.remote.l2.store.entries.client.topology;
+    await until(() => primaries.every(({ isReady }) => isReady));
+    await until(async () => (await world.advance('1s'), isWell(node)));
+    const left = await (await world.cache()).getMany(keys);
+    await moving.finish();
+    expect([...left.keys()]).toEqual([]);
+  });
 
   it('survives the death of the shard that imports a slot', async () => {
     const keyPrefix = newPrefix();

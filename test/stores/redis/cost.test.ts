@@ -3,7 +3,7 @@ import { forSuite, forTest } from '../../support/fixtures.js';
 import { startProxy } from '../../support/proxy.mjs';
 import { hasRedis, startCluster, startRedis, until } from '../../support/servers.mjs';
 import { eventsOf, gate, startNode, times, World } from '../../support/world.js';
-import { clientOf, commandsOf, named, serverOf, tripsOf } from './support.js';
+import { clientOf, commandsOf, named, proxiesOf, serverOf, tripsOf } from './support.js';
 
 const sum = (counts) => counts.flatMap(Object.values).reduce((a, b) => a + b, 0);
 
@@ -85,6 +85,38 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     await until(() => proxy.held.length > 0);
     proxy.held.length = 0;
     proxy.release();
+    await world.advance('1s');
+    await world.quiet();
+    expect(await b.get('held')).toBeUndefined();
+  });
+
+  it('counts a notice in the tally although the reply to its write was lost', async () => {
+    const [ofA, ofB] = await times(2, () => forTest(startProxy(redis.port)));
+    const world = worldOf();
+    const a = await world.cache({
+      redis: ofA.url,
+      autoRecovery: false,
+      circuitBreaker: { l2: false },
+    });
+    const b = await world.cache({ redis: ofB.url });
+    const heard = eventsOf(b, 'noticeReceived');
+    ofA.replies = 'swallow';
+    const unanswered = a.delete('other');
+    await until(() => heard.length > 0);
+    ofA.replies = 'pass';
+    ofA.cut(({ isSubscriber }) => !isSubscriber);
+    expect(await unanswered).toEqual({ synced: false });
+    await until(async () => (await a.delete('other')).synced);
+    await b.set('held', 'old');
+    await world.advance('1s');
+    await world.quiet();
+    expect((await b.getEntry('held')).source).toBe('l1');
+
+    ofB.notices = 'hold';
+    await a.delete('held');
+    await until(() => ofB.held.length > 0);
+    ofB.held.length = 0;
+    ofB.release();
     await world.advance('1s');
     await world.quiet();
     expect(await b.get('held')).toBeUndefined();
@@ -178,13 +210,7 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
   it.each([[[]], [['t']]])(
     'takes one round trip for a hit or a write, and two for a miss, with tags %j',
     async (tags) => {
-      const proxies = await times(3, (i) => forTest(startProxy(cluster.servers[i].port)));
-      const natMap = Object.fromEntries(
-        proxies.map(({ port, targetPort }) => [
-          `127.0.0.1:${targetPort}`,
-          { host: '127.0.0.1', port },
-        ]),
-      );
+      const { proxies, natMap } = await proxiesOf(cluster);
       const redis = clientOf(cluster, { natMap, slotsRefreshInterval: 3_600_000 });
       const { cache, limiter } = await new World({ redis }).node({ defaults: { tags } });
       const keys = named(50);

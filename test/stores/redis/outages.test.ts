@@ -246,6 +246,31 @@ describe.skipIf(!hasRedis)('unconfirmed writes', () => {
     expect(await b.cache.get('k', { l1: false })).toBeUndefined();
   });
 
+  it.each([
+    ['set', (cache) => cache.set('k', 'new')],
+    ['delete', (cache) => cache.delete('k')],
+    ['deleteByTag', (cache) => cache.deleteByTag('t')],
+  ])(
+    'keeps no value that waited for the script while a later %s got ahead',
+    async (_name, write) => {
+      const clock = new ManualClock();
+      const { a, b, proxy, redis } = await behindProxy({ ...QUICK, clock });
+      await redis.call('SCRIPT', 'FLUSH');
+      proxy.replies = 'hold';
+      const first = a.cache.set('k', 'old', { tags: ['t'] });
+      await until(() => proxy.held.length === 1);
+      await b.cache.delete('this loads the script');
+      const second = write(a.cache);
+      await until(() => proxy.held.length === 2);
+      proxy.release();
+      await Promise.all([first, second]);
+      expect(await a.cache.get('k', { l1: false })).not.toBe('old');
+      await clock.advance(50);
+      await until(() => isWell(a));
+      expect(await b.cache.get('k', { l1: false })).not.toBe('old');
+    },
+  );
+
   it('replays one clear when more than maxPending are owed', async () => {
     const { a, b, proxy, unplug } = await behindProxy({
       ...QUICK,

@@ -95,6 +95,26 @@ describe.skipIf(!hasRedis)('a Redis that refuses some calls', () => {
     expect([await cache.clear(), breaker]).toEqual([{ synced: true }, []]);
   });
 
+  it('still refunds tokens, returns permits and deletes prefixes when it is full', async () => {
+    const redis = await forTest(startRedis());
+    const { cache, limiter, locks } = await startNode({
+      redis: redis.url,
+      defaults: { l1: false },
+    });
+    const rule = { limit: 5, window: '10000d', algorithm: 'token-bucket' } as const;
+    await cache.setMany(['user:1', 'pulled'].map((key) => [key, 1]));
+    await limiter.consume('k', { ...rule, cost: 3 });
+    const permits = await times(2, () => locks.acquire('k', { permits: 2 }));
+    await redis.call('CONFIG', 'SET', 'maxmemory', 1);
+
+    expect((await limiter.refund('k', rule)).remaining).toBe(3);
+    await limiter.reset('k', rule);
+    expect(await times(2, (i) => permits[i].release())).toEqual([true, true]);
+    expect(await cache.pull('pulled')).toBe(1);
+    expect(await cache.deleteByPrefix('user:')).toEqual({ synced: true });
+    expect(await cache.get('user:1')).toBeUndefined();
+  });
+
   it('still serves hits when it is short of replicas', async () => {
     const redis = await forTest(startRedis());
     const { cache } = await startNode({ redis: redis.url, defaults: { l1: false } });

@@ -1,6 +1,6 @@
 import { Command, Redis, type RedisOptions } from 'ioredis';
 import { ignore, messageOf } from '../../../support/errors.js';
-import { TextRequest, type Request } from './request.js';
+import { LostReply, TextRequest, type Request } from './request.js';
 import { RespWriter } from './resp-writer.js';
 import { realTime, ServerClock } from './server-clock.js';
 
@@ -30,7 +30,7 @@ const NO_ARGUMENTS: never[] = [];
 class Exchange extends Command {
   /** The command that was sent after this one. */
   following: Exchange | undefined;
-  /** Where its bytes end among all that the connection has sent. */
+  /** Where its bytes end among all that the connection has sent. 0 if it was not sent. */
   endsAt = 0;
 
   request: Request | undefined;
@@ -170,7 +170,9 @@ export class Connection {
       (error: unknown) => {
         this.noteReply(exchange);
         // A new error, because ioredis's own can carry the password in its `command`.
-        request.reject(new Error(this.redis.status === 'ready' ? messageOf(error) : this.cause));
+        const message = this.redis.status === 'ready' ? messageOf(error) : this.cause;
+        const isLost = exchange.endsAt > 0 && (error as Error).name !== 'ReplyError';
+        request.reject(isLost ? new LostReply(message) : new Error(message));
       },
     );
     if (!this.wasAccepted) return;

@@ -15,7 +15,12 @@ export interface Request {
   reject(error: Error): void;
   /** Large values are on the wire, so its caller should wait this much longer. */
   prolong(time: number): void;
+  /** It was not run, and is to be sent again. Commands that were sent after it may be run first. */
+  turnBack?(): void;
 }
+
+/** The connection ended before the reply came, so the command may have run. */
+export class LostReply extends Error {}
 
 /** A command of plain words, with a promise for its reply. */
 export class TextRequest implements Request {

@@ -55,6 +55,10 @@ class Routed implements Request {
     this.request.prolong(time);
   }
 
+  turnBack(): void {
+    this.request.turnBack?.();
+  }
+
   resolve(reply: unknown): void {
     this.router.land(this.lane);
     this.request.resolve(reply);
@@ -69,7 +73,7 @@ class Routed implements Request {
 
 /**
  * Sends each command to the server that has its slot, and follows redirects. A redirected command
- * was not run, so sending it again is safe. Later commands of its slot wait, and never overtake it.
+ * was not run, so sending it again is safe. Commands of its slot that have not left yet wait for it.
  */
 export class Router {
   private readonly lanes = new Map<number, Lane>();
@@ -111,6 +115,7 @@ export class Router {
     if (kind === 'MOVED' && !isGuest)
       topology.move(lane.slot, topology.redirectTarget(endpoint, routed.at!));
     if (kind !== 'MOVED' || routed.tries > 1) this.pause(lane);
+    routed.turnBack();
     lane.held.push(routed);
     this.land(lane);
     return true;

@@ -128,7 +128,8 @@ export class Topology {
       ask('mget', `${probeKey}a`, `${probeKey}b`).then(() => '', messageOf),
     ]);
     const slotsMatter = /^(CROSSSLOT|MOVED|ASK)/.test(refusal);
-    this.isCluster = /cluster_enabled:1/.test(info) || (slotsMatter && info === '');
+    // A socket that closes in its handshake fails both questions, which says nothing of the server.
+    this.isCluster ||= /cluster_enabled:1/.test(info) || (slotsMatter && info === '');
     layout.hasSlots ||= this.isCluster || slotsMatter;
     if (!this.isCluster) return;
     // Without the right to read the slots, they are learned from redirects.

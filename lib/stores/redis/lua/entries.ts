@@ -52,14 +52,20 @@ end
 
 local function leaseOf(record)
   if not record then return 0, 0, 0 end
-  return unpack('>ddd', record, LEASE_AT)
+  local leaseUntil, ticket, owner = unpack('>ddd', record, LEASE_AT)
+  return leaseUntil, ticket, owner
 end
 
-local function setLease(key, record, leaseUntil, ticket, owner)
-  record = sub(record, 1, LEASE_AT - 1) .. pack('>ddd', leaseUntil, ticket, owner) .. sub(record, HEADER + 1)
+-- A head replaces the record's own fields up to its lease. Each copy of a large body holds Redis up.
+local function setLease(key, record, leaseUntil, ticket, owner, head)
+  record = (head or sub(record, 1, LEASE_AT - 1)) .. pack('>ddd', leaseUntil, ticket, owner) .. sub(record, HEADER + 1)
   local keepUntil = unpack('>d', record, KEEP_AT)
   keep(key, record, max(ticket == 0 and 0 or now + ${TICKET_TTL}, keepUntil))
   return record
+end
+
+local function headWith(record, from, fields)
+  return sub(record, 1, from - 1) .. fields .. sub(record, from + #fields, LEASE_AT - 1)
 end
 
 local function put(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
@@ -166,7 +172,7 @@ function ops.expire(key)
   local record = fetchRecord(key)
   if record then
     local freshUntil = min(now, (unpack('>d', record, FRESH_AT)))
-    setLease(key, sub(record, 1, FRESH_AT - 1) .. pack('>d', freshUntil) .. sub(record, KEEP_AT), 0, 0, 0)
+    setLease(key, record, 0, 0, 0, headWith(record, FRESH_AT, pack('>d', freshUntil)))
   end
   announceKey('expire', key)
 end
@@ -174,7 +180,7 @@ end
 function ops.touch(key, _, _, version, freshFor, keepFor)
   local record = fetchRecord(key)
   if fresh(record) ~= version then return end
-  setLease(key, sub(record, 1, FRESH_AT - 1) .. pack('>dd', now + freshFor, now + keepFor) .. sub(record, STAMP_AT), 0, 0, 0)
+  setLease(key, record, 0, 0, 0, headWith(record, FRESH_AT, pack('>dd', now + freshFor, now + keepFor)))
   announceKey('drop', key)
   return '1'
 end
@@ -227,6 +233,7 @@ function ops.restamp(key, _, _, version, fromGeneration, fromEpoch, toGeneration
   local record = fetchRecord(key)
   if not record or unpack('>I4', record, 3) ~= version then return end
   if sub(record, STAMP_AT, COUNT_AT - 1) ~= pack('>dd', fromGeneration, fromEpoch) then return end
-  setLease(key, sub(record, 1, STAMP_AT - 1) .. pack('>dd', toGeneration, toEpoch) .. sub(record, COUNT_AT), leaseOf(record))
+  local leaseUntil, ticket, owner = leaseOf(record)
+  setLease(key, record, leaseUntil, ticket, owner, headWith(record, STAMP_AT, pack('>dd', toGeneration, toEpoch)))
 end
 `;

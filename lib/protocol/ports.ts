@@ -22,8 +22,10 @@ export interface StoreContext {
   /** Marks this node's notices. */
   readonly sender: string;
   readonly clock: Clock;
+  /** The name for a message that the store publishes itself. It changes. Without it, `sender` is used. */
+  readonly announcer?: () => string;
   /** Told of each message that the store has published. Undefined if it is to publish none. */
-  readonly onAnnounce: (() => void) | undefined;
+  readonly onAnnounce: ((announcer?: string) => void) | undefined;
   /** The usual timeout of a call. */
   readonly timeout: number;
   /** Logs a warning, once. */

@@ -5,6 +5,7 @@ import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
 import { CircuitBreaker, type BreakerSettings } from './circuit-breaker.js';
+import { StoreTallies } from './store-tallies.js';
 
 export interface BackplaneClientSettings {
   readonly namespace: string;
@@ -48,12 +49,13 @@ const MAX_NOTICES_PER_MESSAGE = 100;
 export class BackplaneClient {
   readonly name: string;
   readonly breaker: CircuitBreaker;
+  readonly storeTallies: StoreTallies;
   /** Whether the last heartbeat came back, with no gap since. */
   live = false;
   /** Undefined after shutdown. */
   private connection: BackplaneConnection | undefined;
   private readonly listeners: BackplaneListener[] = [];
-  /** How this node's own messages begin. They need no parsing. */
+  /** How this node's own messages begin, under any of its names. They need no parsing. */
   private readonly ownOpening: string;
   private gaps = 0;
   private published = 0;
@@ -70,7 +72,8 @@ export class BackplaneClient {
     private readonly settings: BackplaneClientSettings,
   ) {
     this.name = backplane.name;
-    this.ownOpening = encodeMessage(settings.sender, []).slice(0, -1);
+    this.ownOpening = encodeMessage(settings.sender, []).slice(0, -2);
+    this.storeTallies = new StoreTallies(settings.sender, TALLY_REPEATS);
     this.breaker = new CircuitBreaker(node, {
       target: 'backplane',
       description: `${backplane.name} backplane`,
@@ -106,11 +109,6 @@ export class BackplaneClient {
   /** As `announce`, for a fill of an absent key. A store that announces tells only those who wait for it. */
   announceFirstFill(key: string): Promise<void> | undefined {
     return this.settings.storeAnnounces ? undefined : this.publish(['drop', key]);
-  }
-
-  countPublished(): void {
-    this.published++;
-    this.talliesDue = TALLY_REPEATS;
   }
 
   /** The notices of one turn of the event loop share a message. */
@@ -149,7 +147,8 @@ export class BackplaneClient {
       await this.transmit(message);
     } finally {
       this.underWay--;
-      this.countPublished();
+      this.published++;
+      this.talliesDue = TALLY_REPEATS;
     }
   }
 
@@ -165,8 +164,11 @@ export class BackplaneClient {
       const tally = encodeMessage(this.settings.sender, [['tally', this.published, this.underWay]]);
       this.breaker.call(() => this.transmit(tally)).then(() => this.talliesDue--, ignore);
     }
+    this.storeTallies.endPeriod();
     const echo =
       this.breaker.available && (await this.breaker.call((call) => this.echo(call)).catch(ignore));
+    if (this.connection && this.breaker.available)
+      void this.storeTallies.sendDue((tally) => this.breaker.call(() => this.transmit(tally)));
     if (!echo || !this.connection) return this.interrupt();
     if (echo.gaps !== this.gaps) return;
     if (!this.live) for (const listener of this.listeners) listener.onResume?.();

@@ -120,10 +120,20 @@ function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeou
   const namespace = `${keyPrefix}hc${FORMAT_VERSION}:${encodeURIComponent(node.name)}:`;
   // Two nodes may be given one `nodeId`, and must still hear each other.
   const sender = `${nodeId}/${randomId()}`;
-  const onAnnounce = chosen === undefined ? (): void => client?.countPublished() : undefined;
+  const announcer = (): string => client?.storeTallies.sender ?? sender;
+  const count = (name = sender): void => client?.storeTallies.count(name);
+  const onAnnounce = chosen === undefined ? count : undefined;
   const warn = (message: string): void => node.log.warnOnce(message);
   const open = (): StoreConnection | undefined =>
-    settings.store?.open({ namespace, sender, clock: node.clock, timeout, onAnnounce, warn });
+    settings.store?.open({
+      namespace,
+      sender,
+      announcer,
+      clock: node.clock,
+      timeout,
+      onAnnounce,
+      warn,
+    });
   const first = open();
   const store = first && new ReopeningStore(first, () => open()!, timeout);
   const l2 = store && { store, breaker: new ShardBreakers(node, store, breakers.l2, timeout) };

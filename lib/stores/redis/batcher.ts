@@ -1,5 +1,5 @@
 import { NO_BYTES } from '../../protocol/entry-record.js';
-import type { KeyState, LogPosition, StoreCall, StoreContext } from '../../protocol/ports.js';
+import type { KeyState, LogPosition, StoreCall } from '../../protocol/ports.js';
 import { BatchedCall, type Result } from './batch.js';
 import { Lookup, Lookups } from './lookups.js';
 import type { Operation } from './lua/script.js';
@@ -38,14 +38,14 @@ export class Batcher {
   constructor(
     private readonly client: RedisClient,
     private readonly names: RedisNames,
-    { sender, onAnnounce }: Pick<StoreContext, 'sender' | 'onAnnounce'>,
+    { announcer, onAnnounce }: Pick<ScriptContext, 'announcer' | 'onAnnounce'>,
   ) {
     this.context = {
       client,
       names,
       order: new WriteOrder(),
       onAnnounce,
-      sender: onAnnounce ? JSON.stringify(sender) : '',
+      announcer,
     };
     this.reader = new Lookups(client, names.log, {
       lookUp: ({ key, token, call }) =>

@@ -24,12 +24,12 @@ export function redisStore(target: unknown): SharedStore {
   const layout = { hasSlots: false };
   return {
     name: 'Redis',
-    open({ namespace, sender, timeout, onAnnounce }) {
+    open({ namespace, sender, announcer = () => sender, timeout, onAnnounce }) {
       const endpoints = endpointsOf(target, timeout);
       layout.hasSlots ||= endpoints.address === undefined;
       const names = new RedisNames(endpoints.keyPrefix + namespace, endpoints.database);
       const client = new RedisClient(endpoints, layout, names.probePrefix);
-      const batcher = new Batcher(client, names, { sender, onAnnounce });
+      const batcher = new Batcher(client, names, { announcer, onAnnounce });
       const log = new RedisLog(batcher, names.log);
       const entries = new RedisEntries(client, batcher, names);
       const shards = new RedisShards(client, names, entries);

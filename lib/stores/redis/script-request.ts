@@ -18,9 +18,9 @@ export interface ScriptContext {
   readonly client: RedisClient;
   readonly names: RedisNames;
   readonly order: WriteOrder;
-  /** As JSON. Empty if no notices are to be published. */
-  readonly sender: string;
-  readonly onAnnounce: (() => void) | undefined;
+  readonly announcer: () => string;
+  /** Undefined if no notices are to be published. */
+  readonly onAnnounce: ((announcer: string) => void) | undefined;
 }
 
 /** The results; then the large ones; then a channel and a message for each that Redis would not publish. */
@@ -37,6 +37,7 @@ export class ScriptRequest implements Request {
   private readonly place: number;
   private firstSentAt: number | undefined;
   private sentAt = 0;
+  private sender = '';
   private clock: ServerClock | undefined;
 
   constructor(
@@ -57,13 +58,14 @@ export class ScriptRequest implements Request {
 
   encode(out: RespWriter, clock: ServerClock): void {
     const { calls } = this;
-    const { client, names, sender } = this.context;
+    const { client, names, announcer, onAnnounce } = this.context;
     const { hasSlots } = client;
     const hasLog = !hasSlots || calls[0].key === names.log;
     const settings = { hasLog, hasSlots, prefixLength: names.entryPrefixBytes };
     const large = calls.filter(isLarge);
     const keyCount = calls.length + Number(hasLog);
     this.clock = clock;
+    this.sender = announcer();
     this.sentAt = realTime();
     this.firstSentAt ??= this.sentAt;
 
@@ -72,7 +74,7 @@ export class ScriptRequest implements Request {
     if (hasLog) out.text(names.log);
     for (const { key } of calls) out.text(key);
     out.bytes(encodeFrames(calls, settings, clock.at(this.firstSentAt)));
-    out.text(names.channel).text(sender);
+    out.text(names.channel).text(onAnnounce ? JSON.stringify(this.sender) : '');
     for (const { body } of large) out.bytes(body);
   }
 
@@ -95,7 +97,7 @@ export class ScriptRequest implements Request {
     // lost from here has been counted, so the tally makes up for it.
     for (let i = 0; i < unpublished.length; i += 2)
       client.ask('publish', [String(unpublished[i]), String(unpublished[i + 1])]).catch(ignore);
-    if (result.hasMessage) onAnnounce?.();
+    if (result.hasMessage) onAnnounce?.(this.sender);
     this.end();
     const failure = settle(this.calls, result, large);
     // ioredis only sees errors that end the whole script, so it misses this one.
@@ -113,7 +115,7 @@ export class ScriptRequest implements Request {
     }
     // It may have published. Left out of the tally, that message would hide a lost one.
     if (error instanceof LostReply && this.calls.some(({ call }) => call.notify))
-      this.context.onAnnounce?.();
+      this.context.onAnnounce?.(this.sender);
     const cause = toStoreError(error);
     for (const call of this.calls) call.reject(cause);
     this.end();

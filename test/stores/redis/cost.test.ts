@@ -122,6 +122,25 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     expect(await b.get('held')).toBeUndefined();
   });
 
+  it('makes up for a lost notice although the reply to another write is still to come', async () => {
+    const ofB = await forTest(startProxy(redis.port));
+    const world = worldOf();
+    const a = await world.node();
+    const b = await world.cache({ redis: ofB.url });
+    await b.set('held', 'old');
+    ofB.notices = 'hold';
+    await a.cache.delete('held');
+    await until(() => ofB.held.length > 0);
+    ofB.held.length = 0;
+    ofB.release();
+
+    const underWay = a.cache.delete('other');
+    await new Promise((resolve) => process.nextTick(resolve));
+    await Promise.all([underWay, a.remote.backplane.beat()]);
+    await world.quiet();
+    expect(await b.get('held')).toBeUndefined();
+  });
+
   it('tells every node of a fill that replaces an entry, or that was forced', async () => {
     const world = worldOf();
     const [a, b] = [await world.cache(), await world.cache()];

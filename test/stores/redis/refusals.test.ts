@@ -59,6 +59,7 @@ describe.skipIf(!hasRedis)('a connection that is not what was asked for', () => 
     [{ redis: 'redis://127.0.0.1:1/hunter2@localhost' }, '/ in its password'],
     [{ redis: { host: '127.0.0.1', port: 1, db: 'staging' } }, '`db`'],
     [{ logger: '' }, 'logger'],
+    [{ logger: 0 }, 'logger'],
   ])('is refused at boot for %j', async (options, cause) => {
     const error = await startNode(options).catch((thrown) => thrown);
     expect(error).toBeInstanceOf(ConfigurationError);

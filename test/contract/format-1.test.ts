@@ -106,8 +106,8 @@ describe.each(SERIALIZERS)('records with %s', (name, serializer) => {
 
 describe.skipIf(!hasRedis)('Redis', () => {
   const options = { classes: [Point], keyPrefix: 'app:', nodeId: 'node' };
-  /** Redis's clock is in epochs, deadlines and fencing tokens. */
-  const timeless = (text) => text.replaceAll(/\d{16}/g, '1000');
+  /** Redis's clock is in epochs, deadlines and fencing tokens. A sender's id counts its heartbeats. */
+  const timeless = (text) => text.replaceAll(/\d{16}/g, '1000').replace(/random_\d+/, 'random');
 
   it('is written as in the snapshot', async () => {
     const redis = await forTest(startRedis());

@@ -107,8 +107,8 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     ofA.cut(({ isSubscriber }) => !isSubscriber);
     expect(await unanswered).toEqual({ synced: false });
     await until(async () => (await a.delete('other')).synced);
+    // With no heartbeat in between, both messages belong to one tally.
     await b.set('held', 'old');
-    await world.advance('1s');
     await world.quiet();
     expect((await b.getEntry('held')).source).toBe('l1');
 

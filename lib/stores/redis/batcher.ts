@@ -1,5 +1,5 @@
 import { NO_BYTES } from '../../protocol/entry-record.js';
-import type { KeyState, LogPosition, StoreCall, StoreContext } from '../../protocol/ports.js';
+import type { KeyState, LogPosition, StoreCall } from '../../protocol/ports.js';
 import { BatchedCall, type Result } from './batch.js';
 import { Lookup, Lookups } from './lookups.js';
 import type { Operation } from './lua/script.js';
@@ -7,6 +7,7 @@ import type { RedisNames } from './names.js';
 import { keyStateOf, positionOf } from './results.js';
 import { ScriptRequest, type ScriptContext } from './script-request.js';
 import type { RedisClient } from './transport/client.js';
+import { WriteOrder } from './write-order.js';
 
 /** Enough to spread the cost of a command, and few enough that Redis and Node work side by side. */
 const MAX_CALLS = 32;
@@ -37,9 +38,15 @@ export class Batcher {
   constructor(
     private readonly client: RedisClient,
     private readonly names: RedisNames,
-    { sender, onAnnounce }: Pick<StoreContext, 'sender' | 'onAnnounce'>,
+    { announcer, onAnnounce }: Pick<ScriptContext, 'announcer' | 'onAnnounce'>,
   ) {
-    this.context = { client, names, onAnnounce, sender: onAnnounce ? JSON.stringify(sender) : '' };
+    this.context = {
+      client,
+      names,
+      order: new WriteOrder(),
+      onAnnounce,
+      announcer,
+    };
     this.reader = new Lookups(client, names.log, {
       lookUp: ({ key, token, call }) =>
         token === 0

@@ -1,13 +1,15 @@
 import { hash } from 'node:crypto';
+import { StoreRefusal } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
 import { encodeFrames, isLarge, Result, settle, type BatchedCall } from './batch.js';
 import { SCRIPT } from './lua/script.js';
 import type { RedisNames } from './names.js';
 import { toStoreError } from './refusals.js';
 import type { RedisClient } from './transport/client.js';
-import type { Request } from './transport/request.js';
+import { LostReply, type Request } from './transport/request.js';
 import type { RespWriter } from './transport/resp-writer.js';
 import { realTime, type ServerClock } from './transport/server-clock.js';
+import type { WriteOrder } from './write-order.js';
 
 const SCRIPT_SHA = hash('sha1', SCRIPT, 'hex');
 
@@ -15,9 +17,10 @@ const SCRIPT_SHA = hash('sha1', SCRIPT, 'hex');
 export interface ScriptContext {
   readonly client: RedisClient;
   readonly names: RedisNames;
-  /** As JSON. Empty if no notices are to be published. */
-  readonly sender: string;
-  readonly onAnnounce: (() => void) | undefined;
+  readonly order: WriteOrder;
+  readonly announcer: () => string;
+  /** Undefined if no notices are to be published. */
+  readonly onAnnounce: ((announcer: string) => void) | undefined;
 }
 
 /** The results; then the large ones; then a channel and a message for each that Redis would not publish. */
@@ -31,15 +34,19 @@ type Reply = Buffer | [results: Buffer, large: Buffer[], unpublished: Buffer[]];
  */
 export class ScriptRequest implements Request {
   name: 'evalsha' | 'eval' = 'evalsha';
+  private readonly place: number;
   private firstSentAt: number | undefined;
   private sentAt = 0;
+  private sender = '';
   private clock: ServerClock | undefined;
 
   constructor(
     private readonly context: ScriptContext,
     private readonly calls: BatchedCall<unknown>[],
     readonly size: number,
-  ) {}
+  ) {
+    this.place = context.order.takePlace();
+  }
 
   get isAbandoned(): boolean {
     return this.calls.every(({ call }) => call.abandoned);
@@ -51,13 +58,14 @@ export class ScriptRequest implements Request {
 
   encode(out: RespWriter, clock: ServerClock): void {
     const { calls } = this;
-    const { client, names, sender } = this.context;
+    const { client, names, announcer, onAnnounce } = this.context;
     const { hasSlots } = client;
     const hasLog = !hasSlots || calls[0].key === names.log;
     const settings = { hasLog, hasSlots, prefixLength: names.entryPrefixBytes };
     const large = calls.filter(isLarge);
     const keyCount = calls.length + Number(hasLog);
     this.clock = clock;
+    this.sender = announcer();
     this.sentAt = realTime();
     this.firstSentAt ??= this.sentAt;
 
@@ -66,12 +74,16 @@ export class ScriptRequest implements Request {
     if (hasLog) out.text(names.log);
     for (const { key } of calls) out.text(key);
     out.bytes(encodeFrames(calls, settings, clock.at(this.firstSentAt)));
-    out.text(names.channel).text(sender);
+    out.text(names.channel).text(onAnnounce ? JSON.stringify(this.sender) : '');
     for (const { body } of large) out.bytes(body);
   }
 
   prolong(time: number): void {
     for (const { call } of this.calls) call.prolong?.(time);
+  }
+
+  turnBack(): void {
+    this.context.order.noteTurnedBack(this.calls, this.place);
   }
 
   resolve(reply: unknown): void {
@@ -85,7 +97,8 @@ export class ScriptRequest implements Request {
     // lost from here has been counted, so the tally makes up for it.
     for (let i = 0; i < unpublished.length; i += 2)
       client.ask('publish', [String(unpublished[i]), String(unpublished[i + 1])]).catch(ignore);
-    if (result.hasMessage) onAnnounce?.();
+    if (result.hasMessage) onAnnounce?.(this.sender);
+    this.end();
     const failure = settle(this.calls, result, large);
     // ioredis only sees errors that end the whole script, so it misses this one.
     if (failure?.message.includes('READONLY')) client.ownerOf(this.calls[0].key)?.reconnect();
@@ -96,10 +109,23 @@ export class ScriptRequest implements Request {
   reject(error: Error): void {
     if (this.name === 'evalsha' && error.message.startsWith('NOSCRIPT')) {
       this.name = 'eval';
+      this.turnBack();
       this.send();
       return this.context.client.flush();
     }
+    // It may have published. Left out of the tally, that message would hide a lost one.
+    if (error instanceof LostReply && this.calls.some(({ call }) => call.notify))
+      this.context.onAnnounce?.(this.sender);
     const cause = toStoreError(error);
     for (const call of this.calls) call.reject(cause);
+    this.end();
+  }
+
+  /** A value that was overtaken stays unconfirmed, and so is replayed as a delete. */
+  private end(): void {
+    const { order, client } = this.context;
+    const overtaken = order.noteEnded(this.calls, this.place, !client.hasSlots);
+    if (!overtaken) return;
+    for (const call of overtaken) call.reject(new StoreRefusal('a later write was run before it'));
   }
 }

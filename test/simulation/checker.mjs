@@ -145,9 +145,12 @@ function checkValues(history, report, { transit, slack }) {
         .slice(-10)
         .map(({ at, synced }) => (synced === undefined ? at + 4 * L2_TIMEOUT : at)),
     );
-    const touched =
+    const touch =
       overtakenBy(read.node, read.began, 'touched') ??
       (reachesL2 && overtakenBy('fleet', read.began - CONVERGENCE, 'touched'));
+    // A put is a write too, so one that overlaps the touch may come after it, with its own TTL.
+    const put = writes.get(read.value);
+    const touched = touch && !(put?.wasPut && (put.synced === undefined || put.at > touch.began));
     const freshUntil = Math.max(touched ? 0 : value.storedAt + TTL, renewedAt + TOUCH_TTL);
     if (read.began > freshUntil + L2_TIMEOUT + transit + slack)
       report(

@@ -118,6 +118,13 @@ describe.skipIf(!hasRedis)('Redis topologies', () => {
     expect(await client.ping()).toBe('PONG');
   });
 
+  it('takes the NaN of an unset environment variable for database 0, as ioredis does', async () => {
+    const redis = await forTest(startRedis());
+    const node = await startNode({ redis: { host: '127.0.0.1', port: redis.port, db: NaN } });
+    await node.cache.set('k', 1);
+    expect(await redis.call('EXISTS', 'hc1:default:e:k')).toBe(1);
+  });
+
   it('needs no more than the documented ACL', async () => {
     const redis = await forTest(startRedis());
     const rules = /ACL SETUSER cache (.*?)\n```/s

@@ -21,7 +21,7 @@ import type { EntryOptions } from './options/entry-options.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import type { ResolvedEntryOptions } from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
-import type { Present } from './read/read-through.js';
+import type { Presenter } from './read/read-through.js';
 import type { Reader, Renderer } from './read/reader.js';
 import type { Atomics } from './write/atomics.js';
 import type { PendingPut, TransactionalWriter } from './write/transactional-writer.js';
@@ -304,7 +304,7 @@ export class CacheService {
     key: string,
     factory: Factory<T>,
     given: EntryOptions | undefined,
-    present: Present<unknown>,
+    present: Presenter<unknown>,
   ): Promise<unknown> {
     try {
       const resolved = this.resolver.resolve(given);
@@ -321,7 +321,7 @@ export class CacheService {
   private read(
     key: string,
     options: EntryOptions | undefined,
-    present: Present<unknown>,
+    present: Presenter<unknown>,
   ): Promise<unknown> {
     try {
       const resolved = this.resolver.resolve(options);

@@ -179,13 +179,13 @@ export interface KeyState {
   position: LogPosition;
 }
 
-/** As `Claim.reject`: no stored entry will do. */
+/** As `Claim.unusableVersion`: no stored entry will do. */
 export const ANY_VERSION = -1;
 
 export interface Claim {
   readonly token: number;
   /** The version of an entry that the caller cannot use, fresh or not. 0 for none. */
-  readonly reject: number;
+  readonly unusableVersion: number;
   /** The owner to take the lease from. 0 for none. */
   readonly takeOverFrom: number;
   /** A hint: the key is likely to hold a stale entry or another load's lease. */

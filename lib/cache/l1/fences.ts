@@ -55,17 +55,17 @@ export class Watch {
   }
 
   /** Nothing has happened to the key, so the result may go into L1. */
-  get intact(): boolean {
+  get isUnchanged(): boolean {
     return this.open && this.changes === this.fence.changes;
   }
 
   /** This node has written the key, so the result may go nowhere. */
-  get overwritten(): boolean {
+  get wasWrittenHere(): boolean {
     return !this.open || this.writes !== this.fence.writes;
   }
 
   /** Some node has, or may have, written the key. */
-  get written(): boolean {
+  get mayBeWritten(): boolean {
     return !this.open || this.fence.changes - this.changes > this.fence.fills - this.fills;
   }
 

@@ -109,7 +109,7 @@ export class L2Tier {
       if (!state && claim) void this.sendRelease(key, claim.token, 'drop ticket', options);
     }
     if (!state) return undefined;
-    if (claim?.reject === ANY_VERSION) return { state, entry: undefined };
+    if (claim?.unusableVersion === ANY_VERSION) return { state, entry: undefined };
 
     const entry = this.decoder.toEntry(key, state, options, sentAt, revision);
     this.reconcile(watch, state, entry, options);
@@ -124,7 +124,7 @@ export class L2Tier {
     options: ResolvedEntryOptions,
   ): Promise<{ grant: LeaseGrant; held: StoredEntry | undefined }> {
     const { store } = this.connection;
-    const claim = { token: nextToken(), reject: ANY_VERSION, takeOverFrom: 0 };
+    const claim = { token: nextToken(), unusableVersion: ANY_VERSION, takeOverFrom: 0 };
     const run = (call: StoreCall): Promise<KeyState> =>
       Promise.all([
         store.entries.claim(key, claim, call),
@@ -233,9 +233,9 @@ export class L2Tier {
   private async readWithoutLease(
     watch: Watch,
     options: ResolvedEntryOptions,
-    { reject }: Claim,
+    { unusableVersion }: Claim,
   ): Promise<Lookup | undefined> {
-    const found = reject === ANY_VERSION ? undefined : await this.read(watch, options);
+    const found = unusableVersion === ANY_VERSION ? undefined : await this.read(watch, options);
     return found && { ...found, isLeaseRefused: true };
   }
 
@@ -289,14 +289,14 @@ export class L2Tier {
     options: ResolvedEntryOptions,
   ): void {
     const { l1, node } = this;
-    if (watch.overwritten) return;
+    if (watch.wasWrittenHere) return;
     const held = l1.memory.peek(watch.key);
-    if (entry && watch.intact && writesL1(options)) return l1.admit(entry, options);
+    if (entry && watch.isUnchanged && writesL1(options)) return l1.admit(entry, options);
     if (!held || held.version < 0 || held.version === entry?.version) return;
     if (held.valueVersion !== options.version) return;
     // What L2 no longer has may have been deleted, so it must not stay on as a fallback.
     const isGone =
-      options.l2.write && watch.intact && !this.decoder.isOtherVersion(state.entry, options);
+      options.l2.write && watch.isUnchanged && !this.decoder.isOtherVersion(state.entry, options);
     if (isGone || l1.isSuspect(held, node.clock.now())) {
       l1.memory.delete(watch.key);
     }

@@ -59,8 +59,15 @@ export class LeaseClaim {
     private readonly flight: Flight,
     takeOverFrom: number,
   ) {
-    const reject = flight.readsL2 ? Math.max(0, flight.refreshing?.version ?? 0) : ANY_VERSION;
-    this.claim = { token: nextToken(), reject, takeOverFrom, expectsRecord: flight.expectsStale };
+    const unusableVersion = flight.readsL2
+      ? Math.max(0, flight.refreshing?.version ?? 0)
+      : ANY_VERSION;
+    this.claim = {
+      token: nextToken(),
+      unusableVersion,
+      takeOverFrom,
+      expectsRecord: flight.expectsStale,
+    };
   }
 
   send(): Promise<Lookup | undefined> {
@@ -76,15 +83,15 @@ export class LeaseClaim {
     flight.fallback.noteLookup(found);
     if (!found) return this.stepWithoutL2();
     const { entry, state } = found;
-    if (entry && entry.version !== claim.reject && node.clock.now() < entry.staleAt)
+    if (entry && entry.version !== claim.unusableVersion && node.clock.now() < entry.staleAt)
       return { kind: 'serve', result: { entry, source: 'l2', stale: false } };
     if (!options.l2.write || found.isLeaseRefused) return LOAD_WITHOUT_LEASE;
 
     const { entry: stored, owner, ticket, position, leasedFor } = state;
-    const isFreshInL2 = stored && stored.freshFor > 0 && claim.reject !== ANY_VERSION;
-    if (isFreshInL2 && stored.version !== claim.reject) {
+    const isFreshInL2 = stored && stored.freshFor > 0 && claim.unusableVersion !== ANY_VERSION;
+    if (isFreshInL2 && stored.version !== claim.unusableVersion) {
       // L2 takes the entry for fresh, so it has given no lease. This node knows better.
-      this.claim = { ...claim, reject: stored.version };
+      this.claim = { ...claim, unusableVersion: stored.version };
       return { kind: 'claim again' };
     }
     // The load that it would wait for is likely to store the same class, which this node cannot rebuild.
@@ -94,7 +101,7 @@ export class LeaseClaim {
       l2.decoder.inspectLive(flight.key, stored, options)?.unknownClass !== undefined;
     if (owner !== claim.token && !cannotRead && this.waitsFor(owner))
       return { kind: 'wait', leasedFor };
-    const foundNothing = !stored && claim.reject === 0;
+    const foundNothing = !stored && claim.unusableVersion === 0;
     const grant = { token: claim.token, ticket, logPosition: position, foundNothing };
     const isOtherVersion = flight.readsL2 && !entry && l2.decoder.isOtherVersion(stored, options);
     return { kind: 'load', lease: new Lease(l2, flight.key, grant, options, isOtherVersion) };

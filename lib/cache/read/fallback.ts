@@ -26,7 +26,7 @@ export class Fallback {
 
   noteLookup(found: Lookup | undefined, watch = this.watch): void {
     this.readAt = this.clock.now();
-    this.fromL2 = watch.intact ? found?.entry : undefined;
+    this.fromL2 = watch.isUnchanged ? found?.entry : undefined;
     this.changes = this.watch.fence.changes;
   }
 

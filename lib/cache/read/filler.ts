@@ -65,7 +65,7 @@ export class Filler {
     stored: NewEntry,
     options: ResolvedEntryOptions,
   ): Promise<FillOutcome> {
-    const wasIntact = watch.intact;
+    const wasUnchanged = watch.isUnchanged;
     // If L2 takes it, no write came between the claim and now, and notices so far were old news.
     watch.restart();
     return lease!.fill(stored, entry.tags, options).then(
@@ -73,7 +73,7 @@ export class Filler {
       (error: unknown) => {
         lease!.abandon();
         if (options.l2.rethrow) throw error;
-        return wasIntact ? 'not sent' : 'refused';
+        return wasUnchanged ? 'not sent' : 'refused';
       },
     );
   }
@@ -81,7 +81,7 @@ export class Filler {
   /** Puts the entry in L1, unless a write has come first. Says whether it did. */
   admit({ watch }: Load, entry: Entry, fill: FillOutcome, options: ResolvedEntryOptions): boolean {
     const { key } = entry;
-    const admitted = (fill === 'stored' || fill === 'not sent') && watch.intact;
+    const admitted = (fill === 'stored' || fill === 'not sent') && watch.isUnchanged;
     const isKept = admitted || fill === 'stored';
     const fence = this.l1.fences.of(key);
     if (isKept) fence?.noteFill();
@@ -118,7 +118,7 @@ export class Filler {
   /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
   private retirePrevious(load: Load, outcome: Outcome, options: ResolvedEntryOptions): void {
     const { previous } = load;
-    if (!previous || load.isAbandoned || !load.watch.intact) return;
+    if (!previous || load.isAbandoned || !load.watch.isUnchanged) return;
     if (outcome === 'value') return this.stale.pause(previous, options, 'refreshes');
     // The origin says that it is gone.
     this.l1.noteRemoteChange(previous.key, 'delete');

@@ -26,8 +26,8 @@ export interface FlightListener extends Indexed {
   onError(error: unknown): void;
 }
 
-/** How long a load that neither a lease nor the backplane vouches for may still be joined. */
-const UNVOUCHED_JOIN = 2000;
+/** How long a load may be joined while neither a lease nor the backplane would tell of a write. */
+const MAX_UNINFORMED_JOIN = 2000;
 
 /** One miss of one key, and the callers on this node who share it. `Loader` moves it on. */
 export class Flight implements LoadListener {
@@ -92,10 +92,11 @@ export class Flight implements LoadListener {
     const { load } = this;
     if (!load) return true;
     const now = this.clock.now();
-    const vouched =
+    const wouldHearOfWrite =
       load.lease ??
       (!this.options.l2.enabled || !this.l2?.isAvailable(this.key) || this.l1.isListening(now));
-    if (!load.isSuperseded() && (vouched || now - load.startedAt < UNVOUCHED_JOIN)) return true;
+    if (!load.isSuperseded() && (wouldHearOfWrite || now - load.startedAt < MAX_UNINFORMED_JOIN))
+      return true;
     load.withdraw();
     return false;
   }
@@ -137,7 +138,7 @@ export class Flight implements LoadListener {
     this.barrier = undefined;
   }
 
-  announceMiss(): void {
+  noteMiss(): void {
     if (this.state !== 'looking') return;
     this.state = 'missed';
     for (const listener of this.listeners.all()) listener.onMiss();

@@ -101,8 +101,9 @@ export class Load implements Indexed {
   /** Whether a write has come since it began, so that its result must not be stored. */
   isSuperseded(own = this.tags): boolean {
     const tags = this.node.prefixes.tagsOf(this.watch.key, own);
-    if (this.watch.overwritten || this.l1.tags.invalidationSince(tags, this.revision)) return true;
-    return this.lease ? this.lease.isSuperseded(tags) : !this.watch.intact;
+    if (this.watch.wasWrittenHere || this.l1.tags.invalidationSince(tags, this.revision))
+      return true;
+    return this.lease ? this.lease.isSuperseded(tags) : !this.watch.isUnchanged;
   }
 
   /** Calls the factory at once. It never rejects. */

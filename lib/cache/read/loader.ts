@@ -92,7 +92,7 @@ export class Loader {
         }
         // 2. Wait for that load, and then claim again.
         if (step.kind === 'wait') {
-          flight.announceMiss();
+          flight.noteMiss();
           flight.releaseBarrier();
           if ((await claim.wait(step.leasedFor)) === 'give up') return;
         }
@@ -135,7 +135,7 @@ export class Loader {
 
   /** Undefined if the flight has its answer by now, or is a refresh that should wait. */
   private startLoad(flight: Flight, lease: Lease | undefined): Load | undefined {
-    if (!flight.hasEnded) flight.announceMiss();
+    if (!flight.hasEnded) flight.noteMiss();
     if (flight.hasEnded) return undefined;
     const { key, options, source } = flight;
     const previous = flight.fallback.held(options)?.entry;

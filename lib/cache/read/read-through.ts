@@ -9,7 +9,7 @@ import type { LoadSource, ReadRequest } from './read-request.js';
 import type { StaleServing } from './stale-serving.js';
 
 /** Turns a result into what the caller asked for. */
-export type Present<R> = (result: ReadResult, options: ResolvedEntryOptions) => R;
+export type Presenter<R> = (result: ReadResult, options: ResolvedEntryOptions) => R;
 
 /** Every read that is more than a plain L1 hit. */
 export class ReadThrough {
@@ -21,7 +21,7 @@ export class ReadThrough {
     private readonly stale: StaleServing,
   ) {}
 
-  async getOrLoad<R>(request: ReadRequest, source: LoadSource, present: Present<R>): Promise<R> {
+  async getOrLoad<R>(request: ReadRequest, source: LoadSource, present: Presenter<R>): Promise<R> {
     const { options } = request;
     for (;;) {
       options.signal?.throwIfAborted();

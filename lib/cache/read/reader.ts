@@ -16,7 +16,7 @@ import { allowsPlainHit, type ResolvedEntryOptions } from '../options/resolved-o
 import type { Tenants } from '../options/tenants.js';
 import { BatchLoader } from './batch-loader.js';
 import { ReadRequest } from './read-request.js';
-import type { Present, ReadThrough } from './read-through.js';
+import type { Presenter, ReadThrough } from './read-through.js';
 import { TagCollector } from './tag-collector.js';
 
 /** Each key of a batch has a load of its own while the factory runs, so a batch is loaded in parts. */
@@ -29,9 +29,9 @@ export interface Renderer<R extends Rendering> {
   render(snapshot: Snapshot): Rendering;
 }
 
-const asResult: Present<ReadResult> = (result) => result;
+const asResult: Presenter<ReadResult> = (result) => result;
 
-function reporting<R>(present: Present<R>, report: Report): Present<R> {
+function reporting<R>(present: Presenter<R>, report: Report): Presenter<R> {
   return (result, options) => {
     report(result);
     return present(result, options);
@@ -58,13 +58,13 @@ export class Reader {
     private readonly tracing: Tracing,
   ) {}
 
-  readonly asValue: Present<unknown> = ({ entry }, options) => {
+  readonly asValue: Presenter<unknown> = ({ entry }, options) => {
     const value = options.clone ? this.builder.copy(entry) : this.share(entry);
     if (entry.isError) throw value;
     return value;
   };
 
-  readonly asEntry: Present<CacheEntry<unknown>> = (result, options) => {
+  readonly asEntry: Presenter<CacheEntry<unknown>> = (result, options) => {
     const { clock } = this.node;
     const { entry, stale, source } = result;
     const end = new Date(clock.wallTime() + entry.staleAt - clock.now());
@@ -113,7 +113,7 @@ export class Reader {
     factory: Factory<unknown>,
     given: EntryOptions | undefined,
     resolved: ResolvedEntryOptions,
-    present: Present<R>,
+    present: Presenter<R>,
     report?: Report,
   ): Promise<R> {
     const isIsolated = currentTransactionPart() !== undefined;
@@ -133,7 +133,7 @@ export class Reader {
   async get<R>(
     key: string,
     options: ResolvedEntryOptions,
-    present: Present<R>,
+    present: Presenter<R>,
     report?: Report,
   ): Promise<R | undefined> {
     const request = this.request(key, options);

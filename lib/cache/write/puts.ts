@@ -60,7 +60,7 @@ export class Puts {
     const watch = l1.watch(entry.key);
     const { revision } = l1;
     return {
-      isBroken: () => watch.written || l1.invalidationSince(entry, revision) !== undefined,
+      isBroken: () => watch.mayBeWritten || l1.invalidationSince(entry, revision) !== undefined,
       close: () => watch.close(),
     };
   }
@@ -76,7 +76,7 @@ export class Puts {
     const isLate = stored && !grant && !given.l2.rethrow;
     const options = isLate ? { ...given, l2: { ...given.l2, background: true } } : given;
     const isSuperseded =
-      (grant ? watch.overwritten : watch.written) || l1.invalidationSince(entry, revision);
+      (grant ? watch.wasWrittenHere : watch.mayBeWritten) || l1.invalidationSince(entry, revision);
     if (isSuperseded) {
       watch.close();
       node.events.emit.fillRejected?.({ key });
@@ -90,7 +90,7 @@ export class Puts {
     l1.invalidate(key, 'delete');
     watch.restart();
     const filling = this.fill(entry, stored, grant, options).then((isStored) => {
-      if (isStored && watch.intact) l1.write(entry, options);
+      if (isStored && watch.isUnchanged) l1.write(entry, options);
       node.events.emit[isStored ? 'set' : 'fillRejected']?.({ key });
     });
     return propagator.track(

@@ -42,10 +42,15 @@ export class RecordEntries implements EntryStore {
     return this.change(key, call, keyStateOf);
   }
 
-  claim(key: string, { token, reject, takeOverFrom }: Claim, call: StoreCall): Promise<KeyState> {
+  claim(
+    key: string,
+    { token, unusableVersion, takeOverFrom }: Claim,
+    call: StoreCall,
+  ): Promise<KeyState> {
     return this.change(key, call, (pending) => {
       const { state, now } = pending;
-      const usable = isFresh(pending) && reject !== ANY_VERSION && reject !== state.version;
+      const usable =
+        isFresh(pending) && unusableVersion !== ANY_VERSION && unusableVersion !== state.version;
       // No lease is made to last that long.
       const isLive = state.leaseUntil > now && state.leaseUntil <= now + TICKET_TTL;
       const leased = isLive && state.owner !== takeOverFrom;

@@ -48,10 +48,10 @@ export class RedisEntries implements EntryStore, Stamps {
 
   claim(key: string, claim: Claim, call: StoreCall): Promise<KeyState> {
     const { batcher } = this;
-    const { token, reject, takeOverFrom } = claim;
-    if (reject === 0 && takeOverFrom === 0 && !claim.expectsRecord)
+    const { token, unusableVersion, takeOverFrom } = claim;
+    if (unusableVersion === 0 && takeOverFrom === 0 && !claim.expectsRecord)
       return batcher.lookUp(this.prefix + key, token, call);
-    const numbers = [token, reject, takeOverFrom];
+    const numbers = [token, unusableVersion, takeOverFrom];
     return batcher.send(
       'claim',
       this.prefix + key,

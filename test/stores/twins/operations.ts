@@ -115,7 +115,7 @@ function claim(random) {
   return {
     ...entryKey(random),
     token: random.between(1, 3),
-    reject: random.pick([0, 0, ANY_VERSION, 1, 2, 3]),
+    unusableVersion: random.pick([0, 0, ANY_VERSION, 1, 2, 3]),
     takeOverFrom: random.between(0, 3),
   };
 }

@@ -110,11 +110,11 @@ function ops.read(key)
   return fetchRecord(key)
 end
 
-function ops.claim(key, address, _, token, reject, takeOverFrom)
+function ops.claim(key, address, _, token, unusableVersion, takeOverFrom)
   openLog()
   local record = fetchRecord(key)
   local version = fresh(record)
-  if version and version ~= reject and reject ~= ${ANY_VERSION} then return record end
+  if version and version ~= unusableVersion and unusableVersion ~= ${ANY_VERSION} then return record end
   local leaseUntil, ticket, owner = leaseOf(record)
   if leaseUntil > now and leaseUntil <= now + ${TICKET_TTL} and owner ~= takeOverFrom then
     enlist(key, record, address)

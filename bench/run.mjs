@@ -90,7 +90,14 @@ async function writePage() {
   const peers = Object.keys(
     JSON.parse(readFileSync(here('package.json'), 'utf8')).dependencies,
   ).map((name) => `${name} ${versionOf(name)}`);
-  const machine = `Measured on ${cpus().length} cores of an ${cpus()[0].model}, with Redis ${redisVersion}, in ${rounds} rounds.`;
+  const roundsOn = (works) =>
+    Math.max(
+      ...Object.values(works).flatMap((work) => Object.values(work).map(({ length }) => length)),
+    );
+  const runs = Object.entries(byNode).map(
+    ([name, works]) => `${roundsOn(works)} rounds on Node ${name}`,
+  );
+  const machine = `Measured on ${cpus().length} cores of an ${cpus()[0].model}, with Redis ${redisVersion}, in ${runs.join(' and ')}.`;
   const report = `${machine}\nPeers: ${peers.join(', ')}.\n\n${figureTable(byNode)}`;
   const page = here('../docs/performance.md');
   const updated = readFileSync(page, 'utf8').replace(

@@ -4,6 +4,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 
+const TESTS = ['test/stores/redis', 'test/stores/contract.test.ts', 'test/locks/long-line.test.ts'];
 const versions = process.argv.length > 2 ? process.argv.slice(2) : ['5.4.2', '5', '6'];
 
 for (const version of versions) {
@@ -18,7 +19,7 @@ for (const version of versions) {
     readFileSync(join(installed, 'package.json'), 'utf8'),
   );
   console.log(`Testing on ioredis ${exact}`);
-  execFileSync('npx', ['vitest', 'run', 'test/stores/redis', 'test/stores/contract.test.ts'], {
+  execFileSync('npx', ['vitest', 'run', ...TESTS], {
     stdio: 'inherit',
     env: { ...process.env, IOREDIS: join(installed, main) },
   });

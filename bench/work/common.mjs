@@ -23,15 +23,7 @@ export function flat(text) {
 }
 
 /** A function that measures one round in calls a second. Each call gets the next number. */
-export function rate(
-  call,
-  {
-    lanes = 1,
-    chunk = lanes === 1 ? 500 : 10,
-
-    round = ROUND,
-  } = {},
-) {
+export function rate(call, { lanes = 1, chunk = lanes === 1 ? 500 : 10, round = ROUND } = {}) {
   let next = 0;
   return async () => {
     const [first, start] = [next, performance.now()];

@@ -13,8 +13,11 @@ import { outsideAsyncContext, realDelay } from '../support/timers.js';
 
 /** How long a connection that was opened after shutdown stays open with nothing to do. */
 const LINGER = 100;
-/** After this long it closes between any two calls, so that a timer that keeps calling cannot hold the process. */
-const MAX_LIFE = 1000;
+/**
+ * Once such connections have been open for this long in all, they close between any two calls. Each
+ * close is a chance to exit for a process in which only an unreferenced timer keeps calling.
+ */
+const MAX_LINGERING = 1000;
 const POLL = 5;
 
 /**
@@ -30,6 +33,7 @@ export class ReopeningStore implements StoreConnection {
   private latest: StoreConnection;
   private isBusy: (() => boolean) | undefined;
   private uses = 0;
+  private lingered = 0;
 
   /** `patience`: how long a call that is under way can keep the connection open. */
   constructor(
@@ -74,7 +78,7 @@ export class ReopeningStore implements StoreConnection {
   /** Closes once no call is under way, as it does with each connection that is opened later. */
   closeWhenIdle(isBusy: () => boolean): Promise<void> {
     this.isBusy = isBusy;
-    return this.closeAfter(0);
+    return this.closeFirst();
   }
 
   async close(): Promise<void> {
@@ -87,24 +91,29 @@ export class ReopeningStore implements StoreConnection {
     this.uses++;
     if (this.connection) return this.connection;
     this.connection = this.latest = outsideAsyncContext(this.reopen);
-    this.closeAfter(LINGER).catch(ignore);
+    this.closeAfterLingering().catch(ignore);
     return this.connection;
   }
 
-  private async closeAfter(linger: number): Promise<void> {
+  private async closeFirst(): Promise<void> {
+    const { connection, patience } = this;
+    for (let waited = 0; this.isBusy!(); waited += POLL) {
+      // Steady use must not hold up `app.close()`.
+      if (waited >= patience) return void this.closeAfterLingering().catch(ignore);
+      await realDelay(POLL);
+    }
+    if (this.connection === connection) await this.close();
+  }
+
+  private async closeAfterLingering(): Promise<void> {
     const { connection, patience } = this;
     let unusedFor = 0;
-    for (
-      let waited = 0;
-      this.isBusy?.() ? unusedFor < patience : unusedFor < linger && waited < MAX_LIFE;
-      waited += POLL
-    ) {
-      // Steady use must not hold up `app.close()`.
-      if (linger === 0 && waited >= patience) return void this.closeAfter(LINGER).catch(ignore);
+    do {
       const { uses } = this;
       await realDelay(POLL);
       unusedFor = uses === this.uses ? unusedFor + POLL : 0;
-    }
+      this.lingered += POLL;
+    } while (this.isBusy?.() ? unusedFor < patience : unusedFor < LINGER && this.lingered < MAX_LINGERING);
     if (this.connection === connection) await this.close();
   }
 }

@@ -155,6 +155,8 @@ export class Connection {
   /** `check` must not be called afterwards. */
   close(): void {
     this.redis.disconnect();
+    // ioredis would wait for the server's goodbye, or for a timer, and so hold the process.
+    this.redis.stream?.destroy();
     this.closed();
   }
 

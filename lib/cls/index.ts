@@ -3,6 +3,7 @@ import { hasMethods, invalid } from '../support/checks.js';
 import {
   aroundTransaction,
   currentTransactionPart,
+  WRAPPED_ADAPTER,
   type TransactionPart,
 } from '../support/transaction.js';
 
@@ -16,6 +17,7 @@ type Wrap = (
 interface AdapterOptions {
   wrapWithTransaction: Wrap;
   wrapWithNestedTransaction?: Wrap;
+  [WRAPPED_ADAPTER]?: true;
 }
 
 /**
@@ -48,6 +50,7 @@ export function withCacheTransactions<
 function aroundEach(inner: AdapterOptions): AdapterOptions {
   const wrapped: AdapterOptions = {
     ...inner,
+    [WRAPPED_ADAPTER]: true,
     wrapWithTransaction: (options, work, ...rest) =>
       aroundTransaction(
         () => {

@@ -17,6 +17,7 @@ import { CacheRegistry } from './core/registry.js';
 import { checkEnhancers } from './enhancer-checks.js';
 import type { NestModule } from './error.filter.js';
 import { checkClassLimits } from './rate-limit/rate-limit.decorator.js';
+import { warnOfUnseenTransactions } from './transaction-check.js';
 import { Wiring } from './wiring.js';
 
 /** The part of Nest's `InstanceWrapper` that is used here. */
@@ -172,6 +173,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       isListed: module.injectables.get(provider.token as InjectionToken) === (provider as unknown),
     }));
     checkEnhancers(parts, registry, this.config);
+    warnOfUnseenTransactions(parts, registry);
   }
 
   private declareNames(found: readonly Found[]): void {

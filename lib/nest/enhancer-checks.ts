@@ -1,3 +1,4 @@
+import type { CanActivate } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { hasMethods } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
@@ -141,12 +142,19 @@ function checkModuleLimits(
   );
 }
 
+/** nestjs-cls always registers a global guard: its own, or one that lets every request in. */
+function isOfCls(guard: unknown): boolean {
+  const { constructor, canActivate } = Object(prototypeOr(guard)) as Partial<CanActivate>;
+  return constructor?.name === 'ClsGuard' || /^\(\) ?=> ?(true|!0)$/.test(String(canActivate));
+}
+
 /** A limit by address is mostly meant for the very requests that a guard turns away. */
 function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistry): void {
   const mayReject = (guard: unknown): boolean =>
     !isLimitGuard(guard) &&
     !isA(guard, EarlyLimitGuard) &&
     !(OWN_FILTER in Object(guard)) &&
+    !isOfCls(guard) &&
     !hasMethods(prototypeOr(guard), ...FOREIGN[0].methods);
   for (const runtime of registry.all()) {
     const exposed = handlers.filter(

@@ -51,6 +51,11 @@ export function parseSettings(
   options: RuntimeOptions,
   defaultLogger: LogSink | undefined,
 ): Settings {
+  if ('ttl' in Object(options)) {
+    throw new ConfigurationError(
+      'Unknown option `ttl` in the HybridCacheModule options. Put entry options in `defaults`, as in `defaults: { ttl }`.',
+    );
+  }
   checkNames(options, OPTIONS, 'the HybridCacheModule options');
   const { keyPrefix = '', circuitBreaker = {}, logger, clock = systemClock } = options;
   checkNames(circuitBreaker, ['l2', 'backplane'], 'circuitBreaker');

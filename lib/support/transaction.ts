@@ -122,3 +122,6 @@ export async function aroundTransaction<T>(
   await end();
   return result;
 }
+
+/** Marks the options of an adapter that `withCacheTransactions` has wrapped. */
+export const WRAPPED_ADAPTER = Symbol.for('nestjs-hybrid-cache: wrapped adapter');

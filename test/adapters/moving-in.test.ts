@@ -18,6 +18,9 @@ import {
 } from 'nestjs-hybrid-cache';
 import { HybridCacheManagerModule } from 'nestjs-hybrid-cache/cache-manager';
 import { HybridThrottlerStorage } from 'nestjs-hybrid-cache/throttler';
+import { ClsPluginTransactional, NoOpTransactionalAdapter } from '@nestjs-cls/transactional';
+import { ClsModule } from 'nestjs-cls';
+import { withCacheTransactions } from 'nestjs-hybrid-cache/cls';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../support/apps.js';
 import { forTest } from '../support/fixtures.js';
@@ -184,6 +187,27 @@ describe('what a move can leave behind', () => {
     expect(
       await warningsAtBoot({ ...app, providers: [{ provide: APP_GUARD, useValue: auth }] }),
     ).toEqual([expect.stringContaining(': Routes.login, Routes.open: ')]);
+  });
+
+  it.each([false, true])("nestjs-cls's guard, with mount: %s, is not warned of", async (mount) => {
+    @Controller()
+    class Routes {
+      @Post('a') @RateLimit({ limit: 5, window }) open() {}
+    }
+    const imports = [ClsModule.forRoot({ guard: { mount } })];
+    expect(await warningsAtBoot({ controllers: [Routes], imports })).toEqual([]);
+  });
+
+  it('an adapter of @nestjs-cls/transactional is warned of, unless it is wrapped', async () => {
+    const boot = (wrap) => {
+      const adapter = wrap(new NoOpTransactionalAdapter({ tx: {}, disableWarning: true }));
+      const plugins = [new ClsPluginTransactional({ adapter })];
+      return warningsAtBoot({ imports: [ClsModule.forRoot({ plugins })] });
+    };
+    expect(await boot((adapter) => adapter)).toEqual([
+      expect.stringContaining('`withCacheTransactions`'),
+    ]);
+    expect(await boot(withCacheTransactions)).toEqual([]);
   });
 
   it("another package's decorator is warned of once, unless something acts on it", async () => {

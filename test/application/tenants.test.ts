@@ -270,6 +270,18 @@ onTopologies(['L1 only', 'L1, L2 and backplane'], (topology) => {
     expect(await a.get('k')).toBe('shared');
   });
 
+  it('fails a call whose tenant function throws, unless the call names its tenant', async () => {
+    const missing = new Error('no tenant');
+    const tenant = () => {
+      throw missing;
+    };
+    const { cache } = await topology.world.node({ tenant });
+    await cache.set('k', 1, { tenant: 'acme' });
+    expect(await cache.get('k', { tenant: 'acme' })).toBe(1);
+    await expect(cache.getOrSet('k', () => 2)).rejects.toBe(missing);
+    await expect(cache.delete('k')).rejects.toBe(missing);
+  });
+
   it('keeps apart tenants, keys and tags that would join into the same text', async () => {
     const [a, b] = await caches();
     const pairs = [':', '/', '|', '#', '~', '"', '\\', '*', '}', '\0', '\u001f'].flatMap((mark) => [

@@ -8,7 +8,11 @@ export function toTenantPrefix(value: unknown, name: string): string {
   if (typeof value === 'string') return tenantPrefix(value);
   if (typeof value === 'bigint' || Number.isFinite(value))
     return tenantPrefix(`${value as number}`);
-  throw invalid(name, 'a string or a number', value);
+  const expected =
+    value instanceof Promise
+      ? 'a string or a number that is known at once, with no `async`'
+      : 'a string or a number';
+  throw invalid(name, expected, value);
 }
 
 /** Says whose keys and tags a call uses. */
@@ -30,6 +34,6 @@ export class Tenants {
   prefixFor({ tenant }: ResolvedEntryOptions): string {
     if (tenant !== undefined) return tenant;
     const { ask } = this;
-    return ask === undefined ? NO_TENANT : toTenantPrefix(ask() ?? false, 'the result of tenant');
+    return ask === undefined ? NO_TENANT : toTenantPrefix(ask() ?? false, 'tenant()');
   }
 }

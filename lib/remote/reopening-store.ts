@@ -113,7 +113,9 @@ export class ReopeningStore implements StoreConnection {
       await realDelay(POLL);
       unusedFor = uses === this.uses ? unusedFor + POLL : 0;
       this.lingered += POLL;
-    } while (this.isBusy?.() ? unusedFor < patience : unusedFor < LINGER && this.lingered < MAX_LINGERING);
+    } while (
+      this.isBusy?.() ? unusedFor < patience : unusedFor < LINGER && this.lingered < MAX_LINGERING
+    );
     if (this.connection === connection) await this.close();
   }
 }

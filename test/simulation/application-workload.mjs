@@ -77,7 +77,11 @@ class TenantWorkload extends Workload {
     };
     const factory = async () => {
       const value = this.nextId();
-      this.record('load', { key: page, value });
+      this.record('load', {
+        key: page,
+        value,
+        part: nameOf(isShared ? undefined : this.tenant, key),
+      });
       let failed = true;
       try {
         await (isShared

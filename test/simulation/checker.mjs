@@ -72,6 +72,7 @@ function checkValues(history, report, { transit, slack }) {
   const takeEffect = (scope, at, write) => {
     if (write.kind === 'touch') return frontier(scope, write.keys[0], 'touched').add(at, write);
     for (const key of write.keys) {
+      if (write.kind === 'deleteByPrefix') frontier(scope, key, 'built from').add(at, write);
       frontier(scope, key, 'fresh').add(at, write);
       if (!write.kind.startsWith('expire')) frontier(scope, key, 'stale').add(at, write);
     }
@@ -113,8 +114,11 @@ function checkValues(history, report, { transit, slack }) {
       continue;
     }
     const overtakenBy = (scope, time, effect = read.stale ? 'stale' : 'fresh') => {
-      const write = frontier(scope, read.key, effect).before(time);
-      return write && write.began > value.born ? write : undefined;
+      const candidates = [frontier(scope, read.key, effect).before(time)];
+      // A page also inherits the prefixes of the part that it was built from.
+      if (value.part && effect !== 'touched')
+        candidates.push(frontier(scope, value.part, 'built from').before(time));
+      return candidates.find((write) => write?.began > value.born);
     };
     const times = troubles(read.node);
     const reachesL2 = !(times[bisect(times, (at) => at >= read.began - JOIN)] <= read.at);
@@ -166,8 +170,11 @@ function checkValues(history, report, { transit, slack }) {
 function checkLoads(history, report, isCalm) {
   const running = new Map();
   const excusedAt = new Map();
+  const prefixDeletedAt = new Map();
   for (const event of history) {
     if (event.type === 'write') for (const key of event.keys) excusedAt.set(key, event.at);
+    if (event.type === 'write' && event.kind === 'deleteByPrefix')
+      for (const key of event.keys) prefixDeletedAt.set(key, event.at);
     if (event.type === 'loaded') {
       const { key } = running.get(event.value);
       running.delete(event.value);
@@ -179,7 +186,9 @@ function checkLoads(history, report, isCalm) {
     if (!earlier || event.at - earlier.at > LOCK_TIMEOUT - L2_TIMEOUT) continue;
     // A takeover's load may itself be overtaken by the slow load that it stood in for.
     const excused =
-      excusedAt.get(event.key) > earlier.at - 1000 || !isCalm(earlier.at - 5000, event.at);
+      excusedAt.get(event.key) > earlier.at - 1000 ||
+      prefixDeletedAt.get(earlier.part) > earlier.at - 1000 ||
+      !isCalm(earlier.at - 5000, event.at);
     if (!excused) report('G4', 'two loads ran at once', earlier, event);
   }
 }

@@ -103,9 +103,20 @@ onTopologies(['L1, L2 and backplane'], (t) => {
       const options = { serializer, classes: [Guarded] };
       const [a, b] = [await t.world.cache(options), await t.world.cache(options)];
       // Hidden properties are kept, but not their place among the others.
-      const textOf = (value) =>
-        inspect(value, { depth: null }) +
-        inspect(value, { depth: null, showHidden: true, sorted: true });
+      const textOf = (value) => {
+        // From Node 22 on, a new error's stack is an accessor, which would be shown without its text.
+        for (
+          let error = value, left = 5;
+          error instanceof Error && left > 0;
+          error = error.cause, left--
+        )
+          if (Object.hasOwn(error, 'stack'))
+            Object.defineProperty(error, 'stack', { value: error.stack });
+        return (
+          inspect(value, { depth: null }) +
+          inspect(value, { depth: null, showHidden: true, sorted: true })
+        );
+      };
       for (const [name, make] of Object.entries<() => any>(KEPT)) {
         const value = make();
         for (const copy of [

@@ -151,6 +151,7 @@ function ownOptions(given: RedisOptions, patience: number): RedisOptions {
   };
   return {
     keyPrefix: '',
+    db: databaseOf(given),
     autoResendUnfulfilledCommands: false,
     autoResubscribe: false,
     enableAutoPipelining: false,
@@ -171,7 +172,7 @@ function ownOptions(given: RedisOptions, patience: number): RedisOptions {
 
 /** ioredis would take a database that is not a number for database 0. */
 function databaseOf({ db }: RedisOptions): number {
-  // `Number(process.env.REDIS_DB)` is NaN where that is unset, which ioredis takes for no choice too.
+  // `Number(process.env.REDIS_DB)` is NaN where that is unset, which ioredis 6 takes for no choice too.
   const database = Number(db || 0);
   if (Number.isSafeInteger(database) && database >= 0) return database;
   throw new ConfigurationError('The `db` of `redis` must be a whole number from 0 up.');

@@ -118,7 +118,7 @@ describe.skipIf(!hasRedis)('Redis topologies', () => {
     expect(await client.ping()).toBe('PONG');
   });
 
-  it('takes the NaN of an unset environment variable for database 0, as ioredis does', async () => {
+  it('takes the NaN of an unset environment variable for database 0', async () => {
     const redis = await forTest(startRedis());
     const node = await startNode({ redis: { host: '127.0.0.1', port: redis.port, db: NaN } });
     await node.cache.set('k', 1);

@@ -46,15 +46,17 @@ function group(create) {
  * Returns the violations, each with the times of the events that it involves.
  * `transit`: the longest that a write can be under way after it has timed out.
  * `isCalm(from, to)`: whether no fault was injected then. `slack`: the leeway of a timed check.
+ * `readWithoutLog`: the keys that a Cluster serves from their own shard alone. A deleted prefix
+ * reaches other nodes' reads of those by a notice, so it is held to G3 there, as it is in L1.
  */
-export function check(events, { transit, isCalm, slack }) {
+export function check(events, { transit, isCalm, slack, readWithoutLog = [] }) {
   const history = events.toSorted((a, b) => a.at - b.at);
   const violations = [];
   const report = (guarantee, message, ...involved) =>
     violations.push({ guarantee, message, involved });
   const ofType = (type) => history.filter((event) => event.type === type);
   for (const event of ofType('error')) report('G5', event.message, event);
-  checkValues(history, report, { transit, slack });
+  checkValues(history, report, { transit, slack, readWithoutLog });
   checkTransactions(history, report);
   checkLoads(history, report, isCalm);
   checkLimits(ofType('consume'), ofType('decision'), report);
@@ -63,7 +65,7 @@ export function check(events, { transit, isCalm, slack }) {
   return violations;
 }
 
-function checkValues(history, report, { transit, slack }) {
+function checkValues(history, report, { transit, slack, readWithoutLog }) {
   const values = new Map();
   const writes = new Map();
   const frontier = group(() => new Frontier());
@@ -72,6 +74,8 @@ function checkValues(history, report, { transit, slack }) {
   const takeEffect = (scope, at, write) => {
     if (write.kind === 'touch') return frontier(scope, write.keys[0], 'touched').add(at, write);
     for (const key of write.keys) {
+      if (scope === 'L2' && write.kind === 'deleteByPrefix' && readWithoutLog.includes(key))
+        continue;
       if (write.kind === 'deleteByPrefix') frontier(scope, key, 'built from').add(at, write);
       frontier(scope, key, 'fresh').add(at, write);
       if (!write.kind.startsWith('expire')) frontier(scope, key, 'stale').add(at, write);

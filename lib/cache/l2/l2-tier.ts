@@ -85,6 +85,7 @@ export class L2Tier {
     }
 
     const revision = l1.revision;
+    const { clearsEnqueued } = pending;
     const sentAt = node.clock.now();
     let state: KeyState | undefined;
     try {
@@ -99,6 +100,7 @@ export class L2Tier {
       if (state && !mirror.covers(state.position)) await mirror.reach(state.position);
       if (state?.entry && mirror.hasForgotten(state.entry.logPosition))
         state = await this.checkInLog(key, state, options);
+      if (pending.clearsEnqueued !== clearsEnqueued) throw breaker.unavailable();
     } catch (error) {
       state = undefined;
       if (options.l2.rethrow) throw error;

@@ -34,6 +34,8 @@ class PendingMap<T extends PendingKind> extends Map<string, Pending<T>> {
  * old value can never be replayed.
  */
 export class PendingWrites {
+  /** A pending `clear` takes the place of the pending tags, which a read that is under way may need. */
+  clearsEnqueued = 0;
   readonly keys = new PendingMap<PendingKind>();
   readonly tags = new PendingMap<Invalidation>();
   /** Slots of a sharded store with more unconfirmed writes than are remembered by key, and since when. */
@@ -206,5 +208,6 @@ export class PendingWrites {
     this.tags.clear();
     this.slots.clear();
     this.clearSince = ++this.sequence;
+    this.clearsEnqueued++;
   }
 }

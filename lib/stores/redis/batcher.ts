@@ -11,7 +11,9 @@ import { WriteOrder } from './write-order.js';
 
 /** Enough to spread the cost of a command, and few enough that Redis and Node work side by side. */
 const MAX_CALLS = 32;
-const MAX_BYTES = 256 * 1024;
+/** Past this, Redis should start on the values that are ready while Node encodes the next. */
+const MAX_BYTES_SENT = 20 * 1024;
+const MAX_BYTES_READ = 256 * 1024;
 
 // Fake timers replace it. The socket and Redis go on in real time.
 const nextTick = process.nextTick.bind(process);
@@ -126,14 +128,14 @@ export class Batcher {
     this.calls.push(request);
     this.bytes += request.body.length;
     if (this.client.hasSlots) this.closeCalls();
-    this.added(this.calls.length >= MAX_CALLS || this.bytes >= MAX_BYTES);
+    this.added(this.calls.length >= MAX_CALLS || this.bytes >= MAX_BYTES_SENT);
   }
 
   private addLookup(lookup: Lookup): void {
     if (this.early) return void this.early.push(() => this.addLookup(lookup));
     this.lookups.push(lookup);
     // A batch is answered as a whole, and many large values at once overflow V8's young generation.
-    if (this.client.hasSlots || this.lookups.length * this.reader.recentSize >= MAX_BYTES) {
+    if (this.client.hasSlots || this.lookups.length * this.reader.recentSize >= MAX_BYTES_READ) {
       this.closeCalls();
       this.closeLookups();
     }

@@ -31,15 +31,13 @@ export function compileBuilder({
   const opening = `const { slots, at } = cursor; let slot; cursor.at = at + ${names.length};`;
   // V8 shares what it learns among functions with one source, so each has a name of its own.
   const id = ++compiled;
-  const source =
-    form === 'Object'
-      ? `return function build${id}(cursor) { ${opening} return { ${values.map((value, i) => `[name${i}]: ${value}`).join(', ')} }; }`
-      : `function Instance${id}(cursor) {
+  // Plain objects come from a constructor too: a literal with computed names is very slow on Node 24.
+  const source = `function Instance${id}(cursor) {
            ${opening} ${form === 'SelfTyped' ? 'this.constructor = type;' : ''}
            ${values.map((value, i) => `this[name${i}] = ${value};`).join(' ')}
            ${roomFor(names.length)}
          }
-         Instance${id}.prototype = type.prototype;
+         Instance${id}.prototype = (type ?? Object).prototype;
          return function build${id}(cursor) { return new Instance${id}(cursor); }`;
   try {
     // oxlint-disable-next-line typescript/no-implied-eval

@@ -112,8 +112,8 @@ export class Shape extends Container implements ShapeParts {
       names.length > MAX_COMPILED_FIELDS
     )
       return false;
-    // A literal defines its properties, and a constructor assigns them.
-    return form === 'Object' ? this.visible === names.length : !needsDefining.includes(true);
+    // Compiled code assigns its properties.
+    return !needsDefining.includes(true);
   }
 }
 

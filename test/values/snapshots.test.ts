@@ -11,7 +11,7 @@ import { decodeSlots } from '../../lib/values/encoding/slot-reader.js';
 import { encodeSlots } from '../../lib/values/encoding/slot-writer.js';
 import { fromTree } from '../../lib/values/encoding/tree-reader.js';
 import { capture } from '../../lib/values/snapshot/capture.js';
-import { copyFrom } from '../../lib/values/snapshot/kind.js';
+import { copyFrom, isKind } from '../../lib/values/snapshot/kind.js';
 import { ShapeTable } from '../../lib/values/snapshot/shape-table.js';
 import { TypeRegistry } from '../../lib/values/type-registry.js';
 import { inTurn } from '../support/apps.js';
@@ -120,6 +120,16 @@ describe('snapshots', () => {
     });
     fc.assert(property, { seed: 11, numRuns: 3000 });
     expect(Math.min(writer.shapes.compiled.size, reader.shapes.compiled.size)).toBeGreaterThan(20);
+  });
+
+  it('give the same in a promise, before and after a shape is compiled', async () => {
+    const { take, shapes } = codec();
+    const property = fc.asyncProperty(tree, async (value) => {
+      const slots = take(value);
+      if (isKind(slots[0])) expectCopy(await slots[0].promiseOf(slots), value);
+    });
+    await fc.assert(property, { seed: 12, numRuns: 3000 });
+    expect(shapes.compiled.size).toBeGreaterThan(20);
   });
 
   it('follow a field that first holds an object after its shape was compiled', () => {

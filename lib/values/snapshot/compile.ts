@@ -1,5 +1,5 @@
 import type { KnownType } from '../type-registry.js';
-import type { Cursor } from './kind.js';
+import type { Kind } from './kind.js';
 
 interface Compilable {
   readonly form: string;
@@ -8,37 +8,39 @@ interface Compilable {
   readonly nests: readonly boolean[];
 }
 
+export type Builders = Pick<Kind, 'build' | 'promiseOf'>;
+
 let compiled = 0;
 let isAllowed = true;
 
 /**
- * A function that builds objects of one shape, several times as fast as a loop over its names.
- * Its source is made of fixed text and counters: the names and the class are passed as arguments.
+ * Functions that build objects of one shape, several times as fast as a loop over its names.
+ * Their source is made of fixed text and counters: the names and the class are passed as arguments.
  * Undefined where the process forbids code generation.
  */
-export function compileBuilder({
-  form,
-  type,
-  names,
-  nests,
-}: Compilable): ((cursor: Cursor) => unknown) | undefined {
+export function compileBuilders({ form, type, names, nests }: Compilable): Builders | undefined {
   if (!isAllowed) return undefined;
   const values = names.map((_, i) =>
     nests[i]
       ? `typeof (slot = slots[at + ${i}]) !== 'object' || slot === null ? slot : slot.build(cursor)`
       : `slots[at + ${i}]`,
   );
-  const opening = `const { slots, at } = cursor; let slot; cursor.at = at + ${names.length};`;
   // V8 shares what it learns among functions with one source, so each has a name of its own.
   const id = ++compiled;
   // Plain objects come from a constructor too: a literal with computed names is very slow on Node 24.
-  const source = `function Instance${id}(cursor) {
-           ${opening} ${form === 'SelfTyped' ? 'this.constructor = type;' : ''}
-           ${values.map((value, i) => `this[name${i}] = ${value};`).join(' ')}
-           ${roomFor(names.length)}
-         }
-         Instance${id}.prototype = (type ?? Object).prototype;
-         return function build${id}(cursor) { return new Instance${id}(cursor); }`;
+  const making = `const { slots, at } = cursor; let slot; cursor.at = at + ${names.length};
+    const made = new Instance${id}();
+    ${form === 'SelfTyped' ? 'made.constructor = type;' : ''}
+    ${values.map((value, i) => `made[name${i}] = ${value};`).join(' ')}`;
+  const source = `function Instance${id}() { ${roomFor(names.length)} }
+    Instance${id}.prototype = (type ?? Object).prototype;
+    return {
+      build(cursor) { ${making} return made; },
+      promiseOf(whole) {
+        const cursor = { slots: whole, at: 1, shared: undefined };
+        ${making} return Promise.resolve(made);
+      },
+    };`;
   try {
     // oxlint-disable-next-line typescript/no-implied-eval
     const bind = new Function(
@@ -46,7 +48,7 @@ export function compileBuilder({
       ...names.map((_, i) => `name${i}`),
       `'use strict'; ${source}`,
     );
-    return (bind as (...parts: unknown[]) => (cursor: Cursor) => unknown)(type?.type, ...names);
+    return (bind as (...parts: unknown[]) => Builders)(type?.type, ...names);
   } catch (error) {
     if ((error as Error).name !== 'EvalError') throw error;
     isAllowed = false;
@@ -56,5 +58,5 @@ export function compileBuilder({
 
 /** V8 sizes an instance by the assignments to `this` that it sees, run or not. */
 function roomFor(count: number): string {
-  return `if (at < 0) { ${Array.from({ length: count }, (_, i) => `this.room${i} = 0;`).join(' ')} }`;
+  return `if (false) { ${Array.from({ length: count }, (_, i) => `this.room${i} = 0;`).join(' ')} }`;
 }

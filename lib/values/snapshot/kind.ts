@@ -36,6 +36,14 @@ export abstract class Kind {
   ) {}
 
   abstract build(cursor: Cursor): unknown;
+
+  /**
+   * A copy of a whole value of this kind, in a promise. Where V8 sees the object being made, it
+   * need not search it for a `then`.
+   */
+  promiseOf(slots: Snapshot): Promise<unknown> {
+    return Promise.resolve(copyFrom(slots));
+  }
 }
 
 /** A kind whose object can exist before its contents do, so that they may lead back to it. */
@@ -58,16 +66,7 @@ export function valueOf(slot: unknown, cursor: Cursor): unknown {
   return isKind(slot) ? slot.build(cursor) : slot;
 }
 
-/** The `build` of a kind that will get a faster one. */
-export function warmingUp(this: { warmUp(cursor: Cursor): unknown }, cursor: Cursor): unknown {
-  return this.warmUp(cursor);
-}
-
 /** A new value that shares nothing mutable with the snapshot. */
 export function copyFrom(slots: Snapshot): unknown {
-  const root = slots[0];
-  if (!isKind(root)) return root;
-  const cursor = { slots, at: 1, shared: undefined };
-  // The second call sees only the final builders of whole values, which can be few enough to inline.
-  return root.build === warmingUp ? valueOf(root, cursor) : root.build(cursor);
+  return valueOf(slots[0], { slots, at: 1, shared: undefined });
 }

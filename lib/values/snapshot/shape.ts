@@ -1,7 +1,7 @@
 import { emptyError, sparseArray, type Fields } from '../builtins.js';
 import type { KnownType } from '../type-registry.js';
-import { compileBuilder } from './compile.js';
-import { Container, valueOf, warmingUp, type Cursor } from './kind.js';
+import { compileBuilders, type Builders } from './compile.js';
+import { Container, valueOf, type Cursor } from './kind.js';
 
 /**
  * How an object with named properties is made. `Bare` has no prototype, `Array` has holes or extra
@@ -41,8 +41,9 @@ export class Shape extends Container implements ShapeParts {
   /** Which properties cannot be assigned: they are hidden, or the prototype has a say. */
   private readonly needsDefining: boolean[];
   private builds = 0;
-  /** A field, so that compiled code calls compiled code directly. */
-  override build: Builder = warmingUp;
+  // Fields, so that compiled code is called directly.
+  override build = WARMING_UP.build;
+  override promiseOf = WARMING_UP.promiseOf;
 
   /** `descriptor` is its text in the stored format. */
   constructor(
@@ -82,14 +83,14 @@ export class Shape extends Container implements ShapeParts {
 
   noteNested(index: number): void {
     this.nests[index] = true;
-    this.build = warmingUp;
+    this.use(WARMING_UP);
   }
 
   /** Entries that have it can still be copied. */
   retire(): void {
     this.table = this.sibling = undefined;
     this.hints = [];
-    this.build = warmingUp;
+    this.use(WARMING_UP);
   }
 
   /** Builds one object without compiled code, and compiles some once that is worth it. */
@@ -98,9 +99,14 @@ export class Shape extends Container implements ShapeParts {
     if (++this.builds >= due && this.table) {
       this.builds = 0;
       this.table.promote(this);
-      this.build = (this.isCompilable() && compileBuilder(this)) || interpreting;
+      this.use((this.isCompilable() && compileBuilders(this)) || INTERPRETING);
     }
-    return interpreting.call(this, cursor);
+    return super.build(cursor);
+  }
+
+  private use({ build, promiseOf }: Builders): void {
+    this.build = build;
+    this.promiseOf = promiseOf;
   }
 
   private isCompilable(): boolean {
@@ -117,13 +123,14 @@ export class Shape extends Container implements ShapeParts {
   }
 }
 
-type Builder = (this: Shape, cursor: Cursor) => unknown;
+const INTERPRETING: Builders = Container.prototype;
 
-function interpreting(this: Shape, cursor: Cursor): unknown {
-  const target = this.create();
-  this.fill(target, cursor);
-  return target;
-}
+const WARMING_UP: Builders = {
+  build(this: Shape, cursor) {
+    return this.warmUp(cursor);
+  },
+  promiseOf: INTERPRETING.promiseOf,
+};
 
 /** Runs no setter, and takes `__proto__` for a name like any other. */
 export function defineProperty(

@@ -19,7 +19,7 @@ import type {
 } from './entry/types.js';
 import type { EntryOptions } from './options/entry-options.js';
 import type { OptionsResolver } from './options/options-resolver.js';
-import type { ResolvedEntryOptions } from './options/resolved-options.js';
+import type { HitOptions, ResolvedEntryOptions } from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
 import type { Presenter } from './read/read-through.js';
 import type { Reader, Renderer } from './read/reader.js';
@@ -255,17 +255,17 @@ export class CacheService {
   }
 
   /** The value, if this is a plain L1 hit. For callers that keep their options resolved. @internal */
-  tryHit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
-    return this.reader.hit(key, options);
+  tryHit(key: string, options: HitOptions | undefined): Promise<unknown> | undefined {
+    return options && this.reader.hit(key, options);
   }
 
   /** As `tryHit`, but gives what `render` has made of the value, which it does once for each entry. @internal */
   tryRendered<R extends Rendering>(
     key: string,
-    options: ResolvedEntryOptions,
+    options: HitOptions | undefined,
     renderer: Renderer<R>,
   ): R | undefined {
-    return this.reader.rendered(key, options, renderer);
+    return options && this.reader.rendered(key, options, renderer);
   }
 
   /** Why the value cannot be stored with these options, if it cannot. @internal */
@@ -293,7 +293,8 @@ export class CacheService {
 
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {
     try {
-      return this.reader.hit(key, this.resolver.forHit(options));
+      const forHit = this.resolver.forHit(options);
+      return forHit === undefined ? undefined : this.reader.hit(key, forHit);
     } catch (error) {
       return Promise.reject(error);
     }

@@ -16,12 +16,13 @@ export interface Clock {
 /** Node fires a longer timeout at once. */
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
 
-const atLoad = { Date, performance };
+const dateAtLoad = Date;
+const performanceAtLoad = performance;
 
 /** It follows Jest's and Vitest's fake timers, which replace the globals. */
 export const systemClock: Clock = {
   // The global `performance` is a getter, too slow for each hit. Fake timers replace `Date` with it.
-  now: () => (Date === atLoad.Date ? atLoad.performance : performance).now(),
+  now: () => (Date === dateAtLoad ? performanceAtLoad : performance).now(),
   wallTime: () => Date.now(),
   setTimer(callback, delay, keepAlive = false) {
     let handle: NodeJS.Timeout;

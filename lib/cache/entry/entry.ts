@@ -43,6 +43,9 @@ export interface Rendering {
   readonly size: number;
 }
 
+/** It is told from a rendering by having no size, which is faster than `instanceof`. */
+type SharedPromise = Promise<unknown> & { readonly size?: undefined };
+
 /** The entry, its place in the map, and its key's header. */
 const ENTRY_OVERHEAD = 176;
 
@@ -56,9 +59,8 @@ function sizeOfTags(tags: readonly string[]): number {
  */
 export class Entry implements Resident {
   // What a hit reads comes first, where it shares a line of the processor's cache.
-  value: Kept;
   /** What makes its hits faster: the one promise that `clone: false` callers share, or what a route has made of it. */
-  shortcut: Promise<unknown> | Rendering | undefined;
+  shortcut: SharedPromise | Rendering | undefined;
   /** Until then, L1 answers by itself. */
   freshUntil = 0;
   /** The `L1Tier.revision` up to which it is known to be good. */
@@ -66,6 +68,7 @@ export class Entry implements Resident {
   standing = 0;
   /** For most entries, just the TTL. */
   private details: number | Details = 0;
+  value: Kept;
   older: Resident | undefined;
   newer: Resident | undefined;
   readonly key: string;

@@ -3,7 +3,11 @@ import type { Invalidation } from '../../protocol/ports.js';
 import type { Clock } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import type { Entry } from '../entry/entry.js';
-import { writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import {
+  writesL1,
+  type HitOptions,
+  type ResolvedEntryOptions,
+} from '../options/resolved-options.js';
 import { Fences, type Watch } from './fences.js';
 import { TagReview } from './tag-review.js';
 import { TagTable } from './tag-table.js';
@@ -42,11 +46,12 @@ export class L1Tier {
   }
 
   /** The entry, if nothing but serving it is left to do. */
-  hit(key: string, { version }: ResolvedEntryOptions): Entry | undefined {
+  hit(key: string, { version }: HitOptions): Entry | undefined {
     const entry = this.memory.get(key);
-    if (entry === undefined || entry.valueVersion !== version) return undefined;
+    if (entry === undefined) return undefined;
     const now = this.clock.now();
     if (now >= entry.freshUntil || now >= this.trustedUntil) return undefined;
+    if (entry.valueVersion !== version) return undefined;
     return entry.revision === this.revision ? entry : this.hitAfterReview(entry, now);
   }
 

@@ -2,13 +2,19 @@ import type { SizeLimits } from '../../support/context.js';
 import type { EntryOptions } from './entry-options.js';
 import { mergeOptions, parseOptions } from './parse-options.js';
 import { RecentOptions } from './recent-options.js';
-import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from './resolved-options.js';
+import {
+  BUILT_IN_OPTIONS,
+  toHitOptions,
+  type HitOptions,
+  type ResolvedEntryOptions,
+} from './resolved-options.js';
 
 /** The cache's defaults, and each call's options resolved over them. */
 export class OptionsResolver {
   /** As they were written. */
   defaults: Readonly<EntryOptions> = { ttl: '5m' };
   base: ResolvedEntryOptions = BUILT_IN_OPTIONS;
+  private baseForHit: HitOptions | undefined;
   private recent: RecentOptions | undefined;
 
   constructor(
@@ -20,6 +26,7 @@ export class OptionsResolver {
 
   setDefaults(options: EntryOptions): void {
     this.base = parseOptions(this.base, options, this.limits);
+    this.baseForHit = toHitOptions(this.base);
     this.recent = undefined;
     this.defaults = Object.freeze(mergeOptions(this.defaults, options));
   }
@@ -35,16 +42,17 @@ export class OptionsResolver {
     return resolved;
   }
 
-  /** As `resolve`, but free for options like the last call's. It serves only to decide on an L1 hit. */
-  forHit(options: EntryOptions | undefined): ResolvedEntryOptions {
-    if (options === undefined) return this.base;
-    return this.recent?.matches(options) ? this.recent.resolved : this.remember(options);
+  /** Undefined if these options allow no plain L1 hit. It is free for options like the last call's. */
+  forHit(options: EntryOptions | undefined): HitOptions | undefined {
+    if (options === undefined) return this.baseForHit;
+    return this.recent?.matches(options) ? this.recent.forHit : this.remember(options);
   }
 
-  private remember(options: EntryOptions): ResolvedEntryOptions {
+  private remember(options: EntryOptions): HitOptions | undefined {
     const resolved = this.resolve(options);
+    const forHit = toHitOptions(resolved);
     // A signal belongs to one call, and must not be kept alive.
-    this.recent = resolved.signal ? undefined : new RecentOptions(options, resolved);
-    return resolved;
+    this.recent = resolved.signal ? undefined : new RecentOptions(options, forHit);
+    return forHit;
   }
 }

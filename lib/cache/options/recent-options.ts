@@ -1,7 +1,7 @@
 import type { EntryOptions } from './entry-options.js';
-import type { ResolvedEntryOptions } from './resolved-options.js';
+import type { HitOptions } from './resolved-options.js';
 
-/** One call's options and what they resolve to, kept so that the next L1 hit need not parse them again. */
+/** One call's options and what they mean for a hit, kept so that the next L1 hit need not parse them again. */
 export class RecentOptions {
   private readonly names: string[];
   private readonly values: unknown[];
@@ -13,7 +13,7 @@ export class RecentOptions {
 
   constructor(
     private readonly given: EntryOptions,
-    readonly resolved: ResolvedEntryOptions,
+    readonly forHit: HitOptions | undefined,
   ) {
     this.names = Object.keys(given);
     this.values = Object.values(given);

@@ -112,8 +112,16 @@ export const readsL1 = ({ l1 }: ResolvedEntryOptions): boolean => l1.enabled && 
 export const writesL1 = ({ l1 }: ResolvedEntryOptions): boolean => l1.enabled && l1.write;
 export const readsL2 = ({ l2 }: ResolvedEntryOptions): boolean => l2.enabled && l2.read;
 export const writesL2 = ({ l2 }: ResolvedEntryOptions): boolean => l2.enabled && l2.write;
-/** Whether a fresh entry in L1 can be served with no further thought. `RecentOptions` watches its inputs. */
-export const allowsPlainHit = (options: ResolvedEntryOptions): boolean =>
-  options.eagerRefresh === undefined && options.signal === undefined && readsL1(options);
+
 export const notifies = ({ l2, backplane }: ResolvedEntryOptions): boolean =>
   l2.enabled && backplane.enabled;
+
+/** Options with which a fresh entry in L1 can be served with no further thought. */
+export type HitOptions = Pick<ResolvedEntryOptions, 'clone' | 'tenant' | 'version'>;
+
+/** Undefined if a hit needs more than that. `RecentOptions` watches all that this reads. */
+export function toHitOptions(options: ResolvedEntryOptions): HitOptions | undefined {
+  const { clone, tenant, version, eagerRefresh, signal } = options;
+  const isPlain = eagerRefresh === undefined && signal === undefined && readsL1(options);
+  return isPlain ? { clone, tenant, version } : undefined;
+}

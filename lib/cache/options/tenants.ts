@@ -2,6 +2,8 @@ import { invalid } from '../../support/checks.js';
 import { NO_TENANT, storedName, tenantPrefix } from '../../support/tenant-names.js';
 import type { ResolvedEntryOptions } from './resolved-options.js';
 
+type WithTenant = Pick<ResolvedEntryOptions, 'tenant'>;
+
 /** The prefix of the names of the tenant that an option, or the module's function, has named. */
 export function toTenantPrefix(value: unknown, name: string): string {
   if (value === false) return NO_TENANT;
@@ -25,13 +27,13 @@ export class Tenants {
     this.areInUse = ask !== undefined;
   }
 
-  storedName(name: string, options: ResolvedEntryOptions): string {
+  storedName(name: string, options: WithTenant): string {
     const stored = storedName(this.prefixFor(options), name);
     if (stored !== name) this.areInUse = true;
     return stored;
   }
 
-  prefixFor({ tenant }: ResolvedEntryOptions): string {
+  prefixFor({ tenant }: WithTenant): string {
     if (tenant !== undefined) return tenant;
     const { ask } = this;
     return ask === undefined ? NO_TENANT : toTenantPrefix(ask() ?? false, 'tenant()');

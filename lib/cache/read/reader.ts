@@ -1,18 +1,20 @@
 import { abortable } from '../../support/abortable.js';
 import { scopes } from '../../support/async-scope.js';
 import type { NodeContext } from '../../support/context.js';
+import type { Counters } from '../../support/counters.js';
 import type { SerializationError } from '../../support/errors.js';
+import type { Events } from '../../support/events.js';
 import { givenName } from '../../support/tenant-names.js';
 import { outsideAsyncContext } from '../../support/timers.js';
 import { currentTransactionPart } from '../../support/transaction.js';
-import { copyFrom, type Snapshot } from '../../values/snapshot/kind.js';
+import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, ReadResult, Rendering } from '../entry/entry.js';
 import type { BatchFactory, CacheEntry, Factory, Report, Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { EntryOptions } from '../options/entry-options.js';
-import { allowsPlainHit, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { HitOptions, ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Tenants } from '../options/tenants.js';
 import { BatchLoader } from './batch-loader.js';
 import { ReadRequest } from './read-request.js';
@@ -49,6 +51,9 @@ function isolated(options: ResolvedEntryOptions): ResolvedEntryOptions {
 
 /** The outer edge of a read: the plain L1 hit, the caller's own copy, and what the caller is inside of. */
 export class Reader {
+  private readonly counters: Counters;
+  private readonly emit: Events['emit'];
+
   constructor(
     private readonly node: NodeContext,
     private readonly l1: L1Tier,
@@ -56,7 +61,10 @@ export class Reader {
     private readonly builder: EntryBuilder,
     private readonly readThrough: ReadThrough,
     private readonly tracing: Tracing,
-  ) {}
+  ) {
+    this.counters = node.counters;
+    this.emit = node.events.emit;
+  }
 
   readonly asValue: Presenter<unknown> = ({ entry }, options) => {
     const value = options.clone ? this.builder.copy(entry) : this.share(entry);
@@ -77,17 +85,22 @@ export class Reader {
    * ones. It throws if a codec's `decode` does.
    *
    * V8 inlines only so many bytes, run or not, so each function on this path leaves its rare cases to another.
+   * Conditions are exact comparisons, which cost less than a test for truth.
    */
-  hit(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
+  hit(key: string, options: HitOptions): Promise<unknown> | undefined {
     const entry = this.findHit(key, options);
     if (entry === undefined) return undefined;
-    return options.clone ? this.copiedHit(entry) : this.sharedHit(entry);
+    if (options.clone === true) return this.copiedHit(entry);
+    const { shortcut } = entry;
+    if (shortcut === undefined || shortcut.size !== undefined) return this.otherHit(entry, false);
+    this.countHit(entry);
+    return shortcut;
   }
 
   /** As `hit`. Undefined also if the value is no snapshot. */
   rendered<R extends Rendering>(
     key: string,
-    options: ResolvedEntryOptions,
+    options: HitOptions,
     renderer: Renderer<R>,
   ): R | undefined {
     const entry = this.findHit(key, options);
@@ -200,14 +213,7 @@ export class Reader {
     const { value } = entry;
     if (!Array.isArray(value)) return this.otherHit(entry, true);
     this.countHit(entry);
-    return Promise.resolve(copyFrom(value));
-  }
-
-  private sharedHit(entry: Entry): Promise<unknown> | undefined {
-    const { shortcut } = entry;
-    if (!(shortcut instanceof Promise)) return this.otherHit(entry, false);
-    this.countHit(entry);
-    return shortcut;
+    return (value[0] as Kind).promiseOf(value);
   }
 
   private otherHit(entry: Entry, clone: boolean): Promise<unknown> | undefined {
@@ -216,13 +222,14 @@ export class Reader {
     return clone ? Promise.resolve(this.builder.copy(entry)) : this.sharedPromise(entry);
   }
 
-  private findHit(key: string, options: ResolvedEntryOptions): Entry | undefined {
-    if (!allowsPlainHit(options) || this.tracing.tracer !== undefined) return undefined;
-    const isUsual = scopes.running === 0 && !this.tenants.areInUse && options.tenant === undefined;
+  private findHit(key: string, options: HitOptions): Entry | undefined {
+    if (this.tracing.tracer !== undefined) return undefined;
+    const isUsual =
+      scopes.running === 0 && this.tenants.areInUse === false && options.tenant === undefined;
     return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);
   }
 
-  private findHitInScope(key: string, options: ResolvedEntryOptions): Entry | undefined {
+  private findHitInScope(key: string, options: HitOptions): Entry | undefined {
     if (currentTransactionPart() !== undefined || TagCollector.current !== undefined)
       return undefined;
     return typeof key === 'string'
@@ -231,13 +238,12 @@ export class Reader {
   }
 
   private countHit(entry: Entry): void {
-    const { counters, events } = this.node;
-    counters.l1Hits++;
-    if (events.emit.hit) this.emitHit(entry);
+    this.counters.l1Hits++;
+    if (this.emit.hit !== undefined) this.emitHit(entry);
   }
 
   private emitHit({ key }: Entry): void {
-    this.node.events.emit.hit?.({ key, layer: 'l1', stale: false });
+    this.emit.hit?.({ key, layer: 'l1', stale: false });
   }
 
   private request(key: string, options: ResolvedEntryOptions): ReadRequest {

@@ -1,7 +1,7 @@
 import type { CacheService } from '../../cache/cache.service.js';
 import type { FactoryContext } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
-import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
+import { toHitOptions, type HitOptions } from '../../cache/options/resolved-options.js';
 import { waitsForItself } from '../../cache/read/loader.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { AsyncScope } from '../../support/async-scope.js';
@@ -33,7 +33,7 @@ type Next = () => Promise<unknown>;
 interface Memo {
   readonly defaults: object;
   readonly given: EntryOptions;
-  readonly resolved: ResolvedEntryOptions;
+  readonly forHit: HitOptions | undefined;
 }
 
 const BYPASS = Symbol('bypass');
@@ -89,7 +89,7 @@ export class CachedMiddleware implements MethodMiddleware {
     if (context) return this.runHandler(context, invocation, runtime, next);
     const given = this.keyOf(invocation, runtime);
     if (given === BYPASS) return next();
-    const hit = isName(given) && runtime.cache.tryHit(given, this.optionsFor(runtime).resolved);
+    const hit = isName(given) && runtime.cache.tryHit(given, this.optionsFor(runtime).forHit);
     return hit
       ? this.withoutHeaders(hit, undefined)
       : this.load(given, invocation, runtime, next, undefined);
@@ -108,13 +108,12 @@ export class CachedMiddleware implements MethodMiddleware {
     const given = isLeftOut ? BYPASS : this.keyOf(invocation, runtime);
     if (given === BYPASS) return route ? bypass(route, next) : next();
 
-    const { resolved } = this.optionsFor(runtime);
-
+    const { forHit } = this.optionsFor(runtime);
     const renderer = route && this.rendererOf(route, invocation);
-    const body = isName(given) && renderer && runtime.cache.tryRendered(given, resolved, renderer);
+    const body = isName(given) && renderer && runtime.cache.tryRendered(given, forHit, renderer);
     const hit = body
       ? Promise.resolve(sendBody(body, route.response!))
-      : isName(given) && runtime.cache.tryHit(given, resolved);
+      : isName(given) && runtime.cache.tryHit(given, forHit);
     if (!hit) return this.load(given, invocation, runtime, next, route);
     if (route) markServed(route, 'HIT');
     if (route && this.options.key === undefined) watchFirstVary(route);
@@ -235,7 +234,7 @@ export class CachedMiddleware implements MethodMiddleware {
       const { version = '' } = cache.resolveOptions(given);
       given = { ...given, version: `${version} with ${this.storedHeaders.join()}` };
     }
-    this.memo = { defaults, given, resolved: cache.resolveOptions(given) };
+    this.memo = { defaults, given, forHit: toHitOptions(cache.resolveOptions(given)) };
     return this.memo;
   }
 

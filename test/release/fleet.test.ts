@@ -45,8 +45,8 @@ async function pausedLoad(cache, options?) {
 onStores(({ start, hasBackplane }) => {
   describe.each(PAIRS)('a is %s and b is %s', (first, second) => {
     const startBoth = (options?) => Promise.all([start(first, options), start(second, options)]);
-    /** A release may see a newer encoding as a miss. Today's code reads every older one. */
-    const mustHit = second === TODAY;
+    /** Release 0.1 sees the later encoding as a miss. Every later release reads them all. */
+    const mustHit = second !== '0.1.0';
 
     /** An unreadable notice also ends in the right value, but only by way of a slower fallback. */
     async function expectHeard(notices, kind) {
@@ -161,21 +161,35 @@ onStores(({ start, hasBackplane }) => {
       expect(tokens).toEqual([...new Set(tokens)].toSorted((x, y) => x - y));
     });
 
-    it.runIf(first === TODAY)("a's permits and b's lock of one keep each other out", async () => {
+    it.skipIf([first, second].includes('0.1.0'))('permits are shared', async () => {
       const [a, b] = await startBoth();
       const options = { permits: 2 };
-      const held = await times(2, () => a.locks.acquire('k', options));
-      const waiting = b.locks.acquire('k');
-      for (const lock of held as any[]) {
-        expect(await b.locks.tryAcquire('k')).toBeUndefined();
-        expect(b.cache.stats().locksAcquired).toBe(0);
-        await lock.extend();
-        expect(await lock.release()).toBe(true);
-      }
-      const passed = await waiting;
-      await expect(a.locks.tryAcquire('k', options)).rejects.toThrow('in use with `permits: 1`');
-      expect(await passed.release()).toBe(true);
+      const held = await a.locks.acquire('k', options);
+      await b.locks.acquire('k', options);
+      expect(await a.locks.tryAcquire('k', options)).toBeUndefined();
+      await held.release();
+      expect(await b.locks.tryAcquire('k', options)).toBeDefined();
     });
+
+    // Release 0.1 knows no permits.
+    it.runIf(second === '0.1.0')(
+      "a's permits and b's lock of one keep each other out",
+      async () => {
+        const [a, b] = await startBoth();
+        const options = { permits: 2 };
+        const held = await times(2, () => a.locks.acquire('k', options));
+        const waiting = b.locks.acquire('k');
+        for (const lock of held as any[]) {
+          expect(await b.locks.tryAcquire('k')).toBeUndefined();
+          expect(b.cache.stats().locksAcquired).toBe(0);
+          await lock.extend();
+          expect(await lock.release()).toBe(true);
+        }
+        const passed = await waiting;
+        await expect(a.locks.tryAcquire('k', options)).rejects.toThrow('in use with `permits: 1`');
+        expect(await passed.release()).toBe(true);
+      },
+    );
 
     it.each(Object.keys(SERIALIZERS))(
       'b misreads nothing that a wrote with the %s serializer',

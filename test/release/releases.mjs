@@ -3,6 +3,7 @@ import { fileURLToPath } from 'node:url';
 /** The commit of each release that today's code must work beside. */
 export const RELEASES = {
   '0.1.0': 'cba4bd34f1e70ea8cd97f190c8e50bd79c9702bf',
+  '0.2.0': 'e10113b6326bd2ef7e0486950f4d5ec86286e936',
 };
 
 export const TODAY = 'today';

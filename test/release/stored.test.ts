@@ -89,6 +89,25 @@ onStores(({ start }) => {
       expect(await read({ allowStale: true })).toEqual([]);
     });
 
+    it.skipIf(release === '0.1.0')('tenants, versions, prefixes and token buckets', async () => {
+      const bucket = { limit: 5, window, algorithm: 'token-bucket' };
+      const { cache, limiter } = await upgradeAfter(async ({ cache, limiter }) => {
+        for (const tenant of ['kept', 'cleared']) await cache.set('k', tenant, { tenant });
+        await cache.clear({ tenant: 'cleared' });
+        await cache.set('shaped', 'v2', { version: 2 });
+        await cache.setMany(['user:7:name', 'user:8:name'].map((key) => [key, key]));
+        await cache.deleteByPrefix('user:7:');
+        await limiter.consume('k', { ...bucket, cost: 3 });
+      });
+      expect(await cache.get('k', { tenant: 'kept' })).toBe('kept');
+      expect(await cache.get('k', { tenant: 'cleared' })).toBeUndefined();
+      expect(await cache.get('shaped')).toBeUndefined();
+      expect(await cache.get('shaped', { version: 2 })).toBe('v2');
+      expect(await cache.get('user:7:name')).toBeUndefined();
+      expect(await cache.get('user:8:name')).toBe('user:8:name');
+      expect(await limiter.consume('k', bucket)).toMatchObject({ allowed: true, remaining: 1 });
+    });
+
     it('counters', async () => {
       const { cache } = await upgradeAfter(async ({ cache }) => {
         await cache.increment('counted', 5);

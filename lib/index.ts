@@ -56,6 +56,7 @@ export { nullStore } from './stores/null-store.js';
 export type { SharedStore } from './protocol/ports.js';
 export type { NewRecord, RecordBackend, StoredRecord } from './stores/records/backend.js';
 export { recordStore } from './stores/records/record-store.js';
+export { withoutCache } from './support/bypass.js';
 export type { Clock } from './support/clock.js';
 export type { Duration } from './support/duration.js';
 export {

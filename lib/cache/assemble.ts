@@ -20,10 +20,11 @@ import { LogMirror } from './l2/log-mirror.js';
 import { PendingWrites } from './l2/pending-writes.js';
 import { Propagator } from './l2/propagator.js';
 import type { RecoverySettings } from './l2/recovery.js';
+import { ReplicaLag } from './l2/replica-lag.js';
 import { ShardedEntries } from './l2/sharded-entries.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
-import { BUILT_IN_OPTIONS } from './options/resolved-options.js';
+import { BUILT_IN_OPTIONS, withoutWaiting } from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
 import { Claimer } from './read/claim.js';
 import { LoadContexts } from './read/factory-context.js';
@@ -55,6 +56,8 @@ export interface CacheSettings {
   readonly registry: TypeRegistry;
   readonly recovery: RecoverySettings;
   readonly ignoresNotices: boolean;
+  /** 0 for none. */
+  readonly replicaLag: number;
 }
 
 /** Puts one cache together and starts its maintenance. No other place sees all of its pieces. */
@@ -76,30 +79,31 @@ export function assemble(
   const builder = new EntryBuilder(node, codec, connection !== undefined, defaultTrust);
   const l1 = new L1Tier(node, createMemory(node, settings.memory), informed);
 
-  const { l2, propagator } = assembleL2(node, remote, settings, l1, codec, defaultTrust);
+  const lag =
+    settings.replicaLag > 0 ? new ReplicaLag(node, connection, settings.replicaLag) : undefined;
+  const { l2, propagator } = assembleL2(node, remote, settings, l1, codec, lag, defaultTrust);
 
-  const hearsNotices = (): boolean =>
-    !ignoresNotices && backplane?.live === true && l1.isListening(node.clock.now());
+  const hearsNotices = (): boolean => !ignoresNotices && backplane?.live === true;
   const stale = new StaleServing(node, builder);
   const claimer = l2 && new Claimer(node, l2, hearsNotices);
   const contexts = new LoadContexts(resolver, builder);
   const filler = new Filler(node, l1, builder, propagator, stale);
-  const loader = new Loader(node, l1, l2, claimer, contexts, filler, stale, tracing);
-  const readThrough = new ReadThrough(node.clock, l1, l2, loader, stale);
+  const loader = new Loader(node, l1, l2, claimer, contexts, filler, stale, lag, tracing);
+  const readThrough = new ReadThrough(node.clock, l1, l2, remote.lease, loader, stale);
   const reader = new Reader(node, l1, settings.tenants, builder, readThrough, tracing);
 
   const writer = new Writer(node, l1, builder, propagator, () => loader.withdrawAll());
   const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
 
   const puts = new Puts(node, l1, l2, propagator, writer);
-  const toucher = new Toucher(node, l1, l2, propagator, defaultTrust);
+  const toucher = new Toucher(node, l1, l2, propagator, lag, defaultTrust);
   const transactional = new TransactionalWriter(node, builder, writer, puts, toucher);
   node.prefixes.onReminderDue = () =>
-    void propagator.invalidateTag(prefixTag(), 'delete', BUILT_IN_OPTIONS);
+    void propagator.invalidateTag(prefixTag(), 'delete', withoutWaiting(BUILT_IN_OPTIONS));
 
-  const maintenance = new Maintenance(node, l1, l2, loader, propagator);
+  const maintenance = new Maintenance(node, l1, l2, loader, propagator, lag);
   maintenance.start(settings.memory.sweepInterval, settings.memory.sweepBatch);
-  if (backplane && !ignoresNotices) maintenance.listenTo(backplane);
+  if (backplane && !ignoresNotices) maintenance.listenTo(backplane, remote.lease);
 
   const stats = (): CacheStats => statsOf(node, l1, propagator, remote);
   const cache = new CacheService(
@@ -121,6 +125,7 @@ function assembleL2(
   { recovery, ignoresNotices }: CacheSettings,
   l1: L1Tier,
   codec: EntryCodec,
+  lag: ReplicaLag | undefined,
   defaultTrust: number,
 ): { l2: L2Tier | undefined; propagator: Propagator } {
   const { l2: connection, backplane } = remote;
@@ -128,7 +133,7 @@ function assembleL2(
     connection?.store.shards?.slotOf('entries', key),
   );
   if (!connection) {
-    const propagator = new Propagator(node, remote, pending, undefined, undefined, recovery);
+    const propagator = new Propagator(node, remote, pending, undefined, undefined, lag, recovery);
     return { l2: undefined, propagator };
   }
   const { maxTagsInMemory } = node.limits;
@@ -145,8 +150,9 @@ function assembleL2(
     mirror,
     decoder,
     ignoresNotices ? undefined : backplane,
+    remote.lease,
   );
-  const propagator = new Propagator(node, remote, pending, mirror, sharded, recovery);
+  const propagator = new Propagator(node, remote, pending, mirror, sharded, lag, recovery);
   const l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator, sharded);
   return { l2, propagator };
 }

@@ -1,5 +1,6 @@
 import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
+import type { Bypass } from '../support/bypass.js';
 import { checkKey, checkNames, invalid, toBoolean, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import { ConfigurationError, type SerializationError } from '../support/errors.js';
@@ -21,12 +22,15 @@ import type { EntryOptions } from './options/entry-options.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import type { HitOptions, ResolvedEntryOptions } from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
+import { DeclaredWrites, type Declaration } from './read/declared-writes.js';
 import type { Presenter } from './read/read-through.js';
 import type { Reader, Renderer } from './read/reader.js';
 import type { Atomics } from './write/atomics.js';
 import type { PendingPut, TransactionalWriter } from './write/transactional-writer.js';
 
-type TenantOptions = Pick<EntryOptions, 'tenant'>;
+/** The options of a write that names no key. */
+type GroupOptions = Pick<EntryOptions, 'tenant' | 'waitForNodes'>;
+const GROUP_OPTIONS = ['tenant', 'waitForNodes'];
 
 /** A batch gets one L2 timeout for each this many keys. */
 const KEYS_PER_TIMEOUT = 2000;
@@ -163,18 +167,18 @@ export class CacheService {
   }
 
   /** Deletes every entry that has one of the tags, at a cost that does not depend on their number. */
-  deleteByTag(tags: string | Iterable<string>, options?: TenantOptions): Promise<WriteResult> {
+  deleteByTag(tags: string | Iterable<string>, options?: GroupOptions): Promise<WriteResult> {
     return this.invalidateTags(tags, 'delete', options);
   }
 
   /** Expires every entry that has one of the tags. */
-  expireByTag(tags: string | Iterable<string>, options?: TenantOptions): Promise<WriteResult> {
+  expireByTag(tags: string | Iterable<string>, options?: GroupOptions): Promise<WriteResult> {
     return this.invalidateTags(tags, 'expire', options);
   }
 
   /** Deletes every entry whose key starts with the prefix, which must end in `:`. It scans nothing. */
-  async deleteByPrefix(prefix: string, options?: TenantOptions): Promise<WriteResult> {
-    if (options !== undefined) checkNames(options, ['tenant'], 'deleteByPrefix()');
+  async deleteByPrefix(prefix: string, options?: GroupOptions): Promise<WriteResult> {
+    if (options !== undefined) checkNames(options, GROUP_OPTIONS, 'deleteByPrefix()');
     const resolved = this.resolver.resolve(options);
     const tag = prefixTag(this.storedKey(prefix, resolved, 'prefix'));
     if (!prefix.endsWith(':'))
@@ -203,11 +207,14 @@ export class CacheService {
     options: {
       /** `false` deletes only this node's copies. Default `true`. */
       l2?: boolean;
-    } & TenantOptions = {},
+    } & GroupOptions = {},
   ): Promise<WriteResult> {
-    checkNames(options, ['l2', 'tenant'], 'clear()');
+    checkNames(options, ['l2', ...GROUP_OPTIONS], 'clear()');
     const l2 = toBoolean(options.l2 ?? true, 'l2');
-    const resolved = this.resolver.resolve({ tenant: options.tenant });
+    const resolved = this.resolver.resolve({
+      tenant: options.tenant,
+      waitForNodes: options.waitForNodes,
+    });
     const prefix = this.tenants.prefixFor(resolved);
     return this.traced('clear', undefined, () => this.writer.clear(prefix, { l2 }, resolved));
   }
@@ -271,6 +278,12 @@ export class CacheService {
   /** Why the value cannot be stored with these options, if it cannot. @internal */
   refusalOf(value: unknown, options: EntryOptions): SerializationError | undefined {
     return this.reader.refusalOf(value, this.resolver.resolve(options));
+  }
+
+  /** What a method that will make these writes must not be served meanwhile. @internal */
+  bypassFor(declaration: Declaration, tenant: EntryOptions['tenant']): Bypass {
+    const options = this.resolver.resolve({ tenant });
+    return new DeclaredWrites(this.node, declaration, () => this.tenants.prefixFor(options));
   }
 
   /** Starts a write that is fenced like a load. @internal */
@@ -348,9 +361,9 @@ export class CacheService {
   private async invalidateTags(
     tags: string | Iterable<string>,
     mode: Invalidation,
-    options: TenantOptions | undefined,
+    options: GroupOptions | undefined,
   ): Promise<WriteResult> {
-    if (options !== undefined) checkNames(options, ['tenant'], `${mode}ByTag()`);
+    if (options !== undefined) checkNames(options, GROUP_OPTIONS, `${mode}ByTag()`);
     const [list, resolved] = this.batchOf(typeof tags === 'string' ? [tags] : tags, options, 'tag');
     return this.traced(`${mode}ByTag`, undefined, () =>
       this.writer.invalidateTags(list, mode, resolved),

@@ -1,12 +1,14 @@
 import { Sweeper } from '../memory/sweeper.js';
 import type { Notice } from '../protocol/notices.js';
 import type { BackplaneClient } from '../remote/backplane-client.js';
+import type { L1Lease } from '../remote/l1-lease.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
 import { L1Sweep } from './l1/l1-sweep.js';
 import type { L1Tier } from './l1/l1-tier.js';
 import type { L2Tier } from './l2/l2-tier.js';
 import type { Propagator } from './l2/propagator.js';
+import type { ReplicaLag } from './l2/replica-lag.js';
 import type { Loader } from './read/loader.js';
 
 /** A third of a lease, and well inside the 3 s in which a lost tag notice must be made up for. */
@@ -14,12 +16,16 @@ const TICK = 1000;
 
 /** What a cache does by itself: hear notices, sweep L1, renew leases, follow the log, shut down. */
 export class Maintenance {
+  /** Whether the log of tags can be left alone. A node catches up with it before it serves from L1 again. */
+  private isIdle = (): boolean => false;
+
   constructor(
     private readonly node: NodeContext,
     private readonly l1: L1Tier,
     private readonly l2: L2Tier | undefined,
     private readonly loader: Loader,
     private readonly propagator: Propagator,
+    private readonly lag: ReplicaLag | undefined,
   ) {}
 
   start(sweepInterval: number, sweepBatch: number): void {
@@ -29,20 +35,33 @@ export class Maintenance {
     if (!l2) return;
     node.timers.repeat(TICK, () => {
       loader.renewLeases();
-      l2.followLog();
+      if (!this.isIdle()) l2.followLog();
     });
   }
 
-  listenTo(backplane: BackplaneClient): void {
-    const { l1, l2 } = this;
-    if (l2) l1.trustedUntil = -Infinity;
+  listenTo(backplane: BackplaneClient, lease: L1Lease | undefined): void {
+    const { node, l1, l2 } = this;
     backplane.listen({
       onNotice: (notice) => this.apply(notice),
-      onTrust: (until) => {
-        if (l2) l1.trustedUntil = until;
+      onResume() {
+        // With no L2 to check entries against, they have to go.
+        if (!l2) return l1.noteRemoteClear();
+        l1.suspectAll();
+        l2.mirror.noteLoss();
       },
-      // With no L2 to check entries against, they have to go.
-      onResume: () => (l2 ? l1.suspectAll() : l1.noteRemoteClear()),
+    });
+    if (!l2 || !lease) return;
+    let hits = 0;
+    this.isIdle = () => backplane.live && !lease.isHeld && !l2.mirror.mayHaveMissedNotices;
+    lease.serve({
+      trustUntil: (moment) => (l1.trustedUntil = moment),
+      hasServed() {
+        const before = hits;
+        hits = node.counters.l1Hits;
+        return hits > before;
+      },
+      isEmpty: () => l1.memory.count === 0,
+      catchUp: () => l2.mirror.confirm(),
     });
   }
 
@@ -73,6 +92,8 @@ export class Maintenance {
 
   private apply(notice: Notice): void {
     const { l1, l2 } = this;
+    // With L2, its marks say when a write was made. Without it, only the notice does.
+    if (!l2 && notice[0] !== 'turn' && notice[0] !== 'free') this.lag?.note(notice);
     switch (notice[0]) {
       case 'drop':
         return l1.noteRemoteChange(notice[1], 'delete');

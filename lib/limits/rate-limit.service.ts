@@ -1,7 +1,7 @@
 import { applyToCounter } from '../protocol/counter.js';
 import type { HitRequest } from '../protocol/hit-log.js';
 import { emptyWindow, type WindowRequest } from '../protocol/window.js';
-import type { L2Connection } from '../remote/remote.js';
+import type { L2Connection } from '../remote/shard-breakers.js';
 import { checkKey, invalid } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';

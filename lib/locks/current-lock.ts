@@ -2,16 +2,20 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import {
   currentTransactionPart,
   type Participant,
-  type Transaction,
+  type TransactionPart,
 } from '../support/transaction.js';
 import type { Lock } from './lock-options.js';
 import { Section } from './section.js';
 
-interface Frame {
+/** A section that a call is inside of, and the part of a transaction in which that began. */
+interface Enclosure {
+  readonly section: Section;
+  readonly part: TransactionPart | undefined;
+}
+
+interface Frame extends Enclosure {
   readonly service: object;
   readonly lock: Lock;
-  readonly section: Section;
-  readonly transaction: Transaction | undefined;
   readonly outer: Frame | undefined;
   /** Work that was started inside and outlives the section is no longer inside. */
   active: boolean;
@@ -19,19 +23,74 @@ interface Frame {
 
 const frames = new AsyncLocalStorage<Frame>();
 
+/** A lock that a transaction keeps. */
+interface KeptLock {
+  readonly section: Section;
+  /** The parts that have taken it. */
+  readonly parts: Set<TransactionPart>;
+  /** The transactions that keep it. There are several if parts have outlived the first. */
+  keepers: number;
+}
+
 /** The locks of one service that a transaction keeps until it ends. */
-class KeptLocks implements Participant {
+class TransactionLocks implements Participant {
   readonly phase = 'locks';
-  readonly sections = new Map<string, Section>();
+  readonly kept = new Map<string, KeptLock>();
+
+  constructor(private readonly service: object) {}
+
+  static of({ transaction }: TransactionPart, service: object): TransactionLocks {
+    return transaction.enlist(service, () => new TransactionLocks(service));
+  }
 
   check(): void {
-    for (const { hold } of this.sections.values()) if (hold?.lock.loss) throw hold.lock.loss;
+    throwIfLost([...this.kept.values()]);
+  }
+
+  /** A part that goes on has become a transaction of its own, and keeps what it has taken. */
+  handOver(): void {
+    for (const [key, lock] of this.kept) {
+      for (const part of lock.parts) {
+        const heir = part.transaction.isOpen && TransactionLocks.of(part, this.service);
+        if (!heir || heir.kept.has(key)) continue;
+        heir.kept.set(key, lock);
+        lock.keepers++;
+      }
+    }
   }
 
   async end(): Promise<void> {
-    await Promise.all([...this.sections.values()].map((section) => section.finish()));
+    const last = [...this.kept.values()].filter((lock) => --lock.keepers === 0);
+    await Promise.all(last.map(({ section }) => section.finish()));
     this.check();
   }
+}
+
+/** Keeps locks past the end of the calls that take them, for work that has to follow under them. @internal */
+export class LockKeeper {
+  private readonly part = currentTransactionPart();
+  private readonly kept: (Enclosure & { service: object; key: string; frame?: Frame })[] = [];
+
+  /** Undefined for a call that is inside one whose lock is kept here already. */
+  enclose(service: object, key: string, frame: Frame | undefined): Enclosure | undefined {
+    const { part } = this;
+    let lock = this.kept.find((one) => one.service === service && one.key === key);
+    if (!lock) {
+      const section = new Section(sectionAround(service, key, frame, part));
+      this.kept.push((lock = { service, key, frame, section, part }));
+    }
+    return lock.frame === frame ? lock : undefined;
+  }
+
+  /** Releases the locks. Throws `LockLostError` if one was lost. */
+  async end(): Promise<void> {
+    await Promise.all(this.kept.map(({ section }) => section.finish()));
+    throwIfLost(this.kept);
+  }
+}
+
+function throwIfLost(locks: readonly { section: Section }[]): void {
+  for (const { section } of locks) if (section.hold?.lock.loss) throw section.hold.lock.loss;
 }
 
 /** The innermost lock of this call chain, inside `withLock` or a `@WithLock` method. */
@@ -42,26 +101,41 @@ export function currentLock(): Lock | undefined {
 }
 
 /** The section that a `withLock` call on `key` is inside of. In a transaction there always is one. @internal */
-export function enclosingSection(service: object, key: string): Section | undefined {
+export function enclosingSection(
+  service: object,
+  key: string,
+  keeper: LockKeeper | undefined,
+): Section | undefined {
   let frame = frames.getStore();
   while (frame && !(frame.active && frame.service === service && frame.lock.key === key))
     frame = frame.outer;
-  const transaction = currentTransactionPart()?.transaction;
-  if (!transaction || frame?.transaction === transaction) return frame?.section;
+  const nearest = keeper?.enclose(service, key, frame) ?? frame;
+  return sectionAround(service, key, nearest, currentTransactionPart());
+}
 
-  const { sections } = transaction.enlist(service, () => new KeptLocks());
-  if (!sections.has(key)) {
+/** The `nearest` section, or that of the transaction if this began inside it. */
+function sectionAround(
+  service: object,
+  key: string,
+  nearest: Enclosure | undefined,
+  part: TransactionPart | undefined,
+): Section | undefined {
+  const transaction = part?.transaction;
+  const enclosing = nearest?.part?.transaction;
+  if (!transaction?.isOpen || enclosing === transaction) return nearest?.section;
+
+  const { kept } = TransactionLocks.of(part!, service);
+  let lock = kept.get(key);
+  if (!lock) {
     // A suspended transaction waits for this one, so this one must not wait for its locks.
-    let kept: Section | undefined;
-    for (
-      let outer = transaction.outer;
-      !kept && outer && outer !== frame?.transaction;
-      outer = outer.outer
-    )
-      kept = outer.isOpen ? outer.find<KeptLocks>(service)?.sections.get(key) : undefined;
-    sections.set(key, new Section(kept ?? frame?.section));
+    let held: KeptLock | undefined;
+    for (let outer = transaction.outer; !held && outer && outer !== enclosing; outer = outer.outer)
+      held = outer.isOpen ? outer.find<TransactionLocks>(service)?.kept.get(key) : undefined;
+    lock = { section: new Section((held ?? nearest)?.section), parts: new Set(), keepers: 1 };
+    kept.set(key, lock);
   }
-  return sections.get(key);
+  lock.parts.add(part!);
+  return lock.section;
 }
 
 /** Makes the section the current one while `work` runs. @internal */
@@ -74,8 +148,7 @@ export async function runInside<T>(
   // A job that schedules its own next run would otherwise keep every earlier frame.
   while (outer && !outer.active) outer = outer.outer;
   const { lock } = section.hold!;
-  const transaction = currentTransactionPart()?.transaction;
-  const frame = { service, lock, section, transaction, outer, active: true };
+  const frame = { service, lock, section, part: currentTransactionPart(), outer, active: true };
   try {
     return await frames.run(frame, work, lock);
   } finally {

@@ -8,7 +8,7 @@ import {
   type LockState,
 } from '../protocol/lock-state.js';
 import type { LockAttempt, LockRelease } from '../protocol/ports.js';
-import type { L2Connection } from '../remote/remote.js';
+import type { L2Connection } from '../remote/shard-breakers.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 

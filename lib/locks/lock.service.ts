@@ -12,7 +12,7 @@ import {
 } from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
 import { Timers } from '../support/timers.js';
-import { enclosingSection, runInside } from './current-lock.js';
+import { enclosingSection, runInside, type LockKeeper } from './current-lock.js';
 import { HeldLock, type LockParts } from './held-lock.js';
 import { localLockBackend, sharedLockBackend } from './lock-backend.js';
 import {
@@ -71,16 +71,17 @@ export class LockService {
     return this.section(key, work, options, false) as Promise<T>;
   }
 
-  /** As `withLock`. With `skip`, a busy lock gives undefined. @internal */
+  /** As `withLock`. With `skip`, a busy lock gives undefined. A `keeper` puts off the release. @internal */
   async section<T>(
     key: string,
     work: (lock: Lock) => T | Promise<T>,
     options: LockOptions | undefined,
     skip: boolean,
+    keeper?: LockKeeper,
   ): Promise<T | undefined> {
     const settings = this.settingsFor(key, options);
     toFunction(work, 'work');
-    const section = new Section(enclosingSection(this, key));
+    const section = new Section(enclosingSection(this, key, keeper));
     if (!(await this.enter(section, key, settings)))
       return skip ? undefined : this.busy(key, settings);
     const { lock } = section.hold!;

@@ -27,4 +27,12 @@ export interface BackplaneConnection {
    */
   echo(): Promise<void>;
   close(): void | Promise<void>;
+  /**
+   * A way to one node alone, where the backplane has one. `address` is this node's own.
+   * @internal
+   */
+  readonly direct?: {
+    readonly address: string;
+    send(address: string, message: string): Promise<void>;
+  };
 }

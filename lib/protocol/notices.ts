@@ -19,18 +19,53 @@ export type Notice =
   /** The lock waiter with this token may try again. */
   | readonly [kind: 'turn', token: number];
 
-export function encodeMessage(from: string, notices: readonly Notice[]): string {
-  return JSON.stringify([from, ...notices]);
+/** What nodes tell each other so that a write can wait for them. `address` is the writer's. */
+export type AckNotice =
+  /** `ask`: acknowledge the message that this is in. `remind`: that message has had no answer. */
+  | readonly [kind: 'ask' | 'remind', id: number, address: string]
+  | readonly [kind: 'ack', ids: readonly number[], address: string, holder: number];
+
+export interface Message {
+  readonly from: string;
+  readonly notices: readonly Notice[];
+  readonly ack: AckNotice | undefined;
 }
 
-/** Throws on anything that is not a message. */
-export function decodeMessage(message: string): { from: string; notices: Notice[] } {
+/**
+ * Releases 0.1 and 0.2 drop a whole message for one notice that they do not know. So later kinds
+ * travel behind this prefix, which those releases take for the turn of a waiter that nobody has.
+ */
+const EXTENSION = ['turn', 0] as const;
+
+export const encodeAck = (ack: AckNotice): string => JSON.stringify([...EXTENSION, ...ack]);
+
+export function encodeMessage(from: string, notices: readonly Notice[], ack?: AckNotice): string {
+  const message = JSON.stringify([from, ...notices]);
+  return ack ? `${message.slice(0, -1)},${encodeAck(ack)}]` : message;
+}
+
+/** Throws on anything that is not a message. It leaves out an extension of an unknown kind. */
+export function decodeMessage(message: string): Message {
   const parsed: unknown = JSON.parse(message);
   if (Array.isArray(parsed) && typeof parsed[0] === 'string') {
-    const notices: unknown[] = parsed.slice(1);
-    if (notices.every(isNotice)) return { from: parsed[0], notices };
+    const all: unknown[] = parsed.slice(1);
+    if (all.every(isNotice)) {
+      const ack = all.findLast(isExtension)?.slice(EXTENSION.length);
+      const notices = ack ? all.filter((notice) => !isExtension(notice)) : all;
+      return { from: parsed[0], notices, ack: ack && isAck(ack) ? ack : undefined };
+    }
   }
   throw new TypeError('The message is not a list of notices.');
+}
+
+const isExtension = (notice: Notice): boolean =>
+  notice[0] === EXTENSION[0] && notice[1] === EXTENSION[1];
+
+function isAck(notice: readonly unknown[]): notice is AckNotice {
+  const [kind, subject, address, holder] = notice;
+  if (typeof address !== 'string') return false;
+  if (kind === 'ack') return Array.isArray(subject) && typeof holder === 'number';
+  return (kind === 'ask' || kind === 'remind') && typeof subject === 'number';
 }
 
 function isNotice(notice: unknown): notice is Notice {

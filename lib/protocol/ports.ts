@@ -25,11 +25,20 @@ export interface StoreContext {
   /** The name for a message that the store publishes itself. It changes. Without it, `sender` is used. */
   readonly announcer?: () => string;
   /** Told of each message that the store has published. Undefined if it is to publish none. */
-  readonly onAnnounce: ((announcer?: string) => void) | undefined;
+  readonly onAnnounce: ((announcer?: string, awaited?: AwaitedMessage) => void) | undefined;
   /** The usual timeout of a call. */
   readonly timeout: number;
   /** Logs a warning, once. */
   readonly warn?: (message: string) => void;
+}
+
+/** A message with the notices of writes that wait until the other nodes have acknowledged it. */
+export interface AwaitedMessage {
+  readonly id: number;
+  /** Settles when the message has been published. Undefined if it has been already. */
+  readonly publishing?: Promise<unknown> | undefined;
+  /** The nodes that held an L1 lease when it was published, if the store has read them in that step. */
+  readonly holders?: readonly Mark[] | undefined;
 }
 
 /**
@@ -52,23 +61,27 @@ export interface StoreConnection {
   readonly shards?: Shards | undefined;
   readonly limits: LimitStore;
   readonly locks: LockStore;
+  readonly marks: MarkStore;
   readonly backplane: Backplane | undefined;
   /** Whether a change is published on `backplane` in the same atomic step. */
   readonly announces: boolean;
   close(): void | Promise<void>;
 }
 
+/** Whether the other nodes are told of a change, and with `'awaited'` asked to acknowledge it. */
+export type Notify = boolean | 'awaited';
+
 export interface StoreCall {
   readonly timeout: number;
-  /** Whether a store that `announces` should do so for this call. */
-  readonly notify: boolean;
+  /** What a store that `announces` should do for this call. */
+  readonly notify: Notify;
   /** The caller has stopped waiting, so the call must not take effect any more. */
   readonly abandoned: boolean;
   /** Adds to `timeout`, for the time that large values take on the way. */
   prolong?(time: number): void;
 }
 
-export type Area = 'entries' | 'limits' | 'locks' | 'log';
+export type Area = 'entries' | 'limits' | 'locks' | 'log' | 'marks';
 
 /** A key belongs to one slot for good. Slots move between shards. */
 export interface Shards {
@@ -283,4 +296,24 @@ export interface LockStore {
   extend(key: string, token: number, ttl: number, call: StoreCall): Promise<boolean>;
   /** Gives up the lock, which stays taken for `holdFor`, or the place in line. */
   release(key: string, token: number, holdFor: number, call: StoreCall): Promise<LockRelease>;
+}
+
+/** A number that stays in a named set for a while. */
+export interface Mark {
+  readonly id: number;
+  /** When it expires by the store's clock, and the milliseconds until then. */
+  readonly until: number;
+  readonly left: number;
+}
+
+/** The set of the nodes that hold an L1 lease. Where there are shards, it is on the log's. */
+export const LEASE_HOLDERS = 'holders';
+/** A mark in that set which is no node. A node sets it anew when it has failed to send a notice. */
+export const NOTICE_LOST = 0;
+
+/** Small sets whose members expire. They outlast a `clear`, and are written even to a full store. */
+export interface MarkStore {
+  /** Keeps the mark for `ttl` from now, or with 0 removes it. Gives the set as it was before. */
+  set(name: string, id: number, ttl: number, call: StoreCall): Promise<Mark[]>;
+  list(name: string, call: StoreCall): Promise<Mark[]>;
 }

@@ -1,9 +1,16 @@
 import type { Backplane, BackplaneConnection } from '../protocol/backplane.js';
-import { decodeMessage, encodeMessage, type Notice } from '../protocol/notices.js';
-import type { StoreCall } from '../protocol/ports.js';
+import {
+  decodeMessage,
+  encodeMessage,
+  type AckNotice,
+  type Message,
+  type Notice,
+} from '../protocol/notices.js';
+import type { AwaitedMessage, StoreCall } from '../protocol/ports.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
+import { nextToken } from '../support/ids.js';
 import { CircuitBreaker, type BreakerSettings } from './circuit-breaker.js';
 import { StoreTallies } from './store-tallies.js';
 
@@ -18,27 +25,34 @@ export interface BackplaneClientSettings {
 }
 
 export interface BackplaneListener {
-  onNotice(notice: Notice): void;
-  /** Notices are known to have been heard up to a moment, so L1 can be trusted until `until`. */
-  onTrust?(until: number): void;
+  onNotice?(notice: Notice): void;
+  /** It comes after the other notices of its message. */
+  onAck?(notice: AckNotice): void;
+  /** This node has asked the others to acknowledge a message. */
+  onAwaited?(message: AwaitedMessage): void;
+  /** Notices have stopped arriving. */
+  onGap?(): void;
   /** Notices may have been lost, and are arriving again. */
   onResume?(): void;
 }
 
-/** How things stood when an echo was sent. Its return vouches for nothing later. */
+/** How things stood when a heartbeat was sent. It proves nothing about later notices. */
 interface Echo {
   readonly sentAt: number;
   readonly gaps: number;
 }
 
-type Message = ReturnType<typeof decodeMessage>;
+/** The notices that are about to leave in one message. */
+interface Outbox {
+  readonly notices: Notice[];
+  readonly sent: Promise<void>;
+  ask?: AckNotice;
+}
 
 const HEARTBEAT = 1000;
 const RETRY = 200;
 /** A tally can be lost too. */
 const TALLY_REPEATS = 3;
-/** Under the 3 s for which a node may serve what another has overwritten. */
-const TRUST = 2500;
 const MAX_NOTICES_PER_MESSAGE = 100;
 
 /**
@@ -52,6 +66,8 @@ export class BackplaneClient {
   readonly storeTallies: StoreTallies;
   /** Whether the last heartbeat came back, with no gap since. */
   live = false;
+  /** How long the last heartbeat took to come back. */
+  roundTrip = 0;
   /** Undefined after shutdown. */
   private connection: BackplaneConnection | undefined;
   private readonly listeners: BackplaneListener[] = [];
@@ -63,7 +79,7 @@ export class BackplaneClient {
   private talliesDue = 0;
   /** How many messages have come from each sender. */
   private readonly heard = new BoundedMap<string, number>(10_000);
-  private outbox: { notices: Notice[]; sent: Promise<void> } | undefined;
+  private outbox: Outbox | undefined;
   private echoing: { call: StoreCall; back: Promise<Echo> } | undefined;
 
   constructor(
@@ -89,6 +105,11 @@ export class BackplaneClient {
     });
   }
 
+  /** Where acknowledgements for this node are sent. */
+  get address(): string {
+    return this.connection?.direct?.address ?? this.settings.sender;
+  }
+
   listen(listener: BackplaneListener): void {
     this.listeners.push(listener);
   }
@@ -100,8 +121,8 @@ export class BackplaneClient {
   }
 
   /** Tells the other nodes of a change that L2 has made. Undefined if the store has told them. */
-  announce(notice: Notice): Promise<void> | undefined {
-    if (!this.settings.storeAnnounces) return this.publish(notice);
+  announce(notice: Notice, isAwaited = false): Promise<void> | undefined {
+    if (!this.settings.storeAnnounces) return this.publish(notice, isAwaited);
     this.node.events.emit.noticeSent?.(describe(notice));
     return undefined;
   }
@@ -111,14 +132,65 @@ export class BackplaneClient {
     return this.settings.storeAnnounces ? undefined : this.publish(['drop', key]);
   }
 
+  /** The store has published a message for this node. */
+  noteAnnounced(sender: string, awaited: AwaitedMessage | undefined): void {
+    this.storeTallies.count(sender);
+    if (awaited) this.noteAwaited(awaited);
+  }
+
   /** The notices of one turn of the event loop share a message. */
-  publish(notice: Notice): Promise<void> {
+  publish(notice: Notice, isAwaited = false): Promise<void> {
     if (!this.outbox || this.outbox.notices.length >= MAX_NOTICES_PER_MESSAGE) {
-      const notices: Notice[] = [];
-      this.outbox = { notices, sent: Promise.resolve().then(() => this.send(notices)) };
+      const next: Outbox = { notices: [], sent: Promise.resolve().then(() => this.send(next)) };
+      this.outbox = next;
     }
-    this.outbox.notices.push(notice);
-    return this.outbox.sent;
+    const { outbox } = this;
+    outbox.notices.push(notice);
+    if (isAwaited && !outbox.ask) {
+      const id = nextToken();
+      outbox.ask = ['ask', id, this.address];
+      this.noteAwaited({ id, publishing: outbox.sent });
+    }
+    return outbox.sent;
+  }
+
+  /** Sends an acknowledgement or a reminder. Losing one only costs time, so no tally counts it. */
+  sendAck(notice: AckNotice): void {
+    const { connection } = this;
+    if (!connection) return;
+    const message = encodeMessage(`${this.settings.sender}_`, [], notice);
+    const direct = notice[0] === 'ack' ? connection.direct : undefined;
+    this.breaker
+      .call(() => (direct ? direct.send(notice[2], message) : connection.publish(message)))
+      .catch(ignore);
+  }
+
+  /**
+   * Sends a heartbeat, unless one is under way. Resolves to the moment up to which every notice has
+   * now been heard, or to undefined if it did not come back whole.
+   */
+  async heartbeat(): Promise<number | undefined> {
+    const echo =
+      this.breaker.available && (await this.breaker.call((call) => this.echo(call)).catch(ignore));
+    if (!echo || !this.connection) {
+      this.interrupt();
+      return undefined;
+    }
+    this.roundTrip = this.node.clock.now() - echo.sentAt;
+    if (echo.gaps !== this.gaps) return undefined;
+    if (!this.live) this.reportLoss();
+    this.live = true;
+    return echo.sentAt;
+  }
+
+  /** As `heartbeat`, with one that is sent after this call. */
+  async freshHeartbeat(): Promise<number | undefined> {
+    if (this.echoing && (await this.heartbeat()) === undefined) return undefined;
+    return this.heartbeat();
+  }
+
+  reportLoss(): void {
+    for (const listener of this.listeners) listener.onResume?.();
   }
 
   /** Stops hearing notices. They can still be sent, each message on a connection of its own. */
@@ -152,9 +224,14 @@ export class BackplaneClient {
     }
   }
 
-  private async send(notices: Notice[]): Promise<void> {
-    if (this.outbox?.notices === notices) this.outbox = undefined;
-    const message = encodeMessage(this.settings.sender, notices);
+  private noteAwaited(message: AwaitedMessage): void {
+    for (const listener of this.listeners) listener.onAwaited?.(message);
+  }
+
+  private async send(outbox: Outbox): Promise<void> {
+    const { notices, ask } = outbox;
+    if (this.outbox === outbox) this.outbox = undefined;
+    const message = encodeMessage(this.settings.sender, notices, ask);
     await this.breaker.call(() => this.transmitCounted(message), this.settings.timeout);
     for (const notice of notices) this.node.events.emit.noticeSent?.(describe(notice));
   }
@@ -165,15 +242,9 @@ export class BackplaneClient {
       this.breaker.call(() => this.transmit(tally)).then(() => this.talliesDue--, ignore);
     }
     this.storeTallies.endPeriod();
-    const echo =
-      this.breaker.available && (await this.breaker.call((call) => this.echo(call)).catch(ignore));
+    await this.freshHeartbeat();
     if (this.connection && this.breaker.available)
       void this.storeTallies.sendDue((tally) => this.breaker.call(() => this.transmit(tally)));
-    if (!echo || !this.connection) return this.interrupt();
-    if (echo.gaps !== this.gaps) return;
-    if (!this.live) for (const listener of this.listeners) listener.onResume?.();
-    this.live = true;
-    for (const listener of this.listeners) listener.onTrust?.(echo.sentAt + TRUST);
   }
 
   /** Shared by the heartbeat and the probe: on Redis, a second echo would displace the first. */
@@ -194,7 +265,7 @@ export class BackplaneClient {
   private interrupt(): void {
     this.gaps++;
     this.live = false;
-    for (const listener of this.listeners) listener.onTrust?.(-Infinity);
+    for (const listener of this.listeners) listener.onGap?.();
   }
 
   private receive(text: string): void {
@@ -207,8 +278,7 @@ export class BackplaneClient {
       if (published + underWay <= heard) return;
       // One that is under way may yet arrive, and would then count twice.
       this.heard.set(message.from, Math.max(heard, published));
-      for (const listener of this.listeners) listener.onResume?.();
-      return;
+      return this.reportLoss();
     }
     this.heard.set(message.from, heard + 1);
     this.deliver(message);
@@ -232,12 +302,13 @@ export class BackplaneClient {
     }
   }
 
-  private deliver({ from, notices }: Message): void {
+  private deliver({ from, notices, ack }: Message): void {
     const { emit } = this.node.events;
     for (const notice of notices) {
-      for (const listener of this.listeners) listener.onNotice(notice);
+      for (const listener of this.listeners) listener.onNotice?.(notice);
       emit.noticeReceived?.({ ...describe(notice), from: from.replace(/\/\w*$/, '') });
     }
+    if (ack) for (const listener of this.listeners) listener.onAck?.(ack);
   }
 }
 

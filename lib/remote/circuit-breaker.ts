@@ -1,4 +1,4 @@
-import { StoreRefusal, type StoreCall } from '../protocol/ports.js';
+import { StoreRefusal, type Notify, type StoreCall } from '../protocol/ports.js';
 import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore, messageOf, StoreUnavailableError } from '../support/errors.js';
@@ -27,7 +27,7 @@ class Call implements StoreCall, Watched {
 
   constructor(
     public timeout: number,
-    readonly notify: boolean,
+    readonly notify: Notify,
     private readonly fail: (error: unknown) => void,
   ) {}
 
@@ -81,7 +81,7 @@ export class CircuitBreaker {
   call<T>(
     run: (call: StoreCall) => Promise<T>,
     timeout = this.timeout,
-    notify = false,
+    notify: Notify = false,
   ): Promise<T> {
     return this.available ? this.send(run, timeout, notify) : Promise.reject(this.unavailable());
   }
@@ -107,7 +107,7 @@ export class CircuitBreaker {
   private send<T>(
     run: (call: StoreCall) => Promise<T>,
     timeout: number,
-    notify: boolean,
+    notify: Notify,
   ): Promise<T> {
     return new Promise((resolve, reject) => {
       const fail = (error: unknown): void => {

@@ -1,15 +1,14 @@
 import type { BackplaneClient } from './backplane-client.js';
-import type { ReopeningStore } from './reopening-store.js';
-import type { ShardBreakers } from './shard-breakers.js';
-
-/** L2, and the circuit breakers that every call to it goes through. */
-export interface L2Connection {
-  readonly store: ReopeningStore;
-  readonly breaker: ShardBreakers;
-}
+import type { L1Lease } from './l1-lease.js';
+import type { NodeWait } from './node-wait.js';
+import type { L2Connection } from './shard-breakers.js';
 
 /** What lies outside the process. A cache may have either part, both or neither. */
 export interface Remote {
   readonly l2: L2Connection | undefined;
   readonly backplane: BackplaneClient | undefined;
+  /** The reader's half of G3. It needs both parts, and a node that takes notices. */
+  readonly lease: L1Lease | undefined;
+  /** The writer's half of G3. It needs both parts. */
+  readonly nodeWait: NodeWait | undefined;
 }

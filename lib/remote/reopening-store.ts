@@ -4,6 +4,7 @@ import type {
   InvalidationLog,
   LimitStore,
   LockStore,
+  MarkStore,
   Shards,
   Stamps,
   StoreConnection,
@@ -73,6 +74,10 @@ export class ReopeningStore implements StoreConnection {
 
   get locks(): LockStore {
     return this.current.locks;
+  }
+
+  get marks(): MarkStore {
+    return this.current.marks;
   }
 
   /** Closes once no call is under way, as it does with each connection that is opened later. */

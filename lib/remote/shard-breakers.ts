@@ -4,6 +4,12 @@ import type { BreakerState } from '../support/event-types.js';
 import { CircuitBreaker, type BreakerSettings } from './circuit-breaker.js';
 import type { ReopeningStore } from './reopening-store.js';
 
+/** L2, and the circuit breakers that every call to it goes through. */
+export interface L2Connection {
+  readonly store: ReopeningStore;
+  readonly breaker: ShardBreakers;
+}
+
 /** L2's circuit breakers: one for each shard, so that a lost shard costs only its own keys. */
 export class ShardBreakers {
   onRecover: (() => void) | undefined;

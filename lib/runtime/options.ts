@@ -81,6 +81,11 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
   clock?: Clock;
   /** Asked at each cache call. Keys, tags, loads and `clear()` are confined to the tenant that it names. Default none. */
   tenant?: () => string | number | null | undefined;
+  /**
+   * How far the database's read replicas may be behind. What is loaded within this time after an
+   * invalidation is served only until this time has passed. Set it on every node. Default none.
+   */
+  replicaLag?: Duration;
   /** Keep arguments and client ids out of the store's names, by hashing them. Default `false`. */
   hashDerivedKeys?: boolean;
   /** How long `app.close()` waits for running `withLock` sections before it aborts their signals. Default `'5s'`. */

@@ -5,8 +5,10 @@ import { OptionsResolver } from '../cache/options/options-resolver.js';
 import { RateLimitService } from '../limits/rate-limit.service.js';
 import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
 import { LockService } from '../locks/lock.service.js';
-import { FORMAT_VERSION, type StoreConnection } from '../protocol/ports.js';
+import { FORMAT_VERSION, type AwaitedMessage, type StoreConnection } from '../protocol/ports.js';
 import { BackplaneClient } from '../remote/backplane-client.js';
+import { L1Lease } from '../remote/l1-lease.js';
+import { NodeWait } from '../remote/node-wait.js';
 import type { Remote } from '../remote/remote.js';
 import { ReopeningStore } from '../remote/reopening-store.js';
 import { ShardBreakers } from '../remote/shard-breakers.js';
@@ -54,6 +56,7 @@ export class Runtime {
       registry: this.types,
       recovery,
       ignoresNotices,
+      replicaLag: settings.replicaLag,
     });
     this.cache = cache;
     this.maintenance = maintenance;
@@ -121,8 +124,9 @@ function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeou
   // Two nodes may be given one `nodeId`, and must still hear each other.
   const sender = `${nodeId}/${randomId()}`;
   const announcer = (): string => client?.storeTallies.sender ?? sender;
-  const count = (name = sender): void => client?.storeTallies.count(name);
-  const onAnnounce = chosen === undefined ? count : undefined;
+  const note = (name = sender, awaited?: AwaitedMessage): void =>
+    client?.noteAnnounced(name, awaited);
+  const onAnnounce = chosen === undefined ? note : undefined;
   const warn = (message: string): void => node.log.warnOnce(message);
   const open = (): StoreConnection | undefined =>
     settings.store?.open({
@@ -148,5 +152,8 @@ function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeou
         storeAnnounces,
       })
     : undefined;
-  return { l2, backplane: client };
+  const lease =
+    l2 && client && !settings.ignoresNotices ? new L1Lease(node, l2, client) : undefined;
+  const nodeWait = l2 && client && new NodeWait(node, l2, client, lease?.id);
+  return { l2, backplane: client, lease, nodeWait };
 }

@@ -27,7 +27,7 @@ const OPTIONS: (keyof RuntimeOptions | 'name' | 'isGlobal')[] = [
   'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
   'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
   'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock', 'tenant', 'hashDerivedKeys',
-  'shutdownGrace',
+  'shutdownGrace', 'replicaLag',
 ];
 
 /** The module's options, checked, with their defaults filled in. */
@@ -44,6 +44,7 @@ export interface Settings {
   readonly tenants: Tenants;
   readonly hashesDerivedKeys: boolean;
   readonly shutdownGrace: number;
+  readonly replicaLag: number;
 }
 
 export function parseSettings(
@@ -57,7 +58,13 @@ export function parseSettings(
     );
   }
   checkNames(options, OPTIONS, 'the HybridCacheModule options');
-  const { keyPrefix = '', circuitBreaker = {}, logger, clock = systemClock } = options;
+  const {
+    keyPrefix = '',
+    circuitBreaker = {},
+    logger,
+    clock = systemClock,
+    replicaLag = 0,
+  } = options;
   checkNames(circuitBreaker, ['l2', 'backplane'], 'circuitBreaker');
   expectMethods(
     'logger',
@@ -110,6 +117,7 @@ export function parseSettings(
     ),
     hashesDerivedKeys: toBoolean(options.hashDerivedKeys ?? false, 'hashDerivedKeys'),
     shutdownGrace: toMilliseconds(options.shutdownGrace ?? '5s', 'shutdownGrace'),
+    replicaLag: toMilliseconds(replicaLag, 'replicaLag') && toPeriod(replicaLag, 'replicaLag'),
   };
 }
 

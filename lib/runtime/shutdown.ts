@@ -70,7 +70,7 @@ export class Shutdown {
 
   private async stopWork(): Promise<void> {
     this.locks.interrupt();
-    await this.maintenance.shutDown();
+    await Promise.all([this.maintenance.shutDown(), this.remote.lease?.close()]);
     this.node.timers.close();
   }
 }

@@ -34,6 +34,33 @@ export class Timers {
     return this.closed ? NEVER : outsideAsyncContext(() => this.start(delay, callback, false));
   }
 
+  /**
+   * As `wait` or `background`, and also fires in real time while the clock stands still. It is for
+   * a wait on another node, which a test with a manual clock or fake timers would never end.
+   */
+  unstoppable(kind: 'wait' | 'background', delay: number, callback: () => void): Timer {
+    const cancel = (): void => {
+      onClock.cancel();
+      inRealTime.cancel();
+    };
+    const fire = (): void => {
+      cancel();
+      callback();
+    };
+    const watchClock = (): Timer => {
+      const reading = this.clock.now();
+      const look = (): void => {
+        if (this.closed && kind === 'background') return;
+        if (this.clock.now() === reading) fire();
+        else inRealTime = watchClock();
+      };
+      return outsideAsyncContext(() => realTimer(delay, look, kind === 'wait'));
+    };
+    const onClock = this[kind](delay, fire);
+    let inRealTime = watchClock();
+    return { cancel };
+  }
+
   /** Runs `work`, which must not reject, again and again with a pause after each run. */
   repeat(pause: number, work: () => void | Promise<void>): void {
     this.background(pause, () => {
@@ -75,10 +102,11 @@ export class Timers {
 
 const { setTimeout: realTimeout, clearTimeout: clearRealTimeout } = globalThis;
 
-/** A timer that neither a manual clock nor, as a rule, fake timers hold up. For shutdown only. */
-export function realTimer(delay: number, callback: () => void): Timer {
+/** A timer that neither a manual clock nor, as a rule, fake timers hold up. */
+export function realTimer(delay: number, callback: () => void, keepAlive = true): Timer {
   if (delay >= 2 ** 31) return NEVER;
   const handle = realTimeout(callback, delay);
+  if (!keepAlive) handle.unref();
   return { cancel: () => clearRealTimeout(handle) };
 }
 

@@ -8,6 +8,8 @@ export interface Participant {
   readonly phase: 'writes' | 'locks';
   /** Throws if the transaction should not commit. */
   check?(): void;
+  /** Called as the transaction closes, before any part that outlives it can make another call. */
+  handOver?(): void;
   end(): Promise<unknown>;
 }
 
@@ -40,6 +42,7 @@ export class Transaction {
   /** Every participant is ended, even if one of them fails. */
   async end(): Promise<void> {
     this.isOpen = false;
+    for (const participant of this.participants.values()) participant.handOver?.();
     const outcomes: PromiseSettledResult<unknown>[] = [];
     for (const phase of ['writes', 'locks']) {
       const due = [...this.participants.values()].filter((one) => one.phase === phase);

@@ -66,8 +66,7 @@ try {
 }
 
 const isCalm = (from, to) => !faults.some((fault) => fault.from <= to && fault.to + 4000 >= from);
-const readWithoutLog = redis.settingsOf(0).untagged;
-const found = check(history, { transit: 0, isCalm, slack: 250, readWithoutLog });
+const found = check(history, { transit: 0, isCalm, slack: 250 });
 // What the old primary confirmed in its last second may not have reached the replica.
 const wasLost = ({ type, at, settledAt }) =>
   ['write', 'decision', 'entered'].includes(type) &&

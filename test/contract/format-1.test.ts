@@ -43,6 +43,8 @@ const SERIALIZERS = [
 ] as const;
 
 async function write({ cache, limiter, locks }) {
+  // What a waiting write adds has a test of its own.
+  cache.setDefaults({ waitForNodes: false });
   await cache.set('dead', 1, { tags: ['gone'], ttl: Infinity });
   await cache.deleteByTag('gone');
   await cache.setMany(Object.entries(VALUES), { tags: ['t'], ttl: Infinity });
@@ -142,6 +144,26 @@ describe.skipIf(!hasRedis)('Redis', () => {
     await expect(`${JSON.stringify({ strings, log, messages }, null, 2)}\n`).toMatchFileSnapshot(
       'format-1.redis-slots.snapshot',
     );
+  });
+
+  it('adds marks, and notices that earlier releases take for a turn', async () => {
+    const redis = await forTest(startRedis());
+    const { cache } = await startNode({ redis: redis.url, ...options, replicaLag: '1s' });
+    const messages = [];
+    await redis.use(async (subscriber) => {
+      await subscriber
+        .on('message', (_channel, message) => messages.push(JSON.parse(message).slice(1)))
+        .subscribe('app:hc1:default:notices:0');
+      await cache.set('k', 1);
+      await until(() => messages.length > 0);
+    });
+    const ask = ['turn', 0, 'ask', expect.any(Number), expect.stringMatching(/^:random/)];
+    expect(messages[0]).toEqual([['drop', 'k'], ask]);
+
+    const mark = await redis.use((client) => client.getBuffer('app:hc1:default:m:k:k'));
+    expect([mark.length, mark[0], mark.readDoubleBE(1)]).toEqual([17, 0xc1, 1]);
+    expect(mark.readDoubleBE(9) - Date.now()).toBeGreaterThan(50_000);
+    expect(await redis.call('PTTL', 'app:hc1:default:m:k:k')).toBeGreaterThan(50_000);
   });
 
   it.each(['redis', 'redis-slots'])('opens whole from the snapshot %s', async (name) => {

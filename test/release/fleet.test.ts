@@ -71,6 +71,28 @@ onStores(({ start, hasBackplane }) => {
         .toEqual(left && expect.objectContaining(left));
     });
 
+    it.runIf(first === TODAY && hasBackplane)("b holds up none of a's writes", async () => {
+      const [a, b] = await startBoth();
+      await b.cache.set('k', 1);
+      await expect.poll(() => b.cache.getEntry('k')).toMatchObject({ source: 'l1' });
+      const [notices, errors] = ['noticeReceived', 'backplaneError'].map((type) =>
+        eventsOf(b.cache, type),
+      );
+      // A node of today's beside them acknowledges, and b must be able to read that too.
+      const c = await start(TODAY);
+      await expect.poll(() => c.cache.getEntry('k')).toMatchObject({ source: 'l1' });
+
+      // A write that waited for b would send reminders, which b would report as turns.
+      for (let value = 2; value < 22; value++) {
+        await a.cache.set('k', value);
+        expect(await c.cache.get('k')).toBe(value);
+      }
+      await expect.poll(() => b.cache.get('k')).toBe(21);
+      const fromA = notices.filter(({ from }) => from === first);
+      expect(fromA.filter(({ kind }) => kind === 'turn').length).toBeLessThan(50);
+      expect(errors).toEqual([]);
+    });
+
     it.each(Object.keys(WRITES))("a's %s beats b's load", async (name) => {
       // With no notice to warn b, the store alone has to refuse the late value.
       const [a, b] = await startBoth({ backplane: false });

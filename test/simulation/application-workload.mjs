@@ -27,9 +27,6 @@ class TenantWorkload extends Workload {
     super({ ...settings, record: (event) => settings.record(this.withFullNames(event)) });
     Object.assign(this, { tenant, tenants: settings.tenants });
     this.serial = 1e6 * settings.tenants.indexOf(tenant);
-    this.failedAt = -Infinity;
-    for (const type of ['l2Error', 'breaker'])
-      this.node.cache.on(type, () => (this.failedAt = this.now()));
   }
 
   withFullNames(event) {
@@ -99,7 +96,7 @@ class TenantWorkload extends Workload {
   }
 
   /** The steps of `@CachePut`, around a method that changes the database half-way through. */
-  async put(key) {
+  async put(key, began) {
     const finish = await this.beginPut(key);
     await this.pause();
     const change = { kind: 'put', keys: [key], write: this.nextId(), wasPut: true };
@@ -107,7 +104,7 @@ class TenantWorkload extends Workload {
     await this.pause();
     this.record('loaded', { value: change.write });
     await finish(change.write);
-    await this.resolve([change]);
+    await this.resolve([change], began);
   }
 
   async beginPut(key) {
@@ -124,8 +121,9 @@ class TenantWorkload extends Workload {
   }
 
   /** Neither a put nor a transaction says whether L2 has confirmed it. */
-  async resolve(changes) {
-    for (const { write } of changes) this.record('written', { write, synced: false });
+  async resolve(changes, began) {
+    const isSeenByAll = this.wasSmoothSince(began);
+    for (const { write } of changes) this.record('written', { write, synced: false, isSeenByAll });
     // A fenced write that got no ticket goes on in the background, and is not pending until that has failed.
     const isInBackground = this.now() < this.failedAt + BACKGROUND_WRITE;
     const isFenced = ({ wasPut, kind }) => wasPut || kind === 'set';
@@ -134,7 +132,7 @@ class TenantWorkload extends Workload {
     this.observe();
   }
 
-  async transact(key) {
+  async transact(key, began) {
     const { random } = this;
     const changes = [];
     const commits = random.chance(0.7);
@@ -154,7 +152,7 @@ class TenantWorkload extends Workload {
       }
       if (!commits) throw ROLLBACK;
     }).catch(unlessRollback);
-    await this.resolve(changes);
+    await this.resolve(changes, began);
   }
 
   rollBackToSavepoint(key, changes) {
@@ -229,6 +227,11 @@ export class ApplicationWorkload {
   step() {
     const part = this.parts[Number(this.random.chance(0.3))];
     return tenantScope.run(part.tenant, () => part.step());
+  }
+
+  readAll() {
+    const part = this.random.pick(this.parts);
+    return tenantScope.run(part.tenant, () => part.readAll());
   }
 
   get(...args) {

@@ -4,6 +4,9 @@ import { checkCoordination } from './coordination.mjs';
 import { LOCK_TIMEOUT, RULE, TOUCH_TTL, TTL } from './workload.mjs';
 
 const L2_TIMEOUT = 500;
+/** The longest that a write waits for other nodes. */
+const NODE_WAIT = 500;
+/** The bound for a write that G3 does not cover: one that was replayed, or whose notice vanished. */
 const CONVERGENCE = 3000;
 /** A caller may join a load whose call to L2 failed this long ago. */
 const JOIN = 2000;
@@ -46,36 +49,34 @@ function group(create) {
  * Returns the violations, each with the times of the events that it involves.
  * `transit`: the longest that a write can be under way after it has timed out.
  * `isCalm(from, to)`: whether no fault was injected then. `slack`: the leeway of a timed check.
- * `readWithoutLog`: the keys that a Cluster serves from their own shard alone. A deleted prefix
- * reaches other nodes' reads of those by a notice, so it is held to G3 there, as it is in L1.
+ * `stalledFor(node, from, to)`: how long that node's process stood still then.
  */
-export function check(events, { transit, isCalm, slack, readWithoutLog = [] }) {
+export function check(events, { transit, isCalm, slack, stalledFor = () => 0 }) {
   const history = events.toSorted((a, b) => a.at - b.at);
   const violations = [];
   const report = (guarantee, message, ...involved) =>
     violations.push({ guarantee, message, involved });
   const ofType = (type) => history.filter((event) => event.type === type);
   for (const event of ofType('error')) report('G5', event.message, event);
-  checkValues(history, report, { transit, slack, readWithoutLog });
+  checkValues(history, report, { transit, slack, stalledFor });
   checkTransactions(history, report);
   checkLoads(history, report, isCalm);
-  checkLimits(ofType('consume'), ofType('decision'), report);
+  checkLimits(ofType('consume'), ofType('decision'), report, stalledFor);
   checkLocks(history, report);
   checkCoordination(history, report, isCalm);
   return violations;
 }
 
-function checkValues(history, report, { transit, slack, readWithoutLog }) {
+function checkValues(history, report, { transit, slack, stalledFor }) {
   const values = new Map();
   const writes = new Map();
   const frontier = group(() => new Frontier());
   const troubles = group(() => []);
   const touches = group(() => []);
+  const losses = history.filter(({ type }) => type === 'lost notice');
   const takeEffect = (scope, at, write) => {
     if (write.kind === 'touch') return frontier(scope, write.keys[0], 'touched').add(at, write);
     for (const key of write.keys) {
-      if (scope === 'L2' && write.kind === 'deleteByPrefix' && readWithoutLog.includes(key))
-        continue;
       if (write.kind === 'deleteByPrefix') frontier(scope, key, 'built from').add(at, write);
       frontier(scope, key, 'fresh').add(at, write);
       if (!write.kind.startsWith('expire')) frontier(scope, key, 'stale').add(at, write);
@@ -99,9 +100,11 @@ function checkValues(history, report, { transit, slack, readWithoutLog }) {
       if (write.kind === 'set') values.get(write.write).born = event.synced ? at : at + transit;
       takeEffect(write.node, at, write);
       if (event.synced) takeEffect('L2', at, write);
-      // One timeout for L2, and one for a backplane that is not part of it.
+      if (event.synced || event.isSeenByAll) takeEffect('all nodes', at, write);
+      // One timeout for L2, one for a backplane that is not part of it, and the other nodes.
+      const allowed = 2 * L2_TIMEOUT + NODE_WAIT + stalledFor(write.node, write.began, at);
       const isOneCall = write.kind !== 'clear' && !write.hasSteps;
-      if (isOneCall && at - write.began > 2 * L2_TIMEOUT + slack)
+      if (isOneCall && at - write.began > allowed + slack)
         report('G5', 'a write waited too long', write);
     }
     if (type === 'settled') {
@@ -128,6 +131,10 @@ function checkValues(history, report, { transit, slack, readWithoutLog }) {
     const reachesL2 = !(times[bisect(times, (at) => at >= read.began - JOIN)] <= read.at);
     const own = overtakenBy(read.node, read.began);
     const inL2 = read.fromL2 && overtakenBy('L2', read.began);
+    const awaited = reachesL2 && overtakenBy('all nodes', read.began);
+    // The backplane broke its contract: a message vanished, and later ones arrived.
+    const hasVanished = ({ node, at }) =>
+      node === read.node && awaited.began <= at && at <= awaited.at;
     const other = reachesL2 && overtakenBy('fleet', read.began - CONVERGENCE);
     const name = (write, guarantee) => (read.stale ? 'G8' : write.synced ? guarantee : 'G6');
     if (own)
@@ -140,6 +147,8 @@ function checkValues(history, report, { transit, slack, readWithoutLog }) {
       );
     else if (inL2)
       report(name(inL2, 'G2'), 'L2 held a value from before a write', read, value, inL2);
+    else if (awaited && !losses.some(hasVanished))
+      report('G3', 'a node returned a value from before an awaited write', read, value, awaited);
     else if (other)
       report(name(other, 'G3'), 'a node had not converged after 3 s', read, value, other);
     if (read.stale) continue;
@@ -160,7 +169,8 @@ function checkValues(history, report, { transit, slack, readWithoutLog }) {
     const put = writes.get(read.value);
     const touched = touch && !(put?.wasPut && (put.synced === undefined || put.at > touch.began));
     const freshUntil = Math.max(touched ? 0 : value.storedAt + TTL, renewedAt + TOUCH_TTL);
-    if (read.began > freshUntil + L2_TIMEOUT + transit + slack)
+    const stalled = ['A', 'B', 'C'].map((node) => stalledFor(node, value.storedAt, read.began));
+    if (read.began > freshUntil + L2_TIMEOUT + transit + slack + Math.max(...stalled))
       report(
         'G1',
         `a value was fresh after ${touched ? 'the TTL of a touch' : 'its TTL'}`,
@@ -197,7 +207,7 @@ function checkLoads(history, report, isCalm) {
   }
 }
 
-function checkLimits(calls, decisions, report) {
+function checkLimits(calls, decisions, report, stalledFor) {
   const admitted = group(() => []);
   for (const decision of decisions) {
     if (decision.allowed && admitted(decision.window).push(decision) > RULE.limit) {
@@ -205,7 +215,8 @@ function checkLimits(calls, decisions, report) {
     }
     if (!decision.allowed && decision.count > 0 && decision.count <= RULE.limit)
       report('G9', 'a call within the limit was refused', decision);
-    const earliest = decision.began - RULE.window - 4 * L2_TIMEOUT;
+    const stalled = ['A', 'B', 'C'].map((node) => stalledFor(node, 0, decision.at));
+    const earliest = decision.began - RULE.window - 4 * L2_TIMEOUT - Math.max(...stalled);
     const made =
       bisect(calls, ({ at }) => at > decision.at) - bisect(calls, ({ at }) => at >= earliest);
     if (decision.count > made) report('G9', 'a call was counted twice', decision);
@@ -217,7 +228,8 @@ function checkLocks(history, report) {
   let last;
   for (const event of history) {
     if (event.type === 'left' && event.fencingToken === holder?.fencingToken) holder = undefined;
-    if (event.type === 'crash' && event.node === holder?.node) holder = undefined;
+    // A holder that stalls is told of its loss only when it runs again.
+    if (['crash', 'stall'].includes(event.type) && event.node === holder?.node) holder = undefined;
     if (event.type !== 'entered') continue;
     if (holder) report('G10', 'two holders had live leases', holder, event);
     if (event.fencingToken <= last?.fencingToken)

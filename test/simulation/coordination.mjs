@@ -90,7 +90,7 @@ function checkPermits(history, report, isCalm) {
   for (const event of history) {
     if (holders.size >= PERMITS) lastFull = event.at;
     if (event.type === 'permit returned') holders.delete(event.fencingToken);
-    if (event.type === 'crash')
+    if (event.type === 'crash' || event.type === 'stall')
       for (const [token, { node }] of holders) if (node === event.node) holders.delete(token);
     if (event.type !== 'permit') continue;
 

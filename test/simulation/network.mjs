@@ -9,9 +9,12 @@ const never = () => new Promise(() => {});
 export class Network {
   subscribers = new Set();
 
-  /** `faultAt(host, time)` names the fault that a host has then, if any. */
-  constructor(clock, random, faultAt) {
-    Object.assign(this, { clock, random, faultAt });
+  /**
+   * `faultAt(host, time)` names the fault that a host has then, if any. `awakeAt(host, time)` is
+   * when its process next runs.
+   */
+  constructor(clock, random, faultAt, awakeAt) {
+    Object.assign(this, { clock, random, faultAt, awakeAt });
     this.records = new MemoryRecords(() => Math.floor(clock.wallTime()), Infinity);
   }
 
@@ -19,27 +22,37 @@ export class Network {
     return host.crashed ? 'hang' : this.faultAt(host.index, this.clock.now());
   }
 
+  /** A timer in the host's process, which a stall holds up. */
+  setTimerOn(host, callback, delay) {
+    const now = this.clock.now();
+    return this.clock.setTimer(callback, this.awakeAt(host.index, now + delay) - now);
+  }
+
   /** Each message has its own delay, so calls overtake each other. */
-  hop(host) {
+  hop(host, isReply = false) {
     const { random } = this;
     const delay =
       this.faultOf(host) === 'slow' && random.chance(0.3)
         ? random.between(100, TRANSIT)
         : random.between(0, 12);
-    return new Promise((resolve) => this.clock.setTimer(resolve, delay));
+    return new Promise((resolve) =>
+      isReply ? this.setTimerOn(host, resolve, delay) : this.clock.setTimer(resolve, delay),
+    );
   }
 
   /** A lost message is noticed as a real client would: by a timeout of its own, after a while. */
   async call(host, work) {
     const lost = async () => {
-      await (host.crashed ? never() : new Promise((resolve) => this.clock.setTimer(resolve, 2000)));
+      await (host.crashed
+        ? never()
+        : new Promise((resolve) => this.setTimerOn(host, resolve, 2000)));
       throw new Error('connection lost');
     };
     if (this.faultOf(host) === 'refuse') throw new Error('connection refused');
     if (this.faultOf(host) === 'hang') return lost();
     await this.hop(host);
     const result = await work();
-    await this.hop(host);
+    await this.hop(host, true);
     const fault = this.faultOf(host);
     return fault === 'hang' || (fault === 'lose replies' && this.random.chance(0.4))
       ? lost()
@@ -91,6 +104,7 @@ export class Network {
     for (let ahead = 0; ahead <= 2500; ahead += 100)
       if (this.faultAt(sender.index, now + ahead)) return false;
     connection.lastLoss = now;
+    connection.host.workload.record('lost notice');
     return true;
   }
 
@@ -98,7 +112,8 @@ export class Network {
   deliver(connection, arrive) {
     const { clock } = this;
     const delay = this.random.between(0, this.faultOf(connection.host) === 'slow' ? TRANSIT : 12);
-    connection.lastArrival = Math.max(connection.lastArrival, clock.now() + delay);
+    const arrival = this.awakeAt(connection.host.index, clock.now() + delay);
+    connection.lastArrival = Math.max(connection.lastArrival, arrival);
     clock.setTimer(() => {
       const fault = this.faultOf(connection.host);
       if (fault === 'subscriber killed' && !connection.broken) connection.subscriber.onGap();

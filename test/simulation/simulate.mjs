@@ -1,4 +1,5 @@
 // Real nodes on a manual clock. Everything that happens follows from the seed.
+import './no-real-time.mjs';
 import 'reflect-metadata';
 import { Runtime } from '../../dist/esm/runtime/runtime.js';
 import { ManualClock } from '../../dist/esm/testing/index.js';
@@ -19,27 +20,45 @@ const FAULTS = [
   'subscriber silent',
   'lose a notice',
   'crash',
+  'stall',
+  'stall',
 ];
 
 function planFaults(random) {
   return Array.from({ length: random.between(0, 5) }, () => {
     const [kind, from] = [random.pick(FAULTS), random.between(200, DURATION - 1000)];
     // A fault with no host is the store's.
-    const host = kind !== 'crash' && random.chance(0.2) ? undefined : random.between(0, HOSTS - 1);
-    return { kind, host, from, to: Math.min(DURATION, from + random.between(200, 7000)) };
+    const isOfHost = kind === 'crash' || kind === 'stall' || random.chance(0.8);
+    const host = isOfHost ? random.between(0, HOSTS - 1) : undefined;
+    const length = random.between(200, kind === 'stall' && random.chance(0.7) ? 900 : 7000);
+    return { kind, host, from, to: Math.min(DURATION, from + length) };
   });
+}
+
+/** Nothing here does I/O, so it lets promises run between timers without a turn of the event loop. */
+class QuickClock extends ManualClock {
+  async settle() {
+    await Promise.resolve();
+    await new Promise((resolve) => process.nextTick(resolve));
+  }
 }
 
 export const LOADS = { mixed: Workload, coordination: CoordinationWorkload };
 
 export async function simulate(seed, load = 'mixed') {
   const random = seededRandom(seed);
-  const clock = new ManualClock();
+  const clock = new QuickClock();
   const faults = planFaults(random);
   const faultAt = (host, time) =>
     faults.find((fault) => (fault.host ?? host) === host && fault.from <= time && time < fault.to)
       ?.kind;
-  const network = new Network(clock, random, faultAt);
+  const stalls = faults.filter(({ kind }) => kind === 'stall');
+  /** The first moment from `time` on at which the host's process runs. */
+  const awakeAt = (host, time) => {
+    const stall = stalls.find((one) => one.host === host && one.from <= time && time <= one.to);
+    return stall ? awakeAt(host, stall.to + 1) : time;
+  };
+  const network = new Network(clock, random, faultAt, awakeAt);
   const history = [];
   let ticks = 0;
   // The fraction orders events within one millisecond.
@@ -52,7 +71,8 @@ export async function simulate(seed, load = 'mixed') {
 
   function boot(index) {
     const host = { index, id: `${'ABC'[index]}${clock.now()}`, crashed: false, skew: 0 };
-    const setTimer = (callback, delay) => clock.setTimer(() => host.crashed || callback(), delay);
+    const setTimer = (callback, delay) =>
+      network.setTimerOn(host, () => host.crashed || callback(), delay);
     const own = { now: () => clock.now(), wallTime: () => clock.wallTime() + host.skew, setTimer };
     host.node = new Runtime('default', {
       store: network.storeFor(host),
@@ -64,7 +84,11 @@ export async function simulate(seed, load = 'mixed') {
       logger: false,
     });
     const sleep = (delay) => new Promise((resolve) => setTimer(resolve, delay));
-    const record = (event) => host.crashed || history.push(event);
+    const record = (event) => {
+      if (host.crashed) return;
+      history.push(event);
+      if (event.type === 'written' && random.chance(0.4)) readAfterWrite(host);
+    };
     host.workload = new (tenants ? ApplicationWorkload : LOADS[load])({
       id: host.id,
       node: host.node,
@@ -80,6 +104,12 @@ export async function simulate(seed, load = 'mixed') {
     host.node.start().then(() => (host.ready = true), fail);
     hosts[index] = host;
   }
+  const isAwake = ({ index }) => awakeAt(index, clock.now()) === clock.now();
+  /** The next request of the user who has just written lands on another node. */
+  function readAfterWrite(writer) {
+    const host = random.pick(hosts.filter(({ index }) => index !== writer.index));
+    if (host.ready && isAwake(host) && clock.now() < DURATION) void host.workload.readAll();
+  }
   const fail = (error) =>
     history.push({ type: 'error', at: now(), message: String(error?.stack ?? error) });
 
@@ -92,6 +122,14 @@ export async function simulate(seed, load = 'mixed') {
       boot(host);
     }, from);
   }
+  for (const { host, from, to } of stalls) {
+    clock.setTimer(() => hosts[host].workload.record('stall'), from);
+    // A process that wakes may see a request before its timers and its sockets.
+    clock.setTimer(() => {
+      const { ready, workload } = hosts[host];
+      if (ready && awakeAt(host, to) === to + 1 && load === 'mixed') void workload.readAll();
+    }, to);
+  }
   // Calls come in bursts, because races need calls that are close together.
   for (
     let time = 100;
@@ -101,7 +139,7 @@ export async function simulate(seed, load = 'mixed') {
     clock.setTimer(() => {
       const host = random.pick(hosts);
       if (random.chance(0.1)) host.skew = random.between(-900_000, 900_000);
-      if (host.ready) void host.workload.step();
+      if (host.ready && isAwake(host)) void host.workload.step();
     }, time);
   }
   async function run(duration) {
@@ -127,6 +165,8 @@ export async function simulate(seed, load = 'mixed') {
   if (closed < HOSTS) fail('a node did not close');
   for (const { node } of hosts)
     if (node.cache.reader.l1.fences.size > 0) fail('a fence was left open');
+  // Unhandled rejections are reported at a turn of the event loop.
+  await new Promise(setImmediate);
   process.off('unhandledRejection', fail);
 
   // A node that has forgotten a tag ends every tagged load from before it, of any tenant.
@@ -136,7 +176,12 @@ export async function simulate(seed, load = 'mixed') {
       limits.maxInvalidatedTags;
   const isCalm = (from, to) =>
     !faults.some((fault) => fault.from <= to && fault.to >= from) && !forgetsTag(from, to);
-  const violations = check(history, { transit: TRANSIT, isCalm, slack: 1 });
+  const stalledFor = (node, from, to) =>
+    stalls
+      .filter((stall) => stall.host === 'ABC'.indexOf(node[0]))
+      .filter((stall) => stall.from <= to && stall.to + 1 >= from)
+      .reduce((sum, stall) => sum + stall.to + 1 - stall.from, 0);
+  const violations = check(history, { transit: TRANSIT, isCalm, slack: 1, stalledFor });
   return { load, faults, history, violations };
 }
 

@@ -34,13 +34,15 @@ const read = (node, began, stale = false) => ({
   at: began,
   stale,
 });
+const vanished = { type: 'lost notice', node: 'B', at: 3.5 };
 const four = (event) => [1, 2, 3, 4].map((at) => ({ at, began: at, ...event }));
 
 it.each([
   ['G1', [load(1), loaded, read('A', 9000)]],
   ['G1', [load(1), loaded, { ...deleted[0], kind: 'touch' }, deleted[1], read('A', 2000)]],
   ['G2', [load(1), loaded, ...deleted, read('A', 5)]],
-  ['G3', [load(1), loaded, ...deleted, read('B', 3000), read('B', 3005)]],
+  ['G3', [load(1), loaded, ...deleted, read('B', 3.5), read('B', 5)]],
+  ['G3', [load(1), loaded, ...deleted, vanished, read('B', 3000), read('B', 3005)]],
   ['G4', [load(1), load(2, 'other')]],
   ['transactions', [load(1), loaded, { type: 'uncommitted', value: 'v', at: 1 }, read('B', 5)]],
   ['transactions', [{ type: 'read inside', expected: 'own', value: 'v', at: 1 }]],

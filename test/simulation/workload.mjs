@@ -43,6 +43,7 @@ const READ_OPTIONS = [
 export class Workload {
   serial = 0;
   running = 0;
+  failedAt = -Infinity;
   /** Writes that have resolved, and that the node may still have to replay. */
   unsettled = [];
 
@@ -63,6 +64,15 @@ export class Workload {
     this.record = (type, fields) => record({ type, node: id, at: now(), ...fields });
     node.cache.on('l2Error', () => this.record('trouble'));
     node.cache.on('breaker', ({ target }) => target === 'l2' && this.record('trouble'));
+    for (const type of ['l2Error', 'backplaneError', 'breaker'])
+      node.cache.on(type, () => (this.failedAt = now()));
+  }
+
+  /** Whether a write that does not say if it was confirmed must have been. */
+  wasSmoothSince(began) {
+    const { pendingInvalidations, l2, backplane } = this.node.cache.stats();
+    const isClosed = l2.breaker === 'closed' && backplane.breaker === 'closed';
+    return this.failedAt < began && pendingInvalidations === 0 && isClosed;
   }
 
   /** Call it often. */
@@ -90,6 +100,12 @@ export class Workload {
       random.chance(this.writeShare) ? 'write' : random.pick(reads),
       random.pick(KEYS),
     );
+  }
+
+  /** Reads every key, and loads at most one. */
+  readAll() {
+    const loaded = this.random.pick(KEYS);
+    return Promise.all(KEYS.map((key) => this.run(key === loaded ? 'getOrSet' : 'get', key)));
   }
 
   async run(action, key) {
@@ -188,7 +204,7 @@ export class Workload {
   async touch(key, id, began) {
     this.record('write', { write: id, kind: 'touch', keys: [key], began, hasSteps: true });
     if (!(await this.node.cache.touch(key, { ttl: TOUCH_TTL }))) return;
-    this.record('written', { write: id, synced: false });
+    this.record('written', { write: id, synced: false, isSeenByAll: this.wasSmoothSince(began) });
     this.unsettled.push(id);
     this.observe();
   }

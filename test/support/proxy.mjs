@@ -11,6 +11,8 @@ export async function startProxy(targetPort) {
     replies: 'pass',
     /** The same, for what a subscriber is sent. */
     notices: 'pass',
+    /** Milliseconds that all that passes is held up, in each direction. */
+    delay: 0,
     refuses: false,
     held: [],
     onRequest: undefined,
@@ -29,7 +31,8 @@ export async function startProxy(targetPort) {
     },
   };
   const forward = (mode, socket, chunk) => {
-    if (mode === 'pass') socket.write(chunk);
+    if (mode === 'pass' && proxy.delay > 0) setTimeout(() => socket.write(chunk), proxy.delay);
+    else if (mode === 'pass') socket.write(chunk);
     else if (mode === 'hold') proxy.held.push(() => socket.write(chunk));
   };
   const server = createServer({ noDelay: true }, (client) => {

@@ -224,8 +224,24 @@ export async function startNats(config = '') {
 
 const NOBODY = { uid: 65_534, gid: 65_534 };
 
-export async function startPostgres() {
-  const server = new Server('postgres', await freePort(), /ready to accept connections/);
+export function startPostgres() {
+  const options = ['--username=test', '--auth=trust', '--no-locale', '--encoding=UTF8'];
+  return startPostgresFrom('initdb', options, []);
+}
+
+/** A streaming replica that applies each commit `delay` after it was made. */
+export function startStandby({ url }, delay) {
+  const options = [`--dbname=${url}`, '--write-recovery-conf', '--checkpoint=fast'];
+  return startPostgresFrom('pg_basebackup', options, [`recovery_min_apply_delay=${delay}`]);
+}
+
+/** `program` makes the data directory. */
+async function startPostgresFrom(program, options, moreSettings) {
+  const server = new Server(
+    'postgres',
+    await freePort(),
+    /ready to accept (read.only )?connections/,
+  );
   const { directory, port } = server;
   // SIGKILL would leave its shared memory behind.
   server.killSignal = 'SIGQUIT';
@@ -243,15 +259,8 @@ export async function startPostgres() {
   }
   const { command, env } = server.binary;
   await promisify(execFile)(
-    join(dirname(realpathSync(command)), 'initdb'),
-    [
-      '--pgdata=data',
-      '--username=test',
-      '--auth=trust',
-      '--no-locale',
-      '--encoding=UTF8',
-      '--no-sync',
-    ],
+    join(dirname(realpathSync(command)), program),
+    ['--pgdata=data', '--no-sync', ...options],
     { env, cwd: directory, ...server.user },
   );
   const settings = [
@@ -259,6 +268,7 @@ export async function startPostgres() {
     'unix_socket_directories=',
     'fsync=off',
     'jit=off',
+    ...moreSettings,
   ];
   server.args = ['-D', 'data', '-p', port, ...settings.flatMap((setting) => ['-c', setting])];
   server.url = `postgres://test@127.0.0.1:${port}/postgres`;

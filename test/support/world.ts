@@ -117,7 +117,7 @@ export class World extends ManualClock {
   async quiet() {
     await this.settle();
     for (const { remote } of this.nodes)
-      if (remote.backplane?.breaker.available) await remote.backplane.connection.echo();
+      if (remote.backplane?.breaker.available) await remote.backplane.freshHeartbeat();
     await this.settle();
   }
 

@@ -10,7 +10,7 @@ import { detach } from '../../values/strings.js';
 import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { EntryCodec } from './entry-codec.js';
 import { Entry } from './entry.js';
-import { lifetimeOf, needsLoadTime, type Outcome } from './lifetime.js';
+import { cutTo, lifetimeOf, needsLoadTime, type Outcome } from './lifetime.js';
 
 /** A new entry, ready for both tiers and in neither yet. */
 export interface PreparedEntry {
@@ -33,6 +33,8 @@ export interface EntryInput {
   readonly loadTime: number;
   /** A caller waits for its copy of the value. */
   readonly isAwaited: boolean;
+  /** A moment that ends the entry, whatever its options say. */
+  readonly servedUntil: number;
 }
 
 /** Makes entries from values, and callers' values from entries. */
@@ -66,7 +68,9 @@ export class EntryBuilder {
         forL2,
         isAwaited: input.isAwaited,
       });
-      const lifetime = lifetimeOf(options, outcome, forL2, this.defaultTrust);
+      const now = this.node.clock.now();
+      const whole = lifetimeOf(options, outcome, forL2, this.defaultTrust);
+      const lifetime = cutTo(Math.max(0, input.servedUntil - now), whole);
       const content = {
         value: captured.value,
         size: captured.size,
@@ -77,7 +81,6 @@ export class EntryBuilder {
         loadTime: needsLoadTime(options) ? Math.ceil(loadTime) : 0,
       };
       const stored = forL2 ? this.codec.encode(content, captured, lifetime) : undefined;
-      const now = this.node.clock.now();
       return { entry: new Entry(key, content, lifetime, now, revision, options.l1.size), stored };
     } catch (error) {
       this.node.events.emit.serializationError?.({ key, error });

@@ -30,6 +30,12 @@ export function lifetimeOf(
   return { freshFor, keepFor, trustFor: inL2 ? trustOf(options, defaultTrust) : Infinity };
 }
 
+/** The lifetime, ended after `most` milliseconds at the latest. */
+export function cutTo(most: number, lifetime: Lifetime): Lifetime {
+  if (lifetime.keepFor <= most) return lifetime;
+  return { ...lifetime, freshFor: Math.min(lifetime.freshFor, most), keepFor: most };
+}
+
 /** How long L1 may answer for an entry that is also in L2. */
 export function trustOf(options: ResolvedEntryOptions, defaultTrust: number): number {
   return (

@@ -11,7 +11,10 @@ export interface CacheEntry<T> {
 }
 
 export interface WriteResult {
-  /** False: L2 has not confirmed the write yet. If it never does, it is replayed as an invalidation. */
+  /**
+   * True: L2 has the write, and unless `waitForNodes` is off, no node serves the older value.
+   * False: L2 has not confirmed it, or the other nodes could not be told. It is then sent again.
+   */
   synced: boolean;
 }
 

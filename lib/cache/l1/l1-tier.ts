@@ -20,7 +20,7 @@ import { TagTable } from './tag-table.js';
  */
 export class L1Tier {
   revision = 0;
-  /** After this moment every entry is suspect, until a heartbeat moves it on. */
+  /** The end of the node's L1 lease, if it needs one. From then on every shared entry is suspect (G3). */
   trustedUntil = Infinity;
   readonly tags: TagTable;
   readonly fences = new Fences();
@@ -50,7 +50,8 @@ export class L1Tier {
     const entry = this.memory.get(key);
     if (entry === undefined) return undefined;
     const now = this.clock.now();
-    if (now >= entry.freshUntil || now >= this.trustedUntil) return undefined;
+    if (now >= entry.freshUntil) return undefined;
+    if (now >= this.trustedUntil && entry.version > 0) return undefined;
     if (entry.valueVersion !== version) return undefined;
     return entry.revision === this.revision ? entry : this.hitAfterReview(entry, now);
   }

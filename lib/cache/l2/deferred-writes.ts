@@ -9,10 +9,19 @@ export interface DeferredValue {
   /** What reads inside the transaction get. */
   readonly entry: Entry;
   readonly part: TransactionPart;
-  /** Whether a write from outside has come since, which `store` could not tell from the transaction's own. */
-  isOvertaken(): boolean;
-  store(): Promise<unknown>;
+  /**
+   * For a value that follows one of the transaction's own invalidations. It looks for writes from
+   * outside before those are made, because afterwards it could not tell them apart.
+   */
+  readonly precheck?: { askL2(): Promise<unknown> | undefined; isOvertaken(): boolean };
+  store(own: OwnInvalidations): Promise<unknown>;
   cancel(): void;
+}
+
+/** What a transaction has done to the log just before it stores its values. */
+export interface OwnInvalidations {
+  readonly appended: number;
+  readonly hasCleared: boolean;
 }
 
 /** What a transaction leaves of a key: a value, or else an invalidation. */
@@ -84,10 +93,11 @@ export class DeferredWrites implements Participant {
     );
   }
 
-  end(): Promise<unknown> {
-    this.dropValues(
-      (value) => value.part.isUndone || value.part.transaction.isOpen || value.isOvertaken(),
-    );
+  async end(): Promise<unknown> {
+    this.dropValues(({ part }) => part.isUndone || part.transaction.isOpen);
+    const asking = [...this.keys.values()].flatMap(({ value }) => value?.precheck?.askL2() ?? []);
+    if (asking.length > 0) await Promise.all(asking);
+    this.dropValues(({ precheck }) => precheck?.isOvertaken() === true);
     return this.apply(this);
   }
 

@@ -7,19 +7,25 @@ import {
   type LeaseGrant,
   type LogPosition,
   type NewEntry,
+  type Notify,
   type Renewal,
   type StoreCall,
   type StoredEntry,
 } from '../../protocol/ports.js';
 import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
-import type { L2Connection } from '../../remote/remote.js';
+import type { L2Connection } from '../../remote/shard-breakers.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
 import { nextToken } from '../../support/ids.js';
 import type { Entry } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
-import { notifies, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import {
+  notifies,
+  notifyOfWrite,
+  writesL1,
+  type ResolvedEntryOptions,
+} from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
 import type { PendingWrites } from './pending-writes.js';
@@ -51,6 +57,10 @@ export class L2Tier {
   /** Whether an entry is stored with the mirror's position, and so can be dead from the start. */
   get isSharded(): boolean {
     return this.connection.store.shards !== undefined;
+  }
+
+  breakerOf(key: string): CircuitBreaker {
+    return this.connection.breaker.of('entries', key);
   }
 
   /** False while the circuit breaker of the key's shard is open. */
@@ -144,7 +154,7 @@ export class L2Tier {
     return this.breakerOf(key).call(
       (call) => store.entries.touch(key, renewal, call),
       options.l2.hardTimeout,
-      notifies(options),
+      notifyOfWrite(options),
     );
   }
 
@@ -154,7 +164,7 @@ export class L2Tier {
     return this.breakerOf(key).call(
       (call) => store.entries.invalidate(key, 'delete', call),
       options.l2.hardTimeout,
-      notifies(options),
+      notifyOfWrite(options),
     );
   }
 
@@ -185,14 +195,15 @@ export class L2Tier {
     grant: LeaseGrant,
     own: readonly string[],
     options: ResolvedEntryOptions,
+    notify: Notify,
   ): Promise<boolean> {
     const tags = this.node.prefixes.tagsOf(key, own);
     const { store } = this.connection;
-    if (store.shards) return this.sharded.fill(key, entry, grant, tags, options);
+    if (store.shards) return this.sharded.fill(key, entry, grant, tags, options, notify);
     return this.breakerOf(key).call(
       (call) => store.entries.fill(key, entry, grant, tags, call),
       options.l2.hardTimeout,
-      notifies(options),
+      notify,
     );
   }
 
@@ -217,7 +228,7 @@ export class L2Tier {
         : breaker.call(
             (call) => run(store.entries, call),
             options.l2.hardTimeout,
-            notifies(options),
+            notifyOfWrite(options),
           ));
       if (!mirror.covers(state.position)) await mirror.reach(state.position);
       const stamp = state.entry?.logPosition;
@@ -239,10 +250,6 @@ export class L2Tier {
   ): Promise<Lookup | undefined> {
     const found = unusableVersion === ANY_VERSION ? undefined : await this.read(watch, options);
     return found && { ...found, isLeaseRefused: true };
-  }
-
-  private breakerOf(key: string): CircuitBreaker {
-    return this.connection.breaker.of('entries', key);
   }
 
   /** For an entry that is older than all that the mirror remembers. If its tags are clean, it gets a later stamp. */

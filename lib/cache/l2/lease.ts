@@ -1,6 +1,6 @@
 import type { LeaseGrant, NewEntry } from '../../protocol/ports.js';
 import { MAX_VERSION } from '../../support/ids.js';
-import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import { notifies, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Tier, TicketFate } from './l2-tier.js';
 
 /** One load's right to store its result in L2, and its place as the load that others wait for. */
@@ -43,10 +43,8 @@ export class Lease {
   /** Resolves to whether L2 took the entry. Rejects if it did not answer. */
   fill(entry: NewEntry, tags: readonly string[], options: ResolvedEntryOptions): Promise<boolean> {
     this.state = 'ended';
-    const chosen = this.replacesOtherVersion
-      ? { ...options, backplane: { ...options.backplane, enabled: false } }
-      : options;
-    return this.l2.fill(this.key, entry, this.grant, tags, chosen);
+    const notify = notifies(options) && !this.replacesOtherVersion;
+    return this.l2.fill(this.key, entry, this.grant, tags, options, notify);
   }
 
   /** After a fill whose outcome is unknown. */

@@ -6,14 +6,15 @@ import type {
   LogPosition,
   TagChange,
 } from '../../protocol/ports.js';
-import type { L2Connection } from '../../remote/remote.js';
+import type { L2Connection } from '../../remote/shard-breakers.js';
+import { BoundedMap } from '../../support/bounded-map.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import type { Prefixes } from '../../support/prefixes.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { TagTable } from '../l1/tag-table.js';
 
-/** As long as L1 is trusted after a heartbeat. */
+/** Under the 3 s within which a node without a backplane learns of another's write. */
 const RECENT = 2500;
 
 /**
@@ -26,10 +27,13 @@ export class LogMirror {
   /** Every change up to here is known. */
   position: LogPosition = NO_POSITION;
   private table: TagTable;
+  /** The epochs of this node's latest changes, each by the epoch before it. */
+  private readonly own = new BoundedMap<number, number>(1000);
   private pulling: Promise<void> | undefined;
   private nextPull: Promise<void> | undefined;
   /** When the last call was sent whose answer the copy covers. */
   private confirmedAt = -Infinity;
+  private lostAt = -Infinity;
   /** Signs of a generation that the copy may not have, and how many of them came before that call. */
   private doubts = 1;
   private settledDoubts = 0;
@@ -51,7 +55,11 @@ export class LogMirror {
   }
 
   get isRecent(): boolean {
-    return this.clock.now() - this.confirmedAt < RECENT;
+    return this.clock.now() - this.confirmedAt < RECENT && !this.mayHaveMissedNotices;
+  }
+
+  get mayHaveMissedNotices(): boolean {
+    return this.confirmedAt < this.lostAt;
   }
 
   /** Whether changes after this position have been dropped from the copy. The log may still have them. */
@@ -64,8 +72,13 @@ export class LogMirror {
     this.doubts++;
   }
 
+  /** Notices have been lost, so the copy is not recent until it has read the log again. */
+  noteLoss(): void {
+    this.lostAt = this.clock.now();
+  }
+
   /** Asks where the log stands, and completes the copy up to there. */
-  async confirm(timeout: number): Promise<LogPosition> {
+  async confirm(timeout?: number): Promise<LogPosition> {
     const { breaker, store } = this.l2;
     const [sentAt, doubts] = [this.clock.now(), this.doubts];
     const position = await breaker.log.call((call) => store.log.position(call), timeout);
@@ -89,12 +102,30 @@ export class LogMirror {
     return this.table.expiredAt(tags, logPosition.epoch);
   }
 
-  /** Takes in a change that came as a notice, or as the reply to this node's own write. */
+  /** Takes in the reply to this node's own write. */
+  learnOwn(change: LoggedChange): void {
+    this.own.set(change.previous, change.epoch);
+    this.learn(change);
+  }
+
+  /** The position after up to `count` changes of this node's that directly follow `from`. */
+  skipOwn({ generation, epoch: from }: LogPosition, count: number): LogPosition {
+    let epoch = from;
+    for (let left = count; left > 0; left--) epoch = this.own.get(epoch) ?? epoch;
+    return { generation, epoch };
+  }
+
+  /** Takes in a change that came as a notice. */
   learn(change: LoggedChange): void {
     if (this.covers(change)) return;
     const { generation, epoch } = this.position;
-    if (change.generation === generation) this.record(change);
-    else this.noteClear();
+    if (change.generation === generation) {
+      this.record(change);
+    } else {
+      this.noteClear();
+      // Its notice is acknowledged before the copy has caught up (G3).
+      this.l1?.invalidateTag(change.tag, change.mode);
+    }
     if (change.generation === generation && change.previous === epoch) {
       this.position = { generation, epoch: change.epoch };
     } else {
@@ -140,6 +171,7 @@ export class LogMirror {
   private apply(page: LogPage): void {
     if (page.generation !== this.position.generation) {
       this.table = new TagTable(this.capacity);
+      this.own.clear();
       this.position = { generation: page.generation, epoch: 0 };
       this.l1?.noteRemoteClear();
     }

@@ -1,18 +1,25 @@
 import type { Notice } from '../../protocol/notices.js';
-import type { Invalidation, NewEntry } from '../../protocol/ports.js';
+import type { Invalidation, LoggedChange, NewEntry } from '../../protocol/ports.js';
 import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
-import { notifies, writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import {
+  notifies,
+  notifyOfWrite,
+  writesL2,
+  type ResolvedEntryOptions,
+} from '../options/resolved-options.js';
 import type { LogMirror } from './log-mirror.js';
 import type { PendingWrites } from './pending-writes.js';
 import { purge, wipe } from './purge.js';
 import { Recovery, type RecoverySettings, type Replayer } from './recovery.js';
+import type { Invalidated, ReplicaLag } from './replica-lag.js';
 import type { ShardedEntries } from './sharded-entries.js';
 
 /**
  * Carries a write that L1 has taken to L2 and the other nodes. Each write resolves to whether L2
- * has confirmed it. One that it has not stays pending, and is replayed as an invalidation.
+ * has confirmed it and the other nodes know of it. One that L2 has not confirmed stays pending, and
+ * is replayed as an invalidation.
  */
 export class Propagator implements Replayer {
   private readonly recovery: Recovery;
@@ -23,6 +30,7 @@ export class Propagator implements Replayer {
     private readonly pending: PendingWrites,
     private readonly mirror: LogMirror | undefined,
     private readonly sharded: ShardedEntries | undefined,
+    private readonly lag: ReplicaLag | undefined,
     recovery: RecoverySettings,
   ) {
     this.recovery = new Recovery(node, remote, pending, this, recovery);
@@ -57,18 +65,18 @@ export class Propagator implements Replayer {
     // Changes that no node can hold are of use only where the store can look them up.
     const { maxInvalidatedTags, maxTagsInMemory } = this.node.limits;
     const capacity = l2.store.stamps ? maxInvalidatedTags : maxTagsInMemory;
-    const write = l2.breaker.log
-      .call(
+    const append = (): Promise<LoggedChange> =>
+      l2.breaker.log.call(
         (call) => l2.store.log.append(tag, mode, capacity, call),
         options.l2.hardTimeout,
-        notifies(options),
-      )
-      .then((change) => {
-        notice = ['tag', tag, mode, change.generation, change.previous, change.epoch];
-        this.mirror!.learn(change);
-      });
+        notifyOfWrite(options),
+      );
+    const write = this.afterMarking(['tag', tag], options, append).then((change) => {
+      notice = ['tag', tag, mode, change.generation, change.previous, change.epoch];
+      this.mirror!.learnOwn(change);
+    });
     return this.confirm(this.pending.trackTag(tag, mode, write), options, () =>
-      this.announce(notice, options),
+      this.announceWrite(notice, options),
     );
   }
 
@@ -91,6 +99,15 @@ export class Propagator implements Replayer {
     await backplane?.publish(['clear']);
   }
 
+  /** Sends a write to L2: at once, or with `replicaLag` when L2 has its mark. */
+  afterMarking<T>(
+    invalidated: Invalidated,
+    options: ResolvedEntryOptions,
+    send: () => Promise<T>,
+  ): Promise<T> {
+    return this.lag ? this.lag.before(invalidated, options.l2.hardTimeout, send) : send();
+  }
+
   /** Follows a write to a key that has been sent to L2, and announces it. */
   track(
     key: string,
@@ -99,22 +116,40 @@ export class Propagator implements Replayer {
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
     return this.confirm(this.pending.trackKey(key, mode, write), options, () =>
-      this.announce(noticeOf(key, mode), options),
+      this.announceWrite(noticeOf(key, mode), options),
     );
   }
 
-  /** Tells the other nodes of a change in L2, unless the store has told them in the same step. */
-  announce(notice: Notice, options: ResolvedEntryOptions): Promise<void> {
+  /** Tells the other nodes of a load's outcome, unless the store has told them in the same step. */
+  announce(notice: Notice, options: ResolvedEntryOptions): Promise<unknown> {
     const sent = notifies(options) ? this.remote.backplane?.announce(notice) : undefined;
     return this.awaitNotice(notice, sent, options);
   }
 
-  announceFirstFill(key: string, options: ResolvedEntryOptions): Promise<void> | undefined {
+  announceFirstFill(key: string, options: ResolvedEntryOptions): Promise<unknown> | undefined {
     const sent = notifies(options) ? this.remote.backplane?.announceFirstFill(key) : undefined;
     return sent && this.awaitNotice(['drop', key], sent, options);
   }
 
-  /** Tells the other nodes of a change that L2 had no part in. */
+  /**
+   * Tells the other nodes of a write, and waits until none of them can serve the older value (G3).
+   * Resolves to false if they could not be told. `via: 'publish'` is for one that L2 had no part in.
+   */
+  async announceWrite(
+    notice: Notice,
+    options: ResolvedEntryOptions,
+    via: 'announce' | 'publish' = 'announce',
+  ): Promise<boolean> {
+    const { backplane, nodeWait } = this.remote;
+    const notify = notifyOfWrite(options);
+    const isAwaited = notify === 'awaited' && nodeWait !== undefined;
+    const sent = notify ? backplane?.[via](notice, isAwaited) : undefined;
+    const settled = isAwaited ? nodeWait.settled() : undefined;
+    if (sent) await this.awaitNotice(notice, sent, options);
+    return settled ?? true;
+  }
+
+  /** Tells the other nodes of something that L2 had no part in, and does not wait for them. */
   publish(notice: Notice, options: ResolvedEntryOptions): Promise<void> {
     const sent = notifies(options) ? this.remote.backplane?.publish(notice) : undefined;
     return this.awaitNotice(notice, sent, options);
@@ -137,20 +172,24 @@ export class Propagator implements Replayer {
     entry: NewEntry | undefined,
   ): Promise<boolean> {
     const { l2 } = this.remote;
-    if (!l2 || !writesL2(options))
-      return this.publish(noticeOf(key, mode), options).then(() => true);
+    const notice = noticeOf(key, mode);
+    if (!l2 || !writesL2(options)) {
+      this.lag?.note(notice);
+      return this.announceWrite(notice, options, 'publish');
+    }
 
-    const { entries, shards } = l2.store;
-    if (entry && shards)
-      return this.track(key, mode, this.sharded!.write(key, entry, options), options);
-    const write = l2.breaker
-      .of('entries', key)
-      .call(
-        (call) => (entry ? entries.write(key, entry, call) : entries.invalidate(key, mode, call)),
-        options.l2.hardTimeout,
-        notifies(options),
-      );
-    return this.track(key, mode, write, options);
+    const send = (): Promise<void> => {
+      const { entries, shards } = l2.store;
+      if (entry && shards) return this.sharded!.write(key, entry, options);
+      return l2.breaker
+        .of('entries', key)
+        .call(
+          (call) => (entry ? entries.write(key, entry, call) : entries.invalidate(key, mode, call)),
+          options.l2.hardTimeout,
+          notifyOfWrite(options),
+        );
+    };
+    return this.track(key, mode, this.afterMarking(notice, options, send), options);
   }
 
   private startGeneration(
@@ -161,15 +200,17 @@ export class Propagator implements Replayer {
     if (!l2)
       return this.publishWithoutL2(['clear'], options, (sent) => this.pending.trackClear(sent));
 
-    this.mirror!.noteClear();
-    const write = l2.breaker.log.call(
-      (call) => l2.store.log.restart(call),
-      options.l2.hardTimeout,
-      notifies(options),
-    );
+    const write = this.afterMarking(['clear'], options, () => {
+      this.mirror!.noteClear();
+      return l2.breaker.log.call(
+        (call) => l2.store.log.restart(call),
+        options.l2.hardTimeout,
+        notifyOfWrite(options),
+      );
+    });
     return this.confirm(this.pending.trackClear(write), options, () => {
       onPurge(purge(l2, this.mirror!).catch(ignore));
-      return this.announce(['clear'], options);
+      return this.announceWrite(['clear'], options);
     });
   }
 
@@ -191,6 +232,7 @@ export class Propagator implements Replayer {
     track: (sent: Promise<void>) => Promise<void>,
   ): Promise<boolean> {
     const { backplane } = this.remote;
+    this.lag?.note(notice);
     if (backplane && notifies(options))
       await this.settle(track(backplane.publish(notice)), options.backplane);
     return true;
@@ -207,15 +249,12 @@ export class Propagator implements Replayer {
   private confirm(
     write: Promise<void>,
     options: ResolvedEntryOptions,
-    announce: () => Promise<void>,
+    announce: () => Promise<boolean>,
   ): Promise<boolean> {
-    const confirmed = write.then(
-      () => announce().then(() => true),
-      (error: unknown) => {
-        if (options.l2.rethrow) throw error;
-        return false;
-      },
-    );
+    const confirmed = write.then(announce, (error: unknown) => {
+      if (options.l2.rethrow) throw error;
+      return false;
+    });
     if (!options.l2.background) return confirmed;
     confirmed.catch(ignore);
     return Promise.resolve(false);

@@ -1,6 +1,6 @@
 import type { StoreCall } from '../../protocol/ports.js';
 import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
-import type { L2Connection } from '../../remote/remote.js';
+import type { L2Connection } from '../../remote/shard-breakers.js';
 import type { LogMirror } from './log-mirror.js';
 
 /** A step visits many keys, and so has this many timeouts. */

@@ -4,7 +4,11 @@ import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
 import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
-import { BUILT_IN_OPTIONS, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import {
+  BUILT_IN_OPTIONS,
+  withoutWaiting,
+  type ResolvedEntryOptions,
+} from '../options/resolved-options.js';
 import type { Overflow, PendingWrites } from './pending-writes.js';
 
 export interface RecoverySettings {
@@ -56,7 +60,8 @@ export class Recovery {
     private readonly settings: RecoverySettings,
   ) {
     const hardTimeout = remote.l2?.breaker.timeout ?? BUILT_IN_OPTIONS.l2.hardTimeout;
-    this.options = { ...BUILT_IN_OPTIONS, l2: { ...BUILT_IN_OPTIONS.l2, hardTimeout } };
+    const l2 = { ...BUILT_IN_OPTIONS.l2, hardTimeout };
+    this.options = withoutWaiting({ ...BUILT_IN_OPTIONS, l2 });
     pending.onEnqueue = (overflow) => this.onPending(overflow);
     for (const breaker of [remote.l2?.breaker, remote.backplane?.breaker]) {
       if (breaker) breaker.onRecover = () => void this.replay();

@@ -3,13 +3,15 @@ import type {
   LeaseGrant,
   LogPosition,
   NewEntry,
+  Notify,
   StoreCall,
 } from '../../protocol/ports.js';
 import type { BackplaneClient } from '../../remote/backplane-client.js';
-import type { L2Connection } from '../../remote/remote.js';
+import type { L1Lease } from '../../remote/l1-lease.js';
+import type { L2Connection } from '../../remote/shard-breakers.js';
 import { ignore } from '../../support/errors.js';
 import { givenName, isPrefixTag } from '../../support/tenant-names.js';
-import { notifies, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import { notifyOfWrite, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
 
@@ -24,8 +26,8 @@ const isExplicit = (tag: string): boolean => givenName(tag) !== '' && !isPrefixT
  *
  * An entry is stamped with the mirror's position, which can only lag. That errs towards a dead
  * entry, so no call has to ask the log first: it asks at the same time, and mends what it finds.
- * An entry with no tags of its own is checked against the mirror alone, as an entry in L1 is. The
- * mirror hears of a `clear` in one hop, and a `clear` removes its entries before it resolves.
+ * While the node holds its L1 lease, writes wait until its mirror knows of them (G3). An entry with
+ * no tags of its own is then checked against the mirror alone, as an entry in L1 is.
  */
 export class ShardedEntries {
   constructor(
@@ -34,6 +36,7 @@ export class ShardedEntries {
     private readonly decoder: L2Decoder,
     /** Undefined if this node takes no notices. */
     private readonly backplane: BackplaneClient | undefined,
+    private readonly lease: L1Lease | undefined,
   ) {}
 
   /** Rejects unless the mirror can say whether the entry that `run` finds is alive. */
@@ -42,7 +45,7 @@ export class ShardedEntries {
     options: ResolvedEntryOptions,
     run: (call: StoreCall) => Promise<KeyState>,
   ): Promise<KeyState> {
-    const isInformed = this.mirror.isRecent && this.backplane?.live !== false;
+    const isInformed = this.mirror.isRecent && this.lease?.isHeld !== false;
     return this.check(key, options, run, { asksLog: !isInformed, notify: false });
   }
 
@@ -53,7 +56,7 @@ export class ShardedEntries {
     run: (call: StoreCall, stamp: LogPosition) => Promise<KeyState>,
   ): Promise<KeyState> {
     const { stamp } = this;
-    const mode = { asksLog: true, notify: notifies(options) };
+    const mode = { asksLog: true, notify: notifyOfWrite(options) };
     return this.check(key, options, (call) => run(call, stamp), mode);
   }
 
@@ -64,12 +67,13 @@ export class ShardedEntries {
     grant: LeaseGrant,
     tags: readonly string[],
     options: ResolvedEntryOptions,
+    notify: Notify,
   ): Promise<boolean> {
     const { store } = this.connection;
     const asked = this.askBesideWrite(tags, options);
-    const isStored = await this.change(key, options, (call) =>
-      store.entries.fill(key, entry, grant, tags, call),
-    );
+    const run = (call: StoreCall): Promise<boolean> =>
+      store.entries.fill(key, entry, grant, tags, call);
+    const isStored = await this.change(key, options, run, notify);
     if (!isStored || !(await asked)) return isStored;
     if (!this.mirror.invalidationSince(tags, grant.logPosition)) return true;
     await this.change(key, options, (call) => store.stamps!.discard(key, entry.version, call));
@@ -101,7 +105,7 @@ export class ShardedEntries {
     key: string,
     options: ResolvedEntryOptions,
     run: (call: StoreCall) => Promise<KeyState>,
-    { asksLog, notify }: { asksLog: boolean; notify: boolean },
+    { asksLog, notify }: { asksLog: boolean; notify: Notify },
   ): Promise<KeyState> {
     const { mirror } = this;
     const { breaker } = this.connection;
@@ -145,8 +149,9 @@ export class ShardedEntries {
     key: string,
     options: ResolvedEntryOptions,
     run: (call: StoreCall) => Promise<T>,
+    notify = notifyOfWrite(options),
   ): Promise<T> {
     const breaker = this.connection.breaker.of('entries', key);
-    return breaker.call(run, options.l2.hardTimeout, notifies(options));
+    return breaker.call(run, options.l2.hardTimeout, notify);
   }
 }

@@ -55,6 +55,11 @@ export interface EntryOptions {
   l2?: boolean | L2Options;
   /** Whether and how to tell other nodes of a write. Default `true`. */
   backplane?: boolean | BackplaneOptions;
+  /**
+   * A write resolves once no node can serve the older value. With `false` it resolves as soon as L2
+   * has confirmed it, and the other nodes follow when its notice reaches them. Default `true`.
+   */
+  waitForNodes?: boolean;
   /** `false` returns a value that cannot be stored uncached, with an event. Default `true`: throw. */
   rethrowSerialization?: boolean;
   /** Act for this tenant. `false` is for data that all tenants share. Default: the module's `tenant`. */

@@ -141,6 +141,7 @@ const mergeResolved = merger<ResolvedEntryOptions>({
     rethrow: toBoolean,
   }),
   backplane: group('backplane', { background: toBoolean, rethrow: toBoolean }),
+  waitForNodes: toBoolean,
   rethrowSerialization: toBoolean,
   tenant: toTenantPrefix,
   version: toVersion,

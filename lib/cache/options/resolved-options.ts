@@ -1,4 +1,5 @@
 import type { Priority } from '../../memory/memory-tier.js';
+import type { Notify } from '../../protocol/ports.js';
 
 /** `EntryOptions` checked and merged, with durations in milliseconds. */
 export interface ResolvedEntryOptions {
@@ -45,6 +46,7 @@ export interface ResolvedEntryOptions {
     rethrow: boolean;
   };
   backplane: { enabled: boolean; background: boolean; rethrow: boolean };
+  waitForNodes: boolean;
   rethrowSerialization: boolean;
   /** The prefix of the tenant's names. Undefined: the module's `tenant` decides. */
   tenant: string | undefined;
@@ -102,6 +104,7 @@ export const BUILT_IN_OPTIONS: ResolvedEntryOptions = {
     rethrow: false,
   },
   backplane: { enabled: true, background: false, rethrow: false },
+  waitForNodes: true,
   rethrowSerialization: true,
   tenant: undefined,
   version: undefined,
@@ -115,6 +118,19 @@ export const writesL2 = ({ l2 }: ResolvedEntryOptions): boolean => l2.enabled &&
 
 export const notifies = ({ l2, backplane }: ResolvedEntryOptions): boolean =>
   l2.enabled && backplane.enabled;
+
+/** How a write tells the other nodes. A load's fill only `notifies`: nobody waits for it. */
+export function notifyOfWrite(options: ResolvedEntryOptions): Notify {
+  const { waitForNodes, l2, backplane } = options;
+  if (!notifies(options)) return false;
+  return waitForNodes && !l2.background && !backplane.background ? 'awaited' : true;
+}
+
+/** For the writes that the cache makes by itself, which no caller waits for. */
+export const withoutWaiting = (options: ResolvedEntryOptions): ResolvedEntryOptions => ({
+  ...options,
+  waitForNodes: false,
+});
 
 /** Options with which a fresh entry in L1 can be served with no further thought. */
 export type HitOptions = Pick<ResolvedEntryOptions, 'clone' | 'tenant' | 'version'>;

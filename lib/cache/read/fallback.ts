@@ -15,7 +15,7 @@ export class Fallback {
   private fromL2: Entry | undefined;
   private readAt = -Infinity;
   private changes = 0;
-  private rechecking: Promise<void> | undefined;
+  private rechecking: Promise<unknown> | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -48,20 +48,24 @@ export class Fallback {
   async confirmed(options: ResolvedEntryOptions): Promise<ReadResult | undefined> {
     const held = this.held(options);
     if (!this.l2 || !readsL2(options) || !held || !this.isDoubtful(held.entry)) return held;
-    await (this.rechecking ??= this.recheck(this.l2, options));
+    await (this.rechecking ??= this.readAgain(options).finally(
+      () => (this.rechecking = undefined),
+    ));
     return this.held(options);
+  }
+
+  /** What L2 holds now. Undefined if it does not answer. */
+  async readAgain(options: ResolvedEntryOptions): Promise<Lookup | undefined> {
+    const watch = this.l1.watch(this.watch.key);
+    const found = await this.l2!.read(watch, options).catch(ignore);
+    this.noteLookup(found, watch);
+    watch.close();
+    return found;
   }
 
   private isDoubtful(entry: Entry): boolean {
     const now = this.clock.now();
     return now - this.readAt >= RECENT && this.l1.isSuspect(entry, now);
-  }
-
-  private async recheck(l2: L2Tier, options: ResolvedEntryOptions): Promise<void> {
-    const watch = this.l1.watch(this.watch.key);
-    this.noteLookup(await l2.read(watch, options).catch(ignore), watch);
-    watch.close();
-    this.rechecking = undefined;
   }
 
   private stillFromL2(): Entry | undefined {

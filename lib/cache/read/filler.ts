@@ -7,7 +7,7 @@ import type { Outcome } from '../entry/lifetime.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { versionOfLoad } from '../l2/lease.js';
 import type { Propagator } from '../l2/propagator.js';
-import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import { withoutWaiting, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Load, Settled } from './load.js';
 import type { StaleServing } from './stale-serving.js';
 import { INCOMPLETE } from './tag-collector.js';
@@ -50,6 +50,7 @@ export class Filler {
       revision,
       loadTime: duration,
       isAwaited: load.isAwaited,
+      servedUntil: load.servedUntil,
     };
     const isSkipped = load.skipsStore || tags.includes(INCOMPLETE);
     const prepared = load.isAbandoned || isSkipped ? undefined : this.build(input);
@@ -96,7 +97,7 @@ export class Filler {
   announce(
     { watch: { key }, lease }: Load,
     options: ResolvedEntryOptions,
-  ): Promise<void> | undefined {
+  ): Promise<unknown> | undefined {
     if (lease!.grant.foundNothing) return this.propagator.announceFirstFill(key, options);
     // Two versions would otherwise keep driving each other out of L1.
     if (lease!.replacesOtherVersion) return this.propagator.publish(['free', key], options);
@@ -122,6 +123,6 @@ export class Filler {
     if (outcome === 'value') return this.stale.pause(previous, options, 'refreshes');
     // The origin says that it is gone.
     this.l1.noteRemoteChange(previous.key, 'delete');
-    this.propagator.invalidate(previous.key, 'delete', options).catch(ignore);
+    this.propagator.invalidate(previous.key, 'delete', withoutWaiting(options)).catch(ignore);
   }
 }

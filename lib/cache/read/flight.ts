@@ -1,9 +1,12 @@
+import type { L1Lease } from '../../remote/l1-lease.js';
 import type { Clock } from '../../support/clock.js';
+import { ignore } from '../../support/errors.js';
 import { IndexedSet, type Indexed } from '../../support/indexed-set.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
-import type { L2Tier } from '../l2/l2-tier.js';
+import type { L2Tier, Lookup } from '../l2/l2-tier.js';
+import { versionOfLoad } from '../l2/lease.js';
 import {
   readsL1,
   readsL2,
@@ -33,6 +36,8 @@ const MAX_UNINFORMED_JOIN = 2000;
 export class Flight implements LoadListener {
   /** All who have joined, including those who have left. */
   callers = 0;
+  /** Its latest claim. */
+  claiming: Promise<Lookup | undefined> | undefined;
   load: Load | undefined;
   readonly watch: Watch;
   readonly fallback: Fallback;
@@ -44,6 +49,8 @@ export class Flight implements LoadListener {
   private servedStale = false;
   /** The flight that took this one's place when its load was slow. */
   private successor: Flight | undefined;
+  /** The check that has not read L2 yet, and so can still be shared. */
+  private nextCheck: Promise<boolean> | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -55,6 +62,8 @@ export class Flight implements LoadListener {
     readonly source: LoadSource,
     /** For a background refresh, the entry that it is to replace. */
     readonly refreshing: Entry | undefined,
+    /** The synchronous run of code that began it. No write can come between the calls of one run. */
+    readonly run: object,
   ) {
     this.watch = l1.watch(key);
     this.fallback = new Fallback(clock, l1, l2, this.watch);
@@ -99,6 +108,29 @@ export class Flight implements LoadListener {
       return true;
     load.withdraw();
     return false;
+  }
+
+  /**
+   * Finds out whether a write has come since the flight began, which then ends its joining.
+   * Resolves to false if L2 did not answer.
+   */
+  check(l1Lease: L1Lease): Promise<boolean> {
+    return (this.nextCheck ??= Promise.resolve(this.claiming)
+      .catch(ignore)
+      .then(async (claimed) => {
+        this.nextCheck = undefined;
+        const { load, options } = this;
+        if (this.hasEnded) return claimed !== undefined;
+        // A load with no ticket has nothing in L2 to show for it, so the notices must be heard out.
+        if (load && !load.lease) return claimed !== undefined && !(await l1Lease.acquire());
+        const found = await this.fallback.readAgain(options);
+        const grant = load?.lease?.grant;
+        if (!found || !grant) return found !== undefined;
+        const isIntact =
+          found.state.ticket === grant.ticket || found.entry?.version === versionOfLoad(grant);
+        if (!isIntact) load!.noteOvertaken();
+        return true;
+      }));
   }
 
   /** Whether nobody is waiting, or those who are can have a fail-safe value. */

@@ -9,6 +9,7 @@ import type { CacheTracer } from '../entry/types.js';
 import type { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { Lease } from '../l2/lease.js';
+import type { ReplicaLag } from '../l2/replica-lag.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { LoadContext } from './factory-context.js';
 import type { LoadSource } from './read-request.js';
@@ -43,6 +44,8 @@ export class Load implements Indexed {
   /** Taken before the factory runs: an invalidation that lands during the load supersedes it. */
   readonly revision: number;
   duration = 0;
+  /** Its result must not be served from this moment on. Only `replicaLag` sets one. */
+  servedUntil = Infinity;
   /** After a timeout, a result is still stored if it is `late`, and not if it is `abandoned`. */
   private state: 'running' | 'settled' | 'late' | 'abandoned' = 'running';
   private isRefresh = false;
@@ -98,12 +101,28 @@ export class Load implements Indexed {
     return [...all, ...collector.prefixes];
   }
 
-  /** Whether a write has come since it began, so that its result must not be stored. */
+  /** Whether a write has come since it began, or may not have reached its replica, so that its result must not be stored. */
   isSuperseded(own = this.tags): boolean {
     const tags = this.node.prefixes.tagsOf(this.watch.key, own);
+    if (this.servedUntil < Infinity && this.node.clock.now() >= this.servedUntil) return true;
     if (this.watch.wasWrittenHere || this.l1.tags.invalidationSince(tags, this.revision))
       return true;
     return this.lease ? this.lease.isSuperseded(tags) : !this.watch.isUnchanged;
+  }
+
+  /** Looks for a write that the origin's replica may lack. The function does so for the final tags. */
+  watchLag(lag: ReplicaLag): (final: ResolvedEntryOptions) => Promise<void> {
+    const { startedAt, tags: first } = this;
+    const { options } = this.flight;
+    const limit = (moment: number): void => {
+      this.servedUntil = Math.min(this.servedUntil, moment);
+    };
+    const looking = lag.limitOfLoad(this.watch.key, first, startedAt, options).then(limit);
+    return async (final) => {
+      const late = this.tagsWith(final.tags).filter((tag) => !first.includes(tag));
+      if (late.length > 0) limit(await lag.limitOfLateTags(late, startedAt, options));
+      await looking;
+    };
   }
 
   /** Calls the factory at once. It never rejects. */
@@ -162,6 +181,12 @@ export class Load implements Indexed {
     if (!this.lease || this.state !== 'running') return;
     if (!this.isSuperseded()) await this.lease.renew();
     if (this.state === 'running' && this.isSuperseded()) this.withdraw();
+  }
+
+  /** L2 has shown a write whose notice has not come yet. */
+  noteOvertaken(): void {
+    this.watch.fence.supersede();
+    this.withdraw();
   }
 
   /** Makes way for a new load. Its own callers still get its result. */

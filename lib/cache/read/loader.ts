@@ -7,6 +7,7 @@ import type { Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { L2Tier } from '../l2/l2-tier.js';
 import type { Lease } from '../l2/lease.js';
+import type { ReplicaLag } from '../l2/replica-lag.js';
 import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Claimer } from './claim.js';
 import type { LoadContexts } from './factory-context.js';
@@ -20,6 +21,8 @@ import { Waiter } from './waiter.js';
 /** Runs the misses of one cache, and keeps track of the loads that may still store. */
 export class Loader {
   private readonly loads = new IndexedSet<Load>();
+  /** Stands for the synchronous run of code in which the latest flight began, until that has ended. */
+  private run: object | undefined;
 
   constructor(
     private readonly node: NodeContext,
@@ -29,6 +32,7 @@ export class Loader {
     private readonly contexts: LoadContexts,
     private readonly filler: Filler,
     private readonly stale: StaleServing,
+    private readonly lag: ReplicaLag | undefined,
     private readonly tracing: Tracing,
   ) {}
 
@@ -52,6 +56,12 @@ export class Loader {
     );
     if (!joined) void this.runMiss(flight, current);
     return waiting;
+  }
+
+  /** The flight that the caller would join, unless it began in the same synchronous run of code. */
+  earlierFlightFor(request: ReadRequest): Flight | undefined {
+    const flight = this.joinableBy(request);
+    return flight?.run === this.run ? undefined : flight;
   }
 
   /** Loads in the background, to replace an entry that has just been served. */
@@ -84,7 +94,7 @@ export class Loader {
       // 1. Claim: L2 gives a fresh entry, the lease, or the owner of another node's load.
       const claim = flight.usesL2 ? this.claimer!.begin(flight, slow?.load?.lease) : undefined;
       while (claim && !flight.hasEnded) {
-        const step = claim.nextStep(await claim.send());
+        const step = claim.nextStep(await (flight.claiming = claim.send()));
         if (step.kind === 'serve') return flight.resolve(step.result);
         if (step.kind === 'load') {
           lease = step.lease;
@@ -101,6 +111,7 @@ export class Loader {
       // 3. Load: run the factory.
       load = this.startLoad(flight, lease);
       if (!load) return;
+      const limitByLag = this.lag && load.watchLag(this.lag);
       const running = load.run(this.tracing.tracer);
       flight.releaseBarrier();
       const settled = await running;
@@ -109,6 +120,7 @@ export class Loader {
         flight.rejectByOrigin(settled.value);
         return load.end(settled);
       }
+      if (limitByLag) await limitByLag(options);
       const { entry, stored, isStorable } = filler.prepare(load, settled, options);
       if (!isStorable || (options.l2.background && lease)) flight.resolveLoaded(entry);
       if (!isStorable) return load.end(settled);
@@ -152,7 +164,11 @@ export class Loader {
     refreshing: Entry | undefined,
   ): Flight {
     const { node, l1, l2, stale } = this;
-    return new Flight(node.clock, l1, l2, stale, key, options, source, refreshing);
+    if (!this.run) {
+      this.run = {};
+      void Promise.resolve().then(() => (this.run = undefined));
+    }
+    return new Flight(node.clock, l1, l2, stale, key, options, source, refreshing, this.run);
   }
 
   private joinableBy({ key, options }: ReadRequest): Flight | undefined {

@@ -16,12 +16,17 @@ export interface BatchBarrier {
 export class ReadRequest {
   /** How often it has started over because a load that it joined was aborted. */
   retries = 0;
+  /** It has asked for the node's L1 lease, and for a flight to be checked. Each is needed once. */
+  hasAskedForLease = false;
+  hasCheckedFlight = false;
+  /** It has waited for L2 in vain, and must not wait again (G5). */
+  isL2Silent = false;
   private counted = false;
 
   constructor(
     private readonly node: NodeContext,
     readonly key: string,
-    readonly options: ResolvedEntryOptions,
+    public options: ResolvedEntryOptions,
     /** L1's revision when the caller arrived. */
     readonly arrivalRevision: number,
     /** The load that this read is part of, if that inherits tags. */
@@ -30,6 +35,11 @@ export class ReadRequest {
     // These count even if the read fails or misses: the load may well go on from there.
     collector?.add(storedTags(key, options.tags));
     collector?.addKey(key);
+  }
+
+  /** From now on it neither joins a load nor waits for one. */
+  loadAlone(): void {
+    this.options = { ...this.options, singleFlight: false };
   }
 
   /** The load that is around this read may go on after the error, and depends on what led to it. */

@@ -1,3 +1,4 @@
+import type { L1Lease } from '../../remote/l1-lease.js';
 import type { Clock } from '../../support/clock.js';
 import type { ReadResult } from '../entry/entry.js';
 import { isDueForRefresh } from '../entry/lifetime.js';
@@ -5,7 +6,7 @@ import type { L1Tier } from '../l1/l1-tier.js';
 import type { L2Tier } from '../l2/l2-tier.js';
 import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Loader } from './loader.js';
-import type { LoadSource, ReadRequest } from './read-request.js';
+import type { BatchBarrier, LoadSource, ReadRequest } from './read-request.js';
 import type { StaleServing } from './stale-serving.js';
 
 /** Turns a result into what the caller asked for. */
@@ -17,6 +18,7 @@ export class ReadThrough {
     private readonly clock: Clock,
     private readonly l1: L1Tier,
     private readonly l2: L2Tier | undefined,
+    private readonly lease: L1Lease | undefined,
     private readonly loader: Loader,
     private readonly stale: StaleServing,
   ) {}
@@ -25,8 +27,15 @@ export class ReadThrough {
     const { options } = request;
     for (;;) {
       options.signal?.throwIfAborted();
+      const leasing = this.leaseFor(request);
+      if (leasing) await holdingBack(source.barrier, leasing);
       const held = this.fromL1(request);
       const serves = held && (!held.stale || this.stale.servesAtOnce(held.entry, options));
+      const checking = serves ? undefined : this.checkFlight(request);
+      if (checking) {
+        await holdingBack(source.barrier, checking);
+        continue;
+      }
       const result = serves ? held : await this.loader.joinOrStart(request, source);
       if (!result) continue;
       request.count(result);
@@ -45,9 +54,11 @@ export class ReadThrough {
 
   private async find(request: ReadRequest): Promise<ReadResult | undefined> {
     const { key, options } = request;
+    const leasing = this.leaseFor(request);
+    if (leasing) await leasing;
     const held = this.fromL1(request);
-    if (!this.l2 || !readsL2(options) || (held && (!held.stale || !options.l2.readWhenStale)))
-      return held;
+    if (!this.l2 || !readsL2(options) || request.isL2Silent) return held;
+    if (held && (!held.stale || !options.l2.readWhenStale)) return held;
     const watch = this.l1.watch(key);
     try {
       const entry = (await this.l2.read(watch, options))?.entry;
@@ -60,14 +71,47 @@ export class ReadThrough {
     }
   }
 
+  /** Asks for the L1 lease, if the node has none and L1 could answer. Undefined if there is no wait. */
+  private leaseFor(request: ReadRequest): Promise<void> | undefined {
+    const { key, options } = request;
+    const { lease, l2 } = this;
+    if (!lease || request.hasAskedForLease || !readsL1(options)) return undefined;
+    const entry = this.l1.memory.peek(key);
+    if (!entry || entry.version < 0 || lease.isHeld) return undefined;
+    request.hasAskedForLease = true;
+    const breaker = l2!.breakerOf(key);
+    const renewal = lease.acquire();
+    // The lease is asked for with the usual timeout, which this call may not have.
+    const { softTimeout, hardTimeout, rethrow } = options.l2;
+    if (Math.min(softTimeout, hardTimeout) < breaker.timeout) return undefined;
+    return renewal?.then((silent) => {
+      if (silent !== breaker) return;
+      if (rethrow) throw breaker.unavailable();
+      request.isL2Silent = true;
+    });
+  }
+
+  /**
+   * Writes do not wait for a node without the L1 lease, so a flight there may have missed one.
+   * A caller joins it only after it has been checked (G3). Undefined if there is no wait.
+   */
+  private checkFlight(request: ReadRequest): Promise<void> | undefined {
+    const { lease } = this;
+    if (!lease || request.hasCheckedFlight || request.isL2Silent) return undefined;
+    const flight = this.loader.earlierFlightFor(request);
+    if (!flight?.usesL2 || lease.isHeld) return undefined;
+    request.hasCheckedFlight = true;
+    return flight.check(lease).then((hasAnswered) => void (request.isL2Silent = !hasAnswered));
+  }
+
   /** L1's entry, fresh or stale, unless it is suspect and L2 can be asked about it. */
-  private fromL1({ key, options }: ReadRequest): ReadResult | undefined {
+  private fromL1({ key, options, isL2Silent }: ReadRequest): ReadResult | undefined {
     const { l1, l2 } = this;
     const entry = readsL1(options) ? l1.use(key, options) : undefined;
     if (!entry) return undefined;
     const now = this.clock.now();
     if (!readsL2(options)) return { entry, source: 'l1', stale: now >= entry.freshUntil };
-    const canAsk = l2 !== undefined && (l2.isAvailable(key) || options.l2.rethrow);
+    const canAsk = l2 !== undefined && ((l2.isAvailable(key) && !isL2Silent) || options.l2.rethrow);
     if (canAsk && l1.isSuspect(entry, now)) return undefined;
     return { entry, source: 'l1', stale: now >= entry.staleAt };
   }
@@ -83,5 +127,16 @@ export class ReadThrough {
       !entry.isError &&
       isDueForRefresh(entry, eagerRefresh, this.clock.now())
     );
+  }
+}
+
+/** Keeps a batch's factory waiting until the caller has had the chance to add its key. */
+async function holdingBack(barrier: BatchBarrier | undefined, wait: Promise<void>): Promise<void> {
+  if (!barrier) return wait;
+  barrier.hold();
+  try {
+    await wait;
+  } finally {
+    void Promise.resolve().then(() => void Promise.resolve().then(() => barrier.release()));
   }
 }

@@ -1,10 +1,11 @@
 import { abortable } from '../../support/abortable.js';
 import { scopes } from '../../support/async-scope.js';
+import { currentBypasses, type Bypass } from '../../support/bypass.js';
 import type { NodeContext } from '../../support/context.js';
 import type { Counters } from '../../support/counters.js';
 import type { SerializationError } from '../../support/errors.js';
 import type { Events } from '../../support/events.js';
-import { givenName } from '../../support/tenant-names.js';
+import { givenName, storedTags } from '../../support/tenant-names.js';
 import { outsideAsyncContext } from '../../support/timers.js';
 import { currentTransactionPart } from '../../support/transaction.js';
 import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
@@ -31,6 +32,14 @@ export interface Renderer<R extends Rendering> {
   render(snapshot: Snapshot): Rendering;
 }
 
+/** One call of `getOrSet`. `given` are its options as the caller wrote them. */
+interface LoadCall {
+  readonly key: string;
+  readonly given: EntryOptions | undefined;
+  readonly resolved: ResolvedEntryOptions;
+  readonly isIsolated: boolean;
+}
+
 const asResult: Presenter<ReadResult> = (result) => result;
 
 function reporting<R>(present: Presenter<R>, report: Report): Presenter<R> {
@@ -40,7 +49,7 @@ function reporting<R>(present: Presenter<R>, report: Report): Presenter<R> {
   };
 }
 
-/** For a load inside a transaction: no tier is read, and the caller gets the factory's own value. */
+/** For a load in a transaction or under a bypass: no tier is read, and the caller gets the factory's own value. */
 function isolated(options: ResolvedEntryOptions): ResolvedEntryOptions {
   const [l1, l2] = [
     { ...options.l1, enabled: false },
@@ -129,18 +138,12 @@ export class Reader {
     present: Presenter<R>,
     report?: Report,
   ): Promise<R> {
-    const isIsolated = currentTransactionPart() !== undefined;
-    const request = this.request(key, isIsolated ? isolated(resolved) : resolved);
-    const collector = this.collectorFor(resolved);
-    const source = {
-      factory: collector?.around(factory) ?? factory,
-      given,
-      barrier: undefined,
-      collector,
-      isIsolated,
-    };
     const finish = report ? reporting(present, report) : present;
-    return abortable(this.readThrough.getOrLoad(request, source, finish), resolved.signal);
+    const bypasses = currentBypasses();
+    const isIsolated = this.isolates(bypasses, key, resolved);
+    return isIsolated || bypasses.length === 0
+      ? this.readThroughTo(factory, { key, given, resolved, isIsolated }, finish)
+      : this.readUnlessBypassed(factory, { key, given, resolved, isIsolated }, finish);
   }
 
   async get<R>(
@@ -188,25 +191,93 @@ export class Reader {
     given: EntryOptions | undefined,
     resolved: ResolvedEntryOptions,
   ): Promise<Map<string, unknown>> {
-    const isIsolated = currentTransactionPart() !== undefined;
-    const options = isIsolated ? isolated(resolved) : resolved;
+    const bypasses = currentBypasses();
     const values = new Map<string, unknown>();
     for (const part of partsOf(keys)) {
-      const requests = part.map((key) => this.request(key, options));
-      const collector = this.collectorFor(options);
-      const batch = new BatchLoader(collector?.around(factory) ?? factory);
-      const source = { factory: batch.factory, given, barrier: batch, collector, isIsolated };
-      batch.hold();
-      const loading = requests.map((request) =>
-        this.readThrough.getOrLoad(request, source, asResult),
-      );
-      batch.release();
-      (await abortable(Promise.all(loading), options.signal)).forEach((result, index) => {
-        const value = this.asValue(result, options);
-        if (value !== undefined) values.set(givenName(part[index]), value);
+      const shared = part.filter((key) => !this.isolates(bypasses, key, resolved));
+      const results = await this.loadMany(shared, factory, given, resolved, false);
+      // An entry's tags may show only now that it is bypassed.
+      const own = part.filter((key) => {
+        const result = results.get(key);
+        return !result || this.reloads(bypasses, key, result.entry.tags);
       });
+      const fresh = own.length > 0 && (await this.loadMany(own, factory, given, resolved, true));
+      for (const key of part) {
+        const result = fresh && fresh.get(key);
+        const value = result
+          ? this.asValue(result, isolated(resolved))
+          : this.asValue(results.get(key)!, resolved);
+        if (value !== undefined) values.set(givenName(key), value);
+      }
     }
     return values;
+  }
+
+  private readThroughTo<R>(
+    factory: Factory<unknown>,
+    { key, given, resolved, isIsolated }: LoadCall,
+    present: Presenter<R>,
+  ): Promise<R> {
+    const request = this.request(key, isIsolated ? isolated(resolved) : resolved);
+    const collector = this.collectorFor(resolved);
+    const source = {
+      factory: collector?.around(factory) ?? factory,
+      given,
+      barrier: undefined,
+      collector,
+      isIsolated,
+    };
+    return abortable(this.readThrough.getOrLoad(request, source, present), resolved.signal);
+  }
+
+  /** For a read under a bypass that only the tags of the entry can show to apply. */
+  private async readUnlessBypassed<R>(
+    factory: Factory<unknown>,
+    call: LoadCall,
+    present: Presenter<R>,
+  ): Promise<R> {
+    let hasRun = false;
+    const noting: Factory<unknown> = (context) => ((hasRun = true), factory(context));
+    const result = await this.readThroughTo(noting, call, asResult);
+    const isOwn = hasRun && result.source === 'factory';
+    return isOwn || !this.reloads(currentBypasses(), call.key, result.entry.tags)
+      ? present(result, call.resolved)
+      : this.readThroughTo(factory, { ...call, isIsolated: true }, present);
+  }
+
+  private async loadMany(
+    keys: string[],
+    factory: BatchFactory<unknown>,
+    given: EntryOptions | undefined,
+    resolved: ResolvedEntryOptions,
+    isIsolated: boolean,
+  ): Promise<Map<string, ReadResult>> {
+    const options = isIsolated ? isolated(resolved) : resolved;
+    const requests = keys.map((key) => this.request(key, options));
+    const collector = this.collectorFor(options);
+    const batch = new BatchLoader(collector?.around(factory) ?? factory);
+    const source = { factory: batch.factory, given, barrier: batch, collector, isIsolated };
+    batch.hold();
+    const loading = requests.map((request) =>
+      this.readThrough.getOrLoad(request, source, asResult),
+    );
+    batch.release();
+    const results = await abortable(Promise.all(loading), options.signal);
+    return new Map(results.map((result, index) => [keys[index], result]));
+  }
+
+  /** Whether the call is known, before any tier is read, to need a load of its own. */
+  private isolates(
+    bypasses: readonly Bypass[],
+    key: string,
+    { tags }: ResolvedEntryOptions,
+  ): boolean {
+    if (currentTransactionPart() !== undefined) return true;
+    return bypasses.length > 0 && this.reloads(bypasses, key, storedTags(key, tags));
+  }
+
+  private reloads(bypasses: readonly Bypass[], key: string, tags: readonly string[]): boolean {
+    return bypasses.some((bypass) => bypass.reloads(this.node, key, tags));
   }
 
   private copiedHit(entry: Entry): Promise<unknown> | undefined {
@@ -232,7 +303,7 @@ export class Reader {
   private findHitInScope(key: string, options: HitOptions): Entry | undefined {
     if (currentTransactionPart() !== undefined || TagCollector.current !== undefined)
       return undefined;
-    return typeof key === 'string'
+    return typeof key === 'string' && currentBypasses().length === 0
       ? this.l1.hit(this.tenants.storedName(key, options), options)
       : undefined;
   }
@@ -251,15 +322,19 @@ export class Reader {
     return new ReadRequest(this.node, key, options, this.l1.revision, TagCollector.current);
   }
 
-  /** What the tiers hold, as the caller's transaction sees it. */
+  /** What the tiers hold, as the caller's transaction and bypasses let it see that. */
   private find(request: ReadRequest): Promise<ReadResult | undefined> {
     const { node } = this;
+    const { key, options } = request;
     const reading = this.readThrough.get(request);
     const writes = currentTransactionPart()?.transaction.find<DeferredWrites>(node);
-    if (!writes) return reading;
-    return reading.then((cached) =>
-      writes.overlay(request.key, cached, request.options, node.clock.now()),
-    );
+    const bypasses = currentBypasses();
+    if (!writes && bypasses.length === 0) return reading;
+    return reading.then((cached) => {
+      const isHidden = cached && bypasses.some((one) => one.hides(node, key, cached.entry.tags));
+      const shown = isHidden ? undefined : cached;
+      return writes ? writes.overlay(key, shown, options, node.clock.now()) : shown;
+    });
   }
 
   /** A load beneath one that inherits must inherit too: its next hit has only its entry's tags to give. */

@@ -1,6 +1,7 @@
+import { currentLock } from '../../locks/current-lock.js';
 import type { Timer } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
-import { FactoryTimeoutError } from '../../support/errors.js';
+import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -9,6 +10,8 @@ import type { ReadRequest } from './read-request.js';
 import { isFailSafeError, type StaleServing } from './stale-serving.js';
 
 const MAX_RETRIES = 3;
+/** How long a caller that holds a lock waits for another's load, which may be waiting for that lock. */
+const HOLDER_WAIT = 250;
 
 /** One caller's wait for a flight, under that caller's own timeouts and fail-safe. */
 export class Waiter implements FlightListener {
@@ -16,6 +19,8 @@ export class Waiter implements FlightListener {
   private softTimer: Timer | undefined;
   private hardTimer: Timer | undefined;
   private lockTimer: Timer | undefined;
+  private holderTimer: Timer | undefined;
+  private readonly holdsLock = currentLock() !== undefined;
   private done = false;
 
   constructor(
@@ -49,6 +54,8 @@ export class Waiter implements FlightListener {
     if (hardTimeout !== undefined)
       this.hardTimer = timers.wait(hardTimeout, () => this.onHardTimeout(hardTimeout));
     if (this.role === 'joiner') this.startLockTimer(options.lockTimeout);
+    if (this.holdsLock && options.singleFlight)
+      this.holderTimer = timers.unstoppable('wait', HOLDER_WAIT, () => this.onHolderTimeout());
   }
 
   onResult(result: ReadResult | undefined): void {
@@ -65,6 +72,8 @@ export class Waiter implements FlightListener {
     const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
     if (isAbort && this.role === 'joiner' && this.request.retries++ < MAX_RETRIES)
       return this.finish(undefined);
+    if (error instanceof LockTimeoutError && this.holdsLock && this.role === 'joiner')
+      return this.loadAlone();
     if (!isFailSafeError(this.request.options, error)) return this.onError(error);
     void this.serveFailSafe().then(() => this.onError(error));
   }
@@ -98,6 +107,18 @@ export class Waiter implements FlightListener {
     this.flight.leave(this);
     this.node.events.emit.hardTimeout?.({ key });
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
+  }
+
+  private onHolderTimeout(): void {
+    const { load } = this.flight;
+    if (this.role === 'starter' && load) return;
+    this.flight.leave(this);
+    this.loadAlone();
+  }
+
+  private loadAlone(): void {
+    this.request.loadAlone();
+    this.finish(undefined);
   }
 
   private startLockTimer(timeout: number): void {
@@ -144,6 +165,7 @@ export class Waiter implements FlightListener {
     this.softTimer?.cancel();
     this.hardTimer?.cancel();
     this.lockTimer?.cancel();
+    this.holderTimer?.cancel();
     return true;
   }
 }

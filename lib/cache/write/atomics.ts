@@ -76,7 +76,9 @@ export class Atomics {
         ? l2.decoder.inspectLive(key, held, options)?.unknownClass
         : undefined,
     );
-    const state = await l2.atomic(key, options, (entries, call) => entries.pull(key, call));
+    const state = await this.propagator.afterMarking(['drop', key], options, () =>
+      l2.atomic(key, options, (entries, call) => entries.pull(key, call)),
+    );
     const entry = l2.decoder.toEntry(key, state, options, sentAt, this.l1.revision);
     await this.changed(key, 'delete', options);
     return entry && !entry.isError && entry.staleAt > Math.floor(sentAt) ? entry : undefined;
@@ -111,10 +113,10 @@ export class Atomics {
     key: string,
     event: 'set' | 'delete',
     options: ResolvedEntryOptions,
-  ): Promise<void> {
+  ): Promise<unknown> {
     this.l1.invalidate(key, 'delete');
     this.node.events.emit[event]?.({ key });
-    return this.propagator.announce(['drop', key], options);
+    return this.propagator.announceWrite(['drop', key], options);
   }
 
   private freshInL1(key: string, options: ResolvedEntryOptions): Entry | undefined {
@@ -122,10 +124,10 @@ export class Atomics {
     return entry && !entry.isError && this.node.clock.now() < entry.staleAt ? entry : undefined;
   }
 
-  private putInL1(entry: Entry, options: ResolvedEntryOptions): Promise<void> {
+  private putInL1(entry: Entry, options: ResolvedEntryOptions): Promise<unknown> {
     this.l1.write(entry, options);
     this.node.events.emit.set?.({ key: entry.key });
-    return this.propagator.publish(['drop', entry.key], options);
+    return this.propagator.announceWrite(['drop', entry.key], options, 'publish');
   }
 
   /** `first` is the entry to store if the key has none. */

@@ -5,10 +5,11 @@ import type { PreparedEntry } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
+import type { DeferredValue, OwnInvalidations } from '../l2/deferred-writes.js';
 import type { L2Tier } from '../l2/l2-tier.js';
 import { versionOfLoad } from '../l2/lease.js';
 import type { Propagator } from '../l2/propagator.js';
-import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import { notifyOfWrite, writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Writer } from './writer.js';
 
 /** A put that has its fence. Either `store` or `cancel` must follow. */
@@ -17,9 +18,13 @@ export interface Put {
   cancel(): void;
 }
 
-export interface LocalFence {
-  isBroken(): boolean;
-  close(): void;
+/** A put whose value follows its transaction's own invalidation, which would break a usual fence. */
+export interface LatePut {
+  /** Resolves when it has its fence. */
+  readonly begun: Promise<unknown>;
+  readonly precheck: NonNullable<DeferredValue['precheck']>;
+  store(prepared: PreparedEntry, own: OwnInvalidations): Promise<unknown>;
+  cancel(): void;
 }
 
 /** How things stood before the value was made. */
@@ -54,14 +59,45 @@ export class Puts {
     };
   }
 
-  /** A fence of this node's alone. It knows of other nodes' writes once their notices have come. */
-  watch(entry: Entry): LocalFence {
-    const { l1 } = this;
-    const watch = l1.watch(entry.key);
+  beginLate(entry: Entry, options: ResolvedEntryOptions): LatePut {
+    const { l1, writer } = this;
+    const { key } = entry;
+    const l2 = writesL2(options) ? this.l2 : undefined;
+    const watch = l1.watch(key);
     const { revision } = l1;
+    const ticket = l2?.takeTicket(key, options).catch(ignore);
+    /** The ticket, moved on to a position up to which nothing else has invalidated the entry. */
+    let checked: (LeaseGrant & { isUnused: boolean }) | undefined;
+    const askL2 = async ({ mirror }: L2Tier): Promise<void> => {
+      const grant = (await ticket)?.grant;
+      if (!grant) return;
+      const asked = [l2!.renew(key, grant), mirror.confirm(options.l2.hardTimeout)] as const;
+      const [isUnused = false] = await Promise.all(asked);
+      if (!mirror.invalidationSince(l1.tagsOf(entry), grant.logPosition))
+        checked = { ...grant, logPosition: mirror.position, isUnused };
+    };
+    const isOvertaken = (): boolean =>
+      (l2 ? !checked || watch.wasWrittenHere : watch.mayBeWritten) ||
+      l1.invalidationSince(entry, revision) !== undefined;
+    const store: LatePut['store'] = (prepared, { appended, hasCleared }) => {
+      if (checked && !hasCleared) {
+        const grant = {
+          ...checked,
+          logPosition: l2!.mirror.skipOwn(checked.logPosition, appended),
+        };
+        return this.store({ watch, revision: l1.revision, grant }, prepared, options);
+      }
+      // A clear ends every ticket, so what was found just before it has to do.
+      watch.close();
+      return checked?.isUnused === false
+        ? writer.invalidate([key], 'delete', options)
+        : writer.store(prepared, options);
+    };
     return {
-      isBroken: () => watch.mayBeWritten || l1.invalidationSince(entry, revision) !== undefined,
-      close: () => watch.close(),
+      begun: Promise.resolve(ticket),
+      precheck: { askL2: () => l2 && askL2(l2).catch(ignore), isOvertaken },
+      store,
+      cancel: () => watch.close(),
     };
   }
 
@@ -89,7 +125,8 @@ export class Puts {
 
     l1.invalidate(key, 'delete');
     watch.restart();
-    const filling = this.fill(entry, stored, grant, options).then((isStored) => {
+    const fill = (): Promise<boolean> => this.fill(entry, stored, grant, options);
+    const filling = propagator.afterMarking(['drop', key], options, fill).then((isStored) => {
       if (isStored && watch.isUnchanged) l1.write(entry, options);
       node.events.emit[isStored ? 'set' : 'fillRejected']?.({ key });
     });
@@ -109,12 +146,13 @@ export class Puts {
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
     const l2 = this.l2!;
-    if (await l2.fill(key, stored, grant, tags, options)) return true;
+    const notify = notifyOfWrite(options);
+    if (await l2.fill(key, stored, grant, tags, options, notify)) return true;
     // A load that shared the ticket has used it up, but was no write.
     const { grant: next, held } = await l2.takeTicket(key, options);
     const wasLoad = held?.version === versionOfLoad(grant) && held.freshFor > 0;
     const renewed = { ...next, logPosition: grant.logPosition };
-    if (wasLoad && (await l2.fill(key, stored, renewed, tags, options))) return true;
+    if (wasLoad && (await l2.fill(key, stored, renewed, tags, options, notify))) return true;
     await l2.remove(key, options);
     return false;
   }

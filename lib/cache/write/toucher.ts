@@ -4,6 +4,7 @@ import { lifetimeOf } from '../entry/lifetime.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { L2Tier } from '../l2/l2-tier.js';
 import type { Propagator } from '../l2/propagator.js';
+import type { ReplicaLag } from '../l2/replica-lag.js';
 import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** Past this many other writes between its read and its change, a touch counts as having come before them. */
@@ -16,6 +17,7 @@ export class Toucher {
     private readonly l1: L1Tier,
     private readonly l2: L2Tier | undefined,
     private readonly propagator: Propagator,
+    private readonly lag: ReplicaLag | undefined,
     private readonly defaultTrust: number,
   ) {}
 
@@ -30,8 +32,10 @@ export class Toucher {
   }
 
   private async inL1Only(key: string, options: ResolvedEntryOptions): Promise<boolean> {
+    const held = this.lag && this.l1.find(key, options);
+    if (held && (await this.lag!.mayHaveLimited(held, options))) return !held.isError;
     const found = this.inL1(key, options, false);
-    if (found) await this.propagator.publish(['drop', key], options);
+    if (found) await this.propagator.announceWrite(['drop', key], options, 'publish');
     return found;
   }
 
@@ -62,6 +66,8 @@ export class Toucher {
           stored.freshFor > 0 &&
           l2.decoder.inspectLive(key, stored, options)?.unknownClass;
       if (!stored || !isLive) return false;
+      if (found.entry && this.lag && (await this.lag.mayHaveLimited(found.entry, options)))
+        return true;
 
       const { freshFor, keepFor } = this.lifetimeOf(
         options,

@@ -1,5 +1,6 @@
 import type { Invalidation } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
+import { NO_TENANT } from '../../support/tenant-names.js';
 import {
   currentTransactionPart,
   type Transaction,
@@ -10,7 +11,7 @@ import type { Entry } from '../entry/entry.js';
 import type { WriteResult } from '../entry/types.js';
 import { DeferredWrites, type DeferredValue } from '../l2/deferred-writes.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { Put, Puts } from './puts.js';
+import type { LatePut, Put, Puts } from './puts.js';
 import type { Toucher } from './toucher.js';
 import type { Writer } from './writer.js';
 
@@ -31,14 +32,16 @@ export class TransactionalWriter {
     const part = currentTransactionPart();
     if (!part) return this.writer.set(entries, options);
     const prepared = entries.map(([key, value]) => this.writer.prepare(key, value, options));
-    const fences: Promise<Put>[] = [];
+    const fences: Promise<unknown>[] = [];
     const deferred = this.defer(part, (writes) => {
       for (const [index, one] of prepared.entries()) {
         const [key] = entries[index];
         if (!one) writes.invalidate(key, 'delete', options);
-        else if (writes.invalidates(one.entry))
-          writes.set(this.watchedValue(one.entry, part, options), options);
-        else {
+        else if (writes.invalidates(one.entry)) {
+          const put = this.puts.beginLate(one.entry, options);
+          fences.push(put.begun);
+          writes.set(this.lateValue(one.entry, part, put, options), options);
+        } else {
           // Waiting must not carry the value past a delete that comes meanwhile.
           const fence = this.puts.begin(key, options);
           fences.push(fence);
@@ -142,24 +145,22 @@ export class TransactionalWriter {
       return this.writer.invalidate([entry.key], 'delete', options);
     };
     const cancel = (): void => void fence.then((put) => put.cancel());
-    return { entry, part, isOvertaken: () => false, store, cancel };
+    return { entry, part, store, cancel };
   }
 
-  /** For a value that follows the transaction's own invalidation, which would break a put's fence. */
-  private watchedValue(
+  private lateValue(
     entry: Entry,
     part: TransactionPart,
+    put: LatePut,
     options: ResolvedEntryOptions,
   ): DeferredValue {
-    const fence = this.puts.watch(entry);
-    const store = (): Promise<unknown> => {
-      fence.close();
+    const store: DeferredValue['store'] = (own) => {
       const prepared = this.rebuilt(entry, options);
-      return prepared
-        ? this.writer.store(prepared, options)
-        : this.writer.invalidate([entry.key], 'delete', options);
+      if (prepared) return put.store(prepared, own);
+      put.cancel();
+      return this.writer.invalidate([entry.key], 'delete', options);
     };
-    return { entry, part, isOvertaken: () => fence.isBroken(), store, cancel: () => fence.close() };
+    return { entry, part, precheck: put.precheck, store, cancel: () => put.cancel() };
   }
 
   /**
@@ -203,8 +204,10 @@ export class TransactionalWriter {
       ...[...tags].map(([tag, { mode, options }]) => writer.invalidateTags([tag], mode, options)),
     ];
     const invalidated = Promise.allSettled(broad);
+    const shared = [...clears].filter(([prefix, { l2 }]) => l2 && prefix !== NO_TENANT);
+    const own = { appended: tags.size + shared.length, hasCleared: clears.has(NO_TENANT) };
     const writes = [...keys].map(([key, { mode, options, value }]) =>
-      value ? invalidated.then(() => value.store()) : writer.invalidate([key], mode, options),
+      value ? invalidated.then(() => value.store(own)) : writer.invalidate([key], mode, options),
     );
     await Promise.allSettled([invalidated, ...writes]);
     const touched = [...touches].map(([key, options]) => this.toucher.touch(key, options));

@@ -100,6 +100,7 @@ export class Writer {
         revision,
         loadTime: 0,
         isAwaited: false,
+        servedUntil: Infinity,
       });
     } catch (error) {
       if (options.rethrowSerialization || !(error instanceof SerializationError)) throw error;

@@ -1,15 +1,20 @@
 import type { Runtime } from '../../runtime/runtime.js';
-import { checkKey, checkNames, toBoolean } from '../../support/checks.js';
-import { ConfigurationError } from '../../support/errors.js';
+import { checkKey, checkNames, toBoolean, toChoice } from '../../support/checks.js';
+import { ConfigurationError, LockLostError } from '../../support/errors.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
 import { checkFunctions, fromArguments, fromResult } from '../core/methods/middleware.js';
 import { sharedNameFrom } from '../core/methods/names.js';
+import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
 import type { CacheEvictOptions } from './cache-options.js';
+import { fixedTenant, tenantOfCall } from './tenant-option.js';
 
-/** After the method has succeeded, and before its caller goes on, deletes keys, tags or everything. */
+/**
+ * After the method has succeeded, and before its caller goes on, deletes keys, tags or everything.
+ * While the method runs, it is not served those entries.
+ */
 export function CacheEvict<This, Method extends AnyMethod>(
   options: CacheEvictOptions<This, Method>,
 ): DecoratorFor<This, Method> {
@@ -22,7 +27,10 @@ export function CacheEvict<This, Method extends AnyMethod>(
     );
 }
 
-const OPTIONS = ['key', 'tags', 'keyFromResult', 'tagsFromResult', 'all', 'tenant', 'cache'];
+// prettier-ignore
+const OPTIONS = [
+  'key', 'tags', 'keyFromResult', 'tagsFromResult', 'all', 'when', 'tenant', 'waitForNodes', 'cache',
+];
 
 class CacheEvictMiddleware implements MethodMiddleware {
   readonly decorator = 'CacheEvict';
@@ -36,12 +44,14 @@ class CacheEvictMiddleware implements MethodMiddleware {
   }
 
   check(_method: MethodInfo, runtime: Runtime): void {
-    const { key, tags, keyFromResult, tagsFromResult, all = false, tenant } = this.options;
+    const { key, tags, keyFromResult, tagsFromResult, all = false } = this.options;
+    const { when = 'success', tenant, waitForNodes } = this.options;
     checkNames(this.options, OPTIONS, 'the options');
     if (!toBoolean(all, 'all') && (key ?? tags ?? keyFromResult ?? tagsFromResult) === undefined)
       throw new ConfigurationError('there is nothing to evict. Pass `key`, `tags` or `all: true`.');
     checkFunctions({ keyFromResult, tagsFromResult });
-    runtime.cache.resolveOptions({ tenant });
+    toChoice(when, 'when', ['success', 'always']);
+    runtime.cache.resolveOptions({ tenant: fixedTenant(tenant), waitForNodes });
     for (const [what, given] of [
       ['key', key],
       ['tag', tags],
@@ -56,28 +66,39 @@ class CacheEvictMiddleware implements MethodMiddleware {
     runtime: Runtime,
     next: () => Promise<unknown>,
   ): Promise<unknown> {
-    const { key = [], tags = [], keyFromResult, tagsFromResult, all, tenant } = this.options;
+    const { key = [], tags = [], keyFromResult, tagsFromResult, all = false } = this.options;
+    const { when, waitForNodes } = this.options;
+    const { cache } = runtime;
     const namesOf = (what: 'key' | 'tag', given: unknown): string[] =>
       [given].flat().map((item) => sharedNameFrom(item, what, invocation, this, runtime));
     // Before the method runs, which may change its arguments.
     const keys = namesOf('key', fromArguments(key, invocation));
     const labels = namesOf('tag', fromArguments(tags, invocation));
-    const result = await next();
-    try {
-      for (const given of fromResult(keyFromResult, result, invocation))
-        keys.push(...namesOf('key', given ?? []));
-      for (const given of fromResult(tagsFromResult, result, invocation))
-        labels.push(...namesOf('tag', given ?? []));
-    } finally {
-      // The method has changed the origin, so what is known goes even if the rest cannot be told.
-      const { cache } = runtime;
-      if (all) await cache.clear({ tenant });
-      else
-        await Promise.all([
-          keys.length > 0 && cache.deleteMany(keys, { tenant }),
-          labels.length > 0 && cache.deleteByTag(labels, { tenant }),
-        ]);
-    }
-    return result;
+    const tenant = tenantOfCall(this.options.tenant, invocation, this);
+
+    const evict = (): Promise<unknown> =>
+      all
+        ? cache.clear({ tenant, waitForNodes })
+        : Promise.all([
+            keys.length > 0 && cache.deleteMany(keys, { tenant, waitForNodes }),
+            labels.length > 0 && cache.deleteByTag(labels, { tenant, waitForNodes }),
+          ]);
+    const evictWithResult = async (result: unknown): Promise<void> => {
+      try {
+        for (const given of fromResult(keyFromResult, result, invocation))
+          keys.push(...namesOf('key', given ?? []));
+        for (const given of fromResult(tagsFromResult, result, invocation))
+          labels.push(...namesOf('tag', given ?? []));
+      } finally {
+        // The method has changed the origin, so what is known goes even if the rest cannot be told.
+        await evict();
+      }
+    };
+    const isPartial = (keyFromResult ?? tagsFromResult) !== undefined;
+    const declared = cache.bypassFor({ keys, tags: labels, all, isPartial }, tenant);
+    // A lock that is lost fails a method that has done its work.
+    return new WritingCall(this, invocation.self, declared).run(next, evictWithResult, (error) =>
+      when === 'always' || error instanceof LockLostError ? evict() : undefined,
+    );
   }
 }

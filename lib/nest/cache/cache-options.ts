@@ -9,12 +9,22 @@ import type {
   RouteRequest,
 } from '../core/options.js';
 
+interface OfTenant<This, Method extends AnyMethod> {
+  /**
+   * Act for this tenant, or for the one that a function of the arguments names. `false` is for data
+   * that all tenants share. Default, and whenever the function returns nothing: the module's `tenant`.
+   */
+  tenant?:
+    | EntryOptions['tenant']
+    | ((this: This, ...args: Parameters<Method>) => EntryOptions['tenant'] | null);
+}
+
 export interface CachedOptions<
   This = unknown,
   Method extends AnyMethod = AnyMethod,
   Request = RouteRequest,
 >
-  extends Omit<EntryOptions, 'tags'>, Named {
+  extends Omit<EntryOptions, 'tags' | 'tenant'>, OfTenant<This, Method>, Named {
   /** The whole key. Default: the class, the method and its arguments, and on a route the URL and the caller. */
   key?: FromArguments<string, This, Method>;
   /**
@@ -37,7 +47,7 @@ export interface CachedOptions<
 }
 
 export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyMethod>
-  extends Omit<EntryOptions, 'tags'>, Named {
+  extends Omit<EntryOptions, 'tags' | 'tenant'>, OfTenant<This, Method>, Named {
   /** The key to store the result under. Required. */
   key: FromArguments<string, This, Method>;
   /**
@@ -50,7 +60,7 @@ export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyM
 }
 
 export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = AnyMethod>
-  extends Named, Pick<EntryOptions, 'tenant'> {
+  extends Pick<EntryOptions, 'waitForNodes'>, OfTenant<This, Method>, Named {
   /** The key or keys to delete. Default none. */
   key?: FromArguments<string | string[], This, Method>;
   /** The tags whose entries to delete. Default none. */
@@ -61,4 +71,6 @@ export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = An
   tagsFromResult?: FromResult<string[], This, Method>;
   /** Clear the whole cache, or the tenant's part of it. Default `false`. */
   all?: boolean;
+  /** `'always'` also evicts when the method throws, since it may have written first. Default `'success'`. */
+  when?: 'success' | 'always';
 }

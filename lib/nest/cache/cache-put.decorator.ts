@@ -1,5 +1,5 @@
 import type { EntryOptions } from '../../cache/options/entry-options.js';
-import { ConfigurationError } from '../../support/errors.js';
+import { ConfigurationError, LockLostError } from '../../support/errors.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
 import {
   checkFunctions,
@@ -8,19 +8,22 @@ import {
   fromResult,
 } from '../core/methods/middleware.js';
 import { fitsEntry, looseText, nameFrom, tagsFrom, toName } from '../core/methods/names.js';
+import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { MethodMiddleware } from '../core/types.js';
 import type { CachePutOptions } from './cache-options.js';
+import { fixedTenant, tenantOfCall } from './tenant-option.js';
 
 /**
  * Always runs the method, then stores its result under `key`. If the result is `undefined`, or
- * another write to the key has come meanwhile, it deletes the key instead.
+ * another write to the key has come meanwhile, it deletes the key instead. While the method runs,
+ * it is not served that entry.
  */
 export function CachePut<This, Method extends AnyMethod>(
   options: CachePutOptions<This, Method>,
 ): DecoratorFor<This, Method> {
-  const { key, tags, tagsFromResult, cache = DEFAULT_NAME, ...rest } = { ...options };
+  const { key, tags, tagsFromResult, tenant, cache = DEFAULT_NAME, ...rest } = { ...options };
   const fixed: EntryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
   const middleware: MethodMiddleware = {
     decorator: 'CachePut',
@@ -32,37 +35,43 @@ export function CachePut<This, Method extends AnyMethod>(
         throw new ConfigurationError('`key` is missing. Pass the key that the readers use.');
       checkKeyOption(key, runtime);
       checkFunctions({ tagsFromResult });
-      runtime.cache.resolveOptions(fixed);
+      runtime.cache.resolveOptions({ ...fixed, tenant: fixedTenant(tenant) });
     },
     async run(invocation, runtime, next) {
       // Before the method runs: a bad key must not come to light after the work is done.
       const given = fromArguments(key, invocation);
       const exact = nameFrom(given, 'key', invocation, this, runtime);
-      const before = runtime.cache.resolveOptions(fixed);
+      const ofCall = tenantOfCall(tenant, invocation, this);
+      const before = runtime.cache.resolveOptions({ ...fixed, tenant: ofCall });
       const own =
         typeof tags === 'function'
           ? tagsFrom(fromArguments(tags, invocation), invocation, this, runtime)
           : before.tags;
-      const put = await runtime.cache.beginPut(exact ?? toName(looseText(given), runtime), before);
-      let result: unknown;
-      try {
-        result = await next();
-      } catch (error) {
-        put.cancel();
-        throw error;
-      }
+      const name = exact ?? toName(looseText(given), runtime);
+      const declaration = { keys: [name], tags: [], all: false, isPartial: false };
+      const call = new WritingCall(
+        this,
+        invocation.self,
+        runtime.cache.bypassFor(declaration, ofCall),
+      );
+      const put = await runtime.cache.beginPut(name, before);
 
-      let all: string[] | undefined;
-      try {
-        const more = result === undefined ? [] : fromResult(tagsFromResult, result, invocation);
-        all = [...own, ...more.flatMap((list) => tagsFrom(list, invocation, this, runtime))];
-      } finally {
-        // The method has changed the origin, so the old entry is wrong whatever happens.
-        if (all && exact !== undefined && fitsEntry(all, invocation, runtime))
-          await put.finish(result, { ...before, tags: all });
-        else await put.finish(undefined, before);
-      }
-      return result;
+      const store = async (result: unknown): Promise<void> => {
+        let all: string[] | undefined;
+        try {
+          const more = result === undefined ? [] : fromResult(tagsFromResult, result, invocation);
+          all = [...own, ...more.flatMap((list) => tagsFrom(list, invocation, this, runtime))];
+        } finally {
+          // The method has changed the origin, so the old entry is wrong whatever happens.
+          if (all && exact !== undefined && fitsEntry(all, invocation, runtime))
+            await put.finish(result, { ...before, tags: all });
+          else await put.finish(undefined, before);
+        }
+      };
+      // A lock that is lost fails a method that has done its work.
+      return call.run(next, store, (error) =>
+        error instanceof LockLostError ? put.finish(undefined, before) : put.cancel(),
+      );
     },
   };
   return (prototype, name, descriptor) =>

@@ -1,7 +1,9 @@
+import { HttpException } from '@nestjs/common';
 import type { CacheService } from '../../cache/cache.service.js';
 import type { FactoryContext } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { toHitOptions, type HitOptions } from '../../cache/options/resolved-options.js';
+import { toTenantPrefix } from '../../cache/options/tenants.js';
 import { waitsForItself } from '../../cache/read/loader.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { AsyncScope } from '../../support/async-scope.js';
@@ -25,6 +27,7 @@ import { isSentAsItIs } from './route-parameters.js';
 import { hasSession } from './session.js';
 import { OUT_OF_REACH, signalsIn } from './signals.js';
 import { unpackResponse } from './stored-headers.js';
+import { fixedTenant, tenantOfCall } from './tenant-option.js';
 import { watchFirstVary } from './vary.js';
 
 type Next = () => Promise<unknown>;
@@ -67,12 +70,14 @@ export class CachedMiddleware implements MethodMiddleware {
       skip,
       headers,
       tags,
+      tenant,
       cache = DEFAULT_NAME,
       ...rest
     } = options;
     this.cache = cache;
     this.readsRequest = skip !== undefined;
-    this.entryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
+    const fixed = { ...rest, tenant: fixedTenant(tenant) };
+    this.entryOptions = typeof tags === 'function' ? fixed : { ...fixed, tags };
     this.storedHeaders = Array.isArray(headers)
       ? headers.map((name) => String(name).toLowerCase())
       : [];
@@ -89,10 +94,11 @@ export class CachedMiddleware implements MethodMiddleware {
     if (context) return this.runHandler(context, invocation, runtime, next);
     const given = this.keyOf(invocation, runtime);
     if (given === BYPASS) return next();
-    const hit = isName(given) && runtime.cache.tryHit(given, this.optionsFor(runtime).forHit);
+    const options = this.optionsOfCall(invocation, runtime)!;
+    const hit = isName(given) && runtime.cache.tryHit(given, options.forHit);
     return hit
       ? this.withoutHeaders(hit, undefined)
-      : this.load(given, invocation, runtime, next, undefined);
+      : this.load(given, options.given, invocation, runtime, next, undefined);
   }
 
   private runHandler(
@@ -106,15 +112,16 @@ export class CachedMiddleware implements MethodMiddleware {
     if (route && !route.claim(this)) return next();
     const isLeftOut = isSkipped(this.options.skip, context.request, runtime.log);
     const given = isLeftOut ? BYPASS : this.keyOf(invocation, runtime);
-    if (given === BYPASS) return route ? bypass(route, next) : next();
+    const options = given === BYPASS ? undefined : this.optionsOfCall(invocation, runtime);
+    if (!options) return route ? bypass(route, next) : next();
 
-    const { forHit } = this.optionsFor(runtime);
+    const { forHit } = options;
     const renderer = route && this.rendererOf(route, invocation);
     const body = isName(given) && renderer && runtime.cache.tryRendered(given, forHit, renderer);
     const hit = body
       ? Promise.resolve(sendBody(body, route.response!))
       : isName(given) && runtime.cache.tryHit(given, forHit);
-    if (!hit) return this.load(given, invocation, runtime, next, route);
+    if (!hit) return this.load(given, options.given, invocation, runtime, next, route);
     if (route) markServed(route, 'HIT');
     if (route && this.options.key === undefined) watchFirstVary(route);
     return this.withoutHeaders(hit, route);
@@ -131,6 +138,7 @@ export class CachedMiddleware implements MethodMiddleware {
 
   private load(
     given: unknown,
+    untagged: EntryOptions,
     invocation: Invocation,
     runtime: Runtime,
     next: Next,
@@ -138,7 +146,7 @@ export class CachedMiddleware implements MethodMiddleware {
   ): Promise<unknown> {
     const isDerived = this.options.key === undefined;
     const key = isDerived ? (given as string) : nameFrom(given, 'key', invocation, this, runtime);
-    let options = key === undefined ? undefined : this.withTags(invocation, runtime);
+    let options = key === undefined ? undefined : this.withTags(untagged, invocation, runtime);
     if (key === undefined || !options) return route ? bypass(route, next) : next();
     const outer = filling.current;
     if (outer?.key === key && outer.cache === this.cache) throw waitsForItself(key);
@@ -222,6 +230,25 @@ export class CachedMiddleware implements MethodMiddleware {
     return result;
   }
 
+  /** Undefined if a visitor has sent something that names no tenant. */
+  private optionsOfCall(invocation: Invocation, runtime: Runtime): Memo | undefined {
+    const memo = this.optionsFor(runtime);
+    if (typeof this.options.tenant !== 'function') return memo;
+    let tenant: EntryOptions['tenant'];
+    try {
+      tenant = tenantOfCall(this.options.tenant, invocation, this);
+    } catch (error) {
+      if (!invocation.context || error instanceof HttpException) throw error;
+      runtime.log.warnOnce(
+        `${invocation.method.label}: \`tenant\` threw or gave no id, so that request was not cached. Make it safe for any input.`,
+      );
+      return undefined;
+    }
+    if (tenant === undefined) return memo;
+    const forHit = memo.forHit && { ...memo.forHit, tenant: toTenantPrefix(tenant, 'tenant') };
+    return { ...memo, given: { ...memo.given, tenant }, forHit };
+  }
+
   private optionsFor({ cache }: Runtime): Memo {
     return this.memo?.defaults === cache.defaults ? this.memo : this.resolveOptions(cache);
   }
@@ -239,8 +266,11 @@ export class CachedMiddleware implements MethodMiddleware {
   }
 
   /** Undefined if the call's tags cannot be stored. */
-  private withTags(invocation: Invocation, runtime: Runtime): EntryOptions | undefined {
-    const { given } = this.optionsFor(runtime);
+  private withTags(
+    given: EntryOptions,
+    invocation: Invocation,
+    runtime: Runtime,
+  ): EntryOptions | undefined {
     if (typeof this.options.tags !== 'function') return given;
     const list = this.fromOption('tags', invocation, runtime);
     const tags = list === BYPASS ? undefined : tagsFrom(list, invocation, this, runtime);

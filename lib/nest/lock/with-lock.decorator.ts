@@ -10,6 +10,7 @@ import { fit } from '../../values/argument-key.js';
 import { addMiddleware } from '../core/methods/decorated-method.js';
 import { checkKeyOption, fromArguments } from '../core/methods/middleware.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
+import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor, FromArguments, Named } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { MethodMiddleware } from '../core/types.js';
@@ -57,7 +58,8 @@ export function WithLock<This, Method extends AnyMethod>(
               runtime.maxKeyLength,
             )
           : sharedNameFrom(fromArguments(key, invocation), 'key', invocation, this, runtime);
-      return runtime.locks.section(name, next, lockOptions, onBusy === 'skip');
+      const keeper = WritingCall.keeperFor(this, invocation);
+      return runtime.locks.section(name, next, lockOptions, onBusy === 'skip', keeper);
     },
   };
   return (prototype, name, descriptor) =>

@@ -4,7 +4,7 @@ import { checkNames, toInteger } from '../../support/checks.js';
 import { steadyTime, type Clock } from '../../support/clock.js';
 import { Timers } from '../../support/timers.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
-import { recordStore } from '../records/record-store.js';
+import { MARK_AREA, recordStore } from '../records/record-store.js';
 import { StoreFull } from '../records/store-full.js';
 import { memoryBackplane } from './memory-backplane.js';
 
@@ -55,11 +55,16 @@ export class MemoryRecords {
     };
   }
 
+  /** A full store has a little more room for marks, or no node could serve from its L1. */
+  private capacityFor(id: string): number {
+    return this.maxRecords + (id.includes(MARK_AREA) ? 100 : 0);
+  }
+
   private swap(id: string, revision: unknown, record: NewRecord | undefined): boolean {
     if (this.records.get(id)?.revision !== revision) return false;
     if (!record) {
       this.records.delete(id);
-    } else if (revision === undefined && this.records.size >= this.maxRecords) {
+    } else if (revision === undefined && this.records.size >= this.capacityFor(id)) {
       throw new StoreFull(`it is full at ${this.maxRecords} records; raise \`maxRecords\``);
     } else {
       this.records.set(id, { ...record, revision: ++this.revision });

@@ -11,7 +11,7 @@ import {
   type LockState,
   type Place,
 } from '../../protocol/lock-state.js';
-import type { LimitStore, LockStore, StoreCall } from '../../protocol/ports.js';
+import type { LimitStore, LockStore, Mark, MarkStore, StoreCall } from '../../protocol/ports.js';
 import { isPlausible } from '../../protocol/stored-number.js';
 import { emptyWindow, type WindowState } from '../../protocol/window.js';
 import type { RecordBackend } from './backend.js';
@@ -140,5 +140,29 @@ export function recordLocks(backend: RecordBackend, prefix: string): LockStore {
       change(key, call, (state, now) => extendLock(state, token, ttl, now)),
     release: (key, token, holdFor, call) =>
       change(key, call, (state, now) => releaseLock(state, token, holdFor, now)),
+  };
+}
+
+/** A set is an id and a deadline for each mark. `lua/marks.ts` has the same rules for Redis. */
+export function recordMarks(backend: RecordBackend, prefix: string): MarkStore {
+  const records = new Committer<[id: number, until: number][]>(backend, prefix, {
+    empty: () => [],
+    encode: (marks) => pack(marks.flat()),
+    decode: (bytes, now) =>
+      pairsOf(unpack(bytes)).filter(([, until]) => until > now && isPlausible(until)),
+  });
+  const marksOf = (state: [number, number][], now: number): Mark[] =>
+    state.map(([id, until]) => ({ id, until, left: until - now }));
+  return {
+    set: (name, id, ttl, call) =>
+      records.change(records.idOf(name), call, (pending) => {
+        const { state, now } = pending;
+        const others = state.filter(([other]) => other !== id);
+        pending.state = ttl > 0 ? [...others, [id, now + ttl]] : others;
+        pending.save(Math.max(now, ...pending.state.map(([, until]) => until)));
+        return marksOf(state, now);
+      }),
+    list: (name, call) =>
+      records.change(records.idOf(name), call, ({ state, now }) => marksOf(state, now)),
   };
 }

@@ -3,10 +3,13 @@ import { FORMAT_VERSION, type SharedStore } from '../../protocol/ports.js';
 import { checkNames, toFunction, toText } from '../../support/checks.js';
 import { SplitLogEntries } from '../split-log.js';
 import type { RecordStoreDefinition } from './backend.js';
-import { recordLimits, recordLocks } from './coordination.js';
+import { recordLimits, recordLocks, recordMarks } from './coordination.js';
 import { RecordEntries } from './entries.js';
 import { RecordLog } from './log.js';
 import { makingRoom } from './room.js';
+
+/** What the ids of marks have between the cache's prefix and their own name. */
+export const MARK_AREA = '.m.';
 
 /** Makes a full store, with tags, limits and locks, from get, compare-and-swap and list. */
 export function recordStore(definition: RecordStoreDefinition): SharedStore {
@@ -28,6 +31,7 @@ export function recordStore(definition: RecordStoreDefinition): SharedStore {
         log,
         limits: recordLimits(forCoordination, `${prefix}.r.`),
         locks: recordLocks(forCoordination, `${prefix}.l.`),
+        marks: recordMarks(forLog, prefix + MARK_AREA),
         backplane: backend.backplane,
         announces: false,
         close: () => backend.close?.(),

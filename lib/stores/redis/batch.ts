@@ -14,14 +14,14 @@ export class Result {
   /** Redis's clock. */
   readonly now: number;
   readonly position: LogPosition;
-  /** Whether the batch had notices for all nodes. */
-  readonly hasMessage: boolean;
+  /** One of `Published`. */
+  readonly published: number;
 
   constructor(public bytes: Buffer) {
     const view = (this.view = viewOf(bytes));
     this.now = view.getFloat64(0);
     this.position = { generation: view.getFloat64(8), epoch: view.getFloat64(16) };
-    this.hasMessage = bytes[24] === 1;
+    this.published = bytes[24];
   }
 
   number(index: number): number {
@@ -53,8 +53,9 @@ export interface BatchSettings {
 const BATCH_HEADER = 14;
 const REPLY_HEADER = 25;
 
-/** `extend` takes no room either, and a holder must not lose its lock because the cache is full. */
-const FREEING = new Set<Operation>(['release', 'expire', 'purge', 'discard', 'extend', 'unlock']);
+/** `extend` and `mark` take next to no room, and a full cache must not cost a lock or an L1 lease. */
+// prettier-ignore
+const FREEING = new Set<Operation>(['release', 'expire', 'purge', 'discard', 'extend', 'unlock', 'mark']);
 
 /** Whether it must go through when Redis is out of memory. */
 function frees({ operation, numbers }: BatchedCall<unknown>): boolean {
@@ -87,7 +88,10 @@ export function encodeFrames(
   for (const request of requests) {
     const { operation, numbers, text, body, call } = request;
     bytes[at] = OPCODES[operation];
-    bytes[at + 1] = (call.notify ? Flag.notify : 0) + (frees(request) ? Flag.frees : 0);
+    bytes[at + 1] =
+      (call.notify ? Flag.notify : 0) +
+      (call.notify === 'awaited' ? Flag.awaited : 0) +
+      (frees(request) ? Flag.frees : 0);
     bytes[at + 2] = numbers.length;
     view.setFloat64(at + 3, call.abandoned ? 0 : storeNow + call.timeout);
     view.setUint32(at + 11, text.length);
@@ -104,6 +108,18 @@ export function encodeFrames(
     at += body.length;
   }
   return bytes;
+}
+
+/** Moves `result` to what follows the results of `count` operations. */
+export function skipResults(result: Result, count: number): Result {
+  let at = REPLY_HEADER;
+  for (let left = count; left > 0; left--) {
+    const length = result.view.getUint32(at + 1);
+    at += 5 + (length < LARGE ? length : 0);
+  }
+  result.start = at;
+  result.end = result.bytes.length;
+  return result;
 }
 
 /**

@@ -66,9 +66,8 @@ export class Batcher {
 
   /** What a claim leaves on another node's lease, so as to be told of the fill. */
   get returnAddress(): Buffer {
-    const { inbox, channel } = this.names;
     return (this.ownAddress ??= this.context.onAnnounce
-      ? Buffer.from(`${inbox.slice(channel.length)} `)
+      ? Buffer.from(`${this.names.address} `)
       : NO_BYTES);
   }
 

@@ -37,19 +37,21 @@ export class RedisBackplane implements BackplaneConnection {
   private isJoining = false;
   private closed = false;
 
+  readonly direct: BackplaneConnection['direct'];
+
   constructor(
     private readonly client: RedisClient,
     private readonly names: RedisNames,
     private readonly subscriber: BackplaneSubscriber,
-  ) {}
+  ) {
+    this.direct = {
+      address: names.address,
+      send: (address, message) => this.publishOn(names.channel + address, message),
+    };
+  }
 
-  async publish(message: string): Promise<void> {
-    const { client, names } = this;
-    await client.opening;
-    // Any server will do, and the one that has the subscription is known to be well.
-    const server = this.subscription?.server;
-    if (server?.isResponsive) await server.ask('publish', names.channel, message);
-    else await client.ask('publish', [names.channel, message]);
+  publish(message: string): Promise<void> {
+    return this.publishOn(this.names.channel, message);
   }
 
   async echo(): Promise<void> {
@@ -75,6 +77,15 @@ export class RedisBackplane implements BackplaneConnection {
   close(): void {
     this.closed = true;
     this.drop(this.subscription);
+  }
+
+  private async publishOn(channel: string, message: string): Promise<void> {
+    const { client } = this;
+    if (client.opening) await client.opening;
+    // Any server will do, and the one that has the subscription is known to be well.
+    const server = this.subscription?.server;
+    if (server?.isResponsive) await server.ask('publish', channel, message);
+    else await client.ask('publish', [channel, message]);
   }
 
   private goRound(primaries: readonly Connection[]): Promise<void> {

@@ -13,8 +13,14 @@ export class RedisShards implements Shards {
     private readonly names: RedisNames,
     private readonly entries: RedisEntries,
   ) {
-    const { entryPrefix, limitPrefix, lockPrefix, log } = names;
-    this.prefixes = { entries: entryPrefix, limits: limitPrefix, locks: lockPrefix, log };
+    const { entryPrefix, limitPrefix, lockPrefix, markPrefix, log } = names;
+    this.prefixes = {
+      entries: entryPrefix,
+      limits: limitPrefix,
+      locks: lockPrefix,
+      marks: markPrefix,
+      log,
+    };
   }
 
   all(): string[] {

@@ -14,7 +14,7 @@ import { RedisBackplane } from './redis-backplane.js';
 import { RedisEntries } from './redis-entries.js';
 import { RedisLog } from './redis-log.js';
 import { RedisShards } from './redis-shards.js';
-import { isYes } from './results.js';
+import { isYes, marksOf } from './results.js';
 import { checkTarget, endpointsOf } from './target.js';
 import { RedisClient } from './transport/client.js';
 
@@ -43,6 +43,11 @@ export function redisStore(target: unknown): SharedStore {
         log,
         limits: redisLimits(batcher, names.limitPrefix),
         locks: redisLocks(batcher, names.lockPrefix),
+        marks: {
+          set: (name, id, ttl, call) =>
+            batcher.send('mark', names.ofMarks(name), [id, ttl], call, marksOf),
+          list: (name, call) => batcher.send('marks', names.ofMarks(name), [], call, marksOf),
+        },
         backplane: {
           name: 'Redis',
           open: (subscriber) => new RedisBackplane(client, names, subscriber),

@@ -1,10 +1,18 @@
 import { hash } from 'node:crypto';
-import { StoreRefusal } from '../../protocol/ports.js';
+import { encodeAck } from '../../protocol/notices.js';
+import {
+  LEASE_HOLDERS,
+  StoreRefusal,
+  type AwaitedMessage,
+  type StoreContext,
+} from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
-import { encodeFrames, isLarge, Result, settle, type BatchedCall } from './batch.js';
-import { SCRIPT } from './lua/script.js';
+import { nextToken } from '../../support/ids.js';
+import { encodeFrames, isLarge, Result, settle, skipResults, type BatchedCall } from './batch.js';
+import { Published, SCRIPT } from './lua/script.js';
 import type { RedisNames } from './names.js';
 import { toStoreError } from './refusals.js';
+import { marksOf } from './results.js';
 import type { RedisClient } from './transport/client.js';
 import { LostReply, type Request } from './transport/request.js';
 import type { RespWriter } from './transport/resp-writer.js';
@@ -20,7 +28,7 @@ export interface ScriptContext {
   readonly order: WriteOrder;
   readonly announcer: () => string;
   /** Undefined if no notices are to be published. */
-  readonly onAnnounce: ((announcer: string) => void) | undefined;
+  readonly onAnnounce: StoreContext['onAnnounce'];
 }
 
 /** The results; then the large ones; then a channel and a message for each that Redis would not publish. */
@@ -38,6 +46,9 @@ export class ScriptRequest implements Request {
   private firstSentAt: number | undefined;
   private sentAt = 0;
   private sender = '';
+  /** The id of its message, if a call awaits the other nodes. Otherwise 0. */
+  private messageId = 0;
+  private listsHolders = false;
   private clock: ServerClock | undefined;
 
   constructor(
@@ -63,18 +74,23 @@ export class ScriptRequest implements Request {
     const hasLog = !hasSlots || calls[0].key === names.log;
     const settings = { hasLog, hasSlots, prefixLength: names.entryPrefixBytes };
     const large = calls.filter(isLarge);
-    const keyCount = calls.length + Number(hasLog);
+    if (onAnnounce && calls.some(({ call }) => call.notify === 'awaited'))
+      this.messageId ||= nextToken();
+    this.listsHolders = this.messageId !== 0 && !hasSlots;
+    const keyCount = calls.length + Number(hasLog) + Number(this.listsHolders);
     this.clock = clock;
     this.sender = announcer();
     this.sentAt = realTime();
     this.firstSentAt ??= this.sentAt;
 
-    out.command(this.name, 5 + keyCount + large.length);
+    out.command(this.name, 6 + keyCount + large.length);
     out.text(this.name === 'eval' ? SCRIPT : SCRIPT_SHA).text(String(keyCount));
     if (hasLog) out.text(names.log);
     for (const { key } of calls) out.text(key);
+    if (this.listsHolders) out.text(names.ofMarks(LEASE_HOLDERS));
     out.bytes(encodeFrames(calls, settings, clock.at(this.firstSentAt)));
     out.text(names.channel).text(onAnnounce ? JSON.stringify(this.sender) : '');
+    out.text(this.messageId === 0 ? '' : encodeAck(['ask', this.messageId, names.address]));
     for (const { body } of large) out.bytes(body);
   }
 
@@ -93,11 +109,9 @@ export class ScriptRequest implements Request {
       : (reply as Exclude<Reply, Buffer>);
     const result = new Result(results);
     this.clock!.note(result.now, this.sentAt);
-    // Where pub/sub is sharded, a script cannot reach another shard's channel. A message that is
-    // lost from here has been counted, so the tally makes up for it.
-    for (let i = 0; i < unpublished.length; i += 2)
-      client.ask('publish', [String(unpublished[i]), String(unpublished[i + 1])]).catch(ignore);
-    if (result.hasMessage) onAnnounce?.(this.sender);
+    const publishing = unpublished.length > 0 ? this.publish(unpublished) : undefined;
+    if (result.published !== Published.nothing)
+      onAnnounce?.(this.sender, this.awaitedIn(result, publishing));
     this.end();
     const failure = settle(this.calls, result, large);
     // ioredis only sees errors that end the whole script, so it misses this one.
@@ -119,6 +133,26 @@ export class ScriptRequest implements Request {
     const cause = toStoreError(error);
     for (const call of this.calls) call.reject(cause);
     this.end();
+  }
+
+  /**
+   * Where pub/sub is sharded, a script cannot reach another shard's channel. A message that is lost
+   * from here has been counted, so the tally makes up for it.
+   */
+  private publish(unpublished: readonly Buffer[]): Promise<unknown> {
+    const { client } = this.context;
+    const sent: Promise<unknown>[] = [];
+    for (let i = 0; i < unpublished.length; i += 2)
+      sent.push(client.ask('publish', [String(unpublished[i]), String(unpublished[i + 1])]));
+    const all = Promise.all(sent);
+    all.catch(ignore);
+    return all;
+  }
+
+  private awaitedIn(result: Result, publishing?: Promise<unknown>): AwaitedMessage | undefined {
+    if (result.published !== Published.awaitedMessage) return undefined;
+    const holders = this.listsHolders ? marksOf(skipResults(result, this.calls.length)) : undefined;
+    return { id: this.messageId, publishing, holders };
   }
 
   /** A value that was overtaken stays unconfirmed, and so is replayed as a delete. */

@@ -2,7 +2,16 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { forSuite } from '../../support/fixtures.js';
 import { hasRedis, startCluster, until } from '../../support/servers.mjs';
 import { gate, times, World } from '../../support/world.js';
-import { clientOf, commandsOf, isWell, moveSlotOf, named, proxiesOf, serverOf } from './support.js';
+import {
+  clientOf,
+  commandsOf,
+  holdLease,
+  isWell,
+  moveSlotOf,
+  named,
+  proxiesOf,
+  serverOf,
+} from './support.js';
 
 const keysIn = async (cache, keys, options = {}) => [
   ...(await cache.getMany(keys, options)).keys(),
@@ -58,7 +67,9 @@ describe.skipIf(!hasRedis)('touch and deleteByPrefix on a Cluster', () => {
   );
 
   it('leave an untagged hit at one request to its own shard', async () => {
-    const cache = await worldOf().cache({ defaults: { l1: false } });
+    const node = await worldOf().node({ defaults: { l1: false } });
+    const { cache } = node;
+    await holdLease(node);
     await cache.deleteByPrefix('user:');
     await setAll(cache, all);
     const counts = await commandsOf(cluster.servers, async () => {

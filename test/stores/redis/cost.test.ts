@@ -3,7 +3,7 @@ import { forSuite, forTest } from '../../support/fixtures.js';
 import { startProxy } from '../../support/proxy.mjs';
 import { hasRedis, startCluster, startRedis, until } from '../../support/servers.mjs';
 import { eventsOf, gate, startNode, times, World } from '../../support/world.js';
-import { clientOf, commandsOf, named, proxiesOf, serverOf, tripsOf } from './support.js';
+import { clientOf, commandsOf, holdLease, named, proxiesOf, serverOf, tripsOf } from './support.js';
 
 const sum = (counts) => counts.flatMap(Object.values).reduce((a, b) => a + b, 0);
 
@@ -79,6 +79,8 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     await Promise.all(reads);
     await world.advance('2s');
     expect((await b.getEntry('held')).source).toBe('l1');
+    // B gives up its L1 lease, so the write does not wait, and only the tally can tell B.
+    await world.advance('2s');
 
     proxy.notices = 'hold';
     await a.delete('held');
@@ -110,7 +112,8 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     // With no heartbeat in between, both messages belong to one tally.
     await b.set('held', 'old');
     await world.quiet();
-    expect((await b.getEntry('held')).source).toBe('l1');
+    // A hit would take the L1 lease, and the write would then wait for B.
+    expect(b.stats().entries).toBe(1);
 
     ofB.notices = 'hold';
     await a.delete('held');
@@ -196,9 +199,14 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
     ['a tenant', () => 'shop'],
   ])('takes one request to its own shard for an untagged hit, with %s', async (_name, tenant) => {
     const world = new World({ redis: clientOf(cluster) });
-    const cache = await world.cache({ tenant, defaults: { l1: false } });
+    const node = await world.node({ tenant, defaults: { l1: false } });
+    const { cache } = node;
     const keys = named(300);
     await cache.setMany(keys.map((key) => [key, key]));
+    // No write waits for a node without the L1 lease, so that asks the log too.
+    expect(sum(await commandsOf(cluster.servers, () => cache.getMany(keys)))).toBe(301);
+
+    await holdLease(node);
     const counts = await commandsOf(cluster.servers, async () => {
       for (const key of keys) expect(await cache.getOrSet(key, () => 'a miss')).toBe(key);
     });
@@ -209,7 +217,9 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
 
   it("asks the log's shard once for a batch of tagged hits, and not at all for an untagged miss", async () => {
     const world = new World({ redis: clientOf(cluster) });
-    const cache = await world.cache({ defaults: { l1: false } });
+    const node = await world.node({ defaults: { l1: false } });
+    const { cache } = node;
+    await holdLease(node);
     const keys = named(30);
     await cache.setMany(
       keys.map((key) => [key, key]),
@@ -227,16 +237,19 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
   });
 
   it.each([[[]], [['t']]])(
-    'takes one round trip for a hit or a write, and two for a miss, with tags %j',
+    'takes one round trip for a hit or a write that does not wait, and two for a miss, with tags %j',
     async (tags) => {
       const { proxies, natMap } = await proxiesOf(cluster);
       const redis = clientOf(cluster, { natMap, slotsRefreshInterval: 3_600_000 });
-      const { cache, limiter } = await new World({ redis }).node({ defaults: { tags } });
+      const { cache, limiter } = await new World({ redis }).node({
+        defaults: { tags, waitForNodes: false },
+      });
       const keys = named(50);
       const calls = {
         miss: () => cache.getOrSet('k', () => 1),
         hit: () => cache.getOrSet('k', () => 1, { l1: false }),
         set: () => cache.set('k', 2),
+        awaitedSet: () => cache.set('k', 2, { waitForNodes: true }),
         increment: () => cache.increment('n'),
         limit: () => limiter.consume('k', { limit: 1, window: '1m' }),
         misses: () =>
@@ -249,6 +262,7 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
         miss: 2,
         hit: 1,
         set: 1,
+        awaitedSet: 2,
         increment: 1,
         limit: 1,
         misses: 2,

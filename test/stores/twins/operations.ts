@@ -63,6 +63,14 @@ export const OPERATIONS = {
       limits.hit(key, request, call),
     ),
   },
+  marks: {
+    set: operation(
+      markRequest,
+      ({ marks, call }, { name, id, ttl }) => marks.set(name, id, ttl, call),
+      3,
+    ),
+    list: operation(markRequest, ({ marks, call }, { name }) => marks.list(name, call)),
+  },
   locks: lockOperations([1]),
   permits: lockOperations([3, 3, 3, 3, 3, 3, 2, 1]),
 };
@@ -89,6 +97,11 @@ function operation(draw, send, weight = 1) {
 
 function nothing() {
   return {};
+}
+
+function markRequest(random) {
+  const name = random.pick(['holders', 'k:ü']);
+  return { name, id: random.between(0, 3), ttl: random.pick([0, 100, 500, 5000]) };
 }
 
 function entryKey(random) {

@@ -7,13 +7,15 @@ local call, pack, unpack = redis.call, struct.pack, struct.unpack
 local byte, sub, format, max, min = string.byte, string.sub, string.format, math.max, math.min
 local MAGIC, INFINITY = ${MAGIC}, math.huge
 
-local frames, channel, sender = ARGV[1], ARGV[2], ARGV[3]
+-- ask is the notice that asks the other nodes to acknowledge the message, if any call awaits that.
+local frames, channel, sender, ask = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local hasLog, prefixLength, newGeneration, hasSlots, at = unpack('>BI4dB', frames)
 local time = call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 
 local ops, notices, ownNotices = {}, {}, {}
-local notify, frees, damaged
+-- These are of the operation that is running, and isAwaited of the whole batch.
+local notify, awaited, frees, damaged, isAwaited
 -- Keys are removed when the batch ends: on a slot that is moving, a script cannot touch a key that is gone.
 local removed = {}
 
@@ -26,7 +28,7 @@ local function whole(number)
 end
 
 local function announce(notice)
-  if notify then notices[#notices + 1] = notice end
+  if notify then notices[#notices + 1], isAwaited = notice, isAwaited or awaited end
 end
 
 -- The key's string, or nil if it has none that starts with our mark and has a fitting length.

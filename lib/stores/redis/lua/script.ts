@@ -2,6 +2,7 @@ import { ENTRIES } from './entries.js';
 import { LIMITS } from './limits.js';
 import { LOCKS } from './locks.js';
 import { LOG } from './log.js';
+import { MARKS } from './marks.js';
 import { PRELUDE } from './prelude.js';
 
 // prettier-ignore
@@ -9,7 +10,7 @@ const OPERATIONS = [
   'position', 'supersedes', 'since', 'append', 'restart',
   'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
   'restamp', 'discard', 'touch',
-  'limit', 'acquire', 'extend', 'unlock', 'bucket', 'hit',
+  'limit', 'acquire', 'extend', 'unlock', 'bucket', 'hit', 'mark', 'marks',
 ] as const;
 
 export type Operation = (typeof OPERATIONS)[number];
@@ -23,7 +24,10 @@ export const FRAME_HEADER = 19;
 /** A body or a result of this many bytes is an element of its own, and not part of a longer string. */
 export const LARGE = 1024;
 
-export const Flag = { notify: 1, frees: 2 } as const;
+export const Flag = { notify: 1, awaited: 2, frees: 4 } as const;
+
+/** What a batch has published to all nodes. */
+export const Published = { nothing: 0, message: 1, awaitedMessage: 2 } as const;
 
 export const Status = { ok: 0, damaged: 1, failed: 2 } as const;
 
@@ -33,14 +37,15 @@ export const Status = { ok: 0, damaged: 1, failed: 2 } as const;
  *
  * A frame is an opcode, flags, a count of numbers, a deadline, the lengths of a text and
  * a body, then the numbers, the text and the body. The reply is the time, the log's position and
- * whether there was a message, then a status, a length and a result for each frame. If there are
+ * what was published, then a status, a length and a result for each frame. Where there are no slots,
+ * an awaited message adds the holders of L1 leases, whose key is then the last. If there are
  * large results, or messages that the client must publish, those follow as two lists.
  */
 const DISPATCH = `
 local byCode = { ${OPERATIONS.map((name) => `ops.${name}`).join(', ')} }
 local NUMBERS = { [0] = '>', ${Array.from({ length: 12 }, (_, i) => `'>${'d'.repeat(i + 1)}'`).join(', ')} }
 local reply, size, large, unpublished = { '' }, 1, {}, {}
-local lastArgument = 3
+local lastArgument = 4
 
 local function run(key)
   local code, flags, count, deadline, textLength, bodyLength, numbersAt = unpack('>BBBdI4I4', frames, at)
@@ -53,7 +58,8 @@ local function run(key)
   elseif bodyLength > 0 then
     body, at = sub(frames, at, at + bodyLength - 1), at + bodyLength
   end
-  notify, frees, damaged = flags % 2 == ${Flag.notify} and sender ~= '', flags >= ${Flag.frees}, false
+  notify, awaited = flags % 2 == ${Flag.notify} and sender ~= '', flags % ${Flag.frees} >= ${Flag.awaited}
+  frees, damaged = flags >= ${Flag.frees}, false
 
   local ok, result = false, 'the call reached Redis after its timeout'
   if now <= deadline then
@@ -65,7 +71,8 @@ local function run(key)
 end
 
 local lastStatus, lastLength, heading
-for i = 1 + hasLog, #KEYS do
+local hasHolders = ask ~= '' and hasSlots == 0
+for i = 1 + hasLog, hasHolders and #KEYS - 1 or #KEYS do
   local status, result = run(KEYS[i])
   if status ~= lastStatus or #result ~= lastLength then
     lastStatus, lastLength, heading = status, #result, pack('>BI4', status, #result)
@@ -73,6 +80,12 @@ for i = 1 + hasLog, #KEYS do
   if #result >= ${LARGE} then large[#large + 1], result = result, '' end
   reply[size + 1], reply[size + 2] = heading, result
   size = size + 2
+end
+
+local published = #notices > 0 and ${Published.message} or ${Published.nothing}
+if isAwaited then
+  published, notices[#notices + 1] = ${Published.awaitedMessage}, ask
+  if hasHolders then reply[size + 1] = ops.marks(KEYS[#KEYS]) end
 end
 
 local gone = {}
@@ -87,9 +100,9 @@ end
 
 if #notices > 0 then publish(channel, '[' .. sender .. ',' .. table.concat(notices, ',') .. ']') end
 for address, list in pairs(ownNotices) do publish(channel .. address, '[' .. sender .. list .. ']') end
-reply[1] = pack('>dddB', now, generation or 0, epoch or 0, min(#notices, 1))
+reply[1] = pack('>dddB', now, generation or 0, epoch or 0, published)
 if #large + #unpublished == 0 then return table.concat(reply) end
 return { table.concat(reply), large, unpublished }
 `;
 
-export const SCRIPT = [PRELUDE, LOG, ENTRIES, LIMITS, LOCKS, DISPATCH].join('');
+export const SCRIPT = [PRELUDE, LOG, ENTRIES, LIMITS, LOCKS, MARKS, DISPATCH].join('');

@@ -1,0 +1,63 @@
+import { LockKeeper } from '../../../locks/current-lock.js';
+import { bypassing, currentBypasses, type Bypass } from '../../../support/bypass.js';
+import { ignore } from '../../../support/errors.js';
+import { middlewareWithInheritedOf } from '../handler.js';
+import type { Invocation, MethodMiddleware } from '../types.js';
+
+/**
+ * One running call of a method under `@CacheEvict` or `@CachePut`. It keeps the method from the
+ * entries that it will write, and keeps the locks of a `@WithLock` below until they are written.
+ */
+export class WritingCall implements Bypass {
+  private readonly keeper = new LockKeeper();
+
+  constructor(
+    readonly middleware: MethodMiddleware,
+    readonly self: object,
+    private readonly declared: Bypass,
+  ) {}
+
+  /** The keeper of the topmost writing decorator above `lock` on the method that is being called. */
+  static keeperFor(lock: MethodMiddleware, { self, method }: Invocation): LockKeeper | undefined {
+    const calls = currentBypasses().filter(
+      (call): call is WritingCall => call instanceof WritingCall && call.self === self,
+    );
+    if (calls.length === 0) return undefined;
+    const order = middlewareWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
+    for (const above of order.slice(0, order.indexOf(lock))) {
+      const call = calls.find(({ middleware }) => middleware === above);
+      if (call) return call.keeper;
+    }
+    return undefined;
+  }
+
+  reloads(cache: object, key: string, tags: readonly string[]): boolean {
+    return this.declared.reloads(cache, key, tags);
+  }
+
+  hides(cache: object, key: string, tags: readonly string[]): boolean {
+    return this.declared.hides(cache, key, tags);
+  }
+
+  /** Runs the method, then `write` or on an error `onError`, and only then releases the locks. */
+  async run(
+    method: () => Promise<unknown>,
+    write: (result: unknown) => Promise<unknown>,
+    onError: (error: unknown) => unknown,
+  ): Promise<unknown> {
+    let result: unknown;
+    try {
+      result = await bypassing(this, method).catch(async (error: unknown) => {
+        // The method's own error is the one to report.
+        await Promise.resolve(onError(error)).catch(ignore);
+        throw error;
+      });
+      await write(result);
+    } catch (error) {
+      await this.keeper.end().catch(ignore);
+      throw error;
+    }
+    await this.keeper.end();
+    return result;
+  }
+}

@@ -1,6 +1,7 @@
 import { APPLICATION_WORKS } from './application-works.mjs';
 import { atLeast, within } from './targets.mjs';
 import { COST_WORKS } from './work/cost.mjs';
+import { FRESHNESS_WORKS } from './work/freshness.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
 const SHARED = ['ours, clone: false', 'ours, clone: false, 3 tags'];
@@ -47,6 +48,7 @@ export const WORKS = {
     ],
   },
   ...COST_WORKS,
+  ...FRESHNESS_WORKS,
   overhead: {
     title: 'L1 overhead for each entry',
     unit: ' B',

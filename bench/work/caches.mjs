@@ -1,8 +1,11 @@
 // Each cache as `getOrSet(key)`, set up at its fastest: no statistics, and no copies in L1 unless
-// `copies` asks for them. A peer that has two settings worth trying is here once with each.
+// `copies` asks for them. A peer that has two settings worth trying is here once with each. Those
+// with two tiers can also `delete` a key.
 import { boot, decorate, flat, ioredis } from './common.mjs';
 
 const TTL = 600_000;
+
+const deleting = (getOrSet, remove) => Object.assign(getOrSet, { delete: remove });
 
 const ours =
   (options) =>
@@ -11,7 +14,10 @@ const ours =
       ...(redis && { redis }),
       memory: { maxEntries: entries, maxSize: 2e9 },
     });
-    return (key) => cache.getOrSet(key, factory, options);
+    return deleting(
+      (key) => cache.getOrSet(key, factory, options),
+      (key) => cache.delete(key, options),
+    );
   };
 
 const decorated =
@@ -38,6 +44,7 @@ async function keyvPair({ redis, entries, copies, clones }) {
 
 export const CACHES = {
   ours: ours(undefined),
+  'ours, waitForNodes: false': ours({ waitForNodes: false }),
   'ours, clone: false': ours({ clone: false }),
   'ours, clone: false, 3 tags': ours({ clone: false, tags: ['a', 'b', 'c'] }),
   '@Cached with key': decorated({ key: (key) => key }, (key) => key),
@@ -86,7 +93,10 @@ export const CACHES = {
         .useBus(redisBusDriver({ connection: { host, port, enableAutoPipelining: pipelines } }));
     }
     const cache = new BentoCache({ default: 'main', ttl: TTL, stores: { main: store } }).use();
-    return (key) => cache.getOrSet({ key, factory });
+    return deleting(
+      (key) => cache.getOrSet({ key, factory }),
+      (key) => cache.delete({ key }),
+    );
   },
 
   async 'cache-manager'(settings) {
@@ -95,6 +105,15 @@ export const CACHES = {
       ttl: TTL,
     });
     return (key) => cache.wrap(key, settings.factory);
+  },
+
+  async 'cache-manager on Redis alone'({ redis, factory }) {
+    const stores = [(await import('@keyv/redis')).createKeyv(redis)];
+    const cache = (await import('cache-manager')).createCache({ stores, ttl: TTL });
+    return deleting(
+      (key) => cache.wrap(key, factory),
+      (key) => cache.del(key),
+    );
   },
 
   async cacheable(settings) {
@@ -108,7 +127,10 @@ export const CACHES = {
       ttl: TTL,
       ...(sync && { sync }),
     });
-    return (key) => cache.getOrSet(key, settings.factory);
+    return deleting(
+      (key) => cache.getOrSet(key, settings.factory),
+      (key) => cache.delete(key),
+    );
   },
 
   async 'layered-loader'({ redis, entries, factory, pipelines = true }) {
@@ -135,7 +157,10 @@ export const CACHES = {
     }
     const loader = new Loader(options);
     await loader.init();
-    return (key) => loader.get(key);
+    return deleting(
+      (key) => loader.get(key),
+      (key) => loader.invalidateCacheFor(key),
+    );
   },
 };
 

@@ -45,12 +45,9 @@ export function heapUsed() {
   return heap + arrayBuffers;
 }
 
-/** Our services, from a Nest app. */
-export async function boot(options = {}, providers = []) {
-  const [{ NestFactory }, ours] = await Promise.all([
-    import('@nestjs/core'),
-    import('../../dist/esm/index.js'),
-  ]);
+/** Our services, from a Nest app. `entry` is the library's entry point. */
+export async function boot(options = {}, providers = [], entry = '../../dist/esm/index.js') {
+  const [{ NestFactory }, ours] = await Promise.all([import('@nestjs/core'), import(entry)]);
   const module = {
     module: class Bench {},
     imports: [ours.HybridCacheModule.forRoot({ requireStore: 'redis' in options, ...options })],

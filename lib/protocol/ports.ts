@@ -3,7 +3,7 @@ import type { Backplane } from './backplane.js';
 import type { HitReading, HitRequest } from './hit-log.js';
 import type { WindowReading, WindowRequest } from './window.js';
 
-/** Part of every key and channel, so that releases with different formats never meet. */
+/** Part of every key and channel. All releases so far share it, so the format only grows by addition. */
 export const FORMAT_VERSION = 1;
 
 /** Where entries, limits and locks are shared: `memoryStore()`, `fileStore()` and so on. */

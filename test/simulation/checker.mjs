@@ -73,6 +73,7 @@ function checkValues(history, report, { transit, slack, stalledFor }) {
   const frontier = group(() => new Frontier());
   const troubles = group(() => []);
   const touches = group(() => []);
+  const backplaneFailedAt = new Map();
   const losses = history.filter(({ type }) => type === 'lost notice');
   const takeEffect = (scope, at, write) => {
     if (write.kind === 'touch') return frontier(scope, write.keys[0], 'touched').add(at, write);
@@ -86,6 +87,7 @@ function checkValues(history, report, { transit, slack, stalledFor }) {
   for (const event of history) {
     const { type, at } = event;
     if (type === 'trouble') troubles(event.node).push(at);
+    if (type === 'backplane failed') backplaneFailedAt.set(event.node, at);
     // A value is older than every write that begins after `born`.
     if (type === 'load') values.set(event.value, { ...event, born: at });
     if (type === 'loaded') values.get(event.value).storedAt = at;
@@ -102,7 +104,9 @@ function checkValues(history, report, { transit, slack, stalledFor }) {
       if (event.synced) takeEffect('L2', at, write);
       if (event.synced || event.isSeenByAll) takeEffect('all nodes', at, write);
       // One timeout for L2, one for a backplane that is not part of it, and the other nodes.
-      const allowed = 2 * L2_TIMEOUT + NODE_WAIT + stalledFor(write.node, write.began, at);
+      // A notice that the backplane has failed to send is reported through L2, which is a third call.
+      const calls = backplaneFailedAt.get(write.node) >= write.began ? 3 : 2;
+      const allowed = calls * L2_TIMEOUT + NODE_WAIT + stalledFor(write.node, write.began, at);
       const isOneCall = write.kind !== 'clear' && !write.hasSteps;
       if (isOneCall && at - write.began > allowed + slack)
         report('G5', 'a write waited too long', write);

@@ -64,6 +64,7 @@ export class Workload {
     this.record = (type, fields) => record({ type, node: id, at: now(), ...fields });
     node.cache.on('l2Error', () => this.record('trouble'));
     node.cache.on('breaker', ({ target }) => target === 'l2' && this.record('trouble'));
+    node.cache.on('backplaneError', () => this.record('backplane failed'));
     for (const type of ['l2Error', 'backplaneError', 'breaker'])
       node.cache.on(type, () => (this.failedAt = now()));
   }

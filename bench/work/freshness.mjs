@@ -130,8 +130,10 @@ export async function deletes(subject, { redis, nodes, figure }) {
   const measure = rate(remove, figure === 'time' ? { chunk: 20 } : { lanes: IN_FLIGHT, chunk: 2 });
   return async () => {
     const [cpuBefore, callsBefore] = [await cpu(), calls];
-    const perSecond = await measure();
+    const start = performance.now();
+    await measure();
     await cache.delete('end of the round', { waitForNodes: true });
+    const perSecond = ((calls - callsBefore) * 1000) / (performance.now() - start);
     if (figure === 'cpu') return (((await cpu()) - cpuBefore) * 1e6) / (calls - callsBefore);
     return figure === 'time' ? 1e6 / perSecond : perSecond;
   };

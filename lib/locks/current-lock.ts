@@ -4,6 +4,7 @@ import {
   type Participant,
   type TransactionPart,
 } from '../support/transaction.js';
+import type { HeldLock } from './held-lock.js';
 import type { Lock } from './lock-options.js';
 import { Section } from './section.js';
 
@@ -13,9 +14,9 @@ interface Enclosure {
   readonly part: TransactionPart | undefined;
 }
 
-interface Frame extends Enclosure {
+interface Frame extends Enclosure, HeldLocks {
   readonly service: object;
-  readonly lock: Lock;
+  readonly lock: HeldLock;
   readonly outer: Frame | undefined;
   /** Work that was started inside and outlives the section is no longer inside. */
   active: boolean;
@@ -93,11 +94,32 @@ function throwIfLost(locks: readonly { section: Section }[]): void {
   for (const { section } of locks) if (section.hold?.lock.loss) throw section.hold.lock.loss;
 }
 
+/** The locks that one call chain holds. @internal */
+export interface HeldLocks {
+  /** Whether another call is waiting for one of them, or may be. */
+  areWanted(): Promise<boolean>;
+}
+
 /** The innermost lock of this call chain, inside `withLock` or a `@WithLock` method. */
 export function currentLock(): Lock | undefined {
-  let frame = frames.getStore();
+  return firstActive(frames.getStore())?.lock;
+}
+
+/** The same object for all calls directly inside one `withLock`. Undefined outside any. @internal */
+export function currentlyHeld(): HeldLocks | undefined {
+  return firstActive(frames.getStore());
+}
+
+function firstActive(from: Frame | undefined): Frame | undefined {
+  let frame = from;
   while (frame && !frame.active) frame = frame.outer;
-  return frame?.lock;
+  return frame;
+}
+
+async function isWanted(from: Frame | undefined): Promise<boolean> {
+  const frame = firstActive(from);
+  if (!frame) return false;
+  return frame.section.holdsUpSibling || (await frame.lock.isWanted()) || isWanted(frame.outer);
 }
 
 /** The section that a `withLock` call on `key` is inside of. In a transaction there always is one. @internal */
@@ -144,11 +166,17 @@ export async function runInside<T>(
   section: Section,
   work: (lock: Lock) => T | Promise<T>,
 ): Promise<T> {
-  let outer = frames.getStore();
-  // A job that schedules its own next run would otherwise keep every earlier frame.
-  while (outer && !outer.active) outer = outer.outer;
   const { lock } = section.hold!;
-  const frame = { service, lock, section, part: currentTransactionPart(), outer, active: true };
+  const frame: Frame = {
+    service,
+    lock,
+    section,
+    part: currentTransactionPart(),
+    // A job that schedules its own next run would otherwise keep every earlier frame.
+    outer: firstActive(frames.getStore()),
+    active: true,
+    areWanted: () => isWanted(frame),
+  };
   try {
     return await frames.run(frame, work, lock);
   } finally {

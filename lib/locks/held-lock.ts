@@ -78,6 +78,11 @@ export class HeldLock implements Lock {
     return !this.loss && !this.#released;
   }
 
+  /** Whether another caller is waiting for it, or may be. */
+  isWanted(): Promise<boolean> {
+    return this.#parts.backend.isWanted(this.key).catch(() => true);
+  }
+
   async extend(ttl: Duration = this.#grant.ttl): Promise<void> {
     const { node, backend } = this.#parts;
     const length = toPeriod(ttl, 'ttl');

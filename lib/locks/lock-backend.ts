@@ -4,6 +4,7 @@ import {
   emptyLock,
   extendLock,
   isLockInUse,
+  isLockWanted,
   releaseLock,
   type LockState,
 } from '../protocol/lock-state.js';
@@ -23,6 +24,7 @@ export interface LockBackend {
   ): Promise<LockAttempt>;
   extend(key: string, token: number, ttl: number): Promise<boolean>;
   release(key: string, token: number, holdFor: number): Promise<LockRelease>;
+  isWanted(key: string): Promise<boolean>;
 }
 
 export function sharedLockBackend({ breaker, store }: L2Connection): LockBackend {
@@ -38,6 +40,7 @@ export function sharedLockBackend({ breaker, store }: L2Connection): LockBackend
       breaker
         .of('locks', key)
         .call((call) => store.locks.release(key, token, holdFor, call), timeout, true),
+    isWanted: (key) => breaker.of('locks', key).call((call) => store.locks.isWanted(key, call)),
   };
 }
 
@@ -69,5 +72,6 @@ export function localLockBackend(node: NodeContext): LockBackend {
     extend: (key, token, ttl) => change(key, (state) => extendLock(state, token, ttl, now())),
     release: (key, token, holdFor) =>
       change(key, (state) => releaseLock(state, token, holdFor, now())),
+    isWanted: (key) => change(key, (state) => isLockWanted(state, now())),
   };
 }

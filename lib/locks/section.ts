@@ -36,6 +36,12 @@ export class Section {
     return this.outer;
   }
 
+  /** Whether a call is waiting for its turn in a section around this one. */
+  get holdsUpSibling(): boolean {
+    const { parent } = this;
+    return parent !== undefined && (parent.line.size > 0 || parent.holdsUpSibling);
+  }
+
   /**
    * False if the turn does not move on for as long as `wait`: the line may be long, but nobody in
    * it competes with the caller. After true, call `endTurn`.

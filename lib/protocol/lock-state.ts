@@ -124,3 +124,7 @@ function offerTurn(state: LockState, now: number): number {
   first.until = Math.min(first.until, now + TURN_TTL);
   return first.token;
 }
+
+export function isLockWanted({ line }: LockState, now: number): boolean {
+  return line.some(({ until }) => until > now);
+}

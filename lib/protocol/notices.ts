@@ -36,8 +36,15 @@ export interface Message {
  * travel behind this prefix, which those releases take for the turn of a waiter that nobody has.
  */
 const EXTENSION = ['turn', 0] as const;
+const EXTENSION_OPENING = JSON.stringify(EXTENSION).slice(0, -1);
 
-export const encodeAck = (ack: AckNotice): string => JSON.stringify([...EXTENSION, ...ack]);
+const encodeAck = (ack: AckNotice): string =>
+  `${EXTENSION_OPENING},${JSON.stringify(ack).slice(1)}`;
+
+/** For a store that publishes the message itself. `address` must need no escaping. */
+export function encodeAsk(id: number, address: string): string {
+  return `${EXTENSION_OPENING},"ask",${id},"${address}"]`;
+}
 
 export function encodeMessage(from: string, notices: readonly Notice[], ack?: AckNotice): string {
   const message = JSON.stringify([from, ...notices]);

@@ -296,6 +296,8 @@ export interface LockStore {
   extend(key: string, token: number, ttl: number, call: StoreCall): Promise<boolean>;
   /** Gives up the lock, which stays taken for `holdFor`, or the place in line. */
   release(key: string, token: number, holdFor: number, call: StoreCall): Promise<LockRelease>;
+  /** Whether anyone is in line for the lock. */
+  isWanted(key: string, call: StoreCall): Promise<boolean>;
 }
 
 /** A number that stays in a named set for a while. */
@@ -306,7 +308,9 @@ export interface Mark {
   readonly left: number;
 }
 
-/** The set of the nodes that hold an L1 lease. Where there are shards, it is on the log's. */
+/** Starts the name of a set that is about one key, and so is on its shard. All others are on the log's. */
+export const MARKS_OF_KEY = 'k:';
+/** The set of the nodes that hold an L1 lease. */
 export const LEASE_HOLDERS = 'holders';
 /** A mark in that set which is no node. A node sets it anew when it has failed to send a notice. */
 export const NOTICE_LOST = 0;

@@ -69,6 +69,11 @@ export class CircuitBreaker {
     return this.state === 'closed' && !this.closed;
   }
 
+  /** Whether the last call that ended has failed. */
+  get hasJustFailed(): boolean {
+    return this.failures > 0;
+  }
+
   get timeout(): number {
     return this.settings.timeout;
   }

@@ -96,8 +96,18 @@ export class L1Lease {
     this.user = undefined;
     this.nextRenewal?.cancel();
     if (!mayBeListed || this.l2.breaker.log.failing) return;
-    // The heartbeat brings in the messages of the writes that still found this node listed.
-    if ((await this.release()) && this.backplane.live) await this.heartbeatWithin(HEARTBEAT_GRACE);
+    const { timers } = this.node;
+    let timer: Timer | undefined;
+    await new Promise<void>((resolve) => {
+      timer = timers.unstoppable('wait', L1_LEASE, resolve);
+      // The heartbeat brings in the messages of the writes that still found this node listed.
+      void this.release()
+        .then((isOff) =>
+          isOff && this.backplane.live ? this.backplane.freshHeartbeat() : undefined,
+        )
+        .then(() => resolve());
+    });
+    timer!.cancel();
   }
 
   private startRenewal(): void {
@@ -131,9 +141,12 @@ export class L1Lease {
     const listing = breaker.call((call) => this.list(LISTED_FOR, (sent = call)));
     // A node that stays listed need not wait for L2 before it sends its heartbeat.
     const early = isHeld ? backplane.heartbeat() : undefined;
+    const giveUp = (): void => wakeReaders(breaker);
+    const backstop = node.timers.ifClockStands('background', breaker.timeout, giveUp);
     const answers = await Promise.all([listing, isHeld || this.user!.catchUp()]).catch(ignore);
+    backstop.cancel();
     if (!answers) {
-      if (sent?.abandoned || node.clock.now() - sentAt >= breaker.timeout) wakeReaders(breaker);
+      if (sent?.abandoned || node.clock.now() - sentAt >= breaker.timeout) giveUp();
       return false;
     }
 
@@ -187,15 +200,6 @@ export class L1Lease {
 
   private list(ttl: number, call: StoreCall): Promise<Mark[]> {
     return this.l2.store.marks.set(LEASE_HOLDERS, this.id, ttl, call);
-  }
-
-  private async heartbeatWithin(timeout: number): Promise<void> {
-    let timer: Timer | undefined;
-    await new Promise((resolve) => {
-      timer = this.node.timers.unstoppable('wait', timeout, () => resolve(undefined));
-      void this.backplane.freshHeartbeat().then(resolve);
-    });
-    timer!.cancel();
   }
 
   /** The other notices of the message have been applied by now. */

@@ -39,26 +39,28 @@ export class Timers {
    * a wait on another node, which a test with a manual clock or fake timers would never end.
    */
   unstoppable(kind: 'wait' | 'background', delay: number, callback: () => void): Timer {
-    const cancel = (): void => {
-      onClock.cancel();
-      inRealTime.cancel();
-    };
     const fire = (): void => {
-      cancel();
+      timer.cancel();
       callback();
     };
-    const watchClock = (): Timer => {
+    const both = [this[kind](delay, fire), this.ifClockStands(kind, delay, fire)];
+    const timer = { cancel: () => both.forEach((one) => one.cancel()) };
+    return timer;
+  }
+
+  /** Fires only once the clock has not moved for `delay` of real time. */
+  ifClockStands(kind: 'wait' | 'background', delay: number, callback: () => void): Timer {
+    const watch = (): Timer => {
       const reading = this.clock.now();
       const look = (): void => {
         if (this.closed && kind === 'background') return;
-        if (this.clock.now() === reading) fire();
-        else inRealTime = watchClock();
+        if (this.clock.now() === reading) callback();
+        else timer = watch();
       };
       return outsideAsyncContext(() => realTimer(delay, look, kind === 'wait'));
     };
-    const onClock = this[kind](delay, fire);
-    let inRealTime = watchClock();
-    return { cancel };
+    let timer = watch();
+    return { cancel: () => timer.cancel() };
   }
 
   /** Runs `work`, which must not reject, again and again with a pause after each run. */

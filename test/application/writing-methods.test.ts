@@ -223,14 +223,36 @@ onTopologies(['L1 only', ...FLEETS], (current) => {
       },
     );
 
-    it('does not keep its holders from sharing a load', async () => {
-      const { a } = await start(defineRows([]));
+    it('does not keep its holders from sharing a slow load', async () => {
+      const { a, b } = await start(defineRows([]));
       const origin = gate('v');
-      void origin.started.then(() => origin.finish());
-      await times(5, (i) =>
-        a.locks.withLock(`lock:${i}`, () => a.cache.getOrSet('k', origin.factory)),
-      );
+      const reads = times(6, (i) => {
+        const { locks, cache } = i % 2 ? a : b;
+        return locks.withLock(`lock:${i}`, () =>
+          times(2, () => cache.getOrSet('k', origin.factory)),
+        );
+      });
+      await origin.started;
+      await current.world.advance('2s');
+      origin.finish();
+      await reads;
       expect(origin.runs).toBe(1);
+    });
+
+    it('that is wanted costs its holder one more load, however many reads it has', async () => {
+      const { a } = await start(defineRows([]));
+      const [origin, inside] = [gate('v'), gate()];
+      const calls = [a.cache.getOrSet('k', origin.factory)];
+      await origin.started;
+      const readAll = () => times(20, () => a.cache.getOrSet('k', origin.factory));
+      calls.push(a.locks.withLock('job', () => inside.factory().then(readAll)));
+      await inside.started;
+      calls.push(a.locks.withLock('job', () => {}));
+      inside.finish();
+      await current.world.advance('1s');
+      origin.finish();
+      await Promise.all(calls);
+      expect(origin.runs).toBe(2);
     });
 
     it('of a nested transaction that outlives the outer one is kept to its own end', async () => {
@@ -262,6 +284,17 @@ onTopologies(['L1 only', ...FLEETS], (current) => {
       'another tag': (cache) => cache.deleteByTag('u'),
       all: (cache) => cache.clear(),
     };
+
+    it("is not stored over a delete that comes during the transaction's own clear", async () => {
+      const { a, b } = await start(defineRows([]));
+      const transaction = await begin(aroundTransaction);
+      await transaction.run(() => a.cache.clear().then(() => a.cache.set('k', 'v')));
+      let deleting;
+      a.cache.on('clear', () => (deleting = setImmediate().then(() => b.cache.delete('k'))));
+      await transaction.commit();
+      await deleting;
+      expect([await a.cache.get('k'), await b.cache.get('k')]).toEqual([undefined, undefined]);
+    });
 
     describe.each(Object.keys(OWN))('of a %s', (own) => {
       it.each(Object.keys(FOREIGN))('is stored only if %s was deleted meanwhile', async (name) => {

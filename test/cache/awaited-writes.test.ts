@@ -186,6 +186,14 @@ describe('an awaited write', () => {
     },
   );
 
+  it('is seen by a deaf node that does not read L2', async () => {
+    const { world, a, b, ofB } = await pair();
+    await warm(a, b);
+    ofB.hold();
+    await timeOf(world, a.delete(KEY));
+    expect(await b.getOrSet(KEY, () => 'new', { l2: { read: false } })).toBe('new');
+  });
+
   it('leaves an idle node its entries', async () => {
     const { world, a, b } = await pair();
     await warm(a, b);
@@ -221,6 +229,33 @@ describe('an awaited write', () => {
           expect([await early, await late]).toEqual(['old', 'new']);
         },
       );
+
+      it('a later call does not take what turns out to have a deleted tag', async () => {
+        const { a, b, ofB } = await pair({ defaults: options });
+        const origin = gate('old');
+        const early = b.getOrSet(KEY, origin.factory);
+        await origin.started;
+        ofB.hold();
+        await a.deleteByTag('late');
+        const late = b.getOrSet(KEY, () => 'new');
+        await setImmediate();
+        origin.context.options.tags.push('late');
+        origin.finish();
+        expect([await early, await late]).toEqual(['old', 'new']);
+      });
+
+      it('a later call does not join a load that has no ticket, unless it hears', async () => {
+        const { world, a, b, ofB } = await pair({ defaults: { ...options, l2: { write: false } } });
+        const origin = gate('old');
+        const early = b.getOrSet(KEY, origin.factory);
+        await origin.started;
+        ofB.hold();
+        await a.delete(KEY);
+        const late = b.getOrSet(KEY, () => 'new');
+        await world.advance(200);
+        origin.finish();
+        expect([await early, await late]).toEqual(['old', 'new']);
+      });
 
       it('later calls still share what no write overtook, and its error too', async () => {
         const { b } = await pair({ defaults: options });
@@ -338,6 +373,15 @@ describe.skipIf(!hasRedis)('the cost of G3 to Redis', () => {
     const [{ publish }] = await commandsOf([redis], () => a.deleteMany(named(640)));
     expect(publish).toBeLessThan(50);
     expect(heard).toEqual([]);
+  });
+
+  it('is no hang on a clock that stands still, if Redis hangs', async () => {
+    const proxy = await forTest(startProxy(redis.port));
+    const node = await new World({ redis: proxy.url }).node();
+    await node.cache.set('k', 1);
+    proxy.requests = 'hold';
+    expect(await node.cache.get('k')).toBe(1);
+    await node.close();
   });
 
   it('leaves a node its L1 hits with Redis 100 ms away in each direction', async () => {

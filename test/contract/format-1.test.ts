@@ -154,16 +154,23 @@ describe.skipIf(!hasRedis)('Redis', () => {
       await subscriber
         .on('message', (_channel, message) => messages.push(JSON.parse(message).slice(1)))
         .subscribe('app:hc1:default:notices:0');
+      // With no holder, nobody is asked.
       await cache.set('k', 1);
-      await until(() => messages.length > 0);
+      await cache.get('k');
+      await cache.set('k', 2);
+      await until(() => messages.length > 1);
     });
     const ask = ['turn', 0, 'ask', expect.any(Number), expect.stringMatching(/^:random/)];
-    expect(messages[0]).toEqual([['drop', 'k'], ask]);
+    expect(messages.slice(0, 2)).toEqual([[['drop', 'k']], [['drop', 'k'], ask]]);
 
-    const mark = await redis.use((client) => client.getBuffer('app:hc1:default:m:k:k'));
+    const mark = await redis.use((client) =>
+      client.getBuffer('app:hc1:default:m:{app:hc1:default:e:k}'),
+    );
     expect([mark.length, mark[0], mark.readDoubleBE(1)]).toEqual([17, 0xc1, 1]);
     expect(mark.readDoubleBE(9) - Date.now()).toBeGreaterThan(50_000);
-    expect(await redis.call('PTTL', 'app:hc1:default:m:k:k')).toBeGreaterThan(50_000);
+    expect(await redis.call('PTTL', 'app:hc1:default:m:{app:hc1:default:e:k}')).toBeGreaterThan(
+      50_000,
+    );
   });
 
   it.each(['redis', 'redis-slots'])('opens whole from the snapshot %s', async (name) => {

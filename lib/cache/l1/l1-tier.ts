@@ -50,10 +50,9 @@ export class L1Tier {
     const entry = this.memory.get(key);
     if (entry === undefined) return undefined;
     const now = this.clock.now();
-    if (now >= entry.freshUntil) return undefined;
-    if (now >= this.trustedUntil && entry.version > 0) return undefined;
-    if (entry.valueVersion !== version) return undefined;
-    return entry.revision === this.revision ? entry : this.hitAfterReview(entry, now);
+    if (now >= entry.freshUntil || entry.valueVersion !== version) return undefined;
+    const isCurrent = now < this.trustedUntil && entry.revision === this.revision;
+    return isCurrent ? entry : this.hitAfterReview(entry, now);
   }
 
   /** The entry in any state in which it is still held: fresh, stale or suspect. */
@@ -169,6 +168,7 @@ export class L1Tier {
   }
 
   private hitAfterReview(entry: Entry, now: number): Entry | undefined {
+    if (now >= this.trustedUntil && entry.version > 0) return undefined;
     const isGood = this.review(entry, now) && entry.revision === this.revision;
     return isGood && now < entry.freshUntil ? entry : undefined;
   }

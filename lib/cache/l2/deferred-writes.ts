@@ -21,7 +21,8 @@ export interface DeferredValue {
 /** What a transaction has done to the log just before it stores its values. */
 export interface OwnInvalidations {
   readonly appended: number;
-  readonly hasCleared: boolean;
+  /** Undefined unless it has cleared the whole cache. */
+  readonly cleared: { readonly l2: boolean } | undefined;
 }
 
 /** What a transaction leaves of a key: a value, or else an invalidation. */

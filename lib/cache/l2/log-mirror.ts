@@ -26,9 +26,11 @@ const RECENT = 2500;
 export class LogMirror {
   /** Every change up to here is known. */
   position: LogPosition = NO_POSITION;
+  /** The start of the generation that this node's last `clear` began. */
+  ownRestart: LogPosition = NO_POSITION;
   private table: TagTable;
-  /** The epochs of this node's latest changes, each by the epoch before it. */
-  private readonly own = new BoundedMap<number, number>(1000);
+  /** The epochs of this node's latest changes, each by the position before it. */
+  private readonly own = new BoundedMap<string, number>(1000);
   private pulling: Promise<void> | undefined;
   private nextPull: Promise<void> | undefined;
   /** When the last call was sent whose answer the copy covers. */
@@ -104,14 +106,15 @@ export class LogMirror {
 
   /** Takes in the reply to this node's own write. */
   learnOwn(change: LoggedChange): void {
-    this.own.set(change.previous, change.epoch);
+    this.own.set(`${change.generation} ${change.previous}`, change.epoch);
     this.learn(change);
   }
 
   /** The position after up to `count` changes of this node's that directly follow `from`. */
   skipOwn({ generation, epoch: from }: LogPosition, count: number): LogPosition {
     let epoch = from;
-    for (let left = count; left > 0; left--) epoch = this.own.get(epoch) ?? epoch;
+    for (let left = count; left > 0; left--)
+      epoch = this.own.get(`${generation} ${epoch}`) ?? epoch;
     return { generation, epoch };
   }
 
@@ -171,7 +174,6 @@ export class LogMirror {
   private apply(page: LogPage): void {
     if (page.generation !== this.position.generation) {
       this.table = new TagTable(this.capacity);
-      this.own.clear();
       this.position = { generation: page.generation, epoch: 0 };
       this.l1?.noteRemoteClear();
     }

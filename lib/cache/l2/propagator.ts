@@ -207,7 +207,7 @@ export class Propagator implements Replayer {
         options.l2.hardTimeout,
         notifyOfWrite(options),
       );
-    });
+    }).then((position) => (this.mirror!.ownRestart = position));
     return this.confirm(this.pending.trackClear(write), options, () => {
       onPurge(purge(l2, this.mirror!).catch(ignore));
       return this.announceWrite(['clear'], options);

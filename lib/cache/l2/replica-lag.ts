@@ -1,4 +1,5 @@
 import type { Notice } from '../../protocol/notices.js';
+import { MARKS_OF_KEY } from '../../protocol/ports.js';
 import type { L2Connection } from '../../remote/shard-breakers.js';
 import { BoundedMap } from '../../support/bounded-map.js';
 import type { NodeContext } from '../../support/context.js';
@@ -15,7 +16,7 @@ const MAX_LOCAL = 100_000;
 const ONLY_ID = 1;
 const CLEAR = 'clear';
 
-const ofKey = (key: string): string => `k:${key}`;
+const ofKey = (key: string): string => MARKS_OF_KEY + key;
 const ofTag = (tag: string): string => `t:${tag}`;
 
 function markOf([kind, name]: Invalidated): string {
@@ -111,8 +112,6 @@ export class ReplicaLag {
     const { clock } = this.node;
     const { breaker: breakers, store } = this.l2!;
     const breaker = breakers.of('marks', name);
-    // A node that is cut off from L2 is on its own, and checks all that it holds when L2 is back.
-    if (!store.shards && !breaker.available) return -Infinity;
     const sentAt = clock.now();
     const marks = await breaker.call((call) => store.marks.list(name, call), timeout).catch(ignore);
     if (!marks) return startedAt + this.lag;

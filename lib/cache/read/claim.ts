@@ -81,6 +81,7 @@ export class LeaseClaim {
     const { node, l2 } = this.claimer;
     const { options } = flight;
     flight.fallback.noteLookup(found);
+    flight.isCutOff = !found;
     if (!found) return this.stepWithoutL2();
     const { entry, state } = found;
     if (entry && entry.version !== claim.unusableVersion && node.clock.now() < entry.staleAt)

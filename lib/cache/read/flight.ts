@@ -1,3 +1,4 @@
+import { currentlyHeld } from '../../locks/current-lock.js';
 import type { L1Lease } from '../../remote/l1-lease.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
@@ -42,6 +43,10 @@ export class Flight implements LoadListener {
   readonly watch: Watch;
   readonly fallback: Fallback;
   readonly readsL2: boolean;
+  /** Those of the caller who began it, under which its factory runs. */
+  readonly locks = currentlyHeld();
+  /** L2 has not answered its latest claim. */
+  isCutOff = false;
   /** `looking`: L2 may yet have a fresh entry. `missed`: a load is needed, here or elsewhere. */
   private state: 'looking' | 'missed' | 'ended' = 'looking';
   private readonly listeners = new IndexedSet<FlightListener>();
@@ -115,14 +120,14 @@ export class Flight implements LoadListener {
    * Resolves to false if L2 did not answer.
    */
   check(l1Lease: L1Lease): Promise<boolean> {
+    const hasWaited = this.load === undefined;
     return (this.nextCheck ??= Promise.resolve(this.claiming)
       .catch(ignore)
-      .then(async (claimed) => {
+      .then(async () => {
         this.nextCheck = undefined;
         const { load, options } = this;
-        if (this.hasEnded) return claimed !== undefined;
-        // A load with no ticket has nothing in L2 to show for it, so the notices must be heard out.
-        if (load && !load.lease) return claimed !== undefined && !(await l1Lease.acquire());
+        if (this.hasEnded) return !this.isCutOff;
+        if (load && !load.lease) return this.checkByNotices(load, l1Lease, hasWaited);
         const found = await this.fallback.readAgain(options);
         const grant = load?.lease?.grant;
         if (!found || !grant) return found !== undefined;
@@ -211,6 +216,16 @@ export class Flight implements LoadListener {
     this.resolve(undefined);
     this.watch.close();
     this.releaseBarrier();
+  }
+
+  /** For a load with no ticket, which has nothing in L2 to show for it. `hasWaited`: for its claim. */
+  private async checkByNotices(load: Load, l1Lease: L1Lease, hasWaited: boolean): Promise<boolean> {
+    const breaker = this.l2!.breakerOf(this.key);
+    if ((hasWaited && this.isCutOff) || !breaker.available) return false;
+    if ((await l1Lease.acquire()) === breaker) return false;
+    // While L2 is failing, each caller would otherwise run the factory.
+    if (!l1Lease.isHeld && !breaker.hasJustFailed) load.noteOvertaken();
+    return true;
   }
 
   private end(): boolean {

@@ -111,9 +111,11 @@ export class Load implements Indexed {
   }
 
   /** Looks for a write that the origin's replica may lack. The function does so for the final tags. */
-  watchLag(lag: ReplicaLag): (final: ResolvedEntryOptions) => Promise<void> {
+  watchLag(lag: ReplicaLag, isCutOff: boolean): (final: ResolvedEntryOptions) => Promise<void> {
     const { startedAt, tags: first } = this;
-    const { options } = this.flight;
+    const given = this.flight.options;
+    // A node that is cut off from L2 is on its own, and must not wait for it again (G5).
+    const options = isCutOff ? { ...given, l2: { ...given.l2, enabled: false } } : given;
     const limit = (moment: number): void => {
       this.servedUntil = Math.min(this.servedUntil, moment);
     };

@@ -111,7 +111,7 @@ export class Loader {
       // 3. Load: run the factory.
       load = this.startLoad(flight, lease);
       if (!load) return;
-      const limitByLag = this.lag && load.watchLag(this.lag);
+      const limitByLag = this.lag && load.watchLag(this.lag, flight.isCutOff);
       const running = load.run(this.tracing.tracer);
       flight.releaseBarrier();
       const settled = await running;
@@ -171,9 +171,11 @@ export class Loader {
     return new Flight(node.clock, l1, l2, stale, key, options, source, refreshing, this.run);
   }
 
-  private joinableBy({ key, options }: ReadRequest): Flight | undefined {
+  private joinableBy({ key, options, locks, sharesLoads }: ReadRequest): Flight | undefined {
     const flight = options.singleFlight ? this.flightOf(key) : undefined;
     if (!flight || flight.options.version !== options.version) return undefined;
+    if (!sharesLoads && (flight.locks !== locks || flight.options.singleFlight === 'fleet'))
+      return undefined;
     if (flight.readsL2 && !readsL2(options)) return undefined;
     return flight.isJoinable() ? flight : undefined;
   }

@@ -1,3 +1,4 @@
+import { currentlyHeld } from '../../locks/current-lock.js';
 import type { NodeContext } from '../../support/context.js';
 import { storedTags } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
@@ -21,14 +22,16 @@ export class ReadRequest {
   hasCheckedFlight = false;
   /** It has waited for L2 in vain, and must not wait again (G5). */
   isL2Silent = false;
+  readonly locks = currentlyHeld();
+  sharesLoads = true;
   private counted = false;
 
   constructor(
     private readonly node: NodeContext,
     readonly key: string,
     public options: ResolvedEntryOptions,
-    /** L1's revision when the caller arrived. */
-    readonly arrivalRevision: number,
+    /** L1's revision once it knew of every write from before the caller arrived. */
+    public arrivalRevision: number,
     /** The load that this read is part of, if that inherits tags. */
     private readonly collector: TagCollector | undefined,
   ) {
@@ -37,9 +40,10 @@ export class ReadRequest {
     collector?.addKey(key);
   }
 
-  /** From now on it neither joins a load nor waits for one. */
-  loadAlone(): void {
-    this.options = { ...this.options, singleFlight: false };
+  /** From now on it waits only for loads that began under its own locks. */
+  stopSharing(): void {
+    this.sharesLoads = false;
+    this.options = { ...this.options, singleFlight: 'process' };
   }
 
   /** The load that is around this read may go on after the error, and depends on what led to it. */

@@ -36,6 +36,7 @@ export class ReadThrough {
         await holdingBack(source.barrier, checking);
         continue;
       }
+      if (request.hasCheckedFlight || leasing) request.arrivalRevision = this.l1.revision;
       const result = serves ? held : await this.loader.joinOrStart(request, source);
       if (!result) continue;
       request.count(result);
@@ -110,8 +111,12 @@ export class ReadThrough {
     const entry = readsL1(options) ? l1.use(key, options) : undefined;
     if (!entry) return undefined;
     const now = this.clock.now();
-    if (!readsL2(options)) return { entry, source: 'l1', stale: now >= entry.freshUntil };
     const canAsk = l2 !== undefined && ((l2.isAvailable(key) && !isL2Silent) || options.l2.rethrow);
+    if (!readsL2(options)) {
+      const stale = now >= entry.freshUntil;
+      const mayBeOverwritten = canAsk && options.l2.enabled && !stale && l1.isSuspect(entry, now);
+      return mayBeOverwritten ? undefined : { entry, source: 'l1', stale };
+    }
     if (canAsk && l1.isSuspect(entry, now)) return undefined;
     return { entry, source: 'l1', stale: now >= entry.staleAt };
   }

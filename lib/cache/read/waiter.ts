@@ -1,4 +1,3 @@
-import { currentLock } from '../../locks/current-lock.js';
 import type { Timer } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
@@ -10,8 +9,8 @@ import type { ReadRequest } from './read-request.js';
 import { isFailSafeError, type StaleServing } from './stale-serving.js';
 
 const MAX_RETRIES = 3;
-/** How long a caller that holds a lock waits for another's load, which may be waiting for that lock. */
-const HOLDER_WAIT = 250;
+/** How often a caller that holds a lock looks whether the load that it waits for may need that lock. */
+const DEADLOCK_CHECK = 250;
 
 /** One caller's wait for a flight, under that caller's own timeouts and fail-safe. */
 export class Waiter implements FlightListener {
@@ -19,8 +18,7 @@ export class Waiter implements FlightListener {
   private softTimer: Timer | undefined;
   private hardTimer: Timer | undefined;
   private lockTimer: Timer | undefined;
-  private holderTimer: Timer | undefined;
-  private readonly holdsLock = currentLock() !== undefined;
+  private deadlockTimer: Timer | undefined;
   private done = false;
 
   constructor(
@@ -54,8 +52,7 @@ export class Waiter implements FlightListener {
     if (hardTimeout !== undefined)
       this.hardTimer = timers.wait(hardTimeout, () => this.onHardTimeout(hardTimeout));
     if (this.role === 'joiner') this.startLockTimer(options.lockTimeout);
-    if (this.holdsLock && options.singleFlight)
-      this.holderTimer = timers.unstoppable('wait', HOLDER_WAIT, () => this.onHolderTimeout());
+    if (request.locks && options.singleFlight) this.watchForDeadlock();
   }
 
   onResult(result: ReadResult | undefined): void {
@@ -72,8 +69,8 @@ export class Waiter implements FlightListener {
     const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
     if (isAbort && this.role === 'joiner' && this.request.retries++ < MAX_RETRIES)
       return this.finish(undefined);
-    if (error instanceof LockTimeoutError && this.holdsLock && this.role === 'joiner')
-      return this.loadAlone();
+    if (error instanceof LockTimeoutError && this.request.locks && !this.isOwnLoad)
+      return this.stopSharing();
     if (!isFailSafeError(this.request.options, error)) return this.onError(error);
     void this.serveFailSafe().then(() => this.onError(error));
   }
@@ -109,15 +106,24 @@ export class Waiter implements FlightListener {
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
   }
 
-  private onHolderTimeout(): void {
-    const { load } = this.flight;
-    if (this.role === 'starter' && load) return;
-    this.flight.leave(this);
-    this.loadAlone();
+  /** Whether the factory runs under the caller's own locks, and so can enter them. */
+  private get isOwnLoad(): boolean {
+    return this.flight.load !== undefined && this.flight.locks === this.request.locks;
   }
 
-  private loadAlone(): void {
-    this.request.loadAlone();
+  private watchForDeadlock(): void {
+    const check = async (): Promise<void> => {
+      const mayBeStuck = !this.isOwnLoad && (await this.request.locks!.areWanted());
+      if (this.done || this.isOwnLoad) return;
+      if (!mayBeStuck) return this.watchForDeadlock();
+      this.flight.leave(this);
+      this.stopSharing();
+    };
+    this.deadlockTimer = this.node.timers.unstoppable('wait', DEADLOCK_CHECK, () => void check());
+  }
+
+  private stopSharing(): void {
+    this.request.stopSharing();
     this.finish(undefined);
   }
 
@@ -165,7 +171,7 @@ export class Waiter implements FlightListener {
     this.softTimer?.cancel();
     this.hardTimer?.cancel();
     this.lockTimer?.cancel();
-    this.holderTimer?.cancel();
+    this.deadlockTimer?.cancel();
     return true;
   }
 }

@@ -67,31 +67,28 @@ export class Puts {
     const { revision } = l1;
     const ticket = l2?.takeTicket(key, options).catch(ignore);
     /** The ticket, moved on to a position up to which nothing else has invalidated the entry. */
-    let checked: (LeaseGrant & { isUnused: boolean }) | undefined;
+    let checked: LeaseGrant | undefined;
     const askL2 = async ({ mirror }: L2Tier): Promise<void> => {
       const grant = (await ticket)?.grant;
       if (!grant) return;
-      const asked = [l2!.renew(key, grant), mirror.confirm(options.l2.hardTimeout)] as const;
-      const [isUnused = false] = await Promise.all(asked);
+      await mirror.confirm(options.l2.hardTimeout);
       if (!mirror.invalidationSince(l1.tagsOf(entry), grant.logPosition))
-        checked = { ...grant, logPosition: mirror.position, isUnused };
+        checked = { ...grant, logPosition: mirror.position };
     };
     const isOvertaken = (): boolean =>
       (l2 ? !checked || watch.wasWrittenHere : watch.mayBeWritten) ||
       l1.invalidationSince(entry, revision) !== undefined;
-    const store: LatePut['store'] = (prepared, { appended, hasCleared }) => {
-      if (checked && !hasCleared) {
-        const grant = {
-          ...checked,
-          logPosition: l2!.mirror.skipOwn(checked.logPosition, appended),
-        };
-        return this.store({ watch, revision: l1.revision, grant }, prepared, options);
+    const store: LatePut['store'] = (prepared, { appended, cleared }) => {
+      if (!checked) {
+        watch.close();
+        return writer.store(prepared, options);
       }
-      // A clear ends every ticket, so what was found just before it has to do.
-      watch.close();
-      return checked?.isUnused === false
-        ? writer.invalidate([key], 'delete', options)
-        : writer.store(prepared, options);
+      // From here on the ticket tells of other writes. On a Cluster a clear has removed it too.
+      if (cleared) watch.restart();
+      const { mirror } = l2!;
+      const from = cleared?.l2 ? mirror.ownRestart : checked.logPosition;
+      const grant = { ...checked, logPosition: mirror.skipOwn(from, appended) };
+      return this.store({ watch, revision: l1.revision, grant }, prepared, options);
     };
     return {
       begun: Promise.resolve(ticket),

@@ -205,7 +205,7 @@ export class TransactionalWriter {
     ];
     const invalidated = Promise.allSettled(broad);
     const shared = [...clears].filter(([prefix, { l2 }]) => l2 && prefix !== NO_TENANT);
-    const own = { appended: tags.size + shared.length, hasCleared: clears.has(NO_TENANT) };
+    const own = { appended: tags.size + shared.length, cleared: clears.get(NO_TENANT) };
     const writes = [...keys].map(([key, { mode, options, value }]) =>
       value ? invalidated.then(() => value.store(own)) : writer.invalidate([key], mode, options),
     );

@@ -6,6 +6,7 @@ import {
   emptyLock,
   extendLock,
   heldUntil,
+  isLockWanted,
   lockExpiry,
   releaseLock,
   type LockState,
@@ -140,6 +141,8 @@ export function recordLocks(backend: RecordBackend, prefix: string): LockStore {
       change(key, call, (state, now) => extendLock(state, token, ttl, now)),
     release: (key, token, holdFor, call) =>
       change(key, call, (state, now) => releaseLock(state, token, holdFor, now)),
+    isWanted: (key, call) =>
+      records.change(records.idOf(key), call, ({ state, now }) => isLockWanted(state, now)),
   };
 }
 

@@ -1,4 +1,4 @@
-import { LEASE_HOLDERS } from '../../protocol/ports.js';
+import { LEASE_HOLDERS, MARKS_OF_KEY } from '../../protocol/ports.js';
 import { randomId } from '../../support/ids.js';
 import { nameInSlot, slotOf } from './transport/slots.js';
 
@@ -8,14 +8,14 @@ export class RedisNames {
   readonly entryPrefixBytes: number;
   readonly limitPrefix: string;
   readonly lockPrefix: string;
-  readonly markPrefix: string;
+  private readonly markPrefix: string;
   readonly log: string;
+  readonly holders: string;
   /** Names that start with it are read to try a server, and never written. */
   readonly probePrefix: string;
   readonly channel: string;
   private readonly id = randomId();
   private ownInbox: string | undefined;
-  private holdersKey: string | undefined;
 
   constructor(namespace: string, database: number) {
     this.entryPrefix = `${namespace}e:`;
@@ -24,6 +24,7 @@ export class RedisNames {
     this.lockPrefix = `${namespace}l:`;
     this.markPrefix = `${namespace}m:`;
     this.log = `${namespace}tags`;
+    this.holders = this.ofMarks(LEASE_HOLDERS);
     this.probePrefix = `${namespace}probe:`;
     // Channels are shared by all of a server's databases.
     this.channel = `${namespace}notices:${database}`;
@@ -34,7 +35,9 @@ export class RedisNames {
    * of `channel`, because one connection cannot subscribe to two shards where pub/sub is sharded.
    */
   get inbox(): string {
-    return (this.ownInbox ??= beside(this.channel, `${this.channel}:${this.id}`));
+    if (this.ownInbox) return this.ownInbox;
+    const wanted = slotOf(this.channel);
+    return (this.ownInbox = nameInSlot(`${this.channel}:${this.id}`, (slot) => slot === wanted)!);
   }
 
   /** What other nodes add to `channel` to reach `inbox`. */
@@ -42,20 +45,15 @@ export class RedisNames {
     return this.inbox.slice(this.channel.length);
   }
 
-  /** The holders of L1 leases are beside the log, so that a Cluster has only one shard that all need. */
+  /** Its hash tag puts a set of marks in the slot of the entry or the log that it belongs to. */
   ofMarks(name: string): string {
-    if (name !== LEASE_HOLDERS) return this.markPrefix + name;
-    return (this.holdersKey ??= beside(this.log, this.markPrefix + name));
+    if (!name.startsWith(MARKS_OF_KEY)) return `${this.markPrefix}{${this.log}}${name}`;
+    const entry = this.entryPrefix + name.slice(MARKS_OF_KEY.length);
+    return this.markPrefix + (entry.includes('}') ? name : `{${entry}}`);
   }
 
   /** Matches this cache's entries, whatever characters its prefix has. */
   get entryPattern(): string {
     return `${this.entryPrefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
   }
-}
-
-/** A name that starts with `stem`, in the slot of `other`. */
-function beside(other: string, stem: string): string {
-  const wanted = slotOf(other);
-  return nameInSlot(stem, (slot) => slot === wanted)!;
 }

@@ -6,19 +6,18 @@ import { nameInSlot, SLOT_COUNT, slotOf } from './transport/slots.js';
 
 /** The primaries of a Cluster, each named by its address. */
 export class RedisShards implements Shards {
-  private readonly prefixes: Record<Area, string>;
+  private readonly prefixes: Record<Exclude<Area, 'marks'>, string>;
 
   constructor(
     private readonly client: RedisClient,
     private readonly names: RedisNames,
     private readonly entries: RedisEntries,
   ) {
-    const { entryPrefix, limitPrefix, lockPrefix, markPrefix, log } = names;
+    const { entryPrefix, limitPrefix, lockPrefix, log } = names;
     this.prefixes = {
       entries: entryPrefix,
       limits: limitPrefix,
       locks: lockPrefix,
-      marks: markPrefix,
       log,
     };
   }
@@ -28,7 +27,7 @@ export class RedisShards implements Shards {
   }
 
   slotOf(area: Area, key: string): number {
-    return slotOf(this.prefixes[area] + key);
+    return slotOf(area === 'marks' ? this.names.ofMarks(key) : this.prefixes[area] + key);
   }
 
   ownerOf(slot: number): string | undefined {

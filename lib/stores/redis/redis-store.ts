@@ -114,5 +114,6 @@ function redisLocks(batcher: Batcher, prefix: string): LockStore {
       batcher.send('extend', prefix + key, [token, ttl], call, isYes),
     release: (key, token, holdFor, call) =>
       batcher.send('unlock', prefix + key, [token, holdFor], call, releaseOf),
+    isWanted: (key, call) => batcher.send('wanted', prefix + key, [], call, isYes),
   };
 }

@@ -1,11 +1,6 @@
 import { hash } from 'node:crypto';
-import { encodeAck } from '../../protocol/notices.js';
-import {
-  LEASE_HOLDERS,
-  StoreRefusal,
-  type AwaitedMessage,
-  type StoreContext,
-} from '../../protocol/ports.js';
+import { encodeAsk } from '../../protocol/notices.js';
+import { StoreRefusal, type AwaitedMessage, type StoreContext } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
 import { nextToken } from '../../support/ids.js';
 import { encodeFrames, isLarge, Result, settle, skipResults, type BatchedCall } from './batch.js';
@@ -87,10 +82,10 @@ export class ScriptRequest implements Request {
     out.text(this.name === 'eval' ? SCRIPT : SCRIPT_SHA).text(String(keyCount));
     if (hasLog) out.text(names.log);
     for (const { key } of calls) out.text(key);
-    if (this.listsHolders) out.text(names.ofMarks(LEASE_HOLDERS));
+    if (this.listsHolders) out.text(names.holders);
     out.bytes(encodeFrames(calls, settings, clock.at(this.firstSentAt)));
     out.text(names.channel).text(onAnnounce ? JSON.stringify(this.sender) : '');
-    out.text(this.messageId === 0 ? '' : encodeAck(['ask', this.messageId, names.address]));
+    out.text(this.messageId === 0 ? '' : encodeAsk(this.messageId, names.address));
     for (const { body } of large) out.bytes(body);
   }
 

@@ -79,6 +79,7 @@ function lockOperations(permitCounts) {
   const draw = (random) => lockRequest(random, permitCounts);
   return {
     acquire: operation(draw, sendAcquire, 3),
+    isWanted: operation(nothing, ({ locks, call }) => locks.isWanted('k', call)),
     extend: operation(draw, (side, { caller, ttl }) =>
       side.locks.extend('k', tokenOf(side, caller, 'held'), ttl, side.call),
     ),

@@ -109,6 +109,11 @@ function ops.extend(key, _, _, token, ttl)
   return '1'
 end
 
+function ops.wanted(key)
+  local _, _, _, line = fetchLock(key)
+  return skipDead(line) ~= '' and '1' or ''
+end
+
 function ops.unlock(key, _, _, token, holdFor)
   local permits, holders, fencingToken, line = fetchLock(key)
   local others, position = replacePlace(holders, token, holdFor > 0 and pack('>dd', 0, now + holdFor) or '')

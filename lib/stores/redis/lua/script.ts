@@ -10,7 +10,7 @@ const OPERATIONS = [
   'position', 'supersedes', 'since', 'append', 'restart',
   'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
   'restamp', 'discard', 'touch',
-  'limit', 'acquire', 'extend', 'unlock', 'bucket', 'hit', 'mark', 'marks',
+  'limit', 'acquire', 'extend', 'unlock', 'wanted', 'bucket', 'hit', 'mark', 'marks',
 ] as const;
 
 export type Operation = (typeof OPERATIONS)[number];
@@ -83,9 +83,9 @@ for i = 1 + hasLog, hasHolders and #KEYS - 1 or #KEYS do
 end
 
 local published = #notices > 0 and ${Published.message} or ${Published.nothing}
-if isAwaited then
-  published, notices[#notices + 1] = ${Published.awaitedMessage}, ask
-  if hasHolders then reply[size + 1] = ops.marks(KEYS[#KEYS]) end
+local holders = isAwaited and hasHolders and ops.marks(KEYS[#KEYS])
+if isAwaited and holders ~= '' then
+  published, notices[#notices + 1], reply[size + 1] = ${Published.awaitedMessage}, ask, holders or ''
 end
 
 local gone = {}

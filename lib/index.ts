@@ -44,6 +44,7 @@ export type {
 export {
   getCacheToken,
   getLocksToken,
+  getOptionsToken,
   getRateLimiterToken,
   InjectCache,
   InjectLocks,
@@ -60,6 +61,7 @@ export { withoutCache } from './support/bypass.js';
 export type { Clock } from './support/clock.js';
 export type { Duration } from './support/duration.js';
 export {
+  CacheMismatchError,
   ConfigurationError,
   FactoryTimeoutError,
   HybridCacheError,

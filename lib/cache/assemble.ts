@@ -24,7 +24,11 @@ import { ReplicaLag } from './l2/replica-lag.js';
 import { ShardedEntries } from './l2/sharded-entries.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
-import { BUILT_IN_OPTIONS, withoutWaiting } from './options/resolved-options.js';
+import {
+  BUILT_IN_OPTIONS,
+  withoutWaiting,
+  type ResolvedEntryOptions,
+} from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
 import { Claimer } from './read/claim.js';
 import { LoadContexts } from './read/factory-context.js';
@@ -33,6 +37,7 @@ import { Loader } from './read/loader.js';
 import { ReadThrough } from './read/read-through.js';
 import { Reader } from './read/reader.js';
 import { StaleServing } from './read/stale-serving.js';
+import { Verifier } from './read/verifier.js';
 import { statsOf } from './stats.js';
 import { Atomics } from './write/atomics.js';
 import { Puts } from './write/puts.js';
@@ -89,10 +94,13 @@ export function assemble(
   const contexts = new LoadContexts(resolver, builder);
   const filler = new Filler(node, l1, builder, propagator, stale);
   const loader = new Loader(node, l1, l2, claimer, contexts, filler, stale, lag, tracing);
-  const readThrough = new ReadThrough(node.clock, l1, l2, remote.lease, loader, stale);
-  const reader = new Reader(node, l1, settings.tenants, builder, readThrough, tracing);
-
   const writer = new Writer(node, l1, builder, propagator, () => loader.withdrawAll());
+  const remove = (key: string, options: ResolvedEntryOptions): Promise<unknown> =>
+    writer.invalidate([key], 'delete', options);
+  const verifier = new Verifier(node, { l1, l2, lag, builder, contexts, registry, remove });
+  const readThrough = new ReadThrough(node.clock, l1, l2, remote.lease, loader, stale, verifier);
+  const reader = new Reader(node, l1, settings.tenants, builder, readThrough, verifier, tracing);
+
   const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
 
   const puts = new Puts(node, l1, l2, propagator, writer);

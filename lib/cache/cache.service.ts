@@ -1,6 +1,5 @@
 import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
-import type { Bypass } from '../support/bypass.js';
 import { checkKey, checkNames, invalid, toBoolean, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import { ConfigurationError, type SerializationError } from '../support/errors.js';
@@ -14,6 +13,7 @@ import type {
   CacheStats,
   CacheTracer,
   Factory,
+  Origin,
   Report,
   Tracing,
   WriteResult,
@@ -275,13 +275,40 @@ export class CacheService {
     return options && this.reader.rendered(key, options, renderer);
   }
 
+  /** As `getOrSet`, for a decorated call. @internal */
+  valueFor(
+    origin: Origin,
+    key: string,
+    factory: Factory<unknown>,
+    options: EntryOptions,
+  ): Promise<unknown> {
+    return this.load(key, factory, options, this.reader.asValue, origin);
+  }
+
+  /** As `getOrSetEntry`, for a decorated call. @internal */
+  entryFor(
+    origin: Origin,
+    key: string,
+    factory: Factory<unknown>,
+    options: EntryOptions,
+  ): Promise<CacheEntry<unknown>> {
+    return this.load(key, factory, options, this.reader.asEntry, origin) as Promise<
+      CacheEntry<unknown>
+    >;
+  }
+
+  /** Undefined if there is none. @internal */
+  get currentTenant(): string | number | undefined {
+    return this.tenants.current;
+  }
+
   /** Why the value cannot be stored with these options, if it cannot. @internal */
   refusalOf(value: unknown, options: EntryOptions): SerializationError | undefined {
     return this.reader.refusalOf(value, this.resolver.resolve(options));
   }
 
   /** What a method that will make these writes must not be served meanwhile. @internal */
-  bypassFor(declaration: Declaration, tenant: EntryOptions['tenant']): Bypass {
+  bypassFor(declaration: Declaration, tenant: EntryOptions['tenant']): DeclaredWrites {
     const options = this.resolver.resolve({ tenant });
     return new DeclaredWrites(this.node, declaration, () => this.tenants.prefixFor(options));
   }
@@ -319,13 +346,14 @@ export class CacheService {
     factory: Factory<T>,
     given: EntryOptions | undefined,
     present: Presenter<unknown>,
+    origin?: Origin,
   ): Promise<unknown> {
     try {
       const resolved = this.resolver.resolve(given);
       const stored = this.storedKey(key, resolved);
       const checked = toFunction(factory as Factory<unknown>, 'factory');
       return this.traced('getOrSet', key, (report) =>
-        this.reader.getOrSet(stored, checked, given, resolved, present, report),
+        this.reader.getOrSet(stored, checked, given, resolved, present, report, origin),
       );
     } catch (error) {
       return Promise.reject(error);

@@ -94,7 +94,7 @@ function throwIfLost(locks: readonly { section: Section }[]): void {
   for (const { section } of locks) if (section.hold?.lock.loss) throw section.hold.lock.loss;
 }
 
-/** The locks that one call chain holds. @internal */
+/** The locks that one call chain holds. */
 export interface HeldLocks {
   /** Whether another call is waiting for one of them, or may be. */
   areWanted(): Promise<boolean>;

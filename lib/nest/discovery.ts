@@ -5,38 +5,37 @@ import {
   type OnApplicationShutdown,
   type OnModuleInit,
 } from '@nestjs/common';
-import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import {
+  ApplicationConfig,
+  ExternalContextCreator,
+  HttpAdapterHost,
+  ModulesContainer,
+} from '@nestjs/core';
 import { hasMethods } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
 import { addFastifyEtags } from './cache/etag.js';
-import { isHandler, methodsOf, roleOf } from './core/metadata.js';
+import { CONTEXT_INTERCEPTOR } from './core/context.interceptor.js';
+import { executionOf } from './core/execution-context.js';
+import { keepCarriersFromPipes } from './core/hand-over.js';
+import { enhancersOf, isHandler, methodsOf, NestKey, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/decorated-method.js';
 import { middlewareOf } from './core/methods/middleware.js';
 import { CacheRegistry } from './core/registry.js';
+import { translate } from './core/transport-errors.js';
+import type { HandlerContext } from './core/types.js';
 import { checkEnhancers } from './enhancer-checks.js';
-import type { NestModule } from './error.filter.js';
+import {
+  findProviders,
+  isConstructed,
+  isCopyOf,
+  isObject,
+  type Found,
+  type Provider,
+} from './providers.js';
 import { checkClassLimits } from './rate-limit/rate-limit.decorator.js';
 import { warnOfUnseenTransactions } from './transaction-check.js';
 import { Wiring } from './wiring.js';
-
-/** The part of Nest's `InstanceWrapper` that is used here. */
-interface Provider {
-  readonly token?: unknown;
-  readonly instance?: unknown;
-  readonly inject?: unknown[] | null;
-  readonly isTransient: boolean;
-  metatype?: ((...args: unknown[]) => unknown) | null;
-  isDependencyTreeStatic(): boolean;
-  getStaticTransientInstances(): ({ instance: unknown } | undefined)[];
-}
-
-interface Found {
-  readonly provider: Provider;
-  readonly instance: unknown;
-  readonly module: NestModule;
-  readonly type: Class<object>;
-}
 
 /** Finds the app's handlers and decorated methods, wires them up, and checks them at boot. */
 @Injectable()
@@ -46,6 +45,12 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
   private readonly removeBinder = addBinder(this);
   /** By class, or for what a factory made by instance. */
   private readonly requestScoped = new WeakMap<object, boolean>();
+  /** The providers' instances, by each object that stands for one. */
+  private readonly provided = new WeakMap<object, object>();
+  /** The classes of which an instance was looked for in vain, and how many modules the app had then. */
+  private readonly unprovided = new WeakSet<object>();
+  private modulesSeen = 0;
+  private readonly intercepted = new WeakMap<object, boolean>();
 
   /** Nest reads handlers' enhancers before it calls any hook, so those are added here. */
   constructor(
@@ -53,7 +58,9 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     @Inject(ModulesContainer) private readonly modules: ModulesContainer,
     @Inject(ApplicationConfig) private readonly config: ApplicationConfig,
     @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
+    @Inject(ExternalContextCreator) resolvers: ExternalContextCreator,
   ) {
+    keepCarriersFromPipes(resolvers);
     this.wiring = new Wiring(registry, config, adapters);
     const classes = this.find().filter(({ provider }) => provider.metatype && !provider.inject);
     for (const { type, module } of classes) this.wiring.wire(type, module);
@@ -67,9 +74,14 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
         });
     }
     registry.seesAllResults = () =>
-      config.getGlobalInterceptors().length + config.getGlobalRequestInterceptors().length > 0 ||
+      this.hasGlobalInterceptors() ||
       !/^(Express|Fastify)Adapter$/.test(adapters.httpAdapter.constructor.name);
     registry.isRequestScoped = (subject) => this.isRequestScoped(subject);
+    registry.providedAs = (instance) => this.providedAs(instance);
+    registry.hasInterceptors = (handler) =>
+      this.hasGlobalInterceptors() || this.hasOwnInterceptors(handler);
+    registry.translate = (error, context) =>
+      translate(error, executionOf(context as HandlerContext), config);
   }
 
   async onModuleInit(): Promise<void> {
@@ -99,15 +111,51 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     );
     this.declareNames(decorated);
     for (const { instance } of decorated) bind(instance as object, this.registry);
-    this.registry.names.declareInstances(
-      decorated
-        .filter(({ provider }) => !provider.isTransient)
-        .map(({ instance, provider, module }) => ({
-          instance: instance as object,
-          token: provider.token,
-          module: module.name,
-        })),
-    );
+    const constructed = decorated.filter(isConstructed).map(({ instance, provider, module }) => ({
+      instance: instance as object,
+      token: provider.token,
+      module: module.name,
+    }));
+    for (const { instance } of constructed) this.provided.set(instance, instance);
+    this.registry.names.declareInstances(constructed);
+  }
+
+  bindOriginal(original: object): void {
+    const copy = this.find().find((found) => isCopyOf(original, found));
+    if (!copy) return;
+    bind(original, this.registry);
+    if (isConstructed(copy)) this.provided.set(original, copy.instance as object);
+  }
+
+  /** An unknown instance may be one of many that are made for each request, so it must cost no search. */
+  private providedAs(instance: object): object | undefined {
+    const { sealed } = this.registry.names;
+    const mayBeNew =
+      !sealed ||
+      this.modulesSeen !== this.modules.size ||
+      !this.unprovided.has(instance.constructor);
+    if (!this.provided.has(instance) && mayBeNew) {
+      this.bindProviders();
+      this.modulesSeen = this.modules.size;
+      if (sealed && !this.provided.has(instance)) this.unprovided.add(instance.constructor);
+    }
+    return this.provided.get(instance);
+  }
+
+  private hasGlobalInterceptors(): boolean {
+    const { config } = this;
+    return config.getGlobalInterceptors().length + config.getGlobalRequestInterceptors().length > 0;
+  }
+
+  private hasOwnInterceptors(handler: { type: object; name: string }): boolean {
+    let has = this.intercepted.get(handler);
+    if (has === undefined) {
+      const { type, name } = handler;
+      const holders = [type, Reflect.get((type as Class<object>).prototype, name) as object];
+      const listed = holders.flatMap((holder) => enhancersOf(NestKey.interceptors, holder));
+      this.intercepted.set(handler, (has = listed.some((one) => one !== CONTEXT_INTERCEPTOR)));
+    }
+    return has;
   }
 
   /** A resolver may come from a factory, whose class is known only once it has run. */
@@ -183,39 +231,19 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
         [...methodsOf(type.prototype).values()].some((method) => roleOf(method) !== 'service'),
     );
     this.registry.names.declare(
-      new Map(keyed.map(({ type, module }) => [type, module.name])),
+      new Map(
+        keyed.map(({ type, module, provider }) => [
+          type,
+          { module: module.name, token: provider.token },
+        ]),
+      ),
       found.map(({ type }) => type),
     );
   }
 
-  /** Every provider and controller whose class can be told. */
   private find(): Found[] {
-    const found: Found[] = [];
-    for (const module of this.modules.values()) {
-      const providers = [module.providers, module.controllers, module.injectables].flatMap(
-        (map) => [...map.values()],
-      );
-      for (const provider of providers as Provider[]) {
-        const transients = provider.getStaticTransientInstances().map((host) => host?.instance);
-        for (const instance of [provider.instance, ...transients]) {
-          const type =
-            provider.metatype && !provider.inject ? provider.metatype : classOfInstance(instance);
-          if (isObject(type?.prototype))
-            found.push({ provider, instance, module, type: type as Class<object> });
-        }
-      }
-    }
-    return found;
+    return findProviders(this.modules);
   }
-}
-
-function isObject(value: unknown): value is object {
-  return typeof value === 'object' && value !== null;
-}
-
-/** By the prototype: a provider may be a proxy that throws on any property. */
-function classOfInstance(instance: unknown): Class | undefined {
-  return isObject(instance) ? Reflect.getPrototypeOf(instance)?.constructor : undefined;
 }
 
 function hasHandlers(type: Class<object>): boolean {

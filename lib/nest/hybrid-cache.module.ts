@@ -25,7 +25,7 @@ import { setModuleLimits } from './rate-limit/module-limits.js';
 import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
 import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
 import { ShutdownHooks } from './shutdown-hooks.js';
-import { getCacheToken, getLocksToken, getRateLimiterToken } from './tokens.js';
+import { getCacheToken, getLocksToken, getOptionsToken, getRateLimiterToken } from './tokens.js';
 import { WIRING } from './wiring.js';
 
 /** Nest 10 makes this module's providers anew when a lazy-loaded module imports it. */
@@ -103,7 +103,7 @@ function define(
   source: OptionsSource,
   extra: Provider[],
 ): DynamicModule {
-  const optionsToken = `HybridCacheOptions(${toText(name, 'name')})`;
+  const optionsToken = getOptionsToken(toText(name, 'name'));
   const runtimeToken = `HybridCache(${name})`;
   const start = (options: HybridCacheOptions, registry: CacheRegistry): Promise<Runtime> => {
     checkObject(options, 'the HybridCacheModule options');

@@ -17,6 +17,18 @@ export function getLocksToken(name = DEFAULT_NAME): InjectionToken {
   return name === DEFAULT_NAME ? LockService : `LockService(${name})`;
 }
 
+/**
+ * The token of a cache's module options, for a test to replace them.
+ *
+ * @example
+ * ```ts
+ * Test.createTestingModule({ imports: [AppModule] }).overrideProvider(getOptionsToken()).useValue({});
+ * ```
+ */
+export function getOptionsToken(name = DEFAULT_NAME): InjectionToken {
+  return `HybridCacheOptions(${name})`;
+}
+
 /** Injects the `CacheService` of a named cache. */
 export function InjectCache(name?: string): PropertyDecorator & ParameterDecorator {
   return Inject(getCacheToken(name));

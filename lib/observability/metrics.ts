@@ -76,6 +76,8 @@ export const READINGS: readonly Reading[] = [
   counter('loads', 'Factory runs.', (s) => s.loads),
   gauge('loads_in_flight', 'Factories that are running.', (s) => s.loadsInFlight),
   counter('load_errors', 'Factory runs that threw or timed out.', (s) => s.loadErrors),
+  counter('verified', "Hits that were compared with their factory's result.", (s) => s.verified),
+  counter('mismatches', 'Compared hits that were outdated.', (s) => s.mismatches),
   {
     ...gauge(
       'breaker_state',

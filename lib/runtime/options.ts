@@ -82,6 +82,11 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
   /** Asked at each cache call. Keys, tags, loads and `clear()` are confined to the tenant that it names. Default none. */
   tenant?: () => string | number | null | undefined;
   /**
+   * Asked at each call of `@Cached` and `HttpCacheInterceptor`. Its result, such as a user or a
+   * language from async context, joins every derived key. One tag still reaches all. Default none.
+   */
+  keyContext?: () => unknown;
+  /**
    * How far the database's read replicas may be behind. What is loaded within this time after an
    * invalidation is served only until this time has passed. Set it on every node. Default none.
    */

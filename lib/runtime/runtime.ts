@@ -15,6 +15,7 @@ import { ShardBreakers } from '../remote/shard-breakers.js';
 import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
+import { warnOfMisreadings } from '../support/misreadings.js';
 import { TypeRegistry } from '../values/type-registry.js';
 import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
@@ -40,6 +41,7 @@ export class Runtime {
     const { node, recovery, ignoresNotices } = settings;
     const resolver = new OptionsResolver(options.defaults ?? {}, node.limits);
     const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
+    warnOfMisreadings(options, 'the module options', node.log);
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
 
     this.remote = connect(settings, options.backplane, resolver.base.l2.hardTimeout);
@@ -85,6 +87,10 @@ export class Runtime {
 
   get hashesDerivedKeys(): boolean {
     return this.settings.hashesDerivedKeys;
+  }
+
+  get keyContext(): (() => unknown) | undefined {
+    return this.settings.keyContext;
   }
 
   private get isOff(): boolean {

@@ -27,7 +27,7 @@ const OPTIONS: (keyof RuntimeOptions | 'name' | 'isGlobal')[] = [
   'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
   'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
   'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock', 'tenant', 'hashDerivedKeys',
-  'shutdownGrace', 'replicaLag',
+  'shutdownGrace', 'replicaLag', 'keyContext',
 ];
 
 /** The module's options, checked, with their defaults filled in. */
@@ -45,6 +45,7 @@ export interface Settings {
   readonly hashesDerivedKeys: boolean;
   readonly shutdownGrace: number;
   readonly replicaLag: number;
+  readonly keyContext: (() => unknown) | undefined;
 }
 
 export function parseSettings(
@@ -91,6 +92,7 @@ export function parseSettings(
     );
   }
 
+  const { keyContext } = options;
   const store = toStore(options);
   const requireStore = toBoolean(options.requireStore ?? false, 'requireStore');
   if (requireStore && !store) {
@@ -115,6 +117,7 @@ export function parseSettings(
     tenants: new Tenants(
       options.tenant === undefined ? undefined : toFunction(options.tenant, 'tenant'),
     ),
+    keyContext: keyContext === undefined ? undefined : toFunction(keyContext, 'keyContext'),
     hashesDerivedKeys: toBoolean(options.hashDerivedKeys ?? false, 'hashDerivedKeys'),
     shutdownGrace: toMilliseconds(options.shutdownGrace ?? '5s', 'shutdownGrace'),
     replicaLag: toMilliseconds(replicaLag, 'replicaLag') && toPeriod(replicaLag, 'replicaLag'),

@@ -4,7 +4,26 @@ import { ConfigurationError } from './errors.js';
 /** The error for an option whose value is wrong. */
 export function invalid(name: string, expected: string, value: unknown): ConfigurationError {
   const shown = inspect(value, { depth: -1, maxStringLength: 60, breakLength: Infinity });
-  return new ConfigurationError(`\`${name}\` must be ${expected}, but it is ${shown}.`);
+  return new ConfigurationError(
+    `\`${name}\` must be ${expected}, but it is ${shown}.${textHint(value)}`,
+  );
+}
+
+/** For text that would be right in another form, as it often comes from an env file. */
+function textHint(value: unknown): string {
+  const text = typeof value === 'string' ? value.trim() : '';
+  if (unquoted(text) !== text)
+    return ' Its quotes are part of the text. Take them out where it is set.';
+  if (/^(true|false)$/i.test(text))
+    return " That is text, as from an environment variable. Convert it first, as with `=== 'true'`.";
+  if (/^0?\.\d+$/.test(text))
+    return ' That is text, as from an environment variable. Convert it first with `Number()`.';
+  return '';
+}
+
+/** Without the spaces and the quotes that some readers of env files leave around a value. */
+export function unquoted(text: string): string {
+  return text.trim().replace(/^(["'`])(.*)\1$/s, '$2');
 }
 
 export function unknownOption(

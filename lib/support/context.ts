@@ -30,9 +30,16 @@ export const DEFAULT_LIMITS: SizeLimits = {
   maxTagsInMemory: 100_000,
 };
 
+/** A method or a transaction that may have changed the origin, and has yet to tell the cache. */
+export interface ComingWrite {
+  /** Whether it may write the entry with this stored key and these tags. */
+  mayReach(key: string, tags: readonly string[]): boolean;
+}
+
 /** What every part of one cache on one node shares. */
 export class NodeContext {
   readonly counters = new Counters();
+  readonly comingWrites = new Set<ComingWrite>();
   readonly log: Log;
   readonly events: Events;
   readonly timers: Timers;

@@ -11,6 +11,10 @@ export class Counters {
   loads = 0;
   loadErrors = 0;
   loadsInFlight = 0;
+  /** Hits that `verify` has compared with their factory's result. */
+  verified = 0;
+  /** Those of them that were outdated. */
+  mismatches = 0;
   /** Entries that left L1 to make room. */
   evictions = 0;
   /** Entries that left L1 because their time was up. */

@@ -110,6 +110,23 @@ export class LockLostError extends HybridCacheError {
   }
 }
 
+/** `verify: 'strict'` has found that a cached value is not what its factory gives now. */
+export class CacheMismatchError extends HybridCacheError {
+  override readonly name = 'CacheMismatchError';
+  readonly code = 'HYBRID_CACHE_MISMATCH';
+
+  constructor(
+    message: string,
+    readonly key: string,
+    /** Milliseconds since the entry was stored. Undefined for one with an endless TTL. */
+    readonly age: number | undefined,
+    /** The first place that differs, such as `author.name`. Empty if it is the value as a whole. */
+    readonly path: string,
+  ) {
+    super(message);
+  }
+}
+
 export function messageOf(error: unknown): string {
   const { message, code } = Object(error) as { message?: unknown; code?: unknown };
   // A refused connection to a host with several addresses has a code and no message.

@@ -33,6 +33,8 @@ export interface EventFields {
   factorySuccess: Keyed & { shared: boolean; duration: number };
   factoryError: Keyed & { error: unknown; duration: number };
   fillRejected: Keyed;
+  /** `verify` has found an outdated entry. `age` is undefined for one with an endless TTL. */
+  mismatch: Keyed & { age: number | undefined; path: string };
   failSafe: Keyed & { value: unknown };
   softTimeout: Keyed;
   hardTimeout: Keyed;

@@ -75,7 +75,8 @@ export function tenantOf(stored: string): string | undefined {
   return prefix === NO_TENANT ? undefined : unescape(prefix.slice(OPENING.length, -1));
 }
 
-function prefixOf(stored: string): string {
+/** The tenant's prefix in a stored key or tag. */
+export function prefixOf(stored: string): string {
   if (!isMarked(stored) || !stored.startsWith(OPENING)) return NO_TENANT;
   return stored.slice(0, stored.indexOf(':', OPENING.length) + 1);
 }

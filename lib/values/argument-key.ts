@@ -1,7 +1,7 @@
 import { digest } from '../support/ids.js';
 import { builtinName, isBare, LEAVES, type Fields } from './builtins.js';
-import { classOf, isLive, keepsStateElsewhere } from './classes.js';
-import { libraryValueOf } from './library-values.js';
+import { classOf, keepsStateElsewhere } from './classes.js';
+import { libraryKeyOf } from './library-types.js';
 import type { TypeRegistry } from './type-registry.js';
 
 /** An argument that has no faithful text. */
@@ -9,8 +9,6 @@ export class UnfitArgumentError extends Error {
   constructor(
     readonly index: number,
     what: string,
-    /** No value of its type will do, so the code must change. Otherwise the call can go uncached. */
-    readonly isMistake: boolean,
   ) {
     super(`argument ${index} (${what}) cannot be part of a cache key`);
   }
@@ -94,14 +92,14 @@ class Encoder {
     if (value instanceof AbortSignal) return 'undefined';
     const cycle = this.ancestors.indexOf(value!);
     if (cycle >= 0) return `^${cycle}`;
-    if (this.ancestors.push(value!) > MAX_DEPTH) throw this.uncacheable('nested too deeply');
+    if (this.ancestors.push(value!) > MAX_DEPTH) throw this.unfit('nested too deeply');
     const text = this.encodeObject(value!);
     this.ancestors.pop();
     return text;
   }
 
   private encodeObject(value: object): string {
-    if (++this.visited > MAX_OBJECTS) throw this.uncacheable('too large');
+    if (++this.visited > MAX_OBJECTS) throw this.unfit('too large');
     const prototype = Object.getPrototypeOf(value) as object | null;
     const builtin = isBare(prototype) ? 'Object' : builtinName(value, prototype!);
     switch (builtin) {
@@ -112,7 +110,7 @@ class Encoder {
       case 'Array':
         // Other keys come after the indexes.
         if (/\D/.test(Object.keys(value).at(-1) ?? ''))
-          throw this.uncacheable('an array with properties');
+          throw this.unfit('an array with properties');
         return `[${this.encodeItems(value as unknown[])}]`;
       case 'Map':
       case 'Set':
@@ -128,14 +126,13 @@ class Encoder {
   private encodeInstance(value: object, prototype: object): string {
     const type = classOf(value, prototype);
     const known = type && this.registry.of(type);
-    const content = known?.codec ? undefined : libraryValueOf(value);
+    const content = known?.codec ? undefined : libraryKeyOf(value);
     if (content) return `value(${this.encode(content)})`;
-    if (!known) throw this.uncacheable('an object of no class');
-    if (known.problem) throw new UnfitArgumentError(this.index, type.name, isLive(type));
+    if (!known) throw this.unfit('an object of no class');
+    if (known.problem) throw this.unfit(type.name);
     const name = `new${quote(known.id)}`;
     if (known.codec) return `${name}(${this.encode(known.codec.encode(value))})`;
-    if (keepsStateElsewhere(type, value))
-      throw this.uncacheable(`a ${type.name}, whose state is hidden`);
+    if (keepsStateElsewhere(type, value)) throw this.unfit(`a ${type.name}, whose state is hidden`);
     const names = Object.getOwnPropertyNames(value).filter(
       (field) => field !== 'constructor' || value.constructor !== type,
     );
@@ -149,7 +146,7 @@ class Encoder {
   private visibleNames(value: object): string[] {
     const names = Object.keys(value);
     if (Object.getOwnPropertyNames(value).length === names.length) return names;
-    throw this.uncacheable('an object with hidden properties');
+    throw this.unfit('an object with hidden properties');
   }
 
   private encodeFields(value: object, names: string[]): string {
@@ -161,7 +158,7 @@ class Encoder {
     // ORMs put their operators under symbols: dropping those would merge different queries.
     for (const symbol of Object.getOwnPropertySymbols(value)) {
       if (!Object.prototype.propertyIsEnumerable.call(value, symbol))
-        throw this.uncacheable('an object with hidden properties');
+        throw this.unfit('an object with hidden properties');
       const name = this.encodeSymbol(symbol, 'an object with symbol properties');
       fields.push(`${name}:${this.encode(Reflect.get(value, symbol))}`);
     }
@@ -171,15 +168,11 @@ class Encoder {
   /** Only one from `Symbol.for` is the same in every process. */
   private encodeSymbol(symbol: symbol, what: string): string {
     const name = Symbol.keyFor(symbol);
-    if (name === undefined) throw this.uncacheable(what);
+    if (name === undefined) throw this.unfit(what);
     return `Symbol(${quote(name)})`;
   }
 
-  private uncacheable(what: string): UnfitArgumentError {
-    return new UnfitArgumentError(this.index, what, false);
-  }
-
   private unfit(what: string): UnfitArgumentError {
-    return new UnfitArgumentError(this.index, what, true);
+    return new UnfitArgumentError(this.index, what);
   }
 }

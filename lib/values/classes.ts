@@ -64,7 +64,7 @@ export function hiddenStateOf(type: Class): string | undefined {
 }
 
 /** A request, a stream or a connection. */
-export function isLive({ prototype }: Class): boolean {
+function isLive({ prototype }: Class): boolean {
   return prototype instanceof EventEmitter || 'getReader' in (prototype as object);
 }
 

@@ -13,12 +13,7 @@ import {
   type Class,
 } from './classes.js';
 import type { Codec } from './codec.js';
-import {
-  innerClassesOf,
-  libraryCodecOf,
-  POSTGRES_RESULT,
-  postgresCodec,
-} from './library-codecs.js';
+import { innerClassesOf, libraryCodecOf, POSTGRES_RESULT, postgresCodec } from './library-types.js';
 
 export interface KnownType {
   /** What stored entries call it. */

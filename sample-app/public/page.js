@@ -32,9 +32,20 @@ async function describe(label, response) {
     : `${response.status}: ${message}`;
 }
 
-onClick(byId('read'), async () => {
+async function read() {
   const response = await send('GET', 'products/1');
   return describe(outcomeOf(response), response);
+}
+
+onClick(byId('read'), read);
+onClick(byId('forget'), async () => {
+  const before = await read();
+  await send('POST', 'demo/change-without-eviction', {});
+  const { path } = await (await send('POST', 'demo/verify', {})).json();
+  const finding = path
+    ? `verify found a mismatch at "${path}", and deleted the entry.`
+    : 'verify found no mismatch.';
+  return [before, 'The price rose by 0.10, with no eviction.', finding, await read()].join('\n');
 });
 onClick(byId('update'), async () => {
   const price = 500 + Math.floor(Math.random() * 500);

@@ -18,6 +18,8 @@ import { currentShop, selectShop } from './shops.js';
       redis: process.env.REDIS_URL || undefined,
       keyPrefix: 'catalogue:',
       tenant: currentShop,
+      // A test fails on any outdated hit. In production, one hit in a hundred is checked.
+      defaults: { verify: process.env.NODE_ENV === 'test' ? 'strict' : '1%' },
     }),
     ScheduleModule.forRoot(),
     TerminusModule,

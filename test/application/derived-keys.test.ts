@@ -226,7 +226,7 @@ describe.skipIf(!hasRedis).each(PLATFORMS)('the names in Redis, on %s', (platfor
     const origin = gate();
     @Injectable()
     class Tokens {
-      @Cached() async check(_token) {
+      @Cached() async check(_text) {
         return ++runs;
       }
       @Cached({ key: (id) => `user:${id}` }) async user(_id) {
@@ -276,7 +276,7 @@ describe.skipIf(!hasRedis).each(PLATFORMS)('the names in Redis, on %s', (platfor
     await origin.started;
     const use = async ({ tokens, call }) => [
       await tokens.check('service-token'),
-      await tokens.check({ token: 'nested-token' }),
+      await tokens.check({ text: 'nested-token' }),
       (await call('/read/path-token', { authorization: 'client-token' })).cache,
       ...(await inTurn(3, async (i) => {
         const path = ['/by-address', '/by-key', '/shared'][i];

@@ -468,7 +468,7 @@ it.each([
 });
 
 describe('derived names', () => {
-  it('are shared by two mixins that nothing tells apart, with a warning that asks for `key`', async () => {
+  it('go by their order for two mixins that nothing tells apart, with a warning that asks for `key`', async () => {
     const logger = recordingLogger();
     const origin = gate();
     function jobFor(table) {
@@ -488,8 +488,8 @@ describe('derived names', () => {
     const result = await app.get(Orders).run();
     origin.finish();
     await running;
-    expect(result).toBeUndefined();
-    expect(logger.lines.join()).toMatch(/Cleanup\.run: .* share their lock .*`key`/);
+    expect(result).toBe('orders');
+    expect(logger.lines.join()).toMatch(/Cleanup\.run: .* a deploy may mix up their locks .*`key`/);
   });
 
   it('stay as they are for a class whose written name is short', async () => {

@@ -98,13 +98,13 @@ describe.skipIf(!hasRedis)('deploys that share a Redis', () => {
       expect(logger.lines).toContainEqual(expect.stringMatching(/^warn: .*`key`/s));
     });
 
-    it('keep a keyless lock exclusive, even when they swap places', async () => {
+    it('keep each keyless lock exclusive between replicas', async () => {
       const start = fleet();
-      const [users] = await startWith(start, one, ['users', 'orders']);
-      const [same] = await startWith(start, other, ['users', 'orders']);
-      await expectExclusion(users, same);
-      const [, swapped] = await startWith(start, other, ['orders', 'users']);
-      await expectExclusion(users, swapped);
+      const [users, orders] = await startWith(start, one, ['users', 'orders']);
+      const same = await startWith(start, other, ['users', 'orders']);
+      await expectExclusion(users, same[0]);
+      await expectExclusion(orders, same[1]);
+      expect(await users.rebuild(() => same[1].rebuild(() => 'its own'))).toBe('its own');
     });
   });
 });

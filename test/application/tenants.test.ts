@@ -192,15 +192,15 @@ onTopologies(['L1 only', 'L1, L2 and backplane'], (topology) => {
     expect(await held(nodes)).toEqual(['acme 2', 'bolt 2', 'undefined 2']);
   });
 
-  it('keeps a load with the tenant that it began for, and so the tags that it adds', async () => {
+  it('stores nothing of a load whose tenant has changed by its end', async () => {
     const nodes = await caches();
-    await as('acme', () =>
-      nodes[0].getOrSet('k', ({ options }) => {
-        cls.set('tenantId', 'bolt');
-        options.tags.push('late');
-        return 1;
-      }),
-    );
+    await as('acme', () => nodes[0].getOrSet('k', () => (cls.set('tenantId', 'bolt'), 1)));
+    expect(await held(nodes)).toEqual([undefined, undefined, undefined]);
+  });
+
+  it('keeps the tags that a load adds with its tenant', async () => {
+    const nodes = await caches();
+    await as('acme', () => nodes[0].getOrSet('k', ({ options }) => options.tags.push('late')));
     await forEach(['bolt', undefined], () => nodes[1].deleteByTag('late'));
     expect(await held(nodes)).toEqual([1, undefined, undefined]);
     await as('acme', () => nodes[1].deleteByTag('late'));

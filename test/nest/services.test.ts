@@ -141,15 +141,10 @@ describe('decorated services', () => {
 
   it('name the method when a key is bad', async () => {
     class Search {
-      @Cached()
-      async derived(_arg) {}
       @Cached({ key: (arg) => arg })
       async given(_arg) {}
     }
     const { service } = await provide(Search);
-    await expect(service.derived(() => {})).rejects.toThrow(
-      'Search.derived: argument 0 (a function) cannot be part of a cache key. Pass `key` to @Cached.',
-    );
     for (const key of ['', undefined, 'user:[object Object]'])
       await expect(service.given(key)).rejects.toThrow(/^Search\.given.*`key`/);
   });
@@ -342,17 +337,21 @@ describe('every kind of provider', () => {
       await expect(call).rejects.toThrow('instead of using `new`');
   });
 
-  it('request-scoped with no key: refused at boot, or at the first call if a factory makes it', async () => {
+  it('request-scoped with no key: refused at boot, or bypassed if a factory makes it', async () => {
+    let runs = 0;
     class Me {
       constructor(@Inject(REQUEST) readonly request) {}
       @Cached()
-      async name() {}
+      async name() {
+        return ++runs;
+      }
     }
     await expect(startContext({ providers: [Me] })).rejects.toThrow(/Me\.name.*request-scoped/);
     const app = await startContext({
       providers: [{ provide: Me, inject: [REQUEST], useFactory: (request) => new Me(request) }],
     });
-    await expect((await app.resolve(Me)).name()).rejects.toThrow(/Me\.name.*request-scoped/);
+    const name = async () => (await app.resolve(Me)).name();
+    expect([await name(), await name()]).toEqual([1, 2]);
   });
 });
 

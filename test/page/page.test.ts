@@ -51,6 +51,11 @@ it('shows the cache at work, with no network', async () => {
   await press('Try a 99% sale', '409: Rolled back: Coffee beans, 1 kg would cost 19 cents');
   await press('Read', 'HIT: Coffee beans, 1 kg, 18.90');
   await shows('#events', 'hit product:1 south');
+  await press(
+    'Update it, and forget to evict',
+    /HIT: .* 18\.90\n.*\n.*mismatch at "price".*\nMISS: .* 19\.00/,
+  );
+  await shows('#events', 'mismatch product:1 south at price');
   await page.selectOption('#shop', 'north');
   await press('Read', 'HIT: Green tea');
 

@@ -32,6 +32,7 @@ describe('the sample app', () => {
       'stale_serves_total{cache="default"} 1',
       'entries{cache="default"} 1',
       'loads_total{cache="default"} 3',
+      'verified_total{cache="default"} 2',
       'load_errors_total{cache="default"} 2',
       'load_duration_seconds_count{cache="default",outcome="success"} 1',
       'limit_decisions_total{cache="default",outcome="allowed"} 5',
@@ -64,6 +65,17 @@ describe('the sample app', () => {
       [163, 1890],
     ]);
     expect((await call('/products/1', 'GET', undefined, { 'x-shop': 'west' })).status).toBe(400);
+  });
+
+  it('fails a read that a forgotten eviction has outdated, and heals it', async () => {
+    const { call } = await startSample();
+    await call('/products/1');
+    await call('/demo/change-without-eviction', 'POST');
+    const [found, healed] = await inTurn(2, () => call('/products/1'));
+    expect([found.status, healed.json.price]).toEqual([500, 660]);
+    expect((await call('/metrics')).text).toContain(
+      'hybrid_cache_mismatches_total{cache="default"} 1',
+    );
   });
 
   it('limits logins, and caches /me for each user', async () => {

@@ -8,6 +8,7 @@ import { temporaryDirectory } from './fixtures.js';
 /** The built sample app, in a process of its own. */
 export async function startSample(env = {}) {
   const defaults = {
+    NODE_ENV: 'test',
     PORT: '0',
     HOST: '',
     REDIS_URL: '',

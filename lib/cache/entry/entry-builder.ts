@@ -104,6 +104,11 @@ export class EntryBuilder {
     return new Entry(key, content, lifetime, this.node.clock.now(), revision, 0);
   }
 
+  /** The value as a hit would give it. Throws `SerializationError`. */
+  asStored(value: unknown, { clone }: Pick<ResolvedEntryOptions, 'clone'>): unknown {
+    return clone ? copyFrom(capture(value, this.codec.settings).slots) : value;
+  }
+
   /** Why `build` would refuse the value, if it would. */
   refusalOf(value: unknown, options: ResolvedEntryOptions): SerializationError | undefined {
     try {

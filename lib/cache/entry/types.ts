@@ -41,6 +41,16 @@ export interface BatchFactoryContext<T> extends LoadContext {
 
 export type Factory<T> = (context: FactoryContext<T>) => T | Promise<T>;
 
+/** The decorated call that a factory belongs to. A factory may run after its caller has moved on. */
+export interface Origin {
+  /** `Class.method`, for messages. */
+  readonly label: string;
+  /** Whether a run of the factory that starts now would answer the call that the key names. */
+  holdsAtStart(): boolean;
+  /** Whether the run that has just ended did. */
+  holdsAtEnd(): boolean;
+}
+
 export type BatchFactory<T> = (
   missing: string[],
   context: BatchFactoryContext<T>,

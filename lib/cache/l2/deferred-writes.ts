@@ -1,4 +1,5 @@
 import type { Invalidation } from '../../protocol/ports.js';
+import type { ComingWrite } from '../../support/context.js';
 import { isPrefixTag, NO_TENANT, prefixTagsOf } from '../../support/tenant-names.js';
 import type { Participant, TransactionPart } from '../../support/transaction.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
@@ -35,7 +36,7 @@ export interface DeferredKey {
 }
 
 /** One transaction's writes to one cache. Only what they come to is kept, not each of them. */
-export class DeferredWrites implements Participant {
+export class DeferredWrites implements Participant, ComingWrite {
   readonly phase = 'writes';
   readonly keys = new Map<string, DeferredKey>();
   readonly tags = new Map<string, { mode: Invalidation; options: ResolvedEntryOptions }>();
@@ -48,7 +49,7 @@ export class DeferredWrites implements Participant {
 
   private hasPrefixes = false;
 
-  constructor(private readonly apply: (writes: DeferredWrites) => Promise<unknown>) {}
+  constructor(private readonly apply: () => Promise<unknown>) {}
 
   set(value: DeferredValue, options: ResolvedEntryOptions): void {
     const { key } = value.entry;
@@ -87,11 +88,15 @@ export class DeferredWrites implements Participant {
   }
 
   /** Whether a tag or a clear of this transaction's reaches the entry. */
-  invalidates(entry: Entry): boolean {
+  invalidates(entry: Pick<Entry, 'key' | 'tags'>): boolean {
     const tags = this.tagsOf(entry);
     return (
       this.clears.has(NO_TENANT) || tags.some((tag) => this.tags.has(tag) || this.clears.has(tag))
     );
+  }
+
+  mayReach(key: string, tags: readonly string[]): boolean {
+    return this.keys.has(key) || this.invalidates({ key, tags });
   }
 
   async end(): Promise<unknown> {
@@ -99,7 +104,7 @@ export class DeferredWrites implements Participant {
     const asking = [...this.keys.values()].flatMap(({ value }) => value?.precheck?.askL2() ?? []);
     if (asking.length > 0) await Promise.all(asking);
     this.dropValues(({ precheck }) => precheck?.isOvertaken() === true);
-    return this.apply(this);
+    return this.apply();
   }
 
   /** Takes on all that `ended` wrote, as invalidations. */
@@ -110,7 +115,7 @@ export class DeferredWrites implements Participant {
       this.invalidate(key, mode, wider?.options ?? options);
   }
 
-  private tagsOf({ key, tags }: Entry): readonly string[] {
+  private tagsOf({ key, tags }: Pick<Entry, 'key' | 'tags'>): readonly string[] {
     return this.hasPrefixes ? tags.concat(prefixTagsOf(key)) : tags;
   }
 

@@ -62,6 +62,12 @@ export interface EntryOptions {
   waitForNodes?: boolean;
   /** `false` returns a value that cannot be stored uncached, with an event. Default `true`: throw. */
   rethrowSerialization?: boolean;
+  /**
+   * Run the factory beside a fresh hit, and report a difference. A share such as `'1%'` checks that
+   * many hits in the background. `'strict'` is for tests: every hit waits for its check, and a
+   * difference rejects. `false` exempts a factory that must not run twice. Default off.
+   */
+  verify?: 'strict' | `${number}%` | false;
   /** Act for this tenant. `false` is for data that all tenants share. Default: the module's `tenant`. */
   tenant?: string | number | false;
   /** An entry that was stored with another version, or with none, is a miss. Default none. */

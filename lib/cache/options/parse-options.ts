@@ -49,6 +49,7 @@ function group<T extends { enabled: boolean }>(name: string, parsers: Parsers<T>
   const merge = merger(parsers, name);
   return (value, _name, inherited, limits) => {
     if (typeof value === 'boolean') return { ...inherited, enabled: value };
+    if (typeof value === 'string') throw invalid(name, 'true, false or an object', value);
     checkObject(value, name);
     const merged = merge(inherited, value as object, limits);
     merged.enabled = true;
@@ -64,9 +65,22 @@ function toPredicate(value: unknown, name: string): (error: unknown) => boolean 
   return toFunction(value as (error: unknown) => boolean, name);
 }
 
-function toJitter(value: unknown, name: string): Jitter | undefined {
+/** Undefined unless it is a percentage, such as `'10%'`. */
+function shareIn(value: unknown): number | undefined {
   const percent = typeof value === 'string' && /^\s*(\d+(?:\.\d+)?)\s*%\s*$/.exec(value);
-  if (percent) return { share: Number(percent[1]) / 100 };
+  return percent ? Number(percent[1]) / 100 : undefined;
+}
+
+function toVerify(value: unknown, name: string): ResolvedEntryOptions['verify'] {
+  if (value === 'strict' || value === false) return value;
+  const share = shareIn(value);
+  if (share !== undefined && share <= 1) return share;
+  throw invalid(name, "'strict', false, or a share of up to 100% such as '1%'", value);
+}
+
+function toJitter(value: unknown, name: string): Jitter | undefined {
+  const share = shareIn(value);
+  if (share !== undefined) return { share };
   return toMilliseconds(value, name) === 0 ? undefined : { upTo: toPeriod(value, name) };
 }
 
@@ -143,6 +157,7 @@ const mergeResolved = merger<ResolvedEntryOptions>({
   backplane: group('backplane', { background: toBoolean, rethrow: toBoolean }),
   waitForNodes: toBoolean,
   rethrowSerialization: toBoolean,
+  verify: toVerify,
   tenant: toTenantPrefix,
   version: toVersion,
   inheritTags: toBoolean,

@@ -10,6 +10,7 @@ export class RecentOptions {
   private readonly l1: unknown;
   private readonly tenant: unknown;
   private readonly version: unknown;
+  private readonly verify: unknown;
 
   constructor(
     private readonly given: EntryOptions,
@@ -18,7 +19,7 @@ export class RecentOptions {
     this.names = Object.keys(given);
     this.values = Object.values(given);
     ({ clone: this.clone, eagerRefresh: this.eagerRefresh, l1: this.l1 } = given);
-    ({ tenant: this.tenant, version: this.version } = given);
+    ({ tenant: this.tenant, version: this.version, verify: this.verify } = given);
   }
 
   /**
@@ -33,6 +34,7 @@ export class RecentOptions {
       options.l1 === this.l1 &&
       options.tenant === this.tenant &&
       options.version === this.version &&
+      options.verify === this.verify &&
       options.signal === undefined
     );
   }

@@ -48,6 +48,8 @@ export interface ResolvedEntryOptions {
   backplane: { enabled: boolean; background: boolean; rethrow: boolean };
   waitForNodes: boolean;
   rethrowSerialization: boolean;
+  /** A number is the share of hits to check. `false` also keeps other checks from running the factory. */
+  verify: number | 'strict' | false;
   /** The prefix of the tenant's names. Undefined: the module's `tenant` decides. */
   tenant: string | undefined;
   version: string | undefined;
@@ -106,6 +108,7 @@ export const BUILT_IN_OPTIONS: ResolvedEntryOptions = {
   backplane: { enabled: true, background: false, rethrow: false },
   waitForNodes: true,
   rethrowSerialization: true,
+  verify: 0,
   tenant: undefined,
   version: undefined,
   inheritTags: undefined,
@@ -133,11 +136,17 @@ export const withoutWaiting = (options: ResolvedEntryOptions): ResolvedEntryOpti
 });
 
 /** Options with which a fresh entry in L1 can be served with no further thought. */
-export type HitOptions = Pick<ResolvedEntryOptions, 'clone' | 'tenant' | 'version'>;
+export interface HitOptions extends Pick<ResolvedEntryOptions, 'clone' | 'tenant' | 'version'> {
+  /** The share of hits that `verify` checks. */
+  readonly sampled: number;
+  /** They name no tenant and sample nothing. */
+  readonly isUsual: boolean;
+}
 
 /** Undefined if a hit needs more than that. `RecentOptions` watches all that this reads. */
 export function toHitOptions(options: ResolvedEntryOptions): HitOptions | undefined {
-  const { clone, tenant, version, eagerRefresh, signal } = options;
-  const isPlain = eagerRefresh === undefined && signal === undefined && readsL1(options);
-  return isPlain ? { clone, tenant, version } : undefined;
+  const { clone, tenant, version, eagerRefresh, signal, verify } = options;
+  if (eagerRefresh !== undefined || signal !== undefined || !readsL1(options)) return undefined;
+  if (verify === 'strict') return undefined;
+  return { clone, tenant, version, sampled: verify || 0, isUsual: tenant === undefined && !verify };
 }

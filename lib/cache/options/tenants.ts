@@ -1,5 +1,5 @@
 import { invalid } from '../../support/checks.js';
-import { NO_TENANT, storedName, tenantPrefix } from '../../support/tenant-names.js';
+import { NO_TENANT, prefixOf, storedName, tenantPrefix } from '../../support/tenant-names.js';
 import type { ResolvedEntryOptions } from './resolved-options.js';
 
 type WithTenant = Pick<ResolvedEntryOptions, 'tenant'>;
@@ -31,6 +31,25 @@ export class Tenants {
     const stored = storedName(this.prefixFor(options), name);
     if (stored !== name) this.areInUse = true;
     return stored;
+  }
+
+  /** The module's tenant now, as a `tenant` option. Undefined if there is none, or its function throws. */
+  get current(): string | number | undefined {
+    try {
+      return (this.ask?.() ?? undefined) as string | number | undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Whether a call with these options would still get this stored key. */
+  stillOwns(stored: string, options: WithTenant): boolean {
+    if (options.tenant !== undefined || this.ask === undefined) return true;
+    try {
+      return this.prefixFor(options) === prefixOf(stored);
+    } catch {
+      return false;
+    }
   }
 
   prefixFor({ tenant }: WithTenant): string {

@@ -1,4 +1,5 @@
 import type { Bypass } from '../../support/bypass.js';
+import type { ComingWrite, NodeContext } from '../../support/context.js';
 import { givenName, storedName } from '../../support/tenant-names.js';
 
 /** What a method will evict or put when it ends, in the user's own names. */
@@ -14,18 +15,35 @@ export interface Declaration {
  * Keeps a running method from being served the entries that it is about to evict or put. It may
  * have changed their rows already, so they may be outdated.
  */
-export class DeclaredWrites implements Bypass {
+export class DeclaredWrites implements Bypass, ComingWrite {
   private readonly keys: ReadonlySet<string>;
   private readonly tags: ReadonlySet<string>;
 
   /** `tenantPrefix` is asked at each read, because the method may set the tenant itself. */
   constructor(
-    private readonly cache: object,
+    private readonly cache: NodeContext,
     private readonly declaration: Declaration,
     private readonly tenantPrefix: () => string,
   ) {
     this.keys = new Set(declaration.keys);
     this.tags = new Set(declaration.tags);
+  }
+
+  /** Counts these writes as coming until `work`, which makes them, has ended. */
+  async during<T>(work: () => Promise<T>): Promise<T> {
+    this.cache.comingWrites.add(this);
+    try {
+      return await work();
+    } finally {
+      this.cache.comingWrites.delete(this);
+    }
+  }
+
+  /** Of any tenant, since only the method's own call chain can tell which. */
+  mayReach(key: string, tags: readonly string[]): boolean {
+    const { all, isPartial } = this.declaration;
+    const hasTag = tags.some((tag) => this.tags.has(givenName(tag)));
+    return all || isPartial || hasTag || this.keys.has(givenName(key));
   }
 
   reloads(cache: object, key: string, tags: readonly string[]): boolean {

@@ -119,7 +119,7 @@ export class Filler {
   /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
   private retirePrevious(load: Load, outcome: Outcome, options: ResolvedEntryOptions): void {
     const { previous } = load;
-    if (!previous || load.isAbandoned || !load.watch.isUnchanged) return;
+    if (!previous || load.isAbandoned || load.isMisdirected || !load.watch.isUnchanged) return;
     if (outcome === 'value') return this.stale.pause(previous, options, 'refreshes');
     // The origin says that it is gone.
     this.l1.noteRemoteChange(previous.key, 'delete');

@@ -44,6 +44,8 @@ export class Load implements Indexed {
   /** Taken before the factory runs: an invalidation that lands during the load supersedes it. */
   readonly revision: number;
   duration = 0;
+  /** Its caller had moved on, so its result may answer another call. It is neither stored nor shared. */
+  isMisdirected = false;
   /** Its result must not be served from this moment on. Only `replicaLag` sets one. */
   servedUntil = Infinity;
   /** After a timeout, a result is still stored if it is `late`, and not if it is `abandoned`. */
@@ -75,9 +77,11 @@ export class Load implements Indexed {
     return this.state === 'abandoned';
   }
 
-  /** Whether the factory has called `skipStore`, or runs in a transaction. */
+  /** Whether the factory has called `skipStore`, or its result is for one caller alone. */
   get skipsStore(): boolean {
-    return LoadContext.isSkipped(this.context) || this.flight.source.isIsolated;
+    return (
+      LoadContext.isSkipped(this.context) || this.flight.source.isIsolated || this.isMisdirected
+    );
   }
 
   /** So far. */
@@ -139,6 +143,7 @@ export class Load implements Indexed {
     if (isInBackground) this.moveToBackground();
     else if (options.hardTimeout !== undefined) this.setDeadline(options.hardTimeout);
 
+    this.checkCall('start');
     let value: unknown;
     let failed = false;
     try {
@@ -149,6 +154,7 @@ export class Load implements Indexed {
       value = error;
       failed = true;
     }
+    this.checkCall('end');
     this.timer?.cancel();
     const duration = (this.duration = clock.now() - this.startedAt);
     if (this.leaveRunning('settled') && failed) counters.loadErrors++;
@@ -200,6 +206,17 @@ export class Load implements Indexed {
   async shutDown(reason: unknown): Promise<void> {
     LoadContext.abort(this.context, reason);
     await this.lease?.release();
+  }
+
+  private checkCall(at: 'start' | 'end'): void {
+    const { source } = this.flight;
+    if (this.isMisdirected || source.isIsolated || source.holds(this.watch.key, at)) return;
+    this.isMisdirected = true;
+    this.withdraw();
+    this.node.log.warnOnce(
+      `${source.origin?.label ?? 'getOrSet'}: the tenant, the \`keyContext\` or an argument changed between a call and the end of its ` +
+        'load, so the result was not stored. Give each call a context and arguments of its own.',
+    );
   }
 
   private callFactory(): unknown {

@@ -152,6 +152,8 @@ export class Loader {
     const { key, options, source } = flight;
     const previous = flight.fallback.held(options)?.entry;
     if (flight.isInBackground && previous && this.stale.isRefreshPaused(previous)) return undefined;
+    // Nobody waits for a refresh, so one that would load another call's answer need not run.
+    if (flight.isInBackground && !source.holds(key, 'start')) return undefined;
     const context = this.contexts.create(key, options, source.given, previous);
     flight.load = new Load(this.node, this.l1, this.loads, flight, context, lease, previous);
     return flight.load;

@@ -2,7 +2,7 @@ import { currentlyHeld } from '../../locks/current-lock.js';
 import type { NodeContext } from '../../support/context.js';
 import { storedTags } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
-import type { Factory } from '../entry/types.js';
+import type { Factory, Origin } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { INCOMPLETE, type TagCollector } from './tag-collector.js';
@@ -80,4 +80,10 @@ export interface LoadSource {
   readonly collector: TagCollector | undefined;
   /** The factory may see a transaction's uncommitted rows, so its result is for its caller alone. */
   readonly isIsolated: boolean;
+  readonly origin: Origin | undefined;
+  /**
+   * Whether a run of the factory answers the call that the key names. It does not if the caller has
+   * moved on to another tenant, context or argument by its start or its end.
+   */
+  holds(key: string, at: 'start' | 'end'): boolean;
 }

@@ -8,6 +8,7 @@ import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved
 import type { Loader } from './loader.js';
 import type { BatchBarrier, LoadSource, ReadRequest } from './read-request.js';
 import type { StaleServing } from './stale-serving.js';
+import type { Verifier } from './verifier.js';
 
 /** Turns a result into what the caller asked for. */
 export type Presenter<R> = (result: ReadResult, options: ResolvedEntryOptions) => R;
@@ -21,6 +22,7 @@ export class ReadThrough {
     private readonly lease: L1Lease | undefined,
     private readonly loader: Loader,
     private readonly stale: StaleServing,
+    private readonly verifier: Verifier,
   ) {}
 
   async getOrLoad<R>(request: ReadRequest, source: LoadSource, present: Presenter<R>): Promise<R> {
@@ -42,6 +44,8 @@ export class ReadThrough {
       request.count(result);
       if ((serves || !result.stale) && this.needsRefresh(result, options))
         this.loader.refresh(result.entry, options, source);
+      const verifying = this.verifier.afterHit(result, options, source);
+      if (verifying) await verifying;
       options.signal?.throwIfAborted();
       return present(result, options);
     }

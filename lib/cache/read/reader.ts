@@ -11,16 +11,17 @@ import { currentTransactionPart } from '../../support/transaction.js';
 import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, ReadResult, Rendering } from '../entry/entry.js';
-import type { BatchFactory, CacheEntry, Factory, Report, Tracing } from '../entry/types.js';
+import type { BatchFactory, CacheEntry, Factory, Origin, Report, Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { HitOptions, ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Tenants } from '../options/tenants.js';
 import { BatchLoader } from './batch-loader.js';
-import { ReadRequest } from './read-request.js';
+import { ReadRequest, type LoadSource } from './read-request.js';
 import type { Presenter, ReadThrough } from './read-through.js';
 import { TagCollector } from './tag-collector.js';
+import { DURING_CHECK, type Verifier } from './verifier.js';
 
 /** Each key of a batch has a load of its own while the factory runs, so a batch is loaded in parts. */
 const MAX_BATCH = 20_000;
@@ -38,6 +39,7 @@ interface LoadCall {
   readonly given: EntryOptions | undefined;
   readonly resolved: ResolvedEntryOptions;
   readonly isIsolated: boolean;
+  readonly origin: Origin | undefined;
 }
 
 const asResult: Presenter<ReadResult> = (result) => result;
@@ -58,6 +60,12 @@ function isolated(options: ResolvedEntryOptions): ResolvedEntryOptions {
   return { ...options, l1, l2, singleFlight: false, clone: false };
 }
 
+/** `verify: false` keeps a check of some outer call from running this factory. */
+function bypassesFor({ verify }: ResolvedEntryOptions): readonly Bypass[] {
+  const bypasses = currentBypasses();
+  return verify === false ? bypasses.filter((bypass) => bypass !== DURING_CHECK) : bypasses;
+}
+
 /** The outer edge of a read: the plain L1 hit, the caller's own copy, and what the caller is inside of. */
 export class Reader {
   private readonly counters: Counters;
@@ -69,6 +77,7 @@ export class Reader {
     private readonly tenants: Tenants,
     private readonly builder: EntryBuilder,
     private readonly readThrough: ReadThrough,
+    private readonly verifier: Verifier,
     private readonly tracing: Tracing,
   ) {
     this.counters = node.counters;
@@ -136,14 +145,16 @@ export class Reader {
     given: EntryOptions | undefined,
     resolved: ResolvedEntryOptions,
     present: Presenter<R>,
-    report?: Report,
+    report: Report | undefined,
+    origin: Origin | undefined,
   ): Promise<R> {
     const finish = report ? reporting(present, report) : present;
-    const bypasses = currentBypasses();
+    const bypasses = bypassesFor(resolved);
     const isIsolated = this.isolates(bypasses, key, resolved);
+    const call = { key, given, resolved, isIsolated, origin };
     return isIsolated || bypasses.length === 0
-      ? this.readThroughTo(factory, { key, given, resolved, isIsolated }, finish)
-      : this.readUnlessBypassed(factory, { key, given, resolved, isIsolated }, finish);
+      ? this.readThroughTo(factory, call, finish)
+      : this.readUnlessBypassed(factory, call, finish);
   }
 
   async get<R>(
@@ -191,7 +202,7 @@ export class Reader {
     given: EntryOptions | undefined,
     resolved: ResolvedEntryOptions,
   ): Promise<Map<string, unknown>> {
-    const bypasses = currentBypasses();
+    const bypasses = bypassesFor(resolved);
     const values = new Map<string, unknown>();
     for (const part of partsOf(keys)) {
       const shared = part.filter((key) => !this.isolates(bypasses, key, resolved));
@@ -215,7 +226,7 @@ export class Reader {
 
   private readThroughTo<R>(
     factory: Factory<unknown>,
-    { key, given, resolved, isIsolated }: LoadCall,
+    { key, given, resolved, isIsolated, origin }: LoadCall,
     present: Presenter<R>,
   ): Promise<R> {
     const request = this.request(key, isIsolated ? isolated(resolved) : resolved);
@@ -226,6 +237,8 @@ export class Reader {
       barrier: undefined,
       collector,
       isIsolated,
+      origin,
+      holds: this.holdsFor(resolved, origin),
     };
     return abortable(this.readThrough.getOrLoad(request, source, present), resolved.signal);
   }
@@ -240,7 +253,7 @@ export class Reader {
     const noting: Factory<unknown> = (context) => ((hasRun = true), factory(context));
     const result = await this.readThroughTo(noting, call, asResult);
     const isOwn = hasRun && result.source === 'factory';
-    return isOwn || !this.reloads(currentBypasses(), call.key, result.entry.tags)
+    return isOwn || !this.reloads(bypassesFor(call.resolved), call.key, result.entry.tags)
       ? present(result, call.resolved)
       : this.readThroughTo(factory, { ...call, isIsolated: true }, present);
   }
@@ -256,7 +269,15 @@ export class Reader {
     const requests = keys.map((key) => this.request(key, options));
     const collector = this.collectorFor(options);
     const batch = new BatchLoader(collector?.around(factory) ?? factory);
-    const source = { factory: batch.factory, given, barrier: batch, collector, isIsolated };
+    const source = {
+      factory: batch.factory,
+      given,
+      barrier: batch,
+      collector,
+      isIsolated,
+      origin: undefined,
+      holds: this.holdsFor(resolved, undefined),
+    };
     batch.hold();
     const loading = requests.map((request) =>
       this.readThrough.getOrLoad(request, source, asResult),
@@ -264,6 +285,12 @@ export class Reader {
     batch.release();
     const results = await abortable(Promise.all(loading), options.signal);
     return new Map(results.map((result, index) => [keys[index], result]));
+  }
+
+  private holdsFor(options: ResolvedEntryOptions, origin: Origin | undefined): LoadSource['holds'] {
+    return (key, at) =>
+      this.tenants.stillOwns(key, options) &&
+      (!origin || (at === 'start' ? origin.holdsAtStart() : origin.holdsAtEnd()));
   }
 
   /** Whether the call is known, before any tier is read, to need a load of its own. */
@@ -296,16 +323,18 @@ export class Reader {
   private findHit(key: string, options: HitOptions): Entry | undefined {
     if (this.tracing.tracer !== undefined) return undefined;
     const isUsual =
-      scopes.running === 0 && this.tenants.areInUse === false && options.tenant === undefined;
+      scopes.running === 0 && this.tenants.areInUse === false && options.isUsual === true;
     return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);
   }
 
   private findHitInScope(key: string, options: HitOptions): Entry | undefined {
     if (currentTransactionPart() !== undefined || TagCollector.current !== undefined)
       return undefined;
-    return typeof key === 'string' && currentBypasses().length === 0
-      ? this.l1.hit(this.tenants.storedName(key, options), options)
-      : undefined;
+    if (typeof key !== 'string' || currentBypasses().length > 0) return undefined;
+    if (options.sampled > 0 && this.verifier.isDue(options.sampled)) return undefined;
+    const entry = this.l1.hit(this.tenants.storedName(key, options), options);
+    if (entry && options.sampled > 0) this.verifier.noteHit();
+    return entry;
   }
 
   private countHit(entry: Entry): void {

@@ -57,6 +57,7 @@ export class Waiter implements FlightListener {
 
   onResult(result: ReadResult | undefined): void {
     if (!result) return void this.onLockTimeout();
+    if (this.isOfAnotherCall) return this.finish(undefined);
     const { revision } = result.entry;
     // The factory added a tag that had been invalidated by the time this caller arrived.
     const isOutdated =
@@ -65,6 +66,7 @@ export class Waiter implements FlightListener {
   }
 
   onOriginError(error: unknown): void {
+    if (this.isOfAnotherCall) return this.finish(undefined);
     // The factory may have used the signal of the caller who started it, which is not this one's.
     const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
     if (isAbort && this.role === 'joiner' && this.request.retries++ < MAX_RETRIES)
@@ -104,6 +106,10 @@ export class Waiter implements FlightListener {
     this.flight.leave(this);
     this.node.events.emit.hardTimeout?.({ key });
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
+  }
+
+  private get isOfAnotherCall(): boolean {
+    return this.role === 'joiner' && this.flight.load?.isMisdirected === true;
   }
 
   /** Whether the factory runs under the caller's own locks, and so can enter them. */

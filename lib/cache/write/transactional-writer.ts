@@ -186,7 +186,14 @@ export class TransactionalWriter {
   }
 
   private writesOf(transaction: Transaction): DeferredWrites {
-    return transaction.enlist(this.node, () => new DeferredWrites((writes) => this.apply(writes)));
+    const { comingWrites } = this.node;
+    return transaction.enlist(this.node, () => {
+      const writes: DeferredWrites = new DeferredWrites(() =>
+        this.apply(writes).finally(() => comingWrites.delete(writes)),
+      );
+      comingWrites.add(writes);
+      return writes;
+    });
   }
 
   /** Values go last: those that are left were written after the invalidations that would end them. */

@@ -39,7 +39,7 @@ class CacheEvictMiddleware implements MethodMiddleware {
   readonly unbound = 'call through';
   readonly cache: string;
 
-  constructor(private readonly options: CacheEvictOptions) {
+  constructor(readonly options: CacheEvictOptions) {
     this.cache = options.cache ?? DEFAULT_NAME;
   }
 
@@ -76,13 +76,21 @@ class CacheEvictMiddleware implements MethodMiddleware {
     const labels = namesOf('tag', fromArguments(tags, invocation));
     const tenant = tenantOfCall(this.options.tenant, invocation, this);
 
-    const evict = (): Promise<unknown> =>
-      all
-        ? cache.clear({ tenant, waitForNodes })
-        : Promise.all([
-            keys.length > 0 && cache.deleteMany(keys, { tenant, waitForNodes }),
-            labels.length > 0 && cache.deleteByTag(labels, { tenant, waitForNodes }),
-          ]);
+    const evictFor = (of: typeof tenant): Promise<unknown> => {
+      const options = { tenant: of, waitForNodes };
+      if (all) return cache.clear(options);
+      return Promise.all([
+        keys.length > 0 && cache.deleteMany(keys, options),
+        labels.length > 0 && cache.deleteByTag(labels, options),
+      ]);
+    };
+    // The caller may move on to its next tenant meanwhile, or the method may set the tenant itself.
+    const atStart = tenant === undefined ? cache.currentTenant : undefined;
+    const evict = (): Promise<unknown> => {
+      const atEnd = tenant ?? cache.currentTenant;
+      if (atStart === undefined || atStart === atEnd) return evictFor(tenant);
+      return Promise.all([evictFor(atStart), atEnd !== undefined && evictFor(atEnd)]);
+    };
     const evictWithResult = async (result: unknown): Promise<void> => {
       try {
         for (const given of fromResult(keyFromResult, result, invocation))

@@ -42,6 +42,8 @@ export interface CachedOptions<
   scope?: 'public' | OfRequest<Id, Request>;
   /** On a route or a resolver, request headers that the response depends on. Default none. */
   vary?: string[];
+  /** `false` leaves the module's `keyContext` out of the derived key. Default `true`. */
+  keyContext?: boolean;
   /** True bypasses the cache for this request. Default: none is skipped. */
   skip?: OfRequest<boolean, Request>;
 }

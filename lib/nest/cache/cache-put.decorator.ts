@@ -6,6 +6,7 @@ import {
   checkKeyOption,
   fromArguments,
   fromResult,
+  isLazyResult,
 } from '../core/methods/middleware.js';
 import { fitsEntry, looseText, nameFrom, tagsFrom, toName } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
@@ -27,6 +28,7 @@ export function CachePut<This, Method extends AnyMethod>(
   const fixed: EntryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
   const middleware: MethodMiddleware = {
     decorator: 'CachePut',
+    options: fixed,
     cache,
     needs: 'value',
     unbound: 'call through',
@@ -56,7 +58,8 @@ export function CachePut<This, Method extends AnyMethod>(
       );
       const put = await runtime.cache.beginPut(name, before);
 
-      const store = async (result: unknown): Promise<void> => {
+      const store = async (returned: unknown): Promise<void> => {
+        const result = isLazyResult(returned, invocation, this, runtime) ? undefined : returned;
         let all: string[] | undefined;
         try {
           const more = result === undefined ? [] : fromResult(tagsFromResult, result, invocation);

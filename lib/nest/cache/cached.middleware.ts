@@ -10,6 +10,7 @@ import { AsyncScope } from '../../support/async-scope.js';
 import {
   fromArguments,
   fromResult,
+  isLazyResult,
   isSkipped,
   labelErrors,
   refusePromise,
@@ -19,9 +20,11 @@ import { DEFAULT_NAME } from '../core/registry.js';
 import { tolerate } from '../core/tolerate.js';
 import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
 import type { CachedOptions } from './cache-options.js';
+import { CachedCall } from './cached-call.js';
 import { checkCached } from './check-cached.js';
 import { DerivedKeys } from './derived-keys.js';
 import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
+import { contextPart } from './key-parts.js';
 import { bypass, markServed, serveRoute, serveWithSession } from './route-cache.js';
 import { isSentAsItIs } from './route-parameters.js';
 import { hasSession } from './session.js';
@@ -60,11 +63,12 @@ export class CachedMiddleware implements MethodMiddleware {
   private readonly sentAsItIs = new WeakMap<object, boolean>();
   private memo: Memo | undefined;
 
-  constructor(private readonly options: CachedOptions) {
+  constructor(readonly options: CachedOptions) {
     const {
       key: _key,
       scope: _scope,
       vary: _vary,
+      keyContext: _keyContext,
       unless: _unless,
       tagsFromResult: _tagsFromResult,
       skip,
@@ -92,7 +96,8 @@ export class CachedMiddleware implements MethodMiddleware {
   run(invocation: Invocation, runtime: Runtime, next: Next): Promise<unknown> {
     const { context } = invocation;
     if (context) return this.runHandler(context, invocation, runtime, next);
-    const given = this.keyOf(invocation, runtime);
+    // `skip` cannot be asked about a handler that is called without its request.
+    const given = this.readsRequest ? BYPASS : this.keyOf(invocation, runtime);
     if (given === BYPASS) return next();
     const options = this.optionsOfCall(invocation, runtime)!;
     const hit = isName(given) && runtime.cache.tryHit(given, options.forHit);
@@ -155,22 +160,29 @@ export class CachedMiddleware implements MethodMiddleware {
     if (signals === OUT_OF_REACH) return route ? bypass(route, next) : next();
     const { context, method } = invocation;
     if (signals) options = { ...options, signal: signals.any(options.signal) };
+    const origin = this.originOf(given, invocation, runtime);
     const factory = (load: FactoryContext<unknown>): Promise<unknown> => {
       signals?.replace(load.signal);
-      const { unless, tagsFromResult } = this.options;
-      return (unless ?? tagsFromResult)
-        ? next().then((result) => this.inspect(result, load, invocation, runtime))
-        : next();
+      const running = next();
+      origin.noteStarted();
+      return running.then((result) => this.inspect(result, load, invocation, runtime));
     };
     if (context?.transport === 'graphql' && hasSession(context.request))
-      return serveWithSession(runtime.cache, context.request, { key, options }, factory, next);
+      return serveWithSession(
+        runtime.cache,
+        context.request,
+        { origin, key, options },
+        factory,
+        next,
+      );
     if (!route)
-      return this.withoutHeaders(runtime.cache.getOrSet(key, factory, options), undefined);
+      return this.withoutHeaders(runtime.cache.valueFor(origin, key, factory, options), undefined);
     const { cache } = runtime;
     const isJson = this.rendererOf(route, invocation) !== undefined;
     const onRefusal = ({ message }: Error): void =>
       runtime.log.warnOnce(`${method.label} is not cached. ${message.replace(/\[\d+\]/g, '[…]')}`);
     const entry = {
+      origin,
       key,
       options,
       headers: this.storedHeaders,
@@ -186,6 +198,15 @@ export class CachedMiddleware implements MethodMiddleware {
       .finally(() => (fill.key = undefined));
   }
 
+  /** A handler's request stays as it is, so only its `keyContext` can move on. */
+  private originOf(key: unknown, invocation: Invocation, runtime: Runtime): CachedCall {
+    const isDerived = this.options.key === undefined;
+    if (!invocation.context || !isDerived)
+      return new CachedCall(invocation, () => this.keyOf(invocation, runtime), key);
+    const ambient = (): string => (this.options.keyContext === false ? '' : contextPart(runtime));
+    return new CachedCall(invocation, ambient, ambient());
+  }
+
   /** Undefined unless the route's result is sent as its plain JSON. */
   private rendererOf(
     route: HandlerContext,
@@ -198,7 +219,7 @@ export class CachedMiddleware implements MethodMiddleware {
     return isPlain ? rendererFor(route) : undefined;
   }
 
-  /** Lets `unless` and `tagsFromResult` have their say. */
+  /** Decides whether the result is stored, and with which tags. */
   private inspect(
     result: unknown,
     load: FactoryContext<unknown>,
@@ -207,6 +228,8 @@ export class CachedMiddleware implements MethodMiddleware {
   ): unknown {
     const { unless, tagsFromResult } = this.options;
     const { method, context } = invocation;
+    if (isLazyResult(result, invocation, this, runtime)) load.skipStore();
+    if (!unless && !tagsFromResult) return result;
     const tagsToStore = (): string[] | undefined => {
       const verdicts = fromResult(unless, result, invocation);
       for (const verdict of verdicts)
@@ -245,7 +268,8 @@ export class CachedMiddleware implements MethodMiddleware {
       return undefined;
     }
     if (tenant === undefined) return memo;
-    const forHit = memo.forHit && { ...memo.forHit, tenant: toTenantPrefix(tenant, 'tenant') };
+    const prefix = toTenantPrefix(tenant, 'tenant');
+    const forHit = memo.forHit && { ...memo.forHit, tenant: prefix, isUsual: false };
     return { ...memo, given: { ...memo.given, tenant }, forHit };
   }
 

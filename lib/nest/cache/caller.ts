@@ -5,6 +5,7 @@ import { idFrom } from '../core/client-id.js';
 import type { RouteRequest } from '../core/options.js';
 import type { HandlerContext } from '../core/types.js';
 import type { CachedOptions } from './cache-options.js';
+import { UnknownInput } from './key-parts.js';
 import { sessionDataOf, UNREADABLE, type SessionHolder } from './session.js';
 
 export type CallerOptions = Pick<CachedOptions, 'scope' | 'vary'>;
@@ -14,6 +15,10 @@ type Headers = RouteRequest['headers'];
 interface Client extends SessionHolder {
   headers?: Headers;
   user?: unknown;
+  /** On Fastify, Node's own request, which is what middleware gets. */
+  raw?: Pick<Client, 'user' | 'i18nLang'> & SessionHolder;
+  /** The language that nestjs-i18n has chosen, perhaps by a cookie. */
+  i18nLang?: unknown;
   data?: unknown;
   handshake?: { headers?: Headers; auth?: unknown; query?: object };
   connectionParams?: unknown;
@@ -38,73 +43,130 @@ const NAMES_NO_CALLER = new RegExp([
   '(request|req|trace|span|parent|correlation|transaction|message|event|call|operation|invocation|execution|log|unique|flow)[-_]?(uu)?id$',
 ].join('|'));
 
-const verdicts = new BoundedMap<string, boolean>(1000);
+/** A preference decides the answer for a caller, whoever that is. */
+// prettier-ignore
+const NAMES_A_PREFERENCE = new RegExp([
+  '^accept($|-(?!encoding))', '^prefer$', 'lang', 'locale', 'culture', 'currency', 'country', 'region', 'market', 'time-?zone',
+  '(^|[-_])(tz|units?|theme)($|[-_])', '(api|accept)[-_]version',
+].join('|'));
+const ANYTHING = /^\*(\/\*)?$/;
+const NAMES_A_USER = /user|account|auth|principal/i;
 
-function namesCaller(header: string): boolean {
-  let verdict = verdicts.get(header);
-  if (verdict === undefined)
-    verdicts.set(header, (verdict = NAMES_A_CALLER.test(header) && !NAMES_NO_CALLER.test(header)));
-  return verdict;
+type HeaderKind = 'caller' | 'preference' | 'other';
+const kinds = new BoundedMap<string, HeaderKind>(1000);
+
+function kindOf(header: string): HeaderKind {
+  let kind = kinds.get(header);
+  if (kind === undefined) {
+    const namesCaller = NAMES_A_CALLER.test(header) && !NAMES_NO_CALLER.test(header);
+    kind = NAMES_A_PREFERENCE.test(header) ? 'preference' : namesCaller ? 'caller' : 'other';
+    kinds.set(header, kind);
+  }
+  return kind;
 }
 
-/** Text that is the same only for callers who may share an entry. Undefined if that cannot be told. */
+/** Text that is the same only for callers who may share an entry. Throws `UnknownInput`. */
 export function callerOf(
   request: unknown,
   scope: CallerOptions['scope'],
   runtime: Runtime,
-): string | undefined {
+): string {
   if (scope === 'public') return 'public';
-  const id = scope && idFrom(scope, request, '`scope`', runtime.log);
-  if (id !== undefined) return id;
   const client = Object(request) as Client;
   const headers = headersOf(client);
-  const named = Object.keys(headers).filter(namesCaller);
-  const session = sessionDataOf(client);
-  if (session === UNREADABLE) return undefined;
+  const [named, preferred]: string[][] = [[], []];
+  for (const name of Object.keys(headers)) {
+    const kind = kindOf(name);
+    if (kind === 'caller') named.push(name);
+    else if (kind === 'preference' && !ANYTHING.test(String(headers[name]))) preferred.push(name);
+  }
+  const valuesOf = (names: string[]): unknown[] =>
+    names.sort().map((name) => [name, headers[name]]);
+  const id = scope && idFrom(scope, request, '`scope`', runtime.log);
+  const who =
+    id ?? credentialsOf(client, headers, named.length > 0 ? valuesOf(named) : undefined, runtime);
+  const i18nLang = client.i18nLang ?? client.raw?.i18nLang;
+  if (preferred.length === 0 && typeof i18nLang !== 'string') return who;
+  return JSON.stringify([who, String(i18nLang), ...valuesOf(preferred)]);
+}
+
+function credentialsOf(client: Client, headers: Headers, named: unknown, runtime: Runtime): string {
+  const { raw, handshake } = client;
   const credentials = [
     headers.authorization,
     headers.cookie,
     client.user,
-    named.length > 0 ? named.sort().map((name) => [name, headers[name]]) : undefined,
-    session,
+    named,
+    sessionDataOf(client),
     client.connectionParams,
-    client.handshake && [
-      client.handshake.auth,
-      { ...client.handshake.query, t: undefined },
-      client.data,
-    ],
+    handshake && [handshake.auth, { ...handshake.query, t: undefined }, client.data],
+    raw?.user,
+    raw && sessionDataOf(raw),
   ];
   try {
-    return encodeArguments(credentials, runtime.types, () => 'sorted');
+    if (!credentials.includes(UNREADABLE))
+      return encodeArguments(credentials, runtime.types, () => 'sorted');
   } catch (error) {
-    if (error instanceof UnfitArgumentError) return undefined;
-    throw error;
+    if (!(error instanceof UnfitArgumentError)) throw error;
+  }
+  throw new UnknownInput(
+    "the request's user or session is not plain data",
+    'Pass `scope` to @Cached to say who the caller is.',
+  );
+}
+
+/**
+ * As `encodeArguments`, for a handler. Where `scope` has named the caller, the request's user object
+ * is left out if it cannot be encoded.
+ */
+export function encodeWithUser(
+  args: readonly unknown[],
+  request: unknown,
+  scope: CallerOptions['scope'],
+  runtime: Runtime,
+  orderOf: Parameters<typeof encodeArguments>[2],
+): string {
+  try {
+    return encodeArguments(args, runtime.types, orderOf);
+  } catch (error) {
+    if (!(error instanceof UnfitArgumentError) || typeof scope !== 'function') throw error;
+    const isUser = [request, (Object(request) as Client).raw].some((holder) =>
+      Object.keys(Object(holder) as object).some(
+        (name) =>
+          NAMES_A_USER.test(name) && Reflect.get(holder as object, name) === args[error.index],
+      ),
+    );
+    if (!isUser || idFrom(scope, request, '`scope`', runtime.log) === undefined) throw error;
+    return encodeWithUser(args.with(error.index, undefined), request, scope, runtime, orderOf);
   }
 }
 
 /** As `callerOf`, for a resolver or a gateway. It is empty where all callers share. */
 export function callerOfOperation(
-  { transport, request }: HandlerContext,
+  { transport, request, args }: HandlerContext,
   { scope, vary = [] }: CallerOptions,
   runtime: Runtime,
-): string | undefined {
+): string {
   if (scope === 'public' && vary.length === 0) return '';
   const caller = callerOf(request, scope, runtime);
-  if (caller === undefined || transport === 'ws') return caller;
+  if (transport === 'ws') return caller;
   const headers = headersOf(Object(request) as Client);
   // A GraphQL context that the app has built without the request shows nothing of the caller.
-  if (headers === NO_HEADERS && !caller) {
-    runtime.log.warnOnce(
-      "a resolver's context has no `req`, so @Cached cannot tell its callers apart and is bypassed. Pass `scope` or `key`.",
+  if (headers === NO_HEADERS && !caller)
+    throw new UnknownInput(
+      'its context has no `req`, and its caller is unknown',
+      'Pass `scope` or `key` to @Cached.',
     );
-    return undefined;
-  }
   const { originalUrl, url } = Object(request) as { originalUrl?: string; url?: string };
   const place = String(originalUrl ?? url).replace(OPERATION_IN_URL, '');
+  // The app's `context` function may have put the user beside the request.
+  const { user } = Object(args[2]) as Client;
+  const isApart = !scope && user !== undefined && user !== (request as Client).user;
   return JSON.stringify([
     caller,
     place,
     ...['host', 'x-forwarded-host', ...vary].map((name) => headers[name.toLowerCase()]),
+    ...(isApart ? [credentialsOf({ user }, NO_HEADERS, undefined, runtime)] : []),
   ]);
 }
 

@@ -1,5 +1,5 @@
 import type { Runtime } from '../../runtime/runtime.js';
-import { invalid } from '../../support/checks.js';
+import { invalid, toBoolean } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { isHandler } from '../core/metadata.js';
 import { checkFunctions, checkKeyOption, refuseOptions } from '../core/methods/middleware.js';
@@ -19,6 +19,7 @@ export function checkCached(
   const { key, scope, vary, skip, headers, unless, tagsFromResult } = options;
   const { role } = method;
   checkKeyOption(key, runtime);
+  toBoolean(options.keyContext ?? true, 'keyContext');
   if (typeof key === 'string' && /[:/$]\{\w+\}/.test(key)) {
     runtime.log.warnOnce(
       `${method.label}: the key "${key}" is used as it is, for all arguments. To fill it in, pass a function as \`key\`.`,
@@ -45,9 +46,15 @@ export function checkCached(
       '`key` is the whole key, so `scope` and `vary` would have no effect. Put what they stand for in `key`, or remove `key`.',
     );
   }
+  if (key !== undefined && options.keyContext === true)
+    throw new ConfigurationError(
+      '`key` is the whole key, so `keyContext: true` would have no effect. Put the context in `key`.',
+    );
   if (isRequestScoped && (key ?? scope) === undefined) {
     throw new ConfigurationError(
-      'the provider is request-scoped, so its result may depend on more than its arguments. Pass a `key` that includes all of it.',
+      isHandler(role) && role !== 'message'
+        ? "the class is request-scoped, by itself or through a dependency or a global guard, so its result may depend on any part of the request. Pass `scope: (request) => id` to say who shares an entry, or `scope: 'public'`."
+        : 'the provider is request-scoped, so its result may depend on more than its arguments. Pass a `key` that includes all of it.',
     );
   }
   if (role === 'route' && ownsResponse(method.prototype, method.name)) {

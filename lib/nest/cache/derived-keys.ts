@@ -1,67 +1,115 @@
 import type { Runtime } from '../../runtime/runtime.js';
-import { ConfigurationError } from '../../support/errors.js';
 import { digest } from '../../support/ids.js';
 import { encodeArguments, fit, UnfitArgumentError } from '../../values/argument-key.js';
-import { isHandler, metadata } from '../core/metadata.js';
-import { labelErrors } from '../core/methods/middleware.js';
+import { isHandler } from '../core/metadata.js';
 import type { OwnerName } from '../core/methods/owner-names.js';
-import type { Invocation, MethodInfo } from '../core/types.js';
+import type { Invocation } from '../core/types.js';
 import type { CachedOptions } from './cache-options.js';
-import { callerOfOperation } from './caller.js';
-import { checkCached } from './check-cached.js';
+import { callerOfOperation, encodeWithUser } from './caller.js';
+import { contextPart, UnknownInput } from './key-parts.js';
 import { routeKey } from './route-key.js';
 
 /** Longer arguments are hashed. */
 const MAX_READABLE = 200;
+const SECRET = 'passw|passphrase|pwd|secret|token|api_?key|credential|\\botp\\b|\\bpin\\b';
+const SECRET_PARAMETER = new RegExp(SECRET, 'i');
+const SECRET_FIELD = new RegExp(`(${SECRET})\\w*":`, 'i');
 
-/** The keys of one `@Cached` that has no `key` option. */
+/**
+ * The keys of one `@Cached` that has no `key` option. A key holds the instance, the method, its
+ * arguments, the caller of a handler, and the `keyContext`. If any of them cannot be known, the call
+ * has no key and is not cached: there is no fallback that other calls would share.
+ */
 export class DerivedKeys {
   private readonly prefixes = new WeakMap<object, string>();
+  /** Whether a parameter is named like a secret, which must not show in the store's names. */
+  private hasSecret: boolean | undefined;
 
   constructor(private readonly options: CachedOptions) {}
 
-  /** Undefined if the call cannot be told from others that may have another result. */
+  /** Undefined, with a warning, if the call cannot be told from others that may have another result. */
   of(invocation: Invocation, runtime: Runtime): string | undefined {
-    const { method, args, context } = invocation;
-    const prefix = this.prefixOf(invocation, runtime);
     try {
-      if (context?.transport === 'http')
-        return routeKey(prefix, context, args, this.options, runtime);
-      let encoded = encodeArguments(
-        isHandler(method.role) ? declaredOnly(method, args) : args,
-        runtime.types,
-      );
-      if (context && context.transport !== 'rpc') {
-        const caller = callerOfOperation(context, this.options, runtime);
-        if (caller === undefined) return undefined;
-        if (caller !== '') encoded += `~${digest(caller)}`;
-      }
-      const room = runtime.hashesDerivedKeys
-        ? 0
-        : Math.min(runtime.maxKeyLength - prefix.length, MAX_READABLE);
-      // `join` makes one flat string, which a Map hashes sooner than the pair that `+` makes.
-      return [prefix, fit(encoded, room)].join('');
+      const prefix = this.prefixes.get(invocation.self) ?? this.prefixOf(invocation, runtime);
+      const { context, args } = invocation;
+      const ambient = this.options.keyContext === false ? '' : contextPart(runtime);
+      return context?.transport === 'http'
+        ? routeKey(prefix, context, args, ambient, this.options, runtime)
+        : this.keyOfCall(prefix, ambient, invocation, runtime);
     } catch (error) {
-      if (!(error instanceof UnfitArgumentError)) throw error;
-      const message = `${method.label}: ${error.message}. Pass \`key\` to @Cached.`;
-      if (error.isMistake) throw new ConfigurationError(message);
-      runtime.log.warnOnce(`${message} Until then, such calls are not cached.`);
+      if (!(error instanceof UnknownInput || error instanceof UnfitArgumentError)) throw error;
+      const remedy = error instanceof UnknownInput ? error.remedy : 'Pass `key` to @Cached.';
+      runtime.log.warnOnce(
+        `${invocation.method.label}: ${error.message}, so such calls are not cached. ${remedy}`,
+      );
       return undefined;
     }
   }
 
-  private prefixOf({ self, method, registry }: Invocation, runtime: Runtime): string {
-    let prefix = this.prefixes.get(self);
-    if (prefix === undefined) {
-      // Boot cannot see the class that a factory makes, nor one in a module that is loaded later.
-      if (registry!.isRequestScoped(self))
-        labelErrors(method, 'Cached', () => checkCached(this.options, method, runtime, true));
-      prefix = [
-        ownerPrefix(registry!.names.ofInstance(self), String(method.name), method.label, runtime),
-        ':',
-      ].join('');
-      this.prefixes.set(self, prefix);
+  private keyOfCall(
+    prefix: string,
+    ambient: string,
+    invocation: Invocation,
+    runtime: Runtime,
+  ): string {
+    const { method, args, context } = invocation;
+    const { arity, parameters } = method.signature;
+    const seen = args.length > arity ? args.slice(0, arity) : args;
+    let encoded =
+      context || isHandler(method.role)
+        ? this.encodeOfHandler(seen, invocation, runtime)
+        : encodeArguments(seen, runtime.types);
+    const isSecret =
+      (this.hasSecret ??= SECRET_PARAMETER.test(parameters)) ||
+      (encoded.includes('{') && SECRET_FIELD.test(encoded));
+    if (ambient !== '') encoded += `@${ambient}`;
+    const room =
+      runtime.hashesDerivedKeys || isSecret
+        ? 0
+        : Math.min(runtime.maxKeyLength - prefix.length, MAX_READABLE);
+    // `join` makes one flat string, which a Map hashes sooner than the pair that `+` makes.
+    return [prefix, fit(encoded, room)].join('');
+  }
+
+  private encodeOfHandler(
+    seen: unknown[],
+    { method, context }: Invocation,
+    runtime: Runtime,
+  ): string {
+    const { scope, vary } = this.options;
+    if (!context) {
+      if (method.role === 'message' || (scope === 'public' && !vary))
+        return encodeArguments(seen, runtime.types);
+      throw new UnknownInput(
+        'it was called without its request, and its caller is unknown',
+        'Move the shared work to a service, and pass it what it depends on.',
+      );
     }
+    // A method with a rest parameter gets these without having asked for them.
+    const isRaw = context.transport === 'graphql' && method.signature.arity === Infinity;
+    const inputs = isRaw
+      ? seen.filter((arg) => arg !== context.args[2] && arg !== context.args[3])
+      : seen;
+    if (context.transport === 'rpc') return encodeArguments(inputs, runtime.types);
+    const encoded = encodeWithUser(inputs, context.request, scope, runtime, undefined);
+    const caller = callerOfOperation(context, this.options, runtime);
+    return caller === '' ? encoded : `${encoded}~${digest(caller)}`;
+  }
+
+  private prefixOf({ self, method, registry, context }: Invocation, runtime: Runtime): string {
+    const instance = registry!.providedAs(self);
+    // With `scope`, the user has said what the instances of a request-scoped handler have in common.
+    if (!instance && !(context && this.options.scope)) {
+      throw new UnknownInput(
+        'its class may have other instances with other state, as a scoped or proxy provider has',
+        isHandler(method.role)
+          ? 'Pass `scope` to @Cached.'
+          : 'Pass a `key` to @Cached that includes that state.',
+      );
+    }
+    const name = registry!.names.ofInstance(instance ?? self);
+    const prefix = [ownerPrefix(name, String(method.name), method.label, runtime), ':'].join('');
+    if (instance) this.prefixes.set(self, prefix);
     return prefix;
   }
 }
@@ -79,9 +127,4 @@ export function ownerPrefix(
     );
   }
   return fit(`${ofEntries}.${name}`, runtime.maxKeyLength - 50);
-}
-
-/** Nest passes a transport's raw arguments to a handler that asks for none of them. */
-function declaredOnly({ prototype, name }: MethodInfo, args: unknown[]): unknown[] {
-  return args.slice(0, metadata<unknown[]>('design:paramtypes', prototype, name)?.length);
 }

@@ -18,7 +18,9 @@ import { isHttp } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { countModuleLimits } from '../rate-limit/module-limits.js';
 import { RateLimitInterceptor } from '../rate-limit/rate-limit.interceptor.js';
+import { CachedCall } from './cached-call.js';
 import { CachedMiddleware } from './cached.middleware.js';
+import { contextPart, UnknownInput } from './key-parts.js';
 import { ownerPrefix } from './derived-keys.js';
 import { bypass, serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
@@ -48,7 +50,16 @@ export class HttpCacheInterceptor implements NestInterceptor {
     const [type, handler] = [execution.getClass(), execution.getHandler()];
     if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
     // Its result may depend on any part of the request.
-    if (injectedRegistry(this).isRequestScoped(type)) return false;
+    const registry = injectedRegistry(this);
+    if (registry.isRequestScoped(type)) {
+      registry
+        .get(DEFAULT_NAME)
+        .log.warnOnce(
+          'HttpCacheInterceptor leaves out request-scoped controllers, and one request-scoped global guard, pipe or ' +
+            'interceptor makes them all so. To cache their routes, use @Cached with `scope`.',
+        );
+      return false;
+    }
     // A hit would skip a limit that must count every request, or the work of a lock or an eviction.
     const counted = context.handler.requestChecks.filter((limit) =>
       context.enforced.includes(limit),
@@ -88,7 +99,10 @@ export class HttpCacheInterceptor implements NestInterceptor {
     // An interceptor further in may have worked out who the caller is.
     const keyHeld = async (): Promise<boolean> =>
       (await this.keyOf(execution, context, runtime)) === key;
+    const { type, name } = context.handler;
+    const call = { method: { label: `${type.name}.${name}` }, args: [], context };
     const entry = {
+      origin: new CachedCall(call, () => contextPart(runtime), contextPart(runtime)),
       key,
       options: OPTIONS,
       headers: [],
@@ -118,10 +132,14 @@ export class HttpCacheInterceptor implements NestInterceptor {
     );
     const inputs = await inputsOf(execution, name);
     try {
-      return inputs && routeKey(owner, context, inputs, {}, runtime);
+      return inputs && routeKey(owner, context, inputs, contextPart(runtime), {}, runtime);
     } catch (error) {
-      if (error instanceof UnfitArgumentError) return undefined;
-      throw error;
+      if (!(error instanceof UnknownInput || error instanceof UnfitArgumentError)) throw error;
+      runtime.log.warnOnce(
+        `${type.name}.${name}: ${error.message}, so HttpCacheInterceptor does not cache such requests. ` +
+          'Mark the route with @NoCache(), or use @Cached with `scope` or `key`.',
+      );
+      return undefined;
     }
   }
 }

@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { StreamableFile } from '@nestjs/common';
 import type { CacheService } from '../../cache/cache.service.js';
-import type { FactoryContext } from '../../cache/entry/types.js';
+import type { FactoryContext, Origin } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { hasMethods } from '../../support/checks.js';
 import { ignore, type SerializationError } from '../../support/errors.js';
@@ -30,6 +30,7 @@ export function bypass<T>(context: HandlerContext, run: () => T): T {
 
 /** Where and how a route's result is stored. */
 export interface RouteEntry {
+  readonly origin: Origin;
   readonly key: string;
   readonly options: EntryOptions;
   /** The response headers that are stored with it, in lower case. */
@@ -104,7 +105,7 @@ export async function serveRoute(
       await cache.delete(key, { tenant: options.tenant }).catch(ignore);
   };
 
-  const { value, source, stale } = await cache.getOrSetEntry(key, factory, options);
+  const { value, source, stale } = await cache.entryFor(entry.origin, key, factory, options);
   answered = running ? fingerprint() : '';
   if (own || value === PRIVATE) return bypass(context, () => (own ? own.value : run()));
   if (isDerived && source !== 'factory') watchFirstVary(context);
@@ -116,7 +117,7 @@ export async function serveRoute(
 export async function serveWithSession(
   cache: CacheService,
   request: SessionHolder,
-  { key, options }: Pick<RouteEntry, 'key' | 'options'>,
+  { origin, key, options }: Pick<RouteEntry, 'origin' | 'key' | 'options'>,
   produce: (load: FactoryContext<unknown>) => Promise<unknown>,
   run: () => Promise<unknown>,
 ): Promise<unknown> {
@@ -130,7 +131,7 @@ export async function serveWithSession(
     own = { value };
     return PRIVATE;
   };
-  const value = await cache.getOrSet(key, factory, options);
+  const value = await cache.valueFor(origin, key, factory, options);
   return value !== PRIVATE ? value : own ? own.value : run();
 }
 

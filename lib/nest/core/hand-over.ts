@@ -1,4 +1,5 @@
 import type { ExecutionContext } from '@nestjs/common';
+import { hasMethods } from '../../support/checks.js';
 import type { Class } from '../../values/classes.js';
 import { contextFor, withHandlerContext } from './handler-context.js';
 import { handlerNamed, middlewareWithInheritedOf } from './handler.js';
@@ -145,19 +146,31 @@ function takeOfRoute(type: object, name: string | symbol): TakeRequest {
 /** A function, because pipes that copy or clean objects leave one alone. */
 type Carrier = (() => readonly unknown[]) & { isCarrier: true };
 
+const isCarrier = (value: unknown): value is Carrier =>
+  typeof value === 'function' && (value as Partial<Carrier>).isCarrier === true;
+
+/** Nest runs a resolver's pipes on every argument, and one such as `ParseIntPipe` refuses a carrier. */
+export function keepCarriersFromPipes(creator: object): void {
+  if (!hasMethods(creator, 'getParamValue') || Object.hasOwn(creator, 'getParamValue')) return;
+  const pipe = Reflect.get(creator, 'getParamValue') as AnyFunction;
+  Reflect.set(creator, 'getParamValue', async (value: unknown, ...rest: unknown[]) =>
+    isCarrier(value) ? value : pipe.call(creator, value, ...rest),
+  );
+}
+
 function takeOfCarrier(type: object, name: string | symbol): TakeRequest {
   const count = countOf(type, name);
   const carry = (_data: unknown, context: ExecutionContext): Carrier =>
     Object.assign(() => context.getArgs(), { isCarrier: true as const });
   addParameters(type, name, count, [carry]);
-  return (args) =>
-    (args[count] as Carrier | undefined)?.isCarrier ? (args.pop() as Carrier)() : undefined;
+  return (args) => (isCarrier(args[count]) ? (args.pop() as Carrier)() : undefined);
 }
 
 /** A resolver that declares no parameters gets GraphQL's own. */
 function takeOfField(type: object, name: string | symbol): TakeRequest {
   if (countOf(type, name) > 0) return takeOfCarrier(type, name);
-  return (args) => (args.length === 4 && 'fieldNodes' in Object(args[3]) ? args : undefined);
+  return (args) =>
+    args.length >= 3 && 'fieldNodes' in Object(args.at(-1)) ? [...args] : undefined;
 }
 
 /** A pipe that is meant for the payload would refuse a carrier, so one is added only if need be. */

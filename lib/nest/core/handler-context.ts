@@ -16,9 +16,12 @@ export function handlerContextOf(context: ExecutionContext): HandlerContext {
 /** `args` are the transport's own, such as the request and the response. */
 export function contextFor(
   transport: Transport,
-  args: readonly unknown[],
+  given: readonly unknown[],
   handler: Handler,
 ): HandlerContext {
+  // Federation gives a reference resolver no `args` between the reference and the context.
+  const args =
+    transport === 'graphql' && given.length === 3 ? given.toSpliced(1, 0, undefined) : given;
   const holder = Object(
     transport === 'http' ? args[0] : transport === 'graphql' ? args[3] : args,
   ) as {

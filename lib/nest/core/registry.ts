@@ -20,6 +20,13 @@ export class CacheRegistry {
   isRequestScoped: (subject: object) => boolean = () => false;
   /** Whether something of the app's stands between the handlers' results and the platform. */
   seesAllResults: () => boolean = () => true;
+  /** The provider's instance that this object is. Undefined for one of which there may be others. */
+  providedAs: (instance: object) => object | undefined = () => undefined;
+  /** Whether an interceptor of the app's stands around the handler. */
+  hasInterceptors: (handler: { readonly type: object; readonly name: string }) => boolean = () =>
+    false;
+  /** The transport's error in place of one of ours, unless a filter of the app's names that. */
+  translate: (error: unknown, context: object) => Promise<unknown> = async (error) => error;
   private readonly runtimes = new Map<string, Runtime>();
   /** Most calls ask for this one. */
   private defaultRuntime: Runtime | undefined;

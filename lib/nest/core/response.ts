@@ -27,8 +27,13 @@ export function isSent(response: HttpResponse): boolean {
   return (response.raw ?? response).headersSent === true;
 }
 
+/** One promise for each response, since Node warns of more than ten listeners. */
+const sending = new WeakMap<object, Promise<void>>();
+
 export function whenSent(response: HttpResponse): Promise<void> {
-  return finished((response.raw ?? response) as unknown as NodeJS.WritableStream).catch(ignore);
+  const stream = (response.raw ?? response) as unknown as NodeJS.WritableStream;
+  if (!sending.has(stream)) sending.set(stream, finished(stream).catch(ignore));
+  return sending.get(stream)!;
 }
 
 /** Does nothing once the response has gone, as it has for a background refresh. */

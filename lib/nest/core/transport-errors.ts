@@ -131,7 +131,8 @@ export async function translate(
   const local = [execution.getClass(), execution.getHandler()].flatMap((holder) =>
     enhancersOf(NestKey.filters, holder),
   );
-  const filters = withoutOwn([...(config?.getGlobalFilters() ?? []), ...local]);
+  const perRequest = config?.getGlobalRequestFilters().map(({ metatype }) => metatype ?? {}) ?? [];
+  const filters = withoutOwn([...(config?.getGlobalFilters() ?? []), ...perRequest, ...local]);
   if (filters.some((filter) => namesError(filter, error))) return error;
   await loadTransport(transport);
   return toTransportError(transport, body, error);

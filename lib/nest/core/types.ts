@@ -17,9 +17,17 @@ export interface MethodInfo {
   readonly role: Role;
 }
 
+/** What a method's source and types say of its parameters. */
+export interface Signature {
+  /** How many arguments it can see. `Infinity` if that is not known to be limited. */
+  readonly arity: number;
+  /** The source of its parameters. */
+  readonly parameters: string;
+}
+
 /** One call of a decorated method. */
 export interface Invocation {
-  readonly method: MethodInfo;
+  readonly method: MethodInfo & { readonly signature: Signature };
   readonly self: object;
   readonly args: unknown[];
   readonly registry: CacheRegistry | undefined;
@@ -30,6 +38,8 @@ export interface Invocation {
 /** What one decorator adds to a method. */
 export interface MethodMiddleware {
   readonly decorator: string;
+  /** As the user wrote them. */
+  readonly options: object;
   /** The name of its cache. */
   readonly cache: string;
   /** What it does with the method's result. An Observable is followed to its end unless `'nothing'`. */

@@ -32,6 +32,7 @@ export function WithLock<This, Method extends AnyMethod>(
   const decorator = 'WithLock';
   const middleware: MethodMiddleware = {
     decorator,
+    options: rest,
     cache,
     needs: 'end',
     mayNotRun: onBusy === 'skip',

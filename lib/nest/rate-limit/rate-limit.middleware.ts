@@ -2,8 +2,9 @@ import type { Receipt } from '../../limits/rate-limit.service.js';
 import type { Rule } from '../../limits/rule.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { checkNames, toInteger } from '../../support/checks.js';
-import { ConfigurationError, RateLimitExceededError } from '../../support/errors.js';
+import { RateLimitExceededError } from '../../support/errors.js';
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
+import { isHandler } from '../core/metadata.js';
 import { checkKeyOption, labelErrors } from '../core/methods/middleware.js';
 import { wasAbandoned } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
@@ -95,9 +96,16 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
   }
 
   run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown> {
-    return invocation.context?.enforced.includes(this)
-      ? next()
-      : this.countAndRun(invocation, runtime, next);
+    const { context, method } = invocation;
+    if (context?.enforced.includes(this)) return next();
+    if (context || !isHandler(method.role) || !(this.isPerClient || this.readsRequest))
+      return this.countAndRun(invocation, runtime, next);
+    // On one counter, any client could use up the limit of all.
+    runtime.log.warnOnce(
+      `${method.label} was called without its request, so @RateLimit cannot tell the client, and does not count such calls. ` +
+        'Limit the handler that calls it.',
+    );
+    return next();
   }
 
   enforce(
@@ -156,12 +164,12 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
 
   /** `limit` and `id` are what the options' functions have given. */
   private countWith(attempt: Attempt, limit: unknown, id: unknown): Promise<void> | undefined {
-    const { target, context, runtime } = attempt;
+    const { target, runtime } = attempt;
     const { options } = this;
     const parsed = this.parse();
     let { rule } = parsed;
     const key = labelErrors({ label: `${target.type.name}.${target.name}` }, this.decorator, () => {
-      if (typeof options.limit === 'function') rule = this.withLimit(rule, limit, context);
+      if (typeof options.limit === 'function') rule = this.withLimit(rule, limit);
       if (typeof options.cost === 'function')
         rule = { ...rule, cost: askCost(options, target.invocation!, runtime.log) };
       return parsed.counterKey.of(attempt, id);
@@ -204,12 +212,7 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
     return decision;
   }
 
-  private withLimit(rule: Rule, given: unknown, context: HandlerContext | undefined): Rule {
-    if (!context) {
-      throw new ConfigurationError(
-        '`limit` is a function of the request, and the handler was called without one. Call it through its transport.',
-      );
-    }
+  private withLimit(rule: Rule, given: unknown): Rule {
     const limit = toInteger(given, 'the result of limit', 0);
     const followsLimit = rule.burst !== undefined && this.options.burst === undefined;
     return { ...rule, limit, burst: followsLimit ? limit : rule.burst };

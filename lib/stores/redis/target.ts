@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { Redis, type Cluster, type RedisOptions } from 'ioredis';
-import { hasMethods } from '../../support/checks.js';
+import { hasMethods, unquoted } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { resolveSeeds, startupNodesOf, type Address } from './seeds.js';
 
@@ -30,7 +30,7 @@ const URL_EXAMPLE = 'redis://user:password@host:6379/0, or rediss:// for TLS';
 
 /** No message here quotes the target, which may hold a password. */
 export function checkTarget(target: unknown): asserts target is RedisTarget {
-  if (typeof target === 'string') return checkUrl(target.trim());
+  if (typeof target === 'string') return checkUrl(unquoted(target));
   if (typeof target !== 'object' || target === null || Array.isArray(target)) {
     throw new ConfigurationError('`redis` must be a URL, ioredis options or an ioredis client.');
   }
@@ -82,7 +82,7 @@ export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
 
   const given: RedisOptions =
     typeof target === 'string'
-      ? new Redis(target.trim(), { lazyConnect: true }).options
+      ? new Redis(unquoted(target), { lazyConnect: true }).options
       : hasMethods(target, 'duplicate')
         ? (target as Redis).options
         : (target as RedisOptions);
@@ -151,6 +151,7 @@ function ownOptions(given: RedisOptions, patience: number): RedisOptions {
   };
   return {
     keyPrefix: '',
+    tls: tlsOf(given),
     db: databaseOf(given),
     autoResendUnfulfilledCommands: false,
     autoResubscribe: false,
@@ -170,6 +171,12 @@ function ownOptions(given: RedisOptions, patience: number): RedisOptions {
   } as RedisOptions;
 }
 
+/** ioredis would take any text, such as `'false'` from an env file, for a yes. */
+function tlsOf({ tls }: RedisOptions): RedisOptions['tls'] {
+  if (typeof tls !== 'string') return tls;
+  return /^(false|0|no|off|)$/i.test(unquoted(tls)) ? undefined : {};
+}
+
 /** ioredis would take a database that is not a number for database 0. */
 function databaseOf({ db }: RedisOptions): number {
   // `Number(process.env.REDIS_DB)` is NaN where that is unset, which ioredis 6 takes for no choice too.
@@ -179,7 +186,8 @@ function databaseOf({ db }: RedisOptions): number {
 }
 
 /** A node that is announced by its IP address has a certificate for the name that the user gave. */
-function pinnedTls({ tls, host }: RedisOptions, other: Address): RedisOptions {
+function pinnedTls(given: RedisOptions, other: Address): RedisOptions {
+  const [tls, { host }] = [tlsOf(given), given];
   if (!tls || !host || isIP(host) || !isIP(other.host)) return {};
   return { tls: { servername: host, ...(typeof tls === 'object' && tls) } };
 }

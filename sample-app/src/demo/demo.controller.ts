@@ -10,10 +10,11 @@ import {
   Sse,
   type MessageEvent,
 } from '@nestjs/common';
-import { CacheService, type WriteResult } from 'nestjs-hybrid-cache';
+import { CacheMismatchError, CacheService, type WriteResult } from 'nestjs-hybrid-cache';
 import { bufferTime, filter, map, type Observable } from 'rxjs';
 import { Database, DATABASE_MODES } from '../database.js';
-import { productKey } from '../products/products.service.js';
+import { productKey, ProductsService } from '../products/products.service.js';
+import { currentShop } from '../shops.js';
 
 const readPublic = (name: string): Promise<string> =>
   readFile(new URL(`../../public/${name}`, import.meta.url), 'utf8');
@@ -24,6 +25,7 @@ export class DemoController {
   constructor(
     private readonly cache: CacheService,
     private readonly database: Database,
+    private readonly products: ProductsService,
   ) {}
 
   @Get()
@@ -45,6 +47,7 @@ export class DemoController {
         event.type,
         'key' in event && event.key,
         event.tenant,
+        'path' in event && `at ${event.path}`,
         'layer' in event && event.layer,
         'stale' in event && event.stale && 'stale',
       ]),
@@ -66,6 +69,25 @@ export class DemoController {
   @Post('demo/expire')
   expire(): Promise<WriteResult> {
     return this.cache.expire(productKey(1));
+  }
+
+  /** The mistake that `verify` is there to find. */
+  @Post('demo/change-without-eviction')
+  async changeWithoutEviction(): Promise<void> {
+    const sql = 'UPDATE goods SET price = price + 10 WHERE shop = ? AND id = 1';
+    await this.database.query(sql, currentShop());
+  }
+
+  /** Checks product 1 now, so that the page need not wait for a sample to meet it. */
+  @Post('demo/verify')
+  async verify(): Promise<{ path?: string }> {
+    try {
+      await this.cache.getOrSet(productKey(1), () => this.products.find(1), { verify: 'strict' });
+      return {};
+    } catch (error) {
+      if (error instanceof CacheMismatchError) return { path: error.path };
+      throw error;
+    }
   }
 
   @Post('demo/drop-l1')

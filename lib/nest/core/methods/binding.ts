@@ -6,6 +6,8 @@ const REGISTRY = Symbol('HybridCache');
 /** An app that can look through its providers for instances that injection did not reach. */
 export interface Binder {
   bindProviders(): void;
+  /** Binds the object if it is the one from which Nest has copied a provider. */
+  bindOriginal(object: object): void;
 }
 
 const bound = new WeakMap<object, CacheRegistry | null>();
@@ -37,14 +39,16 @@ export function addBinder(binder: Binder): () => void {
 export function registryOf(self: unknown): CacheRegistry | undefined {
   if (typeof self !== 'object' || self === null) return undefined;
   const injected = (self as { [REGISTRY]?: CacheRegistry })[REGISTRY];
-  if (injected) return injected;
+  // In a testing module without ours, a mocker may have supplied anything.
+  if (injected instanceof CacheRegistry) return injected;
   if (!bound.has(self)) {
     // It may be a provider that is called before its app has finished booting, or a lazy one.
     bound.set(self, null);
     for (const reference of binders) {
       const binder = reference.deref();
-      if (binder) binder.bindProviders();
-      else binders.delete(reference);
+      binder?.bindProviders();
+      if (!isBound(self)) binder?.bindOriginal(self);
+      if (!binder) binders.delete(reference);
     }
   }
   return bound.get(self) ?? undefined;

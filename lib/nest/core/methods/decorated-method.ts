@@ -1,6 +1,7 @@
 import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
-import { ConfigurationError } from '../../../support/errors.js';
+import { ConfigurationError, HybridCacheError } from '../../../support/errors.js';
+import { warnOfMisreadings } from '../../../support/misreadings.js';
 import { enforceAll, targetOf } from '../request-checks.js';
 import { currentHandlerContext } from '../handler-context.js';
 import {
@@ -14,11 +15,20 @@ import {
   type Role,
 } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
-import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../types.js';
+import type {
+  HandlerContext,
+  Invocation,
+  MethodInfo,
+  MethodMiddleware,
+  Signature,
+} from '../types.js';
+import { signatureOf } from './signature.js';
 import { injectRegistry, registryOf } from './binding.js';
 import { labelErrors, middlewareOf } from './middleware.js';
 import { collect, emitAll, forward, isEmissions, replay, wasAbandoned } from './observables.js';
 
+/** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
+const fromMethods = new WeakSet<object>();
 const byWrapper = new WeakMap<object, DecoratedMethod>();
 
 /** What is inside the function, if it is our wrapper. */
@@ -89,6 +99,7 @@ export function checkMethod(
     labelErrors(method, current.decorator, () =>
       current.check(method, registry.get(current.cache), isRequestScoped),
     );
+    warnOfMisreadings(current.options, method.label, registry.get(current.cache).log);
   }
 }
 
@@ -110,6 +121,7 @@ class DecoratedMethod implements MethodInfo {
   /** Some middleware waits for the method's result, or for its end. */
   private readonly usesResult: boolean;
   private warned = false;
+  private knownSignature: Signature | undefined;
 
   constructor(
     readonly prototype: object,
@@ -119,6 +131,10 @@ class DecoratedMethod implements MethodInfo {
   ) {
     this.label = `${prototype.constructor.name}.${String(name)}`;
     this.usesResult = middleware.some(({ needs }) => needs !== 'nothing');
+  }
+
+  get signature(): Signature {
+    return (this.knownSignature ??= signatureOf(this, this.original));
   }
 
   invoke(self: unknown, args: unknown[], context: HandlerContext | undefined): unknown {
@@ -166,9 +182,17 @@ class DecoratedMethod implements MethodInfo {
   private enter(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
     const { registry } = invocation;
     if (registry && registry.id !== this.lastChecked) this.check(registry);
-    return isHandler(this.role)
-      ? this.enterHandler(invocation, follow)
-      : this.step(0, invocation, follow);
+    if (!isHandler(this.role)) return this.step(0, invocation, follow);
+    const { context } = invocation;
+    if (!context || !registry?.hasInterceptors(context.handler))
+      return this.enterHandler(invocation, follow);
+    // An interceptor knows the transport's errors, and would take a refusal of ours for a fault.
+    return new Promise((resolve) => resolve(this.enterHandler(invocation, follow))).catch(
+      async (error: unknown) => {
+        const isRefusal = error instanceof HybridCacheError && !fromMethods.has(error);
+        throw isRefusal ? await registry.translate(error, context) : error;
+      },
+    );
   }
 
   private check(registry: CacheRegistry): void {
@@ -212,18 +236,37 @@ class DecoratedMethod implements MethodInfo {
       : this.withoutCache(current, invocation, next);
   }
 
-  private async callOriginal(
-    { self, args }: Invocation,
-    follow: Follow | undefined,
-  ): Promise<unknown> {
-    const returned = this.original.apply(self, args);
-    const isPromise = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
-    if (this.role === 'service' && !follow && !isPromise) throw notAsync(this, this.middleware[0]);
-    const result = isPromise ? await returned : returned;
+  private async callOriginal(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
+    let result: unknown;
+    try {
+      const returned = this.original.apply(invocation.self, invocation.args);
+      const isPromise = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
+      if (this.role === 'service' && !follow && !isPromise)
+        throw notAsync(this, this.middleware[0]);
+      result = isPromise ? await returned : returned;
+    } catch (error) {
+      if (error instanceof HybridCacheError) fromMethods.add(error);
+      throw error;
+    }
+    if (this.role === 'route' && isDeferredWork(result)) this.warnOfDeferredWork(invocation);
     if (!isObservable(result)) return result;
     if (follow) return follow(result);
     // Nest subscribes to what a handler returns, whether or not its type was declared.
     return isHandler(this.role) && this.usesResult ? collect(result) : result;
+  }
+
+  private warnOfDeferredWork({ registry }: Invocation): void {
+    // @Cached says itself that it cannot store a function.
+    const idle = this.middleware.find(
+      ({ needs, decorator }) => needs !== 'nothing' && decorator !== 'Cached',
+    );
+    if (!idle) return;
+    registry
+      ?.find(idle.cache)
+      ?.log.warnOnce(
+        `${this.label} returns a function that is run later, as with ts-rest, so @${idle.decorator} ends before the ` +
+          'work begins. Put the decorator on a service method that the function calls.',
+      );
   }
 
   private withoutCache(
@@ -241,6 +284,18 @@ class DecoratedMethod implements MethodInfo {
     this.warned = true;
     return next();
   }
+}
+
+/** A function, or an object of nothing but functions. */
+function isDeferredWork(result: unknown): boolean {
+  if (typeof result === 'function') return true;
+  if ((result as object | undefined)?.constructor !== Object) return false;
+  let isEmpty = true;
+  for (const name in result as object) {
+    if (typeof Object.getOwnPropertyDescriptor(result, name)?.value !== 'function') return false;
+    isEmpty = false;
+  }
+  return !isEmpty;
 }
 
 type Follow = (source: Observable<unknown>) => Promise<unknown>;

@@ -1,3 +1,4 @@
+import { isObservable } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid, toFunction } from '../../../support/checks.js';
 import { ConfigurationError, ignore } from '../../../support/errors.js';
@@ -73,6 +74,20 @@ export function fromResult(
 ): unknown[] {
   if (typeof option !== 'function') return [];
   return valuesOf(result).map((value): unknown => option.call(self, value, ...args));
+}
+
+/** True, with a warning, for an Observable inside a promise: it has no value yet that could be stored. */
+export function isLazyResult(
+  result: unknown,
+  { method }: Invocation,
+  { decorator }: MethodMiddleware,
+  { log }: Runtime,
+): boolean {
+  if (!isObservable(result)) return false;
+  log.warnOnce(
+    `${method.label} returns a promise of an Observable, which @${decorator} cannot store. Remove \`async\`, and declare that it returns an Observable.`,
+  );
+  return true;
 }
 
 export function checkFunctions(options: Record<string, unknown>): void {

@@ -137,7 +137,7 @@ export function defaultKeyOf(
   const { ofLocksAndLimits, isAmbiguous } = registry.names.ofClass(type);
   if (isAmbiguous) {
     log.warnOnce(
-      `${type.name}.${name}: nothing tells this class from another of its name, so they share their lock or limit. Pass a \`key\` that tells them apart.`,
+      `${type.name}.${name}: nothing tells this class from another of its name, so a deploy may mix up their locks and limits. Pass a \`key\` that tells them apart.`,
     );
   }
   return `${ofLocksAndLimits}.${name}`;

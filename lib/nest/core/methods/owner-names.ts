@@ -7,7 +7,7 @@ import { metadata, methodsOf } from '../metadata.js';
 export interface OwnerName {
   /** For entries. It never stands for another class on another node, even at the price of misses. */
   readonly ofEntries: string;
-  /** For locks and limits. It is the same on every node and in every build, even if two classes then share it. */
+  /** For locks and limits. It is the same on every node, and where it can be in every build. */
   readonly ofLocksAndLimits: string;
   /** Nothing that other nodes can see tells the class from another, so its entries are this process's own. */
   readonly isAmbiguous: boolean;
@@ -22,7 +22,7 @@ export interface ProvidedInstance {
 
 /**
  * The names that stand for classes in derived keys. A class goes by its own name where that can be
- * relied on. No name depends on the order of providers, which the next deploy may change.
+ * relied on. No entry's name depends on the order of providers, which the next deploy may change.
  */
 export class OwnerNames {
   /** Boot is over. Nodes meet any further classes in an order of their own. */
@@ -31,15 +31,36 @@ export class OwnerNames {
   private readonly byInstance = new WeakMap<object, { suffix: string; isAmbiguous: boolean }>();
   private readonly declared = new Map<Class, string>();
   private readonly late = new Set<string>();
+  /** How many classes would have had each name for their locks and limits. */
+  private readonly uses = new Map<string, number>();
   private build: string | undefined;
 
-  /** `classes` have names, each with its module's. `everything` is all that the app provides. */
-  declare(classes: ReadonlyMap<Class, string>, everything: readonly Class[]): void {
+  /** `classes` get names. `everything` is all that the app provides. */
+  declare(
+    classes: ReadonlyMap<Class, Omit<ProvidedInstance, 'instance'>>,
+    everything: readonly Class[],
+  ): void {
     if (this.sealed) return;
     const added = [...classes].filter(([type]) => !this.byClass.has(type));
-    for (const [type, module] of added) this.declared.set(type, module);
-    for (const [type, module] of added)
-      this.byClass.set(type, this.nameOf(type, module, everything));
+    for (const [type, { module }] of added) this.declared.set(type, module);
+    const named = added.map(([type, { module, token }]) => ({
+      type,
+      token,
+      name: this.nameOf(type, module, everything),
+    }));
+    for (const { type, token, name } of named) {
+      const isShared = named.some(
+        (other) => other.type !== type && other.name.ofLocksAndLimits === name.ofLocksAndLimits,
+      );
+      const byToken =
+        isShared && token !== type
+          ? `@${typeof token === 'function' ? token.name : String(token)}`
+          : '';
+      this.byClass.set(type, {
+        ...name,
+        ofLocksAndLimits: this.numbered(name.ofLocksAndLimits + byToken),
+      });
+    }
   }
 
   /** Several providers of one class may each give other results. */
@@ -90,6 +111,13 @@ export class OwnerNames {
     };
   }
 
+  /** Look-alike classes with no token of their own differ only in their order, which all nodes of one build share. */
+  private numbered(name: string): string {
+    const count = (this.uses.get(name) ?? 0) + 1;
+    this.uses.set(name, count);
+    return count === 1 ? name : `${name}#${count}`;
+  }
+
   private nameOf(type: Class, module: string, everything: readonly Class[]): OwnerName {
     const others = [...this.declared].filter(([other]) => other !== type);
     const namesakes = others.filter(([other]) => other.name === type.name);
@@ -132,7 +160,12 @@ export class OwnerNames {
 /** A minified class may have lines too, inside a template, but none that is indented. */
 function isMinified(type: Class): boolean {
   const [source] = sourcesOf(type);
-  return type.name === '' || (type.name.length <= 3 && !/^[^`]*\n\s/.test(source));
+  return stableName(type) === '' || (type.name.length <= 3 && !/^[^`]*\n\s/.test(source));
+}
+
+/** Empty for the name that Nest's `mixin()` makes up, which differs from process to process. */
+function stableName({ name }: Class): string {
+  return /^[\da-f]{21}$/.test(name) ? '' : name;
 }
 
 function isNumberedCopy(name: string, original: string): boolean {
@@ -160,7 +193,7 @@ function describe(type: Class): string {
       ? `${token.name} ${sourceDigest(token)}`
       : inspect(token, { depth: 0 }),
   );
-  return JSON.stringify([type.name, sourceDigest(type), metadata('path', type), texts]);
+  return JSON.stringify([stableName(type), sourceDigest(type), metadata('path', type), texts]);
 }
 
 /** Of what a minifier leaves alone: the path, the names of the methods, and tokens that are text. */

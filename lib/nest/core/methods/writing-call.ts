@@ -1,3 +1,4 @@
+import type { DeclaredWrites } from '../../../cache/read/declared-writes.js';
 import { LockKeeper } from '../../../locks/current-lock.js';
 import { bypassing, currentBypasses, type Bypass } from '../../../support/bypass.js';
 import { ignore } from '../../../support/errors.js';
@@ -14,7 +15,7 @@ export class WritingCall implements Bypass {
   constructor(
     readonly middleware: MethodMiddleware,
     readonly self: object,
-    private readonly declared: Bypass,
+    private readonly declared: DeclaredWrites,
   ) {}
 
   /** The keeper of the topmost writing decorator above `lock` on the method that is being called. */
@@ -45,18 +46,19 @@ export class WritingCall implements Bypass {
     write: (result: unknown) => Promise<unknown>,
     onError: (error: unknown) => unknown,
   ): Promise<unknown> {
-    let result: unknown;
-    try {
-      result = await bypassing(this, method).catch(async (error: unknown) => {
+    const runAndWrite = async (): Promise<unknown> => {
+      const result = await bypassing(this, method).catch(async (error: unknown) => {
         // The method's own error is the one to report.
         await Promise.resolve(onError(error)).catch(ignore);
         throw error;
       });
       await write(result);
-    } catch (error) {
+      return result;
+    };
+    const result = await this.declared.during(runAndWrite).catch(async (error: unknown) => {
       await this.keeper.end().catch(ignore);
       throw error;
-    }
+    });
     await this.keeper.end();
     return result;
   }

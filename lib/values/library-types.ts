@@ -19,12 +19,39 @@ const DURATION_FIELDS = [
   'years', 'months', 'weeks', 'days', 'hours', 'minutes', 'seconds', 'milliseconds', 'microseconds', 'nanoseconds',
 ];
 
-/** Undefined if the class is none of them. */
+/** One type of a library's. Keys and values both go by this table. */
+interface LibraryType {
+  /** How its instances are stored. Undefined if the class is not this type, or their own properties will do. */
+  coder(type: Class, prototype: object): Coder | Codec | undefined;
+  /** What stands for an instance in a key where there is no coder. Undefined if it is not this type. */
+  keyOf?(value: object): unknown;
+}
+
+const LIBRARY_TYPES: readonly LibraryType[] = [
+  {
+    coder: (type, prototype) =>
+      isPostgresResult(type, prototype) ? postgresCodec(type) : undefined,
+  },
+  { coder: temporal },
+  {
+    coder: objectId,
+    keyOf: (value) => (isObjectId(value) ? ['ObjectId', value.toHexString()] : undefined),
+  },
+  { coder: (_type, prototype) => moment(prototype) },
+];
+
+/** Undefined if the class needs none. */
 export function libraryCodecOf(type: Class): Codec | undefined {
-  const prototype = type.prototype as object;
-  if (isPostgresResult(type, prototype)) return postgresCodec(type);
-  const coder = temporal(type, prototype) ?? objectId(type, prototype) ?? moment(prototype);
-  return coder && ({ name: type.name, type, ...coder } as Codec);
+  for (const library of LIBRARY_TYPES) {
+    const coder = library.coder(type, type.prototype as object);
+    if (coder) return { name: type.name, type, ...coder } as Codec;
+  }
+  return undefined;
+}
+
+/** What stands in a key for an instance that has no codec. Undefined if it is no library's. */
+export function libraryKeyOf(value: object): unknown {
+  return LIBRARY_TYPES.map((library) => library.keyOf?.(value)).find(Boolean);
 }
 
 /** The classes of the objects that instances of a library's class hold, which its users cannot list. */
@@ -74,13 +101,16 @@ function temporal(type: Class, prototype: object): Coder | undefined {
   };
 }
 
+function isObjectId(value: object): value is { toHexString(): string } {
+  return (
+    hasMethods(value, 'toHexString') &&
+    /^ObjectI[dD]$/.test(String(Reflect.get(value, '_bsontype')))
+  );
+}
+
 /** Before bson 6, the bytes are under a symbol. */
 function objectId(type: Class, prototype: object): Coder | undefined {
-  if (
-    !hasMethods(prototype, 'toHexString') ||
-    !/^ObjectI[dD]$/.test(String(Reflect.get(prototype, '_bsontype')))
-  )
-    return undefined;
+  if (!isObjectId(prototype)) return undefined;
   const decode = (hex: string): never => new (type as unknown as new (hex: string) => never)(hex);
   if (Object.getOwnPropertySymbols(decode('0'.repeat(24))).length === 0) return undefined;
   return { decode, encode: (value: { toHexString(): string }) => value.toHexString() };

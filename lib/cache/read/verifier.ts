@@ -1,0 +1,191 @@
+import { setImmediate } from 'node:timers/promises';
+import { BoundedMap } from '../../support/bounded-map.js';
+import { bypassing, type Bypass } from '../../support/bypass.js';
+import type { Timer } from '../../support/clock.js';
+import type { NodeContext } from '../../support/context.js';
+import { CacheMismatchError, ignore } from '../../support/errors.js';
+import { givenName } from '../../support/tenant-names.js';
+import { firstDifference, type FreshValue } from '../../values/difference.js';
+import type { TypeRegistry } from '../../values/type-registry.js';
+import type { EntryBuilder } from '../entry/entry-builder.js';
+import type { Entry, ReadResult } from '../entry/entry.js';
+import type { L1Tier } from '../l1/l1-tier.js';
+import type { L2Tier } from '../l2/l2-tier.js';
+import type { ReplicaLag } from '../l2/replica-lag.js';
+import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import { LoadContext, type LoadContexts } from './factory-context.js';
+import type { LoadSource } from './read-request.js';
+
+/** Further hits are not sampled while this many checks are under way. */
+const MAX_SAMPLES = 32;
+const RUN_TIMEOUT = 30_000;
+/** The pauses, one second in all, in which a write that has changed the origin can still evict the entry. */
+const GRACE = [10, 40, 150, 300, 500];
+
+/** A check looks past the cache beneath its factory too, or one outdated entry would vouch for another. */
+export const DURING_CHECK: Bypass = { reloads: () => true, hides: () => false };
+
+/** What the other parts of the cache lend a check. */
+export interface VerifierParts {
+  readonly l1: L1Tier;
+  readonly l2: L2Tier | undefined;
+  readonly lag: ReplicaLag | undefined;
+  readonly builder: EntryBuilder;
+  readonly contexts: LoadContexts;
+  readonly registry: TypeRegistry;
+  remove(key: string, options: ResolvedEntryOptions): Promise<unknown>;
+}
+
+/** One hit that is being checked. */
+interface Hit {
+  readonly entry: Entry;
+  readonly options: ResolvedEntryOptions;
+  readonly source: LoadSource;
+}
+
+/**
+ * The `verify` option: runs the factory beside a fresh hit, and reports a difference.
+ *
+ * A difference proves nothing by itself. The value may change with each run, or a write may have
+ * changed the origin and be about to evict the entry. So it counts only if three runs agree on it,
+ * and the entry is still being served a second later.
+ */
+export class Verifier {
+  /** Decides on the next hit. It is drawn ahead, so that the plain hit and `afterHit` agree on it. */
+  private draw = Math.random();
+  private samples = 0;
+  /** The outdated entries that were found last, for the other checks of them that are under way. */
+  private readonly found = new BoundedMap<string, { version: number; error: CacheMismatchError }>(
+    100,
+  );
+  private readonly warned = new BoundedMap<string, true>(1000);
+
+  constructor(
+    private readonly node: NodeContext,
+    private readonly parts: VerifierParts,
+  ) {}
+
+  /** Whether the next hit is one of the `share` to check. */
+  isDue(share: number): boolean {
+    return this.draw < share && this.samples < MAX_SAMPLES;
+  }
+
+  noteHit(): void {
+    this.draw = Math.random();
+  }
+
+  /** With `'strict'`, returns a promise that rejects with `CacheMismatchError`. */
+  afterHit(
+    result: ReadResult,
+    options: ResolvedEntryOptions,
+    source: LoadSource,
+  ): Promise<void> | undefined {
+    const { verify } = options;
+    if (!verify || result.stale || result.source === 'factory') return undefined;
+    const hit = { entry: result.entry, options, source };
+    if (verify === 'strict') {
+      return this.check(hit).then((mismatch) => {
+        if (mismatch) throw mismatch;
+      });
+    }
+    const isDue = this.isDue(verify);
+    this.noteHit();
+    if (!isDue) return undefined;
+    this.samples++;
+    // The caller gets its answer first. A route's handler must not run until the response has gone.
+    void setImmediate()
+      .then(() => this.check(hit))
+      .finally(() => this.samples--);
+    return undefined;
+  }
+
+  /** It never rejects. A check that cannot be finished finds nothing. */
+  private async check(hit: Hit): Promise<CacheMismatchError | undefined> {
+    const { key, version } = hit.entry;
+    const path = await this.findDifference(hit).catch(ignore);
+    const earlier = this.found.get(key);
+    if (earlier?.version === version) return earlier.error;
+    return path === undefined ? undefined : this.report(hit, path);
+  }
+
+  private async findDifference(hit: Hit): Promise<string | undefined> {
+    const { lag, builder, registry } = this.parts;
+    const { entry, options } = hit;
+    const began = this.node.clock.now();
+    const fresh: FreshValue[] = [];
+    const runAndCompare = async (served: Entry): Promise<string | undefined> => {
+      const run = await this.runFactory(hit);
+      if (!run) return undefined;
+      if (fresh.push(run) === 1) this.node.counters.verified++;
+      return served.isError ? '' : firstDifference(builder.open(served, options), fresh, registry);
+    };
+    if ((await runAndCompare(entry)) === undefined || (await runAndCompare(entry)) === undefined)
+      return undefined;
+    // The factory may have read a replica that is behind the entry.
+    if (lag && (await lag.limitOfLoad(entry.key, entry.tags, began, options)) < Infinity)
+      return undefined;
+
+    let served: Entry | undefined;
+    for (const pause of GRACE) {
+      await new Promise<void>((resolve) => this.node.timers.unstoppable('wait', pause, resolve));
+      if (!(served = await this.stillServed(hit))) return undefined;
+    }
+    // By now a value that changes only once a second has changed too.
+    const path = await runAndCompare(served!);
+    return path !== undefined && (await this.stillServed(hit)) ? path : undefined;
+  }
+
+  /** Undefined if it gave nothing that the cache would have stored for this call. Rejects if it fails. */
+  private async runFactory({ entry, options, source }: Hit): Promise<FreshValue | undefined> {
+    const { contexts, builder } = this.parts;
+    const { key } = entry;
+    if (!source.holds(key, 'start')) return undefined;
+    const context = contexts.create(key, options, source.given, undefined);
+    const from = Date.now();
+    let timer: Timer | undefined;
+    const value = await new Promise((resolve, reject) => {
+      timer = this.node.timers.wait(options.hardTimeout ?? RUN_TIMEOUT, () => {
+        const error = new Error('The check took too long.');
+        LoadContext.abort(context, error);
+        reject(error);
+      });
+      bypassing(DURING_CHECK, () => source.factory(context)).then(resolve, reject);
+    }).finally(() => timer!.cancel());
+    if (LoadContext.isSkipped(context) || !source.holds(key, 'end')) return undefined;
+    return { value: builder.asStored(value, options), from, to: Date.now() };
+  }
+
+  /** The entry, unless it has been written since, is about to be, or L2 cannot say. */
+  private async stillServed({ entry, options }: Hit): Promise<Entry | undefined> {
+    const { l1, l2 } = this.parts;
+    const { key, tags, version } = entry;
+    for (const write of this.node.comingWrites) if (write.mayReach(key, tags)) return undefined;
+    let held = l1.find(key, options);
+    if (l2 && version > 0 && readsL2(options)) {
+      const watch = l1.watch(key);
+      const found = await l2.read(watch, options).finally(() => watch.close());
+      held = found && (options.l2.write ? found.entry : (found.entry ?? l1.find(key, options)));
+    }
+    return held?.version === version && this.node.clock.now() < held.staleAt ? held : undefined;
+  }
+
+  private async report({ entry, options, source }: Hit, path: string): Promise<CacheMismatchError> {
+    const { counters, events, log, clock } = this.node;
+    const { key, version, ttl, staleAt } = entry;
+    const age = ttl < Infinity ? Math.max(0, Math.round(ttl - (staleAt - clock.now()))) : undefined;
+    // A key may hold a user's data, so a log line has only its first part.
+    const label = source.origin?.label ?? `getOrSet("${/^[A-Za-z_-]*/.exec(givenName(key))![0]}…")`;
+    const message =
+      `${label}: a cached value differs from what a fresh call gives, ${path ? `at \`${path}\`` : 'as a whole'}. ` +
+      'A write has not evicted it, or its key leaves out something that it depends on. The entry was deleted.';
+    const error = new CacheMismatchError(message, givenName(key), age, path);
+    this.found.set(key, { version, error });
+    counters.mismatches++;
+    await this.parts.remove(key, options).catch(ignore);
+    events.emit.mismatch?.({ key, age, path });
+    // A property whose name is no identifier is likely to be data, such as an id or an address.
+    if (!this.warned.get(label)) log.warn(message.replace(/\["(\\.|[^"\\])*"\]/g, '[…]'));
+    this.warned.set(label, true);
+    return error;
+  }
+}

@@ -1,0 +1,81 @@
+import type { Origin } from '../../cache/entry/types.js';
+import type { Invocation } from '../core/types.js';
+
+const MAX_COPY_DEPTH = 4;
+const MAX_COPY_WIDTH = 100;
+
+/**
+ * One call of a cached method that has missed L1. The method runs later than it would have without
+ * the cache: after a round trip to L2, or in the background. By then its caller may have changed the
+ * async context, or reused an object among the arguments for its next call.
+ */
+export class CachedCall implements Origin {
+  readonly label: string;
+  /** The arguments as they were at the call, as far as they are plain data. */
+  private readonly original: unknown[] | undefined;
+  private readonly atCall: unknown;
+  private atStart: unknown;
+
+  /** `identify` gives what must stay the same, such as the key, from the invocation as it is now. */
+  constructor(
+    private readonly invocation: Pick<Invocation, 'args' | 'context'> & {
+      method: { label: string };
+    },
+    private readonly identify: () => unknown,
+    identity: unknown,
+  ) {
+    const { args, context, method } = invocation;
+    this.label = method.label;
+    this.atCall = this.atStart = identity;
+    // A handler's arguments belong to its request alone.
+    this.original = !context && args.some(isPlain) ? args.map((arg) => copyOf(arg, 0)) : undefined;
+  }
+
+  /** Puts back the arguments if they have changed. */
+  holdsAtStart(): boolean {
+    const { original, invocation } = this;
+    this.atStart = this.identifyNow();
+    if (this.atStart !== this.atCall && original) {
+      for (const [index, arg] of original.entries())
+        if (isPlain(arg)) invocation.args[index] = copyOf(arg, 0);
+      this.atStart = this.identifyNow();
+    }
+    return this.atStart === this.atCall;
+  }
+
+  /** Call it when the method has reached its first `await`. It may have filled in its own arguments. */
+  noteStarted(): void {
+    if (!this.invocation.context && this.invocation.args.some((arg) => Object(arg) === arg))
+      this.atStart = this.identifyNow();
+  }
+
+  holdsAtEnd(): boolean {
+    return this.identifyNow() === this.atStart;
+  }
+
+  private identifyNow(): unknown {
+    try {
+      return this.identify();
+    } catch {
+      return {};
+    }
+  }
+}
+
+function isPlain(value: unknown): value is object {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype = Reflect.getPrototypeOf(value);
+  return prototype === Object.prototype || prototype === Array.prototype;
+}
+
+/** What is large, deep or no plain data is shared with the original. */
+function copyOf(value: unknown, depth: number): unknown {
+  if (!isPlain(value) || depth === MAX_COPY_DEPTH) return value;
+  if (Array.isArray(value))
+    return value.length > MAX_COPY_WIDTH ? value : value.map((item) => copyOf(item, depth + 1));
+  const fields = Object.getOwnPropertyDescriptors(value);
+  const all = Object.values(fields);
+  if (all.length > MAX_COPY_WIDTH) return value;
+  for (const field of all) if ('value' in field) field.value = copyOf(field.value, depth + 1);
+  return Object.defineProperties({}, fields);
+}

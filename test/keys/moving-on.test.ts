@@ -1,0 +1,127 @@
+// An entry holds the answer to the call that its key names, though its load starts after the caller has moved on.
+import { Injectable } from '@nestjs/common';
+import { ClsModule, ClsServiceManager } from 'nestjs-cls';
+import { Cached, CacheEvict, CacheService } from 'nestjs-hybrid-cache';
+import { describe, expect, it } from 'vitest';
+import { startIn } from '../support/world-apps.js';
+import { ALL, gate, onTopologies } from '../support/world.js';
+import { eachOf } from './support.js';
+
+const TENANTS = ['a', 'b', 'c'];
+const cls = ClsServiceManager.getClsService();
+const current = () => cls.get('tenantId');
+
+onTopologies(ALL, (the) => {
+  async function startWith(type, options = {}) {
+    const imports = [ClsModule.forRoot({ global: true })];
+    const { app } = await startIn(the.world, { options, imports, providers: [type] });
+    return { service: app.get(type), cache: app.get(CacheService) };
+  }
+
+  describe.each(['tenant', 'keyContext'])('with %s from async context', (option) => {
+    const asEach = (call) => eachOf(TENANTS, (tenantId) => cls.runWith({ tenantId }, call));
+
+    it.each([
+      ['a refresh in the background', { staleWhileRevalidate: '1h' }, '11s'],
+      ['an eager refresh', { eagerRefresh: 0.5 }, '6s'],
+    ])("%s stores no other tenant's rows", async (_kind, more, age) => {
+      let connected = Promise.resolve();
+      @Injectable()
+      class Rows {
+        @Cached({ ttl: '10s', ...more }) async list() {
+          await connected;
+          return `rows of ${current()}`;
+        }
+      }
+      const { service } = await startWith(Rows, { [option]: current });
+      const right = await asEach(() => service.list());
+      await the.world.advance(age);
+
+      const connection = gate();
+      connected = connection.factory();
+      await cls.run(async () => {
+        for (const tenant of TENANTS) {
+          cls.set('tenantId', tenant);
+          await service.list();
+        }
+      });
+      connection.finish();
+      await the.world.quiet();
+      expect(await asEach(() => service.list())).toEqual(right);
+    });
+
+    it("calls that are started in a loop store no other tenant's rows", async () => {
+      @Injectable()
+      class Rows {
+        @Cached() async list() {
+          return `rows of ${current()}`;
+        }
+      }
+      const { service } = await startWith(Rows, { [option]: current });
+      await cls.run(() =>
+        Promise.all(TENANTS.map((tenant) => (cls.set('tenantId', tenant), service.list()))),
+      );
+      expect(await asEach(() => service.list())).toEqual(TENANTS.map((name) => `rows of ${name}`));
+    });
+  });
+
+  it('evicts for the tenant that a method was called for', async () => {
+    const saving = gate();
+    @Injectable()
+    class Rows {
+      @CacheEvict({ key: 'k' }) async save() {
+        await saving.factory();
+      }
+    }
+    const { service, cache } = await startWith(Rows, { tenant: current });
+    await cache.set('k', 'old', { tenant: 'a' });
+    await cls.runWith({ tenantId: 'a' }, async () => {
+      const saved = service.save();
+      cls.set('tenantId', 'b');
+      saving.finish();
+      await saved;
+    });
+    expect(await cache.get('k', { tenant: 'a' })).toBeUndefined();
+  });
+
+  describe('an argument that its caller reuses', () => {
+    class PageQuery {
+      page = 0;
+    }
+    @Injectable()
+    class Pages {
+      runs = 0;
+      @Cached() async derived(query) {
+        return `page ${query.page}`;
+      }
+      @Cached({ key: (query) => `page:${query.page}` }) async keyed(query) {
+        return `page ${query.page}`;
+      }
+      @Cached() async withDefaults(query) {
+        query.size ??= 10;
+        return ++this.runs;
+      }
+    }
+    const PAGES = [1, 2, 3];
+    const RIGHT = PAGES.map((page) => `page ${page}`);
+    const withOne = (query, call) =>
+      Promise.all(PAGES.map((page) => ((query.page = page), call(query))));
+
+    it.each(['derived', 'keyed'])('gives %s() each of its pages', async (name) => {
+      const { service } = await startWith(Pages);
+      expect(await withOne({}, (query) => service[name](query))).toEqual(RIGHT);
+      expect(await eachOf(PAGES, (page) => service[name]({ page }))).toEqual(RIGHT);
+    });
+
+    it('leaves no wrong page behind if it is an instance', async () => {
+      const { service } = await startWith(Pages);
+      await withOne(new PageQuery(), (query) => service.keyed(query));
+      expect(await eachOf(PAGES, (page) => service.keyed({ page }))).toEqual(RIGHT);
+    });
+
+    it('is not mistaken for one that the method fills in itself', async () => {
+      const { service } = await startWith(Pages);
+      expect(await eachOf([1, 1], (page) => service.withDefaults({ page }))).toEqual([1, 1]);
+    });
+  });
+});

@@ -203,8 +203,9 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
     const { cache } = node;
     const keys = named(300);
     await cache.setMany(keys.map((key) => [key, key]));
-    // No write waits for a node without the L1 lease, so that asks the log too.
-    expect(sum(await commandsOf(cluster.servers, () => cache.getMany(keys)))).toBe(301);
+    // No write waits for a node without the L1 lease, so that asks the log too, with each batch.
+    const withoutLease = sum(await commandsOf(cluster.servers, () => cache.getMany(keys)));
+    expect(withoutLease - keys.length).toBeOneOf([1, 2, 3]);
 
     await holdLease(node);
     const counts = await commandsOf(cluster.servers, async () => {

@@ -2,6 +2,7 @@ import type { LockAttempt } from '../protocol/ports.js';
 import type { Remote } from '../remote/remote.js';
 import { onAbort } from '../support/abortable.js';
 import { Alarm } from '../support/alarm.js';
+import { currentCheck } from '../support/checking.js';
 import { checkKey, toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import {
@@ -155,6 +156,7 @@ export class LockService {
   }
 
   private settingsFor(key: string, options: LockOptions | undefined): LockSettings {
+    currentCheck()?.yieldToCallers();
     checkKey(key, this.parts.node.limits.maxKeyLength);
     return parseLockOptions(this.defaults, options);
   }

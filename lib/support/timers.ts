@@ -24,6 +24,10 @@ export class Timers {
 
   constructor(private readonly clock: Clock) {}
 
+  get isClosed(): boolean {
+    return this.closed;
+  }
+
   /** A timer that a caller waits on. It holds the process open, and still fires after `close`. */
   wait(delay: number, callback: () => void): Timer {
     return this.start(delay, callback, true);

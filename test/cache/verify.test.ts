@@ -182,6 +182,15 @@ onTopologies(ALL, (the) => {
       expect(await cache.get('k')).toBeUndefined();
     });
 
+    it('sees the variables of its own call', async () => {
+      const cache = await startStrict({ verify: '100%' });
+      let page;
+      for (let round = 0; round < 2; round++)
+        for (page = 1; page <= 3; page++) await cache.getOrSet(`page:${page}`, async () => page);
+      await outcome(the.world, Promise.resolve());
+      expect(cache.stats()).toMatchObject({ verified: 3, mismatches: 0 });
+    });
+
     it('is one of a bounded number', async () => {
       const cache = await startStrict({ verify: '100%' });
       await cache.set('k', 1);

@@ -1,7 +1,7 @@
 // An entry holds the answer to the call that its key names, though its load starts after the caller has moved on.
 import { Injectable } from '@nestjs/common';
 import { ClsModule, ClsServiceManager } from 'nestjs-cls';
-import { Cached, CacheEvict, CacheService } from 'nestjs-hybrid-cache';
+import { Cached, CacheEvict, CacheService, WithLock } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
 import { startIn } from '../support/world-apps.js';
 import { ALL, gate, onTopologies } from '../support/world.js';
@@ -97,6 +97,10 @@ onTopologies(ALL, (the) => {
       @Cached({ key: (query) => `page:${query.page}` }) async keyed(query) {
         return `page ${query.page}`;
       }
+      @Cached() @WithLock() async withLock(query) {
+        query.size ??= 10;
+        return ++this.runs;
+      }
       @Cached() async withDefaults(query) {
         query.size ??= 10;
         return ++this.runs;
@@ -119,9 +123,12 @@ onTopologies(ALL, (the) => {
       expect(await eachOf(PAGES, (page) => service.keyed({ page }))).toEqual(RIGHT);
     });
 
-    it('is not mistaken for one that the method fills in itself', async () => {
-      const { service } = await startWith(Pages);
-      expect(await eachOf([1, 1], (page) => service.withDefaults({ page }))).toEqual([1, 1]);
-    });
+    it.each(['withDefaults', 'withLock'])(
+      'is not mistaken for one that %s() fills in itself',
+      async (name) => {
+        const { service } = await startWith(Pages);
+        expect(await eachOf([1, 1], (page) => service[name]({ page }))).toEqual([1, 1]);
+      },
+    );
   });
 });

@@ -4,6 +4,7 @@ import { APP_GUARD, APP_INTERCEPTOR } from '@nestjs/core';
 import { Redis } from 'ioredis';
 import { Cached, HttpCacheInterceptor, RateLimit, RateLimitGuard } from 'nestjs-hybrid-cache';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { Wrapped } from '../support/apps.js';
 import { forSuite } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import { eachOf, start } from './support.js';
@@ -100,6 +101,9 @@ describe.skipIf(!hasRedis)('on Redis', () => {
       @Cached() async validateUser(email, password) {
         return `${email} ${password.length} ${++this.runs}`;
       }
+      @Cached() @Wrapped() async wrapped(_email, _password) {
+        return true;
+      }
       @Cached() async signIn(form) {
         return form.email;
       }
@@ -112,10 +116,11 @@ describe.skipIf(!hasRedis)('on Redis', () => {
       'ann 8 2',
       'ann 7 1',
     ]);
+    await auth.wrapped('ann', 'hunter2');
     await auth.signIn({ email: 'ann', password: 'hunter2' });
     await expect
       .poll(async () => (await names()).filter((name) => name.includes(':e:Auth.')))
-      .toHaveLength(3);
+      .toHaveLength(4);
     expect((await names()).join()).not.toContain('hunter');
   });
 });

@@ -1,13 +1,21 @@
 // The mistakes that `verify` is there to find, as an app makes them.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { Controller, Get, Injectable, Param } from '@nestjs/common';
+import { setImmediate } from 'node:timers/promises';
+import { Controller, Get, Injectable, Param, Res } from '@nestjs/common';
 import { APP_INTERCEPTOR } from '@nestjs/core';
-import { Cached, CacheEvict, CacheMismatchError, HttpCacheInterceptor } from 'nestjs-hybrid-cache';
+import { Query, Resolver } from '@nestjs/graphql';
+import {
+  Cached,
+  CacheEvict,
+  CacheMismatchError,
+  HttpCacheInterceptor,
+  RateLimit,
+  WithLock,
+} from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
-import { PLATFORMS } from '../support/apps.js';
+import { PLATFORMS, window } from '../support/apps.js';
 import { eventsOf } from '../support/world.js';
 import { eachOf, start, startGraphQL } from './support.js';
-import { Query, Resolver } from '@nestjs/graphql';
 
 const user = new AsyncLocalStorage<string>();
 const strict = { defaults: { verify: 'strict' } };
@@ -102,6 +110,65 @@ describe("with verify: 'strict'", () => {
     app.get(Titles).title = 'New';
     await expect(query('{ title }')).rejects.toThrow();
     expect(await query('{ title }')).toEqual({ title: 'New' });
+  });
+});
+
+describe('a check', () => {
+  it.each(['strict', '100%'])("with %s uses up no caller's limit", async (verify) => {
+    @Injectable()
+    class Quota {
+      @Cached() @RateLimit({ limit: 2, window }) async find(id) {
+        return id;
+      }
+    }
+    const { app } = await start({ options: { defaults: { verify } }, providers: [Quota] });
+    const find = (id) => setImmediate().then(() => app.get(Quota).find(id));
+    expect(await eachOf([1, 1, 1, 1, 2], find)).toEqual([1, 1, 1, 1, 2]);
+  });
+
+  it('that is sampled takes no lock', async () => {
+    @Injectable()
+    class Report {
+      @Cached({ verify: '100%' }) @WithLock() async build() {
+        return 1;
+      }
+    }
+    const { app, cache } = await start({ providers: [Report] });
+    await eachOf([1, 2, 3], () => app.get(Report).build().then(setImmediate));
+    expect(cache.stats()).toMatchObject({ locksAcquired: 1, verified: 0 });
+  });
+
+  it('finds a mismatch in a method that fills in its DTO', async () => {
+    class Paging {
+      size;
+    }
+    @Injectable()
+    class Lists {
+      total = 1;
+      @Cached() async list(query) {
+        return { size: (query.size ??= 10), total: this.total };
+      }
+    }
+    const lists = (await start({ options: strict, providers: [Lists] })).app.get(Lists);
+    await lists.list(new Paging());
+    lists.total = 2;
+    await expect(lists.list(new Paging())).rejects.toThrow('`total`');
+  });
+
+  it('sees a header that the handler appends to as it was before the hit', async () => {
+    const seen = [];
+    @Controller()
+    class Links {
+      @Get() @Cached({ headers: ['link'], verify: '100%' }) list(
+        @Res({ passthrough: true }) response,
+      ) {
+        seen.push(response.append('link', 'next').getHeader('link'));
+        return [];
+      }
+    }
+    const { call } = await start({ platform: 'Express', controllers: [Links] });
+    await eachOf([1, 2], () => call('/'));
+    await expect.poll(() => seen).toEqual(['next', 'next']);
   });
 });
 

@@ -110,6 +110,20 @@ it('calls a method that declares a callback, with one warning', async () => {
   expect(warnings()).toEqual([expect.stringMatching(/Lists.filter.*not cached/)]);
 });
 
+it('keeps a rest parameter in the key when a default comes before it', async () => {
+  @Injectable()
+  class Lists {
+    @Cached() async join(first, map = (item) => item, ...more) {
+      return [first, ...more].map(map).join('');
+    }
+  }
+  const lists = (await start({ providers: [Lists] })).app.get(Lists);
+  expect(await eachOf(['c', 'd'], (last) => lists.join('a', undefined, 'b', last))).toEqual([
+    'abc',
+    'abd',
+  ]);
+});
+
 describe('a resolver', () => {
   @Resolver('Item')
   class Items {

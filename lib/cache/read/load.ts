@@ -215,7 +215,7 @@ export class Load implements Indexed {
     this.withdraw();
     this.node.log.warnOnce(
       `${source.origin?.label ?? 'getOrSet'}: the tenant, the \`keyContext\` or an argument changed between a call and the end of its ` +
-        'load, so the result was not stored. Give each call a context and arguments of its own.',
+        'load, so the result was not stored. Give each call a context and arguments of its own, and do not change an argument after an `await`.',
     );
   }
 

@@ -1,6 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { BoundedMap } from '../../support/bounded-map.js';
 import { bypassing, type Bypass } from '../../support/bypass.js';
+import { CheckRun, runAsCheck } from '../../support/checking.js';
 import type { Timer } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import { CacheMismatchError, ignore } from '../../support/errors.js';
@@ -21,6 +22,9 @@ const MAX_SAMPLES = 32;
 const RUN_TIMEOUT = 30_000;
 /** The pauses, one second in all, in which a write that has changed the origin can still evict the entry. */
 const GRACE = [10, 40, 150, 300, 500];
+
+/** The steps of a path that are likely to be data, such as an id or an address, and so are not logged. */
+const LIKE_DATA = /\["(\\.|[^"\\])*"\]|(^|\.)[\w$]*(\d[\w$]*){3}/g;
 
 /** A check looks past the cache beneath its factory too, or one outdated entry would vouch for another. */
 export const DURING_CHECK: Bypass = { reloads: () => true, hides: () => false };
@@ -92,10 +96,10 @@ export class Verifier {
     this.noteHit();
     if (!isDue) return undefined;
     this.samples++;
-    // The caller gets its answer first. A route's handler must not run until the response has gone.
-    void setImmediate()
-      .then(() => this.check(hit))
-      .finally(() => this.samples--);
+    // A route's handler must not run until the response has gone. A bare factory must run now,
+    // while the variables that it closes over still belong to this call.
+    const checked = source.origin ? setImmediate().then(() => this.check(hit)) : this.check(hit);
+    void checked.finally(() => this.samples--);
     return undefined;
   }
 
@@ -139,7 +143,8 @@ export class Verifier {
   private async runFactory({ entry, options, source }: Hit): Promise<FreshValue | undefined> {
     const { contexts, builder } = this.parts;
     const { key } = entry;
-    if (!source.holds(key, 'start')) return undefined;
+    if (this.node.timers.isClosed || !source.holds(key, 'start')) return undefined;
+    const run = new CheckRun(options.verify === 'strict');
     const context = contexts.create(key, options, source.given, undefined);
     const from = Date.now();
     let timer: Timer | undefined;
@@ -149,9 +154,13 @@ export class Verifier {
         LoadContext.abort(context, error);
         reject(error);
       });
-      bypassing(DURING_CHECK, () => source.factory(context)).then(resolve, reject);
+      runAsCheck(run, () => bypassing(DURING_CHECK, () => source.factory(context))).then(
+        resolve,
+        reject,
+      );
     }).finally(() => timer!.cancel());
-    if (LoadContext.isSkipped(context) || !source.holds(key, 'end')) return undefined;
+    if (run.isAbandoned || LoadContext.isSkipped(context) || !source.holds(key, 'end'))
+      return undefined;
     return { value: builder.asStored(value, options), from, to: Date.now() };
   }
 
@@ -174,18 +183,21 @@ export class Verifier {
     const { key, version, ttl, staleAt } = entry;
     const age = ttl < Infinity ? Math.max(0, Math.round(ttl - (staleAt - clock.now()))) : undefined;
     // A key may hold a user's data, so a log line has only its first part.
-    const label = source.origin?.label ?? `getOrSet("${/^[A-Za-z_-]*/.exec(givenName(key))![0]}…")`;
-    const message =
-      `${label}: a cached value differs from what a fresh call gives, ${path ? `at \`${path}\`` : 'as a whole'}. ` +
-      'A write has not evicted it, or its key leaves out something that it depends on. The entry was deleted.';
-    const error = new CacheMismatchError(message, givenName(key), age, path);
+    const label = source.origin?.label ?? `getOrSet("${/^[A-Za-z]*/.exec(givenName(key))![0]}…")`;
+    const error = new CacheMismatchError(describe(label, path), givenName(key), age, path);
     this.found.set(key, { version, error });
     counters.mismatches++;
     await this.parts.remove(key, options).catch(ignore);
     events.emit.mismatch?.({ key, age, path });
-    // A property whose name is no identifier is likely to be data, such as an id or an address.
-    if (!this.warned.get(label)) log.warn(message.replace(/\["(\\.|[^"\\])*"\]/g, '[…]'));
+    if (!this.warned.get(label)) log.warn(describe(label, path.replace(LIKE_DATA, '[…]')));
     this.warned.set(label, true);
     return error;
   }
+}
+
+function describe(label: string, path: string): string {
+  return (
+    `${label}: a cached value differs from what a fresh call gives, ${path ? `at \`${path}\`` : 'as a whole'}. ` +
+    'A write has not evicted it, or its key leaves out something that it depends on. The entry was deleted.'
+  );
 }

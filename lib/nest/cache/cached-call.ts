@@ -14,7 +14,8 @@ export class CachedCall implements Origin {
   /** The arguments as they were at the call, as far as they are plain data. */
   private readonly original: unknown[] | undefined;
   private readonly atCall: unknown;
-  private atStart: unknown;
+  private expected: unknown;
+  private isSpoiled = false;
 
   /** `identify` gives what must stay the same, such as the key, from the invocation as it is now. */
   constructor(
@@ -26,7 +27,7 @@ export class CachedCall implements Origin {
   ) {
     const { args, context, method } = invocation;
     this.label = method.label;
-    this.atCall = this.atStart = identity;
+    this.atCall = this.expected = identity;
     // A handler's arguments belong to its request alone.
     this.original = !context && args.some(isPlain) ? args.map((arg) => copyOf(arg, 0)) : undefined;
   }
@@ -34,23 +35,24 @@ export class CachedCall implements Origin {
   /** Puts back the arguments if they have changed. */
   holdsAtStart(): boolean {
     const { original, invocation } = this;
-    this.atStart = this.identifyNow();
-    if (this.atStart !== this.atCall && original) {
-      for (const [index, arg] of original.entries())
-        if (isPlain(arg)) invocation.args[index] = copyOf(arg, 0);
-      this.atStart = this.identifyNow();
-    }
-    return this.atStart === this.atCall;
+    if (this.identifyNow() === this.expected) return true;
+    if (!original) return false;
+    for (const [index, arg] of original.entries())
+      if (isPlain(arg)) invocation.args[index] = copyOf(arg, 0);
+    return this.identifyNow() === (this.expected = this.atCall);
   }
 
-  /** Call it when the method has reached its first `await`. It may have filled in its own arguments. */
-  noteStarted(): void {
-    if (!this.invocation.context && this.invocation.args.some((arg) => Object(arg) === arg))
-      this.atStart = this.identifyNow();
+  before(): void {
+    this.isSpoiled ||= !this.holdsAtStart();
+  }
+
+  /** The method has reached its first `await`, and may have filled in its own arguments. */
+  after(): void {
+    if (!this.isSpoiled) this.expected = this.identifyNow();
   }
 
   holdsAtEnd(): boolean {
-    return this.identifyNow() === this.atStart;
+    return !this.isSpoiled && this.identifyNow() === this.expected;
   }
 
   private identifyNow(): unknown {

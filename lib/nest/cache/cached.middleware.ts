@@ -163,9 +163,7 @@ export class CachedMiddleware implements MethodMiddleware {
     const origin = this.originOf(given, invocation, runtime);
     const factory = (load: FactoryContext<unknown>): Promise<unknown> => {
       signals?.replace(load.signal);
-      const running = next();
-      origin.noteStarted();
-      return running.then((result) => this.inspect(result, load, invocation, runtime));
+      return next().then((result) => this.inspect(result, load, invocation, runtime));
     };
     if (context?.transport === 'graphql' && hasSession(context.request))
       return serveWithSession(
@@ -198,13 +196,16 @@ export class CachedMiddleware implements MethodMiddleware {
       .finally(() => (fill.key = undefined));
   }
 
-  /** A handler's request stays as it is, so only its `keyContext` can move on. */
+  /** A handler's request and arguments are its own, so only its `keyContext` can move on. */
   private originOf(key: unknown, invocation: Invocation, runtime: Runtime): CachedCall {
-    const isDerived = this.options.key === undefined;
-    if (!invocation.context || !isDerived)
-      return new CachedCall(invocation, () => this.keyOf(invocation, runtime), key);
-    const ambient = (): string => (this.options.keyContext === false ? '' : contextPart(runtime));
-    return new CachedCall(invocation, ambient, ambient());
+    if (invocation.context) {
+      const hasContext = this.options.key === undefined && this.options.keyContext !== false;
+      const ambient = (): string => (hasContext ? contextPart(runtime) : '');
+      return new CachedCall(invocation, ambient, ambient());
+    }
+    const call = new CachedCall(invocation, () => this.keyOf(invocation, runtime), key);
+    if (invocation.args.some((arg) => Object(arg) === arg)) invocation.start = call;
+    return call;
   }
 
   /** Undefined unless the route's result is sent as its plain JSON. */

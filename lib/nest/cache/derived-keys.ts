@@ -22,7 +22,7 @@ const SECRET_FIELD = new RegExp(`(${SECRET})\\w*":`, 'i');
  */
 export class DerivedKeys {
   private readonly prefixes = new WeakMap<object, string>();
-  /** Whether a parameter is named like a secret, which must not show in the store's names. */
+  /** Whether a parameter is or may be named like a secret, which must not show in the store's names. */
   private hasSecret: boolean | undefined;
 
   constructor(private readonly options: CachedOptions) {}
@@ -60,7 +60,7 @@ export class DerivedKeys {
         ? this.encodeOfHandler(seen, invocation, runtime)
         : encodeArguments(seen, runtime.types);
     const isSecret =
-      (this.hasSecret ??= SECRET_PARAMETER.test(parameters)) ||
+      (this.hasSecret ??= parameters === undefined || SECRET_PARAMETER.test(parameters)) ||
       (encoded.includes('{') && SECRET_FIELD.test(encoded));
     if (ambient !== '') encoded += `@${ambient}`;
     const room =

@@ -62,6 +62,7 @@ export async function serveRoute(
   const { key, options, headers, isDerived } = entry;
   const response = context.response!;
   const fingerprint = (): string => fingerprintOf(response, headers);
+  const initial = headers.map((name) => response.getHeader(name));
   let own: { value: unknown } | undefined;
   /** The response as it was when the cache answered. */
   let answered: string | undefined;
@@ -73,7 +74,7 @@ export async function serveRoute(
     const isInBackground = answered !== undefined;
     if (isInBackground) await whenSent(response);
     const before = fingerprint();
-    const endRecording = recordHeaders(response, headers, () => answered !== undefined);
+    const endRecording = recordHeaders(response, headers, initial, () => answered !== undefined);
     const knownVary = varyOf(context);
     const endWatch = watchSession(context.request as SessionHolder, entry.args);
     let usedSession = false;

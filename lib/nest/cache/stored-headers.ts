@@ -17,11 +17,13 @@ export function unpackResponse(packed: unknown, response: HttpResponse | undefin
 
 /**
  * Notes what a handler sets the named headers to. Once the request has had a stale answer, they are
- * kept from the response, which has gone. The function that it returns ends this, and gives the notes.
+ * kept from the response, which has gone, and it sees their `initial` values instead of that answer's.
+ * The function that it returns ends this, and gives the notes.
  */
 export function recordHeaders(
   response: HttpResponse,
   names: readonly string[],
+  initial: readonly unknown[],
   isAnswered: () => boolean,
 ): () => PackedResponse['headers'] {
   if (names.length === 0) return () => [];
@@ -36,6 +38,11 @@ export function recordHeaders(
       return original.call(response, name, value);
     noted.set(name.toLowerCase(), value);
     return isAnswered() ? response : original.call(response, name, value);
+  });
+  const getHeader = response.getHeader.bind(response);
+  Reflect.set(response, 'getHeader', (name: string) => {
+    const index = isRecording && isAnswered() ? names.indexOf(name.toLowerCase()) : -1;
+    return index < 0 ? getHeader(name) : (noted.get(names[index]) ?? initial[index]);
   });
   return () => {
     isRecording = false;

@@ -21,8 +21,8 @@ export interface MethodInfo {
 export interface Signature {
   /** How many arguments it can see. `Infinity` if that is not known to be limited. */
   readonly arity: number;
-  /** The source of its parameters. */
-  readonly parameters: string;
+  /** The source of its parameters. Undefined if a wrapper hides them. */
+  readonly parameters: string | undefined;
 }
 
 /** One call of a decorated method. */
@@ -33,6 +33,8 @@ export interface Invocation {
   readonly registry: CacheRegistry | undefined;
   /** The request that it serves, if the method is a handler. */
   readonly context: HandlerContext | undefined;
+  /** Told when the method itself starts, which other middleware may put off. */
+  start?: { before(): void; after(): void };
 }
 
 /** What one decorator adds to a method. */

@@ -1,6 +1,7 @@
 import type { Receipt } from '../../limits/rate-limit.service.js';
 import type { Rule } from '../../limits/rule.js';
 import type { Runtime } from '../../runtime/runtime.js';
+import { currentCheck } from '../../support/checking.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { RateLimitExceededError } from '../../support/errors.js';
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
@@ -98,6 +99,9 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
   run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown> {
     const { context, method } = invocation;
     if (context?.enforced.includes(this)) return next();
+    const check = currentCheck();
+    check?.yieldToCallers();
+    if (check) return next();
     if (context || !isHandler(method.role) || !(this.isPerClient || this.readsRequest))
       return this.countAndRun(invocation, runtime, next);
     // On one counter, any client could use up the limit of all.

@@ -239,7 +239,9 @@ class DecoratedMethod implements MethodInfo {
   private async callOriginal(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
     let result: unknown;
     try {
+      invocation.start?.before();
       const returned = this.original.apply(invocation.self, invocation.args);
+      invocation.start?.after();
       const isPromise = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
       if (this.role === 'service' && !follow && !isPromise)
         throw notAsync(this, this.middleware[0]);

@@ -11,10 +11,15 @@ export function signatureOf({ prototype, name }: MethodInfo, method: AnyFunction
   const declared =
     metadata<unknown[]>('design:paramtypes', prototype, name)?.length ?? method.length;
   // Another library's wrapper shows here too, since it passes on all that it gets.
-  const seesAll = parameters.includes('...') || /\barguments\b|\[native code\]/.test(source);
+  // A bracket means that the list may go on past where it seems to end.
+  const seesAll = /\.\.\.|\(/.test(parameters) || /\barguments\b|\[native code\]/.test(source);
+  const isWrapper =
+    seesAll &&
+    /^\s*(\.\.\.\w+)?\s*$/.test(parameters) &&
+    /\.(apply|call)\(|\[native code\]/.test(source);
   const isCounted = !parameters.includes('=') || declared > method.length;
   return {
     arity: seesAll || !isCounted ? Infinity : Math.max(declared, method.length),
-    parameters,
+    parameters: isWrapper ? undefined : parameters,
   };
 }

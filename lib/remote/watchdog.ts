@@ -31,7 +31,9 @@ export class Watchdog {
 
   watch(call: Watched, timeout: number): void {
     const now = this.clock.now();
-    call.deadline = now + timeout;
+    // A tick that is overdue will move this deadline too, for a block that came before the call.
+    const isOverdue = this.timer !== undefined && now - this.tickAt > USUAL_LATENESS;
+    call.deadline = (isOverdue ? this.tickAt : now) + timeout;
     this.watched.add(call);
     if (call.deadline < this.tickAt || this.timer === undefined) {
       this.schedule(now, Math.min(timeout, TICK));

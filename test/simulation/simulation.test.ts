@@ -11,6 +11,13 @@ it('keeps the guarantees over 500 seeds', { timeout: 180_000 }, () => {
   expect(status).toBe(0);
 });
 
+it.each([
+  ['a fallback whose expiry went unheard is stale', 17_612],
+  ['a call that follows a stall has its usual timeout', 13_340],
+])('%s', (_case, seed) => {
+  expect(run('--from', String(seed), '--seeds', '1').stdout).toMatch(/^\{"seeds":1,"failed":0,/);
+});
+
 it('replays a seed exactly', () => {
   const trace = () => run('--from', '7', '--seeds', '1', '--trace').stdout.split('\n').slice(0, -2);
   const first = trace();

@@ -301,7 +301,12 @@ export class L2Tier {
     if (watch.wasWrittenHere) return;
     const held = l1.memory.peek(watch.key);
     if (entry && watch.isUnchanged && writesL1(options)) return l1.admit(entry, options);
-    if (!held || held.version < 0 || held.version === entry?.version) return;
+    if (!held || held.version < 0) return;
+    if (held.version === entry?.version) {
+      // It may have been expired while this node was not listening.
+      if (entry.staleAt <= node.clock.now()) held.expire(entry.staleAt);
+      return;
+    }
     if (held.valueVersion !== options.version) return;
     // What L2 no longer has may have been deleted, so it must not stay on as a fallback.
     const isGone =

@@ -3,15 +3,22 @@ import * as caching from './work/caching.mjs';
 import * as coordination from './work/coordination.mjs';
 import * as cost from './work/cost.mjs';
 import * as freshness from './work/freshness.mjs';
+import * as growth from './work/growth.mjs';
 import * as lists from './work/lists.mjs';
 import * as routes from './work/routes.mjs';
 
 process.on('disconnect', () => process.exit());
 const [work, subject, settings] = process.argv.slice(2);
 // A work that is measured once gives its figure, and the others a function.
-const prepared = await { ...caching, ...coordination, ...cost, ...freshness, ...lists, ...routes }[
-  work
-](subject, JSON.parse(settings));
+const prepared = await {
+  ...caching,
+  ...coordination,
+  ...cost,
+  ...freshness,
+  ...growth,
+  ...lists,
+  ...routes,
+}[work](subject, JSON.parse(settings));
 process.on('message', async () =>
   process.send(typeof prepared === 'function' ? await prepared() : prepared),
 );

@@ -1,6 +1,7 @@
 import { APPLICATION_WORKS } from './application-works.mjs';
 import { atLeast, within } from './targets.mjs';
 import { COST_WORKS } from './work/cost.mjs';
+import { GROWTH_WORKS } from './work/growth.mjs';
 import { FRESHNESS_WORKS } from './work/freshness.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
@@ -48,6 +49,7 @@ export const WORKS = {
     ],
   },
   ...COST_WORKS,
+  ...GROWTH_WORKS,
   ...FRESHNESS_WORKS,
   overhead: {
     title: 'L1 overhead for each entry',

@@ -76,3 +76,48 @@ export type { RateLimitStatus } from './support/rate-limit-status.js';
 export { aroundTransaction, type TransactionOptions } from './support/transaction.js';
 export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
 export type { Codec } from './values/codec.js';
+export { StoreFullError } from './stores/records/store-full-error.js';
+
+// The further types that public signatures name, so that a wrapper of the app's can name them too.
+export type { GroupOptions } from './cache/cache.service.js';
+export type { BaseFactoryContext, BatchFactory, Factory, LinkStatus } from './cache/entry/types.js';
+export type { ClientId } from './limits/client.js';
+export type { DisposableIfKnown, LockKey } from './locks/lock-options.js';
+export type { Priority } from './memory/memory-tier.js';
+export type { TenantOption } from './nest/cache/cache-options.js';
+export type {
+  AnyMethod,
+  CacheNameOption,
+  CallerId,
+  DecoratorFor,
+  FromArguments,
+  FromResult,
+  OfRequest,
+  ResultOf,
+} from './nest/core/options.js';
+export type { HealthOptions } from './nest/health.indicator.js';
+export type { HybridCacheFactoryOptions } from './nest/module-options.js';
+export type { FromRequest } from './nest/rate-limit/rate-limit-options.js';
+export type { StoreRefusal } from './protocol/ports.js';
+export type {
+  AutoRecoveryOptions,
+  BreakerOptions,
+  MemoryOptions,
+  RuntimeOptions,
+} from './runtime/options.js';
+export type { MemoryStoreOptions } from './stores/memory/memory-store.js';
+export type { RecordStoreDefinition } from './stores/records/backend.js';
+export type { RedisLikeClient, RedisTarget } from './stores/redis/target.js';
+export type { Timer } from './support/clock.js';
+export type { SizeLimits } from './support/context.js';
+export type { Counters } from './support/counters.js';
+export type { CauseOptions } from './support/errors.js';
+export type {
+  BreakerState,
+  EventFields,
+  EventTenant,
+  EvictionReason,
+  Keyed,
+} from './support/event-types.js';
+export type { LogSink } from './support/log.js';
+export type { Class } from './values/classes.js';

@@ -29,7 +29,7 @@ import type { Atomics } from './write/atomics.js';
 import type { PendingPut, TransactionalWriter } from './write/transactional-writer.js';
 
 /** The options of a write that names no key. */
-type GroupOptions = Pick<EntryOptions, 'tenant' | 'waitForNodes'>;
+export type GroupOptions = Pick<EntryOptions, 'tenant' | 'waitForNodes'>;
 const GROUP_OPTIONS = ['tenant', 'waitForNodes'];
 
 /** A batch gets one L2 timeout for each this many keys. */

@@ -25,6 +25,10 @@ export class LocalHitLogs {
     new Sweeper({ startPass: () => logs.entries(), visit }, node.timers, 1000, 2000).start();
   }
 
+  clear(): void {
+    this.logs.clear();
+  }
+
   apply(key: string, request: HitRequest): HitReading {
     const known = this.logs.get(key);
     const log = known ?? emptyHitLog();

@@ -5,7 +5,7 @@ import { BoundedMap } from '../support/bounded-map.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
 import type { RateLimitStatus } from '../support/rate-limit-status.js';
-import type { Rule } from './rule.js';
+import { ruleAt, type Rule } from './rule.js';
 import { statusOf } from './status.js';
 
 /** A key's counters, one for each rule. Finding them by key alone spares a call a new string. */
@@ -16,13 +16,16 @@ interface Counter extends WindowState {
 }
 
 export const MAX_KEYS = 200_000;
+/** A key's further counters are found by their scope too, so that no call walks a long list. */
+const MAX_CHAIN = 8;
 
 /** Rate-limit counters in this process. When they are full, the oldest key is forgotten. */
 export class LocalWindows {
   readonly now: () => number;
   private readonly counters = new BoundedMap<string, Counter>(MAX_KEYS);
+  private overflow: LocalWindows | undefined;
 
-  constructor(node: NodeContext) {
+  constructor(private readonly node: NodeContext) {
     this.now = steadyTime(node.clock);
     const startPass = (): Iterator<[string, Counter]> => this.counters.entries();
     new Sweeper(
@@ -37,10 +40,22 @@ export class LocalWindows {
     return this.counters.size;
   }
 
+  clear(): void {
+    this.counters.clear();
+    this.overflow?.clear();
+  }
+
   apply(key: string, rule: Rule): RateLimitStatus {
     const first = this.counters.get(key);
     let counter = first;
-    while (counter !== undefined && counter.rule.scope !== rule.scope) counter = counter.next;
+    let length = 0;
+    for (; counter !== undefined && counter.rule.scope !== rule.scope; length++)
+      counter = counter.next;
+    if (
+      counter === undefined &&
+      (length === MAX_CHAIN || this.overflow?.counters.get(rule.scope + key))
+    )
+      return (this.overflow ??= new LocalWindows(this.node)).apply(rule.scope + key, rule);
     if (counter === undefined) {
       counter = { bucket: 0, count: 0, previous: 0, blockedUntil: 0, rule, next: first };
       if (rule.action === 'consume') this.counters.set(key, counter);
@@ -48,7 +63,7 @@ export class LocalWindows {
     const now = this.now();
     if (rule.action === 'peek') counter = { ...counter };
     else counter.rule = rule;
-    const allowed = applyToCounter(counter, rule, now);
+    const allowed = applyToCounter(counter, ruleAt(rule, now), now);
     // A client that is being refused is the last one to forget.
     if (!allowed && rule.action === 'consume' && this.counters.size === MAX_KEYS) {
       this.counters.set(key, this.counters.get(key)!);

@@ -1,6 +1,12 @@
 import { applyToCounter } from '../protocol/counter.js';
 import type { HitRequest } from '../protocol/hit-log.js';
-import { emptyWindow, type WindowRequest } from '../protocol/window.js';
+import type { LimitStore, StoreCall } from '../protocol/ports.js';
+import {
+  emptyWindow,
+  isOutsidePeriod,
+  type WindowReading,
+  type WindowRequest,
+} from '../protocol/window.js';
 import type { L2Connection } from '../remote/shard-breakers.js';
 import { checkKey, invalid } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
@@ -12,7 +18,7 @@ import { CounterKeys } from './counter-keys.js';
 import { LocalHitLogs } from './local-hit-logs.js';
 import { LocalWindows } from './local-windows.js';
 import { RuleCache } from './rule-cache.js';
-import { parseRule, type RateLimitRule, type Rule } from './rule.js';
+import { parseRule, ruleAt, type RateLimitRule, type Rule } from './rule.js';
 import { statusOf, statusOfHit } from './status.js';
 
 /** What `'deny'` tells a caller, who has no window to wait for. */
@@ -64,6 +70,19 @@ export class RateLimitService {
   /** Empties the counter and lifts a block. */
   reset(key: string, rule: RateLimitRule): Promise<RateLimitStatus> {
     return this.adjust('reset', key, rule);
+  }
+
+  /**
+   * Forgets all counts and blocks of this cache, as a test suite needs between tests. Throws
+   * `StoreUnavailableError` if L2 cannot answer.
+   */
+  async clear(): Promise<void> {
+    const { l2 } = this;
+    this.local.clear();
+    this.localHits?.clear();
+    let cursor: unknown;
+    do cursor = await l2?.breaker.log.call((call) => l2.store.limits.clear(cursor, call));
+    while (cursor !== undefined);
   }
 
   /**
@@ -159,7 +178,9 @@ export class RateLimitService {
     if (breaker.available && !outage.seen) {
       try {
         const reading = await breaker.call((call) =>
-          store.limits.apply(rule.scope + key, rule, call),
+          rule.calendar
+            ? applyInPeriod(store.limits, rule.scope + key, rule, this.local.now(), call)
+            : store.limits.apply(rule.scope + key, rule, call),
         );
         if (receipt) receipt.countedIn = 'l2';
         return statusOf(reading, rule, reading.allowed, reading.now);
@@ -174,7 +195,7 @@ export class RateLimitService {
 
     const now = this.local.now();
     const unknown = emptyWindow();
-    applyToCounter(unknown, { ...rule, action: 'peek' }, now);
+    applyToCounter(unknown, { ...ruleAt(rule, now), action: 'peek' }, now);
     if (rule.onStoreError === 'allow') return statusOf(unknown, rule, true, now);
     return {
       ...statusOf(unknown, rule, false, now),
@@ -199,4 +220,18 @@ export class RateLimitService {
     }
     return status;
   }
+}
+
+/** The store's clock decides on the period. `moment` is a guess at what it reads. */
+async function applyInPeriod(
+  limits: LimitStore,
+  key: string,
+  rule: Rule,
+  moment: number,
+  call: StoreCall,
+): Promise<WindowReading> {
+  const request = ruleAt(rule, moment);
+  const reading = await limits.apply(key, request, call);
+  const isDone = !isOutsidePeriod(request, reading.now) || call.abandoned;
+  return isDone ? reading : applyInPeriod(limits, key, rule, reading.now, call);
 }

@@ -13,6 +13,7 @@ export class RuleCache {
       rule !== undefined &&
       rule.limit === copy.limit &&
       rule.window === copy.window &&
+      rule.timeZone === copy.timeZone &&
       rule.cost === copy.cost &&
       rule.algorithm === copy.algorithm &&
       rule.burst === copy.burst &&

@@ -2,13 +2,19 @@ import { WINDOW_ACTIONS, type WindowRequest } from '../protocol/window.js';
 import { checkNames, toChoice, toInteger, toText } from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
+import { calendarOf, isCalendarUnit, type Calendar } from './calendar.js';
 import type { ClientId } from './client.js';
 
 export interface RateLimitRule {
   /** How much may be spent in a window. Required. */
   limit: number;
-  /** The length of a window, such as `'1m'`. Required. */
-  window: Duration;
+  /**
+   * The length of a window, such as `'1m'`. Or `'day'`, `'week'`, `'month'` or `'year'`, for a fixed
+   * window that follows the calendar. A week starts on Monday. Required.
+   */
+  window: Duration | 'day' | 'week' | 'month' | 'year';
+  /** The zone of a calendar window, such as `'Europe/Paris'`. Default `'UTC'`. */
+  timeZone?: string;
   /**
    * Default `'fixed-window'`. The sliding one also counts a share of the window before. A token
    * bucket refills `limit` evenly over `window`.
@@ -31,6 +37,8 @@ export interface RateLimitRule {
 /** A rule checked, as a request to consume. */
 export interface Rule extends WindowRequest {
   readonly name: string | undefined;
+  /** Where it is set, each call needs its `period` from it. */
+  readonly calendar: Calendar | undefined;
   readonly onStoreError: 'local' | 'allow' | 'deny';
   /** Keeps its counters apart from other rules'. The limit is left out, so that it can vary. */
   readonly scope: string;
@@ -39,6 +47,7 @@ export interface Rule extends WindowRequest {
 export const RULE_OPTIONS = [
   'limit',
   'window',
+  'timeZone',
   'algorithm',
   'burst',
   'cost',
@@ -52,7 +61,8 @@ const SERVICE_OPTIONS = [...RULE_OPTIONS, 'client'];
 /** `client` is left to the caller: it is part of the key. */
 export function parseRule(rule: RateLimitRule): Rule {
   checkNames(rule, SERVICE_OPTIONS, 'the rate limit rule');
-  const window = toPeriod(rule.window, 'window');
+  const calendar = parseCalendar(rule);
+  const window = calendar ? 1 : toPeriod(rule.window, 'window');
   const algorithm = toChoice(rule.algorithm ?? 'fixed-window', 'algorithm', [
     'fixed-window',
     'sliding-window',
@@ -71,6 +81,8 @@ export function parseRule(rule: RateLimitRule): Rule {
     action: WINDOW_ACTIONS[0],
     limit,
     window,
+    calendar,
+    period: undefined,
     sliding: algorithm === 'sliding-window',
     burst: algorithm === 'token-bucket' ? burst : undefined,
     sparesRefusals: false,
@@ -83,6 +95,24 @@ export function parseRule(rule: RateLimitRule): Rule {
       'allow',
       'deny',
     ] as const),
-    scope: `${algorithm[0]}${window}:${encodeURIComponent(name ?? '')}:`,
+    scope: `${calendar ? `c${calendar.name}` : algorithm[0] + window}:${encodeURIComponent(name ?? '')}:`,
   };
+}
+
+function parseCalendar({ window, timeZone, algorithm }: RateLimitRule): Calendar | undefined {
+  if (!isCalendarUnit(window)) {
+    if (timeZone === undefined) return undefined;
+    throw new ConfigurationError(
+      "`timeZone` is for a `window` of 'day', 'week', 'month' or 'year'. Use one of those, or remove it.",
+    );
+  }
+  if ((algorithm ?? 'fixed-window') === 'fixed-window') return calendarOf(window, timeZone);
+  throw new ConfigurationError(
+    `\`window: '${window}'\` is a fixed window. Remove \`algorithm\`, or give a length such as '24h'.`,
+  );
+}
+
+/** The rule as a request at that moment. */
+export function ruleAt(rule: Rule, moment: number): Rule {
+  return rule.calendar ? { ...rule, period: rule.calendar.periodAt(moment) } : rule;
 }

@@ -6,7 +6,7 @@ import {
 } from '../support/transaction.js';
 import type { HeldLock } from './held-lock.js';
 import type { Lock } from './lock-options.js';
-import { Section } from './section.js';
+import { Section, throwIfLost } from './section.js';
 
 /** A section that a call is inside of, and the part of a transaction in which that began. */
 interface Enclosure {
@@ -17,6 +17,8 @@ interface Enclosure {
 interface Frame extends Enclosure, HeldLocks {
   readonly service: object;
   readonly lock: HeldLock;
+  /** What the work was given: the lock, or the group that it is part of. */
+  readonly shown: Lock;
   readonly outer: Frame | undefined;
   /** Work that was started inside and outlives the section is no longer inside. */
   active: boolean;
@@ -45,7 +47,7 @@ class TransactionLocks implements Participant {
   }
 
   check(): void {
-    throwIfLost([...this.kept.values()]);
+    throwIfLost([...this.kept.values()].map(({ section }) => section));
   }
 
   /** A part that goes on has become a transaction of its own, and keeps what it has taken. */
@@ -73,11 +75,16 @@ export class LockKeeper {
   private readonly kept: (Enclosure & { service: object; key: string; frame?: Frame })[] = [];
 
   /** Undefined for a call that is inside one whose lock is kept here already. */
-  enclose(service: object, key: string, frame: Frame | undefined): Enclosure | undefined {
+  enclose(
+    service: object,
+    key: string,
+    frame: Frame | undefined,
+    reentrant: boolean,
+  ): Enclosure | undefined {
     const { part } = this;
     let lock = this.kept.find((one) => one.service === service && one.key === key);
     if (!lock) {
-      const section = new Section(sectionAround(service, key, frame, part));
+      const section = new Section(sectionAround(service, key, frame, part, reentrant));
       this.kept.push((lock = { service, key, frame, section, part }));
     }
     return lock.frame === frame ? lock : undefined;
@@ -86,12 +93,8 @@ export class LockKeeper {
   /** Releases the locks. Throws `LockLostError` if one was lost. */
   async end(): Promise<void> {
     await Promise.all(this.kept.map(({ section }) => section.finish()));
-    throwIfLost(this.kept);
+    throwIfLost(this.kept.map(({ section }) => section));
   }
-}
-
-function throwIfLost(locks: readonly { section: Section }[]): void {
-  for (const { section } of locks) if (section.hold?.lock.loss) throw section.hold.lock.loss;
 }
 
 /** The locks that one call chain holds. */
@@ -102,7 +105,7 @@ export interface HeldLocks {
 
 /** The innermost lock of this call chain, inside `withLock` or a `@WithLock` method. */
 export function currentLock(): Lock | undefined {
-  return firstActive(frames.getStore())?.lock;
+  return firstActive(frames.getStore())?.shown;
 }
 
 /** The same object for all calls directly inside one `withLock`. Undefined outside any. @internal */
@@ -127,12 +130,13 @@ export function enclosingSection(
   service: object,
   key: string,
   keeper: LockKeeper | undefined,
+  reentrant: boolean,
 ): Section | undefined {
-  let frame = frames.getStore();
+  let frame = reentrant ? frames.getStore() : undefined;
   while (frame && !(frame.active && frame.service === service && frame.lock.key === key))
     frame = frame.outer;
-  const nearest = keeper?.enclose(service, key, frame) ?? frame;
-  return sectionAround(service, key, nearest, currentTransactionPart());
+  const nearest = keeper?.enclose(service, key, frame, reentrant) ?? frame;
+  return sectionAround(service, key, nearest, currentTransactionPart(), reentrant);
 }
 
 /** The `nearest` section, or that of the transaction if this began inside it. */
@@ -141,6 +145,7 @@ function sectionAround(
   key: string,
   nearest: Enclosure | undefined,
   part: TransactionPart | undefined,
+  reentrant: boolean,
 ): Section | undefined {
   const transaction = part?.transaction;
   const enclosing = nearest?.part?.transaction;
@@ -151,7 +156,11 @@ function sectionAround(
   if (!lock) {
     // A suspended transaction waits for this one, so this one must not wait for its locks.
     let held: KeptLock | undefined;
-    for (let outer = transaction.outer; !held && outer && outer !== enclosing; outer = outer.outer)
+    for (
+      let outer = reentrant ? transaction.outer : undefined;
+      !held && outer && outer !== enclosing;
+      outer = outer.outer
+    )
       held = outer.isOpen ? outer.find<TransactionLocks>(service)?.kept.get(key) : undefined;
     lock = { section: new Section((held ?? nearest)?.section), parts: new Set(), keepers: 1 };
     kept.set(key, lock);
@@ -160,26 +169,25 @@ function sectionAround(
   return lock.section;
 }
 
-/** Makes the section the current one while `work` runs. @internal */
+/** Makes the sections the current ones while `work` runs. @internal */
 export async function runInside<T>(
   service: object,
-  section: Section,
+  sections: readonly Section[],
+  shown: Lock,
   work: (lock: Lock) => T | Promise<T>,
 ): Promise<T> {
-  const { lock } = section.hold!;
-  const frame: Frame = {
-    service,
-    lock,
-    section,
-    part: currentTransactionPart(),
-    // A job that schedules its own next run would otherwise keep every earlier frame.
-    outer: firstActive(frames.getStore()),
-    active: true,
-    areWanted: () => isWanted(frame),
-  };
+  const part = currentTransactionPart();
+  // A job that schedules its own next run would otherwise keep every earlier frame.
+  let outer = firstActive(frames.getStore());
+  const own = sections.map((section) => {
+    const { lock } = section.hold!;
+    const areWanted = (): Promise<boolean> => isWanted(frame);
+    const frame: Frame = { service, lock, shown, section, part, outer, active: true, areWanted };
+    return (outer = frame);
+  });
   try {
-    return await frames.run(frame, work, lock);
+    return await frames.run(outer!, work, shown);
   } finally {
-    frame.active = false;
+    for (const frame of own) frame.active = false;
   }
 }

@@ -21,9 +21,9 @@ export interface Grant {
   readonly token: number;
   readonly fencingToken: number;
   readonly ttl: number;
-  readonly minHold: number;
+  minHold: number;
   readonly permits: number;
-  readonly autoExtend: boolean;
+  autoExtend: boolean;
   /** When the request that won the lock was sent. */
   readonly sentAt: number;
 }
@@ -76,6 +76,11 @@ export class HeldLock implements Lock {
 
   get isHeld(): boolean {
     return !this.loss && !this.#released;
+  }
+
+  /** For a part of a list, whose terms depend on whether the rest could be taken. */
+  changeTerms(terms: Partial<Pick<Grant, 'minHold' | 'autoExtend'>>): void {
+    Object.assign(this.#grant, terms);
   }
 
   /** Whether another caller is waiting for it, or may be. */

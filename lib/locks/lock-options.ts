@@ -1,6 +1,17 @@
 import { MAX_PERMITS } from '../protocol/lock-state.js';
-import { checkNames, invalid, toBoolean, toInteger, toSignal } from '../support/checks.js';
+import {
+  checkKey,
+  checkNames,
+  invalid,
+  toBoolean,
+  toInteger,
+  toSignal,
+} from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
+import { ConfigurationError } from '../support/errors.js';
+
+/** The name of a lock, or a list of names to take all at once. */
+export type LockKey = string | readonly string[];
 
 export interface LockOptions {
   /** How long the lease lasts without an extension. Default `'30s'`. */
@@ -18,17 +29,25 @@ export interface LockOptions {
   autoExtend?: boolean;
   /** How many may hold the lock at once, up to 1,000. All who use a key must agree. Default 1. */
   permits?: number;
+  /**
+   * With `false`, a call waits its turn even if it was started under the same lock, as an event
+   * listener must. Default `true`.
+   */
+  reentrant?: boolean;
 }
 
 /** `AsyncDisposable` where the compiler knows of it, which older targets and versions do not. */
-type DisposableIfKnown = SymbolConstructor extends {
+export type DisposableIfKnown = SymbolConstructor extends {
   readonly asyncDispose: infer Key extends symbol;
 }
   ? Record<Key, () => PromiseLike<void>>
   : object;
 
 export interface Lock extends DisposableIfKnown {
+  /** For a list, its keys in order, joined by commas. */
   readonly key: string;
+  /** For a list, the lock of each key, with a fencing token of its own. */
+  readonly parts?: readonly Lock[];
   /** Rises with each acquisition of the key. Have the resource refuse writes with a lower one. */
   readonly fencingToken: number;
   /** Aborts, with a `LockLostError`, when the lease is lost. */
@@ -46,9 +65,18 @@ export interface LockSettings {
   readonly signal: AbortSignal | undefined;
   readonly autoExtend: boolean | undefined;
   readonly permits: number;
+  readonly reentrant: boolean;
 }
 
-export const LOCK_OPTIONS = ['ttl', 'wait', 'minHold', 'signal', 'autoExtend', 'permits'];
+export const LOCK_OPTIONS = [
+  'ttl',
+  'wait',
+  'minHold',
+  'signal',
+  'autoExtend',
+  'permits',
+  'reentrant',
+];
 
 export const DEFAULT_LOCK_SETTINGS: LockSettings = {
   ttl: 30_000,
@@ -57,6 +85,7 @@ export const DEFAULT_LOCK_SETTINGS: LockSettings = {
   signal: undefined,
   autoExtend: undefined,
   permits: 1,
+  reentrant: true,
 };
 
 export function parseLockOptions(
@@ -73,6 +102,7 @@ export function parseLockOptions(
     signal: signal === undefined ? base.signal : toSignal(signal, 'signal'),
     autoExtend: autoExtend === undefined ? base.autoExtend : toBoolean(autoExtend, 'autoExtend'),
     permits: options.permits === undefined ? base.permits : toPermits(options.permits),
+    reentrant: toBoolean(options.reentrant ?? base.reentrant, 'reentrant'),
   };
 }
 
@@ -80,4 +110,15 @@ function toPermits(value: unknown): number {
   const permits = toInteger(value, 'permits');
   if (permits > MAX_PERMITS) throw invalid('permits', `${MAX_PERMITS} at most`, value);
   return permits;
+}
+
+/** In the one order in which all callers take them, so that two lists cannot wait for each other. */
+export function toLockKeys(key: LockKey, maxLength: number): string[] {
+  const keys = Array.isArray(key) ? [...new Set<string>(key)] : [key as string];
+  if (keys.length === 0)
+    throw new ConfigurationError(
+      "A lock's list of keys is empty. Pass one key at least, or take no lock.",
+    );
+  for (const one of keys) checkKey(one, maxLength);
+  return keys.sort();
 }

@@ -3,7 +3,7 @@ import type { Remote } from '../remote/remote.js';
 import { onAbort } from '../support/abortable.js';
 import { Alarm } from '../support/alarm.js';
 import { currentCheck } from '../support/checking.js';
-import { checkKey, toFunction } from '../support/checks.js';
+import { toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import {
   ConfigurationError,
@@ -16,13 +16,16 @@ import { Timers } from '../support/timers.js';
 import { enclosingSection, runInside, type LockKeeper } from './current-lock.js';
 import { HeldLock, type LockParts } from './held-lock.js';
 import { localLockBackend, sharedLockBackend } from './lock-backend.js';
+import { LockGroup } from './lock-group.js';
 import {
   parseLockOptions,
+  toLockKeys,
   type Lock,
+  type LockKey,
   type LockOptions,
   type LockSettings,
 } from './lock-options.js';
-import { Section, type Hold } from './section.js';
+import { Section, throwIfLost, type Hold } from './section.js';
 import { Turns } from './turns.js';
 import { WaiterQueues } from './waiter-queues.js';
 
@@ -49,23 +52,22 @@ export class LockService {
   }
 
   /** The lock, or one of its permits, if that is free and nobody is waiting for it. */
-  async tryAcquire(key: string, options?: LockOptions): Promise<Lock | undefined> {
-    return this.take(key, { ...this.settingsFor(key, options), wait: 0 }, false);
+  async tryAcquire(key: LockKey, options?: LockOptions): Promise<Lock | undefined> {
+    return this.takeHandle(key, { ...this.settingsFor(options), wait: 0 }, true);
   }
 
   /** Waits its turn. Throws `LockTimeoutError` after `wait`. */
-  async acquire(key: string, options?: LockOptions): Promise<Lock> {
-    const settings = this.settingsFor(key, options);
-    return (await this.take(key, settings, false)) ?? this.busy(key, settings);
+  async acquire(key: LockKey, options?: LockOptions): Promise<Lock> {
+    return (await this.takeHandle(key, this.settingsFor(options), false))!;
   }
 
   /**
-   * Runs `work` under the lock. It is re-entrant within one call chain, where parallel calls take
-   * turns. In a transaction, the lock is kept until that ends.
+   * Runs `work` under the lock, or under all the locks of a list. It is re-entrant within one call
+   * chain, where parallel calls take turns. In a transaction, the lock is kept until that ends.
    * Throws `LockLostError` if the lease was lost meanwhile, unless `work` itself throws.
    */
   withLock<T>(
-    key: string,
+    key: LockKey,
     work: (lock: Lock) => T | Promise<T>,
     options?: LockOptions,
   ): Promise<T> {
@@ -74,26 +76,30 @@ export class LockService {
 
   /** As `withLock`. With `skip`, a busy lock gives undefined. A `keeper` puts off the release. @internal */
   async section<T>(
-    key: string,
+    key: LockKey,
     work: (lock: Lock) => T | Promise<T>,
     options: LockOptions | undefined,
     skip: boolean,
     keeper?: LockKeeper,
   ): Promise<T | undefined> {
-    const settings = this.settingsFor(key, options);
+    const settings = this.settingsFor(options);
     toFunction(work, 'work');
-    const section = new Section(enclosingSection(this, key, keeper));
-    if (!(await this.enter(section, key, settings)))
-      return skip ? undefined : this.busy(key, settings);
-    const { lock } = section.hold!;
+    const sections = await this.takeAll(key, settings, skip, async (name, left) => {
+      const section = new Section(enclosingSection(this, name, keeper, settings.reentrant));
+      return (await this.enter(section, name, left)) ? section : undefined;
+    });
+    if (!sections) return undefined;
     let result: T;
     try {
-      if (lock.loss) throw lock.loss;
-      result = await runInside(this, section, work);
+      throwIfLost(sections);
+      const locks = sections.map(({ hold }) => hold!.lock);
+      result = await runInside(this, sections, shownAs(key, locks), work);
     } finally {
-      await section.finish();
+      await (sections.length === 1
+        ? sections[0].finish()
+        : Promise.all(sections.map((one) => one.finish())));
     }
-    if (lock.loss) throw lock.loss;
+    throwIfLost(sections);
     return result;
   }
 
@@ -112,6 +118,52 @@ export class LockService {
     this.running.clear();
     for (const alarm of this.parts.turns.waiting.values()) alarm.ring();
     for (const lock of this.parts.held) lock.lose(this.interruption);
+  }
+
+  private async takeHandle(
+    key: LockKey,
+    settings: LockSettings,
+    skip: boolean,
+  ): Promise<Lock | undefined> {
+    const isList = typeof key !== 'string';
+    const sections = await this.takeAll(key, settings, skip, async (name, left) => {
+      // A part of a list must outlast the wait for the next.
+      const lock = await this.take(name, isList ? { ...left, autoExtend: true } : left, false);
+      return (
+        lock &&
+        Object.assign(new Section(undefined), { hold: { lock, release: () => lock.release() } })
+      );
+    });
+    const locks = sections?.map(({ hold }) => hold!.lock);
+    for (const lock of locks ?? []) lock.changeTerms({ autoExtend: settings.autoExtend ?? false });
+    return locks && shownAs(key, locks);
+  }
+
+  /** Takes all the keys within one `wait`, or none. With `skip`, a busy one gives undefined. */
+  private async takeAll(
+    key: LockKey,
+    settings: LockSettings,
+    skip: boolean,
+    takeOne: (key: string, settings: LockSettings) => Promise<Section | undefined>,
+  ): Promise<Section[] | undefined> {
+    const { clock, limits } = this.parts.node;
+    const keys = toLockKeys(key, limits.maxKeyLength);
+    const deadline = clock.now() + settings.wait;
+    const taken: Section[] = [];
+    try {
+      for (const name of keys) {
+        const left =
+          taken.length === 0
+            ? settings
+            : { ...settings, wait: Math.max(0, deadline - clock.now()) };
+        const section = await takeOne(name, left);
+        if (!section) return skip ? undefined : this.busy(name, settings);
+        taken.push(section);
+      }
+      return taken;
+    } finally {
+      if (taken.length < keys.length) await Promise.all(taken.map((section) => section.giveUp()));
+    }
   }
 
   /** Gets the section its hold. False if the wait for it ran out. */
@@ -155,9 +207,8 @@ export class LockService {
     }
   }
 
-  private settingsFor(key: string, options: LockOptions | undefined): LockSettings {
+  private settingsFor(options: LockOptions | undefined): LockSettings {
     currentCheck()?.yieldToCallers();
-    checkKey(key, this.parts.node.limits.maxKeyLength);
     return parseLockOptions(this.defaults, options);
   }
 
@@ -241,6 +292,10 @@ export class LockService {
       if (waiter) this.queues.leave(queue, waiter);
     }
   }
+}
+
+function shownAs(key: LockKey, locks: readonly Lock[]): Lock {
+  return typeof key === 'string' ? locks[0] : new LockGroup(locks);
 }
 
 function checkPermits(key: string, asked: number, inUse = asked): void {

@@ -79,6 +79,12 @@ export class Section {
     return this.leave();
   }
 
+  /** As `finish`, for one whose work will not run, so that `minHold` has nothing to guard. */
+  giveUp(): Promise<void> {
+    if (!this.parent) this.hold!.lock.changeTerms({ minHold: 0 });
+    return this.finish();
+  }
+
   /** Its own work has ended. */
   finish(): Promise<void> {
     this.isFinished = true;
@@ -99,4 +105,8 @@ export class Section {
   private async leave(): Promise<void> {
     if (--this.users === 0) await this.hold?.release();
   }
+}
+
+export function throwIfLost(sections: readonly Section[]): void {
+  for (const { hold } of sections) if (hold?.lock.loss) throw hold.lock.loss;
 }

@@ -9,10 +9,10 @@ export interface HybridCacheOptions extends RuntimeOptions<LoggerService, RouteR
   isGlobal?: boolean;
 }
 
-type ResolvedOptions = Omit<HybridCacheOptions, 'name' | 'isGlobal'>;
+export type HybridCacheFactoryOptions = Omit<HybridCacheOptions, 'name' | 'isGlobal'>;
 
 export interface HybridCacheOptionsFactory {
-  createHybridCacheOptions(): ResolvedOptions | Promise<ResolvedOptions>;
+  createHybridCacheOptions(): HybridCacheFactoryOptions | Promise<HybridCacheFactoryOptions>;
 }
 
 export interface HybridCacheAsyncOptions extends Pick<HybridCacheOptions, 'name' | 'isGlobal'> {
@@ -21,7 +21,9 @@ export interface HybridCacheAsyncOptions extends Pick<HybridCacheOptions, 'name'
   /** The providers that `useFactory` is given. Default none. */
   inject?: FactoryProvider['inject'];
   /** Returns the options. One of `useFactory`, `useClass` and `useExisting` is required. */
-  useFactory?: (...dependencies: never[]) => ResolvedOptions | Promise<ResolvedOptions>;
+  useFactory?: (
+    ...dependencies: never[]
+  ) => HybridCacheFactoryOptions | Promise<HybridCacheFactoryOptions>;
   /**
    * A class to create and ask for the options. One of `useFactory`, `useClass` and `useExisting` is
    * required.

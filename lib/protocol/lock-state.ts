@@ -21,7 +21,7 @@ export const PLACE_TTL = 1500;
 export const TURN_TTL = 300;
 /** Further waiters keep asking, and get a place when the line shortens. */
 export const MAX_LINE = 2000;
-/** Each call on a lock reads all of its holders. */
+/** Each call on a lock copies the list of its holders. */
 export const MAX_PERMITS = 1000;
 /** The record outlives its use, so that fencing tokens also rise over a small step back in time. */
 export const LOCK_LINGER = 10_000;

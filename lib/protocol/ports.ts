@@ -65,6 +65,8 @@ export interface StoreConnection {
   readonly backplane: Backplane | undefined;
   /** Whether a change is published on `backplane` in the same atomic step. */
   readonly announces: boolean;
+  /** Why calls get no answer, if the store can tell. */
+  obstacle?(): string | undefined;
   close(): void | Promise<void>;
 }
 
@@ -264,6 +266,8 @@ export interface EntryStore {
 export interface LimitStore {
   apply(key: string, request: WindowRequest, call: StoreCall): Promise<WindowReading>;
   hit(key: string, request: HitRequest, call: StoreCall): Promise<HitReading>;
+  /** Removes some counters and hit logs. Returns where to go on, or undefined at the end. */
+  clear(cursor: unknown, call: StoreCall): Promise<unknown>;
 }
 
 export interface LockAttempt {

@@ -10,6 +10,12 @@ export interface WindowState {
 
 export const WINDOW_ACTIONS = ['consume', 'peek', 'refund', 'reset'] as const;
 
+/** From one moment up to another, which is not part of it. */
+export interface Period {
+  readonly from: number;
+  readonly to: number;
+}
+
 export interface WindowRequest {
   readonly action: (typeof WINDOW_ACTIONS)[number];
   readonly limit: number;
@@ -23,6 +29,11 @@ export interface WindowRequest {
   readonly sparesRefusals?: boolean;
   /** For the refund of one particular call: when its window ends, or its bucket would be full. */
   readonly countedUntil?: number;
+  /**
+   * Makes it a fixed window with these bounds. `window` is then 1, and the bucket is the period's last
+   * millisecond. A store whose clock is outside the period changes nothing, and only tells its time.
+   */
+  readonly period?: Period | undefined;
 }
 
 /** A decision, with the counter as the decision left it. */
@@ -35,11 +46,17 @@ export function emptyWindow(): WindowState {
   return { bucket: 0, count: 0, previous: 0, blockedUntil: 0 };
 }
 
+export function isOutsidePeriod({ period }: WindowRequest, now: number): boolean {
+  return period !== undefined && (now < period.from || now >= period.to);
+}
+
 /** Applies the request to `state` in place, and says whether its cost fits. */
 export function applyToWindow(state: WindowState, request: WindowRequest, now: number): boolean {
-  const bucket = Math.floor(now / request.window);
+  const { period } = request;
+  const bucket = period ? period.to - 1 : Math.floor(now / request.window);
+  const nextBucket = period ? period.to + 2 * (period.to - period.from) : bucket + 1;
   // A clock just behind the one that opened the bucket must not reopen the bucket before.
-  if (state.bucket !== bucket && state.bucket !== bucket + 1) {
+  if (state.bucket < bucket || state.bucket > nextBucket) {
     state.previous = state.bucket === bucket - 1 ? state.count : 0;
     state.count = 0;
     state.bucket = bucket;
@@ -55,7 +72,7 @@ export function applyToWindow(state: WindowState, request: WindowRequest, now: n
 /** Says whether the cost fits in what is `left`. For `consume`, it counts the call and may start a block. */
 export function judge(
   state: WindowState,
-  { action, cost, blockFor }: WindowRequest,
+  { action, cost, blockFor, limit, burst = limit }: WindowRequest,
   left: number,
   countsRefusals: boolean,
   now: number,
@@ -65,7 +82,9 @@ export function judge(
   if (action !== 'consume') return allowed;
   // A call that is refused for costing more than what is left does not use up what is left.
   if (allowed || (countsRefusals && (left <= 0 || cost <= left))) state.count += cost;
-  if (left <= 0 && !allowed && !blocked && blockFor > 0) state.blockedUntil = now + blockFor;
+  // One that could never fit says nothing of how much its client has spent.
+  const hasPassedLimit = !allowed && (left <= 0 || cost <= burst);
+  if (hasPassedLimit && !blocked && blockFor > 0) state.blockedUntil = now + blockFor;
   return allowed;
 }
 

@@ -18,6 +18,8 @@ export interface CircuitBreakerSettings {
   readonly breaker: BreakerSettings;
   readonly timeout: number;
   probe(call: StoreCall): Promise<unknown>;
+  /** Why calls get no answer, if that is known. */
+  obstacle?(): string | undefined;
 }
 
 class Call implements StoreCall, Watched {
@@ -29,6 +31,7 @@ class Call implements StoreCall, Watched {
     public timeout: number,
     readonly notify: Notify,
     private readonly fail: (error: unknown) => void,
+    private readonly target: CircuitBreakerSettings,
   ) {}
 
   prolong(time: number): void {
@@ -38,7 +41,8 @@ class Call implements StoreCall, Watched {
 
   timeOut(): void {
     this.abandoned = true;
-    this.fail(new Error(`no answer within ${Math.round(this.timeout)} ms`));
+    const reasons = [`no answer within ${Math.round(this.timeout)} ms`, this.target.obstacle?.()];
+    this.fail(new Error(reasons.filter(Boolean).join('. ')));
   }
 }
 
@@ -123,7 +127,7 @@ export class CircuitBreaker {
       const onError = (error: unknown): void => {
         if (this.watchdog.forget(call)) fail(error);
       };
-      const call = new Call(timeout, notify, fail);
+      const call = new Call(timeout, notify, fail, this.settings);
       this.watchdog.watch(call, timeout);
       try {
         run(call).then((result) => {

@@ -80,6 +80,10 @@ export class ReopeningStore implements StoreConnection {
     return this.current.marks;
   }
 
+  obstacle(): string | undefined {
+    return this.latest.obstacle?.();
+  }
+
   /** Closes once no call is under way, as it does with each connection that is opened later. */
   closeWhenIdle(isBusy: () => boolean): Promise<void> {
     this.isBusy = isBusy;

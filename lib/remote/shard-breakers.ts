@@ -84,6 +84,7 @@ export class ShardBreakers {
       description: shard ? `${store.description} (the shard at ${shard})` : store.description,
       breaker: this.settings,
       timeout: this.timeout,
+      obstacle: () => store.obstacle(),
       probe: (call) => (shard ? store.shards!.probe(shard, call) : store.log.position(call)),
     });
     breaker.onRecover = () => this.onRecover?.();

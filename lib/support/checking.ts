@@ -3,9 +3,14 @@ import { AsyncScope } from './async-scope.js';
 /** One run of a factory for `verify`. It is no caller's, so it must not use up their limits or hold their locks. */
 export class CheckRun {
   isAbandoned = false;
-  hasEnded = false;
+  isExempt = true;
 
   constructor(private readonly isStrict: boolean) {}
+
+  /** From now on, limits and locks treat it as any caller. */
+  endExemption(): void {
+    this.isExempt = false;
+  }
 
   /** Ends a sampled run that has met a limit or a lock. A test's run goes on. */
   yieldToCallers(): void {
@@ -18,10 +23,10 @@ export class CheckRun {
 const runs = new AsyncScope<CheckRun>();
 
 export function runAsCheck<T>(run: CheckRun, work: () => Promise<T>): Promise<T> {
-  return runs.run(run, work).finally(() => (run.hasEnded = true));
+  return runs.run(run, work).finally(() => run.endExemption());
 }
 
 export function currentCheck(): CheckRun | undefined {
   const run = runs.current;
-  return run?.hasEnded ? undefined : run;
+  return run?.isExempt ? run : undefined;
 }

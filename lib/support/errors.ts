@@ -1,7 +1,7 @@
 import type { RateLimitStatus } from './rate-limit-status.js';
 
 /** `ErrorOptions`, which a program that targets ES2021 does not have. */
-interface CauseOptions {
+export interface CauseOptions {
   cause?: unknown;
 }
 

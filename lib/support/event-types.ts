@@ -3,12 +3,12 @@ import type { RateLimitStatus } from './rate-limit-status.js';
 export type BreakerState = 'closed' | 'open' | 'half-open';
 export type EvictionReason = 'capacity' | 'expired' | 'invalidated';
 
-interface Keyed {
+export interface Keyed {
   key: string;
 }
 
 /** Present on the events of a tenant's keys and tags. */
-interface OfTenant {
+export interface EventTenant {
   tenant?: string;
 }
 
@@ -22,7 +22,7 @@ export interface EventFields {
   set: Keyed;
   delete: Keyed;
   expire: Keyed;
-  clear: { l2: boolean } & OfTenant;
+  clear: { l2: boolean } & EventTenant;
   tagInvalidated: { tag: string; mode: 'delete' | 'expire' };
   prefixDeleted: { prefix: string };
   touch: Keyed;
@@ -58,5 +58,5 @@ export type CacheEventType = keyof EventFields;
 
 /** Any event, or with a type argument the event of that type. */
 export type CacheEvent<T extends CacheEventType = CacheEventType> = {
-  [Type in T]: { type: Type; cache: string } & OfTenant & EventFields[Type];
+  [Type in T]: { type: Type; cache: string } & EventTenant & EventFields[Type];
 }[T];

@@ -27,6 +27,28 @@ export const counterCases: Record<string, Case> = {
     assert.ok((await a.peek('k', rule)).remaining < 500);
   },
 
+  async 'shares a window that follows the calendar'(a, b) {
+    const rule = { limit: 3, window: 'year', timeZone: 'Asia/Kolkata' } as const;
+    const statuses = await times(10, (index) => (index % 2 ? a : b).limiter.consume('k', rule));
+    assert.equal(statuses.filter(({ allowed }) => allowed).length, 3);
+    assert.match(statuses[0].resetAt.toISOString(), /-12-31T18:30:00.000Z$/);
+  },
+
+  async 'clears counts, blocks and hit logs, and no lock'(a, b) {
+    const rule = { limit: 0, window, blockFor: HOUR };
+    const hit = { limit: 1, ttl: HOUR, blockFor: 0 };
+    const lock = await a.locks.acquire('k');
+    await Promise.all([
+      times(60, (i) => a.limiter.consume(`k${i}`, rule)),
+      a.limiter.hit('k', 'n', hit),
+    ]);
+    await b.limiter.clear();
+    const statuses = await times(60, (i) => a.limiter.peek(`k${i}`, { ...rule, limit: 1 }));
+    assert.ok(statuses.every(({ allowed, count }) => allowed && count === 0));
+    assert.equal((await a.limiter.hit('k', 'n', hit)).allowed, true);
+    assert.equal(await lock.release(), true);
+  },
+
   async 'counts no refusal in a sliding window'(a, b) {
     const rule = { algorithm: 'sliding-window', limit: 2, window } as const;
     await times(6, () => a.limiter.consume('k', rule));

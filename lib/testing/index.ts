@@ -2,3 +2,4 @@ export { describeBackplaneContract } from './backplane-contract.js';
 export type { TestRunner } from './harness.js';
 export { ManualClock } from './manual-clock.js';
 export { describeStoreContract, type StoreContractOptions } from './store-contract.js';
+export type { ContractSubject } from './store-contract.js';

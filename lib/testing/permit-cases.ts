@@ -4,6 +4,28 @@ import type { Case } from './entry-cases.js';
 import { times } from './harness.js';
 
 export const permitCases: Record<string, Case> = {
+  async 'lets opposite lists of keys take turns'(a, b) {
+    let inside = 0;
+    await times(10, (index) =>
+      (index % 2 ? a : b).locks.withLock(index % 2 ? ['x', 'y'] : ['y', 'x'], async () => {
+        assert.equal(++inside, 1);
+        assert.equal(await b.locks.tryAcquire('y'), undefined);
+        inside--;
+      }),
+    );
+  },
+
+  async 'makes a call that is not re-entrant wait for its own caller'({ locks }) {
+    const order: string[] = [];
+    const [inner] = await locks.withLock('k', async () => {
+      const waiting = locks.withLock('k', () => order.push('inner'), { reentrant: false });
+      await locks.withLock('other', () => order.push('outer'));
+      return [waiting];
+    });
+    await inner;
+    assert.deepEqual(order, ['outer', 'inner']);
+  },
+
   async 'gives out exactly its permits, each with a fencing token of its own'(a, b) {
     const options = { permits: 3 };
     const tries = await times(20, (index) => (index % 2 ? a : b).locks.tryAcquire('k', options));

@@ -17,7 +17,8 @@ export interface StoreContractOptions {
   shares?: boolean;
 }
 
-type Subject = SharedStore | Pick<HybridCacheOptions, 'redis' | 'store' | 'backplane'>;
+export type ContractSubject =
+  SharedStore | Pick<HybridCacheOptions, 'redis' | 'store' | 'backplane'>;
 
 const CACHES_NOTHING: Record<string, Case> = {
   async 'keeps nothing'({ cache }) {
@@ -36,7 +37,7 @@ const CACHES_NOTHING: Record<string, Case> = {
  */
 export function describeStoreContract(
   name: string,
-  create: () => Subject | Promise<Subject>,
+  create: () => ContractSubject | Promise<ContractSubject>,
   runner: TestRunner,
   { shares = true }: StoreContractOptions = {},
 ): void {

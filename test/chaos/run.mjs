@@ -1,6 +1,6 @@
-// npm run chaos -- [--seconds 300] [--seed 1] [--cluster]
+// npm run chaos -- [--seconds 300] [--seed 1] [--cluster | --managed]
 // Several processes on a real Redis, all on loopback, while it is killed, frozen, restarted and
-// failed over, connections are cut, and a Cluster's slots are moved.
+// failed over, connections are cut, a Cluster's slots are moved, and a managed service's password is rotated.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -9,6 +9,7 @@ import { check } from '../simulation/checker.mjs';
 import { seededRandom } from '../simulation/workload.mjs';
 import { ensureBinary } from '../support/binaries.mjs';
 import { clusterUnderTest } from './cluster.mjs';
+import { managedUnderTest } from './managed.mjs';
 import { sentinelUnderTest } from './sentinel.mjs';
 
 const { values } = parseArgs({
@@ -16,6 +17,7 @@ const { values } = parseArgs({
     seconds: { type: 'string', default: '300' },
     seed: { type: 'string', default: '1' },
     cluster: { type: 'boolean' },
+    managed: { type: 'boolean' },
   },
 });
 const [seconds, seed] = [Number(values.seconds), Number(values.seed)];
@@ -28,7 +30,14 @@ const now = () => Number(process.hrtime.bigint()) / 1e6;
 const random = seededRandom(seed);
 
 ensureBinary('redis-server');
-const redis = await (values.cluster ? clusterUnderTest : sentinelUnderTest)(random);
+const underTest = values.cluster
+  ? clusterUnderTest
+  : values.managed
+    ? managedUnderTest
+    : sentinelUnderTest;
+const redis = await underTest(random, (message) =>
+  workers.forEach((worker) => worker.send(message)),
+);
 const kinds = Object.keys(redis.faults);
 
 const history = [];

@@ -17,6 +17,7 @@ process.on('unhandledRejection', (error) =>
 const redis = cluster
   ? new Cluster(cluster.nodes, { lazyConnect: true, redisOptions: cluster.login })
   : target.redis;
+process.on('message', ({ password }) => (redis.password = password));
 const node = await new Runtime('default', {
   redis,
   keyPrefix,
@@ -30,7 +31,12 @@ const flush = () => new Promise((resolve) => process.send(events.splice(0), reso
 const start = now();
 const end = start + seconds * 1000;
 
-for (let tick = 0; now() < end || workload.running > 0; tick++) {
+function isWell() {
+  const { l2, backplane, pendingInvalidations } = node.cache.stats();
+  return l2.healthy && backplane.healthy && pendingInvalidations === 0;
+}
+const isRecovering = () => now() < end + 15_000 && !isWell();
+for (let tick = 0; now() < end || workload.running > 0 || isRecovering(); tick++) {
   // Busy spells make races. Quiet ones let a wrong value live long enough to be seen.
   workload.writeShare = Math.floor(now() / 6000) % 3 === 0 ? 0.1 : 0.001;
   if (now() < end) for (let calls = random.between(0, 5); calls > 0; calls--) void workload.step();
@@ -43,6 +49,7 @@ for (let tick = 0; now() < end || workload.running > 0; tick++) {
   }
   await sleep(10);
 }
+if (!isWell()) workload.record('error', { message: 'the node had not recovered by the end' });
 await node.close();
 await flush();
 process.disconnect();

@@ -68,3 +68,30 @@ it('has declarations that compile and hold no `any`', () => {
   ownFiles.forEach(visit);
   expect(problems).toEqual([]);
 });
+
+it('exports every type that a public signature names', () => {
+  const checker = program.getTypeChecker();
+  const resolve = (symbol) =>
+    symbol.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(symbol) : symbol;
+  const exported = new Set<any>(
+    entries.flatMap(([, target]) =>
+      checker
+        .getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(target.import.types)))
+        .map(resolve),
+    ),
+  );
+  const missing = new Set();
+  const visit = (owner) =>
+    function walk(node) {
+      const name = node.typeName ?? (ts.isExpressionWithTypeArguments(node) && node.expression);
+      const symbol = name && resolve(checker.getSymbolAtLocation(name));
+      const isOwn = ownFiles.includes(symbol?.declarations?.[0].getSourceFile());
+      if (isOwn && !exported.has(symbol) && !(symbol.flags & ts.SymbolFlags.TypeParameter))
+        missing.add(
+          `${symbol.name} in ${owner} ${symbol.declarations[0].getSourceFile().fileName}`,
+        );
+      ts.forEachChild(node, walk);
+    };
+  for (const { name, declarations } of exported) declarations.forEach(visit(name));
+  expect([...missing]).toEqual([]);
+});

@@ -182,3 +182,16 @@ describe.skipIf(!hasRedis)('locks on Redis', () => {
     }
   });
 });
+
+it.skipIf(!hasRedis)('frees exactly the permits that are released together on Redis', async () => {
+  const { url } = await forTest(startRedis());
+  const { locks } = await startNode({ redis: url, lock: { permits: 100 } });
+  const held = await times(100, () => locks.acquire('k'));
+  const waiters = times(10, () => locks.acquire('k'));
+  const release = (rest) =>
+    Promise.all(held.filter((_, i) => i % 2 === rest).map((lock) => lock.release()));
+  expect(await release(1)).not.toContain(false);
+  await waiters;
+  expect((await times(50, () => locks.tryAcquire('k'))).filter(Boolean)).toHaveLength(40);
+  expect(await release(0)).not.toContain(false);
+});

@@ -29,6 +29,7 @@ const counts = {
   entered: 0,
   taken: 0,
   permit: 0,
+  transfer: 0,
 };
 const broken = new Set();
 const heapMegabytes = [];

@@ -1,4 +1,4 @@
-// A load of token buckets and permits, and its checker. It has seeds of its own.
+// A load of token buckets, permits and transfers between accounts, and its checker. It has seeds of its own.
 import { Workload } from './workload.mjs';
 
 export const BUCKET = {
@@ -18,7 +18,7 @@ const PROMPT = 600;
 
 export class CoordinationWorkload extends Workload {
   step() {
-    return this.run(this.random.pick(['take', 'take', 'lock', 'lock', 'lock']));
+    return this.run(this.random.pick(['take', 'take', 'lock', 'lock', 'lock', 'transfer']));
   }
 
   async take() {
@@ -29,6 +29,29 @@ export class CoordinationWorkload extends Workload {
     if (status.count === 0) return;
     const decidedAt = status.resetAt.getTime() - status.resetInMs - ORIGIN;
     this.record('taken', { call, cost, allowed: status.allowed, decidedAt });
+  }
+
+  /** Callers name two accounts in either order. A deadlock would end in a timeout with no fault about. */
+  async transfer(_key, began) {
+    const accounts = this.random.pick([
+      ['x', 'y'],
+      ['y', 'x'],
+      ['y', 'z'],
+      ['z', 'x'],
+    ]);
+    const call = `${this.id}/${this.serial++}`;
+    const work = async ({ signal }) => {
+      if (signal.aborted) return;
+      const leave = () => this.record('transferred', { call });
+      this.record('transfer', { call });
+      signal.addEventListener('abort', leave);
+      await this.sleep(this.random.between(0, 60));
+      leave();
+    };
+    await this.node.locks.withLock(accounts, work, { ttl: 1000, wait: 2500 }).catch((error) => {
+      if (!/^(Lock|StoreUnavailable)/.test(error.name)) throw error;
+      if (error.name === 'LockTimeoutError') this.record('transfer timed out', { began });
+    });
   }
 
   async lock(_key, began) {
@@ -47,6 +70,21 @@ export class CoordinationWorkload extends Workload {
 export function checkCoordination(history, report, isCalm) {
   checkBucket(history, report);
   checkPermits(history, report, isCalm);
+  checkTransfers(history, report, isCalm);
+}
+
+/** Any two transfers share an account. */
+function checkTransfers(history, report, isCalm) {
+  let running;
+  for (const event of history) {
+    const { type, node, call, began, at } = event;
+    if (type === 'transfer timed out' && isCalm(began - 5000, at))
+      report('G10', 'transfers waited for each other', event);
+    if (type === 'transfer' && running) report('G10', 'two transfers overlapped', running, event);
+    if (type === 'transfer') running = event;
+    const isCutShort = (type === 'crash' || type === 'stall') && node === running?.node;
+    if (isCutShort || (type === 'transferred' && call === running?.call)) running = undefined;
+  }
 }
 
 /** By how much the takes overdraw a bucket at `now`, at worst, in parts of which `window` make a token. */

@@ -5,7 +5,9 @@ import { check } from './checker.mjs';
 it('keeps token buckets exact and permits bounded over 100 seeds', () => {
   const args = ['test/simulation/cli.mjs', '--load', 'coordination', '--seeds', '100'];
   const { stdout, stderr, status } = spawnSync(process.execPath, args, { encoding: 'utf8' });
-  expect(stdout + stderr).toMatch(/^\{"seeds":100,"failed":0,.*"taken":\d{4,},"permit":\d{4,}/);
+  expect(stdout + stderr).toMatch(
+    /^\{"seeds":100,"failed":0,.*"taken":\d{4,},"permit":\d{4,},"transfer":\d{3,}/,
+  );
   expect(status).toBe(0);
 });
 

@@ -14,6 +14,7 @@ it('keeps the guarantees over 500 seeds', { timeout: 180_000 }, () => {
 it.each([
   ['a fallback whose expiry went unheard is stale', 17_612],
   ['a call that follows a stall has its usual timeout', 13_340],
+  ['an own expiry does not keep what another node has deleted', 36_041],
 ])('%s', (_case, seed) => {
   expect(run('--from', String(seed), '--seeds', '1').stdout).toMatch(/^\{"seeds":1,"failed":0,/);
 });

@@ -16,6 +16,12 @@ export async function startProxy(targetPort) {
     refuses: false,
     held: [],
     onRequest: undefined,
+    /** Changes the text of the server's replies. */
+    rewrite: undefined,
+    /** Sends text to each command connection, as if from the server. */
+    inject(text) {
+      for (const pipe of pipes) if (!pipe.isSubscriber) pipe.client.write(text);
+    },
     release() {
       proxy.requests = proxy.replies = proxy.notices = 'pass';
       for (const send of proxy.held.splice(0)) send();
@@ -39,6 +45,7 @@ export async function startProxy(targetPort) {
     if (proxy.refuses) return void client.destroy();
     const upstream = connect({ port: proxy.targetPort, host: '127.0.0.1', noDelay: true });
     const pipe = {
+      client,
       isSubscriber: false,
       close() {
         pipes.delete(pipe);
@@ -55,6 +62,7 @@ export async function startProxy(targetPort) {
     });
     upstream.on('data', (chunk) => {
       pipe.owesReply = false;
+      if (proxy.rewrite) chunk = Buffer.from(proxy.rewrite(chunk.toString('latin1')), 'latin1');
       forward(pipe.isSubscriber ? proxy.notices : proxy.replies, client, chunk);
     });
     for (const socket of [client, upstream])

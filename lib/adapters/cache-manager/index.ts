@@ -1,2 +1,6 @@
 export { HybridCacheManagerModule } from './cache-manager.module.js';
-export type { HybridCacheManagerOptions } from './options.js';
+export type {
+  HybridCacheManagerAsyncOptions,
+  HybridCacheManagerOptions,
+  HybridCacheManagerOptionsFactory,
+} from './options.js';

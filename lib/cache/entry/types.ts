@@ -18,7 +18,7 @@ export interface WriteResult {
   synced: boolean;
 }
 
-interface LoadContext {
+export interface BaseFactoryContext {
   /** Aborts at the hard timeout and at shutdown. */
   readonly signal: AbortSignal;
   /** This load's own copy. Change `ttl`, `tags` and so on to suit the value. */
@@ -27,14 +27,14 @@ interface LoadContext {
   readonly skipStore: () => void;
 }
 
-export interface FactoryContext<T> extends LoadContext {
+export interface FactoryContext<T> extends BaseFactoryContext {
   readonly key: string;
   /** The previous value, for a conditional fetch. */
   readonly stale: { value: T } | undefined;
 }
 
 /** `options` and `skipStore` apply to every key of the batch. */
-export interface BatchFactoryContext<T> extends LoadContext {
+export interface BatchFactoryContext<T> extends BaseFactoryContext {
   /** The previous values of those missing keys that have one. */
   readonly stale: Map<string, T>;
 }

@@ -48,12 +48,16 @@ export class DeferredWrites implements Participant, ComingWrite {
   readonly parts = new Set<TransactionPart>();
 
   private hasPrefixes = false;
+  /** The values by each tag that reaches them. They are listed when the first tag after them is invalidated. */
+  private readonly byTag = new Map<string, DeferredKey[]>();
+  private unlisted: DeferredKey[] = [];
 
   constructor(private readonly apply: () => Promise<unknown>) {}
 
   set(value: DeferredValue, options: ResolvedEntryOptions): void {
     const { key } = value.entry;
     this.replace(key, 'delete', options, value);
+    this.unlisted.push(this.keys.get(key)!);
   }
 
   invalidate(key: string, mode: Invalidation, options: ResolvedEntryOptions): void {
@@ -63,12 +67,12 @@ export class DeferredWrites implements Participant, ComingWrite {
   invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): void {
     this.tags.set(tag, { mode: strongest(mode, this.tags.get(tag)?.mode), options });
     this.hasPrefixes ||= isPrefixTag(tag);
-    this.dropValues(({ entry }) => this.tagsOf(entry).includes(tag));
+    this.dropTagged(tag);
   }
 
   clear(prefix: string, l2: boolean, options: ResolvedEntryOptions): void {
     this.clears.set(prefix, { l2: l2 || this.clears.get(prefix)?.l2 === true, options });
-    this.dropValues(({ entry }) => entry.key.startsWith(prefix));
+    this.dropTagged(prefix);
   }
 
   /** What a read inside the transaction gets, given what the cache holds. */
@@ -126,7 +130,7 @@ export class DeferredWrites implements Participant, ComingWrite {
     value: DeferredValue | undefined,
   ): void {
     const earlier = this.keys.get(key);
-    earlier?.value?.cancel();
+    if (earlier) dropValue(earlier);
     this.touches.delete(key);
     const reach = (of: ResolvedEntryOptions): number =>
       2 * Number(writesL2(of)) + Number(notifies(of));
@@ -136,13 +140,30 @@ export class DeferredWrites implements Participant, ComingWrite {
     this.keys.set(key, { mode: strongest(mode, earlier?.mode), options, value, wider });
   }
 
-  private dropValues(isDropped: (value: DeferredValue) => boolean): void {
-    for (const write of this.keys.values()) {
-      if (!write.value || !isDropped(write.value)) continue;
-      write.value.cancel();
-      write.value = undefined;
+  /** A tenant's prefix is a tag of its entries, and `NO_TENANT` stands for all. */
+  private dropTagged(tag: string): void {
+    for (const write of this.unlisted) {
+      if (!write.value) continue;
+      const { key, tags } = write.value.entry;
+      for (const name of [NO_TENANT, ...tags, ...prefixTagsOf(key)]) {
+        if (!this.byTag.has(name)) this.byTag.set(name, []);
+        this.byTag.get(name)!.push(write);
+      }
     }
+    this.unlisted = [];
+    this.byTag.get(tag)?.forEach(dropValue);
+    this.byTag.delete(tag);
   }
+
+  private dropValues(isDropped: (value: DeferredValue) => boolean): void {
+    for (const write of this.keys.values())
+      if (write.value && isDropped(write.value)) dropValue(write);
+  }
+}
+
+function dropValue(write: DeferredKey): void {
+  write.value?.cancel();
+  write.value = undefined;
 }
 
 function strongest(mode: Invalidation, earlier: Invalidation | undefined): Invalidation {

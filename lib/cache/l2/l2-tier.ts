@@ -298,8 +298,9 @@ export class L2Tier {
     options: ResolvedEntryOptions,
   ): void {
     const { l1, node } = this;
-    if (watch.wasWrittenHere) return;
     const held = l1.memory.peek(watch.key);
+    // This node's own write is newer than the answer. Its own `expire` keeps the old entry, which may be gone.
+    if (watch.wasWrittenHere && !(held && held.staleAt <= node.clock.now())) return;
     if (entry && watch.isUnchanged && writesL1(options)) return l1.admit(entry, options);
     if (!held || held.version < 0) return;
     if (held.version === entry?.version) {

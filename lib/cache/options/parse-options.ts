@@ -109,14 +109,15 @@ export function toTags(
   limits: SizeLimits,
 ): readonly string[] {
   if (!Array.isArray(value)) throw invalid(name, 'an array of strings', value);
-  if (value.length > limits.maxTags) {
+  const tags = (value.length > limits.maxTags ? [...new Set(value)] : value.slice()) as string[];
+  if (tags.length > limits.maxTags) {
     throw new ConfigurationError(
-      `An entry has ${value.length} tags, over the limit of ${limits.maxTags}. ` +
+      `An entry has ${tags.length} tags, over the limit of ${limits.maxTags}. ` +
         'Use broader tags, or raise `limits.maxTags`.',
     );
   }
-  for (const tag of value) checkKey(tag, limits.maxKeyLength, 'tag');
-  return value.slice() as string[];
+  for (const tag of tags) checkKey(tag, limits.maxKeyLength, 'tag');
+  return tags;
 }
 
 const mergeResolved = merger<ResolvedEntryOptions>({

@@ -13,6 +13,7 @@ import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, ReadResult, Rendering } from '../entry/entry.js';
 import type { BatchFactory, CacheEntry, Factory, Origin, Report, Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
+import { currentCheck } from '../../support/checking.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { HitOptions, ResolvedEntryOptions } from '../options/resolved-options.js';
@@ -63,7 +64,10 @@ function isolated(options: ResolvedEntryOptions): ResolvedEntryOptions {
 /** `verify: false` keeps a check of some outer call from running this factory. */
 function bypassesFor({ verify }: ResolvedEntryOptions): readonly Bypass[] {
   const bypasses = currentBypasses();
-  return verify === false ? bypasses.filter((bypass) => bypass !== DURING_CHECK) : bypasses;
+  if (verify !== false) return bypasses;
+  // A miss here is a real load, which other callers may join.
+  currentCheck()?.endExemption();
+  return bypasses.filter((bypass) => bypass !== DURING_CHECK);
 }
 
 /** The outer edge of a read: the plain L1 hit, the caller's own copy, and what the caller is inside of. */

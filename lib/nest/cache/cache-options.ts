@@ -3,13 +3,13 @@ import type {
   AnyMethod,
   FromArguments,
   FromResult,
-  Id,
-  Named,
+  CallerId,
+  CacheNameOption,
   OfRequest,
   RouteRequest,
 } from '../core/options.js';
 
-interface OfTenant<This, Method extends AnyMethod> {
+export interface TenantOption<This, Method extends AnyMethod> {
   /**
    * Act for this tenant, or for the one that a function of the arguments names. `false` is for data
    * that all tenants share. Default, and whenever the function returns nothing: the module's `tenant`.
@@ -24,7 +24,7 @@ export interface CachedOptions<
   Method extends AnyMethod = AnyMethod,
   Request = RouteRequest,
 >
-  extends Omit<EntryOptions, 'tags' | 'tenant'>, OfTenant<This, Method>, Named {
+  extends Omit<EntryOptions, 'tags' | 'tenant'>, TenantOption<This, Method>, CacheNameOption {
   /** The whole key. Default: the class, the method and its arguments, and on a route the URL and the caller. */
   key?: FromArguments<string, This, Method>;
   /**
@@ -39,7 +39,7 @@ export interface CachedOptions<
   /** On a route, response headers that the handler sets and that are stored with the entry. Default none. */
   headers?: string[];
   /** On a route, a resolver or a gateway, who shares an entry: everyone, or those with the same id. Default: the same credentials. */
-  scope?: 'public' | OfRequest<Id, Request>;
+  scope?: 'public' | OfRequest<CallerId, Request>;
   /** On a route or a resolver, request headers that the response depends on. Default none. */
   vary?: string[];
   /** `false` leaves the module's `keyContext` out of the derived key. Default `true`. */
@@ -49,7 +49,7 @@ export interface CachedOptions<
 }
 
 export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyMethod>
-  extends Omit<EntryOptions, 'tags' | 'tenant'>, OfTenant<This, Method>, Named {
+  extends Omit<EntryOptions, 'tags' | 'tenant'>, TenantOption<This, Method>, CacheNameOption {
   /** The key to store the result under. Required. */
   key: FromArguments<string, This, Method>;
   /**
@@ -62,7 +62,7 @@ export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyM
 }
 
 export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = AnyMethod>
-  extends Pick<EntryOptions, 'waitForNodes'>, OfTenant<This, Method>, Named {
+  extends Pick<EntryOptions, 'waitForNodes'>, TenantOption<This, Method>, CacheNameOption {
   /** The key or keys to delete. Default none. */
   key?: FromArguments<string | string[], This, Method>;
   /** The tags whose entries to delete. Default none. */

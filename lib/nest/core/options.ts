@@ -26,15 +26,15 @@ export interface RouteRequest {
 
 /** A function of the request. Written as a method, so that its parameter may be a narrower type. */
 export type OfRequest<T, Request> = { read(request: Request): T }['read'];
-export type Id = string | number | bigint | string[] | null | undefined;
+export type CallerId = string | number | bigint | string[] | null | undefined;
 
-export interface Named {
+export interface CacheNameOption {
   /** The name of the cache to use. Default `'default'`. */
   cache?: string;
 }
 
 /** What a method gives its caller: the value of its promise, or each value of its Observable. */
-type ResultOf<Method extends AnyMethod> =
+export type ResultOf<Method extends AnyMethod> =
   Awaited<ReturnType<Method>> extends infer Result
     ? Result extends Observable<infer Value>
       ? Value

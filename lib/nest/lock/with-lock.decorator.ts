@@ -2,6 +2,8 @@ import {
   DEFAULT_LOCK_SETTINGS,
   LOCK_OPTIONS,
   parseLockOptions,
+  toLockKeys,
+  type LockKey,
   type LockOptions,
 } from '../../locks/lock-options.js';
 import { checkNames, toChoice } from '../../support/checks.js';
@@ -11,14 +13,14 @@ import { addMiddleware } from '../core/methods/decorated-method.js';
 import { checkKeyOption, fromArguments } from '../core/methods/middleware.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
-import type { AnyMethod, DecoratorFor, FromArguments, Named } from '../core/options.js';
+import type { AnyMethod, DecoratorFor, FromArguments, CacheNameOption } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { MethodMiddleware } from '../core/types.js';
 
 export interface WithLockOptions<This = unknown, Method extends AnyMethod = AnyMethod>
-  extends LockOptions, Named {
-  /** The name of the lock. Default: the class and the method. */
-  key?: FromArguments<string, This, Method>;
+  extends LockOptions, CacheNameOption {
+  /** The name of the lock, or a list of names to take all at once. Default: the class and the method. */
+  key?: FromArguments<LockKey, This, Method>;
   /** When the lock is taken: wait for it, return `undefined`, or throw `LockTimeoutError`. Default `'wait'`. */
   onBusy?: 'wait' | 'skip' | 'throw';
 }
@@ -39,7 +41,8 @@ export function WithLock<This, Method extends AnyMethod>(
     unbound: 'throw',
     check(_method, runtime) {
       checkNames(options, ['key', 'onBusy', 'cache', ...LOCK_OPTIONS], 'the options');
-      checkKeyOption(key, runtime);
+      if (Array.isArray(key)) toLockKeys(key, runtime.maxKeyLength);
+      else checkKeyOption(key, runtime);
       parseLockOptions(DEFAULT_LOCK_SETTINGS, rest);
       if (
         toChoice(onBusy, 'onBusy', ['wait', 'skip', 'throw']) !== 'wait' &&
@@ -52,13 +55,18 @@ export function WithLock<This, Method extends AnyMethod>(
     },
     async run(invocation, runtime, next) {
       const { registry, self, method } = invocation;
+      const given = fromArguments(key, invocation);
+      const nameOf = (one: unknown): string =>
+        sharedNameFrom(one, 'key', invocation, this, runtime);
       const name =
         key === undefined
           ? fit(
               defaultKeyOf(self.constructor, String(method.name), registry!, runtime),
               runtime.maxKeyLength,
             )
-          : sharedNameFrom(fromArguments(key, invocation), 'key', invocation, this, runtime);
+          : Array.isArray(given)
+            ? given.map(nameOf)
+            : nameOf(given);
       const keeper = WritingCall.keeperFor(this, invocation);
       return runtime.locks.section(name, next, lockOptions, onBusy === 'skip', keeper);
     },

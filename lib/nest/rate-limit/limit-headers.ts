@@ -2,7 +2,9 @@ import type { Rule } from '../../limits/rule.js';
 import { setUnsentHeader, isSent, type HttpResponse } from '../core/response.js';
 import type { LimitDecision, LimitPolicy } from '../core/types.js';
 
-export function policyOf({ name, limit, window }: Rule): LimitPolicy {
+export function policyOf(rule: Rule): LimitPolicy {
+  const { name, limit } = rule;
+  const window = rule.calendar?.usualLength ?? rule.window;
   const quotedName = quote(name ?? `${limit}-in-${window / 1000}s`);
   return { limit, quotedName, item: `${quotedName};q=${limit};w=${Math.ceil(window / 1000)}` };
 }

@@ -1,10 +1,16 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { RateLimitRule } from '../../limits/rule.js';
 import type { RateLimitStatus } from '../../support/rate-limit-status.js';
-import type { AnyMethod, FromArguments, Id, Named, RouteRequest } from '../core/options.js';
+import type {
+  AnyMethod,
+  FromArguments,
+  CallerId,
+  CacheNameOption,
+  RouteRequest,
+} from '../core/options.js';
 
 /** A function of the request, which may be async. Written as a method, so that its parameter may be a narrower type. */
-type FromRequest<T, Request> = {
+export type FromRequest<T, Request> = {
   read(request: Request, context: ExecutionContext): T | PromiseLike<T>;
 }['read'];
 
@@ -16,7 +22,7 @@ export interface RouteRateLimitRule<Request = RouteRequest> extends Omit<
   /** How much may be spent in a window. Required. */
   limit: number | FromRequest<number, Request>;
   /** Who the client is. Default, and whenever it returns nothing: the client's address. */
-  by?: FromRequest<Id, Request>;
+  by?: FromRequest<CallerId, Request>;
   /** Don't count this request. Default: all are counted. */
   skip?: FromRequest<boolean, Request>;
   /** Gives each client one budget across all routes. Default: one for each route. */
@@ -34,7 +40,7 @@ export interface RateLimitOptions<
   Method extends AnyMethod = AnyMethod,
   Request = RouteRequest,
 >
-  extends Omit<RouteRateLimitRule<Request>, 'cost' | 'key'>, Named {
+  extends Omit<RouteRateLimitRule<Request>, 'cost' | 'key'>, CacheNameOption {
   /** The whole counter, or with `by` the part before the client. Default: the class and the method. */
   key?: FromArguments<string, This, Method>;
   /** What a call spends. Default 1. */

@@ -31,7 +31,7 @@ import {
 import { CounterKey, type LimitedCall } from './counter-key.js';
 import { policyOf, setLimitHeaders } from './limit-headers.js';
 import type { RateLimitOptions, RouteRateLimitRule } from './rate-limit-options.js';
-import { afterResponse, afterReturn, type GiveBack } from './success.js';
+import { afterResponse, afterReturn, giveBackAll, oweTo, type GiveBack } from './success.js';
 
 interface Attempt extends LimitedCall {
   /** Set once it has been counted, if only failures count. */
@@ -186,19 +186,20 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
     const receipt: Receipt | undefined = this.countsFailures ? { countedIn: undefined } : undefined;
     return andThen(runtime.limiter.decide(key, rule, context?.outage, receipt), (status) => {
       const decision = this.addToHeaders(context, rule, status);
-      if (!status.allowed)
-        throw new RateLimitExceededError(
-          key,
-          status,
-          askMessage(this.options, status, runtime.log),
-        );
+      const call = context ?? attempt.target.invocation!;
+      if (!status.allowed) {
+        return andThen(giveBackAll(call), () => {
+          const message = askMessage(this.options, status, runtime.log);
+          throw new RateLimitExceededError(key, status, message);
+        });
+      }
       if (!receipt) return undefined;
-      attempt.giveBack = async () => {
+      attempt.giveBack = oweTo(call, async () => {
         const after = await runtime.limiter.giveBack(key, rule, status, receipt);
         if (!after || !decision) return;
         decision.status = { ...after, allowed: true };
         setLimitHeaders(context!.response!, context!.decisions);
-      };
+      });
       return undefined;
     });
   }

@@ -7,6 +7,23 @@ import type { HandlerContext } from '../core/types.js';
 
 export type GiveBack = () => Promise<void>;
 
+/** By call: the counts that are still to be given back. */
+const owed = new WeakMap<object, Set<GiveBack>>();
+
+/** Notes a count of the call's. The function that it returns gives that back, once at most. */
+export function oweTo(call: object, giveBack: GiveBack): GiveBack {
+  const all = owed.get(call) ?? new Set();
+  const once: GiveBack = async () => (all.delete(once) ? giveBack() : undefined);
+  owed.set(call, all.add(once));
+  return once;
+}
+
+/** For a call that another rule has refused: its method never ran, so it has not failed. */
+export function giveBackAll(call: object): Promise<unknown> | undefined {
+  const all = owed.get(call);
+  return all && Promise.all([...all].map((giveBack) => giveBack()));
+}
+
 /** For a handler that has returned. On a route it may still have set an error's status, or be about to. */
 export function afterReturn(
   context: HandlerContext | undefined,

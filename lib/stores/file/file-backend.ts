@@ -17,7 +17,7 @@ import { ignore } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
 import { Timers } from '../../support/timers.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
-import { StoreFull } from '../records/store-full.js';
+import { StoreFullError } from '../records/store-full-error.js';
 
 const POINTER = /^[0-9a-f]+_(\d+|Infinity)$/;
 /** Older than this, a file that no pointer names was left by a writer that died. */
@@ -176,7 +176,7 @@ function asRefusal(error: NodeJS.ErrnoException): StoreRefusal | undefined {
   if (code === 'EFBIG')
     return new StoreRefusal(`the value is too large (${code})`, { cause: error });
   if (code !== 'ENOSPC' && code !== 'EDQUOT') return undefined;
-  return new StoreFull(`its disk is full (${code})`, { cause: error });
+  return new StoreFullError(`its disk is full (${code})`, { cause: error });
 }
 
 /** A rejection handler that turns the given error codes into undefined. */

@@ -5,7 +5,7 @@ import { steadyTime, type Clock } from '../../support/clock.js';
 import { Timers } from '../../support/timers.js';
 import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
 import { MARK_AREA, recordStore } from '../records/record-store.js';
-import { StoreFull } from '../records/store-full.js';
+import { StoreFullError } from '../records/store-full-error.js';
 import { memoryBackplane } from './memory-backplane.js';
 
 export interface MemoryStoreOptions {
@@ -65,7 +65,7 @@ export class MemoryRecords {
     if (!record) {
       this.records.delete(id);
     } else if (revision === undefined && this.records.size >= this.capacityFor(id)) {
-      throw new StoreFull(`it is full at ${this.maxRecords} records; raise \`maxRecords\``);
+      throw new StoreFullError(`it is full at ${this.maxRecords} records; raise \`maxRecords\``);
     } else {
       this.records.set(id, { ...record, revision: ++this.revision });
     }

@@ -1,6 +1,6 @@
 import { StoreRefusal } from '../../protocol/ports.js';
 import { messageOf } from '../../support/errors.js';
-import { StoreFull } from '../records/store-full.js';
+import { StoreFullError } from '../records/store-full-error.js';
 
 /** JetStream's "wrong last sequence", in its two forms. */
 const CONFLICT = [10071, 10164];
@@ -30,6 +30,6 @@ export function asRefusal(error: unknown): StoreRefusal | undefined {
   if (code === OVER_MAX_VALUE_SIZE || message.includes('max_payload'))
     return new StoreRefusal(`the value is too large (${message})`, { cause: error });
   if (FULL.includes(code) || (code === STORE_FAILED && /maximum (bytes|messages)/.test(message)))
-    return new StoreFull(`it is full (${message})`, { cause: error });
+    return new StoreFullError(`it is full (${message})`, { cause: error });
   return undefined;
 }

@@ -39,6 +39,8 @@ interface Change<S> {
 
 /** A backend that answers at once would otherwise keep the call's timeout from ever firing. */
 const MAX_ATTEMPTS = 1000;
+/** How many records one call of `changeSome` changes. */
+const STEP = 50;
 
 /**
  * Changes records of one kind atomically, by read, change and compare-and-swap.
@@ -68,6 +70,27 @@ export class Committer<S> {
       if (queue) queue.push(change);
       else void this.drain(id, [change]);
     });
+  }
+
+  /** Changes some of all the records. Returns where to go on, or undefined at the end. */
+  async changeSome(
+    cursor: unknown,
+    call: StoreCall,
+    apply: (pending: PendingChange<S>) => void,
+  ): Promise<unknown> {
+    const ids = (cursor as AsyncIterator<string> | undefined) ?? this.listIds();
+    const batch: string[] = [];
+    while (batch.length < STEP) {
+      const next = await ids.next();
+      if (next.done) break;
+      batch.push(next.value);
+    }
+    await Promise.all(batch.map((id) => this.change(id, call, apply)));
+    return batch.length === STEP ? ids : undefined;
+  }
+
+  private async *listIds(): AsyncIterator<string> {
+    yield* this.backend.list(this.prefix);
   }
 
   private async drain(id: string, queue: Change<S>[]): Promise<void> {

@@ -14,7 +14,7 @@ import {
 } from '../../protocol/lock-state.js';
 import type { LimitStore, LockStore, Mark, MarkStore, StoreCall } from '../../protocol/ports.js';
 import { isPlausible } from '../../protocol/stored-number.js';
-import { emptyWindow, type WindowState } from '../../protocol/window.js';
+import { emptyWindow, isOutsidePeriod, type WindowState } from '../../protocol/window.js';
 import type { RecordBackend } from './backend.js';
 import { Committer } from './committer.js';
 
@@ -109,11 +109,18 @@ export function recordLimits(backend: RecordBackend, prefix: string): LimitStore
     apply: (key, request, call) =>
       records.change(records.idOf(key), call, (pending) => {
         const { state, now } = pending;
+        if (isOutsidePeriod(request, now)) return { ...emptyWindow(), allowed: false, now };
         const allowed = applyToCounter(state, request, now);
         if (request.action !== 'peek') pending.save(counterExpiry(state, request));
         // A counter that holds nothing needs no room.
         pending.mayRemove = state.count + state.previous + state.blockedUntil === 0;
         return { ...state, allowed, now };
+      }),
+    clear: (cursor, call) =>
+      records.changeSome(cursor, call, (pending) => {
+        pending.state = emptyWindow();
+        pending.mayRemove = true;
+        pending.save(0);
       }),
   };
 }

@@ -25,16 +25,11 @@ import { ENTRY_FORMAT } from './entry-format.js';
 
 type EntryChange = PendingChange<EntryRecord>;
 
-const PURGE_STEP = 50;
-
 /** Entries and leases on records. `redis/lua/entries.ts` has the same rules for Redis. */
 export class RecordEntries implements EntryStore {
   private readonly records: Committer<EntryRecord>;
 
-  constructor(
-    private readonly backend: RecordBackend,
-    prefix: string,
-  ) {
+  constructor(backend: RecordBackend, prefix: string) {
     this.records = new Committer(backend, prefix, ENTRY_FORMAT);
   }
 
@@ -161,28 +156,15 @@ export class RecordEntries implements EntryStore {
     });
   }
 
-  async purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown> {
-    const ids = (cursor as AsyncIterator<string> | undefined) ?? this.listIds();
-    const batch: string[] = [];
-    while (batch.length < PURGE_STEP) {
-      const next = await ids.next();
-      if (next.done) break;
-      batch.push(next.value);
-    }
-    const purgeOne = (pending: EntryChange): void => {
+  purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown> {
+    return this.records.changeSome(cursor, call, (pending) => {
       const { state } = pending;
       if (state.kind === Kind.none || state.generation === generation) return;
       const { ticket, owner, leaseUntil } = state;
       pending.mayRemove = true;
       pending.state = { ...emptyRecord(), ticket, owner, leaseUntil };
       save(pending);
-    };
-    await Promise.all(batch.map((id) => this.records.change(id, call, purgeOne)));
-    return batch.length === PURGE_STEP ? ids : undefined;
-  }
-
-  private async *listIds(): AsyncIterator<string> {
-    yield* this.backend.list(this.records.prefix);
+    });
   }
 
   private change<R>(key: string, call: StoreCall, apply: (pending: EntryChange) => R): Promise<R> {

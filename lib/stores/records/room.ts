@@ -1,7 +1,7 @@
 import { decodeRecord, Kind } from '../../protocol/entry-record.js';
 import { ignore } from '../../support/errors.js';
 import { bytesOf, type RecordBackend, type StoredRecord } from './backend.js';
-import { StoreFull } from './store-full.js';
+import { StoreFullError } from './store-full-error.js';
 
 const SAMPLE = 32;
 const EVICTIONS = 4;
@@ -29,7 +29,8 @@ export function makingRoom(
       try {
         return await backend.swap(id, old?.revision, record);
       } catch (error) {
-        if (!(error instanceof StoreFull) || !record || (!old && writes === 'changes')) throw error;
+        if (!(error instanceof StoreFullError) || !record || (!old && writes === 'changes'))
+          throw error;
         // At an account's limit, NATS 2.9 drops the old record too. Elsewhere this swap fails.
         if (old) await backend.swap(id, undefined, { ...record, data: old.data }).catch(ignore);
         if (!(await evict(backend, entryPrefix))) throw error;

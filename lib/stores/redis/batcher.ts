@@ -1,5 +1,10 @@
 import { NO_BYTES } from '../../protocol/entry-record.js';
-import type { KeyState, LogPosition, StoreCall } from '../../protocol/ports.js';
+import {
+  StoreRefusal,
+  type KeyState,
+  type LogPosition,
+  type StoreCall,
+} from '../../protocol/ports.js';
 import { BatchedCall, type Result } from './batch.js';
 import { Lookup, Lookups } from './lookups.js';
 import type { Operation } from './lua/script.js';
@@ -7,6 +12,7 @@ import type { RedisNames } from './names.js';
 import { keyStateOf, positionOf } from './results.js';
 import { ScriptRequest, type ScriptContext } from './script-request.js';
 import type { RedisClient } from './transport/client.js';
+import { SAFE_SIZE } from './transport/size-limit.js';
 import { WriteOrder } from './write-order.js';
 
 /** Enough to spread the cost of a command, and few enough that Redis and Node work side by side. */
@@ -14,6 +20,10 @@ const MAX_CALLS = 32;
 /** Past this, Redis should start on the values that are ready while Node encodes the next. */
 const MAX_BYTES_SENT = 20 * 1024;
 const MAX_BYTES_READ = 256 * 1024;
+
+const TOO_LARGE =
+  'a value as large as this one has ended a connection, so it is not sent. Raise `proto-max-bulk-len` ' +
+  'and `client-query-buffer-limit` on the server, or cache less at once';
 
 // Fake timers replace it. The socket and Redis go on in real time.
 const nextTick = process.nextTick.bind(process);
@@ -81,6 +91,8 @@ export class Batcher {
     text: Buffer = NO_BYTES,
     body: Buffer = NO_BYTES,
   ): Promise<T> {
+    if (body.length >= SAFE_SIZE && !this.client.topology.sizeLimit.admits(body.length))
+      return Promise.reject(new StoreRefusal(TOO_LARGE));
     return new Promise((resolve, reject) => {
       const request = new BatchedCall(
         operation,
@@ -124,6 +136,8 @@ export class Batcher {
       break;
     }
     if (request.key === this.names.log) this.closePosition();
+    // The server may refuse it, and should then refuse nothing else.
+    if (request.body.length >= SAFE_SIZE) this.closeCalls();
     this.calls.push(request);
     this.bytes += request.body.length;
     if (this.client.hasSlots) this.closeCalls();

@@ -51,9 +51,4 @@ export class RedisNames {
     const entry = this.entryPrefix + name.slice(MARKS_OF_KEY.length);
     return this.markPrefix + (entry.includes('}') ? name : `{${entry}}`);
   }
-
-  /** Matches this cache's entries, whatever characters its prefix has. */
-  get entryPattern(): string {
-    return `${this.entryPrefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
-  }
 }

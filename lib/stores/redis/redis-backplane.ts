@@ -4,6 +4,7 @@ import { randomId } from '../../support/ids.js';
 import type { RedisNames } from './names.js';
 import type { RedisClient } from './transport/client.js';
 import { CHECK_INTERVAL, type Connection } from './transport/connection.js';
+import { redirectOf } from './transport/request.js';
 
 interface Subscription {
   readonly server: Connection;
@@ -98,7 +99,7 @@ export class RedisBackplane implements BackplaneConnection {
         echo.awaited.set(message, server);
         server.ask('publish', this.names.inbox, message).catch((error: Error) => {
           // Where pub/sub is sharded, only the channel's own shard publishes.
-          if (!error.message.startsWith('MOVED')) this.leftOut.add(server);
+          if (!redirectOf(error.message)) this.leftOut.add(server);
           this.stopAwaiting(echo, message, error);
         });
       });

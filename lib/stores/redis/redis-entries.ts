@@ -15,9 +15,8 @@ import { ignore } from '../../support/errors.js';
 import type { Batcher } from './batcher.js';
 import type { RedisNames } from './names.js';
 import { isYes, keyStateOf } from './results.js';
+import { scanAll, scanServer } from './scan.js';
 import type { RedisClient } from './transport/client.js';
-
-const SCAN_COUNT = '1000';
 
 export function encodeTags(tags: readonly string[]): Buffer {
   return tags.length > 0 ? Buffer.from(JSON.stringify(tags)) : NO_BYTES;
@@ -37,7 +36,7 @@ export class RedisEntries implements EntryStore, Stamps {
   constructor(
     private readonly client: RedisClient,
     private readonly batcher: Batcher,
-    private readonly names: RedisNames,
+    names: RedisNames,
   ) {
     this.prefix = names.entryPrefix;
   }
@@ -163,14 +162,8 @@ export class RedisEntries implements EntryStore, Stamps {
     return this.batcher.send('pull', this.prefix + key, [], call, keyStateOf);
   }
 
-  async purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown> {
-    const [index, from] = (cursor as [number, unknown] | undefined) ?? [0, undefined];
-    const server = this.client.topology.primaries.at(index);
-    if (!server) return undefined;
-    const next = await this.scan(server.address, from, (key) =>
-      this.purgeKey(key, generation, call),
-    );
-    return [next === undefined ? index + 1 : index, next];
+  purge(generation: number, cursor: unknown, call: StoreCall): Promise<unknown> {
+    return scanAll(this.client, this.prefix, cursor, (key) => this.purgeKey(key, generation, call));
   }
 
   restamp(
@@ -194,24 +187,7 @@ export class RedisEntries implements EntryStore, Stamps {
   }
 
   /** Visits some of one server's entries. Returns where to go on, or undefined at the end. */
-  async scan(
-    address: string,
-    cursor: unknown,
-    visit: (name: string) => Promise<void>,
-  ): Promise<unknown> {
-    const server = this.client.topology.primaries.find((primary) => primary.address === address);
-    if (!server) throw new Error(`${address} is no longer a primary`);
-    const from = (cursor as string | undefined) ?? '0';
-    const reply = await server.ask(
-      'scan',
-      from,
-      'MATCH',
-      this.names.entryPattern,
-      'COUNT',
-      SCAN_COUNT,
-    );
-    const [next, keys] = reply as [Buffer, Buffer[]];
-    await Promise.all(keys.map((key) => visit(String(key))));
-    return String(next) === '0' ? undefined : String(next);
+  scan(address: string, cursor: unknown, visit: (name: string) => Promise<void>): Promise<unknown> {
+    return scanServer(this.client, address, this.prefix, cursor, visit);
   }
 }

@@ -15,6 +15,7 @@ import { RedisEntries } from './redis-entries.js';
 import { RedisLog } from './redis-log.js';
 import { RedisShards } from './redis-shards.js';
 import { isYes, marksOf } from './results.js';
+import { scanAll } from './scan.js';
 import { checkTarget, endpointsOf } from './target.js';
 import { RedisClient } from './transport/client.js';
 
@@ -41,7 +42,7 @@ export function redisStore(target: unknown): SharedStore {
           return layout.hasSlots ? shards : undefined;
         },
         log,
-        limits: redisLimits(batcher, names.limitPrefix),
+        limits: redisLimits(client, batcher, names.limitPrefix),
         locks: redisLocks(batcher, names.lockPrefix),
         marks: {
           set: (name, id, ttl, call) =>
@@ -53,13 +54,14 @@ export function redisStore(target: unknown): SharedStore {
           open: (subscriber) => new RedisBackplane(client, names, subscriber),
         },
         announces: true,
+        obstacle: () => client.topology.obstacle(),
         close: () => client.close(),
       };
     },
   };
 }
 
-function redisLimits(batcher: Batcher, prefix: string): LimitStore {
+function redisLimits(client: RedisClient, batcher: Batcher, prefix: string): LimitStore {
   const readingOf = (result: Result): WindowReading => ({
     allowed: result.number(0) === 1,
     now: result.number(1),
@@ -88,11 +90,14 @@ function redisLimits(batcher: Batcher, prefix: string): LimitStore {
         request.sparesRefusals ? 1 : 0,
         request.countedUntil ?? 0,
       ];
+      if (request.period) numbers.push(request.period.from, request.period.to);
       const operation = burst === undefined ? 'limit' : 'bucket';
       return batcher.send(operation, prefix + key, numbers, call, readingOf);
     },
     hit: (key, { limit, ttl, blockFor }, call) =>
       batcher.send('hit', prefix + key, [limit, ttl, blockFor], call, hitOf),
+    clear: (cursor, call) =>
+      scanAll(client, prefix, cursor, (key) => client.ask('unlink', [key], call)),
   };
 }
 

@@ -6,7 +6,7 @@ import { nextToken } from '../../support/ids.js';
 import { encodeFrames, isLarge, Result, settle, skipResults, type BatchedCall } from './batch.js';
 import { Published, SCRIPT } from './lua/script.js';
 import type { RedisNames } from './names.js';
-import { toStoreError } from './refusals.js';
+import { isDemotion, toStoreError } from './refusals.js';
 import { marksOf } from './results.js';
 import type { RedisClient } from './transport/client.js';
 import { LostReply, type Request } from './transport/request.js';
@@ -110,7 +110,7 @@ export class ScriptRequest implements Request {
     this.end();
     const failure = settle(this.calls, result, large);
     // ioredis only sees errors that end the whole script, so it misses this one.
-    if (failure?.message.includes('READONLY')) client.ownerOf(this.calls[0].key)?.reconnect();
+    if (failure && isDemotion(failure)) client.ownerOf(this.calls[0].key)?.reconnect();
     // V8 may have put the list in the old generation, where it would keep every caller alive.
     this.calls.length = 0;
   }

@@ -2,10 +2,18 @@ import { isIP } from 'node:net';
 import { Redis, type Cluster, type RedisOptions } from 'ioredis';
 import { hasMethods, unquoted } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
+import { isDemotion } from './refusals.js';
 import { resolveSeeds, startupNodesOf, type Address } from './seeds.js';
 
 /** A URL, ioredis options, or a client of the app's, whose settings are copied. */
-export type RedisTarget = string | RedisOptions | Redis | Cluster;
+export type RedisTarget = string | RedisOptions | Redis | Cluster | RedisLikeClient;
+
+/** A client of a fork of ioredis, such as iovalkey. */
+export interface RedisLikeClient {
+  readonly options: object;
+  duplicate(...args: never[]): unknown;
+  defineCommand(...args: never[]): unknown;
+}
 
 export interface Endpoints {
   /** For the log. It holds no credentials. */
@@ -23,8 +31,29 @@ export interface Endpoints {
   /** From the address that a Cluster announces to the one that this process can reach. */
   translate(announced: Address): Address;
   optionsFor(address: Address): RedisOptions;
+  /** As the app has them now. ioredis's users rotate a token by changing their client's options. */
+  credentials(): Credentials;
 }
 
+export const CREDENTIALS = [
+  'username',
+  'password',
+  'sentinelUsername',
+  'sentinelPassword',
+] as const;
+type Credentials = Pick<RedisOptions, (typeof CREDENTIALS)[number]>;
+
+const OWN_ADDRESSES = ['host', 'path', 'sentinels'];
+/** How node-redis, valkey-glide and wrappers of ioredis name a server. */
+const FOREIGN_ADDRESSES = [
+  'socket',
+  'rootNodes',
+  'sentinelRootNodes',
+  'addresses',
+  'nodes',
+  'uri',
+  'hostname',
+];
 const SLOTS_REFRESH = 2000;
 const URL_EXAMPLE = 'redis://user:password@host:6379/0, or rediss:// for TLS';
 
@@ -34,13 +63,21 @@ export function checkTarget(target: unknown): asserts target is RedisTarget {
   if (typeof target !== 'object' || target === null || Array.isArray(target)) {
     throw new ConfigurationError('`redis` must be a URL, ioredis options or an ioredis client.');
   }
-  if (hasMethods(target, 'duplicate') && !hasMethods(target, 'defineCommand')) {
+  const isClient = hasMethods(target, 'duplicate') || hasMethods(target, 'get', 'set');
+  if (isClient && !hasMethods(target, 'defineCommand')) {
     throw new ConfigurationError(
       '`redis` is a client, but not from ioredis. Pass its URL instead.',
     );
   }
   if ('url' in target) {
     throw new ConfigurationError('ioredis has no `url` option. Pass the URL itself as `redis`.');
+  }
+  // ioredis would pass over these, and dial localhost.
+  const foreign = FOREIGN_ADDRESSES.find((name) => Reflect.get(target, name) !== undefined);
+  if (foreign && !isClient && !OWN_ADDRESSES.some((name) => Reflect.get(target, name))) {
+    throw new ConfigurationError(
+      `\`redis\` has \`${foreign}\`, which is an option of another Redis client. Pass a URL, or ioredis's \`host\` and \`port\`. For a Cluster, pass an ioredis \`Cluster\`.`,
+    );
   }
 }
 
@@ -99,6 +136,7 @@ export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
     address,
     seeds: () => Promise.resolve([address]),
     translate: translatorOf(given.natMap),
+    credentials: () => given,
     optionsFor: (other) =>
       other === address ? options : { ...options, ...other, ...pinnedTls(given, other) },
   };
@@ -111,13 +149,9 @@ function clusterEndpoints(
 ): Omit<Endpoints, 'patience' | 'refreshEvery'> & Partial<Endpoints> {
   const { keyPrefix, redisOptions, natMap, slotsRefreshInterval } = target.options;
   const startup = startupNodesOf(target);
-  // A startup node that is given as a URL may hold the password.
-  const { username, password, tls } = startup[0] ?? {};
-  const given = {
-    ...redisOptions,
-    ...(password && { username, password }),
-    tls: redisOptions?.tls ?? tls,
-  } as RedisOptions;
+  // A startup node may hold the password, the user or both.
+  const [first = {}] = startup;
+  const given = { ...redisOptions, tls: redisOptions?.tls ?? first.tls } as RedisOptions;
   const options = { ...given, ...ownOptions(given, patience) };
   return {
     description: 'Redis Cluster',
@@ -127,6 +161,10 @@ function clusterEndpoints(
     address: undefined,
     seeds: () => resolveSeeds(startup, target.options),
     translate: translatorOf(natMap),
+    credentials: () => ({
+      username: first.username || target.options.redisOptions?.username,
+      password: first.password || target.options.redisOptions?.password,
+    }),
     optionsFor: ({ host, port }) => ({ ...options, host, port }),
   };
 }
@@ -165,8 +203,11 @@ function ownOptions(given: RedisOptions, patience: number): RedisOptions {
     connectTimeout: patience,
     disconnectTimeout: 0,
     retryStrategy,
-    // A primary that was demoted behind one address: connect again to reach the new one.
-    reconnectOnError: (error: Error): boolean => error.message.includes('READONLY'),
+    reconnectOnError: isDemotion,
+    // The handshake says why a server is not ready. ioredis would wait for it in silence.
+    enableReadyCheck: false,
+    // In a handoff, ioredis swaps the socket and holds commands back, behind our own writer's back.
+    maintNotifications: 'disabled',
     ...sentinel,
   } as RedisOptions;
 }

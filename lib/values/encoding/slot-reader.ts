@@ -9,7 +9,7 @@ import {
 } from '../snapshot/capture.js';
 import { Container, copyFrom, COUNTED, Kind } from '../snapshot/kind.js';
 import { DATE, LeafKind, MAP, PRIMITIVES, Reference, Shared } from '../snapshot/kinds.js';
-import { sizeOfShape } from '../snapshot/shape-table.js';
+import { ShapeBill } from '../snapshot/shape-table.js';
 import { Shape } from '../snapshot/shape.js';
 import { STRING_OVERHEAD } from '../strings.js';
 import { damaged, type KindLists } from './kind-lists.js';
@@ -52,13 +52,19 @@ export function decodeSlots(
   if (isFallible) copyFrom(reader.slots);
   return {
     slots: reader.slots,
-    size: SLOT_SIZE * count + narrow.length + 2 * wide.length + reader.overhead,
+    size:
+      SLOT_SIZE * count +
+      narrow.length +
+      2 * wide.length +
+      reader.overhead +
+      (reader.bill?.bytes ?? 0),
   };
 }
 
 class SlotReader {
   readonly slots: unknown[];
   overhead = ARRAY_OVERHEAD;
+  bill: ShapeBill | undefined;
   private filled = 0;
   private wideAt = 0;
   /** The shared objects that a copy will have made by this point. */
@@ -105,7 +111,8 @@ class SlotReader {
 
   private readObject(kind: Kind, place: number, depth: number): void {
     if (kind instanceof Shape) {
-      if (kind.objects++ === 0) this.overhead += sizeOfShape(kind);
+      kind.objects++;
+      if (!kind.isCommon) (this.bill ??= new ShapeBill()).add(kind);
       this.readBlock(kind.width, kind, depth);
     } else if (kind === DATE) {
       if (this.readSlots(1) || typeof this.slots[this.filled - 1] === 'bigint')

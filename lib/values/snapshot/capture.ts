@@ -29,7 +29,7 @@ import {
   tooDeep,
   tooLarge,
 } from './refusals.js';
-import { sizeOfShape, type ShapeTable } from './shape-table.js';
+import { ShapeBill, type ShapeTable } from './shape-table.js';
 import type { Form, Shape } from './shape.js';
 
 export interface ValueSettings {
@@ -51,6 +51,8 @@ export const BYTES_OVERHEAD = 200;
 export const SHARED_SIZE = 160;
 /** How many shapes are tried before the table is asked. Rows with optional fields have a few. */
 const GUESSES = 4;
+/** However low `maxValueSize` is, a value may have this many bytes of shapes. */
+const FEW_SHAPES = 1024 * 1024;
 
 /** A snapshot that still has the value's own strings. */
 export interface LooseSnapshot extends SizedSnapshot {
@@ -81,6 +83,7 @@ class Capture implements LooseSnapshot {
   private content = 0;
   private overhead = ARRAY_OVERHEAD;
   private sharedCount = 0;
+  private bill: ShapeBill | undefined;
   /** The shape that the next object is likely to have. */
   private guess: Shape | undefined;
 
@@ -89,7 +92,7 @@ class Capture implements LooseSnapshot {
   }
 
   get size(): number {
-    return SLOT_SIZE * this.slots.length + this.content + this.overhead;
+    return SLOT_SIZE * this.slots.length + this.content + this.overhead + (this.bill?.bytes ?? 0);
   }
 
   run(value: unknown): this {
@@ -307,8 +310,7 @@ class Capture implements LooseSnapshot {
         shape.visible === visible &&
         areEqual(shape.names, names)
       ) {
-        shape.objects++;
-        return shape;
+        return this.count(shape);
       }
     }
     shape = this.settings.shapes.find({ form, type, names, visible });
@@ -316,9 +318,17 @@ class Capture implements LooseSnapshot {
       shape.sibling ??= expected.sibling ?? expected;
       expected.sibling = shape;
     }
-    if (shape.objects++ === 0) this.overhead += sizeOfShape(shape);
     if (!shape.table) this.content += shape.descriptor.length;
     if (type?.seenFields) noteFields(type.seenFields, names);
+    return this.count(shape);
+  }
+
+  private count(shape: Shape): Shape {
+    shape.objects++;
+    if (shape.isCommon) return shape;
+    const { limits } = this.settings;
+    (this.bill ??= new ShapeBill()).add(shape);
+    if (this.bill.bytes > 2 * limits.maxValueSize + FEW_SHAPES) throw tooLarge(limits);
     return shape;
   }
 

@@ -51,7 +51,33 @@ function keyOf(type: KnownType | undefined, descriptor: string): string {
   return type ? type.serial + descriptor : descriptor;
 }
 
-/** The bytes that a shape takes, for the entry that brings it. */
+/** The bytes that a shape takes. */
 export function sizeOfShape({ names, descriptor }: Shape): number {
   return 400 + 56 * names.length + 2 * sizeOfText(descriptor);
+}
+
+/** Each entry that holds a shape pays for all of it, except for this many bytes of shapes in the process. */
+const COMMON_BYTES = 2 * 1024 * 1024;
+let commonBytes = 0;
+const commonShapes = new FinalizationRegistry<number>((size) => (commonBytes -= size));
+let lastBill = 0;
+
+/** What the shapes of one value add to its size. Any entry may be the last to keep a shape alive. */
+export class ShapeBill {
+  bytes = 0;
+  private readonly serial = ++lastBill;
+
+  /** For each object whose shape is not common. */
+  add(shape: Shape): void {
+    if (shape.lastBill === this.serial) return;
+    const size = sizeOfShape(shape);
+    if (shape.lastBill !== 0 && shape.table && commonBytes + size <= COMMON_BYTES) {
+      shape.isCommon = true;
+      commonBytes += size;
+      commonShapes.register(shape, size);
+    } else {
+      shape.lastBill = this.serial;
+      this.bytes += size;
+    }
+  }
 }

@@ -36,6 +36,10 @@ export class Shape extends Container implements ShapeParts {
   sibling: Shape | undefined;
   /** How many objects have been found to have it. */
   objects = 0;
+  /** No entry pays for it. */
+  isCommon = false;
+  /** The last `ShapeBill` that has paid for it. */
+  lastBill = 0;
   /** Set while the table lists it. Only then is it compiled, or does it point to other shapes. */
   table: { promote(shape: Shape): void } | undefined;
   /** Which properties cannot be assigned: they are hidden, or the prototype has a say. */

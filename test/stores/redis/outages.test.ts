@@ -14,15 +14,7 @@ import {
   times,
   track,
 } from '../../support/world.js';
-
-const QUICK = {
-  circuitBreaker: { l2: { openFor: 100 }, backplane: { openFor: 100 } },
-  autoRecovery: { retryDelay: 50 },
-};
-const isWell = ({ cache }) => {
-  const { l2, backplane, pendingInvalidations } = cache.stats();
-  return l2.healthy && backplane.healthy && pendingInvalidations === 0;
-};
+import { isWell, QUICK } from './support.js';
 
 /** Node A reaches Redis through a proxy, and node B directly. */
 async function behindProxy(options = {}) {

@@ -10,6 +10,12 @@ export const ACL_OF_FIRST_RELEASE = `on >secret ~shop:* &shop:*
   +zadd +zcard +zmscore +zrange +zrangebyscore +zrem +zremrangebyscore
   +publish +subscribe +hello +info +select +client +cluster|slots +cluster|info`.split(/\s+/);
 
+/** Module options for a node that recovers without much delay. */
+export const QUICK = {
+  circuitBreaker: { l2: { openFor: 100 }, backplane: { openFor: 100 } },
+  autoRecovery: { retryDelay: 50 },
+};
+
 export const clientOf = ({ nodes }, options = {}) =>
   new Cluster(nodes, { lazyConnect: true, ...options });
 

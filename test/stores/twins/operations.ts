@@ -54,6 +54,11 @@ export const OPERATIONS = {
       limits.apply(key, request, call),
     ),
   },
+  'calendar windows': {
+    apply: operation(calendarRequest, sendCounter, 20),
+    giveBack: operation(calendarRequest, sendGiveBack, 4),
+    clear: operation(() => ({}), sendClear),
+  },
   'token buckets and calls that are given back': {
     apply: operation(counterRequest, sendCounter, 3),
     giveBack: operation(counterRequest, sendGiveBack),
@@ -156,6 +161,17 @@ function windowRequest(random) {
   return { key: `${window} ${sliding}`, request };
 }
 
+/** The periods are short, and a node's clock may be a period off. */
+function calendarRequest(random) {
+  const request = { ...windowRequest(random).request, window: 1, sliding: false };
+  return { key: 'calendar', request, periodsOff: random.pick([0, 0, 0, 0, -1, 1]) };
+}
+
+async function sendClear({ limits, call }) {
+  for (let cursor = await limits.clear(undefined, call); cursor;)
+    cursor = await limits.clear(cursor, call);
+}
+
 function counterRequest(random) {
   const kind = random.pick([{ burst: 1 }, { burst: 4 }, { sliding: true }, {}]);
   const request = {
@@ -169,7 +185,12 @@ function counterRequest(random) {
   return { key: JSON.stringify(kind), request };
 }
 
-async function sendCounter({ limits, grants, call }, { key, request }) {
+async function sendCounter({ limits, grants, call }, { key, request, periodsOff }) {
+  if (periodsOff !== undefined) {
+    const { now } = await limits.apply('time', { ...request, action: 'peek' }, call);
+    const from = (Math.floor(now / 1500) + periodsOff) * 1500;
+    request = { ...request, period: { from, to: from + 1500 } };
+  }
   const reading = await limits.apply(key, request, call);
   if (request.action === 'consume' && reading.allowed) {
     const countedUntil = statusOf(reading, request, true, reading.now).resetAt.getTime();

@@ -110,7 +110,7 @@ export function fitsEntry(
   { method }: Invocation,
   runtime: Runtime,
 ): boolean {
-  if (tags.length <= runtime.maxTags) return true;
+  if (tags.length <= runtime.maxTags || new Set(tags).size <= runtime.maxTags) return true;
   runtime.log.warnOnce(
     `${method.label}: a result has more than \`limits.maxTags\` tags, so it is not stored. Use broader tags, or raise the limit.`,
   );

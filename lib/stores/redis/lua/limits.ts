@@ -25,20 +25,25 @@ local function fetchCounter(key)
 end
 
 -- Whether the cost fits, then the count and the end of the block.
-local function judge(action, cost, blockFor, left, countsRefusals, count, blockedUntil)
+local function judge(action, cost, blockFor, capacity, left, countsRefusals, count, blockedUntil)
   local blocked = moment < blockedUntil
   local allowed = not blocked and cost <= left
   if action == CONSUME then
     if allowed or countsRefusals and (left <= 0 or cost <= left) then count = count + cost end
-    if left <= 0 and not allowed and not blocked and blockFor > 0 then blockedUntil = moment + blockFor end
+    if not allowed and (left <= 0 or cost <= capacity) and not blocked and blockFor > 0 then blockedUntil = moment + blockFor end
   end
   return allowed and 1 or 0, count, blockedUntil
 end
 
-function ops.limit(key, _, _, action, limit, window, sliding, cost, blockFor, spares, countedUntil)
+function ops.limit(key, _, _, action, limit, window, sliding, cost, blockFor, spares, countedUntil, from, to)
   local current = math.floor(moment / window)
+  local following = current + 1
+  if to then
+    if moment < from or moment >= to then return pack('>dddddd', 0, moment, 0, 0, 0, 0) end
+    current, following = to - 1, to + 2 * (to - from)
+  end
   local bucket, count, previous, blockedUntil = fetchCounter(key)
-  if bucket ~= current and bucket ~= current + 1 then
+  if bucket < current or bucket > following then
     bucket, count, previous = current, 0, bucket == current - 1 and count or 0
   end
   if action == RESET then count, previous, blockedUntil = 0, 0, 0 end
@@ -51,7 +56,7 @@ function ops.limit(key, _, _, action, limit, window, sliding, cost, blockFor, sp
   if sliding == 1 then
     left = left - math.ceil(previous * min(window, (bucket + 1) * window - moment) / window)
   end
-  allowed, count, blockedUntil = judge(action, cost, blockFor, left, sliding + spares == 0, count, blockedUntil)
+  allowed, count, blockedUntil = judge(action, cost, blockFor, limit, left, sliding + spares == 0, count, blockedUntil)
   if action ~= PEEK then
     keep(key, pack('>Bdddd', MAGIC, bucket, count, previous, blockedUntil),
       max((bucket + 1 + sliding) * window, blockedUntil))
@@ -74,7 +79,7 @@ function ops.bucket(key, _, _, action, limit, window, burst, cost, blockFor, _, 
   local tokens, allowed = math.floor(parts / window)
   if tokens >= count then count, parts = 0, 0 else count, parts = count - tokens, max(0, parts - tokens * window) end
 
-  allowed, count, blockedUntil = judge(action, cost, blockFor, (limit == 0 and 0 or burst) - count, false, count, blockedUntil)
+  allowed, count, blockedUntil = judge(action, cost, blockFor, burst, (limit == 0 and 0 or burst) - count, false, count, blockedUntil)
   if action ~= PEEK then
     local fullAt = refilled + (count * window - parts) / (limit == 0 and 1 or limit)
     if fullAt > ${LATEST} then fullAt = ${LATEST} end

@@ -4,10 +4,13 @@ import { MAX_STORED_NUMBER } from '../../../protocol/stored-number.js';
 /**
  * Locks. `lock-state.ts` has the same rules for the other stores, with the reasons, and
  * `records/coordination.ts` the same record. The holders and the line of waiters are each a string
- * of places, and a place is a token and a deadline.
+ * of places, and a place is a token and a deadline. Holders are kept in the order of their deadlines,
+ * so that no call looks at each of them.
  */
 export const LOCKS = `
 local PLACE = 16
+-- After this many leases that last, the later ones are taken to last too.
+local CHECKED = 16
 
 local function lasts(deadline)
   return deadline > now and deadline < ${MAX_STORED_NUMBER}
@@ -17,36 +20,58 @@ local function isToken(number)
   return number >= 0 and number <= ${Number.MAX_SAFE_INTEGER}
 end
 
--- The permits, the holders whose leases last, the fencing token and the line.
-local function fetchLock(key)
-  local data = fetch(key, 25)
-  if not data or (#data - 25) % PLACE ~= 0 then return 1, '', 0, '' end
-  local owner, heldUntil, fencingToken = unpack('>ddd', data, 2)
-  if not isToken(fencingToken) then fencingToken = 0 end
-  if not (owner < 0) then return 1, lasts(heldUntil) and sub(data, 2, 17) or '', fencingToken, sub(data, 26) end
-  local holders, from = {}, 26
-  while from < #data do
-    local mark, deadline = unpack('>dd', data, from)
-    if not (mark < 0) then break end
-    if lasts(deadline) then holders[#holders + 1] = pack('>dd', -1 - mark, deadline) end
-    from = from + PLACE
+-- Where the first place from \`first\` on stands for which the test fails. It holds for all before.
+local function search(places, first, test)
+  local low, high = 0, (#places - first + 1) / PLACE
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if test(unpack('>dd', places, first + middle * PLACE)) then low = middle + 1 else high = middle end
   end
-  return -owner, table.concat(holders), fencingToken, sub(data, from)
+  return first + low * PLACE
 end
 
-local function keepLock(key, permits, holders, fencingToken, line)
-  local owner, heldUntil = 0, 0
-  if permits ~= 1 then
-    local marked = {}
-    for from = 1, #holders, PLACE do
-      local token, deadline = unpack('>dd', holders, from)
-      marked[#marked + 1], heldUntil = pack('>dd', -1 - token, deadline), max(heldUntil, deadline)
-    end
-    owner, line = -permits, table.concat(marked) .. line
-  elseif holders ~= '' then
-    owner, heldUntil = unpack('>dd', holders)
+local function isMark(token)
+  return token < 0
+end
+
+-- With several permits, a holder is stored by a negative mark in place of its token.
+local function markOf(token, permits)
+  return permits == 1 and token or -1 - token
+end
+
+-- The permits, the holders whose leases last, the fencing token, the line, and a time by which all leases end.
+local function fetchLock(key)
+  local data = fetch(key, 25)
+  if not data or (#data - 25) % PLACE ~= 0 then return 1, '', 0, '', 0 end
+  local owner, heldUntil, fencingToken = unpack('>ddd', data, 2)
+  if not isToken(fencingToken) then fencingToken = 0 end
+  if not (owner < 0) then return 1, lasts(heldUntil) and sub(data, 2, 17) or '', fencingToken, sub(data, 26), 0 end
+  local live, from, lineAt = {}, 26, search(data, 26, isMark)
+  while from < lineAt and #live < CHECKED do
+    if lasts((unpack('>d', data, from + 8))) then live[#live + 1] = sub(data, from, from + PLACE - 1) end
+    from = from + PLACE
   end
-  keep(key, pack('>Bddd', MAGIC, owner, heldUntil, fencingToken) .. line, max(now, heldUntil) + ${LOCK_LINGER})
+  return -owner, table.concat(live) .. sub(data, from, lineAt - 1), fencingToken, sub(data, lineAt), lasts(heldUntil) and heldUntil or 0
+end
+
+local function addHolder(holders, mark, deadline)
+  local at = holders == '' and 1 or search(holders, 1, function(_, other) return other <= deadline end)
+  return sub(holders, 1, at - 1) .. pack('>dd', mark, deadline) .. sub(holders, at)
+end
+
+-- Release 0.2 keeps holders in no order, so the last one's deadline need not be the latest.
+local function keepLock(key, permits, holders, fencingToken, line, heldUntil)
+  local owner = permits ~= 1 and -permits or 0
+  if holders == '' then
+    heldUntil = 0
+  elseif permits == 1 then
+    owner, heldUntil = unpack('>dd', holders)
+    holders = ''
+  else
+    local last = unpack('>d', holders, #holders - 7)
+    if lasts(last) then heldUntil = max(heldUntil, last) end
+  end
+  keep(key, pack('>Bddd', MAGIC, owner, heldUntil, fencingToken) .. holders .. line, max(now, heldUntil) + ${LOCK_LINGER})
 end
 
 -- The places with the token's replaced, and how many stand before it. nil if it has none.
@@ -54,6 +79,12 @@ local function replacePlace(places, token, place)
   local from = places ~= '' and string.find(places, pack('>d', token), 1, true)
   if not from then return places, nil end
   return sub(places, 1, from - 1) .. place .. sub(places, from + PLACE), (from - 1) / PLACE
+end
+
+-- The other holders, and whether this one's lease still lasted.
+local function removeHolder(holders, mark)
+  local others, position = replacePlace(holders, mark, '')
+  return others, position ~= nil and lasts((unpack('>d', holders, position * PLACE + 9)))
 end
 
 local function skipDead(line)
@@ -74,7 +105,7 @@ local function offerTurn(line, free)
 end
 
 function ops.acquire(key, _, _, token, ttl, queue, permits)
-  local stored, holders, fencingToken, line = fetchLock(key)
+  local stored, holders, fencingToken, line, heldUntil = fetchLock(key)
   if stored ~= permits and (holders ~= '' or skipDead(line) ~= '') then return pack('>dddd', 0, 0, 0, stored) end
   local place, position, skipped, next = pack('>dd', token, now + ${PLACE_TTL}), nil, 0, 0
   if line ~= '' then
@@ -86,26 +117,21 @@ function ops.acquire(key, _, _, token, ttl, queue, permits)
   if (position and position - skipped / PLACE or #line / PLACE) < free then
     fencingToken = max(fencingToken + 1, math.floor(now * 1000))
     if line ~= '' then line, next = offerTurn((skipDead((replacePlace(line, token, '')))), free - 1) end
-    keepLock(key, permits, holders .. pack('>dd', token, now + ttl), fencingToken, line)
+    keepLock(key, permits, addHolder(holders, markOf(token, permits), now + ttl), fencingToken, line, max(heldUntil, now + ttl))
     return pack('>dddd', fencingToken, 0, next, 0)
   end
   if queue == 1 and not position and #line < ${MAX_LINE} * PLACE then line = line .. place end
   if skipped > 0 then line, next = offerTurn(line, free) end
-  if queue == 1 or position or skipped > 0 then keepLock(key, permits, holders, fencingToken, line) end
-  local retryAt = INFINITY
-  if free > 0 then
-    retryAt = unpack('>d', line, 9)
-  else
-    for from = 9, #holders, PLACE do retryAt = min(retryAt, (unpack('>d', holders, from))) end
-  end
+  if queue == 1 or position or skipped > 0 then keepLock(key, permits, holders, fencingToken, line, heldUntil) end
+  local retryAt = unpack('>d', free > 0 and line or holders, 9)
   return pack('>dddd', 0, retryAt - now, next, 0)
 end
 
 function ops.extend(key, _, _, token, ttl)
-  local permits, holders, fencingToken, line = fetchLock(key)
-  local extended, position = replacePlace(holders, token, pack('>dd', token, now + ttl))
-  if not position then return end
-  keepLock(key, permits, extended, fencingToken, line)
+  local permits, holders, fencingToken, line, heldUntil = fetchLock(key)
+  local others, wasHeld = removeHolder(holders, markOf(token, permits))
+  if not wasHeld then return end
+  keepLock(key, permits, addHolder(others, markOf(token, permits), now + ttl), fencingToken, line, max(heldUntil, now + ttl))
   return '1'
 end
 
@@ -114,16 +140,49 @@ function ops.wanted(key)
   return skipDead(line) ~= '' and '1' or ''
 end
 
+-- The lock that the last operation has released. Further releases of it in a row only note their
+-- places, and are written together. The first has shown that the server takes the write.
+local releasing
+
+local function finishReleases()
+  local lock = releasing
+  releasing = nil
+  if not lock or not lock.isChanged then return end
+  table.sort(lock.gone)
+  local others, from = {}, 1
+  for i, place in ipairs(lock.gone) do others[i], from = sub(lock.holders, from, place - 1), place + PLACE end
+  keepLock(lock.key, lock.permits, table.concat(others) .. sub(lock.holders, from), lock.fencingToken, lock.line, lock.heldUntil)
+end
+
+local function leaveLine(line, token, free)
+  if line == '' then return line, 0 end
+  return offerTurn((skipDead((replacePlace(line, token, '')))), free)
+end
+
+local function releaseAnother(lock, token)
+  local from = string.find(lock.holders, pack('>d', markOf(token, lock.permits)), 1, true)
+  local wasHeld, next = from and not lock.isGone[from] and lasts((unpack('>d', lock.holders, from + 8)))
+  if wasHeld then lock.gone[#lock.gone + 1], lock.isGone[from] = from, true end
+  lock.line, next = leaveLine(lock.line, token, lock.permits - #lock.holders / PLACE + #lock.gone)
+  lock.isChanged = true
+  return pack('>dd', wasHeld and 1 or 0, next)
+end
+
 function ops.unlock(key, _, _, token, holdFor)
-  local permits, holders, fencingToken, line = fetchLock(key)
-  local others, position = replacePlace(holders, token, holdFor > 0 and pack('>dd', 0, now + holdFor) or '')
-  local next = 0
-  if line ~= '' then
-    line = replacePlace(line, token, '')
-    line = skipDead(line)
-    line, next = offerTurn(line, permits - #others / PLACE)
+  if releasing and releasing.key == key and holdFor == 0 then return releaseAnother(releasing, token) end
+  finishReleases()
+  local permits, holders, fencingToken, line, heldUntil = fetchLock(key)
+  local others, wasHeld = removeHolder(holders, markOf(token, permits))
+  if wasHeld and holdFor > 0 then
+    others, heldUntil = addHolder(others, markOf(0, permits), now + holdFor), max(heldUntil, now + holdFor)
   end
-  keepLock(key, permits, others, fencingToken, line)
-  return pack('>dd', position and 1 or 0, next)
+  local next
+  line, next = leaveLine(line, token, permits - #others / PLACE)
+  keepLock(key, permits, others, fencingToken, line, heldUntil)
+  if permits > 1 then
+    releasing = { key = key, permits = permits, holders = others, fencingToken = fencingToken, line = line,
+      heldUntil = heldUntil, gone = {}, isGone = {} }
+  end
+  return pack('>dd', wasHeld and 1 or 0, next)
 end
 `;

@@ -58,6 +58,7 @@ local function run(key)
   elseif bodyLength > 0 then
     body, at = sub(frames, at, at + bodyLength - 1), at + bodyLength
   end
+  if code ~= ${OPCODES.unlock} then finishReleases() end
   notify, awaited = flags % 2 == ${Flag.notify} and sender ~= '', flags % ${Flag.frees} >= ${Flag.awaited}
   frees, damaged = flags >= ${Flag.frees}, false
 
@@ -81,6 +82,8 @@ for i = 1 + hasLog, hasHolders and #KEYS - 1 or #KEYS do
   reply[size + 1], reply[size + 2] = heading, result
   size = size + 2
 end
+
+finishReleases()
 
 local published = #notices > 0 and ${Published.message} or ${Published.nothing}
 local holders = isAwaited and hasHolders and ops.marks(KEYS[#KEYS])

@@ -1,15 +1,19 @@
 import { Command, Redis, type RedisOptions } from 'ioredis';
 import { ignore, messageOf } from '../../../support/errors.js';
+import { CREDENTIALS, type Endpoints } from '../target.js';
+import { CLOSED_IN_HANDSHAKE, COMMAND_NOT_TAKEN, explain } from './diagnosis.js';
 import { LostReply, TextRequest, type Request } from './request.js';
 import { RespWriter } from './resp-writer.js';
 import { realTime, ServerClock } from './server-clock.js';
 
 export type Ask = (name: string, ...words: string[]) => Promise<unknown>;
 
-export interface ConnectionSettings {
-  readonly database: number;
-  /** How long a server may owe a reply and send nothing before its connection is replaced. */
-  readonly patience: number;
+export interface ConnectionSettings extends Pick<
+  Endpoints,
+  'database' | 'patience' | 'credentials'
+> {
+  /** Told of each command that was sent, and has failed. */
+  onFailure(request: Request, error: Error): void;
   /** Runs on each new socket, before any call may use it. */
   prepare(ask: Ask, connection: Connection): Promise<unknown>;
 }
@@ -25,6 +29,8 @@ const SLOWEST_RATE = 10_000;
 const BULK = 256 * 1024;
 
 const NO_ARGUMENTS: never[] = [];
+/** Spares the socket an empty write for each command. */
+const SINK = { write: () => true } as never;
 
 /** Takes a request's place in ioredis's queue of replies. The bytes are written by `Connection`. */
 class Exchange extends Command {
@@ -34,6 +40,8 @@ class Exchange extends Command {
   endsAt = 0;
 
   request: Request | undefined;
+  /** ioredis asks for its bytes when it takes it, which it does not if its socket is closed. */
+  isTaken = false;
 
   constructor(request: Request) {
     super(request.name, NO_ARGUMENTS);
@@ -41,6 +49,7 @@ class Exchange extends Command {
   }
 
   override toWritable(): string {
+    this.isTaken = true;
     return '';
   }
 }
@@ -63,9 +72,7 @@ export class Connection {
   private oldest: Exchange | undefined;
   private newest: Exchange | undefined;
   private answeredUpTo = 0;
-  private wasAccepted = false;
-  /** ioredis writes to it when it takes a command, which it does not if its socket is closed. */
-  private readonly sink = { write: () => (this.wasAccepted = true) };
+  private isShakingHands = false;
   private repliesSinceCheck = 0;
   private bytesRead = 0;
   private silentFor = 0;
@@ -76,14 +83,24 @@ export class Connection {
     private readonly settings: ConnectionSettings,
   ) {
     this.opening = new Promise((resolve) => (this.endOpening = resolve));
-    const redis = (this.redis = new Redis(options as never));
+    const redis = (this.redis = new Redis({ ...options, lazyConnect: true } as never));
+    for (const name of CREDENTIALS) {
+      const get = (): unknown => settings.credentials()[name];
+      Object.defineProperty(redis.options, name, { get, set: ignore, enumerable: true });
+    }
+    redis.on('connect', () => {
+      this.isShakingHands = true;
+      this.cause = CLOSED_IN_HANDSHAKE;
+    });
     redis.on('error', (error) => {
-      this.cause = messageOf(error);
+      const message = explain(messageOf(error), redis);
+      if (!this.isShakingHands || !/EPIPE|ECONNRESET/.test(message)) this.cause = message;
       // On an open socket, the attempt ends with the handshake or with a close.
       if (redis.status !== 'connect' && redis.status !== 'ready') this.opened();
     });
     redis.on('ready', () => void this.shakeHands());
     for (const event of ['close', 'end']) redis.on(event, () => this.closed());
+    redis.connect().catch(ignore);
   }
 
   get isResponsive(): boolean {
@@ -127,7 +144,8 @@ export class Connection {
     const arrived = (stream?.bytesRead ?? 0) - this.bytesRead;
     this.bytesRead += arrived;
     const owesReply =
-      this.redis.commandQueue.length > 0 && (status === 'connect' || status === 'ready');
+      (this.oldest !== undefined || this.isShakingHands) &&
+      (status === 'connect' || status === 'ready');
     this.silentFor = owesReply && arrived === 0 ? this.silentFor + CHECK_INTERVAL : 0;
     if (arrived > (BULK / 4) * (this.repliesSinceCheck + 1)) {
       const time = Math.min(CHECK_INTERVAL, arrived / SLOWEST_RATE);
@@ -140,7 +158,9 @@ export class Connection {
       this.silentFor = 0;
       stream.destroy(new Error(`no answer within ${patience} ms`));
     } else if (realTime() >= this.retryHandshakeAt) {
-      void this.shakeHands();
+      // On a new socket: the address may lead to another server by now.
+      this.retryHandshakeAt = Infinity;
+      this.reconnect();
     } else if (status === 'end') {
       // ioredis gives up for good if Sentinel reports a failover while it is looking for the primary.
       this.redis.connect().catch(ignore);
@@ -149,7 +169,9 @@ export class Connection {
 
   /** For a primary that was demoted behind one address: the next socket reaches the new one. */
   reconnect(): void {
-    if (this.redis.status === 'ready') this.redis.disconnect(true);
+    if (this.redis.status !== 'ready') return;
+    this.isReady = false;
+    this.redis.disconnect(true);
   }
 
   /** `check` must not be called afterwards. */
@@ -162,8 +184,9 @@ export class Connection {
 
   private transmit(request: Request): void {
     const exchange = new Exchange(request);
-    this.wasAccepted = false;
-    this.redis.sendCommand(exchange, this.sink as never);
+    const returned: unknown = this.redis.sendCommand(exchange, SINK);
+    // A wrapper's own promise would fail with the command, and nobody else handles it.
+    if (returned !== exchange.promise) Promise.resolve(returned).catch(ignore);
     exchange.promise.then(
       (reply) => {
         this.noteReply(exchange);
@@ -174,10 +197,15 @@ export class Connection {
         // A new error, because ioredis's own can carry the password in its `command`.
         const message = this.redis.status === 'ready' ? messageOf(error) : this.cause;
         const isLost = exchange.endsAt > 0 && (error as Error).name !== 'ReplyError';
-        request.reject(isLost ? new LostReply(message) : new Error(message));
+        const failure = isLost ? new LostReply(message) : new Error(message);
+        if (exchange.endsAt > 0) this.settings.onFailure(request, failure);
+        request.reject(failure);
       },
     );
-    if (!this.wasAccepted) return;
+    if (!exchange.isTaken) {
+      if (this.redis.status === 'ready' && this.redis.stream.writable) this.refuse(exchange);
+      return;
+    }
 
     const ahead = this.out.total - this.answeredUpTo + request.size;
     if (ahead > BULK) request.prolong(ahead / SLOWEST_RATE);
@@ -186,6 +214,12 @@ export class Connection {
     if (this.newest) this.newest.following = exchange;
     else this.oldest = exchange;
     this.newest = exchange;
+  }
+
+  /** If ioredis took it later, it would be given another command's reply. */
+  private refuse(exchange: Exchange): void {
+    exchange.reject(new Error(COMMAND_NOT_TAKEN));
+    this.redis.stream.destroy(new Error(COMMAND_NOT_TAKEN));
   }
 
   private noteReply(exchange: Exchange): void {
@@ -220,9 +254,10 @@ export class Connection {
       this.cause = 'not connected';
     } catch (error) {
       if (epoch !== this.epoch) return;
-      this.cause = messageOf(error);
+      this.cause = explain(messageOf(error), this.redis);
       this.retryHandshakeAt = realTime() + HANDSHAKE_RETRY;
     }
+    this.isShakingHands = false;
     this.opened();
   }
 
@@ -240,7 +275,7 @@ export class Connection {
 
   private closed(): void {
     this.epoch++;
-    this.isReady = false;
+    this.isReady = this.isShakingHands = false;
     this.retryHandshakeAt = Infinity;
     this.oldest = this.newest = undefined;
     this.answeredUpTo = this.out.total;

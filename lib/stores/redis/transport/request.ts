@@ -22,6 +22,12 @@ export interface Request {
 /** The connection ended before the reply came, so the command may have run. */
 export class LostReply extends Error {}
 
+/** What a reply says of where to send its command. Some managed services put `ERR` before it. */
+export function redirectOf(reply: string): { kind: string; endpoint: string } | undefined {
+  const [, kind, endpoint] = /^(?:ERR )?(ASK|MOVED|TRYAGAIN) (?:\d+ (\S*))?/.exec(reply) ?? [];
+  return kind ? { kind, endpoint } : undefined;
+}
+
 /** A command of plain words, with a promise for its reply. */
 export class TextRequest implements Request {
   readonly size = 0;

@@ -1,6 +1,6 @@
 import { ignore } from '../../../support/errors.js';
 import type { Connection } from './connection.js';
-import { TextRequest, type Request } from './request.js';
+import { redirectOf, TextRequest, type Request } from './request.js';
 import type { RespWriter } from './resp-writer.js';
 import type { ServerClock } from './server-clock.js';
 import type { Topology } from './topology.js';
@@ -97,9 +97,8 @@ export class Router {
   redirect(routed: Routed, reply: string): boolean {
     const { topology } = this;
     const { lane, isGuest } = routed;
-    const [kind, , endpoint] = reply.split(' ');
-    if (kind !== 'ASK' && kind !== 'MOVED' && kind !== 'TRYAGAIN') return false;
-    if (routed.isAbandoned || ++routed.tries > MAX_TRIES) return false;
+    const { kind, endpoint = '' } = redirectOf(reply) ?? {};
+    if (!kind || routed.isAbandoned || ++routed.tries > MAX_TRIES) return false;
 
     if (kind === 'ASK' && !isGuest) {
       const importer = (routed.at = topology.redirectTarget(endpoint, routed.at!));
@@ -112,8 +111,12 @@ export class Router {
       importer.flush();
       return true;
     }
-    if (kind === 'MOVED' && !isGuest)
-      topology.move(lane.slot, topology.redirectTarget(endpoint, routed.at!));
+    if (kind === 'MOVED' && !isGuest) {
+      const owner = topology.redirectTarget(endpoint, routed.at!);
+      topology.move(lane.slot, owner);
+      // The address has gone to another server, and this socket has stayed with the old one.
+      if (owner === routed.at) owner.reconnect();
+    }
     if (kind !== 'MOVED' || routed.tries > 1) this.pause(lane);
     routed.turnBack();
     lane.held.push(routed);

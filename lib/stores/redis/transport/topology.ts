@@ -3,7 +3,10 @@ import { outsideAsyncContext } from '../../../support/timers.js';
 import type { Address } from '../seeds.js';
 import type { Endpoints } from '../target.js';
 import { CHECK_INTERVAL, Connection, type Ask } from './connection.js';
+import { obstacleOf } from './diagnosis.js';
+import { redirectOf, type Request } from './request.js';
 import { realTime } from './server-clock.js';
+import { SizeLimit } from './size-limit.js';
 import { SLOT_COUNT } from './slots.js';
 
 /** What has been learned of a target. It outlives a connection that is closed and opened again. */
@@ -40,6 +43,7 @@ export class Topology {
   opening: Promise<void> | undefined;
   /** Those that have slots, or else the one server. */
   primaries: Connection[] = [];
+  readonly sizeLimit = new SizeLimit();
   private readonly connections = new Map<string, Connection>();
   /** The target's one address. Undefined for a Cluster client. */
   private readonly entrance: Connection | undefined;
@@ -78,6 +82,10 @@ export class Topology {
     return new Error(this.cause);
   }
 
+  obstacle(): string | undefined {
+    return [...this.connections.values()].map(({ redis }) => obstacleOf(redis)).find(Boolean);
+  }
+
   /** The server that a redirect names. */
   redirectTarget(endpoint: string, from: Connection): Connection {
     const colon = endpoint.lastIndexOf(':');
@@ -111,6 +119,8 @@ export class Topology {
     const settings = {
       database: endpoints.database,
       patience: endpoints.patience,
+      credentials: () => endpoints.credentials(),
+      onFailure: (request: Request, error: Error) => this.noteFailure(request, error),
       prepare: (ask: Ask) => Promise.all([this.settings.prepare(ask), inspect?.(ask)]),
     };
     const options = endpoints.optionsFor(address);
@@ -120,21 +130,33 @@ export class Topology {
     return connection;
   }
 
+  private noteFailure(request: Request, error: Error): void {
+    const { layout } = this.settings;
+    this.sizeLimit.noteFailure(request, error);
+    // The handshake cannot tell a Cluster if it may ask nothing, and all keys have one hash tag.
+    if (!layout.hasSlots && redirectOf(error.message))
+      layout.hasSlots = this.isCluster = this.isDoubted = true;
+  }
+
   /** Finds out what the one address is, before any call is sent to it. */
   private async inspect(ask: Ask): Promise<void> {
     const { layout, probeKey } = this.settings;
-    const [info, refusal] = await Promise.all([
+    const [info, replication, refusal] = await Promise.all([
       ask('info', 'cluster').then(String, () => ''),
+      ask('info', 'replication').then(String, () => ''),
       ask('mget', `${probeKey}a`, `${probeKey}b`).then(() => '', messageOf),
     ]);
-    const slotsMatter = /^(CROSSSLOT|MOVED|ASK)/.test(refusal);
-    // A socket that closes in its handshake fails both questions, which says nothing of the server.
+    if (refusal.startsWith('LOADING')) throw new Error(refusal);
+    const slotsMatter = refusal.startsWith('CROSSSLOT') || redirectOf(refusal) !== undefined;
+    // A socket that closes in its handshake fails all questions, which says nothing of the server.
     this.isCluster ||= /cluster_enabled:1/.test(info) || (slotsMatter && info === '');
-    layout.hasSlots ||= this.isCluster || slotsMatter;
-    if (!this.isCluster) return;
     // Without the right to read the slots, they are learned from redirects.
-    const ranges = await ask('cluster', 'slots').catch(ignore);
+    const ranges = (this.isCluster || info === '') && (await ask('cluster', 'slots').catch(ignore));
+    this.isCluster ||= Array.isArray(ranges);
+    layout.hasSlots ||= this.isCluster || slotsMatter;
     if (ranges) this.apply(ranges as SlotRange[], this.entrance!, ++this.refreshes);
+    if (!this.isCluster && (/role:slave/.test(replication) || refusal.startsWith('MASTERDOWN')))
+      throw new Error("it is a read-only replica. Use the primary's address");
   }
 
   private check(): void {

@@ -12,7 +12,7 @@ export interface RateLimitRule {
    * The length of a window, such as `'1m'`. Or `'day'`, `'week'`, `'month'` or `'year'`, for a fixed
    * window that follows the calendar. A week starts on Monday. Required.
    */
-  window: Duration | 'day' | 'week' | 'month' | 'year';
+  window: Duration;
   /** The zone of a calendar window, such as `'Europe/Paris'`. Default `'UTC'`. */
   timeZone?: string;
   /**

@@ -142,8 +142,17 @@ class RedisServer extends Server {
 /** With this, a Redis that is killed and started again has all that it had confirmed. */
 export const DURABLE = ['--appendonly', 'yes', '--appendfsync', 'no'];
 
+function isRedis6() {
+  const { command, env } = findBinary('redis-server');
+  return execFileSync(command, ['--version'], { env, encoding: 'utf8' }).includes(' v=6.');
+}
+
 export async function startRedis(args = []) {
-  const server = new RedisServer('redis-server', await freePort(), /Ready to accept connections/);
+  let port = await freePort();
+  const at = args.indexOf('--cluster-port');
+  // There a Cluster's bus is always 10,000 above the port.
+  if (at >= 0 && isRedis6()) [port, args] = [args[at + 1] - 10_000, args.toSpliced(at, 2)];
+  const server = new RedisServer('redis-server', port, /Ready to accept connections/);
   server.args = [
     '--port',
     server.port,

@@ -16,6 +16,7 @@ const saveThenReadWork = (title, isBusy) => ({
   title: `Old values in ${TRIES} saves on A and reads on B, ${title}`,
   run: 'saveThenRead',
   given: { isBusy },
+  unit: '',
   once: true,
   subjects: [...WAITING, ...PEERS],
   targets: [{ subject: 'ours', most: 0 }],

@@ -2,6 +2,7 @@ import type { RateLimitStatus } from './rate-limit-status.js';
 
 /** `ErrorOptions`, which a program that targets ES2021 does not have. */
 export interface CauseOptions {
+  /** What led to the error. Default none. */
   cause?: unknown;
 }
 

@@ -196,7 +196,7 @@ describe('CACHE_MANAGER', () => {
 
   it('refuses bad input, and changes nothing', async () => {
     expect(() => HybridCacheManagerModule.register({ stores: [] } as any)).toThrow(
-      'Unknown option `stores`',
+      'has no `stores`',
     );
     await expect(start({ cache: 'missing' })).rejects.toThrow('no global cache named "missing"');
     await expect(start({}, null)).rejects.toThrow('Import HybridCacheModule.forRoot()');

@@ -19,14 +19,17 @@ export interface HybridCacheManagerOptionsFactory {
   createCacheOptions(): HybridCacheManagerOptions | Promise<HybridCacheManagerOptions>;
 }
 
-/** One of `useFactory`, `useClass` and `useExisting` is required. */
 export interface HybridCacheManagerAsyncOptions
   extends Pick<ModuleMetadata, 'imports'>, Pick<HybridCacheManagerOptions, 'cache' | 'isGlobal'> {
+  /** Returns the options. One of `useFactory`, `useClass` and `useExisting` is required. */
   useFactory?: (...args: never[]) => HybridCacheManagerOptions | Promise<HybridCacheManagerOptions>;
+  /** The providers that `useFactory` is given. Default none. */
   inject?: FactoryProvider['inject'];
+  /** A class to create and ask for the options. One of `useFactory`, `useClass` and `useExisting` is required. */
   useClass?: Type<HybridCacheManagerOptionsFactory>;
+  /** A provider to ask for the options. One of `useFactory`, `useClass` and `useExisting` is required. */
   useExisting?: Type<HybridCacheManagerOptionsFactory>;
-  /** Further providers, for the factory or the class to inject. */
+  /** Further providers, for the factory or the class to inject. Default none. */
   extraProviders?: Provider[];
 }
 

@@ -64,9 +64,9 @@ export async function startShop(start, version) {
   const { app, close } = await start(version, { parts, rateLimit: { limit: 5, window } });
   const url = await app.getUrl();
 
-  async function call(path) {
+  async function call(path, language = path === '/offers' && 'fr') {
     // The host is part of a route's key, and each app has another port.
-    const headers = { host: 'shop.test', 'accept-language': 'fr' };
+    const headers = { host: 'shop.test', ...(language && { 'accept-language': language }) };
     const [response] = await once(get(url + path, { headers, agent: false }), 'response');
     const text = Buffer.concat(await response.toArray()).toString();
     return { status: response.statusCode, headers: response.headers, text };

@@ -184,7 +184,8 @@ export async function startCluster(args = []) {
         ...args,
       ]),
     );
-    await servers[i].call('CLUSTER', 'ADDSLOTSRANGE', i * 5462, Math.min(16_383, i * 5462 + 5461));
+    const slots = Array.from({ length: Math.min(5462, 16_384 - i * 5462) }, (_, n) => i * 5462 + n);
+    await servers[i].call('CLUSTER', 'ADDSLOTS', ...slots);
     for (let j = 0; j < i; j++)
       await servers[i].call('CLUSTER', 'MEET', '127.0.0.1', servers[j].port, buses[j]);
   }

@@ -92,7 +92,7 @@ export function callerOf(
 
 function credentialsOf(client: Client, headers: Headers, named: unknown, runtime: Runtime): string {
   const { raw, handshake } = client;
-  const credentials = [
+  const credentials: unknown[] = [
     headers.authorization,
     headers.cookie,
     client.user,
@@ -100,9 +100,10 @@ function credentialsOf(client: Client, headers: Headers, named: unknown, runtime
     sessionDataOf(client),
     client.connectionParams,
     handshake && [handshake.auth, { ...handshake.query, t: undefined }, client.data],
-    raw?.user,
-    raw && sessionDataOf(raw),
   ];
+  // Only where there is one, so that other requests keep the keys of earlier releases.
+  const fromMiddleware = raw ? [raw.user, sessionDataOf(raw)] : [];
+  if (fromMiddleware.some((part) => part !== undefined)) credentials.push(...fromMiddleware);
   try {
     if (!credentials.includes(UNREADABLE))
       return encodeArguments(credentials, runtime.types, () => 'sorted');

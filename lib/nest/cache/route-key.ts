@@ -70,7 +70,8 @@ export function routeKey(
   const inputs = args.map((arg) => (isCovered(arg) ? undefined : arg));
   const hasBody =
     method !== 'GET' || (typeof body === 'object' && Object.keys(body ?? {}).length > 0);
-  if (hasBody) inputs.push(body, request.rawBody);
+  if (hasBody) inputs.push(body);
+  if (hasBody && request.rawBody !== undefined) inputs.push(request.rawBody);
   // The URL and the body hold the order that counts. Arguments follow the query's, which does not.
   const encoded = encodeWithUser(inputs, request, scope, runtime, (index) =>
     index < args.length ? 'sorted' : 'as given',

@@ -199,7 +199,7 @@ onStores(({ start }) => {
         });
       expect((await call('/products/8')).text).toBe(TODAY);
       // The release's entry does not say which language it is in.
-      expect((await call('/products/7', 'fr')).text).toBe(TODAY);
+      expect((await call('/news', 'fr')).text).toBe(TODAY);
       expect((await call('/search')).status).toBe(429);
       expect((await call('/open')).headers['x-ratelimit-remaining']).toBe('3');
     });

@@ -8,6 +8,8 @@ import { freePort, hasRedis, startCluster, startRedis, until } from '../../suppo
 import { recordingLogger, startNode, times } from '../../support/world.js';
 import { isWell, moveSlotOf, named, QUICK, serverOf } from './support.js';
 
+/** ioredis 5 speaks only the protocol that has none. */
+const hasPushes = new Redis({ lazyConnect: true }).options.protocol === 3;
 const isSynced = async ({ cache }, key = 'k') => (await cache.set(key, 1)).synced;
 
 async function primaryAndReplica(...args) {
@@ -67,7 +69,7 @@ describe.skipIf(!hasRedis)('when the server changes under an open connection', (
     },
   );
 
-  it('a MOVING push fails no lock', async () => {
+  it.skipIf(!hasPushes)('a MOVING push fails no lock', async () => {
     const redis = await forTest(startRedis());
     const relay = await forTest(startProxy(redis.port));
     // The service accepts the request for such pushes, which Redis itself does not know.

@@ -204,12 +204,18 @@ function ownOptions(given: RedisOptions, patience: number): RedisOptions {
     disconnectTimeout: 0,
     retryStrategy,
     reconnectOnError: isDemotion,
-    // The handshake says why a server is not ready. ioredis would wait for it in silence.
-    enableReadyCheck: false,
+    // Our handshake says why a server is not ready, where ioredis would wait for it in silence.
+    // ioredis 5 needs its check all the same, or it is ready before it has logged in.
+    ...(logsInFirst() && { enableReadyCheck: false }),
     // In a handoff, ioredis swaps the socket and holds commands back, behind our own writer's back.
     maintNotifications: 'disabled',
     ...sentinel,
   } as RedisOptions;
+}
+
+/** From version 6, which also has the `protocol` option. */
+function logsInFirst(): boolean {
+  return 'protocol' in new Redis({ lazyConnect: true }).options;
 }
 
 /** ioredis would take any text, such as `'false'` from an env file, for a yes. */

@@ -94,7 +94,11 @@ export class Connection {
     });
     redis.on('error', (error) => {
       const message = explain(messageOf(error), redis);
-      if (!this.isShakingHands || !/EPIPE|ECONNRESET/.test(message)) this.cause = message;
+      // These follow from another failure, which is the one to name.
+      const isEffect =
+        error.name === 'MaxRetriesPerRequestError' ||
+        (this.isShakingHands && /EPIPE|ECONNRESET/.test(message));
+      if (!isEffect) this.cause = message;
       // On an open socket, the attempt ends with the handshake or with a close.
       if (redis.status !== 'connect' && redis.status !== 'ready') this.opened();
     });

@@ -13,7 +13,10 @@ export const COMMAND_NOT_TAKEN =
 const NO_TLS = 'The port does not seem to speak TLS: use redis://, or leave out `tls`';
 
 /** Why a connection that has not failed yet gives no answer, if that can be told. */
-export function obstacleOf({ options, stream, status }: Redis): string | undefined {
+export function obstacleOf({ options, stream, status, commandQueue }: Redis): string | undefined {
+  // ioredis's ready check has had its answer, and waits to ask again.
+  if (options.enableReadyCheck && status === 'connect' && commandQueue.length === 0)
+    return 'The server is LOADING its data';
   const awaitsTls = options.tls && status === 'connecting' && stream?.connecting === false;
   return awaitsTls ? NO_TLS : undefined;
 }

@@ -189,8 +189,10 @@ export async function startCluster(args = []) {
     for (let j = 0; j < i; j++)
       await servers[i].call('CLUSTER', 'MEET', '127.0.0.1', servers[j].port, buses[j]);
   }
+  // Unless it requires full coverage, a shard is `ok` before it has heard of the others' slots.
+  const isReady = (info) => /cluster_state:ok/.test(info) && /cluster_slots_ok:16384/.test(info);
   for (const server of servers)
-    await until(async () => (await server.call('CLUSTER', 'INFO')).includes('cluster_state:ok'));
+    await until(async () => isReady(await server.call('CLUSTER', 'INFO')));
   return {
     servers,
     nodes: servers.map(({ port }) => ({ host: '127.0.0.1', port })),

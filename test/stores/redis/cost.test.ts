@@ -137,9 +137,12 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     ofB.held.length = 0;
     ofB.release();
 
-    const underWay = a.cache.delete('other');
-    await new Promise((resolve) => process.nextTick(resolve));
-    await Promise.all([underWay, a.remote.backplane.beat()]);
+    // The first heartbeat can overtake the reply, which is on another connection. Its tally is then short.
+    for (let beats = 0; beats < 2; beats++) {
+      const underWay = a.cache.delete('other');
+      await new Promise((resolve) => process.nextTick(resolve));
+      await Promise.all([underWay, a.remote.backplane.beat()]);
+    }
     await world.quiet();
     expect(await b.get('held')).toBeUndefined();
   });

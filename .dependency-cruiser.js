@@ -18,7 +18,7 @@ const ROWS = [
   ['nest/rate-limit/', 'nest/lock/'],
   ['nest/cache/'],
   ['nest/[^/]+$'],
-  ['observability/', 'testing/', 'cls/', 'adapters/', 'index\\.ts'],
+  ['observability/', 'testing/', 'cls/', 'adapters/', 'postgres/', 'index\\.ts'],
 ];
 
 const inLib = (folders) => folders.map((folder) => `^lib/${folder}`);
@@ -44,6 +44,11 @@ export default {
       name: 'only-the-runtime-picks-a-store',
       from: { path: '^lib/', pathNot: inLib(['stores/', 'runtime/', 'index\\.ts']) },
       to: { path: '^lib/stores/' },
+    },
+    {
+      name: 'a-tracker-uses-only-support',
+      from: { path: '^lib/postgres/' },
+      to: { path: '^lib/', pathNot: inLib(['postgres/', 'support/']) },
     },
     {
       name: 'only-nest-knows-nest',

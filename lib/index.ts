@@ -73,6 +73,7 @@ export {
 } from './support/errors.js';
 export type { CacheEvent, CacheEventType } from './support/event-types.js';
 export type { RateLimitStatus } from './support/rate-limit-status.js';
+export type { Tracker } from './support/tracker.js';
 export { aroundTransaction, type TransactionOptions } from './support/transaction.js';
 export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
 export type { Codec } from './values/codec.js';

@@ -39,6 +39,7 @@ import { Reader } from './read/reader.js';
 import { StaleServing } from './read/stale-serving.js';
 import { Verifier } from './read/verifier.js';
 import { statsOf } from './stats.js';
+import { TrackerLink } from './tracker-link.js';
 import { Atomics } from './write/atomics.js';
 import { Puts } from './write/puts.js';
 import { Toucher } from './write/toucher.js';
@@ -70,7 +71,7 @@ export function assemble(
   node: NodeContext,
   remote: Remote,
   settings: CacheSettings,
-): { cache: CacheService; maintenance: Maintenance } {
+): { cache: CacheService; maintenance: Maintenance; trackerLink: TrackerLink } {
   const { l2: connection, backplane } = remote;
   const { resolver, serializer, registry, ignoresNotices } = settings;
   const informed = !connection || backplane !== undefined;
@@ -124,7 +125,8 @@ export function assemble(
     tracing,
     stats,
   );
-  return { cache, maintenance };
+  const trackerLink = new TrackerLink(node, connection, l1, l2, builder, writer);
+  return { cache, maintenance, trackerLink };
 }
 
 function assembleL2(

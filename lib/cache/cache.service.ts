@@ -6,6 +6,8 @@ import { ConfigurationError, type SerializationError } from '../support/errors.j
 import type { CacheEvent, CacheEventType } from '../support/event-types.js';
 import { EVENT_TYPES } from '../support/events.js';
 import { ANY_PREFIX, prefixTag } from '../support/tenant-names.js';
+import { isTrackingTag } from '../support/tracker.js';
+import { asStored } from '../support/tracking.js';
 import type { Rendering } from './entry/entry.js';
 import type {
   BatchFactory,
@@ -410,7 +412,9 @@ export class CacheService {
   /** Checks a key or a tag, and gives the name that it has for this call's tenant. */
   private storedKey(key: unknown, options: ResolvedEntryOptions, what = 'key'): string {
     checkKey(key, this.node.limits.maxKeyLength, what);
-    return this.tenants.storedName(key, options);
+    return what === 'tag' && isTrackingTag(key)
+      ? asStored(key)
+      : this.tenants.storedName(key, options);
   }
 
   private batchOf(

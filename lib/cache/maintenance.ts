@@ -54,7 +54,7 @@ export class Maintenance {
     let hits = 0;
     this.isIdle = () => backplane.live && !lease.isHeld && !l2.mirror.mayHaveMissedNotices;
     lease.serve({
-      trustUntil: (moment) => (l1.trustedUntil = moment),
+      trustUntil: (moment) => l1.trustUntil(moment),
       hasServed() {
         const before = hits;
         hits = node.counters.l1Hits;

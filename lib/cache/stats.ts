@@ -1,12 +1,13 @@
 import type { CircuitBreaker } from '../remote/circuit-breaker.js';
 import type { Remote } from '../remote/remote.js';
 import type { Counters } from '../support/counters.js';
+import type { Tracking } from '../support/tracking.js';
 import type { CacheStats, LinkStatus } from './entry/types.js';
 import type { L1Tier } from './l1/l1-tier.js';
 import type { Propagator } from './l2/propagator.js';
 
 export function statsOf(
-  { counters }: { counters: Record<keyof Counters, number> },
+  { counters, tracking }: { counters: Record<keyof Counters, number>; tracking: Tracking },
   { memory }: L1Tier,
   { pendingCount }: Propagator,
   { l2, backplane }: Remote,
@@ -27,6 +28,7 @@ export function statsOf(
     pendingInvalidations: pendingCount,
     l2: l2 && statusOf(l2.breaker, !l2.breaker.failing),
     backplane: backplane && statusOf(backplane.breaker, backplane.live),
+    tracker: tracking.tracker && { healthy: tracking.isCurrent },
     // Last, because fields behind a spread make the whole many times slower.
     ...counters,
   };

@@ -12,10 +12,12 @@ export interface HealthOptions {
 
 export type CacheHealth = {
   status: 'up' | 'down';
-  /** `degraded`: L2 or the backplane is failing, or writes are waiting to be replayed. */
+  /** `degraded`: L2, the backplane or the tracker is failing, or writes are waiting to be replayed. */
   state: 'healthy' | 'degraded';
   l2: 'up' | 'down' | 'none';
   backplane: 'up' | 'down' | 'none';
+  /** Present with a `tracker`. While it is down, tracked calls go to the database. */
+  tracker?: 'up' | 'down';
   pendingInvalidations: number;
 };
 
@@ -35,17 +37,18 @@ export class HybridCacheHealthIndicator {
   ): Record<Key, CacheHealth> {
     checkNames(options, ['cache', 'failWhenDegraded'], 'the health options');
     const stats = this.registry.get(options.cache ?? DEFAULT_NAME).cache.stats();
-    const describe = (link: LinkStatus | undefined): CacheHealth['l2'] =>
+    const describe = (link: Pick<LinkStatus, 'healthy'> | undefined): CacheHealth['l2'] =>
       link ? (link.healthy ? 'up' : 'down') : 'none';
-    const [l2, backplane] = [describe(stats.l2), describe(stats.backplane)];
+    const [l2, backplane, tracker] = [stats.l2, stats.backplane, stats.tracker].map(describe);
     const { pendingInvalidations } = stats;
-    const degraded = l2 === 'down' || backplane === 'down' || pendingInvalidations > 0;
+    const degraded = [l2, backplane, tracker].includes('down') || pendingInvalidations > 0;
     const fails = toBoolean(options.failWhenDegraded ?? false, 'failWhenDegraded') && degraded;
     const health = {
       status: fails ? 'down' : 'up',
       state: degraded ? 'degraded' : 'healthy',
       l2,
       backplane,
+      ...(stats.tracker && { tracker }),
       pendingInvalidations,
     };
     return { [key]: health } as Record<Key, CacheHealth>;

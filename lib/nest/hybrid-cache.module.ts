@@ -105,7 +105,7 @@ function define(
 ): DynamicModule {
   const optionsToken = getOptionsToken(toText(name, 'name'));
   const runtimeToken = `HybridCache(${name})`;
-  const start = (options: HybridCacheOptions, registry: CacheRegistry): Promise<Runtime> => {
+  const start = async (options: HybridCacheOptions, registry: CacheRegistry): Promise<Runtime> => {
     checkObject(options, 'the HybridCacheModule options');
     if ((options.name ?? name) !== name || (options.isGlobal ?? isGlobal) !== isGlobal) {
       throw new ConfigurationError(
@@ -115,7 +115,9 @@ function define(
     const limits = RateLimitMiddleware.ofModule(name, [options.rateLimit ?? []].flat());
     const runtime = registry.add(name, () => new Runtime(name, options, new Logger('HybridCache')));
     setModuleLimits(runtime, limits);
-    return runtime.start();
+    await runtime.start();
+    await registry.shareTracker();
+    return runtime;
   };
   const services = [
     { provide: getCacheToken(name), useFactory: ({ cache }: Runtime) => cache },

@@ -78,6 +78,17 @@ export const READINGS: readonly Reading[] = [
   counter('load_errors', 'Factory runs that threw or timed out.', (s) => s.loadErrors),
   counter('verified', "Hits that were compared with their factory's result.", (s) => s.verified),
   counter('mismatches', 'Compared hits that were outdated.', (s) => s.mismatches),
+  counter(
+    'untracked',
+    'Results that were not stored, as they could not be tracked.',
+    (s) => s.untracked,
+  ),
+  {
+    ...gauge('tracker_down', "1 while the tracker's feed is not current.", (s) =>
+      Number(s.tracker?.healthy === false),
+    ),
+    aggregator: 'max',
+  },
   {
     ...gauge(
       'breaker_state',

@@ -8,6 +8,7 @@ import type { Clock } from '../support/clock.js';
 import type { SizeLimits } from '../support/context.js';
 import type { Duration } from '../support/duration.js';
 import type { LogSink } from '../support/log.js';
+import type { Tracker } from '../support/tracker.js';
 import type { Class } from '../values/classes.js';
 import type { Codec } from '../values/codec.js';
 import type { Serializer } from '../values/encoding/serializer.js';
@@ -91,6 +92,11 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
    * invalidation is served only until this time has passed. Set it on every node. Default none.
    */
   replicaLag?: Duration;
+  /**
+   * Lets a database invalidate the entries that are loaded with `track`. `trackPostgres()` makes one.
+   * Default: that of another cache of the app, if there is one. `false` declines it.
+   */
+  tracker?: Tracker | false;
   /** Keep arguments and client ids out of the store's names, by hashing them. Default `false`. */
   hashDerivedKeys?: boolean;
   /** How long `app.close()` waits for running `withLock` sections before it aborts their signals. Default `'5s'`. */

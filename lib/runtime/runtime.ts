@@ -2,6 +2,7 @@ import { assemble } from '../cache/assemble.js';
 import type { CacheService } from '../cache/cache.service.js';
 import type { Maintenance } from '../cache/maintenance.js';
 import { OptionsResolver } from '../cache/options/options-resolver.js';
+import type { TrackerLink } from '../cache/tracker-link.js';
 import { RateLimitService } from '../limits/rate-limit.service.js';
 import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
 import { LockService } from '../locks/lock.service.js';
@@ -16,6 +17,7 @@ import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
 import { warnOfMisreadings } from '../support/misreadings.js';
+import type { Tracker } from '../support/tracker.js';
 import { TypeRegistry } from '../values/type-registry.js';
 import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
@@ -34,6 +36,7 @@ export class Runtime {
   readonly shutdown: Shutdown;
   private readonly settings: Settings;
   private readonly maintenance: Maintenance;
+  private readonly trackerLink: TrackerLink;
 
   constructor(name: string, options: RuntimeOptions, defaultLogger?: LogSink) {
     // Everything that can be wrong is checked before a connection is opened.
@@ -50,7 +53,7 @@ export class Runtime {
     const memory = this.isOff
       ? { ...settings.memory, custom: undefined, maxEntries: 0 }
       : settings.memory;
-    const { cache, maintenance } = assemble(node, this.remote, {
+    const { cache, maintenance, trackerLink } = assemble(node, this.remote, {
       resolver,
       tenants: settings.tenants,
       memory,
@@ -62,12 +65,14 @@ export class Runtime {
     });
     this.cache = cache;
     this.maintenance = maintenance;
+    this.trackerLink = trackerLink;
     this.limiter = new RateLimitService(node, this.remote.l2, settings.hashesDerivedKeys);
     this.locks = new LockService(node, this.remote, lockDefaults);
     this.shutdown = new Shutdown(
       node,
       this.remote,
       maintenance,
+      trackerLink,
       this.locks,
       settings.shutdownGrace,
     );
@@ -93,6 +98,11 @@ export class Runtime {
     return this.settings.keyContext;
   }
 
+  /** The one that its own options name. */
+  get tracker(): Tracker | undefined {
+    return this.settings.tracker || undefined;
+  }
+
   private get isOff(): boolean {
     return this.settings.store !== undefined && this.remote.l2 === undefined;
   }
@@ -115,7 +125,13 @@ export class Runtime {
     const l1 = memory.custom ? 'custom L1' : `L1 of ${memory.maxEntries} entries`;
     const tiers = `${l1}, ${l2 ? `L2 ${l2.store.description}` : 'no L2'}, ${backplane ? `${backplane.name} backplane` : 'no backplane'}`;
     node.log.info(this.isOff ? `caching is off (${store!.name} store).` : `${tiers}.`);
+    if (this.tracker) await this.trackerLink.attach(this.tracker);
     return this;
+  }
+
+  /** Takes another cache's tracker, unless its own options name one or decline it. */
+  async adopt(tracker: Tracker): Promise<void> {
+    if (this.settings.tracker === undefined) await this.trackerLink.attach(tracker);
   }
 
   /** For a boot that has failed. An app's own shutdown goes through `shutdown`. */

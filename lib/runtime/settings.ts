@@ -27,7 +27,7 @@ const OPTIONS: (keyof RuntimeOptions | 'name' | 'isGlobal')[] = [
   'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
   'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
   'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock', 'tenant', 'hashDerivedKeys',
-  'shutdownGrace', 'replicaLag', 'keyContext',
+  'shutdownGrace', 'replicaLag', 'keyContext', 'tracker',
 ];
 
 /** The module's options, checked, with their defaults filled in. */
@@ -46,6 +46,7 @@ export interface Settings {
   readonly shutdownGrace: number;
   readonly replicaLag: number;
   readonly keyContext: (() => unknown) | undefined;
+  readonly tracker: RuntimeOptions['tracker'];
 }
 
 export function parseSettings(
@@ -92,7 +93,9 @@ export function parseSettings(
     );
   }
 
-  const { keyContext } = options;
+  const { keyContext, tracker } = options;
+  if (tracker !== undefined && tracker !== false && !hasMethods(tracker, 'attach', 'observe'))
+    throw new ConfigurationError('`tracker` must be the result of trackPostgres(), or false.');
   const store = toStore(options);
   const requireStore = toBoolean(options.requireStore ?? false, 'requireStore');
   if (requireStore && !store) {
@@ -118,6 +121,7 @@ export function parseSettings(
       options.tenant === undefined ? undefined : toFunction(options.tenant, 'tenant'),
     ),
     keyContext: keyContext === undefined ? undefined : toFunction(keyContext, 'keyContext'),
+    tracker,
     hashesDerivedKeys: toBoolean(options.hashDerivedKeys ?? false, 'hashDerivedKeys'),
     shutdownGrace: toMilliseconds(options.shutdownGrace ?? '5s', 'shutdownGrace'),
     replicaLag: toMilliseconds(replicaLag, 'replicaLag') && toPeriod(replicaLag, 'replicaLag'),

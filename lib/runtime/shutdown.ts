@@ -1,4 +1,5 @@
 import type { Maintenance } from '../cache/maintenance.js';
+import type { TrackerLink } from '../cache/tracker-link.js';
 import type { LockService } from '../locks/lock.service.js';
 import type { Remote } from '../remote/remote.js';
 import type { Timer } from '../support/clock.js';
@@ -15,6 +16,7 @@ export class Shutdown {
     private readonly node: NodeContext,
     private readonly remote: Remote,
     private readonly maintenance: Maintenance,
+    private readonly trackerLink: TrackerLink,
     private readonly locks: LockService,
     grace: number,
   ) {
@@ -70,6 +72,7 @@ export class Shutdown {
 
   private async stopWork(): Promise<void> {
     this.locks.interrupt();
+    await this.trackerLink.detach();
     await Promise.all([this.maintenance.shutDown(), this.remote.lease?.close()]);
     this.node.timers.close();
   }

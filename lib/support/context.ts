@@ -4,6 +4,7 @@ import { Events } from './events.js';
 import { Log, type LogSink } from './log.js';
 import { Prefixes } from './prefixes.js';
 import { Timers } from './timers.js';
+import { Tracking } from './tracking.js';
 
 /** Sizes past which a call is refused. */
 export interface SizeLimits {
@@ -40,6 +41,7 @@ export interface ComingWrite {
 export class NodeContext {
   readonly counters = new Counters();
   readonly comingWrites = new Set<ComingWrite>();
+  readonly tracking = new Tracking();
   readonly log: Log;
   readonly events: Events;
   readonly timers: Timers;
@@ -55,5 +57,12 @@ export class NodeContext {
     this.events = new Events(name, this.log);
     this.timers = new Timers(clock);
     this.prefixes = new Prefixes(Math.min(limits.maxInvalidatedTags, limits.maxTagsInMemory));
+  }
+
+  /** Counts a result that is not stored because it cannot be tracked, and logs each reason once. */
+  reportUntracked(key: string, method: string | undefined, reason: string): void {
+    this.counters.untracked++;
+    this.events.emit.untracked?.({ key, reason });
+    this.log.warnOnce(`${method ?? 'an entry'} is not cached: ${reason}.`);
   }
 }

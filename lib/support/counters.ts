@@ -15,6 +15,8 @@ export class Counters {
   verified = 0;
   /** Those of them that were outdated. */
   mismatches = 0;
+  /** Loads that were not stored because their dependencies on the database could not be tracked. */
+  untracked = 0;
   /** Entries that left L1 to make room. */
   evictions = 0;
   /** Entries that left L1 because their time was up. */

@@ -35,6 +35,8 @@ export interface EventFields {
   fillRejected: Keyed;
   /** `verify` has found an outdated entry. `age` is undefined for one with an endless TTL. */
   mismatch: Keyed & { age: number | undefined; path: string };
+  /** A result was not stored, because the tracker cannot tell when it changes. */
+  untracked: Keyed & { reason: string };
   failSafe: Keyed & { value: unknown };
   softTimeout: Keyed;
   hardTimeout: Keyed;

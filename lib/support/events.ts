@@ -17,7 +17,7 @@ function silence(): Emitters {
     softTimeout: none, hardTimeout: none, lockTimeout: none, refreshStart: none, refreshEnd: none,
     noticeSent: none, noticeReceived: none, backplaneError: none, breaker: none, recovered: none,
     replayAbandoned: none, serializationError: none, rateLimited: none, lockAcquired: none,
-    lockLost: none, prefixDeleted: none, touch: none, mismatch: none,
+    lockLost: none, prefixDeleted: none, touch: none, mismatch: none, untracked: none,
   };
 }
 

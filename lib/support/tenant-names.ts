@@ -1,5 +1,6 @@
 import { unescape } from 'node:querystring';
 import { digest } from './ids.js';
+import { isTrackingTag } from './tracker.js';
 
 // A tenant's keys and tags are stored as `@@tenant:<tenant>:<name>`. The tenant is percent-encoded,
 // so it holds no colon. A name of no tenant that happens to start alike is stored behind `ESCAPE`.
@@ -33,10 +34,11 @@ export function storedName(prefix: string, name: string): string {
   return isMarked(name) ? ESCAPE + name : name;
 }
 
-/** The tags of the entry under this stored key, as both tiers know them. */
+/** The tags of the entry under this stored key, as both tiers know them. A tracker's are no tenant's. */
 export function storedTags(key: string, tags: readonly string[]): readonly string[] {
   const prefix = prefixOf(key);
-  if (prefix !== NO_TENANT) return [prefix, ...tags.map((tag) => prefix + tag)];
+  if (prefix !== NO_TENANT)
+    return [prefix, ...tags.map((tag) => (isTrackingTag(tag) ? tag : prefix + tag))];
   return tags.some(isMarked) ? tags.map((tag) => storedName(prefix, tag)) : tags;
 }
 

@@ -55,7 +55,7 @@ export function ensureBinary(name) {
   } catch (cause) {
     throw new Error(
       `${name} is not installed and could not be downloaded (${cause.message.split('\n')[0]}). ` +
-        `Put it on the PATH: \`apt-get install ${packageOf(name)}\`, or \`brew install redis nats-server postgresql\`.`,
+        `Put it on the PATH: \`apt-get install ${packageOf(name)}\`, or \`brew install redis nats-server postgresql pgbouncer\`.`,
       { cause },
     );
   }

@@ -1,7 +1,7 @@
 import { ensureBinary } from './binaries.mjs';
 
 export function setup() {
-  for (const name of ['redis-server', 'nats-server', 'postgres']) {
+  for (const name of ['redis-server', 'nats-server', 'postgres', 'pgbouncer']) {
     try {
       ensureBinary(name);
     } catch (error) {

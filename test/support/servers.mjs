@@ -22,6 +22,7 @@ import { findBinary } from './binaries.mjs';
 export const hasRedis = findBinary('redis-server') !== undefined;
 export const hasNats = findBinary('nats-server') !== undefined;
 export const hasPostgres = findBinary('postgres') !== undefined;
+export const hasPgBouncer = findBinary('pgbouncer') !== undefined;
 
 /** Each child with the signal that ends it. */
 const running = new Map();
@@ -58,12 +59,27 @@ const allThreadsStopped = (pid) =>
     /^State:\s+T/m.test(readFileSync(`/proc/${pid}/task/${thread}/status`, 'utf8')),
   );
 
+const NOBODY = { uid: 65_534, gid: 65_534 };
+
 class Server {
   directory = mkdtempSync(join(tmpdir(), 'hybrid-cache-'));
   killSignal = 'SIGKILL';
 
   constructor(name, port, readyLine) {
     Object.assign(this, { name, port, readyLine, binary: findBinary(name) });
+  }
+
+  /** PostgreSQL and PgBouncer refuse to run as root. */
+  leaveRoot() {
+    if (process.getuid?.() !== 0) return;
+    this.user = NOBODY;
+    chownSync(this.directory, NOBODY.uid, NOBODY.gid);
+    if (!this.binary.root) return;
+    // Another user may be unable to reach .cache. The JIT compiler is large, and is not needed.
+    const copy = join(this.directory, 'programs');
+    const filter = (path) => !/^(libllvm|libz3|bitcode)/i.test(basename(path));
+    cpSync(this.binary.root, copy, { recursive: true, verbatimSymlinks: true, filter });
+    this.binary = findBinary(this.name, copy);
   }
 
   async start() {
@@ -234,8 +250,6 @@ export async function startNats(config = '') {
   return server.start();
 }
 
-const NOBODY = { uid: 65_534, gid: 65_534 };
-
 export function startPostgres() {
   const options = ['--username=test', '--auth=trust', '--no-locale', '--encoding=UTF8'];
   return startPostgresFrom('initdb', options, []);
@@ -257,18 +271,7 @@ async function startPostgresFrom(program, options, moreSettings) {
   const { directory, port } = server;
   // SIGKILL would leave its shared memory behind.
   server.killSignal = 'SIGQUIT';
-  // PostgreSQL refuses to run as root.
-  if (process.getuid?.() === 0) {
-    server.user = NOBODY;
-    chownSync(directory, NOBODY.uid, NOBODY.gid);
-    if (server.binary.root) {
-      // Another user may be unable to reach .cache. The JIT compiler is large, and is not needed.
-      const copy = join(directory, 'programs');
-      const filter = (path) => !/^(libllvm|libz3|bitcode)/i.test(basename(path));
-      cpSync(server.binary.root, copy, { recursive: true, verbatimSymlinks: true, filter });
-      server.binary = findBinary('postgres', copy);
-    }
-  }
+  server.leaveRoot();
   const { command, env } = server.binary;
   await promisify(execFile)(
     join(dirname(realpathSync(command)), program),
@@ -284,5 +287,28 @@ async function startPostgresFrom(program, options, moreSettings) {
   ];
   server.args = ['-D', 'data', '-p', port, ...settings.flatMap((setting) => ['-c', setting])];
   server.url = `postgres://test@127.0.0.1:${port}/postgres`;
+  return server.start();
+}
+
+/** In transaction mode, with fewer connections to the server than its clients have. */
+export async function startPgBouncer({ port }) {
+  const server = new Server('pgbouncer', await freePort(), /process up/);
+  const settings = `[databases]
+* = host=127.0.0.1 port=${port}
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = ${server.port}
+unix_socket_dir =
+auth_type = trust
+auth_file = users.txt
+pool_mode = transaction
+default_pool_size = 3
+log_connections = 0
+log_disconnections = 0
+`;
+  writeFileSync(join(server.directory, 'pgbouncer.ini'), settings);
+  writeFileSync(join(server.directory, 'users.txt'), '"test" ""\n');
+  server.args = ['pgbouncer.ini'];
+  server.leaveRoot();
   return server.start();
 }

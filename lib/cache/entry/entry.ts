@@ -1,4 +1,5 @@
 import type { Resident } from '../../memory/memory-tier.js';
+import { FULLY_TRACKED } from '../../support/tracker.js';
 import { Packed } from '../../values/encoding/packed.js';
 import { Box, boxed, type Kept } from '../../values/kept.js';
 import { ARRAY_OVERHEAD } from '../../values/snapshot/capture.js';
@@ -116,6 +117,11 @@ export class Entry implements Resident {
 
   get loadTime(): number {
     return typeof this.details === 'number' ? 0 : this.details.loadTime;
+  }
+
+  /** Whether the tracker knows all that it depends on. */
+  get isTracked(): boolean {
+    return this.tags[0] === FULLY_TRACKED;
   }
 
   get isError(): boolean {

@@ -69,6 +69,8 @@ export interface CacheStats extends Counters {
   /** Undefined if the cache has no such tier. */
   l2: LinkStatus | undefined;
   backplane: LinkStatus | undefined;
+  /** Present with a `tracker`. While it is not healthy, tracked entries are not served. */
+  tracker?: Pick<LinkStatus, 'healthy'>;
 }
 
 export interface LinkStatus {

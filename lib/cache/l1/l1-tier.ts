@@ -1,6 +1,6 @@
 import type { Memory } from '../../memory/memory-tier.js';
 import type { Invalidation } from '../../protocol/ports.js';
-import type { Clock } from '../../support/clock.js';
+import { systemClock, type Clock } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import type { Entry } from '../entry/entry.js';
 import {
@@ -21,7 +21,11 @@ import { TagTable } from './tag-table.js';
 export class L1Tier {
   revision = 0;
   /** The end of the node's L1 lease, if it needs one. From then on every shared entry is suspect (G3). */
-  trustedUntil = Infinity;
+  private trustedUntil = Infinity;
+  /** From then on, the tracker's feed may have lapsed (G12). */
+  private trackedUntil = Infinity;
+  /** The earlier of the two, so that a hit compares one number. */
+  private uncheckedUntil = Infinity;
   readonly tags: TagTable;
   readonly fences = new Fences();
   private readonly tagReview: TagReview | undefined;
@@ -45,13 +49,25 @@ export class L1Tier {
     }
   }
 
+  trustUntil(moment: number): void {
+    this.trustedUntil = moment;
+    this.uncheckedUntil = Math.min(moment, this.trackedUntil);
+  }
+
+  /** `moment` is on the system's clock, since the database does not follow a manual one. */
+  trackUntil(moment: number): void {
+    this.trackedUntil = this.clock.now() + moment - systemClock.now();
+    this.uncheckedUntil = Math.min(this.trustedUntil, this.trackedUntil);
+  }
+
   /** The entry, if nothing but serving it is left to do. */
-  hit(key: string, { version }: HitOptions): Entry | undefined {
+  hit(key: string, { version, track }: HitOptions): Entry | undefined {
     const entry = this.memory.get(key);
     if (entry === undefined) return undefined;
     const now = this.clock.now();
     if (now >= entry.freshUntil || entry.valueVersion !== version) return undefined;
-    const isCurrent = now < this.trustedUntil && entry.revision === this.revision;
+    if (track === true && entry.isTracked === false) return undefined;
+    const isCurrent = now < this.uncheckedUntil && entry.revision === this.revision;
     return isCurrent ? entry : this.hitAfterReview(entry, now);
   }
 
@@ -72,7 +88,7 @@ export class L1Tier {
   /** Brings an entry up to date with time and tags. False if that removed it. */
   review(entry: Entry, now: number): boolean {
     if (now >= entry.keepUntil) return this.evict(entry, 'expired');
-    if (entry.revision === this.revision) return true;
+    if (entry.revision === this.revision && now < this.trackedUntil) return true;
     const invalidation = this.invalidationSince(entry, entry.revision);
     if (invalidation === 'delete') return this.evict(entry, 'invalidated');
     if (invalidation === 'expire')
@@ -86,11 +102,12 @@ export class L1Tier {
     return this.node.prefixes.tagsOf(key, tags);
   }
 
-  /** What tags and prefixes have done to such an entry after that revision. */
+  /** What tags and prefixes have done to such an entry after that revision, or a lapsed feed may have. */
   invalidationSince(
     entry: Pick<Entry, 'key' | 'tags'>,
     revision: number,
   ): Invalidation | undefined {
+    if (this.node.tracking.hasLapsed(entry.tags)) return 'delete';
     return this.tags.invalidationSince(this.tagsOf(entry), revision);
   }
 
@@ -173,8 +190,9 @@ export class L1Tier {
     return isGood && now < entry.freshUntil ? entry : undefined;
   }
 
-  private ifUsable(entry: Entry | undefined, { version }: ResolvedEntryOptions): Entry | undefined {
-    if (!entry || entry.valueVersion !== version) return undefined;
+  private ifUsable(entry: Entry | undefined, options: ResolvedEntryOptions): Entry | undefined {
+    if (!entry || entry.valueVersion !== options.version) return undefined;
+    if (options.onlyTracked && !entry.isTracked) return undefined;
     const now = this.clock.now();
     if (now >= entry.keepUntil) this.node.counters.expiredOnRead++;
     return this.review(entry, now) ? entry : undefined;

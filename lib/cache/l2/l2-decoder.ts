@@ -33,7 +33,7 @@ export class L2Decoder {
     if (!stored || stored.logPosition.generation !== mirror.position.generation) return undefined;
     try {
       const content = this.codec.decode(stored, options.version);
-      if (!content) return undefined;
+      if (!content || !this.node.tracking.trustsL2With(content.tags)) return undefined;
       const invalidation = this.invalidationOf(
         this.node.prefixes.tagsOf(key, content.tags),
         stored,
@@ -43,6 +43,7 @@ export class L2Decoder {
       const { freshFor, keepFor } = stored;
       const lifetime = { freshFor, keepFor, trustFor: trustOf(options, this.defaultTrust) };
       const entry = new Entry(key, content, lifetime, sentAt, revision, options.l1.size);
+      if (options.onlyTracked && !entry.isTracked) return undefined;
       if (invalidation === 'expire') {
         const expiredAt = mirror.expiredAt(content.tags, stored.logPosition);
         entry.expire(sentAt - Math.max(0, state.now - expiredAt));

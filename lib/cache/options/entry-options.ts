@@ -74,6 +74,11 @@ export interface EntryOptions {
   version?: string | number;
   /** Also take the tags of the entries that the factory reads. Default: only beneath a load that does. */
   inheritTags?: boolean;
+  /**
+   * The loaded entry depends on the rows that its factory's SQL read, and on the tracked entries that
+   * it read. The module's `tracker` invalidates it when they change. Default `false`.
+   */
+  track?: boolean;
 }
 
 export interface FailSafeOptions {

@@ -13,12 +13,13 @@ import {
 import type { SizeLimits } from '../../support/context.js';
 import { toMilliseconds, toPeriod, toTimeout } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
+import { isNamedDependency } from '../../support/tracker.js';
 import type { EntryOptions } from './entry-options.js';
 import type { EagerRefresh, Jitter, ResolvedEntryOptions } from './resolved-options.js';
 import { toTenantPrefix } from './tenants.js';
 
 type Parser<T> = (value: unknown, name: string, inherited: T, limits: SizeLimits) => T;
-type Parsers<T> = { [K in Exclude<keyof T, 'enabled'>]: Parser<T[K]> };
+type Parsers<T> = { [K in Exclude<keyof T, 'enabled' | 'onlyTracked'>]: Parser<T[K]> };
 
 /** Reads each given option over a copy of `base`. An undefined value is an omitted one. */
 function merger<T extends object>(
@@ -116,7 +117,7 @@ export function toTags(
         'Use broader tags, or raise `limits.maxTags`.',
     );
   }
-  for (const tag of tags) checkKey(tag, limits.maxKeyLength, 'tag');
+  for (const tag of tags) if (!isNamedDependency(tag)) checkKey(tag, limits.maxKeyLength, 'tag');
   return tags;
 }
 
@@ -162,6 +163,7 @@ const mergeResolved = merger<ResolvedEntryOptions>({
   tenant: toTenantPrefix,
   version: toVersion,
   inheritTags: toBoolean,
+  track: toBoolean,
 });
 
 export function parseOptions(

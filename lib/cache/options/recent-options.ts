@@ -11,6 +11,7 @@ export class RecentOptions {
   private readonly tenant: unknown;
   private readonly version: unknown;
   private readonly verify: unknown;
+  private readonly track: unknown;
 
   constructor(
     private readonly given: EntryOptions,
@@ -19,7 +20,12 @@ export class RecentOptions {
     this.names = Object.keys(given);
     this.values = Object.values(given);
     ({ clone: this.clone, eagerRefresh: this.eagerRefresh, l1: this.l1 } = given);
-    ({ tenant: this.tenant, version: this.version, verify: this.verify } = given);
+    ({
+      tenant: this.tenant,
+      version: this.version,
+      verify: this.verify,
+      track: this.track,
+    } = given);
   }
 
   /**
@@ -35,6 +41,7 @@ export class RecentOptions {
       options.tenant === this.tenant &&
       options.version === this.version &&
       options.verify === this.verify &&
+      options.track === this.track &&
       options.signal === undefined
     );
   }

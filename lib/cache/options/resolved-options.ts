@@ -54,6 +54,9 @@ export interface ResolvedEntryOptions {
   tenant: string | undefined;
   version: string | undefined;
   inheritTags: boolean | undefined;
+  track: boolean;
+  /** Set for a read that loads with `track`. To it, an entry that was stored without is a miss. */
+  onlyTracked: boolean;
 }
 
 export type Jitter = { upTo: number } | { share: number };
@@ -112,6 +115,8 @@ export const BUILT_IN_OPTIONS: ResolvedEntryOptions = {
   tenant: undefined,
   version: undefined,
   inheritTags: undefined,
+  track: false,
+  onlyTracked: false,
 };
 
 export const readsL1 = ({ l1 }: ResolvedEntryOptions): boolean => l1.enabled && l1.read;
@@ -136,7 +141,10 @@ export const withoutWaiting = (options: ResolvedEntryOptions): ResolvedEntryOpti
 });
 
 /** Options with which a fresh entry in L1 can be served with no further thought. */
-export interface HitOptions extends Pick<ResolvedEntryOptions, 'clone' | 'tenant' | 'version'> {
+export interface HitOptions extends Pick<
+  ResolvedEntryOptions,
+  'clone' | 'tenant' | 'version' | 'track'
+> {
   /** The share of hits that `verify` checks. */
   readonly sampled: number;
   /** They name no tenant and sample nothing. */
@@ -145,8 +153,9 @@ export interface HitOptions extends Pick<ResolvedEntryOptions, 'clone' | 'tenant
 
 /** Undefined if a hit needs more than that. `RecentOptions` watches all that this reads. */
 export function toHitOptions(options: ResolvedEntryOptions): HitOptions | undefined {
-  const { clone, tenant, version, eagerRefresh, signal, verify } = options;
+  const { clone, tenant, version, track, eagerRefresh, signal, verify } = options;
   if (eagerRefresh !== undefined || signal !== undefined || !readsL1(options)) return undefined;
   if (verify === 'strict') return undefined;
-  return { clone, tenant, version, sampled: verify || 0, isUsual: tenant === undefined && !verify };
+  const isUsual = tenant === undefined && !verify;
+  return { clone, tenant, version, track, sampled: verify || 0, isUsual };
 }

@@ -10,7 +10,7 @@ import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 type OwnOptions = FactoryContext<unknown>['options'];
 
-const FIXED = ['tenant', 'version', 'inheritTags'] as const;
+const FIXED = ['tenant', 'version', 'inheritTags', 'track'] as const;
 
 /** Makes the contexts of one cache's loads. */
 export class LoadContexts {

@@ -38,7 +38,7 @@ export class Filler {
     const isNothing = value === undefined || value === null;
     const outcome: Outcome = failed ? 'error' : isNothing ? 'nothing' : 'value';
     const { watch, lease, revision, duration } = load;
-    const tags = load.tagsWith(options.tags);
+    const tags = load.finalTags(options.tags);
     const version = lease && versionOfLoad(lease.grant);
     const input = {
       key: watch.key,

@@ -4,6 +4,8 @@ import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
 import type { Indexed, IndexedSet } from '../../support/indexed-set.js';
 import { storedTags } from '../../support/tenant-names.js';
+import { ANY_TRACKED, isTrackingTag } from '../../support/tracker.js';
+import type { TrackedTags } from '../../support/tracking.js';
 import type { Entry } from '../entry/entry.js';
 import type { CacheTracer } from '../entry/types.js';
 import type { Watch } from '../l1/fences.js';
@@ -84,25 +86,30 @@ export class Load implements Indexed {
     );
   }
 
-  /** So far. */
+  /** The entry's tags, as far as they are known. */
   get tags(): readonly string[] {
     return this.tagsWith(LoadContext.tagsOf(this.context));
   }
 
-  /** The entry's tags as both tiers know them: its `own`, and those that it has inherited so far. */
+  /** Whether it depends on the database in a way that the tracker cannot follow. */
+  get isUntracked(): boolean {
+    const { tags } = this.trackedTags(LoadContext.tagsOf(this.context));
+    return !tags || (tags.includes(ANY_TRACKED) && tags.includes(INCOMPLETE));
+  }
+
+  /** The entry's tags as both tiers know them: its `own`, and those that it has gathered so far. */
   tagsWith(own: readonly string[]): readonly string[] {
-    const tags = storedTags(this.watch.key, own);
-    const { collector } = this.flight.source;
-    if (!collector) return tags;
-    const all = new Set([...tags, ...collector.tags]);
-    // The tag of the tenant does not count.
-    if (all.size > this.node.limits.maxTags + tags.length - own.length) {
-      this.node.log.warnOnce(
-        'an entry would inherit more than `limits.maxTags` tags, so it is not stored. Use broader tags, or raise the limit.',
-      );
-      all.add(INCOMPLETE);
-    }
-    return [...all, ...collector.prefixes];
+    return this.trackedTags(own).tags ?? [INCOMPLETE];
+  }
+
+  /** As `tagsWith`, once the factory has ended. It reports a refusal. */
+  finalTags(own: readonly string[]): readonly string[] {
+    const { tags, refusal } = this.trackedTags(own);
+    if (tags) return tags;
+    const { origin, isIsolated } = this.flight.source;
+    // A transaction or a bypass has kept it out of the cache already.
+    if (!isIsolated) this.node.reportUntracked(this.watch.key, origin?.label, refusal);
+    return [INCOMPLETE];
   }
 
   /** Whether a write has come since it began, or may not have reached its replica, so that its result must not be stored. */
@@ -206,6 +213,28 @@ export class Load implements Indexed {
   async shutDown(reason: unknown): Promise<void> {
     LoadContext.abort(this.context, reason);
     await this.lease?.release();
+  }
+
+  private trackedTags(own: readonly string[]): TrackedTags {
+    const { collector } = this.flight.source;
+    if (collector?.refusal) return { refusal: collector.refusal };
+    const isFully = collector?.isObserved === true || own.some(isTrackingTag);
+    return this.node.tracking.finish(this.withInherited(own), isFully);
+  }
+
+  private withInherited(own: readonly string[]): readonly string[] {
+    const tags = storedTags(this.watch.key, own);
+    const { collector } = this.flight.source;
+    if (!collector) return tags;
+    const all = new Set([...tags, ...collector.tags]);
+    // The tag of the tenant does not count.
+    if (all.size > this.node.limits.maxTags + tags.length - own.length) {
+      this.node.log.warnOnce(
+        'an entry would inherit more than `limits.maxTags` tags, so it is not stored. Use broader tags, or raise the limit.',
+      );
+      all.add(INCOMPLETE);
+    }
+    return [...all, ...collector.prefixes];
   }
 
   private checkCall(at: 'start' | 'end'): void {

@@ -176,6 +176,7 @@ export class Loader {
   private joinableBy({ key, options, locks, sharesLoads }: ReadRequest): Flight | undefined {
     const flight = options.singleFlight ? this.flightOf(key) : undefined;
     if (!flight || flight.options.version !== options.version) return undefined;
+    if (options.onlyTracked && !flight.options.onlyTracked) return undefined;
     if (!sharesLoads && (flight.locks !== locks || flight.options.singleFlight === 'fleet'))
       return undefined;
     if (flight.readsL2 && !readsL2(options)) return undefined;

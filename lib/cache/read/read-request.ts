@@ -46,9 +46,14 @@ export class ReadRequest {
     this.options = { ...this.options, singleFlight: 'process' };
   }
 
+  /** From now on it runs its own factory, and waits for no other. */
+  loadAlone(): void {
+    this.options = { ...this.options, singleFlight: false };
+  }
+
   /** The load that is around this read may go on after the error, and depends on what led to it. */
   noteFailure(load: { readonly tags: readonly string[] } | undefined): void {
-    this.collector?.add(load?.tags ?? [INCOMPLETE]);
+    this.collector?.inherit(load?.tags ?? [INCOMPLETE]);
   }
 
   /** Counts the read once: as a hit, or without a result as a miss. */

@@ -61,6 +61,10 @@ function isolated(options: ResolvedEntryOptions): ResolvedEntryOptions {
   return { ...options, l1, l2, singleFlight: false, clone: false };
 }
 
+function forLoad(options: ResolvedEntryOptions): ResolvedEntryOptions {
+  return options.track ? { ...options, onlyTracked: true } : options;
+}
+
 /** `verify: false` keeps a check of some outer call from running this factory. */
 function bypassesFor({ verify }: ResolvedEntryOptions): readonly Bypass[] {
   const bypasses = currentBypasses();
@@ -154,8 +158,9 @@ export class Reader {
   ): Promise<R> {
     const finish = report ? reporting(present, report) : present;
     const bypasses = bypassesFor(resolved);
-    const isIsolated = this.isolates(bypasses, key, resolved);
-    const call = { key, given, resolved, isIsolated, origin };
+    const isIsolated =
+      this.isolates(bypasses, key, resolved) || this.cannotTrack(key, resolved, origin);
+    const call = { key, given, resolved: forLoad(resolved), isIsolated, origin };
     return isIsolated || bypasses.length === 0
       ? this.readThroughTo(factory, call, finish)
       : this.readUnlessBypassed(factory, call, finish);
@@ -209,7 +214,10 @@ export class Reader {
     const bypasses = bypassesFor(resolved);
     const values = new Map<string, unknown>();
     for (const part of partsOf(keys)) {
-      const shared = part.filter((key) => !this.isolates(bypasses, key, resolved));
+      const shared = part.filter(
+        (key) =>
+          !this.isolates(bypasses, key, resolved) && !this.cannotTrack(key, resolved, undefined),
+      );
       const results = await this.loadMany(shared, factory, given, resolved, false);
       // An entry's tags may show only now that it is bypassed.
       const own = part.filter((key) => {
@@ -234,7 +242,7 @@ export class Reader {
     present: Presenter<R>,
   ): Promise<R> {
     const request = this.request(key, isIsolated ? isolated(resolved) : resolved);
-    const collector = this.collectorFor(resolved);
+    const collector = this.collectorFor(resolved, isIsolated);
     const source = {
       factory: collector?.around(factory) ?? factory,
       given,
@@ -269,9 +277,9 @@ export class Reader {
     resolved: ResolvedEntryOptions,
     isIsolated: boolean,
   ): Promise<Map<string, ReadResult>> {
-    const options = isIsolated ? isolated(resolved) : resolved;
+    const options = isIsolated ? isolated(resolved) : forLoad(resolved);
     const requests = keys.map((key) => this.request(key, options));
-    const collector = this.collectorFor(options);
+    const collector = this.collectorFor(options, isIsolated);
     const batch = new BatchLoader(collector?.around(factory) ?? factory);
     const source = {
       factory: batch.factory,
@@ -305,6 +313,17 @@ export class Reader {
   ): boolean {
     if (currentTransactionPart() !== undefined) return true;
     return bypasses.length > 0 && this.reloads(bypasses, key, storedTags(key, tags));
+  }
+
+  /** Fails closed (G12): without a current feed, a tracked call runs as if there were no cache. */
+  private cannotTrack(
+    key: string,
+    { track }: ResolvedEntryOptions,
+    origin: Origin | undefined,
+  ): boolean {
+    const outage = track ? this.node.tracking.outage : undefined;
+    if (outage) this.node.reportUntracked(key, origin?.label, outage);
+    return outage !== undefined;
   }
 
   private reloads(bypasses: readonly Bypass[], key: string, tags: readonly string[]): boolean {
@@ -371,9 +390,16 @@ export class Reader {
   }
 
   /** A load beneath one that inherits must inherit too: its next hit has only its entry's tags to give. */
-  private collectorFor({ inheritTags }: ResolvedEntryOptions): TagCollector | undefined {
-    const inherits = inheritTags ?? TagCollector.current !== undefined;
-    return inherits ? new TagCollector(this.node.limits.maxTags + 1) : undefined;
+  private collectorFor(
+    { inheritTags, track }: ResolvedEntryOptions,
+    isIsolated: boolean,
+  ): TagCollector | undefined {
+    const { limits, tracking } = this.node;
+    const isBeneath = TagCollector.current !== undefined;
+    if (!track && !(inheritTags ?? isBeneath)) return undefined;
+    // An isolated load is not stored, so only a load around it has a use for its rows.
+    const observes = track && tracking.isCurrent && (!isIsolated || isBeneath);
+    return new TagCollector(limits.maxTags + 1, observes ? tracking.tracker : undefined);
   }
 
   private sharedPromise(entry: Entry): Promise<unknown> {

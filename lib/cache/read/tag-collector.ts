@@ -1,5 +1,6 @@
 import { AsyncScope } from '../../support/async-scope.js';
 import { ANY_PREFIX, isPrefixTag, prefixTagsOf } from '../../support/tenant-names.js';
+import { FULLY_TRACKED, type Dependencies, type Tracker } from '../../support/tracker.js';
 import type { ReadResult } from '../entry/entry.js';
 
 /** Stands among an entry's tags when some are missing, so that it must not be stored. No tag is empty. */
@@ -9,13 +10,23 @@ const MAX_PREFIXES = 64;
 
 const runs = new AsyncScope<{ collector: TagCollector | undefined }>();
 
-/** Gathers the tags of the entries that a factory reads, for `inheritTags`. */
-export class TagCollector {
+const READS_UNTRACKED =
+  'it read an entry that is not tracked, or whose load was refused. Give that entry `track: true` too';
+
+/** Gathers the tags of what a factory reads: other entries for `inheritTags`, and also rows for `track`. */
+export class TagCollector implements Dependencies {
   readonly tags = new Set<string>();
   /** The tags of the prefixes of the keys that it reads. They do not count towards `maxTags`. */
   readonly prefixes = new Set<string>();
+  /** Why the load cannot be tracked. */
+  refusal: string | undefined;
+  /** The tracker has reported all that the factory read. */
+  isObserved = false;
 
-  constructor(private readonly capacity: number) {}
+  constructor(
+    private readonly capacity: number,
+    private readonly tracker: Tracker | undefined,
+  ) {}
 
   /** The collector of the factory that this call chain is inside of. */
   static get current(): TagCollector | undefined {
@@ -28,15 +39,32 @@ export class TagCollector {
   ): (...args: Args) => Promise<R> {
     return (...args) => {
       const run: { collector: TagCollector | undefined } = { collector: this };
-      return runs.run(run, () => factory(...args)).finally(() => (run.collector = undefined));
+      const call = (): R | Promise<R> => factory(...args);
+      return runs
+        .run(run, () => this.tracker?.observe(call, this) ?? call())
+        .finally(() => {
+          run.collector = undefined;
+          this.isObserved = this.tracker !== undefined;
+        });
     };
   }
 
   add(tags: readonly string[]): void {
     for (const tag of tags) {
       if (isPrefixTag(tag)) this.addPrefix(tag);
-      else this.tags.add(this.tags.size > this.capacity ? INCOMPLETE : tag);
+      else if (tag !== FULLY_TRACKED)
+        this.tags.add(this.tags.size > this.capacity ? INCOMPLETE : tag);
     }
+  }
+
+  refuse(reason: string): void {
+    this.refusal ??= reason;
+  }
+
+  /** The tags of an entry that the factory has read, or of a load that failed beneath it. */
+  inherit(tags: readonly string[]): void {
+    this.add(tags);
+    if (this.tracker && tags[0] !== FULLY_TRACKED) this.refuse(READS_UNTRACKED);
   }
 
   addKey(key: string): void {
@@ -45,7 +73,7 @@ export class TagCollector {
 
   /** What is built on a stale value would pass for fresh, and no tag would end it. */
   addResult({ entry, stale }: ReadResult): void {
-    this.add(entry.tags);
+    this.inherit(entry.tags);
     if (stale) this.tags.add(INCOMPLETE);
   }
 

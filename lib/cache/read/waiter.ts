@@ -57,7 +57,7 @@ export class Waiter implements FlightListener {
 
   onResult(result: ReadResult | undefined): void {
     if (!result) return void this.onLockTimeout();
-    if (this.isOfAnotherCall) return this.finish(undefined);
+    if (this.isOfAnotherCall) return this.startOver();
     const { revision } = result.entry;
     // The factory added a tag that had been invalidated by the time this caller arrived.
     const isOutdated =
@@ -66,7 +66,7 @@ export class Waiter implements FlightListener {
   }
 
   onOriginError(error: unknown): void {
-    if (this.isOfAnotherCall) return this.finish(undefined);
+    if (this.isOfAnotherCall) return this.startOver();
     // The factory may have used the signal of the caller who started it, which is not this one's.
     const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
     if (isAbort && this.role === 'joiner' && this.request.retries++ < MAX_RETRIES)
@@ -109,7 +109,14 @@ export class Waiter implements FlightListener {
   }
 
   private get isOfAnotherCall(): boolean {
-    return this.role === 'joiner' && this.flight.load?.isMisdirected === true;
+    const { load } = this.flight;
+    return this.role === 'joiner' && load !== undefined && (load.isMisdirected || load.isUntracked);
+  }
+
+  /** Nothing says whether a write came between an untracked load's read and this caller's arrival. */
+  private startOver(): void {
+    if (this.flight.load!.isUntracked) this.request.loadAlone();
+    this.finish(undefined);
   }
 
   /** Whether the factory runs under the caller's own locks, and so can enter them. */

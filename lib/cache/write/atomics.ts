@@ -3,6 +3,7 @@ import type { NodeContext } from '../../support/context.js';
 import { ConfigurationError, SerializationError } from '../../support/errors.js';
 import { nextVersion } from '../../support/ids.js';
 import { givenName } from '../../support/tenant-names.js';
+import { isTrackingTag } from '../../support/tracker.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -23,7 +24,7 @@ export class Atomics {
   ) {}
 
   async add(key: string, value: unknown, options: ResolvedEntryOptions): Promise<boolean> {
-    const prepared = this.writer.prepare(key, value, options);
+    const prepared = this.writer.prepare(key, value, withoutTracking(options, 'add'));
     if (!prepared) return false;
     const l2 = this.l2For(options);
     if (!l2)
@@ -37,7 +38,10 @@ export class Atomics {
   }
 
   async increment(key: string, by: number, options: ResolvedEntryOptions): Promise<number> {
-    const prepared = this.writer.prepare(key, by, { ...options, clone: true })!;
+    const prepared = this.writer.prepare(key, by, {
+      ...withoutTracking(options, 'increment'),
+      clone: true,
+    })!;
     const l2 = this.l2For(options);
     if (!l2) return this.incrementInL1(prepared.entry, by, options);
 
@@ -151,6 +155,14 @@ function checkClasses(unknown: string | undefined): void {
   throw new SerializationError(
     'value',
     `this node cannot rebuild its ${name}, so it was not pulled. Add ${name} to \`classes\` on every node.`,
+  );
+}
+
+/** A tracked entry vanishes while the database is out of reach, and an atomic call must not. */
+function withoutTracking(options: ResolvedEntryOptions, method: string): ResolvedEntryOptions {
+  if (!options.tags.some(isTrackingTag)) return options;
+  throw new ConfigurationError(
+    `${method}() cannot take \`rowTag\` or \`tableTag\`. Use set() or getOrSet(), or a tag of your own.`,
   );
 }
 

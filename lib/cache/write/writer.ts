@@ -8,6 +8,7 @@ import {
   storedTags,
   tenantOf,
 } from '../../support/tenant-names.js';
+import { isTrackingTag } from '../../support/tracker.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
 import type { WriteResult } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
@@ -85,10 +86,12 @@ export class Writer {
     return resultOf(synced);
   }
 
-  /** Undefined if the value cannot be stored and the options say not to throw. */
+  /** Undefined if the value cannot be stored and the options say not to throw, or its tags cannot be tracked. */
   prepare(key: string, value: unknown, options: ResolvedEntryOptions): PreparedEntry | undefined {
     const { revision } = this.l1;
-    const tags = storedTags(key, options.tags);
+    const own = storedTags(key, options.tags);
+    const { tags, refusal } = this.node.tracking.finish(own, own.some(isTrackingTag));
+    if (!tags) return void this.node.reportUntracked(key, undefined, refusal);
     try {
       return this.builder.build({
         key,

@@ -57,6 +57,13 @@ export class CacheRegistry {
     );
   }
 
+  /** Gives the app's tracker to each cache that has none, so that `track` works in all of them. */
+  async shareTracker(): Promise<void> {
+    const trackers = new Set(this.all().flatMap(({ tracker }) => tracker ?? []));
+    const [tracker] = trackers;
+    if (trackers.size === 1) await Promise.all(this.all().map((one) => one.adopt(tracker)));
+  }
+
   all(): Runtime[] {
     return [...this.runtimes.values()];
   }

@@ -1,6 +1,7 @@
 import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid } from '../../../support/checks.js';
 import { digest } from '../../../support/ids.js';
+import { isNamedDependency } from '../../../support/tracker.js';
 import type { Class } from '../../../values/classes.js';
 import { isHandler } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
@@ -101,7 +102,12 @@ export function tagsFrom(
       throw invalid('tags', 'an array of strings', given);
     });
   }
-  return [given].flat().map((tag) => sharedNameFrom(tag, 'tag', invocation, middleware, runtime));
+  // A hash of a `rowTag` would name no row.
+  return [given]
+    .flat()
+    .map((tag) =>
+      isNamedDependency(tag) ? tag : sharedNameFrom(tag, 'tag', invocation, middleware, runtime),
+    );
 }
 
 /** False, with a warning, if there are too many tags for one entry. */

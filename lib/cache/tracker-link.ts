@@ -1,0 +1,110 @@
+import type { L2Connection } from '../remote/shard-breakers.js';
+import type { NodeContext } from '../support/context.js';
+import { ignore } from '../support/errors.js';
+import {
+  ANY_TRACKED,
+  type FeedState,
+  type SharedCursor,
+  type TrackedCache,
+  type Tracker,
+} from '../support/tracker.js';
+import type { EntryBuilder } from './entry/entry-builder.js';
+import type { L1Tier } from './l1/l1-tier.js';
+import type { L2Tier } from './l2/l2-tier.js';
+import {
+  BUILT_IN_OPTIONS,
+  withoutWaiting,
+  type ResolvedEntryOptions,
+} from './options/resolved-options.js';
+import type { Writer } from './write/writer.js';
+
+/** No user's key is stored under this name, since one that starts alike is escaped. */
+const CURSOR_KEY = '@@tenant/tracker';
+const CURSOR_TTL = 7 * 86_400_000;
+
+/** One cache as its tracker sees it. */
+export class TrackerLink implements TrackedCache {
+  readonly cursor: SharedCursor | undefined;
+  private readonly options: ResolvedEntryOptions;
+
+  constructor(
+    private readonly node: NodeContext,
+    private readonly connection: L2Connection | undefined,
+    private readonly l1: L1Tier,
+    private readonly l2: L2Tier | undefined,
+    private readonly builder: EntryBuilder,
+    private readonly writer: Writer,
+  ) {
+    const { hardTimeout } = BUILT_IN_OPTIONS.l2;
+    this.options = {
+      ...BUILT_IN_OPTIONS,
+      ttl: CURSOR_TTL,
+      l2: { ...BUILT_IN_OPTIONS.l2, hardTimeout: connection?.breaker.timeout ?? hardTimeout },
+    };
+    this.cursor = l2 && {
+      read: () => this.readCursor(l2),
+      write: (text) => this.writeCursor(text),
+    };
+  }
+
+  /** Does nothing if the cache has a tracker. */
+  async attach(tracker: Tracker): Promise<void> {
+    if (this.node.tracking.tracker) return;
+    this.node.tracking.tracker = tracker;
+    await tracker.attach(this);
+  }
+
+  async detach(): Promise<void> {
+    const { tracker, state } = this.node.tracking;
+    await tracker?.detach(this);
+    if (tracker) this.report({ ...state, currentUntil: -Infinity });
+  }
+
+  async invalidate(
+    tags: readonly string[],
+    reach: 'node' | 'store' | 'everywhere',
+  ): Promise<boolean> {
+    // The tracker sends these again when L2 is back, so they need not fill the queue of pending writes.
+    if (reach === 'node' || this.connection?.breaker.log.available === false) {
+      for (const tag of tags) this.l1.invalidateTag(tag, 'delete');
+      return reach === 'node';
+    }
+    const options = reach === 'everywhere' ? this.options : withoutWaiting(this.options);
+    const result = await this.writer.invalidateTags(tags, 'delete', options).catch(ignore);
+    return result?.synced === true;
+  }
+
+  report(state: FeedState): void {
+    const { tracking } = this.node;
+    const before = tracking.state;
+    tracking.state = state;
+    // What L1 holds was checked against another schema or another feed.
+    if (state.schema !== before.schema || state.isAlone !== before.isAlone)
+      this.l1.invalidateTag(ANY_TRACKED, 'delete');
+    this.l1.trackUntil(state.currentUntil);
+  }
+
+  warn(message: string): void {
+    this.node.log.warn(message);
+  }
+
+  private async readCursor(l2: L2Tier): Promise<string | undefined> {
+    const { store } = this.connection!;
+    const state = await l2
+      .breakerOf(CURSOR_KEY)
+      .call((call) => store.entries.read(CURSOR_KEY, call));
+    await (l2.isSharded ? l2.mirror.confirm() : l2.mirror.reach(state.position));
+    const entry = l2.decoder.toEntry(CURSOR_KEY, state, this.options, this.node.clock.now(), 0);
+    const text = entry && this.builder.copy(entry);
+    return typeof text === 'string' ? text : undefined;
+  }
+
+  private async writeCursor(text: string): Promise<void> {
+    const { store, breaker } = this.connection!;
+    const { stored } = this.writer.prepare(CURSOR_KEY, text, this.options)!;
+    const stamp = store.shards && this.l2!.mirror.position;
+    await breaker
+      .of('entries', CURSOR_KEY)
+      .call((call) => store.entries.write(CURSOR_KEY, stored!, call, stamp));
+  }
+}

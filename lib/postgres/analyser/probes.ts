@@ -1,0 +1,79 @@
+import { ignore } from '../../support/errors.js';
+import type { Column, Relation } from '../database/catalog.js';
+import { identifier } from '../database/sql.js';
+import { MAX_VALUES, type Bound } from './bounds.js';
+import type { Analysis, Term, Use } from './model.js';
+
+/** The values of key columns. A row counts if it has any one of them. */
+export type Keys = Map<Column, Set<string>>;
+
+/** What one use depends on. With no keys, that is its whole table. */
+export interface Dependency {
+  readonly table: Relation;
+  readonly keys: Keys | undefined;
+}
+
+/** Gives the first column of each row, as text. */
+export type Query = (sql: string, values: unknown[]) => Promise<string[]>;
+
+const MAX_ROWS = 1000;
+
+/**
+ * Turns bounds into values. Where a join leads from known rows to others, a probe reads the joining
+ * column of the known rows. The result's own rows would not do: an inner join hides the row whose
+ * change would make it appear.
+ *
+ * A probe needs no snapshot in common with the statement, since a change to the rows that it read
+ * invalidates the load. For the same reason, its answer holds for one load only.
+ */
+export class Probes {
+  private readonly sent = new Map<string, Promise<string[] | undefined>>();
+
+  constructor(private readonly query: Query) {}
+
+  /** It never rejects: a use whose probe fails depends on its whole table. */
+  async resolve({ uses }: Analysis, bounds: Map<Use, Bound>): Promise<Dependency[]> {
+    const keys = new Map<Use, Promise<Keys | undefined>>();
+    // A use comes after those that it was bound from.
+    for (const [use, bound] of bounds) keys.set(use, this.keysOf(bound, keys));
+    return Promise.all(uses.map(async (use) => ({ table: use.table, keys: await keys.get(use) })));
+  }
+
+  private async keysOf(
+    { matches }: Bound,
+    known: Map<Use, Promise<Keys | undefined>>,
+  ): Promise<Keys | undefined> {
+    const keys: Keys = new Map();
+    for (const match of matches) {
+      const values = match.source
+        ? await this.valuesAt(match.source, await known.get(match.source.use))
+        : match.values;
+      if (!values) return undefined;
+      const all = new Set([...(keys.get(match.column) ?? []), ...values]);
+      if (all.size > MAX_VALUES) return undefined;
+      if (all.size > 0) keys.set(match.column, all);
+    }
+    return keys;
+  }
+
+  private valuesAt(
+    { use, column }: Term,
+    anchor: Keys | undefined,
+  ): Iterable<string> | undefined | Promise<string[] | undefined> {
+    if (!anchor) return undefined;
+    if ([...anchor.keys()].every((key) => key === column)) return anchor.get(column) ?? [];
+    const tests = [...anchor.keys()].map(({ name }, i) => `${identifier(name)} = ANY ($${i + 1})`);
+    const name = identifier(column.name);
+    const sql = `SELECT ${name} FROM ${use.table.sqlName} WHERE (${tests.join(' OR ')}) AND ${name} IS NOT NULL LIMIT ${MAX_ROWS + 1}`;
+    const values = Array.from(anchor.values(), (set) => [...set]);
+    const id = JSON.stringify([sql, values]);
+    if (!this.sent.has(id)) {
+      const answer = this.query(sql, values);
+      this.sent.set(
+        id,
+        answer.then((rows) => (rows.length > MAX_ROWS ? undefined : rows), ignore),
+      );
+    }
+    return this.sent.get(id);
+  }
+}

@@ -1,0 +1,24 @@
+// Names and values as text in generated SQL.
+
+export const identifier = (name: string): string => `"${name.replaceAll('"', '""')}"`;
+
+export const qualified = (schema: string, name: string): string =>
+  `${identifier(schema)}.${identifier(name)}`;
+
+/** It reads the same whatever `standard_conforming_strings` is. */
+export function literal(text: string): string {
+  const quoted = `'${text.replaceAll("'", "''")}'`;
+  return text.includes('\\') ? `E${quoted.replaceAll('\\', '\\\\')}` : quoted;
+}
+
+/** A function's body, between dollar quotes that it does not contain. */
+export function dollarQuoted(body: string): string {
+  let quote = '$body$';
+  while (body.includes(quote)) quote = `${quote.slice(0, -1)}_$`;
+  return quote + body + quote;
+}
+
+/** Names one run of one database. A restart, a failover and a restored backup each change it. */
+export const DATABASE_RUN = `concat(
+  date_part('epoch', pg_postmaster_start_time())::numeric, '/',
+  (SELECT oid FROM pg_database WHERE datname = current_database()))`;

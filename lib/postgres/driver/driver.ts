@@ -1,0 +1,146 @@
+// pg's `Client` and `Pool`, with every statement shown to the load that sent it. No prototype is patched.
+import { AsyncResource } from 'node:async_hooks';
+import type * as Pg from 'pg';
+import { NOTICE_CODE } from '../database/objects.js';
+import { Observation } from './observation.js';
+import { noteForPrisma } from './prisma.js';
+import { Session, type SessionHost } from './session.js';
+
+type Callback = (error: Error | null | undefined, result?: unknown) => void;
+
+interface Statement {
+  text?: string;
+  name?: string;
+  values?: unknown[];
+  callback?: Callback;
+  submit?: unknown;
+}
+
+/** pg's overloads of `query` and `connect`, as one signature. */
+type Untyped = (this: unknown, ...args: unknown[]) => never;
+
+/** pg calls back in the context of whoever opened the socket or freed the connection. */
+function inCallersContext<Args extends unknown[]>(
+  callback: (...args: Args) => void,
+): (...args: Args) => void {
+  const caller = new AsyncResource('HybridCache');
+  return (...args) => caller.runInAsyncScope(callback, undefined, ...args);
+}
+
+/** A copy, since pg writes the callback into the object. It may have getters, as a tagged template's does. */
+function statementOf(config: string | Statement, values: unknown): Statement {
+  const statement: Statement =
+    typeof config === 'string'
+      ? { text: config }
+      : { ...config, text: config.text, name: config.name, values: config.values };
+  if (values && typeof values !== 'function') statement.values = values as unknown[];
+  return statement;
+}
+
+/** Shows a statement to its load. The result is to be called with its outcome, and may have to be waited for. */
+function observe(
+  observation: Observation,
+  session: Session,
+  statement: Statement,
+): (error: unknown) => Promise<void> | void {
+  const { text, values } = statement;
+  const { version } = session;
+  noteForPrisma(observation, statement);
+  if (typeof text !== 'string') observation.refuse('it ran a prepared statement by its name alone');
+  const readsTables = observation.noteStatement(text!, Array.isArray(values) ? values : []);
+  observation.running++;
+  const end = (refusal: string | undefined): void => {
+    observation.running--;
+    if (refusal) observation.refuse(refusal);
+  };
+  return (error) => {
+    const refusal = error ? 'one of its statements failed' : session.claimTransaction(observation);
+    if (refusal || !readsTables) return end(refusal);
+    const mismatch = session.mismatchWith(observation.analyser.catalog, version);
+    return mismatch instanceof Promise ? mismatch.then(end) : end(mismatch);
+  };
+}
+
+export function createDriver(pg: typeof Pg, host: SessionHost): typeof Pg {
+  /* oxlint-disable typescript/unbound-method */
+  const send = pg.Client.prototype.query as Untyped;
+  const connect = pg.Pool.prototype.connect as Untyped;
+  /* oxlint-enable typescript/unbound-method */
+
+  class Client extends pg.Client {
+    readonly #session = new Session(host, this.connection, async (text) => {
+      const types = { getTypeParser: () => String };
+      const { rows } = await (send.call(this, {
+        text,
+        types,
+        rowMode: 'array',
+      }) as Promise<Pg.QueryArrayResult>);
+      return rows[0][0] as string;
+    });
+
+    /** The triggers' messages are not passed on, since some libraries log every notice. */
+    override emit(event: string | symbol, ...args: unknown[]): boolean {
+      const notice =
+        event === 'notice' ? (args[0] as { code?: string; detail?: string }) : undefined;
+      if (notice?.code !== NOTICE_CODE || !notice.detail) return super.emit(event, ...args);
+      this.#session.onRecord(notice.detail);
+      return true;
+    }
+
+    override query(...args: unknown[]): never {
+      const [config, values] = args as [string | Statement | undefined, unknown];
+      if (typeof config !== 'string' && (!config || typeof config.submit === 'function')) {
+        Observation.current?.refuse('it used a cursor or a stream');
+        this.#session.onSend(String(config?.text));
+        return send.apply(this, args);
+      }
+      const statement = statementOf(config, values);
+      const callback = args[2] || (typeof values === 'function' ? values : statement.callback);
+      if (typeof callback === 'function')
+        return this.#send(statement, inCallersContext(callback as Callback)) as never;
+      if (callback) return send.apply(this, args);
+      return new Promise((resolve, reject) =>
+        this.#send(statement, (error, result) => (error ? reject(error) : resolve(result))),
+      ).catch((error: unknown) => {
+        // As pg does, so that the stack leads to the caller and not to the socket.
+        Error.captureStackTrace(error as object);
+        throw error;
+      }) as never;
+    }
+
+    #send(statement: Statement, callback: Callback): undefined {
+      const session = this.#session;
+      const observation = Observation.current;
+      session.onSend(String(statement.text));
+      if (observation && observation.tracker !== host)
+        observation.refuse("it used the driver of another tracker than its cache's");
+      const onAnswer = observation && observe(observation, session, statement);
+      statement.callback = (error, result) => {
+        if (error) session.onError(error);
+        const checking = onAnswer?.(error);
+        if (!checking && !session.settling) return callback(error, result);
+        // The caller learns of its commit only when no node can serve what it changed (G12).
+        void Promise.all([checking, session.settling]).then(() =>
+          process.nextTick(callback, error, result),
+        );
+      };
+      return send.call(this, statement);
+    }
+  }
+
+  class Pool extends pg.Pool {
+    constructor(config?: Pg.PoolConfig) {
+      super(config);
+      // A `Client` in the options is the app's own choice. pg-pool keeps the class in this field.
+      if (!config?.Client) Object.assign(this, { Client });
+    }
+
+    override connect(callback?: unknown): never {
+      const isCallback = typeof callback === 'function';
+      return connect.call(this, isCallback ? inCallersContext(callback as Callback) : callback);
+    }
+  }
+
+  // It leaves out `native`, which TypeORM would prefer, and which cannot be observed.
+  return { ...pg, Client, Pool } as typeof Pg;
+}

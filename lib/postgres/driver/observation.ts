@@ -1,0 +1,81 @@
+import { AsyncScope } from '../../support/async-scope.js';
+import type { Dependencies } from '../../support/tracker.js';
+import type { Analyser } from '../analyser/analyser.js';
+import { findBounds } from '../analyser/bounds.js';
+import { Untrackable } from '../analyser/model.js';
+import { Probes, type Dependency, type Query } from '../analyser/probes.js';
+import { rowDigest, RowSet } from '../rows.js';
+
+/** Half of the default `limits.maxTags`, which leaves room for the entries that a load reads. */
+const MAX_ROW_TAGS = 500;
+
+const observations = new AsyncScope<Observation>();
+
+/** Adds what a statement read to `rows`. */
+export function addDependencies(rows: RowSet, dependencies: readonly Dependency[]): void {
+  for (const { table, keys } of dependencies) {
+    const digests = [...(keys ?? [])].flatMap(([{ name }, values]) =>
+      Array.from(values, (value) => rowDigest(name, value)),
+    );
+    rows.add(table.root, keys && digests);
+  }
+}
+
+/** The SQL that one run of a factory sends through the driver. */
+export class Observation {
+  /** Statements that have been sent and not answered. */
+  running = 0;
+  /** How many transactions it has begun. */
+  transactions = 0;
+  private isOpen = true;
+  private isRefused = false;
+  private readonly rows = new RowSet(MAX_ROW_TAGS);
+  private readonly probes: Probes;
+  private readonly resolving: Promise<void>[] = [];
+
+  constructor(
+    /** The driver of another tracker may be used inside the load, and is another database's. */
+    readonly tracker: object,
+    readonly analyser: Analyser,
+    probe: Query,
+    private readonly dependencies: Dependencies,
+  ) {
+    this.probes = new Probes(probe);
+  }
+
+  /** That of the factory which this call chain is inside of. */
+  static get current(): Observation | undefined {
+    const observation = observations.current;
+    return observation?.isOpen ? observation : undefined;
+  }
+
+  async run<T>(factory: () => T | Promise<T>): Promise<T> {
+    try {
+      return await observations.run(this, factory);
+    } finally {
+      this.isOpen = false;
+      if (this.running > 0) this.refuse('it ended while one of its statements was still running');
+      if (!this.isRefused) await Promise.all(this.resolving);
+      this.dependencies.add(this.rows.tagsOfRead());
+    }
+  }
+
+  refuse(reason: string): void {
+    this.isRefused = true;
+    this.dependencies.refuse(reason);
+  }
+
+  /** Starts the statement's probes, which run beside it. Returns whether it reads a table. */
+  noteStatement(sql: string, parameters: readonly unknown[]): boolean {
+    if (this.isRefused) return false;
+    try {
+      const analysis = this.analyser.analyse(sql);
+      const resolved = this.probes.resolve(analysis, findBounds(analysis, parameters));
+      this.resolving.push(resolved.then((found) => addDependencies(this.rows, found)));
+      return analysis.uses.length > 0;
+    } catch (error) {
+      this.refuse(error instanceof Untrackable ? error.message : 'its SQL cannot be analysed');
+      return false;
+    }
+  }
+}

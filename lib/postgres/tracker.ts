@@ -1,0 +1,140 @@
+import type { ClientConfig } from 'pg';
+import type * as Pg from 'pg';
+import { invalid, toText } from '../support/checks.js';
+import { systemClock } from '../support/clock.js';
+import { ignore } from '../support/errors.js';
+import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../support/tracker.js';
+import { Analyser } from './analyser/analyser.js';
+import { findBounds } from './analyser/bounds.js';
+import { Untrackable } from './analyser/model.js';
+import { Probes, type Query } from './analyser/probes.js';
+import type { Catalog, TableChoice } from './database/catalog.js';
+import { Connections } from './database/connections.js';
+import { SchemaWatch } from './database/schema-watch.js';
+import { createDriver } from './driver/driver.js';
+import { Observation } from './driver/observation.js';
+import { prismaExtension } from './driver/prisma.js';
+import type { SessionHost, Writes } from './driver/session.js';
+import { Feed } from './feed.js';
+import { resolveNamed } from './named-rows.js';
+import { loadParser, loadPg, NO_PARSER, type Parse } from './peers.js';
+import type { Explanation, PostgresDriver, PostgresTracker } from './types.js';
+
+/** Joins the parts: a feed for each cache, the driver's writes, and the loads' reads. */
+export class Postgres implements PostgresTracker, SessionHost {
+  readonly name = 'PostgreSQL';
+  readonly prisma = prismaExtension;
+  /** Probes have their own connections, so that a busy app cannot hold up the feed. */
+  private readonly connections: Record<'feed' | 'probes', Connections>;
+  private readonly schema: SchemaWatch;
+  private readonly feeds = new Map<TrackedCache, Feed>();
+  private readonly warned = new Set<string>();
+  private readonly probe: Query = (sql, values) => this.connections.probes.column(sql, values);
+  private pg: typeof Pg | undefined;
+  private parse: Parse | undefined;
+  private lastAnalyser: Analyser | undefined;
+
+  constructor(config: ClientConfig, choice: TableChoice, installs: boolean) {
+    this.connections = {
+      feed: new Connections(config, 3, 2000),
+      probes: new Connections(config, 4, 1000),
+    };
+    this.schema = new SchemaWatch(this.connections.feed, choice, installs, {
+      onChange: () => this.feeds.forEach((feed) => feed.report()),
+      warn: (message) => this.warnOnce(message),
+    });
+  }
+
+  get driver(): PostgresDriver {
+    return (this.pg ??= createDriver(loadPg(), this));
+  }
+
+  get catalog(): Catalog | undefined {
+    return this.schema.catalog;
+  }
+
+  async attach(cache: TrackedCache): Promise<void> {
+    const feed = new Feed(cache, this.connections.feed, this.schema);
+    this.feeds.set(cache, feed);
+    // If PostgreSQL is out of reach, the feed says so, and goes on trying.
+    const reaching = this.schema.catchUp().then(() => true, ignore);
+    this.parse ??= await loadParser();
+    if (!this.parse) this.warnOnce(`${NO_PARSER}.`);
+    if (await reaching) await feed.run();
+    else void feed.run();
+  }
+
+  async detach(cache: TrackedCache): Promise<void> {
+    const stopping = this.feeds.get(cache)?.stop();
+    this.feeds.delete(cache);
+    if (this.feeds.size > 0) return stopping;
+    this.schema.reset();
+    this.warned.clear();
+    await Promise.all([stopping, ...Object.values(this.connections).map((one) => one.close())]);
+  }
+
+  async observe<T>(factory: () => T | Promise<T>, dependencies: Dependencies): Promise<T> {
+    const analyser = this.catalog && this.analyserOf(this.catalog);
+    if (analyser) return new Observation(this, analyser, this.probe, dependencies).run(factory);
+    dependencies.refuse(this.parse ? 'the schema is changing' : NO_PARSER);
+    return factory();
+  }
+
+  /** The cache asks only while its feed is current, so there is a catalog. */
+  resolve(named: string, dependencies: Dependencies): void {
+    resolveNamed(named, this.catalog!, dependencies);
+  }
+
+  async invalidate({ rows, records, mayChangeSchema }: Writes): Promise<void> {
+    const tags = rows.tagsOfWrite();
+    if (mayChangeSchema && this.feeds.size > 0 && (await this.hasSchemaChanged()))
+      tags.push(ANY_TRACKED);
+    if (tags.length === 0) return;
+    await Promise.all(Array.from(this.feeds.values(), (feed) => feed.invalidateOwn(tags, records)));
+  }
+
+  async explain(sql: string, parameters: readonly unknown[] = []): Promise<Explanation> {
+    toText(sql, 'sql');
+    if (!Array.isArray(parameters)) throw invalid('parameters', 'an array', parameters);
+    this.parse ??= await loadParser();
+    const catalog = await this.schema.since(systemClock.now());
+    try {
+      const analyser = this.analyserOf(catalog);
+      if (!analyser || catalog.problem) throw new Untrackable(catalog.problem ?? NO_PARSER);
+      const analysis = analyser.analyse(sql);
+      const found = await new Probes(this.probe).resolve(
+        analysis,
+        findBounds(analysis, parameters),
+      );
+      const dependencies = found.flatMap(({ table: { label: table }, keys }) =>
+        keys
+          ? Array.from(keys, ([{ name }, values]) => ({ table, column: name, values: [...values] }))
+          : [{ table }],
+      );
+      return { tracked: true, dependencies };
+    } catch (error) {
+      if (error instanceof Untrackable) return { tracked: false, reason: error.message };
+      throw error;
+    }
+  }
+
+  private analyserOf(catalog: Catalog): Analyser | undefined {
+    if (this.lastAnalyser?.catalog !== catalog)
+      this.lastAnalyser = this.parse && new Analyser(catalog, this.parse);
+    return this.lastAnalyser;
+  }
+
+  /** True also if that cannot be found out. */
+  private async hasSchemaChanged(): Promise<boolean> {
+    const before = this.catalog;
+    const hasAnswered = await this.schema.catchUp().then(() => true, ignore);
+    return !hasAnswered || this.catalog !== before;
+  }
+
+  private warnOnce(message: string): void {
+    const [cache] = this.feeds.keys();
+    if (!cache || this.warned.has(message) || this.warned.size >= 1000) return;
+    this.warned.add(message);
+    cache.warn(message);
+  }
+}

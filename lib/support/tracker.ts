@@ -1,0 +1,82 @@
+// The interface between a cache and a database that invalidates it. `lib/postgres` is one such tracker.
+
+/** Invalidates entries when their data changes in a database. `trackPostgres()` makes one. */
+export interface Tracker {
+  /** The database's kind, for messages. */
+  readonly name: string;
+  /** Keeps the cache told of the database's writes. Resolves after the first attempt to reach it. @internal */
+  attach(cache: TrackedCache): Promise<void>;
+  /** @internal */
+  detach(cache: TrackedCache): Promise<void>;
+  /** Runs a factory, and reports what it read from the database before the promise settles. @internal */
+  observe<T>(factory: () => T | Promise<T>, dependencies: Dependencies): Promise<T>;
+  /** Reports the tags that stand for a dependency which the user has named by hand. @internal */
+  resolve(named: string, dependencies: Dependencies): void;
+}
+
+/** Takes what one load depends on. @internal */
+export interface Dependencies {
+  /** Each tag is made with `trackerTag`. */
+  add(tags: readonly string[]): void;
+  /** The load depends on something that cannot be tracked. `reason` is logged, so it holds no data. */
+  refuse(reason: string): void;
+}
+
+/** What a tracker may do with a cache. @internal */
+export interface TrackedCache {
+  /** Undefined without L2. */
+  readonly cursor: SharedCursor | undefined;
+  /**
+   * Invalidates the tags, for all tenants. `everywhere` also waits for the other nodes (G3). It never
+   * rejects, and resolves to whether the invalidation has reached as far as was asked.
+   */
+  invalidate(tags: readonly string[], reach: 'node' | 'store' | 'everywhere'): Promise<boolean>;
+  report(state: FeedState): void;
+  warn(message: string): void;
+}
+
+/** One text in L2, which says how far the tracker has got. It is lost or set back with the entries. @internal */
+export interface SharedCursor {
+  /** L1 then knows of every invalidation that came before the text. Rejects if L2 does not answer. */
+  read(): Promise<string | undefined>;
+  write(text: string): Promise<void>;
+}
+
+/** How much a node knows of the database's writes. @internal */
+export interface FeedState {
+  /** Tracked entries may be served until this moment on the system's monotonic clock. */
+  readonly currentUntil: number;
+  /** Names the database's schema. An entry that was loaded under another one is not served. */
+  readonly schema: string | undefined;
+  /** The node follows the database by itself, so it cannot vouch for the tracked entries in L2. */
+  readonly isAlone: boolean;
+}
+
+const MARKER = '@@tracked';
+
+/** Every entry that depends on the database has this tag. */
+export const ANY_TRACKED = `${MARKER}*`;
+
+/** The first tag of an entry whose tags cover all that it depends on. Other entries do not inherit it. */
+export const FULLY_TRACKED = `${MARKER}.`;
+
+/** A tag that a tracker invalidates. It belongs to no tenant. */
+export const trackerTag = (name: string): string => `${MARKER}:${name}`;
+
+export const schemaTag = (schema: string): string => `${MARKER}#${schema}`;
+
+const NAMED = `${MARKER}?`;
+
+/** What a user puts in `tags` to name a dependency. It may hold data, so it is never stored as it is. */
+export const namedDependency = (text: string): string => NAMED + text;
+
+/** They are short, whatever `limits.maxKeyLength` allows. */
+export const isNamedDependency = (tag: unknown): tag is string =>
+  typeof tag === 'string' && tag.startsWith(NAMED) && tag.length <= 512 && tag.isWellFormed();
+
+/** The text that `namedDependency` was given. Undefined for any other tag. */
+export const dependencyIn = (tag: string): string | undefined =>
+  isNamedDependency(tag) ? tag.slice(NAMED.length) : undefined;
+
+export const isTrackingTag = (tag: string): boolean =>
+  tag.charCodeAt(0) === 0x40 && tag.startsWith(MARKER);

@@ -1,0 +1,82 @@
+import { systemClock } from './clock.js';
+import { digest } from './ids.js';
+import {
+  ANY_TRACKED,
+  dependencyIn,
+  FULLY_TRACKED,
+  isTrackingTag,
+  schemaTag,
+  trackerTag,
+  type FeedState,
+  type Tracker,
+} from './tracker.js';
+
+const NO_TRACKER =
+  'the cache has no `tracker`. Pass the result of trackPostgres() to HybridCacheModule';
+const OTHER_SCHEMA = 'it read an entry of another database, or the schema changed while it ran';
+const NOTHING_SEEN =
+  "it sent no SQL through the tracker's driver and read no tracked entry. Give the driver to your " +
+  'database library, name its rows with `rowTag`, or set `track: false`';
+
+/** An entry's tags as they are stored, or why it must not be. */
+export type TrackedTags =
+  { tags: readonly string[]; refusal?: undefined } | { tags?: undefined; refusal: string };
+
+/** One cache's tracker, and the rules for the entries that depend on its database (G12). */
+export class Tracking {
+  tracker: Tracker | undefined;
+  state: FeedState = { currentUntil: -Infinity, schema: undefined, isAlone: false };
+
+  /** Whether the node knows of the database's writes, but for the last few seconds'. */
+  get isCurrent(): boolean {
+    return systemClock.now() < this.state.currentUntil;
+  }
+
+  /** Why no entry can depend on the database now. Undefined if one can. */
+  get outage(): string | undefined {
+    if (!this.tracker) return NO_TRACKER;
+    return this.isCurrent ? undefined : `the feed of ${this.tracker.name}'s writes is not current`;
+  }
+
+  /** Whether an entry with these tags must not be served, because a write may have gone unheard. */
+  hasLapsed(tags: readonly string[]): boolean {
+    return tags.includes(ANY_TRACKED) && !this.isCurrent;
+  }
+
+  /** Whether an entry with these tags may be taken from L2. */
+  trustsL2With(tags: readonly string[]): boolean {
+    if (!tags.includes(ANY_TRACKED)) return true;
+    const { schema, isAlone } = this.state;
+    return this.isCurrent && !isAlone && tags.includes(schemaTag(schema!));
+  }
+
+  /**
+   * Resolves the dependencies that are named by hand, and marks an entry that depends on the database.
+   * `isFully`: the load was observed, or its own tags name its dependencies.
+   */
+  finish(given: readonly string[], isFully: boolean): TrackedTags {
+    if (!given.some(isTrackingTag))
+      return isFully ? { refusal: this.outage ?? NOTHING_SEEN } : { tags: given };
+    let refusal = this.outage;
+    if (refusal) return { refusal };
+    const tags = new Set(isFully ? [FULLY_TRACKED] : []);
+    const schema = schemaTag(this.state.schema!);
+    tags.add(ANY_TRACKED).add(schema);
+    for (const tag of given) {
+      if (tag.startsWith(schemaTag('')) && tag !== schema) return { refusal: OTHER_SCHEMA };
+      const named = dependencyIn(tag);
+      tags.add(asStored(tag));
+      if (named === undefined) continue;
+      this.tracker!.resolve(named, {
+        add: (resolved) => resolved.forEach((one) => tags.add(one)),
+        refuse: (reason) => (refusal = reason),
+      });
+    }
+    return refusal ? { refusal } : { tags: [...tags] };
+  }
+}
+
+/** A dependency that is named by hand is also a tag like any other, which `deleteByTag` can be given. */
+export function asStored(tag: string): string {
+  return dependencyIn(tag) === undefined ? tag : trackerTag(digest(tag).slice(0, 16));
+}

@@ -1,0 +1,92 @@
+import { randomUUID } from 'node:crypto';
+import { trackPostgres } from 'nestjs-hybrid-cache/postgres';
+import pg from 'pg';
+import { expect, onTestFinished } from 'vitest';
+import { until } from '../support/servers.mjs';
+import { eventsOf, recordingLogger, startNode } from '../support/world.js';
+
+export const BLOG = `
+CREATE TABLE author (id int PRIMARY KEY, name text NOT NULL);
+CREATE TABLE post (
+  id int PRIMARY KEY, author_id int REFERENCES author ON DELETE CASCADE, title text NOT NULL);
+CREATE TABLE comment (
+  id int PRIMARY KEY, post_id int NOT NULL REFERENCES post ON DELETE CASCADE, body text NOT NULL);
+INSERT INTO author SELECT n, 'author ' || n FROM generate_series(1, 5) n;
+INSERT INTO post SELECT n, (n - 1) / 2 + 1, 'post ' || n FROM generate_series(1, 10) n;
+INSERT INTO comment SELECT n, (n - 1) / 2 + 1, 'comment ' || n FROM generate_series(1, 20) n;`;
+
+export const TITLE = 'SELECT title FROM post WHERE id = $1';
+
+/** A connection that the tracker does not see, as `psql`'s. */
+export async function connect(url) {
+  const client = new pg.Client(url).on('error', () => {});
+  await client.connect();
+  onTestFinished(() => client.end());
+  return client;
+}
+
+/** A database of the running test's own. `run` is an outside writer, on a new connection each time. */
+export async function createDatabase(server, schema = BLOG) {
+  const name = `test_${randomUUID().slice(0, 8)}`;
+  const runOn = (url) => async (sql, values?) => {
+    const client = new pg.Client(url).on('error', () => {});
+    await client.connect();
+    return (await client.query(sql, values).finally(() => client.end())).rows;
+  };
+  await runOn(server.url)(`CREATE DATABASE ${name}`);
+  const url = server.url.replace(/\w+$/, name);
+  await runOn(url)(schema);
+  return { name, url, run: runOn(url), keyPrefix: `${name}:` };
+}
+
+/** A node with a tracker, and a pool of two from its driver. */
+export async function startTracked({ url, keyPrefix }, options: any = {}) {
+  const { postgres: own, ...rest } = options;
+  const postgres = trackPostgres({ connection: url, install: true, ...own });
+  const logger = recordingLogger();
+  const node = await startNode({ tracker: postgres, logger, keyPrefix, ...rest });
+  const { cache } = node;
+  const pool = new postgres.driver.Pool({ connectionString: url, max: 2 }).on('error', () => {});
+  onTestFinished(() => pool.end());
+  const query = async (sql, values?) => (await pool.query(sql, values)).rows;
+  const entry = (sql, values = [], more = {}) =>
+    cache.getOrSetEntry<any>(JSON.stringify([sql, values]), () => query(sql, values), {
+      track: true,
+      ...more,
+    });
+  const isHit = async (sql, values?) => (await entry(sql, values)).source !== 'factory';
+  return {
+    node,
+    cache,
+    postgres,
+    pool,
+    query,
+    entry,
+    isHit,
+    untracked: eventsOf(cache, 'untracked'),
+    warnings: () => logger.lines.filter((line) => line.startsWith('warn')),
+    title: async (id, more?) => (await entry(TITLE, [id], more)).value[0]?.title,
+    /** Resolves once the statement's result is served from the cache. */
+    warm: (sql, values?) => until(() => isHit(sql, values)),
+    isCurrent: () => cache.stats().tracker!.healthy,
+  };
+}
+
+/** Writes to post 10 from outside, and waits until the node has heard of that and of all before it. */
+export async function catchUp(database, node) {
+  const title = randomUUID();
+  await node.warm(TITLE, [10]);
+  await database.run('UPDATE post SET title = $1 WHERE id = 10', [title]);
+  await until(async () => (await node.title(10)) === title);
+}
+
+/** Every read that begins 3 s or more after `since` must give `expected`, and one soon does. */
+export async function expectWithinGuarantee(read, expected, since = performance.now()) {
+  for (let isRight = false; !isRight;) {
+    const began = performance.now();
+    const value = await read().catch(() => expected);
+    isRight = value === expected;
+    if (began - since > 3000) expect(value).toBe(expected);
+    await new Promise((resolve) => setTimeout(resolve, 10));
+  }
+}

@@ -170,11 +170,14 @@ export class Feed {
     if (this.isStopped) throw new Error('the application has shut down');
   }
 
+  /** A lost connection is logged once, however its error varies. */
   private noteFailure(error: unknown): void {
-    if (this.isStopped || this.problem !== undefined) return;
-    this.problem = messageOf(error).replace(/\.$/, '');
+    const problem = this.schema.catalog?.problem ?? 'out of reach';
+    if (this.isStopped || problem === this.problem) return;
+    this.problem = problem;
+    const cause = messageOf(error).replace(/\.$/, '');
     this.cache.warn(
-      `cannot follow PostgreSQL's writes: ${this.problem}. Until it can, tracked calls go to the database.`,
+      `cannot follow PostgreSQL's writes: ${cause}. Until it can, tracked calls go to the database.`,
     );
   }
 }

@@ -2,13 +2,13 @@ import { parseOptions } from './options.js';
 import { Postgres } from './tracker.js';
 import type { PostgresOptions, PostgresTracker } from './types.js';
 
-export type { PrismaExtension } from './driver/prisma.js';
 export { rowTag, tableTag } from './named-rows.js';
 export type {
   Explanation,
   PostgresDriver,
   PostgresOptions,
   PostgresTracker,
+  PrismaExtension,
   TableDependency,
 } from './types.js';
 

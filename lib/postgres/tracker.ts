@@ -13,7 +13,7 @@ import { Connections } from './database/connections.js';
 import { SchemaWatch } from './database/schema-watch.js';
 import { createDriver } from './driver/driver.js';
 import { Observation } from './driver/observation.js';
-import { prismaExtension } from './driver/prisma.js';
+import { PrismaWatch } from './driver/prisma.js';
 import type { SessionHost, Writes } from './driver/session.js';
 import { Feed } from './feed.js';
 import { resolveNamed } from './named-rows.js';
@@ -23,7 +23,8 @@ import type { Explanation, PostgresDriver, PostgresTracker } from './types.js';
 /** Joins the parts: a feed for each cache, the driver's writes, and the loads' reads. */
 export class Postgres implements PostgresTracker, SessionHost {
   readonly name = 'PostgreSQL';
-  readonly prisma = prismaExtension;
+  private readonly prismaWatch = new PrismaWatch();
+  readonly prisma = this.prismaWatch.extension;
   /** Probes have their own connections, so that a busy app cannot hold up the feed. */
   private readonly connections: Record<'feed' | 'probes', Connections>;
   private readonly schema: SchemaWatch;
@@ -46,7 +47,7 @@ export class Postgres implements PostgresTracker, SessionHost {
   }
 
   get driver(): PostgresDriver {
-    return (this.pg ??= createDriver(loadPg(), this));
+    return (this.pg ??= createDriver(loadPg(), this, this.prismaWatch));
   }
 
   get catalog(): Catalog | undefined {
@@ -75,9 +76,12 @@ export class Postgres implements PostgresTracker, SessionHost {
 
   async observe<T>(factory: () => T | Promise<T>, dependencies: Dependencies): Promise<T> {
     const analyser = this.catalog && this.analyserOf(this.catalog);
-    if (analyser) return new Observation(this, analyser, this.probe, dependencies).run(factory);
-    dependencies.refuse(this.parse ? 'the schema is changing' : NO_PARSER);
-    return factory();
+    if (!analyser) {
+      dependencies.refuse(this.parse ? 'the schema is changing' : NO_PARSER);
+      return factory();
+    }
+    const observation = new Observation(this, analyser, this.probe, dependencies);
+    return observation.run(() => this.prismaWatch.guard(factory, observation));
   }
 
   /** The cache asks only while its feed is current, so there is a catalog. */

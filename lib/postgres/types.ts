@@ -1,6 +1,5 @@
 import type * as Pg from 'pg';
 import type { Tracker } from '../support/tracker.js';
-import type { PrismaExtension } from './driver/prisma.js';
 
 /** The options of `trackPostgres`. */
 export interface PostgresOptions {
@@ -16,6 +15,18 @@ export interface PostgresOptions {
 
 /** The `pg` module, with a `Pool` and a `Client` that the tracker observes. */
 export type PostgresDriver = typeof Pg;
+
+/** The argument of Prisma's `$extends`. */
+export interface PrismaExtension {
+  name: string;
+  query: {
+    $allOperations: <Args, Result>(call: {
+      operation: string;
+      args: Args;
+      query: (args: Args) => PromiseLike<Result>;
+    }) => PromiseLike<Result>;
+  };
+}
 
 /** Rows that a statement depends on. With no `column`, that is the whole table. */
 export interface TableDependency {

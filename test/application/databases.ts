@@ -62,9 +62,9 @@ export async function startDatabase() {
   };
 }
 
-export async function generatePrismaClient() {
+export async function generatePrismaClient(schema = new URL('schema.prisma', import.meta.url)) {
   const directory = buildDirectory();
-  copyFileSync(new URL('schema.prisma', import.meta.url), join(directory.path, 'schema.prisma'));
+  copyFileSync(schema, join(directory.path, 'schema.prisma'));
   const cli = createRequire(import.meta.url).resolve('prisma/build/index.js');
   // Generating does not use the schema engine, but the CLI downloads it unless given a path.
   const offline = { PRISMA_SCHEMA_ENGINE_BINARY: process.execPath, CHECKPOINT_DISABLE: '1' };
@@ -73,7 +73,7 @@ export async function generatePrismaClient() {
     env: { ...process.env, ...offline },
   });
   const { PrismaClient } = await import(join(directory.path, 'client/client.ts'));
-  return { PrismaClient, stop: directory.stop };
+  return { PrismaClient, ...directory };
 }
 
 const Price = new EntitySchema<any>({

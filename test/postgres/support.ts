@@ -1,3 +1,4 @@
+import { fork } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { trackPostgres } from 'nestjs-hybrid-cache/postgres';
 import pg from 'pg';
@@ -84,9 +85,39 @@ export async function catchUp(database, node) {
 export async function expectWithinGuarantee(read, expected, since = performance.now()) {
   for (let isRight = false; !isRight;) {
     const began = performance.now();
-    const value = await read().catch(() => expected);
+    // A pooled connection may have died with its server.
+    const value = await read().catch(read).catch(read);
     isRight = value === expected;
     if (began - since > 3000) expect(value).toBe(expected);
     await new Promise((resolve) => setTimeout(resolve, 10));
   }
+}
+
+/** A replica of the blog in a process of its own, which ends with the test. */
+export async function startProcess({ url, keyPrefix }, { redis, ...settings }: any = {}) {
+  const config = { library: 'pg', url, module: { redis, keyPrefix }, ...settings };
+  const child = fork(new URL('blog-process.mjs', import.meta.url), [JSON.stringify(config)], {
+    execArgv: [],
+  });
+  onTestFinished(() => void child.kill('SIGKILL'));
+  const waiting = new Map();
+  const answer = (id) =>
+    new Promise<any>((resolve, reject) => waiting.set(id, { resolve, reject }));
+  child.on('message', ({ id, result, error }: any) =>
+    error ? waiting.get(id).reject(new Error(error)) : waiting.get(id).resolve(result),
+  );
+  child.on('exit', () => waiting.forEach(({ reject }) => reject(new Error('The process ended.'))));
+  await answer(0);
+  const call = (name, ...args) => {
+    const id = waiting.size;
+    child.send({ id, name, args });
+    return answer(id);
+  };
+  const find = (id) => call('read', [['find', id]]);
+  return {
+    child,
+    call,
+    title: async (id) => (await find(id)).values[0]?.title,
+    warm: (id) => until(async () => (await find(id)).loads === 0),
+  };
 }

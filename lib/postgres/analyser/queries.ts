@@ -20,6 +20,7 @@ import {
   renamed,
   UNNAMED,
   type Output,
+  type Reach,
   type Rows,
   type Scope,
   type Source,
@@ -31,8 +32,25 @@ const MAX_QUERIES = 500;
 const withoutTerms = (columns: readonly Output[]): Output[] =>
   columns.map(({ name }) => ({ name }));
 
-function apply(condition: Condition, uses: readonly Use[]): void {
-  for (const use of uses) use.conditions.push(condition);
+const joined = (parts: readonly Reach[]): Required<Reach> => ({
+  uses: parts.flatMap(({ uses }) => uses),
+  outerJoins: parts.flatMap(({ outerJoins = [] }) => outerJoins),
+});
+
+function apply(condition: Condition, { uses, outerJoins = [] }: Reach): void {
+  for (const use of uses) if (!use.conditions.includes(condition)) use.conditions.push(condition);
+  // A condition that drops the rows which an outer join adds makes it an inner one.
+  for (const { on, preserved, nullable } of outerJoins) {
+    const isNew = preserved.uses.some(({ conditions }) => !conditions.includes(on));
+    if (isNew && needsRowOf(nullable, condition)) apply(on, preserved);
+  }
+}
+
+/** Whether the condition fails when all columns of these uses are null. */
+function needsRowOf(uses: readonly Use[], condition: Condition): boolean {
+  if (condition.kind === 'equal') return condition.sides.some(({ use }) => uses.includes(use!));
+  const needs = (part: Condition): boolean => needsRowOf(uses, part);
+  return condition.kind === 'and' ? condition.parts.some(needs) : condition.parts.every(needs);
 }
 
 /**
@@ -64,9 +82,9 @@ export class Queries {
     const sources: Source[] = [];
     for (const item of query.fromClause ?? []) sources.push(this.source(item, base, [...sources]));
     const scope: Scope = { outer: base, sources };
-    const uses = sources.flatMap((source) => source.uses);
+    const reach = joined(sources);
     const where = this.expressions.condition(query.whereClause, scope);
-    apply(where, uses);
+    apply(where, reach);
     const columns = this.outputsOf(query, scope);
     const { groupClause, havingClause, windowClause, distinctClause, sortClause } = query;
     const { valuesLists, limitCount, limitOffset } = query;
@@ -89,7 +107,8 @@ export class Queries {
     const isDistinctOn = distinctClause?.some((node) => Object.keys(node).length > 0);
     const hasGroupingSets = groupClause?.some((node) => 'GroupingSet' in node);
     const isBarrier = isLimited || isDistinctOn || hasGroupingSets || scope.hasWindow;
-    return { columns, uses: isBarrier ? [] : uses, ifAny: mayAggregate(query) ? UNKNOWN : where };
+    const ifAny = mayAggregate(query) ? UNKNOWN : where;
+    return isBarrier ? { columns, uses: [], ifAny } : { columns, ...reach, ifAny };
   }
 
   private outputsOf(query: SelectStmt, scope: Scope): readonly Output[] {
@@ -118,9 +137,9 @@ export class Queries {
       all.set(cte.ctename!, () => {
         if (isRunning) return { columns: [UNNAMED], uses: [] };
         isRunning = true;
-        const { columns, uses } = this.select(query, scope);
+        const rows = this.select(query, scope);
         isRunning = false;
-        return { columns: renamed(columns, cte.aliascolnames), uses };
+        return { ...rows, columns: renamed(rows.columns, cte.aliascolnames) };
       });
     }
     return clause ? { outer, sources: [], ctes: all } : outer;
@@ -169,7 +188,7 @@ export class Queries {
         name: column.name,
         term: isAligned ? view.columns[index].term : undefined,
       }));
-      rows = { columns, uses: view.uses };
+      rows = { ...view, columns };
     }
     if (alias) return aliased(rows, alias);
     return { ...rows, qualifiers: [{ name, schema: table.schema, columns: rows.columns }] };
@@ -181,11 +200,7 @@ export class Queries {
     const right = this.source(join.rarg!, base, [...before, left]);
     const keepsLeft = join.jointype === 'JOIN_LEFT' || join.jointype === 'JOIN_FULL';
     const keepsRight = join.jointype === 'JOIN_RIGHT' || join.jointype === 'JOIN_FULL';
-    const filtered = [...(keepsLeft ? [] : left.uses), ...(keepsRight ? [] : right.uses)];
-    apply(
-      this.expressions.condition(join.quals, { outer: base, sources: [left, right] }),
-      filtered,
-    );
+    const tests = [this.expressions.condition(join.quals, { outer: base, sources: [left, right] })];
 
     const find = ({ columns }: Source, name: string | undefined): Output | undefined =>
       columns.find((column) => name !== undefined && column.name === name);
@@ -195,24 +210,33 @@ export class Queries {
     const merged = shared.map((name): Output => {
       const [a, b] = [find(left, name)?.term, find(right, name)?.term];
       if (!a || !b || a.column.type !== b.column.type) return { name };
-      apply({ kind: 'equal', sides: [a, b] }, filtered);
+      tests.push({ kind: 'equal', sides: [a, b] });
       return { name, term: !keepsRight ? a : keepsLeft ? undefined : b };
     });
+    const on: Condition = { kind: 'and', parts: tests };
+    const reach = joined([left, right]);
+    const outerJoins = [...reach.outerJoins];
+    if (keepsLeft) outerJoins.push({ on, preserved: left, nullable: right.uses });
+    else apply(on, left);
+    if (keepsRight) outerJoins.push({ on, preserved: right, nullable: left.uses });
+    else apply(on, right);
+
     const rest = [...left.columns, ...right.columns].filter(({ name }) => !shared.includes(name!));
     const columns = [...merged, ...rest];
     const rows = {
       columns: join.isNatural && hasUnnamed(rest) ? withoutTerms(columns) : columns,
-      uses: [...left.uses, ...right.uses],
+      uses: reach.uses,
+      outerJoins,
     };
     if (join.alias) return aliased(rows, join.alias);
     return { ...rows, qualifiers: [...left.qualifiers, ...right.qualifiers] };
   }
 }
 
-function aliased({ columns: own, uses }: Rows, alias: Alias | undefined): Source {
-  const columns = renamed(own, alias?.colnames);
+function aliased(rows: Rows, alias: Alias | undefined): Source {
+  const columns = renamed(rows.columns, alias?.colnames);
   const qualifiers = alias?.aliasname === undefined ? [] : [{ name: alias.aliasname, columns }];
-  return { columns, uses, qualifiers };
+  return { ...rows, columns, qualifiers };
 }
 
 /** What `*` or `name.*` stands for. Undefined for any other expression. */

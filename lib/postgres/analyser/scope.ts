@@ -1,6 +1,6 @@
 // Which column a name means, by PostgreSQL's rules.
 import type { Node } from 'libpg-query';
-import type { Term, Use } from './model.js';
+import type { Condition, Term, Use } from './model.js';
 
 /** A column of a table, a join or a subquery. */
 export interface Output {
@@ -10,11 +10,22 @@ export interface Output {
   readonly term?: Term | undefined;
 }
 
-/** The rows of a table, a join or a subquery, as the query around them sees them. */
-export interface Rows {
-  readonly columns: readonly Output[];
-  /** The uses to which a condition on these rows applies too. None do below a `LIMIT`. */
+/** What a condition on some rows reaches. Nothing below a `LIMIT` is reached. */
+export interface Reach {
   readonly uses: readonly Use[];
+  readonly outerJoins?: readonly OuterJoin[];
+}
+
+/** One direction of an outer join: it keeps the `preserved` rows that meet no `nullable` one. */
+export interface OuterJoin {
+  readonly on: Condition;
+  readonly preserved: Reach;
+  readonly nullable: readonly Use[];
+}
+
+/** The rows of a table, a join or a subquery, as the query around them sees them. */
+export interface Rows extends Reach {
+  readonly columns: readonly Output[];
 }
 
 /** A name that can qualify a column. */

@@ -102,7 +102,7 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
     'isInExtension', ${inExtension('pg_class', 'rel.oid')},
     'definition', CASE WHEN relkind = 'v' THEN pg_get_viewdef(oid) END,
     'columns', ${COLUMNS},
-    'triggers', ARRAY(SELECT json_build_object('name', tgname, 'type', tgtype, 'enabled', tgenabled, 'records', records, 'source', prosrc)
+    'triggers', ARRAY(SELECT json_build_object('name', tgname, 'version', version::text, 'type', tgtype, 'enabled', tgenabled, 'records', records, 'source', prosrc)
       FROM own_trigger WHERE tgrelid = rel.oid)
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
   'functions', ARRAY(SELECT DISTINCT proname FROM pg_proc p
@@ -125,6 +125,7 @@ export interface ColumnRow {
 
 export interface TriggerRow {
   readonly name: string;
+  readonly version: string;
   readonly type: number;
   /** `A` is always, and `D` is disabled. */
   readonly enabled: string;

@@ -7,7 +7,7 @@ import {
   TRIGGERS,
   triggerSource,
 } from './objects.js';
-import { identifier, qualified } from './sql.js';
+import { identifier, literal, qualified } from './sql.js';
 
 export const HOW_TO_INSTALL =
   'Set `install: true`, or run the SQL that `npx hybrid-cache-postgres install` prints';
@@ -43,6 +43,8 @@ export interface Installation {
   readonly label: string;
   readonly state: 'missing' | 'disabled' | 'outdated';
   readonly statements: readonly string[];
+  /** An SQL condition: another node has written the triggers since the catalog was read. */
+  readonly isOvertaken: string;
 }
 
 const keysOf = ({ columns }: RelationRow): string[] =>
@@ -160,7 +162,10 @@ export class Catalog {
       if (reported && wanted.every((key) => reported.includes(key))) continue;
       const isDisabled = row.triggers.some(({ enabled }) => enabled === 'D');
       const state = reported ? 'outdated' : isDisabled ? 'disabled' : 'missing';
-      this.installations.push({ label, state, statements });
+      const versions = literal(`{${row.triggers.map(({ version }) => version).join()}}`);
+      const isOvertaken = `EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ${row.oid}
+        AND tgname = '${TRIGGERS[0].name}' AND xmin::text <> ALL (${versions}))`;
+      this.installations.push({ label, state, statements, isOvertaken });
       if (!reported)
         problem ??= `the triggers of ${label} are ${isDisabled ? 'disabled' : 'missing or altered'}. ${HOW_TO_INSTALL}`;
     }

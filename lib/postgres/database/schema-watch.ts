@@ -3,12 +3,16 @@ import { ignore, messageOf } from '../../support/errors.js';
 import { CATALOG_QUERY, FINGERPRINT_QUERY, type CatalogRow } from './catalog-queries.js';
 import { Catalog, HOW_TO_INSTALL, type TableChoice } from './catalog.js';
 import type { Connections } from './connections.js';
+import { OUTBOX } from './objects.js';
+import { dollarQuoted, literal } from './sql.js';
 
 const SLOW_QUERY = 15_000;
 const LOCK_NOT_AVAILABLE = '55P03';
+const OVERTAKEN = 'HC002';
 
 /** Writers queue behind a statement that waits for a table's lock, so an installation gives up early. */
 const INSTALL_PRELUDE = [
+  'SET TRANSACTION ISOLATION LEVEL READ COMMITTED',
   "SET LOCAL lock_timeout = '5s'",
   "SELECT pg_advisory_xact_lock(hashtext('hybrid_cache install'))",
   "SET LOCAL lock_timeout = '200ms'",
@@ -103,21 +107,29 @@ export class SchemaWatch {
     if (!this.installs || isReplica) return this.warnOfMissingTriggers(catalog);
     const due = catalog.installations.filter(({ state }) => isBooting || state !== 'disabled');
     if (outbox && due.length === 0) return;
-    if (!outbox && !(await this.run('the outbox', catalog.outboxStatements(true)))) return;
-    for (const { label, statements } of due) await this.run(`the triggers of ${label}`, statements);
+    const hasOutbox = `EXISTS (SELECT FROM pg_tables WHERE schemaname = ${literal(catalog.home)} AND tablename = '${OUTBOX}')`;
+    if (!outbox && !(await this.run('the outbox', catalog.outboxStatements(true), hasOutbox)))
+      return;
+    for (const { label, statements, isOvertaken } of due)
+      await this.run(`the triggers of ${label}`, statements, isOvertaken);
     await this.since(systemClock.now());
   }
 
-  private async run(what: string, statements: readonly string[]): Promise<boolean> {
+  /** Nodes that boot together must not each install, since every installation invalidates all entries. */
+  private async run(
+    what: string,
+    statements: readonly string[],
+    isOvertaken: string,
+  ): Promise<boolean> {
+    const guard = `BEGIN IF ${isOvertaken} THEN RAISE SQLSTATE '${OVERTAKEN}'; END IF; END`;
+    const script = [...INSTALL_PRELUDE, `DO ${dollarQuoted(guard)}`, ...statements].join(';\n');
     try {
-      await this.connections.column(
-        [...INSTALL_PRELUDE, ...statements].join(';\n'),
-        [],
-        SLOW_QUERY,
-      );
+      await this.connections.column(script, [], SLOW_QUERY);
       return true;
     } catch (error) {
-      const isBusy = (error as { code?: string }).code === LOCK_NOT_AVAILABLE;
+      const { code } = error as { code?: string };
+      if (code === OVERTAKEN) return true;
+      const isBusy = code === LOCK_NOT_AVAILABLE;
       this.nextInstall = Math.min(this.nextInstall, systemClock.now() + (isBusy ? 2000 : 60_000));
       const remedy = isBusy
         ? 'It is tried again until the transaction that holds the table has ended'

@@ -3,7 +3,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type * as Pg from 'pg';
 import { NOTICE_CODE } from '../database/objects.js';
 import { Observation } from './observation.js';
-import { noteForPrisma } from './prisma.js';
+import type { PrismaWatch } from './prisma.js';
 import { Session, type SessionHost } from './session.js';
 
 type Callback = (error: Error | null | undefined, result?: unknown) => void;
@@ -45,7 +45,6 @@ function observe(
 ): (error: unknown) => Promise<void> | void {
   const { text, values } = statement;
   const { version } = session;
-  noteForPrisma(observation, statement);
   if (typeof text !== 'string') observation.refuse('it ran a prepared statement by its name alone');
   const readsTables = observation.noteStatement(text!, Array.isArray(values) ? values : []);
   observation.running++;
@@ -61,7 +60,7 @@ function observe(
   };
 }
 
-export function createDriver(pg: typeof Pg, host: SessionHost): typeof Pg {
+export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWatch): typeof Pg {
   /* oxlint-disable typescript/unbound-method */
   const send = pg.Client.prototype.query as Untyped;
   const connect = pg.Pool.prototype.connect as Untyped;
@@ -112,6 +111,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost): typeof Pg {
       const session = this.#session;
       const observation = Observation.current;
       session.onSend(String(statement.text));
+      prisma.noteStatement(statement, observation);
       if (observation && observation.tracker !== host)
         observation.refuse("it used the driver of another tracker than its cache's");
       const onAnswer = observation && observe(observation, session, statement);

@@ -8,6 +8,7 @@ import { ensureBinary } from '../test/support/binaries.mjs';
 import { startRedis } from '../test/support/servers.mjs';
 import { chart, figureTable, targetTable } from './report.mjs';
 import { startSubject } from './subject.mjs';
+import { POSTGRES_WORKS } from './work/postgres.mjs';
 import { WORKS } from './works.mjs';
 
 const text = { type: 'string' };
@@ -36,6 +37,7 @@ const works = chosen.filter((work) => work !== 'hitRatio' || values.traces);
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 ensureBinary('redis-server');
+if (works.some((work) => work in POSTGRES_WORKS)) ensureBinary('postgres');
 const redis = await startRedis();
 const redisVersion = /redis_version:(\S+)/.exec(await redis.call('INFO', 'server'))[1];
 await redis.stop();

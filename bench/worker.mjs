@@ -5,6 +5,7 @@ import * as cost from './work/cost.mjs';
 import * as freshness from './work/freshness.mjs';
 import * as growth from './work/growth.mjs';
 import * as lists from './work/lists.mjs';
+import * as postgres from './work/postgres.mjs';
 import * as routes from './work/routes.mjs';
 
 process.on('disconnect', () => process.exit());
@@ -17,6 +18,7 @@ const prepared = await {
   ...freshness,
   ...growth,
   ...lists,
+  ...postgres,
   ...routes,
 }[work](subject, JSON.parse(settings));
 process.on('message', async () =>

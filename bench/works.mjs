@@ -3,6 +3,7 @@ import { atLeast, within } from './targets.mjs';
 import { COST_WORKS } from './work/cost.mjs';
 import { GROWTH_WORKS } from './work/growth.mjs';
 import { FRESHNESS_WORKS } from './work/freshness.mjs';
+import { POSTGRES_WORKS } from './work/postgres.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
 const SHARED = ['ours, clone: false', 'ours, clone: false, 3 tags'];
@@ -51,6 +52,7 @@ export const WORKS = {
   ...COST_WORKS,
   ...GROWTH_WORKS,
   ...FRESHNESS_WORKS,
+  ...POSTGRES_WORKS,
   overhead: {
     title: 'L1 overhead for each entry',
     unit: ' B',

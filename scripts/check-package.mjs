@@ -12,7 +12,7 @@ import {
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { ensureBinary } from '../test/support/binaries.mjs';
-import { startRedis } from '../test/support/servers.mjs';
+import { startPostgres, startRedis } from '../test/support/servers.mjs';
 
 const nest = (version) =>
   ['common', 'core', 'platform-express', 'testing'].map((name) => `@nestjs/${name}@${version}`);
@@ -56,7 +56,9 @@ const run = (cwd, command, ...args) =>
 
 ensureBinary('redis-server');
 const redis = await startRedis();
-env.REDIS_URL = redis.url;
+ensureBinary('postgres');
+const postgres = await startPostgres();
+Object.assign(env, { REDIS_URL: redis.url, DATABASE_URL: postgres.url });
 try {
   run('.', 'npm', 'pack', '--silent', '--pack-destination', work);
   const tarball = join(work, readdirSync(work)[0]);
@@ -96,6 +98,8 @@ try {
       '@nestjs/microservices',
       '@nestjs/cache-manager',
       '@nestjs/throttler',
+      'pg',
+      'libpg-query',
     ]) {
       if (existsSync(join(app, 'node_modules', optional)))
         throw new Error(`${optional} was installed, though it is optional.`);
@@ -105,13 +109,23 @@ try {
     else run(app, 'node', 'main.js');
 
     // Only now, because the app above must work without the optional peers.
-    install(`@nestjs/microservices@${version}`, `@nestjs/platform-fastify@${version}`);
+    compile('postgres.ts');
+    run(app, 'node', 'postgres.js', 'none');
+    install(
+      `@nestjs/microservices@${version}`,
+      `@nestjs/platform-fastify@${version}`,
+      old ? 'pg@8.11.0' : 'pg',
+    );
+    run(app, 'node', 'postgres.js', 'pg');
+    install('libpg-query');
+    run(app, 'node', 'postgres.js', 'both');
+    run(app, 'npx', '--no', 'hybrid-cache-postgres', 'status');
     compile('handlers.ts', 'shutdown.ts');
     run(app, 'node', 'handlers.js');
     run(app, 'node', 'shutdown.js');
   }
   console.log('\nThe package works in every app.');
 } finally {
-  await redis.stop();
+  await Promise.all([redis.stop(), postgres.stop()]);
   rmSync(work, { recursive: true, force: true });
 }

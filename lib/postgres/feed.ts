@@ -7,7 +7,14 @@ import { ANY_TRACKED, type SharedCursor, type TrackedCache } from '../support/tr
 import type { Catalog } from './database/catalog.js';
 import type { Connections } from './database/connections.js';
 import { parseRecord } from './database/objects.js';
-import { covers, isSnapshot, readOutbox, type Page, type Position } from './database/outbox.js';
+import {
+  covers,
+  isSnapshot,
+  pruneOutbox,
+  readOutbox,
+  type Page,
+  type Position,
+} from './database/outbox.js';
 import type { SchemaWatch } from './database/schema-watch.js';
 import { RowSet } from './rows.js';
 
@@ -20,6 +27,8 @@ const WATCH = 250;
 const TAKEOVER = 1200;
 const SCHEMA_CHECK = 1000;
 const MAX_TAGS = 2000;
+/** A poller prunes the outbox after this many polls that found a write. */
+const PRUNE_EVERY = 40;
 
 /** The position up to which every write has been invalidated in L2, and the node that moves it. */
 interface Cursor extends Position {
@@ -47,6 +56,7 @@ export class Feed {
   /** Records that the driver has invalidated already. Doing it again would drop fresh entries. */
   private readonly done = new BoundedMap<string, true>(10_000);
   private timer: Timer | undefined;
+  private busyPolls = 0;
   private isStopped = false;
   private problem: string | undefined;
 
@@ -154,6 +164,8 @@ export class Feed {
     this.throwIfStopped();
     const page = await readOutbox(this.connections, catalog, from);
     this.throwIfStopped();
+    if (page.records?.length && ++this.busyPolls % PRUNE_EVERY === 0)
+      pruneOutbox(this.connections, catalog).catch(ignore);
     return page;
   }
 

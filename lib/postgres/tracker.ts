@@ -3,6 +3,7 @@ import type * as Pg from 'pg';
 import { invalid, toText } from '../support/checks.js';
 import { systemClock } from '../support/clock.js';
 import { ignore } from '../support/errors.js';
+import { realTimer } from '../support/timers.js';
 import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../support/tracker.js';
 import { Analyser } from './analyser/analyser.js';
 import { findBounds } from './analyser/bounds.js';
@@ -19,6 +20,9 @@ import { Feed } from './feed.js';
 import { resolveNamed } from './named-rows.js';
 import { loadParser, loadPg, NO_PARSER, type Parse } from './peers.js';
 import type { Explanation, PostgresDriver, PostgresTracker } from './types.js';
+
+/** How long a schema change through the driver waits for the tracker to follow it. */
+const SCHEMA_WAIT = 1000;
 
 /** Joins the parts: a feed for each cache, the driver's writes, and the loads' reads. */
 export class Postgres implements PostgresTracker, SessionHost {
@@ -128,11 +132,19 @@ export class Postgres implements PostgresTracker, SessionHost {
     return this.lastAnalyser;
   }
 
-  /** True also if that cannot be found out. */
-  private async hasSchemaChanged(): Promise<boolean> {
+  /** True also if that cannot be found out soon: another session's migration can hold up the catalog. */
+  private hasSchemaChanged(): Promise<boolean> {
     const before = this.catalog;
-    const hasAnswered = await this.schema.catchUp().then(() => true, ignore);
-    return !hasAnswered || this.catalog !== before;
+    return new Promise((resolve) => {
+      const timer = realTimer(SCHEMA_WAIT, () => resolve(true));
+      void this.schema
+        .catchUp()
+        .then(
+          () => this.catalog !== before,
+          () => true,
+        )
+        .then((hasChanged) => (timer.cancel(), resolve(hasChanged)));
+    });
   }
 
   private warnOnce(message: string): void {

@@ -7,6 +7,8 @@ import { AccountsService } from './accounts/accounts.service.js';
 import { Database } from './database.js';
 import { DemoController } from './demo/demo.controller.js';
 import { MonitoringController } from './monitoring/monitoring.controller.js';
+import { NotesModule } from './notes/notes.module.js';
+import { postgres } from './notes/postgres.js';
 import { ProductsController } from './products/products.controller.js';
 import { ProductsService } from './products/products.service.js';
 import { StockReportJob } from './products/stock-report.job.js';
@@ -18,11 +20,13 @@ import { currentShop, selectShop } from './shops.js';
       redis: process.env.REDIS_URL || undefined,
       keyPrefix: 'catalogue:',
       tenant: currentShop,
+      tracker: postgres,
       // A test fails on any outdated hit. In production, one hit in a hundred is checked.
       defaults: { verify: process.env.NODE_ENV === 'test' ? 'strict' : '1%' },
     }),
     ScheduleModule.forRoot(),
     TerminusModule,
+    ...(postgres ? [NotesModule] : []),
   ],
   controllers: [ProductsController, AccountsController, MonitoringController, DemoController],
   providers: [Database, ProductsService, AccountsService, StockReportJob],

@@ -1,5 +1,6 @@
 import { NestFactory } from '@nestjs/core';
 import { AppModule } from './app.module.js';
+import { postgres } from './notes/postgres.js';
 
 // The demo page holds a connection open, which would keep a polite shutdown waiting.
 const app = await NestFactory.create(AppModule, { forceCloseConnections: true });
@@ -7,6 +8,13 @@ app.enableShutdownHooks();
 await app.listen(process.env.PORT || 3000, process.env.HOST || '127.0.0.1');
 
 const url = await app.getUrl();
+const tracking = postgres
+  ? `PostgreSQL invalidates the notes, even for a write that the app never sees:
+
+  curl -i ${url}/notes/1
+  psql "$DATABASE_URL" -c "UPDATE sample_notes SET text = 'Changed in psql' WHERE id = 1"
+  curl -i ${url}/notes/1`
+  : 'Set DATABASE_URL to see PostgreSQL invalidate the cache.';
 console.log(`
 The catalogue is at ${url}
 Open that in a browser to watch the cache at work, or try:
@@ -22,4 +30,5 @@ Open that in a browser to watch the cache at work, or try:
   curl ${url}/metrics ${url}/health
 
 Set REDIS_URL and another PORT to start replicas that share all of it.
+${tracking}
 `);

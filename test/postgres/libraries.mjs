@@ -40,7 +40,7 @@ export const LIBRARIES = {
     };
   },
 
-  async TypeORM(postgres, url) {
+  async TypeORM(postgres, url, { poolSize = 2 }) {
     const { DataSource, EntitySchema } = await import('typeorm');
     const [id, text] = [{ type: 'int', primary: true }, { type: 'text' }];
     const entities = [
@@ -65,11 +65,12 @@ export const LIBRARIES = {
       type: 'postgres',
       url,
       driver: postgres.driver,
-      poolSize: 2,
+      poolSize,
       entities,
     });
     const { manager } = await source.initialize();
     return {
+      manager,
       find: async (id) =>
         summary(
           await manager.findOne('post', {

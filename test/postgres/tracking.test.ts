@@ -90,6 +90,24 @@ describe.skipIf(!hasPostgres || !hasRedis)('tracked entries', () => {
       expect([await first, await joiner, await read()]).toEqual(['post 1', 'new', 'new']);
     });
 
+    it('give no later caller the error of a load that a write overtook', async () => {
+      const { cache, query } = await start(options());
+      const paused = gate();
+      const find = async (pause?) => {
+        const [row] = await query(TITLE, [99]);
+        await pause?.();
+        return row?.title ?? Promise.reject(new Error('none'));
+      };
+      const read = (pause?) =>
+        cache.getOrSet('k', () => find(pause), { track: true }).catch(String);
+      const first = read(paused.factory);
+      await paused.started;
+      await query("INSERT INTO post VALUES (99, 1, 'new')");
+      const joiner = read();
+      paused.finish();
+      expect([await first, await joiner]).toEqual(['Error: none', 'new']);
+    });
+
     it('are invalidated for every tenant', async () => {
       const { entry, title, query } = await start(options());
       for (const tenant of ['a', 'b']) await title(1, { tenant });
@@ -216,6 +234,48 @@ describe.skipIf(!hasPostgres || !hasRedis)('tracked entries', () => {
       await query("UPDATE post SET title = 'new' WHERE id = $1", [id]);
       expect((await outer()).value[id - 1]).toBe('new');
     }
+  });
+
+  it("is not built on another cache's entry, which may be behind", async () => {
+    const inner = await start();
+    const { cache } = await startNode({ tracker: inner.postgres });
+    await inner.warm(TITLE, [1]);
+    const outer = (key, read) => cache.getOrSetEntry<any>(key, read, { track: true });
+    const loading = () => outer('loads', async () => (await inner.entry(TITLE, [1])).source);
+    expect([await loading(), await loading()]).toMatchObject([
+      { value: 'factory' },
+      { source: 'l1' },
+    ]);
+    const getting = () => outer('gets', () => inner.cache.get(JSON.stringify([TITLE, [1]])));
+    expect([await getting(), await getting()]).toMatchObject(Array(2).fill({ source: 'factory' }));
+  });
+
+  it('passes on the options that a statement inherits, and leaves the statement as it was', async () => {
+    const { pool } = await start();
+    const statement = Object.freeze(Object.create({ text: 'SELECT 1', rowMode: 'array' }));
+    expect((await pool.query(statement)).rows).toEqual([[1]]);
+  });
+
+  it.each([
+    ['SELECT FROM post WHERE 0 = 1', []],
+    [
+      'SELECT FROM post p LEFT JOIN author a ON a.id = author_id WHERE a.id = 1',
+      ['author_id', 'id'],
+    ],
+    [
+      'SELECT FROM post p WHERE (SELECT 1 FROM comment WHERE post_id = p.id AND id = 1) IS NOT NULL',
+      ['id', 'id'],
+    ],
+    ['SELECT FROM post WHERE id IN (SELECT post_id FROM comment WHERE id = 1)', ['id', 'id']],
+    [
+      "SELECT FROM post WHERE author_id = 1 AND to_tsvector('english', title) @@ 'post'",
+      ['author_id'],
+    ],
+  ])('depends on no whole table for %s', async (sql, columns) => {
+    const { postgres } = await start();
+    expect(await postgres.explain(sql)).toMatchObject({
+      dependencies: columns.map((column) => ({ column })),
+    });
   });
 
   it('tracks a batch, a refresh and a cached error', async () => {

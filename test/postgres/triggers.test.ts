@@ -162,6 +162,20 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     expect(count).toBeLessThan(3 * OUTBOX_ROWS);
   });
 
+  it('fail no serializable write, and leave the pruning to the poller', async () => {
+    const { database, query } = await start({}, 'CREATE TABLE log (n int)');
+    const insert = async () => {
+      const client = await connect(database.url);
+      await client.query('SET default_transaction_isolation = serializable');
+      await client.query(`DO $$ BEGIN FOR n IN 1..${OUTBOX_ROWS / 2} LOOP
+        INSERT INTO log VALUES (n); COMMIT; END LOOP; END $$`);
+    };
+    await Promise.all([insert(), insert(), insert(), insert()]);
+    const write = 'BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO log VALUES (0); COMMIT';
+    const tombstones = `SELECT FROM ${OUTBOX} WHERE pruned IS NOT NULL`;
+    await until(async () => (await query(write), (await query(tombstones)).length));
+  });
+
   it('lose no write that was pruned before any node had read it', async () => {
     const first = await start({ redis: redis.url });
     const { database } = first;

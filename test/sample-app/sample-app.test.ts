@@ -1,9 +1,10 @@
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import { createDatabase } from '../postgres/support.js';
 import { inTurn } from '../support/apps.js';
 import { forTest, temporaryDirectory } from '../support/fixtures.js';
 import { startSample } from '../support/sample-app.js';
-import { hasRedis, startRedis, until } from '../support/servers.mjs';
+import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
 import { times } from '../support/world.js';
 
 describe('the sample app', () => {
@@ -145,3 +146,24 @@ describe('the sample app', () => {
     expect((a.output + b.output).match(/wrote the stock report/g)).toHaveLength(1);
   });
 });
+
+it.skipIf(!hasPostgres)(
+  "the sample app's notes follow the line that it prints for psql",
+  async () => {
+    const database = await createDatabase(await forTest(startPostgres()), '');
+    const app = await startSample({ DATABASE_URL: database.url });
+    const read = async () => {
+      const { cache, json } = await app.call('/notes/1');
+      return `${cache} ${json.text}`;
+    };
+    expect(await inTurn(2, read)).toEqual(['MISS Order more tea', 'HIT Order more tea']);
+    await app.call('/notes/1', 'PUT', { text: 'Saved' });
+    expect(await read()).toBe('MISS Saved');
+    await database.run(/psql "\$DATABASE_URL" -c "(.*)"/.exec(app.output)[1]);
+    await until(async () => (await read()) === 'HIT Changed in psql');
+    expect((await app.call('/health')).json.details.cache.tracker).toBe('up');
+    expect((await app.call('/metrics')).text).toContain(
+      'hybrid_cache_tracker_down{cache="default"} 0',
+    );
+  },
+);

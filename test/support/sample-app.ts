@@ -12,6 +12,7 @@ export async function startSample(env = {}) {
     PORT: '0',
     HOST: '',
     REDIS_URL: '',
+    DATABASE_URL: '',
     DATABASE_FILE: join(temporaryDirectory(), 'catalogue.db'),
   };
   const child = spawn(process.execPath, ['sample-app/dist/main.js'], {

@@ -53,12 +53,23 @@ export class ReadRequest {
 
   /** The load that is around this read may go on after the error, and depends on what led to it. */
   noteFailure(load: { readonly tags: readonly string[] } | undefined): void {
-    this.collector?.inherit(load?.tags ?? [INCOMPLETE]);
+    const tags = load?.tags ?? [INCOMPLETE];
+    this.collector?.inherit(tags);
+    if (this.options.singleFlight) this.collector?.noteShared(this.node, tags);
+  }
+
+  /** The load that is around this read depends on its result. */
+  noteResult(result: ReadResult): void {
+    const { collector } = this;
+    if (!collector) return;
+    collector.addResult(result);
+    if (result.source !== 'factory' || this.options.singleFlight)
+      collector.noteShared(this.node, result.entry.tags);
   }
 
   /** Counts the read once: as a hit, or without a result as a miss. */
   count(result?: ReadResult): void {
-    if (result) this.collector?.addResult(result);
+    if (result) this.noteResult(result);
     if (this.counted) return;
     this.counted = true;
     const { counters, events } = this.node;

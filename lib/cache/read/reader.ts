@@ -181,11 +181,9 @@ export class Reader {
 
   /** Counts as neither a hit nor a miss. */
   async has(key: string, options: ResolvedEntryOptions): Promise<boolean> {
-    const result = await abortable(
-      this.find(this.request(key, { ...options, allowStale: false })),
-      options.signal,
-    );
-    if (result) TagCollector.current?.addResult(result);
+    const request = this.request(key, { ...options, allowStale: false });
+    const result = await abortable(this.find(request), options.signal);
+    if (result) request.noteResult(result);
     return result !== undefined;
   }
 
@@ -309,9 +307,11 @@ export class Reader {
   private isolates(
     bypasses: readonly Bypass[],
     key: string,
-    { tags }: ResolvedEntryOptions,
+    { tags, track }: ResolvedEntryOptions,
   ): boolean {
     if (currentTransactionPart() !== undefined) return true;
+    // See `TagCollector.noteShared`.
+    if (track && (TagCollector.current?.cache ?? this.node) !== this.node) return true;
     return bypasses.length > 0 && this.reloads(bypasses, key, storedTags(key, tags));
   }
 
@@ -399,7 +399,7 @@ export class Reader {
     if (!track && !(inheritTags ?? isBeneath)) return undefined;
     // An isolated load is not stored, so only a load around it has a use for its rows.
     const observes = track && tracking.isCurrent && (!isIsolated || isBeneath);
-    return new TagCollector(limits.maxTags + 1, observes ? tracking.tracker : undefined);
+    return new TagCollector(this.node, limits.maxTags + 1, observes ? tracking.tracker : undefined);
   }
 
   private sharedPromise(entry: Entry): Promise<unknown> {

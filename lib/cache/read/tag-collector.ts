@@ -1,6 +1,11 @@
 import { AsyncScope } from '../../support/async-scope.js';
 import { ANY_PREFIX, isPrefixTag, prefixTagsOf } from '../../support/tenant-names.js';
-import { FULLY_TRACKED, type Dependencies, type Tracker } from '../../support/tracker.js';
+import {
+  ANY_TRACKED,
+  FULLY_TRACKED,
+  type Dependencies,
+  type Tracker,
+} from '../../support/tracker.js';
 import type { ReadResult } from '../entry/entry.js';
 
 /** Stands among an entry's tags when some are missing, so that it must not be stored. No tag is empty. */
@@ -10,6 +15,7 @@ const MAX_PREFIXES = 64;
 
 const runs = new AsyncScope<{ collector: TagCollector | undefined }>();
 
+const READS_OTHER_CACHE = 'it read a tracked entry of another cache. Keep both in one cache';
 const READS_UNTRACKED =
   'it read an entry that is not tracked, or whose load was refused. Give that entry `track: true` too';
 
@@ -24,6 +30,8 @@ export class TagCollector implements Dependencies {
   isObserved = false;
 
   constructor(
+    /** The cache whose load it is. */
+    readonly cache: object,
     private readonly capacity: number,
     private readonly tracker: Tracker | undefined,
   ) {}
@@ -65,6 +73,14 @@ export class TagCollector implements Dependencies {
   inherit(tags: readonly string[]): void {
     this.add(tags);
     if (this.tracker && tags[0] !== FULLY_TRACKED) this.refuse(READS_UNTRACKED);
+  }
+
+  /**
+   * Each cache follows the database at its own pace. An entry of another one may lack a write that
+   * this one has dealt with already, and nothing would end what is built on it.
+   */
+  noteShared(cache: object, tags: readonly string[]): void {
+    if (cache !== this.cache && tags.includes(ANY_TRACKED)) this.refuse(READS_OTHER_CACHE);
   }
 
   addKey(key: string): void {

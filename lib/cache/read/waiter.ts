@@ -2,7 +2,7 @@ import type { Timer } from '../../support/clock.js';
 import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
-import type { ReadResult } from '../entry/entry.js';
+import type { Entry, ReadResult } from '../entry/entry.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { Flight, FlightListener } from './flight.js';
 import type { ReadRequest } from './read-request.js';
@@ -58,15 +58,17 @@ export class Waiter implements FlightListener {
   onResult(result: ReadResult | undefined): void {
     if (!result) return void this.onLockTimeout();
     if (this.isOfAnotherCall) return this.startOver();
-    const { revision } = result.entry;
-    // The factory added a tag that had been invalidated by the time this caller arrived.
-    const isOutdated =
-      this.request.arrivalRevision > revision && this.l1.invalidationSince(result.entry, revision);
-    this.finish(isOutdated ? undefined : result);
+    this.finish(this.isOutdated(result.entry) ? undefined : result);
   }
 
   onOriginError(error: unknown): void {
     if (this.isOfAnotherCall) return this.startOver();
+    const { load } = this.flight;
+    if (
+      load &&
+      this.isOutdated({ key: this.request.key, tags: load.tags, revision: load.revision })
+    )
+      return this.finish(undefined);
     // The factory may have used the signal of the caller who started it, which is not this one's.
     const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
     if (isAbort && this.role === 'joiner' && this.request.retries++ < MAX_RETRIES)
@@ -106,6 +108,12 @@ export class Waiter implements FlightListener {
     this.flight.leave(this);
     this.node.events.emit.hardTimeout?.({ key });
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
+  }
+
+  /** Whether the factory has added a tag that had been invalidated by the time this caller arrived. */
+  private isOutdated(loaded: Pick<Entry, 'key' | 'tags' | 'revision'>): boolean {
+    if (this.request.arrivalRevision <= loaded.revision) return false;
+    return this.l1.invalidationSince(loaded, loaded.revision) !== undefined;
   }
 
   private get isOfAnotherCall(): boolean {

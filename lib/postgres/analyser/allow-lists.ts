@@ -22,6 +22,8 @@ const FUNCTIONS = words(`
   array_length array_lower array_upper array_position array_positions array_append array_prepend
   array_cat array_remove array_replace cardinality unnest generate_series generate_subscripts
   int4range int8range numrange daterange tsrange tstzrange isempty
+  to_tsvector to_tsquery plainto_tsquery phraseto_tsquery websearch_to_tsquery setweight ts_rank ts_rank_cd
+  ts_headline
   to_json to_jsonb row_to_json array_to_json jsonb_set jsonb_insert jsonb_pretty jsonb_exists version
   ${`agg object_agg build_object build_array object array_length array_elements array_elements_text
     each each_text extract_path extract_path_text object_keys typeof strip_nulls`.replace(
@@ -45,7 +47,7 @@ export const TIME_TYPES = words(
 
 const OTHER_TYPES = words(`
   bool numeric float4 float8 money bpchar bytea bit varbit json jsonb interval inet cidr macaddr point
-  int4range int8range numrange
+  int4range int8range numrange tsvector tsquery regconfig
 `);
 
 /** The nodes of an expression that do nothing but combine those beneath them. */

@@ -26,8 +26,15 @@ import { findColumn, findQualifier, hasUnnamed, namesIn, type Rows, type Scope }
 /** A subquery's rows, and a condition that holds if it has any. */
 export type Subquery = Rows & { readonly ifAny: Condition };
 
-const equal = (a: Operand | undefined, b: Operand | undefined): Condition =>
-  a && b ? { kind: 'equal', sides: [a, b] } : UNKNOWN;
+/** Database libraries write an empty list as `0 = 1`. */
+function equal(a: Operand | undefined, b: Operand | undefined): Condition {
+  if (!a || !b) return UNKNOWN;
+  const [x, y] = [a, b].map((one) =>
+    !one.use && one.casts.length === 0 ? one.literal : undefined,
+  );
+  const differ = typeof x === 'number' && typeof y === 'number' && x !== y;
+  return differ ? NEVER : { kind: 'equal', sides: [a, b] };
+}
 
 /** `(a, b)` is two values, and any other expression one. */
 const fieldsOf = (node: Node | undefined): (Node | undefined)[] =>
@@ -49,6 +56,10 @@ export class Expressions {
     if (!node) return UNKNOWN;
     if ('A_Expr' in node) return this.operation(node.A_Expr, scope);
     if ('SubLink' in node) return this.link(node.SubLink, scope);
+    if ('NullTest' in node && node.NullTest.nulltesttype === 'IS_NOT_NULL') {
+      const link = (node.NullTest.arg as { SubLink?: SubLink }).SubLink;
+      if (link?.subLinkType === 'EXPR_SUBLINK') return this.rowsOf(link, scope).ifAny;
+    }
     if ('BoolExpr' in node && node.BoolExpr.boolop !== 'NOT_EXPR') {
       const parts = node.BoolExpr.args!.map((part) => this.condition(part, scope));
       return { kind: node.BoolExpr.boolop === 'AND_EXPR' ? 'and' : 'or', parts };

@@ -23,7 +23,7 @@ WITH watched AS (
   FROM rel WHERE relname = '${OUTBOX}'
   ORDER BY readable DESC, array_position(current_schemas(false), nspname), nspname LIMIT 1
 ), own_trigger AS (
-  SELECT t.*, t.xmin AS version, p.xmin AS function_version, prosrc,
+  SELECT t.*, t.xmin AS version, p.xmin AS function_version,
     prosecdef AND tgqual IS NULL AND tgattr = '' AND (
       SELECT has_schema_privilege(proowner, relnamespace, 'USAGE') AND has_table_privilege(proowner, oid, 'INSERT') FROM outbox
     ) AS records
@@ -51,6 +51,8 @@ const FINGERPRINT = `(SELECT sum(hashtextextended(part COLLATE "C", 0))::text FR
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_proc WHERE oid >= ${FIRST_USER_OID} AND NOT pg_is_other_temp_schema(pronamespace)
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_operator WHERE oid >= ${FIRST_USER_OID}
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_cast WHERE oid >= ${FIRST_USER_OID}
+  UNION ALL SELECT concat_ws(' ', mapcfg, xmin) FROM pg_ts_config_map GROUP BY 1
+  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_ts_dict
   UNION ALL SELECT srrelid::text FROM pg_subscription_rel
 ) parts)`;
 
@@ -59,9 +61,9 @@ export const FINGERPRINT_QUERY = `${SCOPE} SELECT ${FINGERPRINT}`;
 const inExtension = (catalog: string, oid: string): string =>
   `EXISTS (SELECT FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ${oid} AND deptype = 'e')`;
 
-/** An extension's immutable function is taken at its word. */
-const isImpure = (oid: string): string =>
-  `NOT (${inExtension('pg_proc', oid)} AND (SELECT provolatile = 'i' FROM pg_proc own WHERE own.oid = ${oid}))`;
+/** An extension is taken at its word that a function is immutable, or for an operator's that it is stable. */
+const isImpure = (oid: string, worst: 'i' | 's' = 'i'): string =>
+  `NOT (${inExtension('pg_proc', oid)} AND (SELECT provolatile IN ('i', '${worst}') FROM pg_proc own WHERE own.oid = ${oid}))`;
 
 const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   'name', attname,
@@ -102,12 +104,13 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
     'isInExtension', ${inExtension('pg_class', 'rel.oid')},
     'definition', CASE WHEN relkind = 'v' THEN pg_get_viewdef(oid) END,
     'columns', ${COLUMNS},
-    'triggers', ARRAY(SELECT json_build_object('name', tgname, 'version', version::text, 'type', tgtype, 'enabled', tgenabled, 'records', records, 'source', prosrc)
+    'triggers', ARRAY(SELECT json_build_object('name', tgname, 'version', version::text, 'type', tgtype, 'enabled', tgenabled, 'records', records, 'function', tgfoid)
       FROM own_trigger WHERE tgrelid = rel.oid)
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
+  'sources', (SELECT coalesce(json_object_agg(oid, prosrc), '{}') FROM pg_proc WHERE oid IN (SELECT tgfoid FROM own_trigger)),
   'functions', ARRAY(SELECT DISTINCT proname FROM pg_proc p
     WHERE oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND ${isImpure('p.oid')}),
-  'operators', ARRAY(SELECT DISTINCT oprname FROM pg_operator o WHERE oid >= ${FIRST_USER_OID} AND ${isImpure('o.oprcode::oid')}),
+  'operators', ARRAY(SELECT DISTINCT oprname FROM pg_operator o WHERE oid >= ${FIRST_USER_OID} AND ${isImpure('o.oprcode::oid', 's')}),
   'casts', ARRAY(SELECT DISTINCT typname FROM pg_cast c JOIN pg_type t ON t.oid = casttarget
     WHERE c.oid >= ${FIRST_USER_OID} AND castfunc >= ${FIRST_USER_OID} AND ${isImpure('c.castfunc')}),
   'enums', ARRAY(SELECT DISTINCT typname FROM pg_type e WHERE typtype = 'e'
@@ -131,7 +134,7 @@ export interface TriggerRow {
   readonly enabled: string;
   /** It fires for every statement, and its function may write to the outbox. */
   readonly records?: boolean;
-  readonly source: string;
+  readonly function: string;
 }
 
 export interface RelationRow {
@@ -162,6 +165,8 @@ export interface CatalogRow {
   readonly canUseOwnSchema: boolean;
   readonly hasOwnSchema: boolean;
   readonly relations: readonly RelationRow[];
+  /** The body of each trigger function, by its oid. */
+  readonly sources: Readonly<Record<string, string>>;
   /** The names of the functions and operators, and the targets of the casts, that may do anything. */
   readonly functions: readonly string[];
   readonly operators: readonly string[];

@@ -4,6 +4,7 @@ import {
   createTriggers,
   OUTBOX,
   OWN_SCHEMA,
+  pruneFunction,
   TRIGGERS,
   triggerSource,
 } from './objects.js';
@@ -93,6 +94,7 @@ export class Catalog {
     return [
       `GRANT USAGE ON SCHEMA ${identifier(this.home)} TO ${role}`,
       `GRANT SELECT ON ${qualified(this.home, OUTBOX)} TO ${role}`,
+      `GRANT EXECUTE ON FUNCTION ${pruneFunction(this.home)} TO ${role}`,
     ];
   }
 
@@ -174,15 +176,15 @@ export class Catalog {
 
   /** Undefined unless all four triggers are in place, with a function that this release would write. */
   private reportedKeys({ triggers, columns }: RelationRow): string[] | undefined {
-    const source = triggers[0]?.source ?? '';
+    const source = this.facts.sources[triggers[0]?.function] ?? '';
     const keys = columns
       .map(({ name }) => name)
       .filter((name) => source.includes(`WHEN r.${identifier(name)} IS NOT NULL`));
-    const expected = withoutSpacing(triggerSource(this.home, keys));
+    if (withoutSpacing(source) !== withoutSpacing(triggerSource(this.home, keys))) return undefined;
     const isInPlace = TRIGGERS.every(({ name, type }) => {
       const found = triggers.find((trigger) => trigger.name === name);
-      if (!found?.records || found.type !== type || found.enabled !== 'A') return false;
-      return withoutSpacing(found.source) === expected;
+      if (!found?.records || found.function !== triggers[0].function) return false;
+      return found.type === type && found.enabled === 'A';
     });
     return isInPlace ? keys : undefined;
   }

@@ -13,6 +13,10 @@ const MAX_ROWS = 100;
 /** How many of its latest rows the outbox keeps. */
 export const OUTBOX_ROWS = 20_000;
 
+const NEGLECTED_SIZE = 64 * 1024 * 1024;
+
+export const pruneFunction = (home: string): string => qualified(home, `${FUNCTION_PREFIX}prune`);
+
 /** Each trigger by its event, with its `tgtype` and its transition tables. */
 export const TRIGGERS = [
   { event: 'insert', type: 4, tables: 'REFERENCING NEW TABLE AS new_rows ' },
@@ -31,7 +35,8 @@ export function parseRecord(record: string): [table: string, digests: string[] |
  * The body of the trigger function for tables with these key columns.
  *
  * Whatever can fail is in the first block, which writes nothing and so needs no transaction id of
- * its own. It uses neither a sequence nor `random()`, which would disturb `lastval()` and `setseed()`.
+ * its own. Pruning reads the outbox, which can fail a serializable transaction, so such a one prunes
+ * only if nobody else has for long. It uses neither a sequence nor `random()`, which would disturb `lastval()` and `setseed()`.
  */
 export function triggerSource(home: string, keys: readonly string[]): string {
   const outbox = qualified(home, OUTBOX);
@@ -75,7 +80,10 @@ BEGIN
     DETAIL = concat_ws(' ', pg_current_xact_id(), root, keys);
   IF hashfloat8(date_part('epoch', clock_timestamp())) & 2047 = 0 THEN
     BEGIN
-      PERFORM ${qualified(home, `${FUNCTION_PREFIX}prune`)}();
+      IF current_setting('transaction_isolation') <> 'serializable'
+        OR pg_relation_size(${literal(outbox)}) > ${NEGLECTED_SIZE} THEN
+        PERFORM ${pruneFunction(home)}();
+      END IF;
     EXCEPTION WHEN OTHERS THEN
       NULL;
     END;
@@ -119,7 +127,7 @@ export function createOutbox(home: string, createsSchema: boolean): string[] {
     // A table with no key cannot be deleted from while a publication covers it.
     `ALTER TABLE ${outbox} REPLICA IDENTITY FULL`,
     ...createFunction(
-      qualified(home, `${FUNCTION_PREFIX}prune`),
+      pruneFunction(home),
       'RETURNS void LANGUAGE sql SET enable_seqscan = off',
       pruneSource(outbox),
     ),

@@ -1,7 +1,7 @@
 // Reads the outbox by the difference of two snapshots. Reading by a rising id would miss a late commit.
 import type { Catalog } from './catalog.js';
 import type { Connections } from './connections.js';
-import { OUTBOX } from './objects.js';
+import { OUTBOX, pruneFunction } from './objects.js';
 import { DATABASE_RUN, literal, qualified } from './sql.js';
 
 /** A set of committed transactions in one outbox. */
@@ -19,6 +19,9 @@ export interface Page extends Position {
 
 /** With more text than this to read, each table that was written counts as a whole. */
 const MAX_PAGE = 100_000;
+
+/** A serializable read of the outbox could make the app's own transactions fail. */
+const READ_COMMITTED = 'SET TRANSACTION ISOLATION LEVEL READ COMMITTED';
 
 export const isSnapshot = (text: unknown): text is string =>
   typeof text === 'string' && /^\d+:\d+:[\d,]*$/.test(text);
@@ -44,12 +47,16 @@ export async function readOutbox(
   const outbox = qualified(home, OUTBOX);
   const fields = `'origin', concat(${DATABASE_RUN}, '/', ${literal(outbox)}::regclass::oid),
     'snapshot', pg_current_snapshot()::text`;
-  // A serializable read of the outbox could make the app's own transactions fail.
-  const [json] = await connections.column(`SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+  const [json] = await connections.column(`${READ_COMMITTED};
     ${from ? selectSince(outbox, from, fields) : `SELECT json_build_object(${fields})`}`);
   const page = JSON.parse(json) as Position & { records?: string[] | null };
   const isWhole = from !== undefined && covers(page, from);
   return { ...page, records: isWhole ? (page.records ?? undefined) : undefined };
+}
+
+/** For a database whose writers are all serializable, and so do not prune. */
+export async function pruneOutbox(connections: Connections, { home }: Catalog): Promise<void> {
+  await connections.column(`${READ_COMMITTED}; SELECT ${pruneFunction(home)}()`);
 }
 
 function selectSince(outbox: string, { snapshot }: Position, fields: string): string {

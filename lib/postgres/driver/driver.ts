@@ -16,6 +16,12 @@ interface Statement {
   submit?: unknown;
 }
 
+// prettier-ignore
+const FIELDS = [
+  'text', 'name', 'values', 'callback', 'rowMode', 'types', 'binary', 'rows', 'queryMode', 'portal',
+  'query_timeout',
+];
+
 /** pg's overloads of `query` and `connect`, as one signature. */
 type Untyped = (this: unknown, ...args: unknown[]) => never;
 
@@ -29,10 +35,11 @@ function inCallersContext<Args extends unknown[]>(
 
 /** A copy, since pg writes the callback into the object. It may have getters, as a tagged template's does. */
 function statementOf(config: string | Statement, values: unknown): Statement {
-  const statement: Statement =
-    typeof config === 'string'
-      ? { text: config }
-      : { ...config, text: config.text, name: config.name, values: config.values };
+  const statement: Statement = typeof config === 'string' ? { text: config } : { ...config };
+  for (const field of typeof config === 'string' ? [] : FIELDS) {
+    const value: unknown = Reflect.get(config as object, field);
+    if (value !== undefined) Reflect.set(statement, field, value);
+  }
   if (values && typeof values !== 'function') statement.values = values as unknown[];
   return statement;
 }

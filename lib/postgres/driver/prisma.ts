@@ -1,13 +1,13 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { setImmediate } from 'node:timers/promises';
-import { AsyncScope } from '../../support/async-scope.js';
 import type { PrismaExtension } from '../types.js';
 import { Observation } from './observation.js';
 
 const NO_EXTENSION =
-  'Prisma is not tracked without its extension. Call `$extends(postgres.prisma)`';
+  'Prisma is not tracked without its extension. Use only the client that `$extends(postgres.prisma)` returns';
 
-/** One call of the Prisma client inside a tracked load. */
-const calls = new AsyncScope<{ statements: number }>();
+/** One call of the extended client. It is no `AsyncScope`, which would slow down the cache's hits. */
+const calls = new AsyncLocalStorage<{ statements: number }>();
 
 /**
  * Prisma sends all `findUnique` calls of one tick as one statement, in the first caller's async
@@ -15,21 +15,21 @@ const calls = new AsyncScope<{ statements: number }>();
  * tracked load a tick of its own. That rests on Prisma's scheduling, so each call is checked too.
  */
 export class PrismaWatch {
-  private isExtended = false;
   private unextendedStatements = 0;
 
   readonly extension: PrismaExtension = {
     name: 'nestjs-hybrid-cache',
     query: {
       $allOperations: ({ operation, args, query }) => {
-        this.isExtended = true;
         const observation = Observation.current;
-        if (!observation) return query(args);
-        const { transactions } = observation;
         const call = { statements: 0 };
+        // A Prisma query starts only when it is awaited.
+        const send = async (): Promise<Awaited<ReturnType<typeof query>>> => await query(args);
+        if (!observation) return calls.run(call, send);
+        const { transactions } = observation;
         const canBeBatched = operation.startsWith('findUnique');
         return calls
-          .run(call, () => (canBeBatched ? setImmediate().then(() => query(args)) : query(args)))
+          .run(call, () => (canBeBatched ? setImmediate().then(send) : send()))
           .finally(() => {
             // The calls of `$transaction([…])` are all sent in the context of one of them.
             if (call.statements === 0 && observation.transactions === transactions)
@@ -41,9 +41,8 @@ export class PrismaWatch {
 
   /** Is shown each statement that the driver sends. Prisma's adapter is known by the fields that it gives pg. */
   noteStatement(statement: { text?: string }, observation: Observation | undefined): void {
-    const call = calls.current;
+    const call = calls.getStore();
     if (call) return void call.statements++;
-    if (this.isExtended && !observation) return;
     const isPrismas = Object.keys(statement).join().includes('text,values,rowMode,types');
     if (!isPrismas || !/^SELECT/.test(statement.text ?? '')) return;
     this.unextendedStatements++;

@@ -176,7 +176,7 @@ export class Generator {
           () =>
             `${sql} ${this.pick(['<>', '<', 'IS DISTINCT FROM', 'IS NOT DISTINCT FROM'])} ${this.constant(type)}`,
           () => `coalesce(${sql}, ${quoted(this.pick(VALUES[type]))}) = ${this.constant(type)}`,
-          () => this.pick(['true', 'false']),
+          () => this.pick(['true', 'false', '0 = 1', '1 = 1', '0 <> 1']),
           () => {
             const second = this.pick(own);
             return `(${sql}, ${second.sql}) IN (${this.some(2, () => `(${this.constant(type)}, ${this.constant(second.type)})`).join()})`;
@@ -191,6 +191,8 @@ export class Generator {
       () => `(${inner()} OR ${inner()})`,
       () => `(${inner()}) ${this.pick(['IS NOT TRUE', 'IS NULL', '= false'])}`,
       () => `NOT (${inner()})`,
+      () =>
+        `(SELECT ${this.pick(['1', 'count(*)'])} FROM author one WHERE one.id = ${this.constant('int')} AND one.n = ${this.pick(all.filter((one) => one.type === 'int' && one.sql.includes('.')))?.sql ?? 1}) IS ${this.pick(['', 'NOT '])}NULL`,
       () => `${this.pick(['', 'NOT '])}EXISTS (${this.select(depth - 1, all).sql})`,
       () =>
         `${sql} ${this.pick(['IN', 'IN', 'NOT IN', '= ALL', '< ANY'])} (${this.select(depth - 1, all, [type]).sql})`,

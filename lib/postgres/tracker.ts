@@ -6,7 +6,6 @@ import { ignore } from '../support/errors.js';
 import { realTimer } from '../support/timers.js';
 import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../support/tracker.js';
 import { Analyser } from './analyser/analyser.js';
-import { findBounds } from './analyser/bounds.js';
 import { Untrackable } from './analyser/model.js';
 import { Probes, type Query } from './analyser/probes.js';
 import type { Catalog, TableChoice } from './database/catalog.js';
@@ -109,11 +108,7 @@ export class Postgres implements PostgresTracker, SessionHost {
     try {
       const analyser = this.analyserOf(catalog);
       if (!analyser || catalog.problem) throw new Untrackable(catalog.problem ?? NO_PARSER);
-      const analysis = analyser.analyse(sql);
-      const found = await new Probes(this.probe).resolve(
-        analysis,
-        findBounds(analysis, parameters),
-      );
+      const found = await new Probes(this.probe).resolve(analyser.analyse(sql, parameters));
       const dependencies = found.flatMap(({ table: { label: table }, keys }) =>
         keys
           ? Array.from(keys, ([{ name }, values]) => ({ table, column: name, values: [...values] }))

@@ -5,7 +5,7 @@ export const scopes = { running: 0 };
 
 /**
  * A value that follows a chain of asynchronous calls. While no chain has one, asking for it costs
- * one comparison, and until the first has, Node does not track promises for it.
+ * one comparison, and Node does not track promises for it, which before Node 24 slows every `await`.
  */
 export class AsyncScope<T> {
   private running = 0;
@@ -23,7 +23,7 @@ export class AsyncScope<T> {
       // Awaited inside: a lazy query, such as Prisma's, starts only when its `then` is called.
       return await this.storage.run(value, async () => await work());
     } finally {
-      this.running--;
+      if (--this.running === 0) this.storage.disable();
       scopes.running--;
     }
   }

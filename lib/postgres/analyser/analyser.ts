@@ -3,6 +3,8 @@ import { BoundedMap } from '../../support/bounded-map.js';
 import type { Catalog } from '../database/catalog.js';
 import type { Parse } from '../peers.js';
 import { checkOperator, IMPLIED_OPERATORS } from './allow-lists.js';
+import { findBounds, type Reads } from './bounds.js';
+import { liftLiterals } from './literals.js';
 import { Untrackable, type Analysis } from './model.js';
 import { Queries } from './queries.js';
 
@@ -28,15 +30,16 @@ export class Analyser {
     private readonly parse: Parse,
   ) {}
 
-  /** Throws `Untrackable`. */
-  analyse(sql: string): Analysis {
+  /** The statement's uses of tables, and the bounds of those that have one. Throws `Untrackable`. */
+  analyse(text: string, values: readonly unknown[]): Reads {
+    const { sql, parameters } = liftLiterals(text, values);
     let outcome = this.known.get(sql);
     if (!outcome) {
       outcome = this.attempt(sql);
       if (sql.length <= MAX_REMEMBERED) this.known.set(sql, outcome);
     }
     if (outcome instanceof Untrackable) throw outcome;
-    return outcome;
+    return { uses: outcome.uses, bounds: findBounds(outcome, parameters) };
   }
 
   private attempt(sql: string): Analysis | Untrackable {

@@ -31,7 +31,13 @@ export interface Bound {
   readonly cost: number;
 }
 
-/** A use that is missing from the result depends on its whole table. Throws `Untrackable`. */
+/** What one run of a statement reads. A use with no bound depends on its whole table. */
+export interface Reads {
+  readonly uses: readonly Use[];
+  readonly bounds: ReadonlyMap<Use, Bound>;
+}
+
+/** Throws `Untrackable`. */
 export function findBounds(analysis: Analysis, parameters: readonly unknown[]): Map<Use, Bound> {
   for (const [number, types] of analysis.parameters)
     if (types.has(undefined) && holdsNow(parameters[number - 1]))

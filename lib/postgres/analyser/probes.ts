@@ -1,8 +1,8 @@
 import { ignore } from '../../support/errors.js';
 import type { Column, Relation } from '../database/catalog.js';
 import { identifier } from '../database/sql.js';
-import { MAX_VALUES, type Bound } from './bounds.js';
-import type { Analysis, Term, Use } from './model.js';
+import { MAX_VALUES, type Bound, type Reads } from './bounds.js';
+import type { Term, Use } from './model.js';
 
 /** The values of key columns. A row counts if it has any one of them. */
 export type Keys = Map<Column, Set<string>>;
@@ -32,7 +32,7 @@ export class Probes {
   constructor(private readonly query: Query) {}
 
   /** It never rejects: a use whose probe fails depends on its whole table. */
-  async resolve({ uses }: Analysis, bounds: Map<Use, Bound>): Promise<Dependency[]> {
+  async resolve({ uses, bounds }: Reads): Promise<Dependency[]> {
     const keys = new Map<Use, Promise<Keys | undefined>>();
     // A use comes after those that it was bound from.
     for (const [use, bound] of bounds) keys.set(use, this.keysOf(bound, keys));

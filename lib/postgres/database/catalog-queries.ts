@@ -109,7 +109,7 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
   'sources', (SELECT coalesce(json_object_agg(oid, prosrc), '{}') FROM pg_proc WHERE oid IN (SELECT tgfoid FROM own_trigger)),
   'functions', ARRAY(SELECT DISTINCT proname FROM pg_proc p
-    WHERE oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND ${isImpure('p.oid')}),
+    WHERE oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND NOT starts_with(proname, 'hybrid_cache_') AND ${isImpure('p.oid')}),
   'operators', ARRAY(SELECT DISTINCT oprname FROM pg_operator o WHERE oid >= ${FIRST_USER_OID} AND ${isImpure('o.oprcode::oid', 's')}),
   'casts', ARRAY(SELECT DISTINCT typname FROM pg_cast c JOIN pg_type t ON t.oid = casttarget
     WHERE c.oid >= ${FIRST_USER_OID} AND castfunc >= ${FIRST_USER_OID} AND ${isImpure('c.castfunc')}),

@@ -1,7 +1,6 @@
 import { AsyncScope } from '../../support/async-scope.js';
 import type { Dependencies } from '../../support/tracker.js';
 import type { Analyser } from '../analyser/analyser.js';
-import { findBounds } from '../analyser/bounds.js';
 import { Untrackable } from '../analyser/model.js';
 import { Probes, type Dependency, type Query } from '../analyser/probes.js';
 import { rowDigest, RowSet } from '../rows.js';
@@ -10,16 +9,6 @@ import { rowDigest, RowSet } from '../rows.js';
 const MAX_ROW_TAGS = 500;
 
 const observations = new AsyncScope<Observation>();
-
-/** Adds what a statement read to `rows`. */
-export function addDependencies(rows: RowSet, dependencies: readonly Dependency[]): void {
-  for (const { table, keys } of dependencies) {
-    const digests = [...(keys ?? [])].flatMap(([{ name }, values]) =>
-      Array.from(values, (value) => rowDigest(name, value)),
-    );
-    rows.add(table.root, keys && digests);
-  }
-}
 
 /** The SQL that one run of a factory sends through the driver. */
 export class Observation {
@@ -69,13 +58,21 @@ export class Observation {
   noteStatement(sql: string, parameters: readonly unknown[]): boolean {
     if (this.isRefused) return false;
     try {
-      const analysis = this.analyser.analyse(sql);
-      const resolved = this.probes.resolve(analysis, findBounds(analysis, parameters));
-      this.resolving.push(resolved.then((found) => addDependencies(this.rows, found)));
-      return analysis.uses.length > 0;
+      const reads = this.analyser.analyse(sql, parameters);
+      this.resolving.push(this.probes.resolve(reads).then((found) => this.add(found)));
+      return reads.uses.length > 0;
     } catch (error) {
       this.refuse(error instanceof Untrackable ? error.message : 'its SQL cannot be analysed');
       return false;
+    }
+  }
+
+  private add(dependencies: readonly Dependency[]): void {
+    for (const { table, keys } of dependencies) {
+      const digests = [...(keys ?? [])].flatMap(([{ name }, values]) =>
+        Array.from(values, (value) => rowDigest(name, value)),
+      );
+      this.rows.add(table.root, keys && digests);
     }
   }
 }

@@ -223,7 +223,11 @@ export class Generator {
     const alias = `t${++this.aliases}`;
     const named = (sql, columns) => ({
       sql: `${sql} ${alias}`,
-      columns: columns.map(([name, type]) => ({ sql: `${alias}.${name}`, name, type })),
+      columns: columns.map(([name, type]) => ({
+        sql: `${alias}.${/^\w/.test(name) && this.chance(0.5) ? `"${name}"` : name}`,
+        name,
+        type,
+      })),
     });
     if (depth > 0 && this.chance(0.35)) {
       const isLateral = before.length > 0 && this.chance(0.3);

@@ -14,7 +14,7 @@ export interface Tracker {
   resolve(named: string, dependencies: Dependencies): void;
 }
 
-/** Takes what one load depends on. @internal */
+/** Takes what one load depends on. */
 export interface Dependencies {
   /** Each tag is made with `trackerTag`. */
   add(tags: readonly string[]): void;
@@ -22,7 +22,7 @@ export interface Dependencies {
   refuse(reason: string): void;
 }
 
-/** What a tracker may do with a cache. @internal */
+/** What a tracker may do with a cache. */
 export interface TrackedCache {
   /** Undefined without L2. */
   readonly cursor: SharedCursor | undefined;
@@ -35,14 +35,14 @@ export interface TrackedCache {
   warn(message: string): void;
 }
 
-/** One text in L2, which says how far the tracker has got. It is lost or set back with the entries. @internal */
+/** One text in L2, which says how far the tracker has got. It is lost or set back with the entries. */
 export interface SharedCursor {
   /** L1 then knows of every invalidation that came before the text. Rejects if L2 does not answer. */
   read(): Promise<string | undefined>;
   write(text: string): Promise<void>;
 }
 
-/** How much a node knows of the database's writes. @internal */
+/** How much a node knows of the database's writes. */
 export interface FeedState {
   /** Tracked entries may be served until this moment on the system's monotonic clock. */
   readonly currentUntil: number;

@@ -45,7 +45,7 @@ const calls = {
     const values = await Promise.all(reads.map(([name, ...args]) => service[name](...args)));
     return { values, loads: cache.stats().loads - before };
   },
-  write: async (name, ...args) => void (await blog[name](...args)),
+  write: (name, ...args) => Promise.resolve(blog[name](...args)).then(() => true),
   /** The trigger's message comes before the answer, so this dies with its commit unreported. */
   async dieInCommit(sql) {
     const client = new postgres.driver.Client(url);

@@ -91,7 +91,10 @@ export class Writer {
     const { revision } = this.l1;
     const own = storedTags(key, options.tags);
     const { tags, refusal } = this.node.tracking.finish(own, own.some(isTrackingTag));
-    if (!tags) return void this.node.reportUntracked(key, undefined, refusal);
+    if (!tags) {
+      this.node.reportUntracked(key, undefined, refusal);
+      return undefined;
+    }
     try {
       return this.builder.build({
         key,

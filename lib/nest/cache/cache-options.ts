@@ -49,7 +49,10 @@ export interface CachedOptions<
 }
 
 export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyMethod>
-  extends Omit<EntryOptions, 'tags' | 'tenant'>, TenantOption<This, Method>, CacheNameOption {
+  extends
+    Omit<EntryOptions, 'tags' | 'tenant' | 'track'>,
+    TenantOption<This, Method>,
+    CacheNameOption {
   /** The key to store the result under. Required. */
   key: FromArguments<string, This, Method>;
   /**

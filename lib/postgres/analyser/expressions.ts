@@ -128,7 +128,8 @@ export class Expressions {
       throw new Untrackable(
         `${path.join('.')}.${name} is no known column, so it may call a function`,
       );
-    return void this.checkField(name);
+    this.checkField(name);
+    return undefined;
   }
 
   /** `row.name` calls `name(row)` if the row has no such field. */
@@ -153,7 +154,7 @@ export class Expressions {
     const path = namesIn(name);
     if (!kind!.includes('BETWEEN')) checkOperator(path, this.catalog);
     const isAny = kind === 'AEXPR_OP_ANY';
-    const elements = isAny && rexpr ? elementsOf(rexpr, this.catalog) : undefined;
+    const elements = isAny && rexpr ? elementsOf(rexpr) : undefined;
     const candidates = rexpr && 'List' in rexpr ? rexpr.List.items! : (elements ?? [rexpr]);
     const left = fieldsOf(lexpr).map((field) => this.operand(field, scope));
     const parts = candidates.map((candidate): Condition => {
@@ -219,9 +220,9 @@ function constantOf({ ival, fval, sval, isnull }: A_Const): Constant | undefined
 }
 
 /** The elements of `ARRAY[…]`, also where a view's definition has cast it to `text[]`. */
-function elementsOf(node: Node, catalog: Catalog): Node[] | undefined {
+function elementsOf(node: Node): Node[] | undefined {
   if ('A_ArrayExpr' in node) return node.A_ArrayExpr.elements;
   if (!('TypeCast' in node)) return undefined;
   const { arg, typeName } = node.TypeCast;
-  return elementsOf(arg!, catalog)?.map((element) => ({ TypeCast: { arg: element, typeName } }));
+  return elementsOf(arg!)?.map((element) => ({ TypeCast: { arg: element, typeName } }));
 }

@@ -16,7 +16,8 @@ export class Observation {
   running = 0;
   /** How many transactions it has begun. */
   transactions = 0;
-  private isOpen = true;
+  /** False once the factory has ended. What it has left running is no part of the load. */
+  isOpen = true;
   private isRefused = false;
   private readonly rows = new RowSet(MAX_ROW_TAGS);
   private readonly probes: Probes;

@@ -42,9 +42,12 @@ export class PrismaWatch {
   /** Is shown each statement that the driver sends. Prisma's adapter is known by the fields that it gives pg. */
   noteStatement(statement: { text?: string }, observation: Observation | undefined): void {
     const call = calls.getStore();
-    if (call) return void call.statements++;
+    if (call) {
+      call.statements++;
+      return;
+    }
     const isPrismas = Object.keys(statement).join().includes('text,values,rowMode,types');
-    if (!isPrismas || !/^SELECT/.test(statement.text ?? '')) return;
+    if (!isPrismas || !statement.text?.startsWith('SELECT')) return;
     this.unextendedStatements++;
     observation?.refuse(NO_EXTENSION);
   }

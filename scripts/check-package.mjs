@@ -6,6 +6,7 @@ import {
   mkdirSync,
   mkdtempSync,
   readdirSync,
+  readFileSync,
   rmSync,
   writeFileSync,
 } from 'node:fs';
@@ -103,6 +104,16 @@ try {
     ]) {
       if (existsSync(join(app, 'node_modules', optional)))
         throw new Error(`${optional} was installed, though it is optional.`);
+    }
+    const { packages: installed } = JSON.parse(
+      readFileSync(join(app, 'package-lock.json'), 'utf8'),
+    );
+    const ours = Object.keys(installed['node_modules/nestjs-hybrid-cache'].dependencies);
+    for (const { hasInstallScript, dependencies, optionalDependencies } of ours.map(
+      (one) => installed[`node_modules/${one}`],
+    )) {
+      if (hasInstallScript || dependencies || optionalDependencies)
+        throw new Error('A dependency has an install script, or brings further packages.');
     }
     compile(jest ? 'app.spec.ts' : 'main.ts');
     if (jest) run(app, 'npx', 'jest', 'app.spec.js');

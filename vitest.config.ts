@@ -24,5 +24,6 @@ export default defineConfig({
     testTimeout: 60_000,
     hookTimeout: 60_000,
     maxWorkers: 2,
+    coverage: { include: ['lib/**'], reporter: ['text-summary', 'html'] },
   },
 });

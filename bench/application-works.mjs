@@ -21,6 +21,8 @@ const NAMES = {
   entities: '50 entities',
   order: 'one entity',
   large: '5,000 rows',
+  document: 'a mixed document',
+  dictionary: 'a dictionary',
 };
 
 const inMemory = (run, how, value, target) => ({
@@ -40,7 +42,7 @@ const onRedis = (run, what, value, lanes, target) => ({
   given: { value, lanes },
   subjects: ['ours', ...unpipelined(BY_HAND), ...ON_REDIS],
   targets: [
-    atLeast(target, 'ours', [BY_HAND]),
+    atLeast(target, 'ours', unpipelined(BY_HAND), BY_HAND),
     ...(lanes === 16 ? [atLeast(1, 'ours', ON_REDIS, 'the fastest peer')] : []),
   ],
 });
@@ -91,6 +93,16 @@ export const APPLICATION_WORKS = {
   missEntities: onRedis('redisMisses', 'Miss and write', 'entities', 16, 0.8),
   missRows: onRedis('redisMisses', 'Miss and write', 'rows', 16, 0.8),
   missOrder: onRedis('redisMisses', 'Miss and write', 'order', 1, 0.7),
+  hitDocument: onRedis('redisHits', 'Redis hit', 'document', 16, 1.3),
+  missDocument: onRedis('redisMisses', 'Miss and write', 'document', 16, 0.8),
+  hitDictionary: onRedis('redisHits', 'Redis hit', 'dictionary', 16, 0.9),
+  missDictionary: onRedis('redisMisses', 'Miss and write', 'dictionary', 16, 0.7),
+  tracedHit: {
+    title: 'Memory hit, 200 bytes, in a trace that is not sampled',
+    unit: '/s',
+    subjects: ['instrumentCache', 'without it'],
+    targets: [atLeast(0.7, 'instrumentCache', ['without it'])],
+  },
   firstSecond: {
     ...onRedis('firstSecond', 'First second after boot, on Redis', 'entities', 16),
     once: true,

@@ -7,6 +7,7 @@ import * as growth from './work/growth.mjs';
 import * as lists from './work/lists.mjs';
 import * as postgres from './work/postgres.mjs';
 import * as routes from './work/routes.mjs';
+import * as tracing from './work/tracing.mjs';
 
 process.on('disconnect', () => process.exit());
 const [work, subject, settings] = process.argv.slice(2);
@@ -20,6 +21,7 @@ const prepared = await {
   ...lists,
   ...postgres,
   ...routes,
+  ...tracing,
 }[work](subject, JSON.parse(settings));
 process.on('message', async () =>
   process.send(typeof prepared === 'function' ? await prepared() : prepared),

@@ -3,11 +3,14 @@ import { CACHES } from './caches.mjs';
 import { flat, ioredis, rate } from './common.mjs';
 import { VALUES } from './values.mjs';
 
+/** How many different values there are. Dictionaries outnumber the shapes that a cache remembers. */
+const DISTINCT = { large: 2, document: 500, dictionary: 2000 };
+
 const keysOf = (count) => Array.from({ length: count }, (_, index) => flat(`orders:page:${index}`));
 
 /** The factory costs nothing: it hands out values that were made beforehand. */
 async function open(subject, { value, ...settings }) {
-  const values = Array.from({ length: value === 'large' ? 2 : 16 }, VALUES[value]);
+  const values = Array.from({ length: DISTINCT[value] ?? 16 }, VALUES[value]);
   const origin = { loads: 0 };
   const factory = () => values[origin.loads++ % values.length];
   const getOrSet = await CACHES[subject]({ ...settings, factory });
@@ -43,10 +46,15 @@ export async function fewCopies(subject, { value }) {
 
 /** L1 has room for one entry, so a read misses it, hits L2 and fills L1. */
 export const redisHits = (subject, { value, redis, lanes }) =>
-  hits(subject, { value, redis, entries: 1 }, keysOf(value === 'large' ? 40 : 500), {
-    lanes,
-    chunk: 1,
-  });
+  hits(
+    subject,
+    { value, redis, entries: 1 },
+    keysOf({ large: 40, dictionary: 2000 }[value] ?? 500),
+    {
+      lanes,
+      chunk: 1,
+    },
+  );
 
 export async function redisMisses(subject, { value, redis, lanes }) {
   const { getOrSet, expectLoads } = await open(subject, {

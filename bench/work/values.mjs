@@ -38,7 +38,50 @@ function rows(count) {
   return JSON.parse(flat(JSON.stringify(list)));
 }
 
+const PROSE = 'Čaj se louhuje tři minuty — „ne déle“, jinak zhořkne. お茶は三分で十分です。';
+let serial = 0;
+
+/** 40 blocks of three types. Which optional fields a block has differs between documents. */
+function document() {
+  const has = (one) => (Math.imul(++serial, 0x9e3779b1) >>> 8) % one === 0;
+  const makers = [
+    (index) => ({
+      type: 'paragraph',
+      text: PROSE.repeat(1 + (index % 4)),
+      ...(has(3) && { align: 'right' }),
+      ...(has(4) && { marks: ['bold'] }),
+    }),
+    (index) => ({
+      type: 'image',
+      url: `https://example.com/${index}.jpg`,
+      width: 800,
+      ...(has(2) && { caption: 'Čajová konvice' }),
+    }),
+    (index) => ({
+      type: 'list',
+      items: ['First', 'Second', `Item ${index}`],
+      ...(has(2) && { ordered: true }),
+    }),
+  ];
+  const blocks = Array.from({ length: 40 }, (_, index) => ({
+    id: `b${index}`,
+    ...makers[has(2) ? 0 : 1 + (index % 2)](index),
+  }));
+  return JSON.parse(flat(JSON.stringify({ title: 'On tea', blocks })));
+}
+
+/** 200 ids as keys, and other ids in each dictionary. */
+function dictionary() {
+  const entries = Array.from({ length: 200 }, (_, index) => [
+    `sku_${++serial}`,
+    { price: 9.5 + index, stock: index, active: true },
+  ]);
+  return JSON.parse(flat(JSON.stringify(Object.fromEntries(entries))));
+}
+
 export const VALUES = {
+  document,
+  dictionary,
   small: () => structuredClone(VALUE),
   order: () => new Order(rows(1)[0]),
   rows: () => rows(50),

@@ -406,7 +406,7 @@ export class CacheService {
     run: (report?: Report) => Promise<T>,
   ): Promise<T> {
     const { tracer } = this.tracing;
-    return tracer ? tracer.call(operation, key, run) : run();
+    return tracer?.isSampled() ? tracer.call(operation, key, run) : run();
   }
 
   /** Checks a key or a tag, and gives the name that it has for this call's tenant. */

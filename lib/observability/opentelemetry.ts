@@ -2,6 +2,7 @@ import {
   metrics,
   SpanStatusCode,
   trace,
+  TraceFlags,
   type Meter,
   type MeterProvider,
   type Span,
@@ -84,6 +85,15 @@ function spansFor(cache: string, tracer: Tracer, includeKeys: boolean): CacheTra
       });
     };
   return {
+    // Outside any trace, the provider's sampler decides on the call's own span.
+    isSampled() {
+      const parent = trace.getActiveSpan();
+      return (
+        !parent ||
+        (parent.spanContext().traceFlags & TraceFlags.SAMPLED) !== 0 ||
+        parent.isRecording()
+      );
+    },
     call: (operation, key, run) => inSpan(operation, key, (span) => run(reportTo(span))),
     load: (key, run) => inSpan('load', key, () => run()),
   };

@@ -1,4 +1,4 @@
-import { context } from '@opentelemetry/api';
+import { context, trace, TraceFlags } from '@opentelemetry/api';
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
 import {
@@ -36,6 +36,22 @@ describe('OpenTelemetry', () => {
       spans: () => exporter.getFinishedSpans(),
     };
   }
+
+  it('leaves a trace that is not sampled alone, and keeps the fast hit there', async () => {
+    const { cache, spans } = await traced();
+    const read = () => cache.getOrSet('k', () => ({}), { clone: false });
+    const within = (traceFlags, work) => {
+      const parent = { traceId: '1'.repeat(32), spanId: '1'.repeat(16), traceFlags };
+      return context.with(trace.setSpanContext(context.active(), parent), work);
+    };
+    // A miss, and then the hit that takes the L1 lease.
+    await within(TraceFlags.NONE, () => read().then(read));
+    // Only the fast path gives its callers one and the same promise.
+    expect(within(TraceFlags.NONE, read)).toBe(within(TraceFlags.NONE, read));
+    expect(spans()).toEqual([]);
+    await within(TraceFlags.SAMPLED, read);
+    expect(spans()).toHaveLength(1);
+  });
 
   it("says where each read was answered, and nests the factory's spans", async () => {
     const { cache, tracer, spans, stop } = await traced();

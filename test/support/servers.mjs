@@ -19,10 +19,13 @@ import { promisify } from 'node:util';
 import { Redis } from 'ioredis';
 import { findBinary } from './binaries.mjs';
 
-export const hasRedis = findBinary('redis-server') !== undefined;
-export const hasNats = findBinary('nats-server') !== undefined;
-export const hasPostgres = findBinary('postgres') !== undefined;
-export const hasPgBouncer = findBinary('pgbouncer') !== undefined;
+/** `npm run test:unit` sets NO_SERVERS, which skips every suite that would start one. */
+const has = (name) => !process.env.NO_SERVERS && findBinary(name) !== undefined;
+
+export const hasRedis = has('redis-server');
+export const hasNats = has('nats-server');
+export const hasPostgres = has('postgres');
+export const hasPgBouncer = has('pgbouncer');
 
 /** Each child with the signal that ends it. */
 const running = new Map();

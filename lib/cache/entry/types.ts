@@ -83,6 +83,8 @@ export type Report = (result: Pick<CacheEntry<unknown>, 'source' | 'stale'> | un
 
 /** How `/opentelemetry` puts spans around calls and loads. */
 export interface CacheTracer {
+  /** False inside a trace that is not sampled. A call there gets no span, and so keeps its fast path. */
+  isSampled(): boolean;
   call<T>(
     operation: string,
     key: string | undefined,

@@ -154,7 +154,7 @@ export class Load implements Indexed {
     let value: unknown;
     let failed = false;
     try {
-      value = await (tracer
+      value = await (tracer?.isSampled()
         ? tracer.load(this.context.key, () => this.callFactory())
         : this.callFactory());
     } catch (error) {

@@ -344,7 +344,8 @@ export class Reader {
   }
 
   private findHit(key: string, options: HitOptions): Entry | undefined {
-    if (this.tracing.tracer !== undefined) return undefined;
+    const { tracer } = this.tracing;
+    if (tracer !== undefined && tracer.isSampled()) return undefined;
     const isUsual =
       scopes.running === 0 && this.tenants.areInUse === false && options.isUsual === true;
     return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);

@@ -1,0 +1,14 @@
+// The quick tier: the engine on one process's memory, with no server and no build.
+import { defineConfig } from 'vitest/config';
+import all from '../vitest.config.js';
+
+export default defineConfig({
+  ...all,
+  test: {
+    ...all.test,
+    include: ['test/{cache,limits,locks,observability,remote,values}/**/*.test.ts'],
+    globalSetup: [],
+    env: { NO_SERVERS: 'true' },
+    isolate: false,
+  },
+});

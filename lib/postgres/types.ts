@@ -24,7 +24,7 @@ export interface PrismaExtension {
       operation: string;
       args: Args;
       query: (args: Args) => PromiseLike<Result>;
-    }) => PromiseLike<Result>;
+    }) => Promise<Result>;
   };
 }
 

@@ -1,5 +1,6 @@
 // The guarantee is in real time, and so are these tests: PostgreSQL follows no manual clock.
 import { execFileSync } from 'node:child_process';
+import { memoryStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
 import { forSuite, forTest } from '../support/fixtures.js';
 import { startProxy } from '../support/proxy.mjs';
@@ -7,6 +8,7 @@ import {
   hasPgBouncer,
   hasPostgres,
   hasRedis,
+  startCluster,
   startPgBouncer,
   startPostgres,
   startRedis,
@@ -187,6 +189,20 @@ describe.skipIf(!hasPostgres || !hasRedis)('nothing stale is served', () => {
     };
     for (const [title, sql] of Object.entries(migrations))
       await expectFollowed(database, nodes, title, sql);
+  });
+
+  const STORES = {
+    'a Cluster': async () => ({ redis: (await forTest(startCluster())).servers[0].url }),
+    'Redis with no backplane': async () => ({ redis: redis.url, backplane: false }),
+    'a memory store': async () => ({ redis: undefined, store: memoryStore() }),
+  };
+  it.each(Object.keys(STORES))('on %s, whose entries the nodes share', async (name) => {
+    const database = await createDatabase(server);
+    const nodes = await startTwo(database, await STORES[name]());
+    await expectFollowed(database, nodes, 'new');
+    await nodes[0].warm(TITLE, [2]);
+    await catchUp(database, nodes[1]);
+    expect((await nodes[1].entry(TITLE, [2])).source).toBe('l2');
   });
 
   it.skipIf(!hasPgBouncer)('through PgBouncer in transaction mode', async () => {

@@ -1,8 +1,10 @@
-import { join } from 'node:path';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import { EntitySchema, MikroORM } from '@mikro-orm/postgresql';
 import DataLoader from 'dataloader';
 import { build } from 'esbuild';
 import { rowTag } from 'nestjs-hybrid-cache/postgres';
+import ts from 'typescript';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { generatePrismaClient } from '../application/databases.js';
 import { forSuite } from '../support/fixtures.js';
@@ -148,6 +150,29 @@ describe.skipIf(!hasPostgres || !hasRedis)('database libraries', () => {
       await times(3, (i) => entry(`${i}`, () => Promise.all([find(i + 1), query('TABLE author')])));
       expect(warnings().join()).toContain('$extends(postgres.prisma)');
       expect(cache.stats().entries).toBe(0);
+    });
+
+    it('compiles the PrismaService of the docs against a generated client', () => {
+      const [, service] = /```typescript\n(.*?)```/s.exec(readFileSync('docs/postgres.md', 'utf8'));
+      const file = join(prisma.path, 'service.ts');
+      const head = `import { Injectable, type OnModuleDestroy } from '@nestjs/common';
+        import { PrismaPg } from '@prisma/adapter-pg';
+        import type { PostgresTracker } from '${resolve('dist/esm/postgres/index.js')}';
+        import { PrismaClient } from './client/client.js';
+        declare const postgres: PostgresTracker;`;
+      writeFileSync(file, `${head}\n${service}`);
+      const program = ts.createProgram([file], {
+        strict: true,
+        experimentalDecorators: true,
+        allowImportingTsExtensions: true,
+        module: ts.ModuleKind.Preserve,
+        target: ts.ScriptTarget.ES2022,
+        types: ['node'],
+      });
+      const problems = program.getSemanticDiagnostics(program.getSourceFile(file));
+      expect(
+        problems.map(({ messageText }) => ts.flattenDiagnosticMessageText(messageText, ' ')),
+      ).toEqual([]);
     });
 
     it('tracks relation filters, raw SQL and both kinds of transaction', async () => {

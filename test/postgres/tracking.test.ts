@@ -356,7 +356,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('tracked entries', () => {
     it.each([
       [rowTag('Post', 'id', 1), '"Post", which is not a table'],
       [rowTag('post', 'Id', 1), '"Id", which is no column of public.post'],
-      [tableTag('comment'), 'public.comment is not tracked'],
+      [tableTag('comment'), 'public.comment is left out'],
     ])('are not stored if they name nothing that is tracked (%#)', async (tag, reason) => {
       const { cache, untracked } = await start({ postgres: { exclude: ['comment'] } });
       expect(await cache.getOrSet('k', () => 1, { tags: [tag] })).toBe(1);

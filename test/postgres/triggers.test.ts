@@ -265,7 +265,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
 
   it('have a status for each table', async () => {
     const database = await installed(
-      `${BLOG} CREATE TABLE log (line text); CREATE UNLOGGED TABLE scratch ()`,
+      `${BLOG} CREATE TABLE log (line text); CREATE UNLOGGED TABLE scratch (); CREATE TABLE _prisma_migrations ()`,
     );
     const status = (...more) => command('status', '--url', database.url, ...more);
     expect(await status()).toEqual({
@@ -274,6 +274,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
         /log +tracked as a whole\npublic.post +tracked by id, author_id\npublic.scratch +not tracked: .*unlogged/,
       ),
     });
+    expect((await status()).text).toMatch(/_prisma_migrations +not tracked/);
     await database.run(
       'ALTER TABLE post DISABLE TRIGGER USER; CREATE UNIQUE INDEX ON author (name)',
     );

@@ -48,6 +48,12 @@ export interface Installation {
   readonly isOvertaken: string;
 }
 
+/** The tables in which migration tools keep their history. They may be absent where a migration is replayed. */
+const HISTORY_TABLE =
+  /^(_prisma_migrations|SequelizeMeta|(knex_migrations|kysely_migration)(_lock)?|mikro_orm_migrations|typeorm_metadata|flyway_schema_history)$/;
+
+const isBookkeeping = ({ name, isInExtension }: RelationRow): boolean =>
+  isInExtension || HISTORY_TABLE.test(name);
 const keysOf = ({ columns }: RelationRow): string[] =>
   columns.filter(({ type, rank }) => type && rank !== undefined).map(({ name }) => name);
 const labelOf = ({ schema, name }: RelationRow): string => `${schema}.${name}`;
@@ -124,7 +130,7 @@ export class Catalog {
     let keys: readonly string[] = [];
     if (!problem && root?.kind !== 'v') {
       if (isChosen) ({ problem, keys } = this.inspectTriggers(family));
-      else problem = `${labelOf(root ?? family[0])} is not tracked. See \`tables\` and \`exclude\``;
+      else problem = `${labelOf(root ?? family[0])} is left out by \`tables\` or \`exclude\``;
     }
     return family.map((row) => ({
       label: labelOf(row),
@@ -146,7 +152,7 @@ export class Catalog {
     const names = [labelOf(row), `${row.schema}.*`, ...(isOnPath ? [row.name] : [])];
     const isIn = (list: readonly string[]): boolean =>
       list.some((one) => names.includes(one) || names.includes(unquote(one)));
-    return !isIn(exclude) && (tables ? isIn(tables) : isOnPath && !row.isInExtension);
+    return !isIn(exclude) && (tables ? isIn(tables) : isOnPath && !isBookkeeping(row));
   }
 
   /** `keys` are the columns that every member's triggers report. */

@@ -54,9 +54,10 @@ function observe(
   const { version } = session;
   if (typeof text !== 'string') observation.refuse('it ran a prepared statement by its name alone');
   const readsTables = observation.noteStatement(text!, Array.isArray(values) ? values : []);
-  observation.running++;
+  // A pool may still be setting up a connection when the load has ended on another.
+  if (readsTables) observation.running++;
   const end = (refusal: string | undefined): void => {
-    observation.running--;
+    if (readsTables) observation.running--;
     if (refusal) observation.refuse(refusal);
   };
   return (error) => {

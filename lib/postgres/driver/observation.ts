@@ -12,7 +12,7 @@ const observations = new AsyncScope<Observation>();
 
 /** The SQL that one run of a factory sends through the driver. */
 export class Observation {
-  /** Statements that have been sent and not answered. */
+  /** Statements that read a table, and have not been answered. */
   running = 0;
   /** How many transactions it has begun. */
   transactions = 0;
@@ -43,14 +43,15 @@ export class Observation {
     try {
       return await observations.run(this, factory);
     } finally {
-      this.isOpen = false;
       if (this.running > 0) this.refuse('it ended while one of its statements was still running');
+      this.isOpen = false;
       if (!this.isRefused) await Promise.all(this.resolving);
       this.dependencies.add(this.rows.tagsOfRead());
     }
   }
 
   refuse(reason: string): void {
+    if (!this.isOpen) return;
     this.isRefused = true;
     this.dependencies.refuse(reason);
   }

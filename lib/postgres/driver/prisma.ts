@@ -6,6 +6,9 @@ import { Observation } from './observation.js';
 const NO_EXTENSION =
   'Prisma is not tracked without its extension. Use only the client that `$extends(postgres.prisma)` returns';
 
+const NOT_SEEN =
+  "Prisma sent none of a call's SQL through the tracker's driver. Give its adapter a `new postgres.driver.Pool()`";
+
 /** One call of the extended client. It is no `AsyncScope`, which would slow down the cache's hits. */
 const calls = new AsyncLocalStorage<{ statements: number }>();
 
@@ -33,7 +36,7 @@ export class PrismaWatch {
           .finally(() => {
             // The calls of `$transaction([…])` are all sent in the context of one of them.
             if (call.statements === 0 && observation.transactions === transactions)
-              observation.refuse("Prisma sent none of a call's SQL through the tracker's driver");
+              observation.refuse(NOT_SEEN);
           });
       },
     },

@@ -117,8 +117,20 @@ export class Generator {
 
   finish(definitions, lastCte) {
     if (lastCte) this.ctes.push(lastCte);
-    const { sql } = this.chance(0.25) ? this.filteredSubquery() : this.select(2, []);
+    const { sql } = this.chance(0.6)
+      ? this.select(2, [])
+      : this.oneOf(
+          () => this.filteredSubquery(),
+          () => this.plainJoin(),
+        );
     return definitions.length > 0 ? `WITH ${definitions.join()} ${sql}` : sql;
+  }
+
+  /** The form in which a wrong probe shows soonest. */
+  plainJoin() {
+    const [a, b] = [0, 1].map(() => this.source(0, [], []));
+    const join = `${this.pick(['INNER', 'LEFT'])} JOIN ${b.sql} ON ${this.link(a.columns, b.columns)}`;
+    return { sql: `SELECT * FROM ${a.sql} ${join} WHERE ${this.lookup(a.columns)}` };
   }
 
   /** The form in which a wrong pushdown shows soonest. */

@@ -4,7 +4,7 @@ import { tableTag, trackPostgres } from '../../dist/esm/postgres/index.js';
 import { LIBRARIES } from '../../test/postgres/libraries.mjs';
 import { startPostgres } from '../../test/support/servers.mjs';
 import { atLeast } from '../targets.mjs';
-import { boot, KEYS, rate } from './common.mjs';
+import { boot, KEYS, median, rate } from './common.mjs';
 
 const [POSTS, AUTHORS, LANES] = [2000, 200, 16];
 const SCHEMA = `
@@ -39,28 +39,39 @@ const missWork = (title, lanes) => ({
   targets: [atLeast(0.6, 'track: true', ['uncached'])],
 });
 
+const writeWork = (title, isDurable) => ({
+  title: `One-row updates, ${LANES} writers, ${title}`,
+  run: 'trackedWrites',
+  given: { isDurable },
+  unit: '/s',
+  subjects: ['triggers', 'triggers, the driver and Redis', 'no trigger'],
+  targets: [atLeast(0.6, 'triggers', ['no trigger'])],
+});
+
 export const POSTGRES_WORKS = {
   blog: blogWork('calls', 'rate', '/s', atLeast(5, BLOGS[0], ['uncached'])),
   blogHits: blogWork('hits', 'hits', '%', { subject: BLOGS[0], least: 90 }),
   blogStale: blogWork('stale reads in 50,000 calls', 'stale', '', { subject: BLOGS[0], most: 0 }),
   trackedHit: {
-    title: 'Memory hit, a post with its relations',
+    title: 'Memory hit, a post with its relations, against an app with no tracker',
     unit: '/s',
     subjects: ['track: true', 'untracked'],
     targets: [atLeast(0.95, 'track: true', ['untracked'])],
   },
+  trackedHitInOneApp: {
+    title: 'Memory hit, against an untracked one in the same app',
+    unit: '×',
+    subjects: ['track: true'],
+    targets: [{ subject: 'track: true', least: 0.95 }],
+  },
   trackedMiss: missWork('one call at a time', 1),
   trackedMisses: missWork(`${LANES} in flight`, LANES),
-  trackedWrites: {
-    title: `One-row updates, ${LANES} writers`,
-    unit: '/s',
-    subjects: ['triggers', 'triggers, the driver and Redis', 'no trigger'],
-    targets: [atLeast(0.6, 'triggers', ['no trigger'])],
-  },
+  trackedWrites: writeWork('fsync on', true),
+  trackedWritesInMemory: writeWork('fsync off', false),
 };
 
-async function startDatabase() {
-  const server = await startPostgres();
+async function startDatabase(isDurable) {
+  const server = await startPostgres(isDurable ? ['fsync=on'] : []);
   process.on('SIGTERM', () => void server.stop().then(() => process.exit()));
   const pool = new pg.Pool({ connectionString: server.url }).on('error', () => {});
   await pool.query(SCHEMA);
@@ -69,8 +80,8 @@ async function startDatabase() {
 }
 
 /** Without `isTracked`, the database has no triggers and the app uses pg itself. */
-async function startBlog(redis, isTracked) {
-  const url = await startDatabase();
+async function startBlog(redis, isTracked, isDurable = false) {
+  const url = await startDatabase(isDurable);
   const tracker = isTracked ? trackPostgres({ connection: url, install: true }) : undefined;
   const { cache, app } = await boot({ redis, tracker, defaults: { ttl: '1h' } });
   const driver = tracker?.driver ?? pg;
@@ -93,6 +104,23 @@ export async function trackedHit(subject, { redis }) {
   return rate((n) => cache.getOrSet(KEYS[n % POSTS], factory, options));
 }
 
+/** The two kinds of entry are stored in turns, so that neither has the better place in memory. */
+export async function trackedHitInOneApp(_subject, { redis }) {
+  const { cache, orm } = await startBlog(redis, true);
+  const kinds = [{ track: true }, { track: false }];
+  for (let n = 0; n < POSTS; n++)
+    await cache.getOrSet(KEYS[n], () => orm.find(n + 1), kinds[n % 2]);
+  const factory = () => Promise.reject(new Error('a miss'));
+  const [tracked, untracked] = kinds.map((options, first) =>
+    rate((n) => cache.getOrSet(KEYS[(2 * n + first) % POSTS], factory, options), { round: 20 }),
+  );
+  return async () => {
+    const ratios = [];
+    while (ratios.length < 15) ratios.push((await tracked()) / (await untracked()));
+    return median(ratios);
+  };
+}
+
 export async function trackedMiss(subject, { redis, lanes }) {
   const track = subject === 'track: true';
   const { cache, orm } = await startBlog(redis, track);
@@ -101,8 +129,8 @@ export async function trackedMiss(subject, { redis, lanes }) {
   return rate(subject === 'uncached' ? find : miss, { lanes, chunk: 2, round: 1000 });
 }
 
-export async function trackedWrites(subject, { redis }) {
-  const { url, app, driver } = await startBlog(redis, subject !== 'no trigger');
+export async function trackedWrites(subject, { redis, isDurable }) {
+  const { url, app, driver } = await startBlog(redis, subject !== 'no trigger', isDurable);
   if (subject === 'triggers') await app.close();
   const { Pool } = subject.includes('driver') ? driver : pg;
   const pool = new Pool({ connectionString: url, max: LANES, idleTimeoutMillis: 0 }).on(

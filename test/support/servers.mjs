@@ -253,9 +253,10 @@ export async function startNats(config = '') {
   return server.start();
 }
 
-export function startPostgres() {
+/** `settings` come after the usual ones, which have `fsync` off. */
+export function startPostgres(settings = []) {
   const options = ['--username=test', '--auth=trust', '--no-locale', '--encoding=UTF8'];
-  return startPostgresFrom('initdb', options, []);
+  return startPostgresFrom('initdb', options, settings);
 }
 
 /** A streaming replica that applies each commit `delay` after it was made. */

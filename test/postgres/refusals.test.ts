@@ -91,7 +91,7 @@ describe.skipIf(!hasPostgres)('a tracked load', () => {
     const cases: [string, unknown[]?][] = [
       ['SELECT id FROM post WHERE title = $1', ['now']],
       ["SELECT id FROM post WHERE title ILIKE 'today' OR title IN ('now')"],
-      ["SELECT version() FROM post"],
+      ['SELECT version() FROM post'],
       ['BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE post; COMMIT'],
       ['SELECT json_agg(p), pg_catalog.upper(min(title)) FROM post p'],
       ['SELECT n FROM post, unnest($1::int[]) n WHERE id BETWEEN 1 AND n', [[1]]],
@@ -120,7 +120,9 @@ describe.skipIf(!hasPostgres)('a tracked load', () => {
       'failed',
     );
     expect(await reasonOf(stream)).toContain('cursor or a stream');
-    expect(await reasonOf(() => void client.query('TABLE post').catch(() => {}))).toContain('still running');
+    expect(await reasonOf(() => void client.query('TABLE post').catch(() => {}))).toContain(
+      'still running',
+    );
   });
 
   it('is refused in a transaction that began before it, and not in its own', async () => {

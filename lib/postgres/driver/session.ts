@@ -78,7 +78,8 @@ export class Session {
   /** A `SELECT` can change the session too, through a function or by making a temporary table. */
   onSend(sql: string): void {
     if (!this.identity && !this.host.catalog) return;
-    if (/\b(set_config|temp|temporary|pg_temp)\b/i.test(sql) || this.callsOwnFunction(sql)) this.noteChange();
+    if (/\b(set_config|temp|temporary|pg_temp)\b/i.test(sql) || this.callsOwnFunction(sql))
+      this.noteChange();
   }
 
   /** A statement has failed. Outside a transaction, or with no word from the server, some of it may be committed. */

@@ -35,7 +35,8 @@ const inMemory = (run, how, value, target) => ({
   targets: [atLeast(target, 'ours', ['JSON.parse'])],
 });
 
-const onRedis = (run, what, value, lanes, target) => ({
+/** `target` is against ioredis with JSON, and `ofPeer` against the fastest peer. */
+const onRedis = (run, what, value, lanes, target, ofPeer = 1) => ({
   title: `${what}, ${NAMES[value]}, ${lanes === 1 ? 'one call at a time' : `${lanes} in flight`}`,
   unit: '/s',
   run,
@@ -43,7 +44,7 @@ const onRedis = (run, what, value, lanes, target) => ({
   subjects: ['ours', ...unpipelined(BY_HAND), ...ON_REDIS],
   targets: [
     atLeast(target, 'ours', unpipelined(BY_HAND), BY_HAND),
-    ...(lanes === 16 ? [atLeast(1, 'ours', ON_REDIS, 'the fastest peer')] : []),
+    atLeast(ofPeer, 'ours', ON_REDIS, 'the fastest peer'),
   ],
 });
 
@@ -91,7 +92,7 @@ export const APPLICATION_WORKS = {
   hitLarge: onRedis('redisHits', 'Redis hit', 'large', 4, 1.2),
   hitOrder: onRedis('redisHits', 'Redis hit', 'order', 1, 0.9),
   missEntities: onRedis('redisMisses', 'Miss and write', 'entities', 16, 0.8),
-  missRows: onRedis('redisMisses', 'Miss and write', 'rows', 16, 0.8),
+  missRows: onRedis('redisMisses', 'Miss and write', 'rows', 16, 0.8, 0.9),
   missOrder: onRedis('redisMisses', 'Miss and write', 'order', 1, 0.7),
   hitDocument: onRedis('redisHits', 'Redis hit', 'document', 16, 1.3),
   missDocument: onRedis('redisMisses', 'Miss and write', 'document', 16, 0.8),

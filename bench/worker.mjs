@@ -3,6 +3,7 @@ import * as caching from './work/caching.mjs';
 import * as coordination from './work/coordination.mjs';
 import * as cost from './work/cost.mjs';
 import * as freshness from './work/freshness.mjs';
+import * as functions from './work/functions.mjs';
 import * as growth from './work/growth.mjs';
 import * as lists from './work/lists.mjs';
 import * as postgres from './work/postgres.mjs';
@@ -17,6 +18,7 @@ const prepared = await {
   ...coordination,
   ...cost,
   ...freshness,
+  ...functions,
   ...growth,
   ...lists,
   ...postgres,

@@ -3,6 +3,7 @@ import { atLeast, within } from './targets.mjs';
 import { COST_WORKS } from './work/cost.mjs';
 import { GROWTH_WORKS } from './work/growth.mjs';
 import { FRESHNESS_WORKS } from './work/freshness.mjs';
+import { FUNCTION_WORKS } from './work/functions.mjs';
 import { POSTGRES_WORKS } from './work/postgres.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
@@ -15,6 +16,7 @@ const DECORATED = ['@Cached with key', '@Cached, derived key'];
  */
 export const WORKS = {
   ...APPLICATION_WORKS,
+  ...FUNCTION_WORKS,
   l1Hit: {
     title: 'Memory hit, 200 bytes',
     unit: '/s',

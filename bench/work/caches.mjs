@@ -22,7 +22,7 @@ const ours =
 
 const decorated =
   (options, argumentOf) =>
-  async ({ factory }) => {
+  async ({ redis, entries, factory }) => {
     const { Cached } = await import('../../dist/esm/index.js');
     class Products {
       async find() {
@@ -30,7 +30,8 @@ const decorated =
       }
     }
     decorate(Products, 'find', Cached(options));
-    const products = (await boot({}, [Products])).app.get(Products);
+    const settings = redis ? { redis, memory: { maxEntries: entries } } : {};
+    const products = (await boot(settings, [Products])).app.get(Products);
     return (key, index) => products.find(argumentOf(key, index));
   };
 

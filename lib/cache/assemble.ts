@@ -2,6 +2,7 @@ import { CustomMemory } from '../memory/custom-memory.js';
 import type { Memory, MemoryTier } from '../memory/memory-tier.js';
 import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../remote/remote.js';
+import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import { prefixTag } from '../support/tenant-names.js';
 import type { Serializer } from '../values/encoding/serializer.js';
@@ -24,16 +25,11 @@ import { ReplicaLag } from './l2/replica-lag.js';
 import { ShardedEntries } from './l2/sharded-entries.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
-import {
-  BUILT_IN_OPTIONS,
-  withoutWaiting,
-  type ResolvedEntryOptions,
-} from './options/resolved-options.js';
+import { BUILT_IN_OPTIONS, withoutWaiting } from './options/resolved-options.js';
 import type { Tenants } from './options/tenants.js';
-import { Claimer } from './read/claim.js';
-import { LoadContexts } from './read/factory-context.js';
-import { Filler } from './read/filler.js';
+import { L1Hits } from './read/l1-hits.js';
 import { Loader } from './read/loader.js';
+import type { ReadParts } from './read/parts.js';
 import { ReadThrough } from './read/read-through.js';
 import { Reader } from './read/reader.js';
 import { StaleServing } from './read/stale-serving.js';
@@ -89,18 +85,29 @@ export function assemble(
     settings.replicaLag > 0 ? new ReplicaLag(node, connection, settings.replicaLag) : undefined;
   const { l2, propagator } = assembleL2(node, remote, settings, l1, codec, lag, defaultTrust);
 
-  const hearsNotices = (): boolean => !ignoresNotices && backplane?.live === true;
-  const stale = new StaleServing(node, builder);
-  const claimer = l2 && new Claimer(node, l2, hearsNotices);
-  const contexts = new LoadContexts(resolver, builder);
-  const filler = new Filler(node, l1, builder, propagator, stale);
-  const loader = new Loader(node, l1, l2, claimer, contexts, filler, stale, lag, tracing);
+  const { tenants } = settings;
+  const parts: ReadParts = {
+    node,
+    l1,
+    l2,
+    l1Lease: remote.lease,
+    lag,
+    builder,
+    resolver,
+    tenants,
+    propagator,
+    stale: new StaleServing(node, builder),
+    tracing,
+    overdueOwners: new BoundedMap(1000),
+    hearsNotices: () => !ignoresNotices && backplane?.live === true,
+  };
+  const loader = new Loader(parts);
   const writer = new Writer(node, l1, builder, propagator, () => loader.withdrawAll());
-  const remove = (key: string, options: ResolvedEntryOptions): Promise<unknown> =>
-    writer.invalidate([key], 'delete', options);
-  const verifier = new Verifier(node, { l1, l2, lag, builder, contexts, registry, remove });
-  const readThrough = new ReadThrough(node.clock, l1, l2, remote.lease, loader, stale, verifier);
-  const reader = new Reader(node, l1, settings.tenants, builder, readThrough, verifier, tracing);
+  const verifier = new Verifier(parts, registry, (key, options) =>
+    writer.invalidate([key], 'delete', options),
+  );
+  const hits = new L1Hits(parts, verifier);
+  const reader = new Reader(parts, hits, new ReadThrough(parts, loader, verifier));
 
   const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
 
@@ -118,7 +125,8 @@ export function assemble(
   const cache = new CacheService(
     node,
     resolver,
-    settings.tenants,
+    tenants,
+    hits,
     reader,
     transactional,
     atomics,

@@ -26,7 +26,8 @@ import type { HitOptions, ResolvedEntryOptions } from './options/resolved-option
 import type { Tenants } from './options/tenants.js';
 import { DeclaredWrites, type Declaration } from './read/declared-writes.js';
 import type { Presenter } from './read/read-through.js';
-import type { Reader, Renderer } from './read/reader.js';
+import type { Reader } from './read/reader.js';
+import type { L1Hits, Renderer } from './read/l1-hits.js';
 import type { Atomics } from './write/atomics.js';
 import type { PendingPut, TransactionalWriter } from './write/transactional-writer.js';
 
@@ -47,6 +48,7 @@ export class CacheService {
     private readonly node: NodeContext,
     private readonly resolver: OptionsResolver,
     private readonly tenants: Tenants,
+    private readonly hits: L1Hits,
     private readonly reader: Reader,
     private readonly writer: TransactionalWriter,
     private readonly atomics: Atomics,
@@ -265,7 +267,7 @@ export class CacheService {
 
   /** The value, if this is a plain L1 hit. For callers that keep their options resolved. @internal */
   tryHit(key: string, options: HitOptions | undefined): Promise<unknown> | undefined {
-    return options && this.reader.hit(key, options);
+    return options && this.hits.hit(key, options);
   }
 
   /** As `tryHit`, but gives what `render` has made of the value, which it does once for each entry. @internal */
@@ -274,7 +276,7 @@ export class CacheService {
     options: HitOptions | undefined,
     renderer: Renderer<R>,
   ): R | undefined {
-    return options && this.reader.rendered(key, options, renderer);
+    return options && this.hits.rendered(key, options, renderer);
   }
 
   /** As `getOrSet`, for a decorated call. @internal */
@@ -336,7 +338,7 @@ export class CacheService {
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {
     try {
       const forHit = this.resolver.forHit(options);
-      return forHit === undefined ? undefined : this.reader.hit(key, forHit);
+      return forHit === undefined ? undefined : this.hits.hit(key, forHit);
     } catch (error) {
       return Promise.reject(error);
     }

@@ -1,12 +1,11 @@
 import { ANY_VERSION, type Claim } from '../../protocol/ports.js';
 import { Alarm } from '../../support/alarm.js';
-import { BoundedMap } from '../../support/bounded-map.js';
-import type { NodeContext } from '../../support/context.js';
 import { nextToken } from '../../support/ids.js';
 import type { ReadResult } from '../entry/entry.js';
-import type { L2Tier, Lookup } from '../l2/l2-tier.js';
+import type { Lookup } from '../l2/l2-tier.js';
 import { Lease } from '../l2/lease.js';
 import type { Flight } from './flight.js';
+import type { ReadParts } from './parts.js';
 
 /** What a flight is to do after L2 has answered its claim. */
 export type ClaimStep =
@@ -31,32 +30,15 @@ const SLOWEST_POLL = 100;
 const MAX_FRUITLESS = 3;
 const LOAD_WITHOUT_LEASE: ClaimStep = { kind: 'load', lease: undefined };
 
-/** Starts the claims of one cache, and keeps what they share. */
-export class Claimer {
-  /** By key, another node's load that outlasted a wait here. The next caller takes over at once. */
-  readonly overdue = new BoundedMap<string, number>(1000);
-
-  constructor(
-    readonly node: NodeContext,
-    readonly l2: L2Tier,
-    /** Whether the end of another node's load would come as a notice. */
-    readonly hearsNotices: () => boolean,
-  ) {}
-
-  /** `slow` is the lease of a load on this node that the flight takes over. */
-  begin(flight: Flight, slow: Lease | undefined): LeaseClaim {
-    return new LeaseClaim(this, flight, slow?.grant.token ?? 0);
-  }
-}
-
 /** One flight's requests to L2 for a fresh entry, or else for the lease. */
 export class LeaseClaim {
   private claim: Claim;
   private waitingFor: Wait | undefined;
 
   constructor(
-    private readonly claimer: Claimer,
+    private readonly parts: ReadParts,
     private readonly flight: Flight,
+    /** The token of a slow load on this node that the flight takes over, or 0. */
     takeOverFrom: number,
   ) {
     const unusableVersion = flight.readsL2
@@ -72,23 +54,24 @@ export class LeaseClaim {
 
   send(): Promise<Lookup | undefined> {
     const { watch, options } = this.flight;
-    return this.claimer.l2.read(watch, options, options.l2.write ? this.claim : undefined);
+    return this.parts.l2!.read(watch, options, options.l2.write ? this.claim : undefined);
   }
 
   /** `found` is undefined if L2 did not answer. */
   nextStep(found: Lookup | undefined): ClaimStep {
     const { flight, claim } = this;
-    const { node, l2 } = this.claimer;
+    const { node } = this.parts;
     const { options } = flight;
-    flight.fallback.noteLookup(found);
+    const entry = found?.entry;
     flight.isCutOff = !found;
-    if (!found) return this.stepWithoutL2();
-    const { entry, state } = found;
     if (entry && entry.version !== claim.unusableVersion && node.clock.now() < entry.staleAt)
       return { kind: 'serve', result: { entry, source: 'l2', stale: false } };
+    flight.fallback.noteLookup(found);
+    if (!found) return this.stepWithoutL2();
     if (!options.l2.write || found.isLeaseRefused) return LOAD_WITHOUT_LEASE;
 
-    const { entry: stored, owner, ticket, position, leasedFor } = state;
+    const l2 = this.parts.l2!;
+    const { entry: stored, owner, ticket, position, leasedFor } = found.state;
     const isFreshInL2 = stored && stored.freshFor > 0 && claim.unusableVersion !== ANY_VERSION;
     if (isFreshInL2 && stored.version !== claim.unusableVersion) {
       // L2 takes the entry for fresh, so it has given no lease. This node knows better.
@@ -100,6 +83,7 @@ export class LeaseClaim {
       stored &&
       !entry &&
       l2.decoder.inspectLive(flight.key, stored, options)?.unknownClass !== undefined;
+    // G4: only the lease's owner loads, and the other nodes wait for it.
     if (owner !== claim.token && !cannotRead && this.waitsFor(owner))
       return { kind: 'wait', leasedFor };
     const foundNothing = !stored && claim.unusableVersion === 0;
@@ -110,20 +94,20 @@ export class LeaseClaim {
 
   /** Sleeps until the other node's load may have ended. After `lockTimeout`, prepares a takeover. */
   async wait(leasedFor: number): Promise<'claim again' | 'give up'> {
-    const { node, overdue, hearsNotices } = this.claimer;
+    const { node, overdueOwners } = this.parts;
     const { key, options, watch } = this.flight;
     const { owner, since } = this.waitingFor!;
-    if (overdue.get(key) !== owner) {
+    if (overdueOwners.get(key) !== owner) {
       const waited = node.clock.now() - since;
       const left = options.lockTimeout - waited;
       if (left > 0) {
-        const poll = hearsNotices()
+        const poll = this.parts.hearsNotices()
           ? POLL_WITH_NOTICES
           : Math.min(SLOWEST_POLL, FIRST_POLL + waited / 2);
         await watch.sleep(new Alarm(node.timers), Math.min(left, leasedFor, poll));
         return 'claim again';
       }
-      overdue.set(key, owner);
+      overdueOwners.set(key, owner);
       if (this.flight.canDoWithoutLoad()) return 'give up';
       node.events.emit.lockTimeout?.({ key });
     }
@@ -143,7 +127,7 @@ export class LeaseClaim {
     const { options, readsL2 } = this.flight;
     const last = this.waitingFor;
     if (last?.owner !== owner) {
-      const now = this.claimer.node.clock.now();
+      const now = this.parts.node.clock.now();
       // A takeover comes after about `lockTimeout`. A load that ends sooner has stored nothing.
       const fruitless = last
         ? last.fruitless + Number(now - last.since < 0.9 * options.lockTimeout)

@@ -1,56 +1,40 @@
 import { ConfigurationError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
-import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { FactoryContext } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
-import type { OptionsResolver } from '../options/options-resolver.js';
 import { mergeOptions } from '../options/parse-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { ReadParts } from './parts.js';
 
 type OwnOptions = FactoryContext<unknown>['options'];
 
 const FIXED = ['tenant', 'version', 'inheritTags', 'track'] as const;
-
-/** Makes the contexts of one cache's loads. */
-export class LoadContexts {
-  constructor(
-    readonly resolver: OptionsResolver,
-    readonly builder: EntryBuilder,
-  ) {}
-
-  create(
-    key: string,
-    options: ResolvedEntryOptions,
-    given: EntryOptions | undefined,
-    previous: Entry | undefined,
-  ): LoadContext {
-    return new LoadContext(givenName(key), this, options, given, previous);
-  }
-}
 
 /**
  * What a factory is given. Most use none of it, so each part is made when it is first read.
  * What the cache needs of it is static, so that a factory sees only `FactoryContext`.
  */
 export class LoadContext implements FactoryContext<unknown> {
+  readonly key: string;
   #controller: AbortController | undefined;
   #options: OwnOptions | undefined;
   #stale: { value: unknown } | undefined;
   #skipped = false;
-  readonly #cache: LoadContexts;
+  readonly #parts: ReadParts;
   readonly #resolved: ResolvedEntryOptions;
   readonly #given: EntryOptions | undefined;
   readonly #previous: Entry | undefined;
 
   constructor(
-    readonly key: string,
-    cache: LoadContexts,
+    parts: ReadParts,
+    storedKey: string,
     resolved: ResolvedEntryOptions,
     given: EntryOptions | undefined,
     previous: Entry | undefined,
   ) {
-    this.#cache = cache;
+    this.key = givenName(storedKey);
+    this.#parts = parts;
     this.#resolved = resolved;
     this.#given = given;
     this.#previous = previous;
@@ -63,12 +47,12 @@ export class LoadContext implements FactoryContext<unknown> {
   get stale(): { value: unknown } | undefined {
     const previous = this.#previous;
     if (!previous || previous.isError) return undefined;
-    return (this.#stale ??= { value: this.#cache.builder.open(previous, this.#resolved) });
+    return (this.#stale ??= { value: this.#parts.builder.open(previous, this.#resolved) });
   }
 
   get options(): OwnOptions {
     return (this.#options ??= {
-      ...mergeOptions(this.#cache.resolver.defaults, this.#given),
+      ...mergeOptions(this.#parts.resolver.defaults, this.#given),
       tags: [...this.#resolved.tags],
     });
   }
@@ -102,7 +86,7 @@ export class LoadContext implements FactoryContext<unknown> {
   /** Throws if the factory left the options in a bad state. */
   static optionsOf(context: LoadContext): ResolvedEntryOptions {
     const before = context.#resolved;
-    const after = context.#cache.resolver.resolve(context.#options, before);
+    const after = context.#parts.resolver.resolve(context.#options, before);
     const changed =
       after === before ? undefined : FIXED.find((name) => after[name] !== before[name]);
     if (!changed) return after;

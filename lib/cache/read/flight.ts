@@ -1,12 +1,10 @@
 import { currentlyHeld } from '../../locks/current-lock.js';
 import type { L1Lease } from '../../remote/l1-lease.js';
-import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import { IndexedSet, type Indexed } from '../../support/indexed-set.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
-import type { L1Tier } from '../l1/l1-tier.js';
-import type { L2Tier, Lookup } from '../l2/l2-tier.js';
+import type { Lookup } from '../l2/l2-tier.js';
 import { versionOfLoad } from '../l2/lease.js';
 import {
   readsL1,
@@ -16,8 +14,9 @@ import {
 } from '../options/resolved-options.js';
 import { Fallback } from './fallback.js';
 import type { Load, LoadListener } from './load.js';
+import type { ReadParts } from './parts.js';
 import type { BatchBarrier, LoadSource } from './read-request.js';
-import { isFailSafeError, type PauseScope, type StaleServing } from './stale-serving.js';
+import { isFailSafeError, type PauseScope } from './stale-serving.js';
 
 /** A caller, as its flight sees it. */
 export interface FlightListener extends Indexed {
@@ -37,13 +36,13 @@ const MAX_UNINFORMED_JOIN = 2000;
 export class Flight implements LoadListener {
   /** All who have joined, including those who have left. */
   callers = 0;
-  /** Its latest claim. */
+  /** L2's coming answer to the flight's latest claim. */
   claiming: Promise<Lookup | undefined> | undefined;
   load: Load | undefined;
   readonly watch: Watch;
-  readonly fallback: Fallback;
   readonly readsL2: boolean;
-  /** Those of the caller who began it, under which its factory runs. */
+  readonly usesL2: boolean;
+  /** The locks of the caller who began the flight, under which its factory runs. */
   readonly locks = currentlyHeld();
   /** L2 has not answered its latest claim. */
   isCutOff = false;
@@ -52,16 +51,14 @@ export class Flight implements LoadListener {
   private readonly listeners = new IndexedSet<FlightListener>();
   private barrier: BatchBarrier | undefined;
   private servedStale = false;
+  private knownFallback: Fallback | undefined;
   /** The flight that took this one's place when its load was slow. */
   private successor: Flight | undefined;
   /** The check that has not read L2 yet, and so can still be shared. */
   private nextCheck: Promise<boolean> | undefined;
 
   constructor(
-    private readonly clock: Clock,
-    private readonly l1: L1Tier,
-    private readonly l2: L2Tier | undefined,
-    private readonly stale: StaleServing,
+    private readonly parts: ReadParts,
     readonly key: string,
     readonly options: ResolvedEntryOptions,
     readonly source: LoadSource,
@@ -70,15 +67,16 @@ export class Flight implements LoadListener {
     /** The synchronous run of code that began it. No write can come between the calls of one run. */
     readonly run: object,
   ) {
+    const { l1, l2 } = parts;
     this.watch = l1.watch(key);
-    this.fallback = new Fallback(clock, l1, l2, this.watch);
     this.readsL2 =
       l2 !== undefined && readsL2(options) && (options.l2.readWhenStale || !this.hasStaleInL1());
+    this.usesL2 = this.readsL2 || (l2 !== undefined && writesL2(options));
     if (options.singleFlight || refreshing) this.watch.fence.flight = this;
   }
 
-  get usesL2(): boolean {
-    return this.readsL2 || (this.l2 !== undefined && writesL2(this.options));
+  get fallback(): Fallback {
+    return (this.knownFallback ??= new Fallback(this.parts, this.watch));
   }
 
   get hasEnded(): boolean {
@@ -87,8 +85,8 @@ export class Flight implements LoadListener {
 
   /** Whether L1 holds an entry that is not fresh, as L2 then most likely does. */
   get expectsStale(): boolean {
-    const held = this.l1.memory.peek(this.key);
-    return held !== undefined && this.clock.now() >= held.staleAt;
+    const held = this.parts.l1.memory.peek(this.key);
+    return held !== undefined && this.parts.node.clock.now() >= held.staleAt;
   }
 
   /** Whether every caller has been given an old value, so that nobody waits for the load. */
@@ -98,17 +96,21 @@ export class Flight implements LoadListener {
 
   /** Whether its load has run for so long that a new caller should take over instead of joining. */
   isOverdue({ lockTimeout }: ResolvedEntryOptions): boolean {
-    return this.load !== undefined && this.clock.now() >= this.load.startedAt + lockTimeout;
+    return (
+      this.load !== undefined && this.parts.node.clock.now() >= this.load.startedAt + lockTimeout
+    );
   }
 
   /** Whether a caller who arrives now could be given this flight's result. */
   isJoinable(): boolean {
     const { load } = this;
     if (!load) return true;
-    const now = this.clock.now();
+    const now = this.parts.node.clock.now();
     const wouldHearOfWrite =
       load.lease ??
-      (!this.options.l2.enabled || !this.l2?.isAvailable(this.key) || this.l1.isListening(now));
+      (!this.options.l2.enabled ||
+        !this.parts.l2?.isAvailable(this.key) ||
+        this.parts.l1.isListening(now));
     if (!load.isSuperseded() && (wouldHearOfWrite || now - load.startedAt < MAX_UNINFORMED_JOIN))
       return true;
     load.withdraw();
@@ -116,7 +118,7 @@ export class Flight implements LoadListener {
   }
 
   /**
-   * Finds out whether a write has come since the flight began, which then ends its joining.
+   * Finds out whether a write has come since the flight began, which then ends its joining (G3).
    * Resolves to false if L2 did not answer.
    */
   check(l1Lease: L1Lease): Promise<boolean> {
@@ -220,7 +222,7 @@ export class Flight implements LoadListener {
 
   /** For a load with no ticket, which has nothing in L2 to show for it. `hasWaited`: for its claim. */
   private async checkByNotices(load: Load, l1Lease: L1Lease, hasWaited: boolean): Promise<boolean> {
-    const breaker = this.l2!.breakerOf(this.key);
+    const breaker = this.parts.l2!.breakerOf(this.key);
     if ((hasWaited && this.isCutOff) || !breaker.available) return false;
     if ((await l1Lease.acquire()) === breaker) return false;
     // While L2 is failing, each caller would otherwise run the factory.
@@ -239,15 +241,15 @@ export class Flight implements LoadListener {
   private pauseLoads(scope: PauseScope): void {
     try {
       const entry = this.fallback.held(this.options)?.entry;
-      if (entry) this.stale.pause(entry, this.options, scope);
+      if (entry) this.parts.stale.pause(entry, this.options, scope);
     } catch {
       // A custom L1 can throw, and the callers must still be told of the first error.
     }
   }
 
   private hasStaleInL1(): boolean {
-    const held = readsL1(this.options) ? this.l1.find(this.key, this.options) : undefined;
-    const now = this.clock.now();
-    return held !== undefined && now >= held.staleAt && !this.l1.isSuspect(held, now);
+    const held = readsL1(this.options) ? this.parts.l1.find(this.key, this.options) : undefined;
+    const now = this.parts.node.clock.now();
+    return held !== undefined && now >= held.staleAt && !this.parts.l1.isSuspect(held, now);
   }
 }

@@ -1,20 +1,18 @@
 import { TICKET_TTL } from '../../protocol/ports.js';
 import type { Timer } from '../../support/clock.js';
-import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
 import type { Indexed, IndexedSet } from '../../support/indexed-set.js';
 import { storedTags } from '../../support/tenant-names.js';
 import { ANY_TRACKED, isTrackingTag } from '../../support/tracker.js';
 import type { TrackedTags } from '../../support/tracking.js';
 import type { Entry } from '../entry/entry.js';
-import type { CacheTracer } from '../entry/types.js';
 import type { Watch } from '../l1/fences.js';
-import type { L1Tier } from '../l1/l1-tier.js';
 import type { Lease } from '../l2/lease.js';
 import type { ReplicaLag } from '../l2/replica-lag.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { LoadContext } from './factory-context.js';
-import type { LoadSource } from './read-request.js';
+import type { ReadParts } from './parts.js';
+import { answersKey, type LoadSource } from './read-request.js';
 import { INCOMPLETE } from './tag-collector.js';
 
 /** The flight that a load runs for. */
@@ -52,23 +50,24 @@ export class Load implements Indexed {
   servedUntil = Infinity;
   /** After a timeout, a result is still stored if it is `late`, and not if it is `abandoned`. */
   private state: 'running' | 'settled' | 'late' | 'abandoned' = 'running';
+  private readonly context: LoadContext;
   private isRefresh = false;
   private timer: Timer | undefined;
 
   constructor(
-    private readonly node: NodeContext,
-    private readonly l1: L1Tier,
+    private readonly parts: ReadParts,
     /** The loads that may still store. This one is among them until it ends. */
     private readonly active: IndexedSet<Load>,
     private readonly flight: LoadListener,
-    private readonly context: LoadContext,
     readonly lease: Lease | undefined,
     /** The entry that it is to replace. */
     readonly previous: Entry | undefined,
   ) {
     this.watch = flight.watch;
-    this.startedAt = node.clock.now();
-    this.revision = l1.revision;
+    this.startedAt = parts.node.clock.now();
+    this.revision = parts.l1.revision;
+    const { watch, options, source } = flight;
+    this.context = new LoadContext(parts, watch.key, options, source.given, previous);
   }
 
   get isAwaited(): boolean {
@@ -108,15 +107,15 @@ export class Load implements Indexed {
     if (tags) return tags;
     const { origin, isIsolated } = this.flight.source;
     // A transaction or a bypass has kept it out of the cache already.
-    if (!isIsolated) this.node.reportUntracked(this.watch.key, origin?.label, refusal);
+    if (!isIsolated) this.parts.node.reportUntracked(this.watch.key, origin?.label, refusal);
     return [INCOMPLETE];
   }
 
-  /** Whether a write has come since it began, or may not have reached its replica, so that its result must not be stored. */
+  /** Whether a write has come since it began, or may not have reached its replica, so that its result must not be stored (G2). */
   isSuperseded(own = this.tags): boolean {
-    const tags = this.node.prefixes.tagsOf(this.watch.key, own);
-    if (this.servedUntil < Infinity && this.node.clock.now() >= this.servedUntil) return true;
-    if (this.watch.wasWrittenHere || this.l1.tags.invalidationSince(tags, this.revision))
+    const tags = this.parts.node.prefixes.tagsOf(this.watch.key, own);
+    if (this.servedUntil < Infinity && this.parts.node.clock.now() >= this.servedUntil) return true;
+    if (this.watch.wasWrittenHere || this.parts.l1.tags.invalidationSince(tags, this.revision))
       return true;
     return this.lease ? this.lease.isSuperseded(tags) : !this.watch.isUnchanged;
   }
@@ -139,8 +138,9 @@ export class Load implements Indexed {
   }
 
   /** Calls the factory at once. It never rejects. */
-  async run(tracer: CacheTracer | undefined): Promise<Settled> {
-    const { counters, events, clock } = this.node;
+  async run(): Promise<Settled> {
+    const { counters, events, clock } = this.parts.node;
+    const { tracer } = this.parts.tracing;
     const { options, isInBackground } = this.flight;
     const { key } = this.watch;
     this.active.add(this);
@@ -219,7 +219,7 @@ export class Load implements Indexed {
     const { collector } = this.flight.source;
     if (collector?.refusal) return { refusal: collector.refusal };
     const isFully = collector?.isObserved === true || own.some(isTrackingTag);
-    return this.node.tracking.finish(this.withInherited(own), isFully);
+    return this.parts.node.tracking.finish(this.withInherited(own), isFully);
   }
 
   private withInherited(own: readonly string[]): readonly string[] {
@@ -228,8 +228,8 @@ export class Load implements Indexed {
     if (!collector) return tags;
     const all = new Set([...tags, ...collector.tags]);
     // The tag of the tenant does not count.
-    if (all.size > this.node.limits.maxTags + tags.length - own.length) {
-      this.node.log.warnOnce(
+    if (all.size > this.parts.node.limits.maxTags + tags.length - own.length) {
+      this.parts.node.log.warnOnce(
         'an entry would inherit more than `limits.maxTags` tags, so it is not stored. Use broader tags, or raise the limit.',
       );
       all.add(INCOMPLETE);
@@ -239,10 +239,11 @@ export class Load implements Indexed {
 
   private checkCall(at: 'start' | 'end'): void {
     const { source } = this.flight;
-    if (this.isMisdirected || source.isIsolated || source.holds(this.watch.key, at)) return;
+    if (this.isMisdirected || source.isIsolated) return;
+    if (answersKey(this.parts.tenants, source, this.watch.key, at)) return;
     this.isMisdirected = true;
     this.withdraw();
-    this.node.log.warnOnce(
+    this.parts.node.log.warnOnce(
       `${source.origin?.label ?? 'getOrSet'}: the tenant, the \`keyContext\` or an argument changed between a call and the end of its ` +
         'load, so the result was not stored. Give each call a context and arguments of its own, and do not change an argument after an `await`.',
     );
@@ -260,13 +261,13 @@ export class Load implements Indexed {
   private moveToBackground(): void {
     if (this.isRefresh || this.state !== 'running') return;
     this.isRefresh = true;
-    this.node.events.emit.refreshStart?.({ key: this.watch.key });
+    this.parts.node.events.emit.refreshStart?.({ key: this.watch.key });
     if (!this.timer) this.setDeadline(this.flight.options.hardTimeout ?? BACKGROUND_TIMEOUT);
   }
 
   private setDeadline(timeout: number): void {
-    this.timer = this.node.timers.wait(timeout, () => {
-      this.node.events.emit.hardTimeout?.({ key: this.watch.key });
+    this.timer = this.parts.node.timers.wait(timeout, () => {
+      this.parts.node.events.emit.hardTimeout?.({ key: this.watch.key });
       this.timeOut(timeout);
     });
   }
@@ -275,14 +276,14 @@ export class Load implements Indexed {
     const mayStore = this.flight.options.backgroundCompletion;
     if (!this.leaveRunning(mayStore ? 'late' : 'abandoned')) return;
     const error = new FactoryTimeoutError(this.context.key, timeout);
-    this.node.counters.loadErrors++;
+    this.parts.node.counters.loadErrors++;
     this.timer?.cancel();
     void this.lease?.release(mayStore ? 'keep ticket' : 'drop ticket');
     this.flight.rejectByOrigin(error);
     this.endRefresh({ failed: true, value: error });
     LoadContext.abort(this.context, error);
     // A factory that never settles must not be watched for ever.
-    this.timer = this.node.timers.background(mayStore ? TICKET_TTL : 0, () => {
+    this.timer = this.parts.node.timers.background(mayStore ? TICKET_TTL : 0, () => {
       this.active.delete(this);
       this.watch.close();
     });
@@ -291,7 +292,7 @@ export class Load implements Indexed {
   private leaveRunning(state: 'settled' | 'late' | 'abandoned'): boolean {
     if (this.state !== 'running') return false;
     this.state = state;
-    this.node.counters.loadsInFlight--;
+    this.parts.node.counters.loadsInFlight--;
     return true;
   }
 
@@ -299,6 +300,6 @@ export class Load implements Indexed {
     if (!this.isRefresh) return;
     this.isRefresh = false;
     const { key } = this.watch;
-    this.node.events.emit.refreshEnd?.(failed ? { key, error: value } : { key, value });
+    this.parts.node.events.emit.refreshEnd?.(failed ? { key, error: value } : { key, value });
   }
 }

@@ -1,21 +1,15 @@
-import type { NodeContext } from '../../support/context.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { IndexedSet } from '../../support/indexed-set.js';
 import { givenName } from '../../support/tenant-names.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
-import type { Tracing } from '../entry/types.js';
-import type { L1Tier } from '../l1/l1-tier.js';
-import type { L2Tier } from '../l2/l2-tier.js';
 import type { Lease } from '../l2/lease.js';
-import type { ReplicaLag } from '../l2/replica-lag.js';
 import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { Claimer } from './claim.js';
-import type { LoadContexts } from './factory-context.js';
-import type { Filler, FillOutcome } from './filler.js';
+import { LeaseClaim } from './claim.js';
+import { admitToL1, announceFill, fillL2, prepareResult, type FillOutcome } from './fill.js';
 import { Flight } from './flight.js';
 import { Load } from './load.js';
-import type { LoadSource, ReadRequest } from './read-request.js';
-import type { StaleServing } from './stale-serving.js';
+import type { ReadParts } from './parts.js';
+import { answersKey, type LoadSource, type ReadRequest } from './read-request.js';
 import { Waiter } from './waiter.js';
 
 /** Runs the misses of one cache, and keeps track of the loads that may still store. */
@@ -24,17 +18,7 @@ export class Loader {
   /** Stands for the synchronous run of code in which the latest flight began, until that has ended. */
   private run: object | undefined;
 
-  constructor(
-    private readonly node: NodeContext,
-    private readonly l1: L1Tier,
-    private readonly l2: L2Tier | undefined,
-    private readonly claimer: Claimer | undefined,
-    private readonly contexts: LoadContexts,
-    private readonly filler: Filler,
-    private readonly stale: StaleServing,
-    private readonly lag: ReplicaLag | undefined,
-    private readonly tracing: Tracing,
-  ) {}
+  constructor(private readonly parts: ReadParts) {}
 
   /** L1's revision when the oldest running load began. */
   get oldestRevision(): number {
@@ -50,9 +34,7 @@ export class Loader {
     const flight = joined ?? this.newFlight(key, options, source, undefined);
     const role = joined ? 'joiner' : 'starter';
     const waiting = new Promise<ReadResult | undefined>((resolve, reject) =>
-      flight.join(
-        new Waiter(this.node, this.l1, this.stale, flight, request, role, resolve, reject),
-      ),
+      flight.join(new Waiter(this.parts, flight, request, role, resolve, reject)),
     );
     if (!joined) void this.runMiss(flight, current);
     return waiting;
@@ -66,7 +48,7 @@ export class Loader {
 
   /** Loads in the background, to replace an entry that has just been served. */
   refresh(entry: Entry, options: ResolvedEntryOptions, source: LoadSource): void {
-    if (this.stale.isRefreshPaused(entry) || this.flightOf(entry.key)?.isJoinable()) return;
+    if (this.parts.stale.isRefreshPaused(entry) || this.flightOf(entry.key)?.isJoinable()) return;
     void this.runMiss(this.newFlight(entry.key, options, source, entry), undefined);
   }
 
@@ -86,13 +68,14 @@ export class Loader {
 
   /** The whole miss. It never rejects. `slow` is a flight whose load this one takes over. */
   private async runMiss(flight: Flight, slow: Flight | undefined): Promise<void> {
-    const { filler } = this;
+    const { parts } = this;
     let lease: Lease | undefined;
     let load: Load | undefined;
     flight.begin(slow);
     try {
       // 1. Claim: L2 gives a fresh entry, the lease, or the owner of another node's load.
-      const claim = flight.usesL2 ? this.claimer!.begin(flight, slow?.load?.lease) : undefined;
+      const slowToken = slow?.load?.lease?.grant.token ?? 0;
+      const claim = flight.usesL2 ? new LeaseClaim(parts, flight, slowToken) : undefined;
       while (claim && !flight.hasEnded) {
         const step = claim.nextStep(await (flight.claiming = claim.send()));
         if (step.kind === 'serve') return flight.resolve(step.result);
@@ -111,8 +94,8 @@ export class Loader {
       // 3. Load: run the factory.
       load = this.startLoad(flight, lease);
       if (!load) return;
-      const limitByLag = this.lag && load.watchLag(this.lag, flight.isCutOff);
-      const running = load.run(this.tracing.tracer);
+      const limitByLag = parts.lag && load.watchLag(parts.lag, flight.isCutOff);
+      const running = load.run();
       flight.releaseBarrier();
       const settled = await running;
       const options = load.finalOptions();
@@ -121,18 +104,17 @@ export class Loader {
         return load.end(settled);
       }
       if (limitByLag) await limitByLag(options);
-      const { entry, stored, isStorable } = filler.prepare(load, settled, options);
+      const { entry, stored, isStorable } = prepareResult(parts, load, settled, options);
       if (!isStorable || (options.l2.background && lease)) flight.resolveLoaded(entry);
       if (!isStorable) return load.end(settled);
 
-      // 4. Fill L2, which refuses the entry if a write has come since the claim.
+      // 4. Fill L2, which refuses the entry if a write has come since the claim (G2).
       let fill: FillOutcome = load.isSuperseded(entry.tags) ? 'superseded' : 'not sent';
-      if (lease && stored && fill === 'not sent')
-        fill = await filler.fill(load, entry, stored, options);
+      if (lease && stored && fill === 'not sent') fill = await fillL2(load, entry, stored, options);
 
       // 5. Admit it to L1, tell the other nodes, and answer the callers.
-      const admitted = filler.admit(load, entry, fill, options);
-      if (fill === 'stored') await filler.announce(load, options);
+      const admitted = admitToL1(parts, load, entry, fill, options);
+      if (fill === 'stored') await announceFill(parts, load, options);
       flight.resolveLoaded(entry);
       if (admitted) flight.resolveSuccessors(entry);
       load.end(settled);
@@ -151,11 +133,12 @@ export class Loader {
     if (flight.hasEnded) return undefined;
     const { key, options, source } = flight;
     const previous = flight.fallback.held(options)?.entry;
-    if (flight.isInBackground && previous && this.stale.isRefreshPaused(previous)) return undefined;
+    if (flight.isInBackground && previous && this.parts.stale.isRefreshPaused(previous))
+      return undefined;
     // Nobody waits for a refresh, so one that would load another call's answer need not run.
-    if (flight.isInBackground && !source.holds(key, 'start')) return undefined;
-    const context = this.contexts.create(key, options, source.given, previous);
-    flight.load = new Load(this.node, this.l1, this.loads, flight, context, lease, previous);
+    if (flight.isInBackground && !answersKey(this.parts.tenants, source, key, 'start'))
+      return undefined;
+    flight.load = new Load(this.parts, this.loads, flight, lease, previous);
     return flight.load;
   }
 
@@ -165,12 +148,11 @@ export class Loader {
     source: LoadSource,
     refreshing: Entry | undefined,
   ): Flight {
-    const { node, l1, l2, stale } = this;
     if (!this.run) {
       this.run = {};
       void Promise.resolve().then(() => (this.run = undefined));
     }
-    return new Flight(node.clock, l1, l2, stale, key, options, source, refreshing, this.run);
+    return new Flight(this.parts, key, options, source, refreshing, this.run);
   }
 
   private joinableBy({ key, options, locks, sharesLoads }: ReadRequest): Flight | undefined {
@@ -184,7 +166,7 @@ export class Loader {
   }
 
   private flightOf(key: string): Flight | undefined {
-    return this.l1.fences.of(key)?.flight as Flight | undefined;
+    return this.parts.l1.fences.of(key)?.flight as Flight | undefined;
   }
 }
 

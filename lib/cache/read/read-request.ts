@@ -5,6 +5,7 @@ import type { ReadResult } from '../entry/entry.js';
 import type { Factory, Origin } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { Tenants } from '../options/tenants.js';
 import { INCOMPLETE, type TagCollector } from './tag-collector.js';
 
 /** Holds a batch's factory back while some of its keys are still being looked up. */
@@ -97,9 +98,21 @@ export interface LoadSource {
   /** The factory may see a transaction's uncommitted rows, so its result is for its caller alone. */
   readonly isIsolated: boolean;
   readonly origin: Origin | undefined;
-  /**
-   * Whether a run of the factory answers the call that the key names. It does not if the caller has
-   * moved on to another tenant, context or argument by its start or its end.
-   */
-  holds(key: string, at: 'start' | 'end'): boolean;
+  /** The call's `tenant` option. With none, the module's function names the tenant. */
+  readonly tenant: string | undefined;
+}
+
+/**
+ * Whether a run of the factory answers the call that the key names. It does not if the caller has
+ * moved on to another tenant, context or argument by its start or its end.
+ */
+export function answersKey(
+  tenants: Tenants,
+  source: LoadSource,
+  key: string,
+  at: 'start' | 'end',
+): boolean {
+  const { origin } = source;
+  if (!tenants.stillOwns(key, source)) return false;
+  return !origin || (at === 'start' ? origin.holdsAtStart() : origin.holdsAtEnd());
 }

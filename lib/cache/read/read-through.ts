@@ -1,13 +1,9 @@
-import type { L1Lease } from '../../remote/l1-lease.js';
-import type { Clock } from '../../support/clock.js';
 import type { ReadResult } from '../entry/entry.js';
 import { isDueForRefresh } from '../entry/lifetime.js';
-import type { L1Tier } from '../l1/l1-tier.js';
-import type { L2Tier } from '../l2/l2-tier.js';
 import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Loader } from './loader.js';
+import type { ReadParts } from './parts.js';
 import type { BatchBarrier, LoadSource, ReadRequest } from './read-request.js';
-import type { StaleServing } from './stale-serving.js';
 import type { Verifier } from './verifier.js';
 
 /** Turns a result into what the caller asked for. */
@@ -16,12 +12,8 @@ export type Presenter<R> = (result: ReadResult, options: ResolvedEntryOptions) =
 /** Every read that is more than a plain L1 hit. */
 export class ReadThrough {
   constructor(
-    private readonly clock: Clock,
-    private readonly l1: L1Tier,
-    private readonly l2: L2Tier | undefined,
-    private readonly lease: L1Lease | undefined,
+    private readonly parts: ReadParts,
     private readonly loader: Loader,
-    private readonly stale: StaleServing,
     private readonly verifier: Verifier,
   ) {}
 
@@ -32,19 +24,19 @@ export class ReadThrough {
       const leasing = this.leaseFor(request);
       if (leasing) await holdingBack(source.barrier, leasing);
       const held = this.fromL1(request);
-      const serves = held && (!held.stale || this.stale.servesAtOnce(held.entry, options));
+      const serves = held && (!held.stale || this.parts.stale.servesAtOnce(held.entry, options));
       const checking = serves ? undefined : this.checkFlight(request);
       if (checking) {
         await holdingBack(source.barrier, checking);
         continue;
       }
-      if (request.hasCheckedFlight || leasing) request.arrivalRevision = this.l1.revision;
+      if (request.hasCheckedFlight || leasing) request.arrivalRevision = this.parts.l1.revision;
       const result = serves ? held : await this.loader.joinOrStart(request, source);
       if (!result) continue;
       request.count(result);
       if ((serves || !result.stale) && this.needsRefresh(result, options))
         this.loader.refresh(result.entry, options, source);
-      const verifying = this.verifier.afterHit(result, options, source);
+      const verifying = options.verify && this.verifier.afterHit(result, options, source);
       if (verifying) await verifying;
       options.signal?.throwIfAborted();
       return present(result, options);
@@ -59,29 +51,33 @@ export class ReadThrough {
 
   private async find(request: ReadRequest): Promise<ReadResult | undefined> {
     const { key, options } = request;
+    const { l1, l2 } = this.parts;
     const leasing = this.leaseFor(request);
     if (leasing) await leasing;
     const held = this.fromL1(request);
-    if (!this.l2 || !readsL2(options) || request.isL2Silent) return held;
+    if (!l2 || !readsL2(options) || request.isL2Silent) return held;
     if (held && (!held.stale || !options.l2.readWhenStale)) return held;
-    const watch = this.l1.watch(key);
+    const watch = l1.watch(key);
     try {
-      const entry = (await this.l2.read(watch, options))?.entry;
-      if (entry) return { entry, source: 'l2', stale: this.clock.now() >= entry.staleAt };
+      const entry = (await l2.read(watch, options))?.entry;
+      if (entry)
+        return { entry, source: 'l2', stale: this.parts.node.clock.now() >= entry.staleAt };
       // If L2 answered, what it no longer has is gone from L1 by now. If not, a suspect entry will do.
-      const left = readsL1(options) ? this.l1.find(key, options) : undefined;
-      return left && { entry: left, source: 'l1', stale: this.clock.now() >= left.staleAt };
+      const left = readsL1(options) ? l1.find(key, options) : undefined;
+      return (
+        left && { entry: left, source: 'l1', stale: this.parts.node.clock.now() >= left.staleAt }
+      );
     } finally {
       watch.close();
     }
   }
 
-  /** Asks for the L1 lease, if the node has none and L1 could answer. Undefined if there is no wait. */
+  /** Asks for the L1 lease, if the node has none and L1 could answer (G3). Undefined if there is no wait. */
   private leaseFor(request: ReadRequest): Promise<void> | undefined {
     const { key, options } = request;
-    const { lease, l2 } = this;
+    const { l1, l2, l1Lease: lease } = this.parts;
     if (!lease || request.hasAskedForLease || !readsL1(options)) return undefined;
-    const entry = this.l1.memory.peek(key);
+    const entry = l1.memory.peek(key);
     if (!entry || entry.version < 0 || lease.isHeld) return undefined;
     request.hasAskedForLease = true;
     const breaker = l2!.breakerOf(key);
@@ -101,7 +97,7 @@ export class ReadThrough {
    * A caller joins it only after it has been checked (G3). Undefined if there is no wait.
    */
   private checkFlight(request: ReadRequest): Promise<void> | undefined {
-    const { lease } = this;
+    const { l1Lease: lease } = this.parts;
     if (!lease || request.hasCheckedFlight || request.isL2Silent) return undefined;
     const flight = this.loader.earlierFlightFor(request);
     if (!flight?.usesL2 || lease.isHeld) return undefined;
@@ -111,10 +107,10 @@ export class ReadThrough {
 
   /** L1's entry, fresh or stale, unless it is suspect and L2 can be asked about it. */
   private fromL1({ key, options, isL2Silent }: ReadRequest): ReadResult | undefined {
-    const { l1, l2 } = this;
+    const { l1, l2 } = this.parts;
     const entry = readsL1(options) ? l1.use(key, options) : undefined;
     if (!entry) return undefined;
-    const now = this.clock.now();
+    const now = this.parts.node.clock.now();
     const canAsk = l2 !== undefined && ((l2.isAvailable(key) && !isL2Silent) || options.l2.rethrow);
     if (!readsL2(options)) {
       const stale = now >= entry.freshUntil;
@@ -134,7 +130,7 @@ export class ReadThrough {
     return (
       eagerRefresh !== undefined &&
       !entry.isError &&
-      isDueForRefresh(entry, eagerRefresh, this.clock.now())
+      isDueForRefresh(entry, eagerRefresh, this.parts.node.clock.now())
     );
   }
 }

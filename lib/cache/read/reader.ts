@@ -1,38 +1,25 @@
 import { abortable } from '../../support/abortable.js';
 import { scopes } from '../../support/async-scope.js';
 import { currentBypasses, type Bypass } from '../../support/bypass.js';
-import type { NodeContext } from '../../support/context.js';
-import type { Counters } from '../../support/counters.js';
-import type { SerializationError } from '../../support/errors.js';
-import type { Events } from '../../support/events.js';
-import { givenName, storedTags } from '../../support/tenant-names.js';
-import { outsideAsyncContext } from '../../support/timers.js';
-import { currentTransactionPart } from '../../support/transaction.js';
-import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
-import type { EntryBuilder } from '../entry/entry-builder.js';
-import type { Entry, ReadResult, Rendering } from '../entry/entry.js';
-import type { BatchFactory, CacheEntry, Factory, Origin, Report, Tracing } from '../entry/types.js';
-import type { L1Tier } from '../l1/l1-tier.js';
 import { currentCheck } from '../../support/checking.js';
+import type { SerializationError } from '../../support/errors.js';
+import { givenName, storedTags } from '../../support/tenant-names.js';
+import { currentTransactionPart } from '../../support/transaction.js';
+import type { ReadResult } from '../entry/entry.js';
+import type { BatchFactory, CacheEntry, Factory, Origin, Report } from '../entry/types.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { EntryOptions } from '../options/entry-options.js';
-import type { HitOptions, ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { Tenants } from '../options/tenants.js';
+import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { BatchLoader } from './batch-loader.js';
-import { ReadRequest, type LoadSource } from './read-request.js';
+import type { L1Hits } from './l1-hits.js';
+import type { ReadParts } from './parts.js';
+import { ReadRequest } from './read-request.js';
 import type { Presenter, ReadThrough } from './read-through.js';
 import { TagCollector } from './tag-collector.js';
-import { DURING_CHECK, type Verifier } from './verifier.js';
+import { DURING_CHECK } from './verifier.js';
 
 /** Each key of a batch has a load of its own while the factory runs, so a batch is loaded in parts. */
 const MAX_BATCH = 20_000;
-
-/** Makes a text of a value, such as a response's body. */
-export interface Renderer<R extends Rendering> {
-  /** Whether it has made this one, and would make the same again. */
-  owns(rendering: Rendering): rendering is R;
-  render(snapshot: Snapshot): Rendering;
-}
 
 /** One call of `getOrSet`. `given` are its options as the caller wrote them. */
 interface LoadCall {
@@ -74,76 +61,33 @@ function bypassesFor({ verify }: ResolvedEntryOptions): readonly Bypass[] {
   return bypasses.filter((bypass) => bypass !== DURING_CHECK);
 }
 
-/** The outer edge of a read: the plain L1 hit, the caller's own copy, and what the caller is inside of. */
+/**
+ * The outer edge of a read that is no plain L1 hit. It makes the caller's own copy, and minds what
+ * the caller is inside of: a transaction, a bypass, or a load that inherits tags.
+ */
 export class Reader {
-  private readonly counters: Counters;
-  private readonly emit: Events['emit'];
-
   constructor(
-    private readonly node: NodeContext,
-    private readonly l1: L1Tier,
-    private readonly tenants: Tenants,
-    private readonly builder: EntryBuilder,
+    private readonly parts: ReadParts,
+    private readonly hits: L1Hits,
     private readonly readThrough: ReadThrough,
-    private readonly verifier: Verifier,
-    private readonly tracing: Tracing,
-  ) {
-    this.counters = node.counters;
-    this.emit = node.events.emit;
-  }
+  ) {}
 
   readonly asValue: Presenter<unknown> = ({ entry }, options) => {
-    const value = options.clone ? this.builder.copy(entry) : this.share(entry);
+    const value = options.clone ? this.parts.builder.copy(entry) : this.hits.share(entry);
     if (entry.isError) throw value;
     return value;
   };
 
   readonly asEntry: Presenter<CacheEntry<unknown>> = (result, options) => {
-    const { clock } = this.node;
+    const { clock } = this.parts.node;
     const { entry, stale, source } = result;
     const end = new Date(clock.wallTime() + entry.staleAt - clock.now());
     const expiresAt = Number.isNaN(end.getTime()) ? undefined : end;
     return { value: this.asValue(result, options), stale, source, expiresAt };
   };
 
-  /**
-   * The value, if this is a plain L1 hit. The key is the user's, and needs no check: L1 holds no bad
-   * ones. It throws if a codec's `decode` does.
-   *
-   * V8 inlines only so many bytes, run or not, so each function on this path leaves its rare cases to another.
-   * Conditions are exact comparisons, which cost less than a test for truth.
-   */
-  hit(key: string, options: HitOptions): Promise<unknown> | undefined {
-    const entry = this.findHit(key, options);
-    if (entry === undefined) return undefined;
-    if (options.clone === true) return this.copiedHit(entry);
-    const { shortcut } = entry;
-    if (shortcut === undefined || shortcut.size !== undefined) return this.otherHit(entry, false);
-    this.countHit(entry);
-    return shortcut;
-  }
-
-  /** As `hit`. Undefined also if the value is no snapshot. */
-  rendered<R extends Rendering>(
-    key: string,
-    options: HitOptions,
-    renderer: Renderer<R>,
-  ): R | undefined {
-    const entry = this.findHit(key, options);
-    const snapshot = entry?.unpacked();
-    if (entry === undefined || !Array.isArray(snapshot)) return undefined;
-    let rendering = entry.shortcut as Rendering | undefined;
-    if (!rendering) {
-      entry.shortcut = rendering = renderer.render(snapshot);
-      this.grow(entry, rendering.size);
-    }
-    if (!renderer.owns(rendering)) return undefined;
-    this.countHit(entry);
-    return rendering;
-  }
-
   refusalOf(value: unknown, options: ResolvedEntryOptions): SerializationError | undefined {
-    return this.builder.refusalOf(value, options);
+    return this.parts.builder.refusalOf(value, options);
   }
 
   /** Not `async`, and `getOrLoad` does the presenting: that saves each read a promise. */
@@ -157,6 +101,12 @@ export class Reader {
     origin: Origin | undefined,
   ): Promise<R> {
     const finish = report ? reporting(present, report) : present;
+    if (scopes.running === 0 && !resolved.track)
+      return this.readThroughTo(
+        factory,
+        { key, given, resolved, isIsolated: false, origin },
+        finish,
+      );
     const bypasses = bypassesFor(resolved);
     const isIsolated =
       this.isolates(bypasses, key, resolved) || this.cannotTrack(key, resolved, origin);
@@ -248,7 +198,7 @@ export class Reader {
       collector,
       isIsolated,
       origin,
-      holds: this.holdsFor(resolved, origin),
+      tenant: resolved.tenant,
     };
     return abortable(this.readThrough.getOrLoad(request, source, present), resolved.signal);
   }
@@ -286,7 +236,7 @@ export class Reader {
       collector,
       isIsolated,
       origin: undefined,
-      holds: this.holdsFor(resolved, undefined),
+      tenant: resolved.tenant,
     };
     batch.hold();
     const loading = requests.map((request) =>
@@ -297,12 +247,6 @@ export class Reader {
     return new Map(results.map((result, index) => [keys[index], result]));
   }
 
-  private holdsFor(options: ResolvedEntryOptions, origin: Origin | undefined): LoadSource['holds'] {
-    return (key, at) =>
-      this.tenants.stillOwns(key, options) &&
-      (!origin || (at === 'start' ? origin.holdsAtStart() : origin.holdsAtEnd()));
-  }
-
   /** Whether the call is known, before any tier is read, to need a load of its own. */
   private isolates(
     bypasses: readonly Bypass[],
@@ -311,7 +255,7 @@ export class Reader {
   ): boolean {
     if (currentTransactionPart() !== undefined) return true;
     // See `TagCollector.noteShared`.
-    if (track && (TagCollector.current?.cache ?? this.node) !== this.node) return true;
+    if (track && (TagCollector.current?.cache ?? this.parts.node) !== this.parts.node) return true;
     return bypasses.length > 0 && this.reloads(bypasses, key, storedTags(key, tags));
   }
 
@@ -321,63 +265,29 @@ export class Reader {
     { track }: ResolvedEntryOptions,
     origin: Origin | undefined,
   ): boolean {
-    const outage = track ? this.node.tracking.outage : undefined;
-    if (outage) this.node.reportUntracked(key, origin?.label, outage);
+    const outage = track ? this.parts.node.tracking.outage : undefined;
+    if (outage) this.parts.node.reportUntracked(key, origin?.label, outage);
     return outage !== undefined;
   }
 
   private reloads(bypasses: readonly Bypass[], key: string, tags: readonly string[]): boolean {
-    return bypasses.some((bypass) => bypass.reloads(this.node, key, tags));
-  }
-
-  private copiedHit(entry: Entry): Promise<unknown> | undefined {
-    const { value } = entry;
-    if (!Array.isArray(value)) return this.otherHit(entry, true);
-    this.countHit(entry);
-    return (value[0] as Kind).promiseOf(value);
-  }
-
-  private otherHit(entry: Entry, clone: boolean): Promise<unknown> | undefined {
-    if (entry.isError) return undefined;
-    this.countHit(entry);
-    return clone ? Promise.resolve(this.builder.copy(entry)) : this.sharedPromise(entry);
-  }
-
-  private findHit(key: string, options: HitOptions): Entry | undefined {
-    const { tracer } = this.tracing;
-    if (tracer !== undefined && tracer.isSampled()) return undefined;
-    const isUsual =
-      scopes.running === 0 && this.tenants.areInUse === false && options.isUsual === true;
-    return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);
-  }
-
-  private findHitInScope(key: string, options: HitOptions): Entry | undefined {
-    if (currentTransactionPart() !== undefined || TagCollector.current !== undefined)
-      return undefined;
-    if (typeof key !== 'string' || currentBypasses().length > 0) return undefined;
-    if (options.sampled > 0 && this.verifier.isDue(options.sampled)) return undefined;
-    const entry = this.l1.hit(this.tenants.storedName(key, options), options);
-    if (entry && options.sampled > 0) this.verifier.noteHit();
-    return entry;
-  }
-
-  private countHit(entry: Entry): void {
-    this.counters.l1Hits++;
-    if (this.emit.hit !== undefined) this.emitHit(entry);
-  }
-
-  private emitHit({ key }: Entry): void {
-    this.emit.hit?.({ key, layer: 'l1', stale: false });
+    return bypasses.some((bypass) => bypass.reloads(this.parts.node, key, tags));
   }
 
   private request(key: string, options: ResolvedEntryOptions): ReadRequest {
     options.signal?.throwIfAborted();
-    return new ReadRequest(this.node, key, options, this.l1.revision, TagCollector.current);
+    return new ReadRequest(
+      this.parts.node,
+      key,
+      options,
+      this.parts.l1.revision,
+      TagCollector.current,
+    );
   }
 
   /** What the tiers hold, as the caller's transaction and bypasses let it see that. */
   private find(request: ReadRequest): Promise<ReadResult | undefined> {
-    const { node } = this;
+    const { node } = this.parts;
     const { key, options } = request;
     const reading = this.readThrough.get(request);
     const writes = currentTransactionPart()?.transaction.find<DeferredWrites>(node);
@@ -395,29 +305,16 @@ export class Reader {
     { inheritTags, track }: ResolvedEntryOptions,
     isIsolated: boolean,
   ): TagCollector | undefined {
-    const { limits, tracking } = this.node;
+    const { limits, tracking } = this.parts.node;
     const isBeneath = TagCollector.current !== undefined;
     if (!track && !(inheritTags ?? isBeneath)) return undefined;
     // An isolated load is not stored, so only a load around it has a use for its rows.
     const observes = track && tracking.isCurrent && (!isIsolated || isBeneath);
-    return new TagCollector(this.node, limits.maxTags + 1, observes ? tracking.tracker : undefined);
-  }
-
-  private sharedPromise(entry: Entry): Promise<unknown> {
-    return (entry.shortcut = outsideAsyncContext(() => Promise.resolve(this.share(entry))));
-  }
-
-  /** A snapshot that is shared has the built value beside it. */
-  private share(entry: Entry): unknown {
-    const wasSnapshot = Array.isArray(entry.unpacked());
-    const value = entry.share();
-    if (wasSnapshot) this.grow(entry, entry.size);
-    return value;
-  }
-
-  private grow(entry: Entry, bytes: number): void {
-    const { memory } = this.l1;
-    if (memory.peek(entry.key) === entry) memory.grow(entry, bytes);
+    return new TagCollector(
+      this.parts.node,
+      limits.maxTags + 1,
+      observes ? tracking.tracker : undefined,
+    );
   }
 }
 

@@ -3,19 +3,15 @@ import { BoundedMap } from '../../support/bounded-map.js';
 import { bypassing, type Bypass } from '../../support/bypass.js';
 import { CheckRun, runAsCheck } from '../../support/checking.js';
 import type { Timer } from '../../support/clock.js';
-import type { NodeContext } from '../../support/context.js';
 import { CacheMismatchError, ignore } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
 import { firstDifference, type FreshValue } from '../../values/difference.js';
 import type { TypeRegistry } from '../../values/type-registry.js';
-import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
-import type { L1Tier } from '../l1/l1-tier.js';
-import type { L2Tier } from '../l2/l2-tier.js';
-import type { ReplicaLag } from '../l2/replica-lag.js';
 import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
-import { LoadContext, type LoadContexts } from './factory-context.js';
-import type { LoadSource } from './read-request.js';
+import { LoadContext } from './factory-context.js';
+import type { ReadParts } from './parts.js';
+import { answersKey, type LoadSource } from './read-request.js';
 
 /** Further hits are not sampled while this many checks are under way. */
 const MAX_SAMPLES = 32;
@@ -28,17 +24,6 @@ const LIKE_DATA = /\["(\\.|[^"\\])*"\]|(^|\.)[\w$]*(\d[\w$]*){3}/g;
 
 /** A check looks past the cache beneath its factory too, or one outdated entry would vouch for another. */
 export const DURING_CHECK: Bypass = { reloads: () => true, hides: () => false };
-
-/** What the other parts of the cache lend a check. */
-export interface VerifierParts {
-  readonly l1: L1Tier;
-  readonly l2: L2Tier | undefined;
-  readonly lag: ReplicaLag | undefined;
-  readonly builder: EntryBuilder;
-  readonly contexts: LoadContexts;
-  readonly registry: TypeRegistry;
-  remove(key: string, options: ResolvedEntryOptions): Promise<unknown>;
-}
 
 /** One hit that is being checked. */
 interface Hit {
@@ -65,8 +50,9 @@ export class Verifier {
   private readonly warned = new BoundedMap<string, true>(1000);
 
   constructor(
-    private readonly node: NodeContext,
-    private readonly parts: VerifierParts,
+    private readonly parts: ReadParts,
+    private readonly registry: TypeRegistry,
+    private readonly remove: (key: string, options: ResolvedEntryOptions) => Promise<unknown>,
   ) {}
 
   /** Whether the next hit is one of the `share` to check. */
@@ -113,14 +99,15 @@ export class Verifier {
   }
 
   private async findDifference(hit: Hit): Promise<string | undefined> {
-    const { lag, builder, registry } = this.parts;
+    const { registry } = this;
+    const { lag, builder } = this.parts;
     const { entry, options } = hit;
-    const began = this.node.clock.now();
+    const began = this.parts.node.clock.now();
     const fresh: FreshValue[] = [];
     const runAndCompare = async (served: Entry): Promise<string | undefined> => {
       const run = await this.runFactory(hit);
       if (!run) return undefined;
-      if (fresh.push(run) === 1) this.node.counters.verified++;
+      if (fresh.push(run) === 1) this.parts.node.counters.verified++;
       return served.isError ? '' : firstDifference(builder.open(served, options), fresh, registry);
     };
     if ((await runAndCompare(entry)) === undefined || (await runAndCompare(entry)) === undefined)
@@ -131,7 +118,9 @@ export class Verifier {
 
     let served: Entry | undefined;
     for (const pause of GRACE) {
-      await new Promise<void>((resolve) => this.node.timers.unstoppable('wait', pause, resolve));
+      await new Promise<void>((resolve) =>
+        this.parts.node.timers.unstoppable('wait', pause, resolve),
+      );
       if (!(served = await this.stillServed(hit))) return undefined;
     }
     // By now a value that changes only once a second has changed too.
@@ -141,15 +130,16 @@ export class Verifier {
 
   /** Undefined if it gave nothing that the cache would have stored for this call. Rejects if it fails. */
   private async runFactory({ entry, options, source }: Hit): Promise<FreshValue | undefined> {
-    const { contexts, builder } = this.parts;
+    const { tenants, builder } = this.parts;
     const { key } = entry;
-    if (this.node.timers.isClosed || !source.holds(key, 'start')) return undefined;
+    if (this.parts.node.timers.isClosed || !answersKey(tenants, source, key, 'start'))
+      return undefined;
     const run = new CheckRun(options.verify === 'strict');
-    const context = contexts.create(key, options, source.given, undefined);
+    const context = new LoadContext(this.parts, key, options, source.given, undefined);
     const from = Date.now();
     let timer: Timer | undefined;
     const value = await new Promise((resolve, reject) => {
-      timer = this.node.timers.wait(options.hardTimeout ?? RUN_TIMEOUT, () => {
+      timer = this.parts.node.timers.wait(options.hardTimeout ?? RUN_TIMEOUT, () => {
         const error = new Error('The check took too long.');
         LoadContext.abort(context, error);
         reject(error);
@@ -159,7 +149,11 @@ export class Verifier {
         reject,
       );
     }).finally(() => timer!.cancel());
-    if (run.isAbandoned || LoadContext.isSkipped(context) || !source.holds(key, 'end'))
+    if (
+      run.isAbandoned ||
+      LoadContext.isSkipped(context) ||
+      !answersKey(tenants, source, key, 'end')
+    )
       return undefined;
     return { value: builder.asStored(value, options), from, to: Date.now() };
   }
@@ -168,18 +162,21 @@ export class Verifier {
   private async stillServed({ entry, options }: Hit): Promise<Entry | undefined> {
     const { l1, l2 } = this.parts;
     const { key, tags, version } = entry;
-    for (const write of this.node.comingWrites) if (write.mayReach(key, tags)) return undefined;
+    for (const write of this.parts.node.comingWrites)
+      if (write.mayReach(key, tags)) return undefined;
     let held = l1.find(key, options);
     if (l2 && version > 0 && readsL2(options)) {
       const watch = l1.watch(key);
       const found = await l2.read(watch, options).finally(() => watch.close());
       held = found && (options.l2.write ? found.entry : (found.entry ?? l1.find(key, options)));
     }
-    return held?.version === version && this.node.clock.now() < held.staleAt ? held : undefined;
+    return held?.version === version && this.parts.node.clock.now() < held.staleAt
+      ? held
+      : undefined;
   }
 
   private async report({ entry, options, source }: Hit, path: string): Promise<CacheMismatchError> {
-    const { counters, events, log, clock } = this.node;
+    const { counters, events, log, clock } = this.parts.node;
     const { key, version, ttl, staleAt } = entry;
     const age = ttl < Infinity ? Math.max(0, Math.round(ttl - (staleAt - clock.now()))) : undefined;
     // A key may hold a user's data, so a log line has only its first part.
@@ -187,7 +184,7 @@ export class Verifier {
     const error = new CacheMismatchError(describe(label, path), givenName(key), age, path);
     this.found.set(key, { version, error });
     counters.mismatches++;
-    await this.parts.remove(key, options).catch(ignore);
+    await this.remove(key, options).catch(ignore);
     events.emit.mismatch?.({ key, age, path });
     if (!this.warned.get(label)) log.warn(describe(label, path.replace(LIKE_DATA, '[…]')));
     this.warned.set(label, true);

@@ -1,12 +1,11 @@
 import type { Timer } from '../../support/clock.js';
-import type { NodeContext } from '../../support/context.js';
 import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
-import type { L1Tier } from '../l1/l1-tier.js';
 import type { Flight, FlightListener } from './flight.js';
+import type { ReadParts } from './parts.js';
 import type { ReadRequest } from './read-request.js';
-import { isFailSafeError, type StaleServing } from './stale-serving.js';
+import { isFailSafeError } from './stale-serving.js';
 
 const MAX_RETRIES = 3;
 /** How often a caller that holds a lock looks whether the load that it waits for may need that lock. */
@@ -22,13 +21,11 @@ export class Waiter implements FlightListener {
   private done = false;
 
   constructor(
-    private readonly node: NodeContext,
-    private readonly l1: L1Tier,
-    private readonly stale: StaleServing,
+    private readonly parts: ReadParts,
     private readonly flight: Flight,
     private readonly request: ReadRequest,
     private readonly role: 'starter' | 'joiner',
-    /** With undefined, the caller starts over. */
+    /** Answers the caller. With undefined, the caller starts over. */
     private readonly resolve: (result: ReadResult | undefined) => void,
     private readonly reject: (error: unknown) => void,
   ) {}
@@ -36,7 +33,7 @@ export class Waiter implements FlightListener {
   onMiss(): void {
     const { flight, request } = this;
     const { options } = request;
-    const { timers } = this.node;
+    const { timers } = this.parts.node;
     const held = flight.fallback.held(options);
     if (held && this.servesAtOnce(held)) {
       flight.leaveWithStale(this);
@@ -91,12 +88,13 @@ export class Waiter implements FlightListener {
     if (!stale && entry.version !== flight.refreshing?.version) return false;
     // A caller who joins a long load cannot go by what L2 said at its start.
     if (flight.fallback.needsRecheck(entry)) return false;
-    return !stale || this.stale.servesAtOnce(entry, this.request.options);
+    return !stale || this.parts.stale.servesAtOnce(entry, this.request.options);
   }
 
   private async onSoftTimeout(): Promise<void> {
     const { key } = this.request;
-    if (!(await this.serveFailSafe(() => this.node.events.emit.softTimeout?.({ key })))) return;
+    if (!(await this.serveFailSafe(() => this.parts.node.events.emit.softTimeout?.({ key }))))
+      return;
     this.flight.leaveWithStale(this);
     this.flight.load?.onSoftTimeout();
   }
@@ -106,14 +104,14 @@ export class Waiter implements FlightListener {
     const { key } = this.request;
     if (this.flight.load?.timesOutWithin(timeout)) return;
     this.flight.leave(this);
-    this.node.events.emit.hardTimeout?.({ key });
+    this.parts.node.events.emit.hardTimeout?.({ key });
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
   }
 
   /** Whether the factory has added a tag that had been invalidated by the time this caller arrived. */
   private isOutdated(loaded: Pick<Entry, 'key' | 'tags' | 'revision'>): boolean {
     if (this.request.arrivalRevision <= loaded.revision) return false;
-    return this.l1.invalidationSince(loaded, loaded.revision) !== undefined;
+    return this.parts.l1.invalidationSince(loaded, loaded.revision) !== undefined;
   }
 
   private get isOfAnotherCall(): boolean {
@@ -140,7 +138,11 @@ export class Waiter implements FlightListener {
       this.flight.leave(this);
       this.stopSharing();
     };
-    this.deadlockTimer = this.node.timers.unstoppable('wait', DEADLOCK_CHECK, () => void check());
+    this.deadlockTimer = this.parts.node.timers.unstoppable(
+      'wait',
+      DEADLOCK_CHECK,
+      () => void check(),
+    );
   }
 
   private stopSharing(): void {
@@ -149,7 +151,8 @@ export class Waiter implements FlightListener {
   }
 
   private startLockTimer(timeout: number): void {
-    const { node, flight } = this;
+    const { flight } = this;
+    const { node } = this.parts;
     const { options } = this.request;
     const { lockTimeout } = options;
     this.lockTimer = node.timers.wait(timeout, () => {
@@ -165,10 +168,10 @@ export class Waiter implements FlightListener {
   private async onLockTimeout(): Promise<void> {
     const { key, options } = this.request;
     if (this.done) return;
-    this.node.log.warnOnce(
+    this.parts.node.log.warnOnce(
       'a caller waited `lockTimeout` for a load. Its factory is slow, or asks the cache for its own key.',
     );
-    this.node.events.emit.lockTimeout?.({ key });
+    this.parts.node.events.emit.lockTimeout?.({ key });
     if (options.failSafe.enabled) await this.serveFailSafe();
     this.finish(undefined);
   }
@@ -177,7 +180,7 @@ export class Waiter implements FlightListener {
     const held = await this.flight.fallback.confirmed(this.request.options);
     if (!held || this.done) return false;
     before?.();
-    if (held.stale) this.stale.reportFailSafe(held.entry);
+    if (held.stale) this.parts.stale.reportFailSafe(held.entry);
     this.finish(held);
     return true;
   }

@@ -1,5 +1,5 @@
 import type { Rendering } from '../../cache/entry/entry.js';
-import type { Renderer } from '../../cache/read/reader.js';
+import type { Renderer } from '../../cache/read/l1-hits.js';
 import { hasMethods } from '../../support/checks.js';
 import { copyFrom, isKind, type Snapshot } from '../../values/snapshot/kind.js';
 import { Shared } from '../../values/snapshot/kinds.js';

@@ -21,6 +21,16 @@ export interface EntryRecord {
 /** The first byte of every record. It never starts UTF-8 text or MessagePack. */
 export const MAGIC = 0xc1;
 export const HEADER_SIZE = 70;
+/** Where a record's fields start. A stamp is a generation and an epoch, and a lease is its end, a ticket and an owner. */
+export const FIELD_AT = {
+  kind: 1,
+  version: 2,
+  fresh: 6,
+  keep: 14,
+  stamp: 22,
+  count: 38,
+  lease: 46,
+} as const;
 export const Kind = { none: 0, bytes: 1, count: 2 } as const;
 export const NO_BYTES = Buffer.alloc(0);
 export const NO_POSITION: LogPosition = { generation: 0, epoch: 0 };
@@ -46,16 +56,16 @@ export function decodeRecord(
 ): EntryRecord | undefined {
   if (end - start < HEADER_SIZE || bytes[start] !== MAGIC) return undefined;
   const record = {
-    kind: bytes[start + 1],
-    version: view.getUint32(start + 2),
-    freshUntil: view.getFloat64(start + 6),
-    keepUntil: view.getFloat64(start + 14),
-    generation: view.getFloat64(start + 22),
-    epoch: view.getFloat64(start + 30),
-    count: view.getFloat64(start + 38),
-    leaseUntil: view.getFloat64(start + 46),
-    ticket: view.getFloat64(start + 54),
-    owner: view.getFloat64(start + 62),
+    kind: bytes[start + FIELD_AT.kind],
+    version: view.getUint32(start + FIELD_AT.version),
+    freshUntil: view.getFloat64(start + FIELD_AT.fresh),
+    keepUntil: view.getFloat64(start + FIELD_AT.keep),
+    generation: view.getFloat64(start + FIELD_AT.stamp),
+    epoch: view.getFloat64(start + FIELD_AT.stamp + 8),
+    count: view.getFloat64(start + FIELD_AT.count),
+    leaseUntil: view.getFloat64(start + FIELD_AT.lease),
+    ticket: view.getFloat64(start + FIELD_AT.lease + 8),
+    owner: view.getFloat64(start + FIELD_AT.lease + 16),
     body: bytes.subarray(start + HEADER_SIZE, end),
   };
   return isSound(record) ? record : undefined;
@@ -83,13 +93,17 @@ function isSound(record: EntryRecord): boolean {
 export function encodeRecord(record: EntryRecord): Buffer {
   const bytes = Buffer.allocUnsafe(HEADER_SIZE + record.body.length);
   bytes[0] = MAGIC;
-  bytes[1] = record.kind;
-  bytes.writeUInt32BE(record.version, 2);
-  const { freshUntil, keepUntil, generation, epoch, count, leaseUntil, ticket, owner } = record;
-  [freshUntil, keepUntil, generation, epoch, count, leaseUntil, ticket, owner].forEach(
-    (number, index) => bytes.writeDoubleBE(number, 6 + 8 * index),
-  );
-  record.body.copy(bytes, HEADER_SIZE);
+  bytes[FIELD_AT.kind] = record.kind;
+  bytes.writeUInt32BE(record.version, FIELD_AT.version);
+  bytes.writeDoubleBE(record.freshUntil, FIELD_AT.fresh);
+  bytes.writeDoubleBE(record.keepUntil, FIELD_AT.keep);
+  bytes.writeDoubleBE(record.generation, FIELD_AT.stamp);
+  bytes.writeDoubleBE(record.epoch, FIELD_AT.stamp + 8);
+  bytes.writeDoubleBE(record.count, FIELD_AT.count);
+  bytes.writeDoubleBE(record.leaseUntil, FIELD_AT.lease);
+  bytes.writeDoubleBE(record.ticket, FIELD_AT.lease + 8);
+  bytes.writeDoubleBE(record.owner, FIELD_AT.lease + 16);
+  if (record.body.length > 0) bytes.set(record.body, HEADER_SIZE);
   return bytes;
 }
 

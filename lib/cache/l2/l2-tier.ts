@@ -30,7 +30,7 @@ import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { Propagator } from './propagator.js';
-import type { ShardedEntries } from './sharded-entries.js';
+import type { Topology } from './topology.js';
 
 /** What a key holds in L2. */
 export interface Lookup {
@@ -51,13 +51,8 @@ export class L2Tier {
     readonly decoder: L2Decoder,
     private readonly pending: PendingWrites,
     private readonly propagator: Propagator,
-    private readonly sharded: ShardedEntries,
+    readonly topology: () => Topology,
   ) {}
-
-  /** Whether an entry is stored with the mirror's position, and so can be dead from the start. */
-  get isSharded(): boolean {
-    return this.connection.store.shards !== undefined;
-  }
 
   breakerOf(key: string): CircuitBreaker {
     return this.connection.breaker.of('entries', key);
@@ -86,6 +81,7 @@ export class L2Tier {
     const { store } = this.connection;
     const { key } = watch;
     watch.restart();
+    // G2, G6: L2 is asked only after it has confirmed this node's own writes to the key.
     const writing = pending.underWay(key);
     if (writing) await writing;
     const breaker = this.breakerOf(key);
@@ -101,12 +97,10 @@ export class L2Tier {
     try {
       const run = (call: StoreCall): Promise<KeyState> =>
         claim ? store.entries.claim(key, claim, call) : store.entries.read(key, call);
-      const asked = store.shards
-        ? this.sharded.read(key, options, run)
-        : breaker.call(run, options.l2.hardTimeout);
-      const patient =
+      const asked = this.topology().read(key, options, run);
+      const waitsInFull =
         options.l2.softTimeout === Infinity || !options.failSafe.enabled || !l1.find(key, options);
-      state = await (patient ? asked : this.within(options.l2.softTimeout, asked));
+      state = await (waitsInFull ? asked : this.within(options.l2.softTimeout, asked));
       if (state && !mirror.covers(state.position)) await mirror.reach(state.position);
       if (state?.entry && mirror.hasForgotten(state.entry.logPosition))
         state = await this.checkInLog(key, state, options);
@@ -142,9 +136,7 @@ export class L2Tier {
         store.entries.claim(key, claim, call),
         store.entries.release(key, claim.token, true, call),
       ]).then(([state]) => state);
-    const { ticket, position, entry } = await (store.shards
-      ? this.sharded.read(key, options, run)
-      : this.breakerOf(key).call(run, options.l2.hardTimeout));
+    const { ticket, position, entry } = await this.topology().read(key, options, run);
     return { grant: { token: claim.token, ticket, logPosition: position }, held: entry };
   }
 
@@ -198,13 +190,7 @@ export class L2Tier {
     notify: Notify,
   ): Promise<boolean> {
     const tags = this.node.prefixes.tagsOf(key, own);
-    const { store } = this.connection;
-    if (store.shards) return this.sharded.fill(key, entry, grant, tags, options, notify);
-    return this.breakerOf(key).call(
-      (call) => store.entries.fill(key, entry, grant, tags, call),
-      options.l2.hardTimeout,
-      notify,
-    );
+    return this.topology().fill(key, entry, grant, tags, options, notify);
   }
 
   /** A call whose outcome only L2 can decide. Throws `StoreUnavailableError`. */
@@ -223,13 +209,9 @@ export class L2Tier {
     const breaker = this.breakerOf(key);
     if (mustReplay()) throw breaker.unavailable();
     try {
-      const state = await (store.shards
-        ? this.sharded.decide(key, options, (call, stamp) => run(store.entries, call, stamp))
-        : breaker.call(
-            (call) => run(store.entries, call),
-            options.l2.hardTimeout,
-            notifyOfWrite(options),
-          ));
+      const state = await this.topology().decide(key, options, (call, stamp) =>
+        run(store.entries, call, stamp),
+      );
       if (!mirror.covers(state.position)) await mirror.reach(state.position);
       const stamp = state.entry?.logPosition;
       if (!stamp) return state;
@@ -301,6 +283,7 @@ export class L2Tier {
     const held = l1.memory.peek(watch.key);
     // This node's own write is newer than the answer. Its own `expire` keeps the old entry, which may be gone.
     if (watch.wasWrittenHere && !(held && held.staleAt <= node.clock.now())) return;
+    // G2: what was read goes into L1 only if the key's fence has not moved since the read began.
     if (entry && watch.isUnchanged && writesL1(options)) return l1.admit(entry, options);
     if (!held || held.version < 0) return;
     if (held.version === entry?.version) {
@@ -309,7 +292,7 @@ export class L2Tier {
       return;
     }
     if (held.valueVersion !== options.version) return;
-    // What L2 no longer has may have been deleted, so it must not stay on as a fallback.
+    // What L2 no longer has may have been deleted, so it must not stay on as a fallback (G8).
     const isGone =
       options.l2.write && watch.isUnchanged && !this.decoder.isOtherVersion(state.entry, options);
     if (isGone || l1.isSuspect(held, node.clock.now())) {

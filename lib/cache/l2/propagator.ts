@@ -1,5 +1,5 @@
 import type { Notice } from '../../protocol/notices.js';
-import type { Invalidation, LoggedChange, NewEntry } from '../../protocol/ports.js';
+import type { Invalidation, LoggedChange, NewEntry, StoreCall } from '../../protocol/ports.js';
 import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
@@ -11,15 +11,15 @@ import {
 } from '../options/resolved-options.js';
 import type { LogMirror } from './log-mirror.js';
 import type { PendingWrites } from './pending-writes.js';
-import { purge, wipe } from './purge.js';
+import { wipe } from './purge.js';
 import { Recovery, type RecoverySettings, type Replayer } from './recovery.js';
 import type { Invalidated, ReplicaLag } from './replica-lag.js';
-import type { ShardedEntries } from './sharded-entries.js';
+import type { Topology } from './topology.js';
 
 /**
  * Carries a write that L1 has taken to L2 and the other nodes. Each write resolves to whether L2
  * has confirmed it and the other nodes know of it. One that L2 has not confirmed stays pending, and
- * is replayed as an invalidation.
+ * is replayed as an invalidation (G6).
  */
 export class Propagator implements Replayer {
   private readonly recovery: Recovery;
@@ -29,7 +29,7 @@ export class Propagator implements Replayer {
     private readonly remote: Remote,
     private readonly pending: PendingWrites,
     private readonly mirror: LogMirror | undefined,
-    private readonly sharded: ShardedEntries | undefined,
+    private readonly topology: (() => Topology) | undefined,
     private readonly lag: ReplicaLag | undefined,
     recovery: RecoverySettings,
   ) {
@@ -178,17 +178,14 @@ export class Propagator implements Replayer {
       return this.announceWrite(notice, options, 'publish');
     }
 
-    const send = (): Promise<void> => {
-      const { entries, shards } = l2.store;
-      if (entry && shards) return this.sharded!.write(key, entry, options);
-      return l2.breaker
-        .of('entries', key)
-        .call(
-          (call) => (entry ? entries.write(key, entry, call) : entries.invalidate(key, mode, call)),
-          options.l2.hardTimeout,
-          notifyOfWrite(options),
-        );
-    };
+    const invalidate = (call: StoreCall): Promise<void> =>
+      l2.store.entries.invalidate(key, mode, call);
+    const send = (): Promise<void> =>
+      entry
+        ? this.topology!().write(key, entry, options)
+        : l2.breaker
+            .of('entries', key)
+            .call(invalidate, options.l2.hardTimeout, notifyOfWrite(options));
     return this.track(key, mode, this.afterMarking(notice, options, send), options);
   }
 
@@ -209,9 +206,17 @@ export class Propagator implements Replayer {
       );
     }).then((position) => (this.mirror!.ownRestart = position));
     return this.confirm(this.pending.trackClear(write), options, () => {
-      onPurge(purge(l2, this.mirror!).catch(ignore));
+      onPurge(this.purge(this.mirror!).catch(ignore));
       return this.announceWrite(['clear'], options);
     });
+  }
+
+  /** Removes the entries that a `clear` has killed. */
+  private async purge(mirror: LogMirror): Promise<void> {
+    await mirror.sync();
+    const { generation } = mirror.position;
+    // After another clear, going on would remove the entries that were written since.
+    await this.topology!().purge(generation, () => mirror.position.generation === generation);
   }
 
   private async awaitNotice(

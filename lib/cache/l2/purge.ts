@@ -1,36 +1,9 @@
 import type { StoreCall } from '../../protocol/ports.js';
 import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
 import type { L2Connection } from '../../remote/shard-breakers.js';
-import type { LogMirror } from './log-mirror.js';
 
 /** A step visits many keys, and so has this many timeouts. */
-const PATIENCE = 10;
-
-/** Removes the entries that a `clear` has killed. A shard that fails does not stop the others. */
-export async function purge({ breaker, store }: L2Connection, mirror: LogMirror): Promise<void> {
-  await mirror.sync();
-  const { generation } = mirror.position;
-  // After another clear, going on would remove the entries that were written since.
-  const goesOn = (): boolean => mirror.position.generation === generation;
-  const { shards } = store;
-  if (!shards)
-    return walk(
-      breaker.log,
-      (cursor, call) => store.entries.purge(generation, cursor, call),
-      goesOn,
-    );
-  await Promise.allSettled(
-    shards
-      .all()
-      .map((shard) =>
-        walk(
-          breaker.ofShard(shard),
-          (cursor, call) => shards.purge(shard, generation, cursor, call),
-          goesOn,
-        ),
-      ),
-  );
-}
+const TIMEOUTS_PER_STEP = 10;
 
 /** Deletes every entry in these slots of a shard. */
 export async function wipe(
@@ -52,8 +25,13 @@ export async function wipe(
 
 type Step = (cursor: unknown, call: StoreCall) => Promise<unknown>;
 
-async function walk(breaker: CircuitBreaker, step: Step, goesOn: () => boolean): Promise<void> {
+/** Runs a scan step by step, until it has ended or `goesOn` says no. */
+export async function walk(
+  breaker: CircuitBreaker,
+  step: Step,
+  goesOn: () => boolean,
+): Promise<void> {
   let cursor: unknown;
-  do cursor = await breaker.call((call) => step(cursor, call), PATIENCE * breaker.timeout);
+  do cursor = await breaker.call((call) => step(cursor, call), TIMEOUTS_PER_STEP * breaker.timeout);
   while (cursor !== undefined && goesOn());
 }

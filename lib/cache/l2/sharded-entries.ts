@@ -14,6 +14,8 @@ import { givenName, isPrefixTag } from '../../support/tenant-names.js';
 import { notifyOfWrite, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
+import { walk } from './purge.js';
+import type { Topology } from './topology.js';
 
 /** For a write by a node that has never read the log. No log has it, so the entry is dead until restamped. */
 const NO_GENERATION: LogPosition = { generation: 1, epoch: 0 };
@@ -29,7 +31,7 @@ const isExplicit = (tag: string): boolean => givenName(tag) !== '' && !isPrefixT
  * While the node holds its L1 lease, writes wait until its mirror knows of them (G3). An entry with
  * no tags of its own is then checked against the mirror alone, as an entry in L1 is.
  */
-export class ShardedEntries {
+export class ShardedEntries implements Topology {
   constructor(
     private readonly connection: L2Connection,
     private readonly mirror: LogMirror,
@@ -49,7 +51,6 @@ export class ShardedEntries {
     return this.check(key, options, run, { asksLog: !isInformed, notify: false });
   }
 
-  /** As `read`, for a call that may also store an entry with the stamp that it is given. */
   decide(
     key: string,
     options: ResolvedEntryOptions,
@@ -60,7 +61,6 @@ export class ShardedEntries {
     return this.check(key, options, (call) => run(call, stamp), mode);
   }
 
-  /** Resolves to whether the entry was stored, and is alive. */
   async fill(
     key: string,
     entry: NewEntry,
@@ -75,6 +75,7 @@ export class ShardedEntries {
       store.entries.fill(key, entry, grant, tags, call);
     const isStored = await this.change(key, options, run, notify);
     if (!isStored || !(await asked)) return isStored;
+    // G2: the entry's shard cannot see the log, so an entry that a tag has superseded is taken back.
     if (!this.mirror.invalidationSince(tags, grant.logPosition)) return true;
     await this.change(key, options, (call) => store.stamps!.discard(key, entry.version, call));
     return false;
@@ -96,7 +97,20 @@ export class ShardedEntries {
     );
   }
 
-  private get stamp(): LogPosition {
+  /** A shard that fails does not stop the others. */
+  purge(generation: number, goesOn: () => boolean): Promise<unknown> {
+    const { breaker, store } = this.connection;
+    const shards = store.shards!;
+    const purgeOne = (shard: string): Promise<void> =>
+      walk(
+        breaker.ofShard(shard),
+        (cursor, call) => shards.purge(shard, generation, cursor, call),
+        goesOn,
+      );
+    return Promise.allSettled(shards.all().map(purgeOne));
+  }
+
+  get stamp(): LogPosition {
     const { position } = this.mirror;
     return position.generation === 0 ? NO_GENERATION : position;
   }

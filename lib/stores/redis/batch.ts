@@ -2,7 +2,8 @@ import { viewOf } from '../../protocol/entry-record.js';
 import type { LogPosition, StoreCall } from '../../protocol/ports.js';
 import { WINDOW_ACTIONS } from '../../protocol/window.js';
 import { nextToken } from '../../support/ids.js';
-import { Flag, FRAME_HEADER, LARGE, OPCODES, Status, type Operation } from './lua/script.js';
+import { OPCODES, OPERATIONS, PART_OF, type Operation } from './lua/operations.js';
+import { Flag, FRAME_HEADER, LARGE, Status } from './lua/script.js';
 import { toStoreError } from './refusals.js';
 
 /** One operation's part of a reply. It is reused for the next operation, so read it at once. */
@@ -29,18 +30,17 @@ export class Result {
   }
 }
 
-export class BatchedCall<T> {
-  constructor(
-    readonly operation: Operation,
-    readonly key: string,
-    readonly numbers: readonly number[],
-    readonly text: Buffer,
-    readonly body: Buffer,
-    readonly call: StoreCall,
-    readonly parse: (result: Result) => T,
-    readonly resolve: (value: T) => void,
-    readonly reject: (error: unknown) => void,
-  ) {}
+/** One operation of the script, and the caller who waits for its result. */
+export interface BatchedCall<T> {
+  readonly operation: Operation;
+  readonly key: string;
+  readonly fields: Readonly<Record<string, number | boolean>>;
+  readonly text: Buffer;
+  readonly body: Buffer;
+  readonly call: StoreCall;
+  parse(result: Result): T;
+  resolve(value: T): void;
+  reject(error: unknown): void;
 }
 
 export interface BatchSettings {
@@ -50,7 +50,7 @@ export interface BatchSettings {
   readonly prefixLength: number;
 }
 
-const BATCH_HEADER = 14;
+const BATCH_HEADER = 15;
 const REPLY_HEADER = 25;
 
 /** `extend` and `mark` take next to no room, and a full cache must not cost a lock or an L1 lease. */
@@ -58,9 +58,9 @@ const REPLY_HEADER = 25;
 const FREEING = new Set<Operation>(['release', 'expire', 'purge', 'discard', 'extend', 'unlock', 'mark']);
 
 /** Whether it must go through when Redis is out of memory. */
-function frees({ operation, numbers }: BatchedCall<unknown>): boolean {
+function frees({ operation, fields }: BatchedCall<unknown>): boolean {
   if (operation !== 'limit' && operation !== 'bucket') return FREEING.has(operation);
-  const action = WINDOW_ACTIONS[numbers[0]];
+  const action = WINDOW_ACTIONS[fields.action as number];
   return action === 'refund' || action === 'reset';
 }
 
@@ -74,9 +74,12 @@ export function encodeFrames(
   storeNow: number,
 ): Buffer {
   let size = BATCH_HEADER;
+  let parts = 0;
   for (const request of requests) {
-    const { numbers, text, body } = request;
-    size += FRAME_HEADER + 8 * numbers.length + text.length + (isLarge(request) ? 0 : body.length);
+    const { operation, text, body } = request;
+    size += FRAME_HEADER + 8 * OPERATIONS[operation].length + text.length;
+    if (!isLarge(request)) size += body.length;
+    parts |= PART_OF[operation];
   }
   const bytes = Buffer.allocUnsafe(size);
   const view = viewOf(bytes);
@@ -84,21 +87,21 @@ export function encodeFrames(
   view.setUint32(1, prefixLength);
   view.setFloat64(5, nextToken());
   bytes[13] = Number(hasSlots);
+  bytes[14] = parts;
   let at = BATCH_HEADER;
   for (const request of requests) {
-    const { operation, numbers, text, body, call } = request;
+    const { operation, fields, text, body, call } = request;
     bytes[at] = OPCODES[operation];
     bytes[at + 1] =
       (call.notify ? Flag.notify : 0) +
       (call.notify === 'awaited' ? Flag.awaited : 0) +
       (frees(request) ? Flag.frees : 0);
-    bytes[at + 2] = numbers.length;
-    view.setFloat64(at + 3, call.abandoned ? 0 : storeNow + call.timeout);
-    view.setUint32(at + 11, text.length);
-    view.setUint32(at + 15, body.length);
+    view.setFloat64(at + 2, call.abandoned ? 0 : storeNow + call.timeout);
+    view.setUint32(at + 10, text.length);
+    view.setUint32(at + 14, body.length);
     at += FRAME_HEADER;
-    for (const number of numbers) {
-      view.setFloat64(at, number);
+    for (const name of OPERATIONS[operation]) {
+      view.setFloat64(at, Number(fields[name]));
       at += 8;
     }
     if (text.length > 0) bytes.set(text, at);

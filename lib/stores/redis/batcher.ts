@@ -5,9 +5,9 @@ import {
   type LogPosition,
   type StoreCall,
 } from '../../protocol/ports.js';
-import { BatchedCall, type Result } from './batch.js';
-import { Lookup, Lookups } from './lookups.js';
-import type { Operation } from './lua/script.js';
+import type { BatchedCall, Result } from './batch.js';
+import { Lookups, type Lookup } from './lookups.js';
+import type { Fields, Operation } from './lua/operations.js';
 import type { RedisNames } from './names.js';
 import { keyStateOf, positionOf } from './results.js';
 import { ScriptRequest, type ScriptContext } from './script-request.js';
@@ -62,9 +62,16 @@ export class Batcher {
     this.reader = new Lookups(client, names.log, {
       lookUp: ({ key, token, call }) =>
         token === 0
-          ? this.send('read', key, [], call, keyStateOf)
-          : this.send('claim', key, [token, 0, 0], call, keyStateOf, this.returnAddress),
-      position: (call) => this.send('position', names.log, [], call, positionOf),
+          ? this.send('read', key, {}, call, keyStateOf)
+          : this.send(
+              'claim',
+              key,
+              { token, unusableVersion: 0, takeOverFrom: 0 },
+              call,
+              keyStateOf,
+              this.returnAddress,
+            ),
+      position: (call) => this.send('position', names.log, {}, call, positionOf),
     });
     this.early = [];
     void client.opening!.then(() => {
@@ -82,10 +89,10 @@ export class Batcher {
   }
 
   /** Runs an operation of the script. */
-  send<T>(
-    operation: Operation,
+  send<O extends Operation, T>(
+    operation: O,
     key: string,
-    numbers: readonly number[],
+    fields: Fields<O>,
     call: StoreCall,
     parse: (result: Result) => T,
     text: Buffer = NO_BYTES,
@@ -93,27 +100,14 @@ export class Batcher {
   ): Promise<T> {
     if (body.length >= SAFE_SIZE && !this.client.topology.sizeLimit.admits(body.length))
       return Promise.reject(new StoreRefusal(TOO_LARGE));
-    return new Promise((resolve, reject) => {
-      const request = new BatchedCall(
-        operation,
-        key,
-        numbers,
-        text,
-        body,
-        call,
-        parse,
-        resolve,
-        reject,
-      );
-      this.addCall(request as BatchedCall<unknown>);
-    });
+    return new Promise((resolve, reject) =>
+      this.addCall({ operation, key, fields, text, body, call, parse, resolve, reject }),
+    );
   }
 
   /** Reads an entry. With a token, also takes the lease unless the entry is fresh. */
   lookUp(key: string, token: number, call: StoreCall): Promise<KeyState> {
-    return new Promise((resolve, reject) =>
-      this.addLookup(new Lookup(key, token, call, resolve, reject)),
-    );
+    return new Promise((resolve, reject) => this.addLookup({ key, token, call, resolve, reject }));
   }
 
   /** Where the log stands. The callers of one turn share a command, which leaves after they have all asked. */

@@ -22,15 +22,13 @@ import type { RespWriter } from './transport/resp-writer.js';
 import { realTime, type ServerClock } from './transport/server-clock.js';
 
 /** A read or a claim that is tried with plain commands first. */
-export class Lookup {
-  constructor(
-    readonly key: string,
-    /** The claim's token, or 0 for a read. */
-    readonly token: number,
-    readonly call: StoreCall,
-    readonly resolve: (state: KeyState | Promise<KeyState>) => void,
-    readonly reject: (error: unknown) => void,
-  ) {}
+export interface Lookup {
+  readonly key: string;
+  /** The claim's token, or 0 for a read. */
+  readonly token: number;
+  readonly call: StoreCall;
+  resolve(state: KeyState | Promise<KeyState>): void;
+  reject(error: unknown): void;
 }
 
 /** The script's part, for what plain commands cannot decide. */

@@ -1,12 +1,4 @@
-import type {
-  Invalidation,
-  InvalidationLog,
-  LoggedChange,
-  LogPage,
-  LogPosition,
-  StoreCall,
-  TagChange,
-} from '../../protocol/ports.js';
+import type { InvalidationLog, LoggedChange, LogPage, TagChange } from '../../protocol/ports.js';
 import { nextToken } from '../../support/ids.js';
 import type { Result } from './batch.js';
 import type { Batcher } from './batcher.js';
@@ -30,53 +22,24 @@ function pageOf(result: Result): LogPage {
   return { ...positionOf(result), floor: result.number(2), more: result.number(3) === 1, changes };
 }
 
-export class RedisLog implements InvalidationLog {
-  constructor(
-    private readonly batcher: Batcher,
-    private readonly key: string,
-  ) {}
-
-  position(call: StoreCall): Promise<LogPosition> {
-    return this.batcher.logPosition(call);
-  }
-
-  since({ generation, epoch }: LogPosition, call: StoreCall, latest = 0): Promise<LogPage> {
-    return this.batcher.send('since', this.key, [generation, epoch, latest], call, pageOf);
-  }
-
-  supersedes(
-    { generation, epoch }: LogPosition,
-    tags: readonly string[],
-    call: StoreCall,
-  ): Promise<boolean> {
-    return this.batcher.send(
-      'supersedes',
-      this.key,
-      [generation, epoch],
-      call,
-      isYes,
-      encodeTags(tags),
-    );
-  }
-
-  append(
-    tag: string,
-    mode: Invalidation,
-    capacity: number,
-    call: StoreCall,
-  ): Promise<LoggedChange> {
-    const changeOf = (result: Result): LoggedChange => ({
-      generation: result.number(0),
-      previous: result.number(1),
-      epoch: result.number(2),
-      mode,
-      tag,
-    });
-    const numbers = [Number(mode === 'delete'), capacity];
-    return this.batcher.send('append', this.key, numbers, call, changeOf, Buffer.from(tag));
-  }
-
-  restart(call: StoreCall): Promise<LogPosition> {
-    return this.batcher.send('restart', this.key, [nextToken()], call, positionOf);
-  }
+export function redisLog(batcher: Batcher, key: string): InvalidationLog {
+  return {
+    position: (call) => batcher.logPosition(call),
+    since: ({ generation, epoch }, call, latest = 0) =>
+      batcher.send('since', key, { generation, epoch, latest }, call, pageOf),
+    supersedes: ({ generation, epoch }, tags, call) =>
+      batcher.send('supersedes', key, { generation, epoch }, call, isYes, encodeTags(tags)),
+    append(tag, mode, capacity, call) {
+      const changeOf = (result: Result): LoggedChange => ({
+        generation: result.number(0),
+        previous: result.number(1),
+        epoch: result.number(2),
+        mode,
+        tag,
+      });
+      const fields = { deletes: mode === 'delete', capacity };
+      return batcher.send('append', key, fields, call, changeOf, Buffer.from(tag));
+    },
+    restart: (call) => batcher.send('restart', key, { generation: nextToken() }, call, positionOf),
+  };
 }

@@ -11,9 +11,9 @@ import type { Result } from './batch.js';
 import { Batcher } from './batcher.js';
 import { RedisNames } from './names.js';
 import { RedisBackplane } from './redis-backplane.js';
-import { RedisEntries } from './redis-entries.js';
-import { RedisLog } from './redis-log.js';
-import { RedisShards } from './redis-shards.js';
+import { redisEntries } from './redis-entries.js';
+import { redisLog } from './redis-log.js';
+import { redisShards } from './redis-shards.js';
 import { isYes, marksOf } from './results.js';
 import { scanAll } from './scan.js';
 import { checkTarget, endpointsOf } from './target.js';
@@ -31,9 +31,9 @@ export function redisStore(target: unknown): SharedStore {
       const names = new RedisNames(endpoints.keyPrefix + namespace, endpoints.database);
       const client = new RedisClient(endpoints, layout, names.probePrefix);
       const batcher = new Batcher(client, names, { announcer, onAnnounce });
-      const log = new RedisLog(batcher, names.log);
-      const entries = new RedisEntries(client, batcher, names);
-      const shards = new RedisShards(client, names, entries);
+      const log = redisLog(batcher, names.log);
+      const entries = redisEntries(client, batcher, names.entryPrefix);
+      const shards = redisShards(client, batcher, names);
       return {
         description: endpoints.description,
         entries,
@@ -46,8 +46,8 @@ export function redisStore(target: unknown): SharedStore {
         locks: redisLocks(batcher, names.lockPrefix),
         marks: {
           set: (name, id, ttl, call) =>
-            batcher.send('mark', names.ofMarks(name), [id, ttl], call, marksOf),
-          list: (name, call) => batcher.send('marks', names.ofMarks(name), [], call, marksOf),
+            batcher.send('mark', names.ofMarks(name), { id, ttl }, call, marksOf),
+          list: (name, call) => batcher.send('marks', names.ofMarks(name), {}, call, marksOf),
         },
         backplane: {
           name: 'Redis',
@@ -79,23 +79,25 @@ function redisLimits(client: RedisClient, batcher: Batcher, prefix: string): Lim
   });
   return {
     apply(key, request, call) {
-      const { action, limit, window, sliding, burst, cost, blockFor } = request;
-      const numbers = [
-        WINDOW_ACTIONS.indexOf(action),
+      const { limit, window, sliding, burst, cost, blockFor, period } = request;
+      const fields = {
+        action: WINDOW_ACTIONS.indexOf(request.action),
         limit,
         window,
-        burst ?? Number(sliding),
         cost,
         blockFor,
-        request.sparesRefusals ? 1 : 0,
-        request.countedUntil ?? 0,
-      ];
-      if (request.period) numbers.push(request.period.from, request.period.to);
+        countedUntil: request.countedUntil ?? 0,
+        sliding,
+        sparesRefusals: request.sparesRefusals ?? false,
+        periodFrom: period?.from ?? 0,
+        periodTo: period?.to ?? 0,
+        burst: burst ?? 0,
+      };
       const operation = burst === undefined ? 'limit' : 'bucket';
-      return batcher.send(operation, prefix + key, numbers, call, readingOf);
+      return batcher.send(operation, prefix + key, fields, call, readingOf);
     },
     hit: (key, { limit, ttl, blockFor }, call) =>
-      batcher.send('hit', prefix + key, [limit, ttl, blockFor], call, hitOf),
+      batcher.send('hit', prefix + key, { limit, ttl, blockFor }, call, hitOf),
     clear: (cursor, call) =>
       scanAll(client, prefix, cursor, (key) => client.ask('unlink', [key], call)),
   };
@@ -114,11 +116,11 @@ function redisLocks(batcher: Batcher, prefix: string): LockStore {
   });
   return {
     acquire: (key, token, ttl, queue, call, permits = 1) =>
-      batcher.send('acquire', prefix + key, [token, ttl, Number(queue), permits], call, attemptOf),
+      batcher.send('acquire', prefix + key, { token, ttl, queue, permits }, call, attemptOf),
     extend: (key, token, ttl, call) =>
-      batcher.send('extend', prefix + key, [token, ttl], call, isYes),
+      batcher.send('extend', prefix + key, { token, ttl }, call, isYes),
     release: (key, token, holdFor, call) =>
-      batcher.send('unlock', prefix + key, [token, holdFor], call, releaseOf),
-    isWanted: (key, call) => batcher.send('wanted', prefix + key, [], call, isYes),
+      batcher.send('unlock', prefix + key, { token, holdFor }, call, releaseOf),
+    isWanted: (key, call) => batcher.send('wanted', prefix + key, {}, call, isYes),
   };
 }

@@ -1,5 +1,5 @@
 import type { BatchedCall } from './batch.js';
-import type { Operation } from './lua/script.js';
+import type { Operation } from './lua/operations.js';
 
 const ON_KEY = new Set<Operation>(['write', 'delete', 'expire']);
 const ON_LOG = new Set<Operation>(['append', 'restart']);

@@ -1,4 +1,4 @@
-import { HEADER_SIZE, Kind } from '../../../protocol/entry-record.js';
+import { FIELD_AT, HEADER_SIZE, Kind } from '../../../protocol/entry-record.js';
 import { ANY_VERSION, LEASE_TTL, TICKET_TTL } from '../../../protocol/ports.js';
 
 /** Past this many bytes of waiters' addresses on a lease, its fill is told to all. */
@@ -7,8 +7,10 @@ const MAX_WAITERS = 1024;
 /** Entries and leases. `records/entries.ts` has the same rules for the other stores. */
 export const ENTRIES = `
 local HEADER, NONE, COUNT = ${HEADER_SIZE}, ${Kind.none}, ${Kind.count}
--- Where the fields start, counted from 1.
-local FRESH_AT, KEEP_AT, STAMP_AT, COUNT_AT, LEASE_AT = 7, 15, 23, 39, 47
+-- Where a record's fields start, counted from 1: KIND_AT, VERSION_AT and so on.
+${Object.entries(FIELD_AT)
+  .map(([name, at]) => `local ${name.toUpperCase()}_AT = ${at + 1}`)
+  .join('\n')}
 -- A record up to its lease.
 local NO_ENTRY = string.char(MAGIC) .. string.rep('\\0', LEASE_AT - 2)
 
@@ -27,7 +29,7 @@ end
 -- As isSound in entry-record.ts. Every comparison is false for NaN.
 local function isSound(record)
   local kind, version, freshUntil, keepUntil, fromGeneration, fromEpoch, count, leaseUntil, ticket, owner =
-    unpack('>BI4dddddddd', record, 2)
+    unpack('>BI4dddddddd', record, KIND_AT)
   return kind <= COUNT and (kind == NONE or version > 0) and freshUntil <= keepUntil and count == count
     and isWhole(fromGeneration) and isWhole(fromEpoch) and isWhole(ticket) and isWhole(owner)
     and leaseUntil < INFINITY and (leaseUntil <= 0 or (ticket > 0 and owner > 0))
@@ -46,7 +48,7 @@ end
 -- The version and kind of the record's entry, if that is fresh.
 local function fresh(record)
   if not record then return nil end
-  local kind, version, freshUntil = unpack('>BI4d', record, 2)
+  local kind, version, freshUntil = unpack('>BI4d', record, KIND_AT)
   if kind ~= NONE and freshUntil > now then return version, kind end
 end
 
@@ -68,26 +70,29 @@ local function headWith(record, from, fields)
   return sub(record, 1, from - 1) .. fields .. sub(record, from + #fields, LEASE_AT - 1)
 end
 
-local function put(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
-  if fromGeneration == 0 then
+-- Stores the entry that op describes. With no stamp of its own, it gets the log's position.
+local function put(key, op, body)
+  local stampGeneration, stampEpoch = op.generation, op.epoch
+  if stampGeneration == 0 then
     openLog()
-    fromGeneration, fromEpoch = generation, epoch
+    stampGeneration, stampEpoch = generation, epoch
   end
-  local record = pack('>BBI4dddddddd', MAGIC, kind, version, now + freshFor, now + keepFor,
-    fromGeneration, fromEpoch, count, 0, 0, 0) .. body
-  keep(key, record, now + keepFor)
+  -- G2: the new record has no ticket, so no load from before it can fill the key.
+  local record = pack('>BBI4dddddddd', MAGIC, op.kind, op.version, now + op.freshFor, now + op.keepFor,
+    stampGeneration, stampEpoch, op.count, 0, 0, 0) .. body
+  keep(key, record, now + op.keepFor)
   return record
 end
 
-local function store(key, ...)
-  local record = put(key, ...)
+local function store(key, op, body)
+  local record = put(key, op, body)
   announceKey('drop', key)
   return record
 end
 
 -- A record with only a lease has, in place of a body, the addresses of the nodes that wait for it.
 local function enlist(key, record, address)
-  if address == '' or byte(record, 2) ~= NONE or #record > HEADER + ${MAX_WAITERS} then return end
+  if address == '' or byte(record, KIND_AT) ~= NONE or #record > HEADER + ${MAX_WAITERS} then return end
   if string.find(record, address, HEADER + 1, true) then return end
   -- A waiter that cannot be noted finds the entry when it next looks.
   pcall(keep, key, record .. address, now + ${TICKET_TTL})
@@ -110,47 +115,50 @@ function ops.read(key)
   return fetchRecord(key)
 end
 
-function ops.claim(key, address, _, token, unusableVersion, takeOverFrom)
+function ops.claim(key, op, address)
   openLog()
   local record = fetchRecord(key)
   local version = fresh(record)
-  if version and version ~= unusableVersion and unusableVersion ~= ${ANY_VERSION} then return record end
+  if version and version ~= op.unusableVersion and op.unusableVersion ~= ${ANY_VERSION} then return record end
   local leaseUntil, ticket, owner = leaseOf(record)
-  if leaseUntil > now and leaseUntil <= now + ${TICKET_TTL} and owner ~= takeOverFrom then
+  -- G4: while the lease lasts, it is refused to all but a load that takes over from its owner.
+  if leaseUntil > now and leaseUntil <= now + ${TICKET_TTL} and owner ~= op.takeOverFrom then
     enlist(key, record, address)
     return record
   end
-  return setLease(key, record or NO_ENTRY, now + ${LEASE_TTL}, ticket == 0 and token or ticket, token)
+  return setLease(key, record or NO_ENTRY, now + ${LEASE_TTL}, ticket == 0 and op.token or ticket, op.token)
 end
 
-function ops.renew(key, _, _, token, ownTicket)
+function ops.renew(key, op)
   local record = fetchRecord(key)
   local leaseUntil, ticket, owner = leaseOf(record)
-  if ticket ~= ownTicket then return end
-  setLease(key, record, owner == token and now + ${LEASE_TTL} or leaseUntil, ticket, owner)
+  if ticket ~= op.ticket then return end
+  setLease(key, record, owner == op.token and now + ${LEASE_TTL} or leaseUntil, ticket, owner)
   return '1'
 end
 
-function ops.release(key, _, _, token, keepTicket)
+function ops.release(key, op)
   local record = fetchRecord(key)
   local _, ticket, owner = leaseOf(record)
-  if owner ~= token then return end
+  if owner ~= op.token then return end
   -- A ticket made by another load's claim may still be of use to that load.
-  setLease(key, record, 0, (keepTicket == 0 and ticket == token) and 0 or ticket, 0)
+  setLease(key, record, 0, (op.keepTicket == 0 and ticket == op.token) and 0 or ticket, 0)
   announceKey('free', key)
 end
 
-function ops.fill(key, tags, body, token, ownTicket, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch, foundNothing)
-  if hasLog == 1 and superseded(fromGeneration, fromEpoch, tags) then
+function ops.fill(key, op, tags, body)
+  -- G2: one of its tags was invalidated after the claim, or the cache was cleared.
+  if hasLog == 1 and superseded(op.generation, op.epoch, tags) then
     frees = true
-    return ops.release(key, nil, nil, token, 0)
+    return ops.release(key, { token = op.token, keepTicket = 0 })
   end
   local record = fetchRecord(key)
   local _, ticket, owner = leaseOf(record)
-  if ticket ~= ownTicket then return end
-  put(key, body, kind, version, freshFor, keepFor, count, fromGeneration, fromEpoch)
+  -- G2: a write to the key has erased the ticket.
+  if ticket ~= op.ticket then return end
+  put(key, op, body)
   -- The only load of an absent key replaces nothing, so it is news only to those who wait for it.
-  if foundNothing == 1 and ticket == token and owner == token and byte(record, 2) == NONE
+  if op.foundNothing == 1 and ticket == op.token and owner == op.token and byte(record, KIND_AT) == NONE
     and #record <= HEADER + ${MAX_WAITERS} then
     tellWaiters(key, record)
   else
@@ -159,10 +167,11 @@ function ops.fill(key, tags, body, token, ownTicket, kind, version, freshFor, ke
   return '1'
 end
 
-function ops.write(key, _, body, ...)
-  store(key, body, ...)
+function ops.write(key, op, _, body)
+  store(key, op, body)
 end
 
+-- G2: the ticket goes with the record.
 function ops.delete(key)
   remove(key)
   announceKey('drop', key)
@@ -177,31 +186,29 @@ function ops.expire(key)
   announceKey('expire', key)
 end
 
-function ops.touch(key, _, _, version, freshFor, keepFor)
+function ops.touch(key, op)
   local record = fetchRecord(key)
-  if fresh(record) ~= version then return end
-  setLease(key, record, 0, 0, 0, headWith(record, FRESH_AT, pack('>dd', now + freshFor, now + keepFor)))
+  if fresh(record) ~= op.version then return end
+  setLease(key, record, 0, 0, 0, headWith(record, FRESH_AT, pack('>dd', now + op.freshFor, now + op.keepFor)))
   announceKey('drop', key)
   return '1'
 end
 
-function ops.add(key, _, body, replace, ...)
+function ops.add(key, op, _, body)
   openLog()
   local record = fetchRecord(key)
   local version = fresh(record)
-  if version and version ~= replace then return record end
-  return store(key, body, ...)
+  if version and version ~= op.replace then return record end
+  return store(key, op, body)
 end
 
-function ops.increment(key, _, body, replace, kind, newVersion, freshFor, keepFor, by, ...)
+function ops.increment(key, op, _, body)
   openLog()
   local record = fetchRecord(key)
   local version, storedKind = fresh(record)
-  if not version or version == replace then
-    return store(key, body, kind, newVersion, freshFor, keepFor, by, ...)
-  end
+  if not version or version == op.replace then return store(key, op, body) end
   if storedKind ~= COUNT then return record end
-  local count = unpack('>d', record, COUNT_AT) + by
+  local count = unpack('>d', record, COUNT_AT) + op.count
   record = setLease(key, sub(record, 1, COUNT_AT - 1) .. pack('>d', count) .. sub(record, LEASE_AT), 0, 0, 0)
   announceKey('drop', key)
   return record
@@ -213,27 +220,27 @@ function ops.pull(key)
   return record
 end
 
-function ops.purge(key, _, _, current)
+function ops.purge(key, op)
   local record = fetchRecord(key)
-  if not record or unpack('>d', record, STAMP_AT) == current then return end
+  if not record or unpack('>d', record, STAMP_AT) == op.generation then return end
   -- With slots a fill does not see the log, so the ticket of a load from before the clear goes too.
   if hasSlots == 1 then
     remove(key)
-  elseif byte(record, 2) ~= NONE then
+  elseif byte(record, KIND_AT) ~= NONE then
     dropEntry(key, record)
   end
 end
 
-function ops.discard(key, _, _, version)
+function ops.discard(key, op)
   local record = fetchRecord(key)
-  if record and unpack('>I4', record, 3) == version then dropEntry(key, record) end
+  if record and unpack('>I4', record, VERSION_AT) == op.version then dropEntry(key, record) end
 end
 
-function ops.restamp(key, _, _, version, fromGeneration, fromEpoch, toGeneration, toEpoch)
+function ops.restamp(key, op)
   local record = fetchRecord(key)
-  if not record or unpack('>I4', record, 3) ~= version then return end
-  if sub(record, STAMP_AT, COUNT_AT - 1) ~= pack('>dd', fromGeneration, fromEpoch) then return end
+  if not record or unpack('>I4', record, VERSION_AT) ~= op.version then return end
+  if sub(record, STAMP_AT, COUNT_AT - 1) ~= pack('>dd', op.fromGeneration, op.fromEpoch) then return end
   local leaseUntil, ticket, owner = leaseOf(record)
-  setLease(key, record, leaseUntil, ticket, owner, headWith(record, STAMP_AT, pack('>dd', toGeneration, toEpoch)))
+  setLease(key, record, leaseUntil, ticket, owner, headWith(record, STAMP_AT, pack('>dd', op.generation, op.epoch)))
 end
 `;

@@ -8,7 +8,10 @@ import { MAX_STORED_NUMBER } from '../../../protocol/stored-number.js';
  * so that no call looks at each of them.
  */
 export const LOCKS = `
-local PLACE = 16
+-- The size of a place, and how far its deadline is from its start.
+local PLACE, DEADLINE = 16, 8
+-- A record is a mark, one place for a lone holder, the fencing token, and then the other places.
+local OWNER_AT, PLACES_AT = 2, 26
 -- After this many leases that last, the later ones are taken to last too.
 local CHECKED = 16
 
@@ -41,14 +44,14 @@ end
 
 -- The permits, the holders whose leases last, the fencing token, the line, and a time by which all leases end.
 local function fetchLock(key)
-  local data = fetch(key, 25)
-  if not data or (#data - 25) % PLACE ~= 0 then return 1, '', 0, '', 0 end
-  local owner, heldUntil, fencingToken = unpack('>ddd', data, 2)
+  local data = fetch(key, PLACES_AT - 1)
+  if not data or (#data + 1 - PLACES_AT) % PLACE ~= 0 then return 1, '', 0, '', 0 end
+  local owner, heldUntil, fencingToken = unpack('>ddd', data, OWNER_AT)
   if not isToken(fencingToken) then fencingToken = 0 end
-  if not (owner < 0) then return 1, lasts(heldUntil) and sub(data, 2, 17) or '', fencingToken, sub(data, 26), 0 end
-  local live, from, lineAt = {}, 26, search(data, 26, isMark)
+  if not (owner < 0) then return 1, lasts(heldUntil) and sub(data, OWNER_AT, OWNER_AT + PLACE - 1) or '', fencingToken, sub(data, PLACES_AT), 0 end
+  local live, from, lineAt = {}, PLACES_AT, search(data, PLACES_AT, isMark)
   while from < lineAt and #live < CHECKED do
-    if lasts((unpack('>d', data, from + 8))) then live[#live + 1] = sub(data, from, from + PLACE - 1) end
+    if lasts((unpack('>d', data, from + DEADLINE))) then live[#live + 1] = sub(data, from, from + PLACE - 1) end
     from = from + PLACE
   end
   return -owner, table.concat(live) .. sub(data, from, lineAt - 1), fencingToken, sub(data, lineAt), lasts(heldUntil) and heldUntil or 0
@@ -68,7 +71,7 @@ local function keepLock(key, permits, holders, fencingToken, line, heldUntil)
     owner, heldUntil = unpack('>dd', holders)
     holders = ''
   else
-    local last = unpack('>d', holders, #holders - 7)
+    local last = unpack('>d', holders, #holders - PLACE + 1 + DEADLINE)
     if lasts(last) then heldUntil = max(heldUntil, last) end
   end
   keep(key, pack('>Bddd', MAGIC, owner, heldUntil, fencingToken) .. holders .. line, max(now, heldUntil) + ${LOCK_LINGER})
@@ -84,7 +87,7 @@ end
 -- The other holders, and whether this one's lease still lasted.
 local function removeHolder(holders, mark)
   local others, position = replacePlace(holders, mark, '')
-  return others, position ~= nil and lasts((unpack('>d', holders, position * PLACE + 9)))
+  return others, position ~= nil and lasts((unpack('>d', holders, position * PLACE + 1 + DEADLINE)))
 end
 
 local function skipDead(line)
@@ -104,7 +107,8 @@ local function offerTurn(line, free)
   return pack('>dd', token, min(deadline, now + ${TURN_TTL})) .. sub(line, PLACE + 1), token
 end
 
-function ops.acquire(key, _, _, token, ttl, queue, permits)
+function ops.acquire(key, op)
+  local token, ttl, queue, permits = op.token, op.ttl, op.queue, op.permits
   local stored, holders, fencingToken, line, heldUntil = fetchLock(key)
   if stored ~= permits and (holders ~= '' or skipDead(line) ~= '') then return pack('>dddd', 0, 0, 0, stored) end
   local place, position, skipped, next = pack('>dd', token, now + ${PLACE_TTL}), nil, 0, 0
@@ -123,11 +127,12 @@ function ops.acquire(key, _, _, token, ttl, queue, permits)
   if queue == 1 and not position and #line < ${MAX_LINE} * PLACE then line = line .. place end
   if skipped > 0 then line, next = offerTurn(line, free) end
   if queue == 1 or position or skipped > 0 then keepLock(key, permits, holders, fencingToken, line, heldUntil) end
-  local retryAt = unpack('>d', free > 0 and line or holders, 9)
+  local retryAt = unpack('>d', free > 0 and line or holders, 1 + DEADLINE)
   return pack('>dddd', 0, retryAt - now, next, 0)
 end
 
-function ops.extend(key, _, _, token, ttl)
+function ops.extend(key, op)
+  local token, ttl = op.token, op.ttl
   local permits, holders, fencingToken, line, heldUntil = fetchLock(key)
   local others, wasHeld = removeHolder(holders, markOf(token, permits))
   if not wasHeld then return end
@@ -140,11 +145,9 @@ function ops.wanted(key)
   return skipDead(line) ~= '' and '1' or ''
 end
 
--- The lock that the last operation has released. Further releases of it in a row only note their
+-- Writes the lock that the last operation has released. Further releases of it in a row only note their
 -- places, and are written together. The first has shown that the server takes the write.
-local releasing
-
-local function finishReleases()
+function finishReleases()
   local lock = releasing
   releasing = nil
   if not lock or not lock.isChanged then return end
@@ -161,14 +164,15 @@ end
 
 local function releaseAnother(lock, token)
   local from = string.find(lock.holders, pack('>d', markOf(token, lock.permits)), 1, true)
-  local wasHeld, next = from and not lock.isGone[from] and lasts((unpack('>d', lock.holders, from + 8)))
+  local wasHeld, next = from and not lock.isGone[from] and lasts((unpack('>d', lock.holders, from + DEADLINE)))
   if wasHeld then lock.gone[#lock.gone + 1], lock.isGone[from] = from, true end
   lock.line, next = leaveLine(lock.line, token, lock.permits - #lock.holders / PLACE + #lock.gone)
   lock.isChanged = true
   return pack('>dd', wasHeld and 1 or 0, next)
 end
 
-function ops.unlock(key, _, _, token, holdFor)
+function ops.unlock(key, op)
+  local token, holdFor = op.token, op.holdFor
   if releasing and releasing.key == key and holdFor == 0 then return releaseAnother(releasing, token) end
   finishReleases()
   local permits, holders, fencingToken, line, heldUntil = fetchLock(key)

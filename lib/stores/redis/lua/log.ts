@@ -7,7 +7,6 @@ const PAGE_SIZE = 2000;
  */
 export const LOG = `
 local logKey = KEYS[1]
-local generation, epoch, floor
 
 local function startLog(id)
   -- On a slot that is moving, a key that was removed cannot be written again. Either command also
@@ -47,35 +46,35 @@ function ops.position()
   return pack('>dd', generation, epoch)
 end
 
-function ops.supersedes(_, tags, _, fromGeneration, fromEpoch)
-  return superseded(fromGeneration, fromEpoch, tags) and '1' or ''
+function ops.supersedes(_, op, tags)
+  return superseded(op.generation, op.epoch, tags) and '1' or ''
 end
 
-function ops.since(_, _, _, fromGeneration, fromEpoch, latest)
+function ops.since(_, op)
   openLog()
-  local after, known = fromGeneration == generation and fromEpoch or 0, floor
+  local after, known, latest = op.generation == generation and op.epoch or 0, floor, op.latest
   if latest > 0 and after < epoch then
     local lastSkipped = tonumber(call('ZRANGE', logKey, whole(-latest - 1), whole(-latest - 1), 'WITHSCORES')[2] or 0)
     if lastSkipped > after then after, known = lastSkipped, max(floor, lastSkipped) end
   end
   local found = call('ZRANGEBYSCORE', logKey, '(' .. whole(after), '+inf', 'WITHSCORES', 'LIMIT', 0, ${PAGE_SIZE})
   local more = #found == 2 * ${PAGE_SIZE}
-  local parts = { pack('>dddd', generation, more and found[#found] or epoch, known, more and 1 or 0) }
+  local page = { pack('>dddd', generation, more and found[#found] or epoch, known, more and 1 or 0) }
   for i = 1, #found, 2 do
-    parts[#parts + 1] = pack('>dI4', found[i + 1], #found[i]) .. found[i]
+    page[#page + 1] = pack('>dI4', found[i + 1], #found[i]) .. found[i]
   end
-  return table.concat(parts)
+  return table.concat(page)
 end
 
-function ops.append(_, tag, _, deletes, capacity)
+function ops.append(_, op, tag)
   openLog()
-  local member, previous = (deletes == 1 and 'd:' or 'e:') .. tag, epoch
+  local member, previous = (op.deletes == 1 and 'd:' or 'e:') .. tag, epoch
   -- Time keeps epochs from being used twice after a failover has lost the last few.
   local next = max(previous + 1, math.floor(now * 1000))
   call('ZREM', logKey, member)
   call('ZADD', logKey, whole(next), member, whole(-next), 'n')
   epoch = next
-  local excess = call('ZCARD', logKey) - 3 - capacity
+  local excess = call('ZCARD', logKey) - 3 - op.capacity
   if excess > 0 then
     -- The three marks rank first.
     local last = 2 + min(excess, 100)
@@ -84,12 +83,12 @@ function ops.append(_, tag, _, deletes, capacity)
     call('ZREMRANGEBYSCORE', logKey, '(0', whole(floor))
   end
   announce(format('["tag",%s,"%s",%.0f,%.0f,%.0f]',
-    cjson.encode(tag), deletes == 1 and 'delete' or 'expire', generation, previous, epoch))
+    cjson.encode(tag), op.deletes == 1 and 'delete' or 'expire', generation, previous, epoch))
   return pack('>ddd', generation, previous, epoch)
 end
 
-function ops.restart(_, _, _, id)
-  startLog(id)
+function ops.restart(_, op)
+  startLog(op.generation)
   announce('["clear"]')
   return pack('>dd', generation, epoch)
 end

@@ -12,7 +12,8 @@ function ops.marks(key)
   return data and (#data - 1) % MARK == 0 and sub(data, 2) or ''
 end
 
-function ops.mark(key, _, _, id, ttl)
+function ops.mark(key, op)
+  local id, ttl = op.id, op.ttl
   local marks, kept, latest = ops.marks(key), { string.char(MAGIC) }, now + ttl
   for from = 1, #marks, MARK do
     local other, deadline = unpack('>dd', marks, from)

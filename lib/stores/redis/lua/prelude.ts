@@ -9,13 +9,17 @@ local MAGIC, INFINITY = ${MAGIC}, math.huge
 
 -- ask is the notice that asks the other nodes to acknowledge the message, if any call awaits that.
 local frames, channel, sender, ask = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
-local hasLog, prefixLength, newGeneration, hasSlots, at = unpack('>BI4dB', frames)
+local hasLog, prefixLength, newGeneration, hasSlots, parts, at = unpack('>BI4dBB', frames)
 local time = call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 
 local ops, notices, ownNotices = {}, {}, {}
 -- These are of the operation that is running, and isAwaited of the whole batch.
 local notify, awaited, frees, damaged, isAwaited
+-- Where the log stands, once it has been opened.
+local generation, epoch, floor
+-- The lock whose releases are yet to be written, and the function that writes them.
+local releasing, finishReleases
 -- Keys are removed when the batch ends: on a slot that is moving, a script cannot touch a key that is gone.
 local removed = {}
 

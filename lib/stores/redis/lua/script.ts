@@ -3,23 +3,10 @@ import { LIMITS } from './limits.js';
 import { LOCKS } from './locks.js';
 import { LOG } from './log.js';
 import { MARKS } from './marks.js';
+import { OPCODES, OPERATIONS, Part } from './operations.js';
 import { PRELUDE } from './prelude.js';
 
-// prettier-ignore
-const OPERATIONS = [
-  'position', 'supersedes', 'since', 'append', 'restart',
-  'read', 'claim', 'renew', 'release', 'fill', 'write', 'delete', 'expire', 'add', 'increment', 'pull', 'purge',
-  'restamp', 'discard', 'touch',
-  'limit', 'acquire', 'extend', 'unlock', 'wanted', 'bucket', 'hit', 'mark', 'marks',
-] as const;
-
-export type Operation = (typeof OPERATIONS)[number];
-
-export const OPCODES = Object.fromEntries(
-  OPERATIONS.map((name, index) => [name, index + 1]),
-) as Record<Operation, number>;
-
-export const FRAME_HEADER = 19;
+export const FRAME_HEADER = 18;
 
 /** A body or a result of this many bytes is an element of its own, and not part of a longer string. */
 export const LARGE = 1024;
@@ -31,42 +18,47 @@ export const Published = { nothing: 0, message: 1, awaitedMessage: 2 } as const;
 
 export const Status = { ok: 0, damaged: 1, failed: 2 } as const;
 
+/** Lua that puts one frame's numbers into `op` under their names, and picks the function to run. */
+const READ_FIELDS = Object.entries(OPERATIONS)
+  .map(([name, fields]: [string, readonly string[]], index) => {
+    const targets = [...fields.map((field) => `op.${field}`), 'at'].join(', ');
+    return `if code == ${index + 1} then perform, ${targets} = ops.${name}, unpack('>${'d'.repeat(fields.length)}', frames, at)`;
+  })
+  .join('\n  else');
+
 /**
  * Runs a batch of operations in order, one for each key, and publishes their notices as one
  * message. Users' text reaches it only as keys and as bytes in the frames, never as source.
  *
- * A frame is an opcode, flags, a count of numbers, a deadline, the lengths of a text and
+ * A frame is an opcode, flags, a deadline, the lengths of a text and
  * a body, then the numbers, the text and the body. The reply is the time, the log's position and
  * what was published, then a status, a length and a result for each frame. Where there are no slots,
  * an awaited message adds the holders of L1 leases, whose key is then the last. If there are
  * large results, or messages that the client must publish, those follow as two lists.
  */
 const DISPATCH = `
-local byCode = { ${OPERATIONS.map((name) => `ops.${name}`).join(', ')} }
-local NUMBERS = { [0] = '>', ${Array.from({ length: 12 }, (_, i) => `'>${'d'.repeat(i + 1)}'`).join(', ')} }
 local reply, size, large, unpublished = { '' }, 1, {}, {}
-local lastArgument = 4
+local op, lastArgument = {}, 4
 
 local function run(key)
-  local code, flags, count, deadline, textLength, bodyLength, numbersAt = unpack('>BBBdI4I4', frames, at)
-  local textAt = numbersAt + 8 * count
-  local body = ''
-  at = textAt + textLength
+  local code, flags, deadline, textLength, bodyLength, perform
+  code, flags, deadline, textLength, bodyLength, at = unpack('>BBdI4I4', frames, at)
+  ${READ_FIELDS}
+  end
+  local text, body = textLength == 0 and '' or sub(frames, at, at + textLength - 1), ''
+  at = at + textLength
   if bodyLength >= ${LARGE} then
     lastArgument = lastArgument + 1
     body = ARGV[lastArgument]
   elseif bodyLength > 0 then
     body, at = sub(frames, at, at + bodyLength - 1), at + bodyLength
   end
-  if code ~= ${OPCODES.unlock} then finishReleases() end
+  if releasing and code ~= ${OPCODES.unlock} then finishReleases() end
   notify, awaited = flags % 2 == ${Flag.notify} and sender ~= '', flags % ${Flag.frees} >= ${Flag.awaited}
   frees, damaged = flags >= ${Flag.frees}, false
 
   local ok, result = false, 'the call reached Redis after its timeout'
-  if now <= deadline then
-    ok, result = pcall(byCode[code], key, textLength == 0 and '' or sub(frames, textAt, textAt + textLength - 1),
-      body, unpack(NUMBERS[count], frames, numbersAt))
-  end
+  if now <= deadline then ok, result = pcall(perform, key, op, text, body) end
   if not ok then result = type(result) == 'table' and result.err or tostring(result) end
   return not ok and ${Status.failed} or damaged and ${Status.damaged} or ${Status.ok}, result or ''
 end
@@ -83,7 +75,7 @@ for i = 1 + hasLog, hasHolders and #KEYS - 1 or #KEYS do
   size = size + 2
 end
 
-finishReleases()
+if releasing then finishReleases() end
 
 local published = #notices > 0 and ${Published.message} or ${Published.nothing}
 local holders = isAwaited and hasHolders and ops.marks(KEYS[#KEYS])
@@ -108,4 +100,14 @@ if #large + #unpublished == 0 then return table.concat(reply) end
 return { table.concat(reply), large, unpublished }
 `;
 
-export const SCRIPT = [PRELUDE, LOG, ENTRIES, LIMITS, LOCKS, MARKS, DISPATCH].join('');
+const ifAskedFor = (part: number, source: string): string =>
+  `if parts % ${2 * part} >= ${part} then${source}end\n`;
+
+export const SCRIPT = [
+  PRELUDE,
+  MARKS,
+  ifAskedFor(Part.entries, LOG + ENTRIES),
+  ifAskedFor(Part.limits, LIMITS),
+  ifAskedFor(Part.locks, LOCKS),
+  DISPATCH,
+].join('');

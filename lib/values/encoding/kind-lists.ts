@@ -30,7 +30,7 @@ export class KindLists {
     const known = this.known.get(text);
     if (known && this.isCurrent(known, classes)) return known;
     const list = this.parse(text, classes);
-    if (text.length <= MAX_TEXT) this.remember(text, list);
+    if (text.length <= MAX_TEXT && this.isCurrent(list, classes)) this.remember(text, list);
     return list;
   }
 
@@ -76,7 +76,9 @@ export class KindLists {
     return { kinds, isFallible: kinds.some(isFallible) };
   }
 
-  private shapeOf([form, visible, ...names]: unknown[], nextType: () => KnownType): Shape {
+  private shapeOf(descriptor: unknown[], nextType: () => KnownType): Shape {
+    const [form, visible] = descriptor;
+    const names = descriptor.slice(2);
     const isSound =
       FORMS.includes(form as Form) &&
       Number.isInteger(visible) &&

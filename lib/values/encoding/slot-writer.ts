@@ -17,11 +17,15 @@ const MAX_SLOT_BYTES = 10;
 const reused = Buffer.allocUnsafeSlow(128 * 1024);
 const reusedView = new DataView(reused.buffer);
 let visits = 0;
+/** Whether the last value had text with two bytes for each character. */
+let wasWide = false;
 
 export function encodeSlots(slots: Snapshot): Encoded & Pick<SlotWriter, 'kinds' | 'wide'> {
-  const usual = new SlotWriter(slots, false);
-  // Asking each string whether it is wide costs more than trying without.
-  return isWide(usual.narrow) ? new SlotWriter(slots, true) : usual;
+  // Asking each string whether it is wide costs more than trying without, unless that fails often.
+  let writer = new SlotWriter(slots, wasWide);
+  if (!wasWide && isWide(writer.narrow)) writer = new SlotWriter(slots, true);
+  wasWide = writer.wide !== '';
+  return writer;
 }
 
 class SlotWriter implements Encoded {

@@ -30,7 +30,7 @@ import {
   tooLarge,
 } from './refusals.js';
 import { ShapeBill, type ShapeTable } from './shape-table.js';
-import type { Form, Shape } from './shape.js';
+import { MANY_NAMES, type Form, type Shape } from './shape.js';
 
 export interface ValueSettings {
   readonly registry: TypeRegistry;
@@ -49,8 +49,6 @@ export const BOXED_NUMBER_SIZE = 16;
 export const ARRAY_OVERHEAD = 48;
 export const BYTES_OVERHEAD = 200;
 export const SHARED_SIZE = 160;
-/** How many shapes are tried before the table is asked. Rows with optional fields have a few. */
-const GUESSES = 4;
 /** However low `maxValueSize` is, a value may have this many bytes of shapes. */
 const FEW_SHAPES = 1024 * 1024;
 
@@ -249,6 +247,8 @@ class Capture implements LooseSnapshot {
   private visitFields(shape: Shape, values: unknown[], at: number): void {
     this.slots[at] = shape;
     const start = this.reserve(values.length);
+    /** The shape in the property before. A dictionary's values mostly share one. */
+    let previous: Shape | undefined;
     let i = 0;
     try {
       for (; i < values.length; i++) {
@@ -258,9 +258,11 @@ class Capture implements LooseSnapshot {
           continue;
         }
         if (!shape.nests[i]) shape.noteNested(i);
-        const hint = (this.guess = shape.hints[i]);
+        const hint = shape.hints[i];
+        this.guess = hint ?? previous;
         this.visitObject(value, start + i);
-        if (this.guess !== hint && shape.table && this.guess?.table) shape.hints[i] = this.guess;
+        previous = this.guess;
+        if (previous !== hint && shape.table && previous?.table) shape.hints[i] = previous;
       }
     } catch (error) {
       this.steps.push(shape.names[i]);
@@ -301,23 +303,9 @@ class Capture implements LooseSnapshot {
     names: string[],
     visible: number,
   ): Shape {
-    const expected = this.guess;
-    let shape = expected;
-    for (let tries = 0; shape?.table && tries < GUESSES; tries++, shape = shape.sibling) {
-      if (
-        shape.type === type &&
-        shape.form === form &&
-        shape.visible === visible &&
-        areEqual(shape.names, names)
-      ) {
-        return this.count(shape);
-      }
-    }
-    shape = this.settings.shapes.find({ form, type, names, visible });
-    if (expected?.table && shape.table && shape !== expected) {
-      shape.sibling ??= expected.sibling ?? expected;
-      expected.sibling = shape;
-    }
+    const { guess } = this;
+    if (guess?.table && guess.matches(form, type, names, visible)) return this.count(guess);
+    const shape = this.settings.shapes.find({ form, type, names, visible });
     if (!shape.table) this.content += shape.descriptor.length;
     if (type?.seenFields) noteFields(type.seenFields, names);
     return this.count(shape);
@@ -363,16 +351,10 @@ class Capture implements LooseSnapshot {
   }
 }
 
-function areEqual(a: readonly string[], b: readonly string[]): boolean {
-  if (a.length !== b.length) return false;
-  for (let i = 0; i < a.length; i++) if (a[i] !== b[i]) return false;
-  return true;
-}
-
 function valuesOf(object: object, names: string[]): unknown[] {
-  const values = Object.values(object);
-  // A getter may have added or removed properties.
-  return values.length === names.length ? values : names.map((name) => (object as Fields)[name]);
+  // `Object.values` is slow on a dictionary, and a getter may have added or removed properties.
+  const values = names.length < MANY_NAMES ? Object.values(object) : undefined;
+  return values?.length === names.length ? values : names.map((name) => (object as Fields)[name]);
 }
 
 function timeOf(date: Date): number | null {

@@ -22,6 +22,8 @@ export interface ShapeParts {
 const BUILDS_BEFORE_COMPILING = 16;
 const BUILDS_OF_ONE_OBJECT = 256;
 const MAX_COMPILED_FIELDS = 128;
+/** An object with this many names may be a dictionary, whose names will not come again. */
+export const MANY_NAMES = 32;
 
 /** The class and the property names that many objects have in common. It has one slot for each name. */
 export class Shape extends Container implements ShapeParts {
@@ -31,9 +33,7 @@ export class Shape extends Container implements ShapeParts {
   /** Which properties have ever held an object. The others are copied without a look. */
   readonly nests: boolean[];
   /** For each property, the shape that was last found in it. */
-  hints: (Shape | undefined)[];
-  /** The shape that was last found where this one was expected. */
-  sibling: Shape | undefined;
+  hints: (Shape | undefined)[] = [];
   /** How many objects have been found to have it. */
   objects = 0;
   /** No entry pays for it. */
@@ -42,8 +42,7 @@ export class Shape extends Container implements ShapeParts {
   lastBill = 0;
   /** Set while the table lists it. Only then is it compiled, or does it point to other shapes. */
   table: { promote(shape: Shape): void } | undefined;
-  /** Which properties cannot be assigned: they are hidden, or the prototype has a say. */
-  private readonly needsDefining: boolean[];
+  private mustDefine: boolean[] | undefined;
   private builds = 0;
   // Fields, so that compiled code is called directly.
   override build = WARMING_UP.build;
@@ -59,9 +58,26 @@ export class Shape extends Container implements ShapeParts {
     this.names = names;
     this.visible = visible;
     this.nests = names.map(() => false);
-    this.hints = names.map(() => undefined);
+  }
+
+  /** Which properties cannot be assigned: they are hidden, or the prototype has a say. */
+  private get needsDefining(): boolean[] {
+    const { type, names, visible } = this;
     const prototype = (type?.type.prototype ?? Object.prototype) as object;
-    this.needsDefining = names.map((name, index) => index >= visible || name in prototype);
+    return (this.mustDefine ??= names.map((name, index) => index >= visible || name in prototype));
+  }
+
+  matches(
+    form: Form,
+    type: KnownType | undefined,
+    names: readonly string[],
+    visible: number,
+  ): boolean {
+    const own = this.names;
+    if (this.type !== type || this.form !== form || this.visible !== visible) return false;
+    if (own.length !== names.length) return false;
+    for (let i = 0; i < own.length; i++) if (own[i] !== names[i]) return false;
+    return true;
   }
 
   create(): object {
@@ -92,7 +108,7 @@ export class Shape extends Container implements ShapeParts {
 
   /** Entries that have it can still be copied. */
   retire(): void {
-    this.table = this.sibling = undefined;
+    this.table = undefined;
     this.hints = [];
     this.use(WARMING_UP);
   }
@@ -105,7 +121,20 @@ export class Shape extends Container implements ShapeParts {
       this.table.promote(this);
       this.use((this.isCompilable() && compileBuilders(this)) || INTERPRETING);
     }
-    return super.build(cursor);
+    return this.interpret(cursor);
+  }
+
+  /** Builds one object with a loop. */
+  interpret(cursor: Cursor): unknown {
+    const { form, names, visible } = this;
+    if (form !== 'Object' || names.length < MANY_NAMES || visible < names.length)
+      return super.build(cursor);
+    // With no prototype it is a hash table from the start, and no name can reach a setter.
+    const dictionary = Object.create(null) as Fields;
+    const { slots, at } = cursor;
+    cursor.at += names.length;
+    for (let i = 0; i < names.length; i++) dictionary[names[i]] = valueOf(slots[at + i], cursor);
+    return Object.setPrototypeOf(dictionary, Object.prototype);
   }
 
   private use({ build, promiseOf }: Builders): void {
@@ -127,7 +156,12 @@ export class Shape extends Container implements ShapeParts {
   }
 }
 
-const INTERPRETING: Builders = Container.prototype;
+const INTERPRETING: Builders = {
+  build(this: Shape, cursor) {
+    return this.interpret(cursor);
+  },
+  promiseOf: (Container.prototype as Builders).promiseOf,
+};
 
 const WARMING_UP: Builders = {
   build(this: Shape, cursor) {

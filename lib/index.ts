@@ -49,11 +49,11 @@ export {
   InjectCache,
   InjectLocks,
   InjectRateLimiter,
-} from './nest/tokens.js';
+} from './nest/module-options.js';
 export type { Backplane, BackplaneConnection, BackplaneSubscriber } from './protocol/backplane.js';
-export { memoryBackplane } from './stores/memory/memory-backplane.js';
+export { memoryBackplane } from './stores/memory/memory-store.js';
 export { memoryStore } from './stores/memory/memory-store.js';
-export { nullStore } from './stores/null-store.js';
+export { nullStore } from './stores/memory/memory-store.js';
 export type { SharedStore } from './protocol/ports.js';
 export type { NewRecord, RecordBackend, StoredRecord } from './stores/records/backend.js';
 export { recordStore } from './stores/records/record-store.js';
@@ -71,18 +71,18 @@ export {
   SerializationError,
   StoreUnavailableError,
 } from './support/errors.js';
-export type { CacheEvent, CacheEventType } from './support/event-types.js';
-export type { RateLimitStatus } from './support/rate-limit-status.js';
+export type { CacheEvent, CacheEventType } from './support/events.js';
+export type { RateLimitStatus } from './support/errors.js';
 export type { Tracker } from './support/tracker.js';
 export { aroundTransaction, type TransactionOptions } from './support/transaction.js';
 export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
-export type { Codec } from './values/codec.js';
-export { StoreFullError } from './stores/records/store-full-error.js';
+export type { Codec } from './values/library-types.js';
+export { StoreFullError } from './stores/records/backend.js';
 
 // The further types that public signatures name, so that a wrapper of the app's can name them too.
 export type { GroupOptions } from './cache/cache.service.js';
 export type { BaseFactoryContext, BatchFactory, Factory, LinkStatus } from './cache/entry/types.js';
-export type { ClientId } from './limits/client.js';
+export type { ClientId } from './limits/counter-keys.js';
 export type { DisposableIfKnown, LockKey } from './locks/lock-options.js';
 export type { Priority } from './memory/memory-tier.js';
 export type { TenantOption } from './nest/cache/cache-options.js';
@@ -111,7 +111,7 @@ export type { RecordStoreDefinition } from './stores/records/backend.js';
 export type { RedisLikeClient, RedisTarget } from './stores/redis/target.js';
 export type { Timer } from './support/clock.js';
 export type { SizeLimits } from './support/context.js';
-export type { Counters } from './support/counters.js';
+export type { Counters } from './support/context.js';
 export type { CauseOptions } from './support/errors.js';
 export type {
   BreakerState,
@@ -119,6 +119,6 @@ export type {
   EventTenant,
   EvictionReason,
   Keyed,
-} from './support/event-types.js';
+} from './support/events.js';
 export type { LogSink } from './support/log.js';
 export type { Class } from './values/classes.js';

@@ -1,6 +1,6 @@
 import type { CircuitBreaker } from '../remote/circuit-breaker.js';
 import type { Remote } from '../remote/remote.js';
-import type { Counters } from '../support/counters.js';
+import type { Counters } from '../support/context.js';
 import type { Tracking } from '../support/tracking.js';
 import type { CacheStats, LinkStatus } from './entry/types.js';
 import type { L1Tier } from './l1/l1-tier.js';

@@ -4,7 +4,7 @@ import type { WindowState } from '../protocol/window.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../support/context.js';
-import type { RateLimitStatus } from '../support/rate-limit-status.js';
+import type { RateLimitStatus } from '../support/errors.js';
 import { ruleAt, type Rule } from './rule.js';
 import { statusOf } from './status.js';
 

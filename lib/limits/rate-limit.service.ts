@@ -10,15 +10,12 @@ import {
 import type { L2Connection } from '../remote/shard-breakers.js';
 import { checkKey, invalid } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
-import { ignore } from '../support/errors.js';
-import type { RateLimitStatus } from '../support/rate-limit-status.js';
+import { ignore, type RateLimitStatus } from '../support/errors.js';
 import { fit } from '../values/argument-key.js';
-import { nameOfId, textOfId } from './client.js';
-import { CounterKeys } from './counter-keys.js';
+import { CounterKeys, nameOfId, textOfId } from './counter-keys.js';
 import { LocalHitLogs } from './local-hit-logs.js';
 import { LocalWindows } from './local-windows.js';
-import { RuleCache } from './rule-cache.js';
-import { parseRule, ruleAt, type RateLimitRule, type Rule } from './rule.js';
+import { parseRule, ruleAt, RuleCache, type RateLimitRule, type Rule } from './rule.js';
 import { statusOf, statusOfHit } from './status.js';
 
 /** What `'deny'` tells a caller, who has no window to wait for. */

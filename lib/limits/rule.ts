@@ -3,7 +3,7 @@ import { checkNames, toChoice, toInteger, toText } from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
 import { calendarOf, isCalendarUnit, type Calendar } from './calendar.js';
-import type { ClientId } from './client.js';
+import type { ClientId } from './counter-keys.js';
 
 export interface RateLimitRule {
   /** How much may be spent in a window. Required. */
@@ -115,4 +115,32 @@ function parseCalendar({ window, timeZone, algorithm }: RateLimitRule): Calendar
 /** The rule as a request at that moment. */
 export function ruleAt(rule: Rule, moment: number): Rule {
   return rule.calendar ? { ...rule, period: rule.calendar.periodAt(moment) } : rule;
+}
+
+/** Spares the parsing of a rule that is the same object as the last one, and has not changed. */
+export class RuleCache {
+  private given: RateLimitRule | undefined;
+  private copy: RateLimitRule = { limit: 0, window: 0 };
+  private parsed: Rule | undefined;
+
+  parse(rule: RateLimitRule): Rule {
+    const { copy } = this;
+    const unchanged =
+      rule === this.given &&
+      rule !== undefined &&
+      rule.limit === copy.limit &&
+      rule.window === copy.window &&
+      rule.timeZone === copy.timeZone &&
+      rule.cost === copy.cost &&
+      rule.algorithm === copy.algorithm &&
+      rule.burst === copy.burst &&
+      rule.blockFor === copy.blockFor &&
+      rule.name === copy.name &&
+      rule.onStoreError === copy.onStoreError;
+    if (unchanged) return this.parsed!;
+    this.parsed = parseRule(rule);
+    this.given = rule;
+    this.copy = { ...rule };
+    return this.parsed;
+  }
 }

@@ -1,7 +1,7 @@
 import type { HitReading } from '../protocol/hit-log.js';
 import { capacityOf, refilledAt } from '../protocol/token-bucket.js';
 import { usedOf, type WindowRequest, type WindowState } from '../protocol/window.js';
-import type { RateLimitStatus } from '../support/rate-limit-status.js';
+import type { RateLimitStatus } from '../support/errors.js';
 
 export function statusOf(
   state: WindowState,

@@ -5,7 +5,7 @@ import { ignore, LockLostError } from '../support/errors.js';
 import type { Timers } from '../support/timers.js';
 import type { LockBackend } from './lock-backend.js';
 import type { Lock } from './lock-options.js';
-import type { Turns } from './turns.js';
+import type { Turns } from './waiter-queues.js';
 
 export interface LockParts {
   readonly node: NodeContext;

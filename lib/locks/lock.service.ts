@@ -26,8 +26,7 @@ import {
   type LockSettings,
 } from './lock-options.js';
 import { Section, throwIfLost, type Hold } from './section.js';
-import { Turns } from './turns.js';
-import { WaiterQueues } from './waiter-queues.js';
+import { Turns, WaiterQueues } from './waiter-queues.js';
 
 /** Locks with leases: across the fleet with an L2, and otherwise in this process. */
 export class LockService {

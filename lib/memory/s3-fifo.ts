@@ -1,6 +1,5 @@
 import { Ghosts } from './ghosts.js';
 import type { Memory, Priority, Resident } from './memory-tier.js';
-import { Queue } from './queue.js';
 import { ShardedMap } from './sharded-map.js';
 
 // An entry's `standing`: a count of uses in the low bits, then its queue, then its priority.
@@ -131,5 +130,32 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
   private queueOf(entry: T): Queue {
     if (entry.standing & PINNED) return this.pinned;
     return entry.standing & IN_MAIN ? this.main : this.small;
+  }
+}
+
+/** A first-in, first-out list that runs through its entries' own links. */
+export class Queue {
+  oldest: Resident | undefined;
+  count = 0;
+  bytes = 0;
+  private newest: Resident | undefined;
+
+  push(entry: Resident): void {
+    entry.older = this.newest;
+    if (this.newest) this.newest.newer = entry;
+    else this.oldest = entry;
+    this.newest = entry;
+    this.count++;
+    this.bytes += entry.size;
+  }
+
+  remove(entry: Resident): void {
+    if (entry.older) entry.older.newer = entry.newer;
+    else this.oldest = entry.newer;
+    if (entry.newer) entry.newer.older = entry.older;
+    else this.newest = entry.older;
+    entry.older = entry.newer = undefined;
+    this.count--;
+    this.bytes -= entry.size;
   }
 }

@@ -14,9 +14,8 @@ import {
 import { hasMethods } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
 import { addFastifyEtags } from './cache/etag.js';
-import { CONTEXT_INTERCEPTOR } from './core/context.interceptor.js';
-import { executionOf } from './core/execution-context.js';
-import { keepCarriersFromPipes } from './core/hand-over.js';
+import { CONTEXT_INTERCEPTOR, keepCarriersFromPipes } from './core/hand-over.js';
+import { executionOf } from './core/handler-context.js';
 import { enhancersOf, isHandler, methodsOf, NestKey, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/decorated-method.js';
@@ -24,7 +23,7 @@ import { middlewareOf } from './core/methods/middleware.js';
 import { CacheRegistry } from './core/registry.js';
 import { translate } from './core/transport-errors.js';
 import type { HandlerContext } from './core/types.js';
-import { checkEnhancers } from './enhancer-checks.js';
+import { checkEnhancers, warnOfUnseenTransactions } from './enhancer-checks.js';
 import {
   findProviders,
   isConstructed,
@@ -34,7 +33,6 @@ import {
   type Provider,
 } from './providers.js';
 import { checkClassLimits } from './rate-limit/rate-limit.decorator.js';
-import { warnOfUnseenTransactions } from './transaction-check.js';
 import { Wiring } from './wiring.js';
 
 /** Finds the app's handlers and decorated methods, wires them up, and checks them at boot. */

@@ -2,10 +2,10 @@ import type { CanActivate } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { hasMethods } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
+import { WRAPPED_ADAPTER } from '../support/transaction.js';
 import type { Class } from '../values/classes.js';
 import { HttpCacheInterceptor } from './cache/http-cache.interceptor.js';
 import { injectApp, injectedRegistry, isA, prototypeOr } from './core/enhancer.js';
-import { middlewareOf } from './core/methods/middleware.js';
 import {
   enhancersOf,
   isHandler,
@@ -15,6 +15,7 @@ import {
   roleOf,
   SKIP_RATE_LIMIT,
 } from './core/metadata.js';
+import { middlewareOf } from './core/methods/middleware.js';
 import type { CacheRegistry } from './core/registry.js';
 import { OWN_FILTER } from './core/transport-errors.js';
 import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
@@ -202,4 +203,20 @@ function namesOf(handlers: AppHandler[]): string {
   const names = handlers.map(({ type, name }) => `${type.name}.${String(name)}`);
   const more = names.length - NAMES_SHOWN;
   return names.slice(0, NAMES_SHOWN).join(', ') + (more > 0 ? ` and ${more} more` : '');
+}
+
+/** Transactions of @nestjs-cls/transactional that the cache cannot see give wrong results, and no error. */
+export function warnOfUnseenTransactions(parts: readonly AppPart[], registry: CacheRegistry): void {
+  const isUnseen = ({ type, instance }: AppPart): boolean => {
+    if (type.name !== 'TransactionHost') return false;
+    const { _options: options } = Object(instance) as { _options?: object };
+    return hasMethods(options, 'wrapWithTransaction') && !(WRAPPED_ADAPTER in options!);
+  };
+  if (!parts.some(isUnseen)) return;
+  registry
+    .all()[0]
+    ?.log.warn(
+      'an adapter of @nestjs-cls/transactional is not wrapped, so the cache can keep rows that are rolled back, and locks ' +
+        'end before the commit. Pass it through `withCacheTransactions` from nestjs-hybrid-cache/cls.',
+    );
 }

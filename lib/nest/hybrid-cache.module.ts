@@ -16,16 +16,19 @@ import { HttpCacheInterceptor } from './cache/http-cache.interceptor.js';
 import { CacheRegistry, DEFAULT_NAME } from './core/registry.js';
 import { Discovery } from './discovery.js';
 import { HybridCacheHealthIndicator } from './health.indicator.js';
-import type {
-  HybridCacheAsyncOptions,
-  HybridCacheOptions,
-  HybridCacheOptionsFactory,
+import {
+  getCacheToken,
+  getLocksToken,
+  getOptionsToken,
+  getRateLimiterToken,
+  type HybridCacheAsyncOptions,
+  type HybridCacheOptions,
+  type HybridCacheOptionsFactory,
 } from './module-options.js';
 import { setModuleLimits } from './rate-limit/module-limits.js';
 import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
 import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
 import { ShutdownHooks } from './shutdown-hooks.js';
-import { getCacheToken, getLocksToken, getOptionsToken, getRateLimiterToken } from './tokens.js';
 import { WIRING } from './wiring.js';
 
 /** Nest 10 makes this module's providers anew when a lazy-loaded module imports it. */

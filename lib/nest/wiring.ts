@@ -8,11 +8,9 @@ import {
 } from '@nestjs/common';
 import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
-import { enforceAll } from './core/request-checks.js';
-import { CONTEXT_INTERCEPTOR } from './core/context.interceptor.js';
-import { adoptMethod, handOverRequest } from './core/hand-over.js';
+import { adoptMethod, CONTEXT_INTERCEPTOR, handOverRequest } from './core/hand-over.js';
 import { handlerContextOf } from './core/handler-context.js';
-import { handlerNamed, middlewareWithInheritedOf } from './core/handler.js';
+import { enforceAll, handlerNamed, middlewareWithInheritedOf } from './core/handler.js';
 import {
   addEnhancer,
   enhancersOf,

@@ -10,8 +10,8 @@ import type { Duration } from '../support/duration.js';
 import type { LogSink } from '../support/log.js';
 import type { Tracker } from '../support/tracker.js';
 import type { Class } from '../values/classes.js';
-import type { Codec } from '../values/codec.js';
 import type { Serializer } from '../values/encoding/serializer.js';
+import type { Codec } from '../values/library-types.js';
 
 /** The options of one cache. The module supplies the types that depend on Nest. */
 export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = unknown> {

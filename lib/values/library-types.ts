@@ -1,7 +1,18 @@
 import { hasMethods } from '../support/checks.js';
 import type { Fields } from './builtins.js';
 import { sourcesOf, type Class } from './classes.js';
-import type { Codec } from './codec.js';
+
+/** Stores instances of a class whose state is not in its own properties. */
+export interface Codec<T = unknown, Encoded = unknown> {
+  /** Names the class in stored entries. Change it when the encoding changes. */
+  name: string;
+  /** The class whose instances it stores. */
+  type: Class<T>;
+  /** Returns anything that the cache can store. */
+  encode(value: T): Encoded;
+  /** Rebuilds an instance from what `encode` returned. */
+  decode(encoded: Encoded): T;
+}
 
 // Values of well-known libraries whose state is not all in their own properties. None of the
 // libraries is imported: each is told by its prototype, and rebuilt through its own class.

@@ -3,17 +3,22 @@ import { ConfigurationError } from '../support/errors.js';
 import { digest, randomId } from '../support/ids.js';
 import type { Log } from '../support/log.js';
 import { BUILTIN_ERRORS, type Fields } from './builtins.js';
-import { traitsOf } from './class-traits.js';
 import {
   classOf,
   hiddenStateOf,
   losesStateWhenCopied,
   mayDifferByInstance,
   sourcesOf,
+  traitsOf,
   type Class,
 } from './classes.js';
-import type { Codec } from './codec.js';
-import { innerClassesOf, libraryCodecOf, POSTGRES_RESULT, postgresCodec } from './library-types.js';
+import {
+  innerClassesOf,
+  libraryCodecOf,
+  POSTGRES_RESULT,
+  postgresCodec,
+  type Codec,
+} from './library-types.js';
 
 export interface KnownType {
   /** What stored entries call it. */

@@ -3,7 +3,7 @@ import { Kvm } from '@nats-io/kv';
 import { connect } from '@nats-io/transport-node';
 import { natsStore } from 'nestjs-hybrid-cache/nats';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { purgeLeaks } from '../../lib/stores/nats/nats-purge.js';
+import { purgeLeaks } from '../../lib/stores/nats/nats-client.js';
 import { forTest } from '../support/fixtures.js';
 import { hasNats, startNats, until } from '../support/servers.mjs';
 import { eventsOf, recordingLogger, startNode, times } from '../support/world.js';

@@ -1,7 +1,7 @@
 import { Cache, CACHE_MANAGER } from '@nestjs/cache-manager';
 import { Module, type DynamicModule, type InjectionToken, type Provider } from '@nestjs/common';
 import { CacheRegistry, DEFAULT_NAME } from '../../nest/core/registry.js';
-import { getCacheToken } from '../../nest/tokens.js';
+import { getCacheToken } from '../../nest/module-options.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { HybridCacheManager } from './cache-manager.js';
 import {

@@ -7,8 +7,15 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { toFunction } from '../../support/checks.js';
 import { toMilliseconds, type Duration } from '../../support/duration.js';
 import { randomId } from '../../support/ids.js';
-import { Entries, lifetimeOf, rawOf, writeOptions, type Item, type Raw } from './entries.js';
-import { keyvOver } from './keyv-view.js';
+import {
+  Entries,
+  keyvOver,
+  lifetimeOf,
+  rawOf,
+  writeOptions,
+  type Item,
+  type Raw,
+} from './entries.js';
 import type { HybridCacheManagerOptions } from './options.js';
 
 type ByValue<T> = number | ((value: T) => number);

@@ -2,14 +2,13 @@ import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
 import { ignore, messageOf, SerializationError } from '../../support/errors.js';
 import { KindLists } from '../../values/encoding/kind-lists.js';
 import { readMessagePack } from '../../values/encoding/message-pack.js';
-import { Packed } from '../../values/encoding/packed.js';
 import { Encoding, encodingOf, type Serializer } from '../../values/encoding/serializer.js';
 import { decodeSlots } from '../../values/encoding/slot-reader.js';
 import { encodeSlots, type Encoded } from '../../values/encoding/slot-writer.js';
 import { fromTree } from '../../values/encoding/tree-reader.js';
 import { toTree } from '../../values/encoding/tree-writer.js';
 import { estimateSize } from '../../values/estimate.js';
-import { Box, keepReference, keepSnapshot, type Kept } from '../../values/kept.js';
+import { Box, keepReference, keepSnapshot, Packed, type Kept } from '../../values/kept.js';
 import {
   ARRAY_OVERHEAD,
   BOXED_NUMBER_SIZE,

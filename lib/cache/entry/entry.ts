@@ -1,7 +1,6 @@
 import type { Resident } from '../../memory/memory-tier.js';
 import { FULLY_TRACKED } from '../../support/tracker.js';
-import { Packed } from '../../values/encoding/packed.js';
-import { Box, boxed, type Kept } from '../../values/kept.js';
+import { Box, boxed, Packed, type Kept } from '../../values/kept.js';
 import { ARRAY_OVERHEAD } from '../../values/snapshot/capture.js';
 import { detach, sizeOfText } from '../../values/strings.js';
 

@@ -1,5 +1,5 @@
-import type { Counters } from '../../support/counters.js';
-import type { BreakerState } from '../../support/event-types.js';
+import type { Counters } from '../../support/context.js';
+import type { BreakerState } from '../../support/events.js';
 import type { EntryOptions } from '../options/entry-options.js';
 
 export interface CacheEntry<T> {

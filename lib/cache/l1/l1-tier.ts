@@ -9,8 +9,7 @@ import {
   type ResolvedEntryOptions,
 } from '../options/resolved-options.js';
 import { Fences, type Watch } from './fences.js';
-import { TagReview } from './tag-review.js';
-import { TagTable } from './tag-table.js';
+import { TagReview, TagTable } from './tag-table.js';
 
 /**
  * L1, and all that decides whether an entry in it may be served.

@@ -1,6 +1,6 @@
 import { scopes } from '../../support/async-scope.js';
 import { currentBypasses } from '../../support/bypass.js';
-import type { Counters } from '../../support/counters.js';
+import type { Counters } from '../../support/context.js';
 import type { Events } from '../../support/events.js';
 import { outsideAsyncContext } from '../../support/timers.js';
 import { currentTransactionPart } from '../../support/transaction.js';

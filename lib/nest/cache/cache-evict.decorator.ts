@@ -8,8 +8,7 @@ import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
-import type { CacheEvictOptions } from './cache-options.js';
-import { fixedTenant, tenantOfCall } from './tenant-option.js';
+import { fixedTenant, tenantOfCall, type CacheEvictOptions } from './cache-options.js';
 
 /**
  * After the method has succeeded, and before its caller goes on, deletes keys, tags or everything.

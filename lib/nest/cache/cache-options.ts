@@ -1,13 +1,16 @@
 import type { EntryOptions } from '../../cache/options/entry-options.js';
+import { toTenantPrefix } from '../../cache/options/tenants.js';
+import { fromArguments, labelErrors } from '../core/methods/middleware.js';
 import type {
   AnyMethod,
+  CacheNameOption,
+  CallerId,
   FromArguments,
   FromResult,
-  CallerId,
-  CacheNameOption,
   OfRequest,
   RouteRequest,
 } from '../core/options.js';
+import type { Invocation, MethodMiddleware } from '../core/types.js';
 
 export interface TenantOption<This, Method extends AnyMethod> {
   /**
@@ -78,4 +81,24 @@ export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = An
   all?: boolean;
   /** `'always'` also evicts when the method throws, since it may have written first. Default `'success'`. */
   when?: 'success' | 'always';
+}
+
+type Tenant = EntryOptions['tenant'];
+
+/** A decorator's `tenant`, unless it is a function of the arguments. */
+export function fixedTenant(option: unknown): Tenant {
+  return typeof option === 'function' ? undefined : (option as Tenant);
+}
+
+/** The tenant of one call. Undefined leaves it to the module's `tenant`. Throws if it is no id. */
+export function tenantOfCall(
+  option: unknown,
+  invocation: Invocation,
+  { decorator }: MethodMiddleware,
+): Tenant {
+  if (typeof option !== 'function') return option as Tenant;
+  const tenant = fromArguments(option, invocation) ?? undefined;
+  if (tenant !== undefined)
+    labelErrors(invocation.method, decorator, () => toTenantPrefix(tenant, 'the result of tenant'));
+  return tenant as Tenant;
 }

@@ -13,8 +13,7 @@ import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { MethodMiddleware } from '../core/types.js';
-import type { CachePutOptions } from './cache-options.js';
-import { fixedTenant, tenantOfCall } from './tenant-option.js';
+import { fixedTenant, tenantOfCall, type CachePutOptions } from './cache-options.js';
 
 /**
  * Always runs the method, then stores its result under `key`. If the result is `undefined`, or

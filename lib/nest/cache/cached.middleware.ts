@@ -14,12 +14,12 @@ import {
   isSkipped,
   labelErrors,
   refusePromise,
+  tolerate,
 } from '../core/methods/middleware.js';
 import { fitsEntry, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import { tolerate } from '../core/tolerate.js';
 import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
-import type { CachedOptions } from './cache-options.js';
+import { fixedTenant, tenantOfCall, type CachedOptions } from './cache-options.js';
 import { CachedCall } from './cached-call.js';
 import { checkCached } from './check-cached.js';
 import { DerivedKeys } from './derived-keys.js';
@@ -30,7 +30,6 @@ import { isSentAsItIs } from './route-parameters.js';
 import { hasSession } from './session.js';
 import { OUT_OF_REACH, signalsIn } from './signals.js';
 import { unpackResponse } from './stored-headers.js';
-import { fixedTenant, tenantOfCall } from './tenant-option.js';
 import { watchFirstVary } from './vary.js';
 
 type Next = () => Promise<unknown>;

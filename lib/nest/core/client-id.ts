@@ -1,8 +1,8 @@
 import ipaddr from 'ipaddr.js';
-import { nameOfId, textOfId } from '../../limits/client.js';
+import { nameOfId, textOfId } from '../../limits/counter-keys.js';
 import { invalid } from '../../support/checks.js';
 import type { Log } from '../../support/log.js';
-import { tolerate } from './tolerate.js';
+import { tolerate } from './methods/middleware.js';
 import type { HandlerContext } from './types.js';
 
 interface Addressed {

@@ -1,8 +1,9 @@
-import type { ExecutionContext } from '@nestjs/common';
+import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
+import { Observable } from 'rxjs';
 import { hasMethods } from '../../support/checks.js';
 import type { Class } from '../../values/classes.js';
-import { contextFor, withHandlerContext } from './handler-context.js';
-import { handlerNamed, middlewareWithInheritedOf } from './handler.js';
+import { contextFor, handlerContextOf, withHandlerContext } from './handler-context.js';
+import { handlerNamed, handlerOf, middlewareWithInheritedOf } from './handler.js';
 import {
   impersonate,
   metadata,
@@ -197,3 +198,16 @@ function payloadOf(type: object, name: string | symbol): Parameter | undefined {
     ({ source, data }) => source === Source.body && data === undefined,
   );
 }
+
+/**
+ * Hands the request to the decorators of a resolver or a gateway. There, an added parameter would
+ * pass through the app's pipes, and an interceptor changes nothing that a client can see.
+ */
+export const CONTEXT_INTERCEPTOR: NestInterceptor = {
+  intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
+    if (handlerOf(execution).middlewareWithInherited.length === 0) return next.handle();
+    return new Observable((subscriber) =>
+      withHandlerContext(handlerContextOf(execution), () => next.handle().subscribe(subscriber)),
+    );
+  },
+};

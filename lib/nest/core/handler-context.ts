@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { ExecutionContext } from '@nestjs/common';
+import type { ExecutionContext, Type } from '@nestjs/common';
+import { ConfigurationError } from '../../support/errors.js';
 import { handlerOf } from './handler.js';
 import { HandlerContext, type Handler, type MethodMiddleware, type Transport } from './types.js';
 
@@ -42,4 +43,63 @@ export function withHandlerContext<T>(context: HandlerContext, work: () => T): T
 export function currentHandlerContext(middleware: MethodMiddleware): HandlerContext | undefined {
   const context = active.getStore();
   return context?.handler.middlewareWithInherited.includes(middleware) ? context : undefined;
+}
+
+/** Nest's own, if a guard or an interceptor of ours has seen it. A route needs neither, so it may be made here. */
+export function executionOf(context: HandlerContext): ExecutionContext {
+  return (context.execution ??= new HandlerExecution(context));
+}
+
+class HandlerExecution implements ExecutionContext {
+  constructor(private readonly context: HandlerContext) {}
+
+  getClass<T>(): Type<T> {
+    return this.context.handler.type as Type<T>;
+  }
+
+  getHandler(): ReturnType<ExecutionContext['getHandler']> {
+    const { type, name } = this.context.handler;
+    return Reflect.get(type.prototype as object, name) as () => unknown;
+  }
+
+  getType<T extends string>(): T {
+    return this.context.transport as T;
+  }
+
+  getArgs<T extends unknown[]>(): T {
+    return this.context.args as T;
+  }
+
+  getArgByIndex<T>(index: number): T {
+    return this.context.args[index] as T;
+  }
+
+  switchToHttp(): ReturnType<ExecutionContext['switchToHttp']> {
+    return {
+      getRequest: this.reader(0),
+      getResponse: this.reader(1),
+      // Express also keeps it on the request, and Fastify has none.
+      getNext: <T>() => this.getArgByIndex<{ next: T }>(0).next,
+    };
+  }
+
+  switchToRpc(): ReturnType<ExecutionContext['switchToRpc']> {
+    const getContext = <T>(): T => {
+      if (this.context.args.length > 1) return this.getArgByIndex(1);
+      // Asking Nest for it ourselves would send it through pipes that are meant for the payload.
+      throw new ConfigurationError(
+        "Nest passes a message's context only to a handler that declares it. Give the method a `@Ctx()` parameter.",
+      );
+    };
+    return { getData: this.reader(0), getContext };
+  }
+
+  switchToWs(): ReturnType<ExecutionContext['switchToWs']> {
+    const getPattern = this.reader(this.context.args.length - 1);
+    return { getClient: this.reader(0), getData: this.reader(1), getPattern };
+  }
+
+  private reader(index: number): <T>() => T {
+    return () => this.getArgByIndex(index);
+  }
 }

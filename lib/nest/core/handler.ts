@@ -2,7 +2,15 @@ import type { ExecutionContext } from '@nestjs/common';
 import type { Class } from '../../values/classes.js';
 import { methodsOf } from './metadata.js';
 import { middlewareOf } from './methods/middleware.js';
-import type { Handler, MethodMiddleware } from './types.js';
+import type { CacheRegistry } from './registry.js';
+import type {
+  CallTarget,
+  Handler,
+  HandlerContext,
+  Invocation,
+  MethodMiddleware,
+  RequestCheck,
+} from './types.js';
 
 /** By class, and then by the method's name or the method itself. */
 const handlers = new WeakMap<object, Map<unknown, Handler>>();
@@ -53,4 +61,25 @@ function describe(type: Class<object>, name: string | symbol): Handler {
     awaitsSuccess: middleware.some(({ countsFailures }) => countsFailures),
     middlewareWithInherited: middlewareWithInheritedOf(type.prototype, name),
   };
+}
+
+/** Runs the checks in order, so that a call which one limit refuses does not drain the next. */
+export function enforceAll(
+  checks: readonly RequestCheck[],
+  target: CallTarget,
+  context: HandlerContext,
+  registry: CacheRegistry,
+  from = 0,
+): Promise<void> | undefined {
+  for (let index = from; index < checks.length; index++) {
+    if (context.enforced.includes(checks[index])) continue;
+    const waiting = checks[index].enforce(target, context, registry);
+    if (waiting)
+      return waiting.then(() => enforceAll(checks, target, context, registry, index + 1));
+  }
+  return undefined;
+}
+
+export function targetOf(invocation: Invocation): CallTarget {
+  return { type: invocation.self.constructor, name: String(invocation.method.name), invocation };
 }

@@ -1,6 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { RateLimitStatus } from '../../support/rate-limit-status.js';
+import type { RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import type { Role } from './metadata.js';
 import type { CacheRegistry } from './registry.js';

@@ -5,7 +5,7 @@ import {
   type NestInterceptor,
 } from '@nestjs/common';
 import { catchError, type Observable } from 'rxjs';
-import { CONTEXT_INTERCEPTOR } from '../core/context.interceptor.js';
+import { CONTEXT_INTERCEPTOR } from '../core/hand-over.js';
 import { translate } from '../core/transport-errors.js';
 
 /**

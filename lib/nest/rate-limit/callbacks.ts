@@ -1,13 +1,11 @@
 import type { ExecutionContext } from '@nestjs/common';
 import { toInteger } from '../../support/checks.js';
-import { ignore } from '../../support/errors.js';
+import { ignore, type RateLimitStatus } from '../../support/errors.js';
 import type { Log } from '../../support/log.js';
-import type { RateLimitStatus } from '../../support/rate-limit-status.js';
-import { executionOf } from '../core/execution-context.js';
+import { executionOf } from '../core/handler-context.js';
 import { isHandler } from '../core/metadata.js';
-import { fromArguments } from '../core/methods/middleware.js';
+import { fromArguments, tolerate } from '../core/methods/middleware.js';
 import { looseText } from '../core/methods/names.js';
-import { tolerate } from '../core/tolerate.js';
 import type { HandlerContext, Invocation } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
 

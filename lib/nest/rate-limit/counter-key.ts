@@ -3,10 +3,9 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { fit } from '../../values/argument-key.js';
 import { addressOf, clientNamed } from '../core/client-id.js';
 import { isHandler } from '../core/metadata.js';
-import { fromArguments } from '../core/methods/middleware.js';
+import { fromArguments, tolerate } from '../core/methods/middleware.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { CacheRegistry } from '../core/registry.js';
-import { tolerate } from '../core/tolerate.js';
 import type { CallTarget, HandlerContext, Invocation, MethodMiddleware } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
 

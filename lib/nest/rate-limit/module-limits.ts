@@ -1,9 +1,8 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ConfigurationError } from '../../support/errors.js';
-import { enforceAll } from '../core/request-checks.js';
 import { handlerContextOf } from '../core/handler-context.js';
-import { handlerOf } from '../core/handler.js';
+import { enforceAll, handlerOf } from '../core/handler.js';
 import { metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
 import type { CacheRegistry } from '../core/registry.js';
 import { isHttp } from '../core/response.js';

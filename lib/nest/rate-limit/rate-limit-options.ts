@@ -1,11 +1,11 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { RateLimitRule } from '../../limits/rule.js';
-import type { RateLimitStatus } from '../../support/rate-limit-status.js';
+import type { RateLimitStatus } from '../../support/errors.js';
 import type {
   AnyMethod,
-  FromArguments,
-  CallerId,
   CacheNameOption,
+  CallerId,
+  FromArguments,
   RouteRequest,
 } from '../core/options.js';
 

@@ -7,10 +7,9 @@ import {
 } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { concat, defer, ignoreElements, type Observable } from 'rxjs';
-import { enforceAll } from '../core/request-checks.js';
 import { InjectApp, injectedConfig, injectedRegistry } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
-import { handlerOf } from '../core/handler.js';
+import { enforceAll, handlerOf } from '../core/handler.js';
 import type { CacheRegistry } from '../core/registry.js';
 import { translate } from '../core/transport-errors.js';
 import type { MethodMiddleware } from '../core/types.js';

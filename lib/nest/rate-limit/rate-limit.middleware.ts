@@ -3,13 +3,12 @@ import type { Rule } from '../../limits/rule.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { currentCheck } from '../../support/checking.js';
 import { checkNames, toInteger } from '../../support/checks.js';
-import { RateLimitExceededError } from '../../support/errors.js';
-import type { RateLimitStatus } from '../../support/rate-limit-status.js';
+import { RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
+import { targetOf } from '../core/handler.js';
 import { isHandler } from '../core/metadata.js';
 import { checkKeyOption, labelErrors } from '../core/methods/middleware.js';
 import { wasAbandoned } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
-import { targetOf } from '../core/request-checks.js';
 import type {
   CallTarget,
   HandlerContext,

@@ -16,8 +16,12 @@ import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
 import { Timers } from '../../support/timers.js';
-import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
-import { StoreFullError } from '../records/store-full-error.js';
+import {
+  StoreFullError,
+  type NewRecord,
+  type RecordBackend,
+  type StoredRecord,
+} from '../records/backend.js';
 
 const POINTER = /^[0-9a-f]+_(\d+|Infinity)$/;
 /** Older than this, a file that no pointer names was left by a writer that died. */

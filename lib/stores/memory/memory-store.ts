@@ -1,12 +1,16 @@
 import { Sweeper } from '../../memory/sweeper.js';
+import type { Backplane, BackplaneSubscriber } from '../../protocol/backplane.js';
 import type { SharedStore } from '../../protocol/ports.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { steadyTime, type Clock } from '../../support/clock.js';
 import { Timers } from '../../support/timers.js';
-import type { NewRecord, RecordBackend, StoredRecord } from '../records/backend.js';
+import {
+  StoreFullError,
+  type NewRecord,
+  type RecordBackend,
+  type StoredRecord,
+} from '../records/backend.js';
 import { MARK_AREA, recordStore } from '../records/record-store.js';
-import { StoreFullError } from '../records/store-full-error.js';
-import { memoryBackplane } from './memory-backplane.js';
 
 export interface MemoryStoreOptions {
   /** The store's own clock. Default: the clock of the first app that uses the store. */
@@ -71,4 +75,29 @@ export class MemoryRecords {
     }
     return true;
   }
+}
+
+/** Turns caching off in both tiers. Limits and locks still work, within the process. */
+export function nullStore(): SharedStore {
+  return { name: 'null', open: () => undefined };
+}
+
+/** A backplane for nodes in one process. Give the same one to each. */
+export function memoryBackplane(): Backplane {
+  const subscribers = new Set<BackplaneSubscriber>();
+  return {
+    name: 'memory',
+    open(subscriber) {
+      subscribers.add(subscriber);
+      return {
+        async publish(message) {
+          for (const other of subscribers) {
+            if (other.namespace === subscriber.namespace) other.onMessage(message);
+          }
+        },
+        echo: () => Promise.resolve(),
+        close: () => void subscribers.delete(subscriber),
+      };
+    },
+  };
 }

@@ -1,6 +1,6 @@
 import { StoreRefusal } from '../../protocol/ports.js';
 import { messageOf } from '../../support/errors.js';
-import { StoreFullError } from '../records/store-full-error.js';
+import { StoreFullError } from '../records/backend.js';
 
 /** JetStream's "wrong last sequence", in its two forms. */
 const CONFLICT = [10071, 10164];

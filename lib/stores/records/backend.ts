@@ -1,4 +1,5 @@
 import type { Backplane } from '../../protocol/backplane.js';
+import { StoreRefusal } from '../../protocol/ports.js';
 import type { Clock } from '../../support/clock.js';
 
 export interface StoredRecord {
@@ -40,4 +41,12 @@ export interface RecordStoreDefinition {
   readonly name: string;
   /** Connects one node, without waiting. Calls made meanwhile should wait or reject. Required. */
   open(context: { readonly clock: Clock }): RecordBackend;
+}
+
+/** A refusal that removing other records can cure. */
+export class StoreFullError extends StoreRefusal {
+  /** The backend's own code for it, such as `ENOSPC`. */
+  get code(): unknown {
+    return (this.cause as { code?: unknown } | undefined)?.code;
+  }
 }

@@ -1,7 +1,6 @@
 import { decodeRecord, Kind } from '../../protocol/entry-record.js';
 import { ignore } from '../../support/errors.js';
-import { bytesOf, type RecordBackend, type StoredRecord } from './backend.js';
-import { StoreFullError } from './store-full-error.js';
+import { bytesOf, StoreFullError, type RecordBackend, type StoredRecord } from './backend.js';
 
 const SAMPLE = 32;
 const EVICTIONS = 4;

@@ -4,7 +4,7 @@ import { WINDOW_ACTIONS } from '../../protocol/window.js';
 import { nextToken } from '../../support/ids.js';
 import { OPCODES, OPERATIONS, PART_OF, type Operation } from './lua/operations.js';
 import { Flag, FRAME_HEADER, LARGE, Status } from './lua/script.js';
-import { toStoreError } from './refusals.js';
+import { toStoreError } from './transport/diagnosis.js';
 
 /** One operation's part of a reply. It is reused for the next operation, so read it at once. */
 export class Result {

@@ -15,8 +15,8 @@ import {
   type StoreCall,
 } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
-import { isRefusal } from './refusals.js';
 import type { RedisClient } from './transport/client.js';
+import { isRefusal } from './transport/diagnosis.js';
 import { TextRequest, type Request } from './transport/request.js';
 import type { RespWriter } from './transport/resp-writer.js';
 import { realTime, type ServerClock } from './transport/server-clock.js';

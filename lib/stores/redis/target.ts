@@ -2,8 +2,8 @@ import { isIP } from 'node:net';
 import { Redis, type Cluster, type RedisOptions } from 'ioredis';
 import { hasMethods, unquoted } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
-import { isDemotion } from './refusals.js';
 import { resolveSeeds, startupNodesOf, type Address } from './seeds.js';
+import { isDemotion } from './transport/diagnosis.js';
 
 /** A URL, ioredis options, or a client of the app's, whose settings are copied. */
 export type RedisTarget = string | RedisOptions | Redis | Cluster | RedisLikeClient;

@@ -1,7 +1,7 @@
 import { emptyError, LEAVES, sparseArray, type Fields } from '../builtins.js';
 import { defineProperty } from '../snapshot/shape.js';
 import { UnknownClassError, type KnownType } from '../type-registry.js';
-import type { Tree, TreeNode, TypedTree } from './tree.js';
+import type { Tree, TreeNode, TypedTree } from './serializer.js';
 
 /** The value that a tree stands for. Throws on a broken tree. */
 export function fromTree({ tree, types }: TypedTree): unknown {

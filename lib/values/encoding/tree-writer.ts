@@ -2,7 +2,7 @@ import { COUNTED, isKind, type Kind, type Snapshot } from '../snapshot/kind.js';
 import { LIST, PRIMITIVES, Reference, Shared } from '../snapshot/kinds.js';
 import { Shape } from '../snapshot/shape.js';
 import type { KnownType } from '../type-registry.js';
-import type { Tree, TreeNode, TypedTree } from './tree.js';
+import type { Tree, TreeNode, TypedTree } from './serializer.js';
 
 /** A snapshot as JSON-safe data. With `binary`, bytes stay bytes; otherwise they become base64. */
 export function toTree(slots: Snapshot, binary: boolean): TypedTree & { size: number } {

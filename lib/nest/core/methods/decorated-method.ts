@@ -2,8 +2,8 @@ import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
 import { ConfigurationError, HybridCacheError } from '../../../support/errors.js';
 import { warnOfMisreadings } from '../../../support/misreadings.js';
-import { enforceAll, targetOf } from '../request-checks.js';
 import { currentHandlerContext } from '../handler-context.js';
+import { enforceAll, targetOf } from '../handler.js';
 import {
   impersonate,
   isHandler,
@@ -22,10 +22,10 @@ import type {
   MethodMiddleware,
   Signature,
 } from '../types.js';
-import { signatureOf } from './signature.js';
 import { injectRegistry, registryOf } from './binding.js';
 import { labelErrors, middlewareOf } from './middleware.js';
 import { collect, emitAll, forward, isEmissions, replay, wasAbandoned } from './observables.js';
+import { signatureOf } from './signature.js';
 
 /** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
 const fromMethods = new WeakSet<object>();

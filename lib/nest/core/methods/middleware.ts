@@ -1,10 +1,10 @@
+import { HttpException } from '@nestjs/common';
 import { isObservable } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid, toFunction } from '../../../support/checks.js';
-import { ConfigurationError, ignore } from '../../../support/errors.js';
+import { ConfigurationError, HybridCacheError, ignore } from '../../../support/errors.js';
 import type { Log } from '../../../support/log.js';
 import { MIDDLEWARE } from '../metadata.js';
-import { tolerate } from '../tolerate.js';
 import type { Invocation, MethodInfo, MethodMiddleware } from '../types.js';
 import { valuesOf } from './observables.js';
 
@@ -108,4 +108,21 @@ export function refuseOptions(options: Record<string, unknown>, where: string): 
     throw new ConfigurationError(
       `\`${name}\` needs a request, so it works only on ${where}. Use \`key\` to tell calls apart.`,
     );
+}
+
+/**
+ * Calls one of the options' functions. On a handler it may trip over what a visitor has sent, and
+ * then `fallback` stands in. An `HttpException` is taken to be meant.
+ */
+export function tolerate<T>(option: string, log: Log, call: () => T, fallback: T): T {
+  try {
+    return call();
+  } catch (error) {
+    if (error instanceof HttpException || error instanceof HybridCacheError) throw error;
+    // The message may hold the visitor's text, which would make each warning a new one.
+    log.warnOnce(
+      `${option} threw a ${(Object(error) as Error).name}, and was left out for that request. Make it safe for any input.`,
+    );
+    return fallback;
+  }
 }

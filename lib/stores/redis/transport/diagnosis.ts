@@ -1,4 +1,5 @@
 import type { Redis } from 'ioredis';
+import { StoreRefusal } from '../../../protocol/ports.js';
 
 // Causes that the socket's own error does not name.
 
@@ -28,4 +29,16 @@ export function explain(message: string, redis: Redis): string {
     return `${message}. A proxy that shards by key cannot run this cache: connect to Redis itself`;
   const obstacle = message.includes('ETIMEDOUT') && obstacleOf(redis);
   return obstacle ? `${message}. ${obstacle}` : message;
+}
+
+/** Out of memory, unable to save, or short of replicas: Redis still reads. */
+export const isRefusal = ({ message }: Error): boolean =>
+  /\b(OOM|MISCONF|NOREPLICAS) /.test(message);
+
+/** The primary behind an address has become a replica. A new socket reaches the new one. */
+export const isDemotion = ({ message }: Error): boolean => /READONLY|MASTERDOWN/.test(message);
+
+/** Tells a Redis that has refused one call from a Redis that is failing. */
+export function toStoreError(error: Error): Error {
+  return isRefusal(error) ? new StoreRefusal(error.message) : error;
 }

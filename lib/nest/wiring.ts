@@ -8,7 +8,7 @@ import {
 } from '@nestjs/common';
 import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
-import { adoptMethod, CONTEXT_INTERCEPTOR, handOverRequest } from './core/hand-over.js';
+import { adoptMethod, handOverRequest } from './core/hand-over.js';
 import { handlerContextOf } from './core/handler-context.js';
 import { enforceAll, handlerNamed, middlewareWithInheritedOf } from './core/handler.js';
 import {
@@ -105,11 +105,9 @@ export class Wiring {
   ): void {
     const role = roleOf(method);
     const isDecorated = middlewareWithInheritedOf(type.prototype, name).length > 0;
-    // Transports share the list of a method's parameters, so none can be added for one of them.
-    const usesInterceptor = role === 'resolver' || role === 'gateway' || hasSeveralRoles(method);
     if (role === 'gateway') this.loading.push(loadTransport('ws'));
     if (role === 'message' || hasSeveralRoles(method)) this.loading.push(loadTransport('rpc'));
-    if (!usesInterceptor) handOverRequest(type, name, method);
+    handOverRequest(type, name, method);
     const hasFilters = enhancersOf(NestKey.filters, method).length > 0;
     // Its filter must know the class, so a subclass needs a function of its own.
     if (hasFilters && !Object.hasOwn(type.prototype, name)) adoptMethod(type, name, method);
@@ -117,7 +115,6 @@ export class Wiring {
     if (hasFilters) this.addFilter(module, [type, outermost]);
     if (!isDecorated) return;
 
-    if (usesInterceptor) addEnhancer(NestKey.interceptors, outermost, CONTEXT_INTERCEPTOR, 'first');
     const handler = handlerNamed(type, name);
     if (role !== 'gateway' && role !== 'message' && handler.checksBeforePipes.length > 0) {
       // After the app's guards, which may say who the client is, and before its interceptors and pipes.

@@ -5,6 +5,8 @@ import type { Class } from '../../values/classes.js';
 import { contextFor, handlerContextOf, withHandlerContext } from './handler-context.js';
 import { handlerNamed, handlerOf, middlewareWithInheritedOf } from './handler.js';
 import {
+  addEnhancer,
+  hasSeveralRoles,
   impersonate,
   metadata,
   MIDDLEWARE,
@@ -25,9 +27,17 @@ import type { HttpResponse } from './response.js';
 import { bodyOf, toGraphqlError } from './transport-errors.js';
 import type { MethodMiddleware, Transport } from './types.js';
 
-// Our wrapper is given only the handler's arguments, and needs the request too. An interceptor could
-// bring it, but would slow a route down and turn a message handler into a stream. So Nest is asked
-// for more arguments, and an outermost wrapper takes them off again.
+// How a request reaches a decorator. The decorators' wrapper is given only the handler's arguments,
+// so one of two things brings it the request, and `handOverRequest` chooses which:
+//
+// - Added arguments, for a route, a field resolver or a message handler. Nest is asked to pass the
+//   request too, and an outermost wrapper takes it off again. An interceptor would slow a route
+//   down, and turn a message handler into a stream.
+// - An interceptor, for a root resolver, a gateway, or a method that serves several transports.
+//
+// Either makes a `HandlerContext`. It is passed to `DecoratedMethod.invoke` where that can be called
+// directly, and otherwise travels in async context (`withHandlerContext`). A handler that is called
+// with no request gets no context, and then no response is cached and no client is counted.
 
 /** Takes the added arguments off, and gives the transport's own. Undefined for a direct call. */
 type TakeRequest = (args: unknown[]) => readonly unknown[] | undefined;
@@ -36,37 +46,37 @@ type TakeRequest = (args: unknown[]) => readonly unknown[] | undefined;
 const ADDED = 'added';
 const prepared = new WeakSet<object>();
 
-/** Makes a route, a field resolver or a message handler pass its request to our decorators. */
+/** Makes a handler pass its request to our decorators. It may put a wrapper in the method's place. */
 export function handOverRequest(
   type: Class<object>,
   name: string | symbol,
   method: AnyFunction,
 ): void {
+  const role = roleOf(method);
+  // Transports share the list of a method's parameters, so none can be added for one of them.
+  if (role !== 'resolver' && role !== 'gateway' && !hasSeveralRoles(method))
+    addArguments(type, name, method);
+  else if (middlewareWithInheritedOf(type.prototype, name).length > 0)
+    addEnhancer(NestKey.interceptors, method, CONTEXT_INTERCEPTOR, 'first');
+}
+
+function addArguments(type: Class<object>, name: string | symbol, method: AnyFunction): void {
   if (prepared.has(method)) return;
   const role = roleOf(method);
   const middleware = middlewareWithInheritedOf(type.prototype, name);
-  if (role === 'field') {
-    // Nest runs no filter on a field resolver unless the app asks for that.
-    const inner =
-      middleware.length > 0
-        ? withContext('graphql', takeOfField(type, name), name, method, middleware)
-        : method;
-    install(type, name, method, translatingErrors(inner));
-  } else if (middleware.length > 0 && role === 'message') {
-    install(
-      type,
-      name,
-      method,
-      withContext('rpc', takeOfMessage(type, name, middleware), name, method, middleware),
-    );
-  } else if (middleware.length > 0) {
-    install(
-      type,
-      name,
-      method,
-      withContext('http', takeOfRoute(type, name), name, method, middleware),
-    );
+  let wrapper = method;
+  if (middleware.length > 0) {
+    const [transport, take] =
+      role === 'field'
+        ? (['graphql', takeOfField(type, name)] as const)
+        : role === 'message'
+          ? (['rpc', takeOfMessage(type, name, middleware)] as const)
+          : (['http', takeOfRoute(type, name)] as const);
+    wrapper = withContext(transport, take, name, method, middleware);
   }
+  // Nest runs no filter on a field resolver unless the app asks for that.
+  if (role === 'field') wrapper = translatingErrors(wrapper);
+  if (wrapper !== method) install(type, name, method, wrapper);
 }
 
 /** Gives the class a method of its own in place of an inherited one. */

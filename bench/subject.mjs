@@ -2,7 +2,7 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { startRedis } from '../test/support/servers.mjs';
 
-const PATIENCE = 600_000;
+const REPLY_TIMEOUT = 600_000;
 
 /** Starts a subject's process and a Redis that it has to itself, and waits until it is ready. */
 export async function startSubject(work, name, given) {
@@ -14,7 +14,7 @@ export async function startSubject(work, name, given) {
   const exited = once(child, 'exit');
   const reply = async () => {
     const [message] = await Promise.race([
-      once(child, 'message', { signal: AbortSignal.timeout(PATIENCE) }),
+      once(child, 'message', { signal: AbortSignal.timeout(REPLY_TIMEOUT) }),
       exited.then(([code]) => Promise.reject(new Error(`${work}: ${name} exited with ${code}`))),
     ]);
     return message;

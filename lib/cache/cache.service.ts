@@ -300,7 +300,7 @@ export class CacheService {
     >;
   }
 
-  /** Undefined if there is none. @internal */
+  /** The tenant that the module's function names now, if any. @internal */
   get currentTenant(): string | number | undefined {
     return this.tenants.current;
   }

@@ -6,11 +6,11 @@ import {
 } from '../support/transaction.js';
 import type { HeldLock } from './held-lock.js';
 import type { Lock } from './lock-options.js';
-import { Section, throwIfLost } from './section.js';
+import { CriticalSection, throwIfLost } from './section.js';
 
 /** A section that a call is inside of, and the part of a transaction in which that began. */
 interface Enclosure {
-  readonly section: Section;
+  readonly section: CriticalSection;
   readonly part: TransactionPart | undefined;
 }
 
@@ -28,7 +28,7 @@ const frames = new AsyncLocalStorage<Frame>();
 
 /** A lock that a transaction keeps. */
 interface KeptLock {
-  readonly section: Section;
+  readonly section: CriticalSection;
   /** The parts that have taken it. */
   readonly parts: Set<TransactionPart>;
   /** The transactions that keep it. There are several if parts have outlived the first. */
@@ -84,7 +84,7 @@ export class LockKeeper {
     const { part } = this;
     let lock = this.kept.find((one) => one.service === service && one.key === key);
     if (!lock) {
-      const section = new Section(sectionAround(service, key, frame, part, reentrant));
+      const section = new CriticalSection(sectionAround(service, key, frame, part, reentrant));
       this.kept.push((lock = { service, key, frame, section, part }));
     }
     return lock.frame === frame ? lock : undefined;
@@ -131,7 +131,7 @@ export function enclosingSection(
   key: string,
   keeper: LockKeeper | undefined,
   reentrant: boolean,
-): Section | undefined {
+): CriticalSection | undefined {
   let frame = reentrant ? frames.getStore() : undefined;
   while (frame && !(frame.active && frame.service === service && frame.lock.key === key))
     frame = frame.outer;
@@ -146,7 +146,7 @@ function sectionAround(
   nearest: Enclosure | undefined,
   part: TransactionPart | undefined,
   reentrant: boolean,
-): Section | undefined {
+): CriticalSection | undefined {
   const transaction = part?.transaction;
   const enclosing = nearest?.part?.transaction;
   if (!transaction?.isOpen || enclosing === transaction) return nearest?.section;
@@ -162,7 +162,11 @@ function sectionAround(
       outer = outer.outer
     )
       held = outer.isOpen ? outer.find<TransactionLocks>(service)?.kept.get(key) : undefined;
-    lock = { section: new Section((held ?? nearest)?.section), parts: new Set(), keepers: 1 };
+    lock = {
+      section: new CriticalSection((held ?? nearest)?.section),
+      parts: new Set(),
+      keepers: 1,
+    };
     kept.set(key, lock);
   }
   lock.parts.add(part!);
@@ -172,7 +176,7 @@ function sectionAround(
 /** Makes the sections the current ones while `work` runs. @internal */
 export async function runInside<T>(
   service: object,
-  sections: readonly Section[],
+  sections: readonly CriticalSection[],
   shown: Lock,
   work: (lock: Lock) => T | Promise<T>,
 ): Promise<T> {

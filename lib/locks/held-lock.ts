@@ -5,14 +5,14 @@ import { ignore, LockLostError } from '../support/errors.js';
 import type { Timers } from '../support/timers.js';
 import type { LockBackend } from './lock-backend.js';
 import type { Lock } from './lock-options.js';
-import type { Turns } from './waiter-queues.js';
+import type { WaiterSignals } from './waiter-queues.js';
 
 export interface LockParts {
   readonly node: NodeContext;
   /** Not the node's, which stop at shutdown: a job that is still draining may take a lock. */
   readonly timers: Timers;
   readonly backend: LockBackend;
-  readonly turns: Turns;
+  readonly turns: WaiterSignals;
   readonly held: Set<HeldLock>;
 }
 

@@ -25,8 +25,8 @@ import {
   type LockOptions,
   type LockSettings,
 } from './lock-options.js';
-import { Section, throwIfLost, type Hold } from './section.js';
-import { Turns, WaiterQueues } from './waiter-queues.js';
+import { CriticalSection, throwIfLost, type LockGrant } from './section.js';
+import { WaiterSignals, WaiterQueues } from './waiter-queues.js';
 
 /** Locks with leases: across the fleet with an L2, and otherwise in this process. */
 export class LockService {
@@ -44,7 +44,7 @@ export class LockService {
       node,
       timers: new Timers(node.clock),
       backend,
-      turns: new Turns(remote),
+      turns: new WaiterSignals(remote),
       held: new Set(),
     };
     this.defaults = defaults;
@@ -84,7 +84,7 @@ export class LockService {
     const settings = this.settingsFor(options);
     toFunction(work, 'work');
     const sections = await this.takeAll(key, settings, skip, async (name, left) => {
-      const section = new Section(enclosingSection(this, name, keeper, settings.reentrant));
+      const section = new CriticalSection(enclosingSection(this, name, keeper, settings.reentrant));
       return (await this.enter(section, name, left)) ? section : undefined;
     });
     if (!sections) return undefined;
@@ -130,7 +130,9 @@ export class LockService {
       const lock = await this.take(name, isList ? { ...left, autoExtend: true } : left, false);
       return (
         lock &&
-        Object.assign(new Section(undefined), { hold: { lock, release: () => lock.release() } })
+        Object.assign(new CriticalSection(undefined), {
+          hold: { lock, release: () => lock.release() },
+        })
       );
     });
     const locks = sections?.map(({ hold }) => hold!.lock);
@@ -143,12 +145,12 @@ export class LockService {
     key: LockKey,
     settings: LockSettings,
     skip: boolean,
-    takeOne: (key: string, settings: LockSettings) => Promise<Section | undefined>,
-  ): Promise<Section[] | undefined> {
+    takeOne: (key: string, settings: LockSettings) => Promise<CriticalSection | undefined>,
+  ): Promise<CriticalSection[] | undefined> {
     const { clock, limits } = this.parts.node;
     const keys = toLockKeys(key, limits.maxKeyLength);
     const deadline = clock.now() + settings.wait;
-    const taken: Section[] = [];
+    const taken: CriticalSection[] = [];
     try {
       for (const name of keys) {
         const left =
@@ -165,8 +167,12 @@ export class LockService {
     }
   }
 
-  /** Gets the section its hold. False if the wait for it ran out. */
-  private async enter(section: Section, key: string, settings: LockSettings): Promise<boolean> {
+  /** Acquires the lock for this call, or joins the outer call that already holds it. False if the wait ran out. */
+  private async enter(
+    section: CriticalSection,
+    key: string,
+    settings: LockSettings,
+  ): Promise<boolean> {
     const { parent } = section;
     if (!parent) return (section.hold = await this.takeForSection(key, settings)) !== undefined;
     // Before the turn too, which may be long in coming.
@@ -189,7 +195,10 @@ export class LockService {
     }
   }
 
-  private async takeForSection(key: string, settings: LockSettings): Promise<Hold | undefined> {
+  private async takeForSection(
+    key: string,
+    settings: LockSettings,
+  ): Promise<LockGrant | undefined> {
     let end!: () => void;
     const ended = new Promise<void>((resolve) => (end = resolve));
     this.running.add(ended);

@@ -4,8 +4,8 @@ import type { Timers } from '../support/timers.js';
 import type { HeldLock } from './held-lock.js';
 import type { LockSettings } from './lock-options.js';
 
-/** The right to run under a lock: the lock itself, or a turn inside a section that has it. */
-export interface Hold {
+/** The right to run under a lock: the lock itself, or a turn inside a critical section that has it. */
+export interface LockGrant {
   readonly lock: HeldLock;
   release(): Promise<unknown>;
 }
@@ -19,8 +19,8 @@ interface Sibling {
  * One `withLock` call, or a transaction's keeping of a lock. The calls made inside it take turns,
  * and it gives up its hold when it and all of them have ended.
  */
-export class Section {
-  hold: Hold | undefined;
+export class CriticalSection {
+  hold: LockGrant | undefined;
   private users = 1;
   private isFinished = false;
   private isTurnTaken = false;
@@ -28,10 +28,10 @@ export class Section {
   private readonly line = new Set<Sibling>();
 
   /** `outer` is the section that it is inside of. With none, it needs the lock itself. */
-  constructor(private outer: Section | undefined) {}
+  constructor(private outer: CriticalSection | undefined) {}
 
   /** The nearest section around it that has not ended. */
-  get parent(): Section | undefined {
+  get parent(): CriticalSection | undefined {
     while (this.outer?.users === 0) this.outer = this.outer.outer;
     return this.outer;
   }
@@ -85,7 +85,7 @@ export class Section {
     return this.finish();
   }
 
-  /** Its own work has ended. */
+  /** Ends the section's own work. The lock is released once the calls inside it have ended too. */
   finish(): Promise<void> {
     this.isFinished = true;
     // A job that starts its own next run would otherwise leave a chain of every earlier section.
@@ -107,6 +107,6 @@ export class Section {
   }
 }
 
-export function throwIfLost(sections: readonly Section[]): void {
+export function throwIfLost(sections: readonly CriticalSection[]): void {
   for (const { hold } of sections) if (hold?.lock.loss) throw hold.lock.loss;
 }

@@ -8,7 +8,7 @@ import { ignore } from '../support/errors.js';
  */
 export const PLACES_PER_NODE = 50;
 
-export interface Waiter {
+export interface LockWaiter {
   readonly alarm: Alarm;
   /** Whether it may ask the store. */
   isAdmitted: boolean;
@@ -19,14 +19,14 @@ export interface Waiter {
 interface Queue {
   admitted: number;
   /** `next` is kept, because a new iterator would step over all that have been deleted. */
-  rest: { waiters: Set<Waiter>; next: Iterator<Waiter, undefined> } | undefined;
+  rest: { waiters: Set<LockWaiter>; next: Iterator<LockWaiter, undefined> } | undefined;
 }
 
 /** This node's waiters for each lock. The first few ask the store, and the rest cost it nothing. */
 export class WaiterQueues {
   private readonly queues = new Map<string, Queue>();
 
-  join(name: string, alarm: Alarm): Waiter {
+  join(name: string, alarm: Alarm): LockWaiter {
     let queue = this.queues.get(name);
     if (!queue) this.queues.set(name, (queue = { admitted: 0, rest: undefined }));
     const waiter = { alarm, isAdmitted: queue.admitted < PLACES_PER_NODE, failure: undefined };
@@ -41,7 +41,7 @@ export class WaiterQueues {
   }
 
   /** Hands the waiter's place, if it has one, to the next. */
-  leave(name: string, waiter: Waiter): void {
+  leave(name: string, waiter: LockWaiter): void {
     const queue = this.queues.get(name);
     if (!waiter.isAdmitted) return void queue?.rest?.waiters.delete(waiter);
     const { rest } = queue!;
@@ -72,7 +72,7 @@ const POLL_WITH_NOTICES = 500;
 const POLL_WITHOUT = 25;
 
 /** Wakes the waiter whose turn has come, on this node or another. */
-export class Turns {
+export class WaiterSignals {
   readonly waiting = new Map<number, Alarm>();
 
   constructor(private readonly remote: Remote) {

@@ -22,7 +22,7 @@ export interface MemoryTier {
 export interface Resident extends MemoryEntry {
   older: Resident | undefined;
   newer: Resident | undefined;
-  standing: number;
+  evictionBits: number;
   size: number;
 }
 

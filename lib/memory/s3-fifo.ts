@@ -2,7 +2,7 @@ import { Ghosts } from './ghosts.js';
 import type { Memory, Priority, Resident } from './memory-tier.js';
 import { ShardedMap } from './sharded-map.js';
 
-// An entry's `standing`: a count of uses in the low bits, then its queue, then its priority.
+// An entry's `evictionBits`: a count of uses in the low bits, then its queue, then its priority.
 const USES = 0b11;
 const IN_MAIN = 0b100;
 const PINNED = 0b1000;
@@ -42,7 +42,7 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
 
   get(key: string): T | undefined {
     const entry = this.entries.get(key);
-    if (entry !== undefined && (entry.standing & USES) !== USES) entry.standing++;
+    if (entry !== undefined && (entry.evictionBits & USES) !== USES) entry.evictionBits++;
     return entry;
   }
 
@@ -56,7 +56,7 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
     const { pinned } = this;
     if (pinned.count >= this.maxEntries || pinned.bytes + entry.size > this.maxSize) return false;
 
-    entry.standing = this.standingOf(entry.key, priority, previous);
+    entry.evictionBits = this.evictionBitsOf(entry.key, priority, previous);
     let evicted: T[] | undefined;
     while (this.count >= this.maxEntries || this.bytes + entry.size > this.maxSize) {
       (evicted ??= []).push(this.evictOne());
@@ -94,11 +94,11 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
     return this.entries.values();
   }
 
-  private standingOf(key: string, priority: Priority, previous: T | undefined): number {
+  private evictionBitsOf(key: string, priority: Priority, previous: T | undefined): number {
     if (priority === 'never') return PINNED;
     if (priority === 'high') return IN_MAIN | USES;
     if (priority === 'low') return LOW;
-    if (previous) return previous.standing & (IN_MAIN | USES);
+    if (previous) return previous.evictionBits & (IN_MAIN | USES);
     return this.ghosts.take(key, this.count) ? IN_MAIN : 0;
   }
 
@@ -111,13 +111,13 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
         small.bytes >= this.maxSize * SMALL_SHARE;
       const queue = fromSmall ? small : main;
       const entry = queue.oldest as T;
-      if ((entry.standing & USES) === 0 || entry.standing & LOW) {
+      if ((entry.evictionBits & USES) === 0 || entry.evictionBits & LOW) {
         if (fromSmall) this.ghosts.add(entry.key, this.count);
         this.remove(entry);
         return entry;
       }
       queue.remove(entry);
-      entry.standing = fromSmall ? IN_MAIN : entry.standing - 1;
+      entry.evictionBits = fromSmall ? IN_MAIN : entry.evictionBits - 1;
       main.push(entry);
     }
   }
@@ -128,8 +128,8 @@ export class S3Fifo<T extends Resident> implements Memory<T> {
   }
 
   private queueOf(entry: T): Queue {
-    if (entry.standing & PINNED) return this.pinned;
-    return entry.standing & IN_MAIN ? this.main : this.small;
+    if (entry.evictionBits & PINNED) return this.pinned;
+    return entry.evictionBits & IN_MAIN ? this.main : this.small;
   }
 }
 

@@ -19,7 +19,7 @@ import { executionOf } from './core/handler-context.js';
 import { enhancersOf, isHandler, methodsOf, NestKey, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/decorated-method.js';
-import { middlewareOf } from './core/methods/middleware.js';
+import { aspectsOf } from './core/methods/aspects.js';
 import { CacheRegistry } from './core/registry.js';
 import { translate } from './core/transport-errors.js';
 import type { HandlerContext } from './core/types.js';
@@ -203,14 +203,14 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       checkClassLimits(type);
 
       for (const [name, method] of methodsOf(type.prototype)) {
-        const middleware = middlewareOf(type.prototype, name);
+        const aspects = aspectsOf(type.prototype, name);
         const info = {
           prototype: type.prototype,
           name,
           label: `${type.name}.${String(name)}`,
           role: roleOf(method),
         };
-        if (middleware.length > 0) checkMethod(info, middleware, registry, isRequestScoped);
+        if (aspects.length > 0) checkMethod(info, aspects, registry, isRequestScoped);
       }
     }
     const parts = this.find().map(({ provider, module, type, instance }) => ({
@@ -250,6 +250,6 @@ function hasHandlers(type: Class<object>): boolean {
 
 function isDecorated(type: Class<object>): boolean {
   return [...methodsOf(type.prototype).keys()].some(
-    (name) => middlewareOf(type.prototype, name).length > 0,
+    (name) => aspectsOf(type.prototype, name).length > 0,
   );
 }

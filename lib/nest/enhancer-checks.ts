@@ -15,7 +15,7 @@ import {
   roleOf,
   SKIP_RATE_LIMIT,
 } from './core/metadata.js';
-import { middlewareOf } from './core/methods/middleware.js';
+import { aspectsOf } from './core/methods/aspects.js';
 import type { CacheRegistry } from './core/registry.js';
 import { OWN_FILTER } from './core/transport-errors.js';
 import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
@@ -24,7 +24,7 @@ import {
   RateLimitGuard,
   RateLimitInterceptor,
 } from './rate-limit/rate-limit.interceptor.js';
-import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
+import { RateLimitAspect } from './rate-limit/rate-limit.aspect.js';
 
 /** A provider, a controller, or a guard or an interceptor that Nest makes. */
 export interface AppPart {
@@ -162,9 +162,9 @@ function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistr
       ({ type, name, method, guards }) =>
         ['route', 'resolver'].includes(roleOf(method)) &&
         guards.some(mayReject) &&
-        middlewareOf(type.prototype, name).some(
+        aspectsOf(type.prototype, name).some(
           (item) =>
-            item instanceof RateLimitMiddleware &&
+            item instanceof RateLimitAspect &&
             registry.find(item.cache) === runtime &&
             item.options.by === undefined &&
             item.options.stage === undefined,

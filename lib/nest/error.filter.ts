@@ -158,8 +158,8 @@ export class HandlerErrorFilter extends ErrorFilter {
     ].map((filter): AppFilter => ({ ...filter, isGlobal: true }));
     // A hybrid app's microservice may not have the global filters, and one that takes everything may know only HTTP.
     const isHybrid = transport === 'rpc' && Boolean(this.adapters.httpAdapter);
-    const isChoosy = ({ declared }: AppFilter): boolean =>
+    const catchesSomeTypes = ({ declared }: AppFilter): boolean =>
       caughtBy(declared).some((type) => type !== Error);
-    return [...(isHybrid ? global.filter(isChoosy) : global), ...local];
+    return [...(isHybrid ? global.filter(catchesSomeTypes) : global), ...local];
   }
 }

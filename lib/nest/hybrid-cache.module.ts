@@ -27,7 +27,7 @@ import {
 } from './module-options.js';
 import { setModuleLimits } from './rate-limit/module-limits.js';
 import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
-import { RateLimitMiddleware } from './rate-limit/rate-limit.middleware.js';
+import { RateLimitAspect } from './rate-limit/rate-limit.aspect.js';
 import { ShutdownHooks } from './shutdown-hooks.js';
 import { WIRING } from './wiring.js';
 
@@ -115,7 +115,7 @@ function define(
         '`name` and `isGlobal` are needed before the factory runs. Pass them to forRootAsync() itself.',
       );
     }
-    const limits = RateLimitMiddleware.ofModule(name, [options.rateLimit ?? []].flat());
+    const limits = RateLimitAspect.ofModule(name, [options.rateLimit ?? []].flat());
     const runtime = registry.add(name, () => new Runtime(name, options, new Logger('HybridCache')));
     setModuleLimits(runtime, limits);
     await runtime.start();

@@ -10,7 +10,7 @@ import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
 import { adoptMethod, handOverRequest } from './core/hand-over.js';
 import { handlerContextOf } from './core/handler-context.js';
-import { enforceAll, handlerNamed, middlewareWithInheritedOf } from './core/handler.js';
+import { enforceAll, handlerNamed, aspectsWithInheritedOf } from './core/handler.js';
 import {
   addEnhancer,
   enhancersOf,
@@ -57,7 +57,7 @@ function createStandIn(): Type {
 }
 
 const REQUEST_CHECK_GUARD = createStandIn();
-/** By the class or the method that lists it. */
+/** Each filter's stand-in, by the class or the method that lists it. */
 const filterStandIns = new WeakMap<object, Type>();
 
 /**
@@ -65,7 +65,7 @@ const filterStandIns = new WeakMap<object, Type>();
  * a filter, which costs nothing until one of our errors is thrown.
  */
 export class Wiring {
-  /** By stand-in. */
+  /** This app's guards and filters, by their stand-ins. */
   readonly enhancers = new Map<Type, object>();
   private readonly wired = new WeakMap<object, Set<NestModule>>();
   private readonly loading: Promise<void>[] = [];
@@ -104,7 +104,7 @@ export class Wiring {
     module: NestModule,
   ): void {
     const role = roleOf(method);
-    const isDecorated = middlewareWithInheritedOf(type.prototype, name).length > 0;
+    const isDecorated = aspectsWithInheritedOf(type.prototype, name).length > 0;
     if (role === 'gateway') this.loading.push(loadTransport('ws'));
     if (role === 'message' || hasSeveralRoles(method)) this.loading.push(loadTransport('rpc'));
     handOverRequest(type, name, method);
@@ -121,7 +121,7 @@ export class Wiring {
       addEnhancer(NestKey.guards, outermost, REQUEST_CHECK_GUARD, 'last');
       this.provide(module, REQUEST_CHECK_GUARD, { canActivate: this.enforceChecks }, 'guard');
     }
-    if (!this.hasEarlyGuard && guardLimitsOf(handler.middleware).length > 0) {
+    if (!this.hasEarlyGuard && guardLimitsOf(handler.aspects).length > 0) {
       this.hasEarlyGuard = true;
       this.config.addGlobalGuard(new EarlyLimitGuard(this.registry, this.config));
     }

@@ -1,7 +1,7 @@
 import type { LockAttempt, LockRelease } from './ports.js';
 
 /** A holder and the end of its lease, or a waiter and the end of its place in line. */
-export interface Place {
+export interface LockEntry {
   token: number;
   until: number;
 }
@@ -10,9 +10,9 @@ export interface Place {
 export interface LockState {
   permits: number;
   /** A permit that is kept for `minHold` has the token 0. */
-  holders: Place[];
+  holders: LockEntry[];
   fencingToken: number;
-  line: Place[];
+  line: LockEntry[];
 }
 
 /** A waiter that has not asked again for this long has lost its place. */
@@ -89,7 +89,7 @@ export function releaseLock(
 
 /** Whether anybody holds the lock or waits for it. */
 export function isLockInUse({ holders, line }: LockState, now: number): boolean {
-  const isLive = ({ until }: Place): boolean => until > now;
+  const isLive = ({ until }: LockEntry): boolean => until > now;
   return holders.some(isLive) || line.some(isLive);
 }
 
@@ -102,7 +102,7 @@ export function lockExpiry(state: LockState, now: number): number {
   return Math.max(heldUntil(state), now) + LOCK_LINGER;
 }
 
-function holderOf({ holders }: LockState, token: number, now: number): Place | undefined {
+function holderOf({ holders }: LockState, token: number, now: number): LockEntry | undefined {
   return holders.find((holder) => holder.token === token && holder.until > now);
 }
 

@@ -48,7 +48,7 @@ export interface AwaitedMessage {
  * most, and not at all once it has timed out, so an old write cannot land on a newer one.
  */
 export interface StoreConnection {
-  /** For the log. It holds no credentials. */
+  /** Names the store in log lines. It holds no credentials. */
   readonly description: string;
   readonly entries: EntryStore;
   readonly log: InvalidationLog;

@@ -37,7 +37,7 @@ export interface BackplaneListener {
 }
 
 /** How things stood when a heartbeat was sent. It proves nothing about later notices. */
-interface Echo {
+interface Heartbeat {
   readonly sentAt: number;
   readonly gaps: number;
 }
@@ -80,7 +80,7 @@ export class BackplaneClient {
   /** How many messages have come from each sender. */
   private readonly heard = new BoundedMap<string, number>(10_000);
   private outbox: Outbox | undefined;
-  private echoing: { call: StoreCall; back: Promise<Echo> } | undefined;
+  private echoing: { call: StoreCall; back: Promise<Heartbeat> } | undefined;
 
   constructor(
     private readonly node: NodeContext,
@@ -248,7 +248,7 @@ export class BackplaneClient {
   }
 
   /** Shared by the heartbeat and the probe: on Redis, a second echo would displace the first. */
-  private echo(call: StoreCall): Promise<Echo> {
+  private echo(call: StoreCall): Promise<Heartbeat> {
     if (this.echoing && !this.echoing.call.abandoned) return this.echoing.back;
     if (!this.connection) return Promise.reject(new Error('the application has shut down'));
     const echo = { sentAt: this.node.clock.now(), gaps: this.gaps };

@@ -36,11 +36,11 @@ export class ReopeningStore implements StoreConnection {
   private uses = 0;
   private lingered = 0;
 
-  /** `patience`: how long a call that is under way can keep the connection open. */
+  /** `maxBusyTime`: how long a call that is under way can keep the connection open. */
   constructor(
     first: StoreConnection,
     private readonly reopen: () => StoreConnection,
-    private readonly patience: number,
+    private readonly maxBusyTime: number,
   ) {
     this.connection = this.latest = first;
     this.description = first.description;
@@ -105,17 +105,17 @@ export class ReopeningStore implements StoreConnection {
   }
 
   private async closeFirst(): Promise<void> {
-    const { connection, patience } = this;
+    const { connection, maxBusyTime } = this;
     for (let waited = 0; this.isBusy!(); waited += POLL) {
       // Steady use must not hold up `app.close()`.
-      if (waited >= patience) return void this.closeAfterLingering().catch(ignore);
+      if (waited >= maxBusyTime) return void this.closeAfterLingering().catch(ignore);
       await realDelay(POLL);
     }
     if (this.connection === connection) await this.close();
   }
 
   private async closeAfterLingering(): Promise<void> {
-    const { connection, patience } = this;
+    const { connection, maxBusyTime } = this;
     let unusedFor = 0;
     do {
       const { uses } = this;
@@ -123,7 +123,9 @@ export class ReopeningStore implements StoreConnection {
       unusedFor = uses === this.uses ? unusedFor + POLL : 0;
       this.lingered += POLL;
     } while (
-      this.isBusy?.() ? unusedFor < patience : unusedFor < LINGER && this.lingered < MAX_LINGERING
+      this.isBusy?.()
+        ? unusedFor < maxBusyTime
+        : unusedFor < LINGER && this.lingered < MAX_LINGERING
     );
     if (this.connection === connection) await this.close();
   }

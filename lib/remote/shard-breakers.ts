@@ -13,7 +13,7 @@ export interface L2Connection {
 /** L2's circuit breakers: one for each shard, so that a lost shard costs only its own keys. */
 export class ShardBreakers {
   onRecover: (() => void) | undefined;
-  /** For a store with no shards, or whose shards are not known yet. */
+  /** The one breaker of a store with no shards, or whose shards are not known yet. */
   private readonly whole: CircuitBreaker;
   private readonly byShard = new Map<string, CircuitBreaker>();
   private isClosed = false;
@@ -28,18 +28,18 @@ export class ShardBreakers {
     this.whole = this.create(undefined);
   }
 
-  /** For the shard with the log of tags. */
+  /** The breaker of the shard with the log of tags. */
   get log(): CircuitBreaker {
     return this.of('log', '');
   }
 
-  /** That of the shard that is worst off. */
+  /** The state of the breaker that is worst off. */
   get state(): BreakerState {
     const states = this.all().map(({ state }) => state);
     return states.includes('open') ? 'open' : states.includes('half-open') ? 'half-open' : 'closed';
   }
 
-  /** Whether every shard is. */
+  /** True while every shard's circuit breaker is closed. */
   get available(): boolean {
     return this.all().every(({ available }) => available);
   }

@@ -23,8 +23,8 @@ import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
 import { Shutdown } from './shutdown.js';
 
-/** How long boot waits for a store that neither answers nor refuses. */
-const BOOT_PATIENCE = 3;
+/** How many L2 timeouts boot waits for a store that neither answers nor refuses. */
+const BOOT_TIMEOUTS = 3;
 
 /** One named cache on one node, with its limits and locks, from boot to shutdown. */
 export class Runtime {
@@ -113,7 +113,7 @@ export class Runtime {
     const { node, requireStore, store, memory } = this.settings;
     const reaching = l2?.breaker.log.call(
       (call) => l2.store.log.position(call),
-      l2.breaker.timeout * (requireStore ? 10 : BOOT_PATIENCE),
+      l2.breaker.timeout * (requireStore ? 10 : BOOT_TIMEOUTS),
     );
     const syncing = reaching?.then(() => this.maintenance.syncLog());
     try {

@@ -58,7 +58,7 @@ export class Shutdown {
     }));
   }
 
-  /** For good, and with no grace. */
+  /** Closes the cache at once, with no wait for running work. */
   atOnce(): Promise<void> {
     return (this.closed ??= this.stopWork().then(async () => {
       const { l2, backplane } = this.remote;

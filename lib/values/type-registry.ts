@@ -42,7 +42,7 @@ export interface KnownType {
 }
 
 /** Says why a value cannot be kept, and what to do. */
-export class Refusal extends Error {}
+export class UnfitValue extends Error {}
 
 const MAX_LEARNED = 10_000;
 const MAX_SEEN_FIELDS = 1000;
@@ -127,24 +127,25 @@ export class TypeRegistry {
     return this.byClass.get(type) ?? this.learn(type);
   }
 
-  /** The type of an instance that is to be stored. Throws `Refusal`. */
+  /** The type of an instance that is to be stored. Throws `UnfitValue`. */
   ofInstance(value: object, prototype: object): KnownType {
     const type = classOf(value, prototype);
-    if (!type) throw new Refusal('its prototype belongs to no class. Copy it to a plain object.');
+    if (!type)
+      throw new UnfitValue('its prototype belongs to no class. Copy it to a plain object.');
     const known = this.of(type);
     if (!known.isTried && !known.codec && !known.problem && losesStateWhenCopied(type, value))
       known.problem = `${type.name} keeps its state in a WeakMap. Add a codec for it to \`codecs\`.`;
     known.isTried ||= known.codec !== undefined || !mayDifferByInstance(type);
-    if (known.problem) throw new Refusal(known.problem);
+    if (known.problem) throw new UnfitValue(known.problem);
     return known;
   }
 
-  /** By an id that a serializer's entry has. */
+  /** Finds a type by the id that a serializer's entry has. */
   find(id: string): KnownType | undefined {
     return this.byId.get(id) ?? undefined;
   }
 
-  /** By an id that has the type's traits. */
+  /** Finds a type by an id that also has the type's traits. */
   findExactly(id: string): KnownType | undefined {
     const plain = this.find(id);
     if (plain) return plain.traits === '' ? plain : undefined;

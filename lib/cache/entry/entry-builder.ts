@@ -23,7 +23,7 @@ export interface EntryInput {
   readonly value: unknown;
   readonly outcome: Outcome;
   readonly options: ResolvedEntryOptions;
-  /** As both tiers know them. */
+  /** The tags as both tiers know them, with the tenant's prefix. */
   readonly tags: readonly string[];
   /** Tells it from other entries in L2. Default: a new one. */
   readonly version: number | undefined;

@@ -65,7 +65,7 @@ export class Entry implements Resident {
   freshUntil = 0;
   /** The `L1Tier.revision` up to which it is known to be good. */
   revision = 0;
-  standing = 0;
+  evictionBits = 0;
   /** For most entries, just the TTL. */
   private details: number | Details = 0;
   value: Kept;

@@ -47,7 +47,7 @@ export interface Origin {
   readonly label: string;
   /** Whether a run of the factory that starts now would answer the call that the key names. */
   holdsAtStart(): boolean;
-  /** Whether the run that has just ended did. */
+  /** Whether the key still named the call when the factory ended. */
   holdsAtEnd(): boolean;
 }
 

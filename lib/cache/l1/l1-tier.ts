@@ -96,7 +96,7 @@ export class L1Tier {
     return true;
   }
 
-  /** Its own, and those of its key's prefixes. */
+  /** An entry's own tags, and those of its key's prefixes. */
   tagsOf({ key, tags }: Pick<Entry, 'key' | 'tags'>): readonly string[] {
     return this.node.prefixes.tagsOf(key, tags);
   }

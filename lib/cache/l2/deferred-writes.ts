@@ -41,7 +41,7 @@ export class DeferredWrites implements Participant, ComingWrite {
   readonly keys = new Map<string, DeferredKey>();
   readonly tags = new Map<string, { mode: Invalidation; options: ResolvedEntryOptions }>();
   readonly touches = new Map<string, ResolvedEntryOptions>();
-  /** By the prefix of the tenant. */
+  /** The clears, by the prefix of the tenant. */
   readonly clears = new Map<string, { l2: boolean; options: ResolvedEntryOptions }>();
 
   /** The parts that have written. */

@@ -37,8 +37,8 @@ export class LogMirror {
   private confirmedAt = -Infinity;
   private lostAt = -Infinity;
   /** Signs of a generation that the copy may not have, and how many of them came before that call. */
-  private doubts = 1;
-  private settledDoubts = 0;
+  private staleSignals = 1;
+  private confirmedSignals = 0;
 
   constructor(
     private readonly clock: Clock,
@@ -53,7 +53,7 @@ export class LogMirror {
 
   /** Whether the log may be in a generation that the copy has not seen. */
   get isBehind(): boolean {
-    return this.settledDoubts < this.doubts;
+    return this.confirmedSignals < this.staleSignals;
   }
 
   get isRecent(): boolean {
@@ -71,7 +71,7 @@ export class LogMirror {
 
   /** A `clear` has been sent, or heard of. */
   noteClear(): void {
-    this.doubts++;
+    this.staleSignals++;
   }
 
   /** Notices have been lost, so the copy is not recent until it has read the log again. */
@@ -82,10 +82,10 @@ export class LogMirror {
   /** Asks where the log stands, and completes the copy up to there. */
   async confirm(timeout?: number): Promise<LogPosition> {
     const { breaker, store } = this.l2;
-    const [sentAt, doubts] = [this.clock.now(), this.doubts];
+    const [sentAt, staleSignals] = [this.clock.now(), this.staleSignals];
     const position = await breaker.log.call((call) => store.log.position(call), timeout);
     if (!this.covers(position)) await this.reach(position);
-    this.noteConfirmed(sentAt, doubts);
+    this.noteConfirmed(sentAt, staleSignals);
     return position;
   }
 
@@ -154,7 +154,7 @@ export class LogMirror {
     const { breaker, store } = this.l2;
     for (;;) {
       const from = this.position;
-      const [sentAt, doubts] = [this.clock.now(), this.doubts];
+      const [sentAt, staleSignals] = [this.clock.now(), this.staleSignals];
       const page = await breaker.log.call((call) => store.log.since(from, call, this.capacity));
       if (page.generation === from.generation && page.epoch < from.epoch) {
         // A failover lost the end of the log. Nothing read from the old primary can be relied on.
@@ -162,13 +162,13 @@ export class LogMirror {
         continue;
       }
       this.apply(page);
-      if (!page.more) return this.noteConfirmed(sentAt, doubts);
+      if (!page.more) return this.noteConfirmed(sentAt, staleSignals);
     }
   }
 
-  private noteConfirmed(sentAt: number, doubts: number): void {
+  private noteConfirmed(sentAt: number, staleSignals: number): void {
     this.confirmedAt = Math.max(this.confirmedAt, sentAt);
-    this.settledDoubts = Math.max(this.settledDoubts, doubts);
+    this.confirmedSignals = Math.max(this.confirmedSignals, staleSignals);
   }
 
   private apply(page: LogPage): void {

@@ -111,7 +111,7 @@ export class PendingWrites {
     return tracked;
   }
 
-  /** For a write that could not even be sent. */
+  /** Makes a write pending that could not even be sent. */
   postpone(key: string, mode: Invalidation): void {
     this.remember(this.keys, key, mode);
   }

@@ -29,7 +29,7 @@ export interface Replayer {
 
 /** One pending write. */
 interface Replay {
-  /** That of the shard which is to take it. */
+  /** The breaker of the shard that is to take the write. */
   readonly breaker: CircuitBreaker;
   /** Resolves to whether it was confirmed. */
   send(): Promise<boolean>;

@@ -154,7 +154,7 @@ export class ShardedEntries implements Topology {
     return isInformed || this.connection.breaker.log.failing ? undefined : this.ask(options);
   }
 
-  /** Undefined if the log does not answer. */
+  /** Brings the mirror up to the log. Undefined if the log does not answer. */
   private ask(options: ResolvedEntryOptions): Promise<LogPosition | undefined> {
     return this.mirror.confirm(options.l2.hardTimeout).catch(ignore);
   }

@@ -10,7 +10,7 @@ import {
 
 /** The cache's defaults, and each call's options resolved over them. */
 export class OptionsResolver {
-  /** As they were written. */
+  /** The defaults as they were written. */
   defaults: Readonly<EntryOptions> = { ttl: '5m' };
   base: ResolvedEntryOptions = BUILT_IN_OPTIONS;
   private baseForHit: HitOptions | undefined;

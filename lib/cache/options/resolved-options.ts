@@ -147,7 +147,7 @@ export interface HitOptions extends Pick<
 > {
   /** The share of hits that `verify` checks. */
   readonly sampled: number;
-  /** They name no tenant and sample nothing. */
+  /** True if the options name no tenant and sample nothing for `verify`. */
   readonly isUsual: boolean;
 }
 

@@ -20,14 +20,14 @@ interface Wait {
   readonly owner: number;
   readonly since: number;
   /** How many loads before it were waited for in vain. */
-  readonly fruitless: number;
+  readonly failedWaits: number;
 }
 
 const POLL_WITH_NOTICES = 500;
 const FIRST_POLL = 5;
 const SLOWEST_POLL = 100;
 /** A busy node whose loads store nothing can keep the lease from the others. They stop waiting. */
-const MAX_FRUITLESS = 3;
+const MAX_FAILED_WAITS = 3;
 const LOAD_WITHOUT_LEASE: ClaimStep = { kind: 'load', lease: undefined };
 
 /** One flight's requests to L2 for a fresh entry, or else for the lease. */
@@ -129,13 +129,13 @@ export class LeaseClaim {
     if (last?.owner !== owner) {
       const now = this.parts.node.clock.now();
       // A takeover comes after about `lockTimeout`. A load that ends sooner has stored nothing.
-      const fruitless = last
-        ? last.fruitless + Number(now - last.since < 0.9 * options.lockTimeout)
+      const failedWaits = last
+        ? last.failedWaits + Number(now - last.since < 0.9 * options.lockTimeout)
         : 0;
-      this.waitingFor = { owner, since: now, fruitless };
+      this.waitingFor = { owner, since: now, failedWaits };
     }
     return (
-      options.singleFlight === 'fleet' && readsL2 && this.waitingFor!.fruitless < MAX_FRUITLESS
+      options.singleFlight === 'fleet' && readsL2 && this.waitingFor!.failedWaits < MAX_FAILED_WAITS
     );
   }
 }

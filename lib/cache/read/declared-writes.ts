@@ -7,7 +7,7 @@ export interface Declaration {
   readonly keys: readonly string[];
   readonly tags: readonly string[];
   readonly all: boolean;
-  /** Its result will name more. */
+  /** True if the method's result will name more keys or tags. */
   readonly isPartial: boolean;
 }
 

@@ -15,7 +15,7 @@ const FIXED = ['tenant', 'version', 'inheritTags', 'track'] as const;
  * What a factory is given. Most use none of it, so each part is made when it is first read.
  * What the cache needs of it is static, so that a factory sees only `FactoryContext`.
  */
-export class LoadContext implements FactoryContext<unknown> {
+export class LazyFactoryContext implements FactoryContext<unknown> {
   readonly key: string;
   #controller: AbortController | undefined;
   #options: OwnOptions | undefined;
@@ -67,16 +67,16 @@ export class LoadContext implements FactoryContext<unknown> {
     };
   }
 
-  static abort(context: LoadContext, reason: unknown): void {
+  static abort(context: LazyFactoryContext, reason: unknown): void {
     (context.#controller ??= new AbortController()).abort(reason);
   }
 
-  static isSkipped(context: LoadContext): boolean {
+  static isSkipped(context: LazyFactoryContext): boolean {
     return context.#skipped;
   }
 
   /** The tags so far. The factory may be half way through changing them. */
-  static tagsOf(context: LoadContext): readonly string[] {
+  static tagsOf(context: LazyFactoryContext): readonly string[] {
     const tags = context.#options?.tags;
     return Array.isArray(tags)
       ? tags.filter((tag) => typeof tag === 'string')
@@ -84,7 +84,7 @@ export class LoadContext implements FactoryContext<unknown> {
   }
 
   /** Throws if the factory left the options in a bad state. */
-  static optionsOf(context: LoadContext): ResolvedEntryOptions {
+  static optionsOf(context: LazyFactoryContext): ResolvedEntryOptions {
     const before = context.#resolved;
     const after = context.#parts.resolver.resolve(context.#options, before);
     const changed =

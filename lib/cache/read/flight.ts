@@ -13,9 +13,9 @@ import {
   type ResolvedEntryOptions,
 } from '../options/resolved-options.js';
 import { Fallback } from './fallback.js';
-import type { Load, LoadListener } from './load.js';
+import type { Load, FlightOfLoad } from './load.js';
 import type { ReadParts } from './parts.js';
-import type { BatchBarrier, LoadSource } from './read-request.js';
+import type { BatchBarrier, FactoryCall } from './read-request.js';
 import { isFailSafeError, type PauseScope } from './stale-serving.js';
 
 /** A caller, as its flight sees it. */
@@ -33,7 +33,7 @@ export interface FlightListener extends Indexed {
 const MAX_UNINFORMED_JOIN = 2000;
 
 /** One miss of one key, and the callers on this node who share it. `Loader` moves it on. */
-export class Flight implements LoadListener {
+export class Flight implements FlightOfLoad {
   /** All who have joined, including those who have left. */
   callers = 0;
   /** L2's coming answer to the flight's latest claim. */
@@ -61,7 +61,7 @@ export class Flight implements LoadListener {
     private readonly parts: ReadParts,
     readonly key: string,
     readonly options: ResolvedEntryOptions,
-    readonly source: LoadSource,
+    readonly source: FactoryCall,
     /** For a background refresh, the entry that it is to replace. */
     readonly refreshing: Entry | undefined,
     /** The synchronous run of code that began it. No write can come between the calls of one run. */

@@ -10,16 +10,16 @@ import type { Watch } from '../l1/fences.js';
 import type { Lease } from '../l2/lease.js';
 import type { ReplicaLag } from '../l2/replica-lag.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
-import { LoadContext } from './factory-context.js';
+import { LazyFactoryContext } from './factory-context.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type LoadSource } from './read-request.js';
+import { answersKey, type FactoryCall } from './read-request.js';
 import { INCOMPLETE } from './tag-collector.js';
 
 /** The flight that a load runs for. */
-export interface LoadListener {
+export interface FlightOfLoad {
   readonly watch: Watch;
   readonly options: ResolvedEntryOptions;
-  readonly source: LoadSource;
+  readonly source: FactoryCall;
   readonly callers: number;
   readonly isInBackground: boolean;
   rejectByOrigin(error: unknown): void;
@@ -50,7 +50,7 @@ export class Load implements Indexed {
   servedUntil = Infinity;
   /** After a timeout, a result is still stored if it is `late`, and not if it is `abandoned`. */
   private state: 'running' | 'settled' | 'late' | 'abandoned' = 'running';
-  private readonly context: LoadContext;
+  private readonly context: LazyFactoryContext;
   private isRefresh = false;
   private timer: Timer | undefined;
 
@@ -58,7 +58,7 @@ export class Load implements Indexed {
     private readonly parts: ReadParts,
     /** The loads that may still store. This one is among them until it ends. */
     private readonly active: IndexedSet<Load>,
-    private readonly flight: LoadListener,
+    private readonly flight: FlightOfLoad,
     readonly lease: Lease | undefined,
     /** The entry that it is to replace. */
     readonly previous: Entry | undefined,
@@ -67,7 +67,7 @@ export class Load implements Indexed {
     this.startedAt = parts.node.clock.now();
     this.revision = parts.l1.revision;
     const { watch, options, source } = flight;
-    this.context = new LoadContext(parts, watch.key, options, source.given, previous);
+    this.context = new LazyFactoryContext(parts, watch.key, options, source.given, previous);
   }
 
   get isAwaited(): boolean {
@@ -81,18 +81,20 @@ export class Load implements Indexed {
   /** Whether the factory has called `skipStore`, or its result is for one caller alone. */
   get skipsStore(): boolean {
     return (
-      LoadContext.isSkipped(this.context) || this.flight.source.isIsolated || this.isMisdirected
+      LazyFactoryContext.isSkipped(this.context) ||
+      this.flight.source.isIsolated ||
+      this.isMisdirected
     );
   }
 
   /** The entry's tags, as far as they are known. */
   get tags(): readonly string[] {
-    return this.tagsWith(LoadContext.tagsOf(this.context));
+    return this.tagsWith(LazyFactoryContext.tagsOf(this.context));
   }
 
   /** Whether it depends on the database in a way that the tracker cannot follow. */
   get isUntracked(): boolean {
-    const { tags } = this.trackedTags(LoadContext.tagsOf(this.context));
+    const { tags } = this.trackedTags(LazyFactoryContext.tagsOf(this.context));
     return !tags || (tags.includes(ANY_TRACKED) && tags.includes(INCOMPLETE));
   }
 
@@ -172,7 +174,7 @@ export class Load implements Indexed {
 
   /** The options as the factory has left them. Throws if they are wrong. */
   finalOptions(): ResolvedEntryOptions {
-    return LoadContext.optionsOf(this.context);
+    return LazyFactoryContext.optionsOf(this.context);
   }
 
   end(settled: Settled): void {
@@ -211,7 +213,7 @@ export class Load implements Indexed {
   }
 
   async shutDown(reason: unknown): Promise<void> {
-    LoadContext.abort(this.context, reason);
+    LazyFactoryContext.abort(this.context, reason);
     await this.lease?.release();
   }
 
@@ -281,7 +283,7 @@ export class Load implements Indexed {
     void this.lease?.release(mayStore ? 'keep ticket' : 'drop ticket');
     this.flight.rejectByOrigin(error);
     this.endRefresh({ failed: true, value: error });
-    LoadContext.abort(this.context, error);
+    LazyFactoryContext.abort(this.context, error);
     // A factory that never settles must not be watched for ever.
     this.timer = this.parts.node.timers.background(mayStore ? TICKET_TTL : 0, () => {
       this.active.delete(this);

@@ -9,7 +9,7 @@ import { admitToL1, announceFill, fillL2, prepareResult, type FillOutcome } from
 import { Flight } from './flight.js';
 import { Load } from './load.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type LoadSource, type ReadRequest } from './read-request.js';
+import { answersKey, type FactoryCall, type ReadRequest } from './read-request.js';
 import { Waiter } from './waiter.js';
 
 /** Runs the misses of one cache, and keeps track of the loads that may still store. */
@@ -26,7 +26,7 @@ export class Loader {
   }
 
   /** Joins the key's flight, or starts one. Undefined if the caller is to start over. */
-  joinOrStart(request: ReadRequest, source: LoadSource): Promise<ReadResult | undefined> {
+  joinOrStart(request: ReadRequest, source: FactoryCall): Promise<ReadResult | undefined> {
     const { key, options } = request;
     const current = this.joinableBy(request);
     if (current?.load?.isOnStack) throw waitsForItself(key);
@@ -47,7 +47,7 @@ export class Loader {
   }
 
   /** Loads in the background, to replace an entry that has just been served. */
-  refresh(entry: Entry, options: ResolvedEntryOptions, source: LoadSource): void {
+  refresh(entry: Entry, options: ResolvedEntryOptions, source: FactoryCall): void {
     if (this.parts.stale.isRefreshPaused(entry) || this.flightOf(entry.key)?.isJoinable()) return;
     void this.runMiss(this.newFlight(entry.key, options, source, entry), undefined);
   }
@@ -145,7 +145,7 @@ export class Loader {
   private newFlight(
     key: string,
     options: ResolvedEntryOptions,
-    source: LoadSource,
+    source: FactoryCall,
     refreshing: Entry | undefined,
   ): Flight {
     if (!this.run) {

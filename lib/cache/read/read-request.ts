@@ -88,7 +88,7 @@ export class ReadRequest {
 }
 
 /** What a read needs in order to load. */
-export interface LoadSource {
+export interface FactoryCall {
   readonly factory: Factory<unknown>;
   /** As the caller wrote them, for the factory's own copy. */
   readonly given: EntryOptions | undefined;
@@ -108,7 +108,7 @@ export interface LoadSource {
  */
 export function answersKey(
   tenants: Tenants,
-  source: LoadSource,
+  source: FactoryCall,
   key: string,
   at: 'start' | 'end',
 ): boolean {

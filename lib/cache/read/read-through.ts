@@ -3,7 +3,7 @@ import { isDueForRefresh } from '../entry/lifetime.js';
 import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Loader } from './loader.js';
 import type { ReadParts } from './parts.js';
-import type { BatchBarrier, LoadSource, ReadRequest } from './read-request.js';
+import type { BatchBarrier, FactoryCall, ReadRequest } from './read-request.js';
 import type { Verifier } from './verifier.js';
 
 /** Turns a result into what the caller asked for. */
@@ -17,7 +17,7 @@ export class ReadThrough {
     private readonly verifier: Verifier,
   ) {}
 
-  async getOrLoad<R>(request: ReadRequest, source: LoadSource, present: Presenter<R>): Promise<R> {
+  async getOrLoad<R>(request: ReadRequest, source: FactoryCall, present: Presenter<R>): Promise<R> {
     const { options } = request;
     for (;;) {
       options.signal?.throwIfAborted();

@@ -22,7 +22,7 @@ import { DURING_CHECK } from './verifier.js';
 const MAX_BATCH = 20_000;
 
 /** One call of `getOrSet`. `given` are its options as the caller wrote them. */
-interface LoadCall {
+interface GetOrSetCall {
   readonly key: string;
   readonly given: EntryOptions | undefined;
   readonly resolved: ResolvedEntryOptions;
@@ -186,7 +186,7 @@ export class Reader {
 
   private readThroughTo<R>(
     factory: Factory<unknown>,
-    { key, given, resolved, isIsolated, origin }: LoadCall,
+    { key, given, resolved, isIsolated, origin }: GetOrSetCall,
     present: Presenter<R>,
   ): Promise<R> {
     const request = this.request(key, isIsolated ? isolated(resolved) : resolved);
@@ -206,7 +206,7 @@ export class Reader {
   /** For a read under a bypass that only the tags of the entry can show to apply. */
   private async readUnlessBypassed<R>(
     factory: Factory<unknown>,
-    call: LoadCall,
+    call: GetOrSetCall,
     present: Presenter<R>,
   ): Promise<R> {
     let hasRun = false;

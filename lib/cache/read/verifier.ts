@@ -9,9 +9,9 @@ import { firstDifference, type FreshValue } from '../../values/difference.js';
 import type { TypeRegistry } from '../../values/type-registry.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
-import { LoadContext } from './factory-context.js';
+import { LazyFactoryContext } from './factory-context.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type LoadSource } from './read-request.js';
+import { answersKey, type FactoryCall } from './read-request.js';
 
 /** Further hits are not sampled while this many checks are under way. */
 const MAX_SAMPLES = 32;
@@ -29,7 +29,7 @@ export const DURING_CHECK: Bypass = { reloads: () => true, hides: () => false };
 interface Hit {
   readonly entry: Entry;
   readonly options: ResolvedEntryOptions;
-  readonly source: LoadSource;
+  readonly source: FactoryCall;
 }
 
 /**
@@ -68,7 +68,7 @@ export class Verifier {
   afterHit(
     result: ReadResult,
     options: ResolvedEntryOptions,
-    source: LoadSource,
+    source: FactoryCall,
   ): Promise<void> | undefined {
     const { verify } = options;
     if (!verify || result.stale || result.source === 'factory') return undefined;
@@ -135,13 +135,13 @@ export class Verifier {
     if (this.parts.node.timers.isClosed || !answersKey(tenants, source, key, 'start'))
       return undefined;
     const run = new CheckRun(options.verify === 'strict');
-    const context = new LoadContext(this.parts, key, options, source.given, undefined);
+    const context = new LazyFactoryContext(this.parts, key, options, source.given, undefined);
     const from = Date.now();
     let timer: Timer | undefined;
     const value = await new Promise((resolve, reject) => {
       timer = this.parts.node.timers.wait(options.hardTimeout ?? RUN_TIMEOUT, () => {
         const error = new Error('The check took too long.');
-        LoadContext.abort(context, error);
+        LazyFactoryContext.abort(context, error);
         reject(error);
       });
       runAsCheck(run, () => bypassing(DURING_CHECK, () => source.factory(context))).then(
@@ -151,7 +151,7 @@ export class Verifier {
     }).finally(() => timer!.cancel());
     if (
       run.isAbandoned ||
-      LoadContext.isSkipped(context) ||
+      LazyFactoryContext.isSkipped(context) ||
       !answersKey(tenants, source, key, 'end')
     )
       return undefined;

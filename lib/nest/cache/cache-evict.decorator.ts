@@ -1,13 +1,13 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { checkKey, checkNames, toBoolean, toChoice } from '../../support/checks.js';
 import { ConfigurationError, LockLostError } from '../../support/errors.js';
-import { addMiddleware } from '../core/methods/decorated-method.js';
-import { checkFunctions, fromArguments, fromResult } from '../core/methods/middleware.js';
+import { addAspect } from '../core/methods/decorated-method.js';
+import { checkFunctions, fromArguments, fromResult } from '../core/methods/aspects.js';
 import { sharedNameFrom } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
+import type { Invocation, MethodInfo, Aspect } from '../core/types.js';
 import { fixedTenant, tenantOfCall, type CacheEvictOptions } from './cache-options.js';
 
 /**
@@ -18,8 +18,8 @@ export function CacheEvict<This, Method extends AnyMethod>(
   options: CacheEvictOptions<This, Method>,
 ): DecoratorFor<This, Method> {
   return (prototype, name, descriptor) =>
-    addMiddleware(
-      new CacheEvictMiddleware({ ...options } as CacheEvictOptions),
+    addAspect(
+      new CacheEvictAspect({ ...options } as CacheEvictOptions),
       prototype,
       name,
       descriptor,
@@ -31,7 +31,7 @@ const OPTIONS = [
   'key', 'tags', 'keyFromResult', 'tagsFromResult', 'all', 'when', 'tenant', 'waitForNodes', 'cache',
 ];
 
-class CacheEvictMiddleware implements MethodMiddleware {
+class CacheEvictAspect implements Aspect {
   readonly decorator = 'CacheEvict';
   // An Observable's values are held back, so that no subscriber goes on before the eviction.
   readonly needs = 'value';

@@ -1,6 +1,6 @@
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { toTenantPrefix } from '../../cache/options/tenants.js';
-import { fromArguments, labelErrors } from '../core/methods/middleware.js';
+import { fromArguments, labelErrors } from '../core/methods/aspects.js';
 import type {
   AnyMethod,
   CacheNameOption,
@@ -10,7 +10,7 @@ import type {
   OfRequest,
   RouteRequest,
 } from '../core/options.js';
-import type { Invocation, MethodMiddleware } from '../core/types.js';
+import type { Invocation, Aspect } from '../core/types.js';
 
 export interface TenantOption<This, Method extends AnyMethod> {
   /**
@@ -94,7 +94,7 @@ export function fixedTenant(option: unknown): Tenant {
 export function tenantOfCall(
   option: unknown,
   invocation: Invocation,
-  { decorator }: MethodMiddleware,
+  { decorator }: Aspect,
 ): Tenant {
   if (typeof option !== 'function') return option as Tenant;
   const tenant = fromArguments(option, invocation) ?? undefined;

@@ -1,18 +1,18 @@
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { ConfigurationError, LockLostError } from '../../support/errors.js';
-import { addMiddleware } from '../core/methods/decorated-method.js';
+import { addAspect } from '../core/methods/decorated-method.js';
 import {
   checkFunctions,
   checkKeyOption,
   fromArguments,
   fromResult,
   isLazyResult,
-} from '../core/methods/middleware.js';
+} from '../core/methods/aspects.js';
 import { fitsEntry, looseText, nameFrom, tagsFrom, toName } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { MethodMiddleware } from '../core/types.js';
+import type { Aspect } from '../core/types.js';
 import { fixedTenant, tenantOfCall, type CachePutOptions } from './cache-options.js';
 
 /**
@@ -25,7 +25,7 @@ export function CachePut<This, Method extends AnyMethod>(
 ): DecoratorFor<This, Method> {
   const { key, tags, tagsFromResult, tenant, cache = DEFAULT_NAME, ...rest } = { ...options };
   const fixed: EntryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
-  const middleware: MethodMiddleware = {
+  const aspect: Aspect = {
     decorator: 'CachePut',
     options: fixed,
     cache,
@@ -76,6 +76,5 @@ export function CachePut<This, Method extends AnyMethod>(
       );
     },
   };
-  return (prototype, name, descriptor) =>
-    addMiddleware({ ...middleware }, prototype, name, descriptor);
+  return (prototype, name, descriptor) => addAspect({ ...aspect }, prototype, name, descriptor);
 }

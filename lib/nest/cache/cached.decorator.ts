@@ -1,10 +1,10 @@
 import { SetMetadata } from '@nestjs/common';
 import type { Duration } from '../../support/duration.js';
 import { NO_CACHE } from '../core/metadata.js';
-import { addMiddleware } from '../core/methods/decorated-method.js';
+import { addAspect } from '../core/methods/decorated-method.js';
 import type { AnyMethod, DecoratorFor, RouteRequest } from '../core/options.js';
 import type { CachedOptions } from './cache-options.js';
-import { CachedMiddleware } from './cached.middleware.js';
+import { CachedAspect } from './cached.aspect.js';
 
 /** Caches a method's result: `@Cached()`, `@Cached('30s')` or `@Cached({ key, tags, … })`. */
 export function Cached<This, Method extends AnyMethod, Request = RouteRequest>(
@@ -12,7 +12,7 @@ export function Cached<This, Method extends AnyMethod, Request = RouteRequest>(
 ): DecoratorFor<This, Method> {
   const given = (typeof options === 'object' ? options : { ttl: options }) as CachedOptions;
   return (prototype, name, descriptor) =>
-    addMiddleware(new CachedMiddleware(given), prototype, name, descriptor);
+    addAspect(new CachedAspect(given), prototype, name, descriptor);
 }
 
 /** Keeps a route or a controller out of the global `HttpCacheInterceptor`. */

@@ -2,7 +2,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { invalid, toBoolean } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { isHandler } from '../core/metadata.js';
-import { checkFunctions, checkKeyOption, refuseOptions } from '../core/methods/middleware.js';
+import { checkFunctions, checkKeyOption, refuseOptions } from '../core/methods/aspects.js';
 import type { MethodInfo } from '../core/types.js';
 import type { CachedOptions } from './cache-options.js';
 import { ownsResponse } from './route-parameters.js';

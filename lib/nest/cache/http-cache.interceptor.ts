@@ -19,7 +19,7 @@ import type { HandlerContext } from '../core/types.js';
 import { countModuleLimits } from '../rate-limit/module-limits.js';
 import { RateLimitInterceptor } from '../rate-limit/rate-limit.interceptor.js';
 import { CachedCall } from './cached-call.js';
-import { CachedMiddleware } from './cached.middleware.js';
+import { CachedAspect } from './cached.aspect.js';
 import { contextPart, UnknownInput } from './key-parts.js';
 import { ownerPrefix } from './derived-keys.js';
 import { bypass, serveRoute } from './route-cache.js';
@@ -39,7 +39,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     const { method } = context.request as RouteRequest;
     const isTaken =
       !context.claim(HttpCacheInterceptor) ||
-      context.middleware.some((item) => item instanceof CachedMiddleware);
+      context.aspects.some((item) => item instanceof CachedAspect);
     if (isTaken || (method !== 'GET' && method !== 'HEAD')) return next.handle();
 
     if (!this.isCacheable(execution, context)) return bypass(context, () => next.handle());
@@ -64,7 +64,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     const counted = context.handler.requestChecks.filter((limit) =>
       context.enforced.includes(limit),
     );
-    if (counted.length < context.handler.middlewareWithInherited.length) return false;
+    if (counted.length < context.handler.aspectsWithInherited.length) return false;
     if (forbidsCaching(context.response!.getHeader('cache-control'))) return false;
     // `fetch` adds `no-cache` to each conditional request, which asks for no more than a 304.
     const { headers } = context.request as RouteRequest;

@@ -2,7 +2,7 @@ import type { ExecutionContext } from '@nestjs/common';
 import { enhancersOf, metadata, NestKey } from '../core/metadata.js';
 import { parametersOf, Source, takesResponse } from '../core/parameters.js';
 import type { CacheRegistry } from '../core/registry.js';
-import type { Handler, MethodMiddleware } from '../core/types.js';
+import type { Handler, Aspect } from '../core/types.js';
 
 /** What the key holds anyway, or leaves out by design. */
 const COVERED = [Source.request, Source.response, Source.query, Source.param, Source.host];
@@ -39,10 +39,10 @@ export async function inputsOf(
   return inputs;
 }
 
-/** Whether the result of this middleware is the body, with no code of the app's after it. */
+/** Whether the result of this aspect is the body, with no code of the app's after it. */
 export function isSentAsItIs(
-  { type, name, middleware }: Handler,
-  own: MethodMiddleware,
+  { type, name, aspects }: Handler,
+  own: Aspect,
   registry: CacheRegistry,
 ): boolean {
   const method = Reflect.get(type.prototype as object, name) as object;
@@ -54,5 +54,5 @@ export function isSentAsItIs(
     return false;
   if ([type, method].some((holder) => enhancersOf(NestKey.interceptors, holder).length > 0))
     return false;
-  return middleware.slice(0, middleware.indexOf(own)).every(({ needs }) => needs !== 'value');
+  return aspects.slice(0, aspects.indexOf(own)).every(({ needs }) => needs !== 'value');
 }

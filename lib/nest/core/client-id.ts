@@ -2,7 +2,7 @@ import ipaddr from 'ipaddr.js';
 import { nameOfId, textOfId } from '../../limits/counter-keys.js';
 import { invalid } from '../../support/checks.js';
 import type { Log } from '../../support/log.js';
-import { tolerate } from './methods/middleware.js';
+import { tolerate } from './methods/aspects.js';
 import type { HandlerContext } from './types.js';
 
 interface Addressed {

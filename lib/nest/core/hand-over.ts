@@ -3,19 +3,19 @@ import { Observable } from 'rxjs';
 import { hasMethods } from '../../support/checks.js';
 import type { Class } from '../../values/classes.js';
 import { contextFor, handlerContextOf, withHandlerContext } from './handler-context.js';
-import { handlerNamed, handlerOf, middlewareWithInheritedOf } from './handler.js';
+import { handlerNamed, handlerOf, aspectsWithInheritedOf } from './handler.js';
 import {
   addEnhancer,
   hasSeveralRoles,
   impersonate,
   metadata,
-  MIDDLEWARE,
+  ASPECTS,
   NestKey,
   roleOf,
   type AnyFunction,
 } from './metadata.js';
 import { decoratedBy } from './methods/decorated-method.js';
-import { middlewareOf } from './methods/middleware.js';
+import { aspectsOf } from './methods/aspects.js';
 import {
   addParameters,
   parametersOf,
@@ -25,7 +25,7 @@ import {
 } from './parameters.js';
 import type { HttpResponse } from './response.js';
 import { bodyOf, toGraphqlError } from './transport-errors.js';
-import type { MethodMiddleware, Transport } from './types.js';
+import type { Aspect, Transport } from './types.js';
 
 // How a request reaches a decorator. The decorators' wrapper is given only the handler's arguments,
 // so one of two things brings it the request, and `handOverRequest` chooses which:
@@ -56,23 +56,23 @@ export function handOverRequest(
   // Transports share the list of a method's parameters, so none can be added for one of them.
   if (role !== 'resolver' && role !== 'gateway' && !hasSeveralRoles(method))
     addArguments(type, name, method);
-  else if (middlewareWithInheritedOf(type.prototype, name).length > 0)
+  else if (aspectsWithInheritedOf(type.prototype, name).length > 0)
     addEnhancer(NestKey.interceptors, method, CONTEXT_INTERCEPTOR, 'first');
 }
 
 function addArguments(type: Class<object>, name: string | symbol, method: AnyFunction): void {
   if (prepared.has(method)) return;
   const role = roleOf(method);
-  const middleware = middlewareWithInheritedOf(type.prototype, name);
+  const aspects = aspectsWithInheritedOf(type.prototype, name);
   let wrapper = method;
-  if (middleware.length > 0) {
+  if (aspects.length > 0) {
     const [transport, take] =
       role === 'field'
         ? (['graphql', takeOfField(type, name)] as const)
         : role === 'message'
-          ? (['rpc', takeOfMessage(type, name, middleware)] as const)
+          ? (['rpc', takeOfMessage(type, name, aspects)] as const)
           : (['http', takeOfRoute(type, name)] as const);
-    wrapper = withContext(transport, take, name, method, middleware);
+    wrapper = withContext(transport, take, name, method, aspects);
   }
   // Nest runs no filter on a field resolver unless the app asks for that.
   if (role === 'field') wrapper = translatingErrors(wrapper);
@@ -93,7 +93,7 @@ function install(
   wrapper: AnyFunction,
 ): void {
   prepared.add(impersonate(wrapper, method));
-  Reflect.defineMetadata(MIDDLEWARE, middlewareOf(prototype, name), prototype, name);
+  Reflect.defineMetadata(ASPECTS, aspectsOf(prototype, name), prototype, name);
   Object.defineProperty(prototype, name, { value: wrapper, writable: true, configurable: true });
 }
 
@@ -102,11 +102,11 @@ function withContext(
   take: TakeRequest,
   name: string | symbol,
   method: AnyFunction,
-  middleware: readonly MethodMiddleware[],
+  aspects: readonly Aspect[],
 ): AnyFunction {
   const decorated = decoratedBy(method);
-  // Otherwise some of the middleware is behind another library's wrapper, or behind `super`.
-  const direct = decorated?.middleware.length === middleware.length ? decorated : undefined;
+  // Otherwise some of the aspects are behind another library's wrapper, or behind `super`.
+  const direct = decorated?.aspects.length === aspects.length ? decorated : undefined;
   return function wrapper(this: unknown, ...args: unknown[]): unknown {
     const own = take(args);
     if (!own) return method.apply(this, args);
@@ -188,10 +188,10 @@ function takeOfField(type: object, name: string | symbol): TakeRequest {
 function takeOfMessage(
   type: object,
   name: string | symbol,
-  middleware: readonly MethodMiddleware[],
+  aspects: readonly Aspect[],
 ): TakeRequest {
   const lacksPayload = countOf(type, name) > 0 && payloadOf(type, name) === undefined;
-  if (lacksPayload && middleware.some(({ readsRequest }) => readsRequest))
+  if (lacksPayload && aspects.some(({ readsRequest }) => readsRequest))
     return takeOfCarrier(type, name);
   // A handler that declares no parameters gets the payload first.
   const index = payloadOf(type, name)?.index ?? 0;
@@ -215,7 +215,7 @@ function payloadOf(type: object, name: string | symbol): Parameter | undefined {
  */
 export const CONTEXT_INTERCEPTOR: NestInterceptor = {
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
-    if (handlerOf(execution).middlewareWithInherited.length === 0) return next.handle();
+    if (handlerOf(execution).aspectsWithInherited.length === 0) return next.handle();
     return new Observable((subscriber) =>
       withHandlerContext(handlerContextOf(execution), () => next.handle().subscribe(subscriber)),
     );

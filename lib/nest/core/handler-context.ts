@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ExecutionContext, Type } from '@nestjs/common';
 import { ConfigurationError } from '../../support/errors.js';
 import { handlerOf } from './handler.js';
-import { HandlerContext, type Handler, type MethodMiddleware, type Transport } from './types.js';
+import { HandlerContext, type Handler, type Aspect, type Transport } from './types.js';
 
 const CONTEXT = Symbol('HybridCache context');
 const active = new AsyncLocalStorage<HandlerContext>();
@@ -39,10 +39,10 @@ export function withHandlerContext<T>(context: HandlerContext, work: () => T): T
   return active.run(context, work);
 }
 
-/** The context of this call chain, if it is on its way to the method that has `middleware`. */
-export function currentHandlerContext(middleware: MethodMiddleware): HandlerContext | undefined {
+/** The context of this call chain, if it is on its way to the method that has `aspect`. */
+export function currentHandlerContext(aspect: Aspect): HandlerContext | undefined {
   const context = active.getStore();
-  return context?.handler.middlewareWithInherited.includes(middleware) ? context : undefined;
+  return context?.handler.aspectsWithInherited.includes(aspect) ? context : undefined;
 }
 
 /** Nest's own, if a guard or an interceptor of ours has seen it. A route needs neither, so it may be made here. */

@@ -1,14 +1,14 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Class } from '../../values/classes.js';
 import { methodsOf } from './metadata.js';
-import { middlewareOf } from './methods/middleware.js';
+import { aspectsOf } from './methods/aspects.js';
 import type { CacheRegistry } from './registry.js';
 import type {
   CallTarget,
   Handler,
   HandlerContext,
   Invocation,
-  MethodMiddleware,
+  Aspect,
   RequestCheck,
 } from './types.js';
 
@@ -36,30 +36,27 @@ export function handlerNamed(type: Class<object>, name: string | symbol): Handle
   return handler;
 }
 
-/** The middleware of a method, and of the methods that it overrides and may call through `super`. */
-export function middlewareWithInheritedOf(
-  prototype: object,
-  name: string | symbol,
-): MethodMiddleware[] {
-  const found = new Set<MethodMiddleware>();
+/** The aspects of a method, and of the methods that it overrides and may call through `super`. */
+export function aspectsWithInheritedOf(prototype: object, name: string | symbol): Aspect[] {
+  const found = new Set<Aspect>();
   for (let from: object | null = prototype; from; from = Reflect.getPrototypeOf(from)) {
-    for (const middleware of middlewareOf(from, name)) found.add(middleware);
+    for (const aspect of aspectsOf(from, name)) found.add(aspect);
   }
   return [...found];
 }
 
 function describe(type: Class<object>, name: string | symbol): Handler {
-  const middleware = middlewareOf(type.prototype, name);
-  const requestChecks = middleware.flatMap(({ requestCheck }) => requestCheck ?? []);
+  const aspects = aspectsOf(type.prototype, name);
+  const requestChecks = aspects.flatMap(({ requestCheck }) => requestCheck ?? []);
   const late = requestChecks.findIndex(({ needsArguments }) => needsArguments);
   return {
     type,
     name: String(name),
-    middleware,
+    aspects,
     requestChecks,
     checksBeforePipes: late < 0 ? requestChecks : requestChecks.slice(0, late),
-    awaitsSuccess: middleware.some(({ countsFailures }) => countsFailures),
-    middlewareWithInherited: middlewareWithInheritedOf(type.prototype, name),
+    awaitsSuccess: aspects.some(({ countsFailures }) => countsFailures),
+    aspectsWithInherited: aspectsWithInheritedOf(type.prototype, name),
   };
 }
 

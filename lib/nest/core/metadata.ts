@@ -27,7 +27,7 @@ const ROLE_MARKS: [string, Role][] = [
   ['EVENT_LISTENER_METADATA', 'job'],
 ];
 
-export const MIDDLEWARE = Symbol('HybridCache middleware');
+export const ASPECTS = Symbol('HybridCache aspects');
 export const NO_CACHE = Symbol('NoCache');
 export const SKIP_RATE_LIMIT = Symbol('SkipRateLimit');
 

@@ -13,7 +13,7 @@ let registries = 0;
  */
 @Injectable()
 export class CacheRegistry {
-  /** For those who must not keep the app alive. */
+  /** A number that stands for this registry where a reference to it would keep the app in memory. */
   readonly id = ++registries;
   readonly names = new OwnerNames();
   /** Whether Nest makes this instance, or instances of this class, anew for each request. */

@@ -45,7 +45,7 @@ export function setHeader(
   if (!isSent(response)) setUnsentHeader(response, name, value);
 }
 
-/** For a caller that has asked `isSent`. */
+/** Sets a header on a response that is known not to have been sent. */
 export function setUnsentHeader(
   response: HttpResponse,
   name: string,

@@ -33,14 +33,14 @@ export interface Invocation {
   readonly registry: CacheRegistry | undefined;
   /** The request that it serves, if the method is a handler. */
   readonly context: HandlerContext | undefined;
-  /** Told when the method itself starts, which other middleware may put off. */
+  /** Told when the method itself starts, which other aspects may put off. */
   start?: { before(): void; after(): void };
 }
 
 /** What one decorator adds to a method. */
-export interface MethodMiddleware {
+export interface Aspect {
   readonly decorator: string;
-  /** As the user wrote them. */
+  /** The decorator's options as the user wrote them. */
   readonly options: object;
   /** The name of its cache. */
   readonly cache: string;
@@ -52,7 +52,7 @@ export interface MethodMiddleware {
   readonly countsFailures?: boolean;
   /** Its options have a callback that is given the request. */
   readonly readsRequest?: boolean;
-  /** What a request must pass ahead of all the handler's middleware, so that a hit cannot skip it. */
+  /** What a request must pass ahead of all the handler's aspects, so that a hit cannot skip it. */
   readonly requestCheck?: RequestCheck | undefined;
   /** Throws on misuse. Boot calls it, and so does the first call. */
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
@@ -84,14 +84,14 @@ export interface CallTarget {
 export interface Handler {
   readonly type: Class;
   readonly name: string;
-  readonly middleware: readonly MethodMiddleware[];
+  readonly aspects: readonly Aspect[];
   readonly requestChecks: readonly RequestCheck[];
   /** Those that can run before the pipes. The order is kept, so they end at the first that cannot. */
   readonly checksBeforePipes: readonly RequestCheck[];
   /** One of its limits gives a call back if the handler succeeds. */
   readonly awaitsSuccess: boolean;
-  /** Its middleware, and that of the methods that it overrides and may call through `super`. */
-  readonly middlewareWithInherited: readonly MethodMiddleware[];
+  /** Its aspects, and those of the methods that it overrides and may call through `super`. */
+  readonly aspectsWithInherited: readonly Aspect[];
 }
 
 /** What the `RateLimit` headers say of a rule, whatever the request. */
@@ -143,8 +143,8 @@ export class HandlerContext {
     if (transport === 'http') this.response = args[1] as HttpResponse;
   }
 
-  get middleware(): readonly MethodMiddleware[] {
-    return this.handler.middleware;
+  get aspects(): readonly Aspect[] {
+    return this.handler.aspects;
   }
 
   /** Call it when the handler, or a cache in its place, has given a result. */

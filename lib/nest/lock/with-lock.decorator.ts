@@ -9,13 +9,13 @@ import {
 import { checkNames, toChoice } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
-import { addMiddleware } from '../core/methods/decorated-method.js';
-import { checkKeyOption, fromArguments } from '../core/methods/middleware.js';
+import { addAspect } from '../core/methods/decorated-method.js';
+import { checkKeyOption, fromArguments } from '../core/methods/aspects.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor, FromArguments, CacheNameOption } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { MethodMiddleware } from '../core/types.js';
+import type { Aspect } from '../core/types.js';
 
 export interface WithLockOptions<This = unknown, Method extends AnyMethod = AnyMethod>
   extends LockOptions, CacheNameOption {
@@ -32,7 +32,7 @@ export function WithLock<This, Method extends AnyMethod>(
   const { key, onBusy = 'wait', cache = DEFAULT_NAME, ...rest } = { ...options };
   const lockOptions = onBusy === 'wait' ? rest : { ...rest, wait: 0 };
   const decorator = 'WithLock';
-  const middleware: MethodMiddleware = {
+  const aspect: Aspect = {
     decorator,
     options: rest,
     cache,
@@ -71,6 +71,5 @@ export function WithLock<This, Method extends AnyMethod>(
       return runtime.locks.section(name, next, lockOptions, onBusy === 'skip', keeper);
     },
   };
-  return (prototype, name, descriptor) =>
-    addMiddleware({ ...middleware }, prototype, name, descriptor);
+  return (prototype, name, descriptor) => addAspect({ ...aspect }, prototype, name, descriptor);
 }

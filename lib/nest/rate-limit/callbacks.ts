@@ -4,7 +4,7 @@ import { ignore, type RateLimitStatus } from '../../support/errors.js';
 import type { Log } from '../../support/log.js';
 import { executionOf } from '../core/handler-context.js';
 import { isHandler } from '../core/metadata.js';
-import { fromArguments, tolerate } from '../core/methods/middleware.js';
+import { fromArguments, tolerate } from '../core/methods/aspects.js';
 import { looseText } from '../core/methods/names.js';
 import type { HandlerContext, Invocation } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';

@@ -10,7 +10,7 @@ import {
 import { ConfigurationError } from '../../support/errors.js';
 import type { Log } from '../../support/log.js';
 import { isHandler, type Role } from '../core/metadata.js';
-import { refuseOptions } from '../core/methods/middleware.js';
+import { refuseOptions } from '../core/methods/aspects.js';
 import type { RateLimitOptions, RouteRateLimitRule } from './rate-limit-options.js';
 
 const MODULE_OPTIONS = [...RULE_OPTIONS, 'by', 'skip', 'key', 'count', 'message', 'headers'];

@@ -3,10 +3,10 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { fit } from '../../values/argument-key.js';
 import { addressOf, clientNamed } from '../core/client-id.js';
 import { isHandler } from '../core/metadata.js';
-import { fromArguments, tolerate } from '../core/methods/middleware.js';
+import { fromArguments, tolerate } from '../core/methods/aspects.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { CacheRegistry } from '../core/registry.js';
-import type { CallTarget, HandlerContext, Invocation, MethodMiddleware } from '../core/types.js';
+import type { CallTarget, HandlerContext, Invocation, Aspect } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
 
 /** Keeps a module rule's counter apart from that of a decorator on the same route. */
@@ -20,7 +20,7 @@ export interface LimitedCall {
   readonly registry: CacheRegistry;
 }
 
-interface Limit extends MethodMiddleware {
+interface Limit extends Aspect {
   readonly options: RateLimitOptions;
   readonly isPerClient: boolean;
   readonly isModuleRule: boolean;

@@ -6,22 +6,22 @@ import { enforceAll, handlerOf } from '../core/handler.js';
 import { metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
 import type { CacheRegistry } from '../core/registry.js';
 import { isHttp } from '../core/response.js';
-import type { RateLimitMiddleware } from './rate-limit.middleware.js';
+import type { RateLimitAspect } from './rate-limit.aspect.js';
 
-const byRuntime = new WeakMap<Runtime, readonly RateLimitMiddleware[]>();
+const byRuntime = new WeakMap<Runtime, readonly RateLimitAspect[]>();
 
 /** Keeps the rules of a cache's `rateLimit` option. */
-export function setModuleLimits(runtime: Runtime, limits: readonly RateLimitMiddleware[]): void {
+export function setModuleLimits(runtime: Runtime, limits: readonly RateLimitAspect[]): void {
   byRuntime.set(runtime, limits);
   for (const limit of limits) limit.register('`rateLimit`', runtime);
 }
 
-export function moduleLimitsOf(runtime: Runtime): readonly RateLimitMiddleware[] {
+export function moduleLimitsOf(runtime: Runtime): readonly RateLimitAspect[] {
   return byRuntime.get(runtime) ?? [];
 }
 
 /** The rules of all the app's caches. Throws if there are none. */
-export function allModuleLimits(registry: CacheRegistry): RateLimitMiddleware[] {
+export function allModuleLimits(registry: CacheRegistry): RateLimitAspect[] {
   const limits = registry.all().flatMap(moduleLimitsOf);
   if (limits.length > 0) return limits;
   throw new ConfigurationError(

@@ -2,11 +2,11 @@ import { SetMetadata } from '@nestjs/common';
 import { ConfigurationError } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import { isHandler, metadata, methodsOf, roleOf, SKIP_RATE_LIMIT } from '../core/metadata.js';
-import { addMiddleware } from '../core/methods/decorated-method.js';
-import { middlewareOf } from '../core/methods/middleware.js';
+import { addAspect } from '../core/methods/decorated-method.js';
+import { aspectsOf } from '../core/methods/aspects.js';
 import type { AnyMethod, DecoratorFor, RouteRequest } from '../core/options.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
-import { RateLimitMiddleware } from './rate-limit.middleware.js';
+import { RateLimitAspect } from './rate-limit.aspect.js';
 
 const CLASS_LIMITS = Symbol('RateLimit');
 
@@ -20,8 +20,8 @@ export function RateLimit<This, Method extends AnyMethod, Request = RouteRequest
   const given = { ...options } as RateLimitOptions;
   return (target, name, descriptor) => {
     if (name !== undefined) {
-      return addMiddleware(
-        new RateLimitMiddleware(given, middlewareOf(target as object, name)),
+      return addAspect(
+        new RateLimitAspect(given, aspectsOf(target as object, name)),
         target,
         name,
         descriptor,
@@ -47,14 +47,14 @@ export function applyClassLimits(type: Class<object>): void {
   const { prototype } = type;
   for (const options of classLimitsOf(type)) {
     for (const [name, value] of methodsOf(prototype)) {
-      const below = middlewareOf(prototype, name);
+      const below = aspectsOf(prototype, name);
       const isCovered = below.some(
-        (item) => item instanceof RateLimitMiddleware && item.options === options,
+        (item) => item instanceof RateLimitAspect && item.options === options,
       );
       if (isCovered || !isHandler(roleOf(value)) || metadata(SKIP_RATE_LIMIT, value)) continue;
       const replacement = { value, writable: true, configurable: true };
 
-      addMiddleware(new RateLimitMiddleware(options, below), prototype, name, replacement);
+      addAspect(new RateLimitAspect(options, below), prototype, name, replacement);
       Object.defineProperty(prototype, name, replacement);
     }
   }

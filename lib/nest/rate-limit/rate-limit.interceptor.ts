@@ -12,9 +12,9 @@ import { handlerContextOf } from '../core/handler-context.js';
 import { enforceAll, handlerOf } from '../core/handler.js';
 import type { CacheRegistry } from '../core/registry.js';
 import { translate } from '../core/transport-errors.js';
-import type { MethodMiddleware } from '../core/types.js';
+import type { Aspect } from '../core/types.js';
 import { countModuleLimits } from './module-limits.js';
-import { RateLimitMiddleware } from './rate-limit.middleware.js';
+import { RateLimitAspect } from './rate-limit.aspect.js';
 
 /** Applies the module's `rateLimit` option to every route that it is registered on, after guards. */
 @Injectable()
@@ -58,7 +58,7 @@ export class EarlyLimitGuard implements CanActivate {
   ) {}
 
   canActivate(context: ExecutionContext): boolean | Promise<boolean> {
-    const limits = guardLimitsOf(handlerOf(context).middleware);
+    const limits = guardLimitsOf(handlerOf(context).aspects);
     if (limits.length === 0) return true;
     return guardWith(
       () => enforceAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
@@ -68,10 +68,10 @@ export class EarlyLimitGuard implements CanActivate {
   }
 }
 
-export function guardLimitsOf(middleware: readonly MethodMiddleware[]): RateLimitMiddleware[] {
-  return middleware.filter(
-    (item): item is RateLimitMiddleware =>
-      item instanceof RateLimitMiddleware && item.options.stage === 'guard',
+export function guardLimitsOf(aspects: readonly Aspect[]): RateLimitAspect[] {
+  return aspects.filter(
+    (item): item is RateLimitAspect =>
+      item instanceof RateLimitAspect && item.options.stage === 'guard',
   );
 }
 

@@ -32,7 +32,7 @@ export interface Session {
   notePurge(): void;
 }
 
-const PATIENCE = 2000;
+const CONNECT_TIMEOUT = 2000;
 const RETRY = 200;
 const CLOCK_KEY = 'clock';
 const realTime = performance.now.bind(performance);
@@ -81,8 +81,8 @@ export class NatsClient {
   private async open(): Promise<Session> {
     const { bucket, replicas, connection, warn } = this.settings;
     const nats = await connect({
-      timeout: PATIENCE,
-      pingInterval: PATIENCE,
+      timeout: CONNECT_TIMEOUT,
+      pingInterval: CONNECT_TIMEOUT,
       maxPingOut: 2,
       ...connection,
       reconnect: false,
@@ -90,7 +90,7 @@ export class NatsClient {
       noEcho: false,
     });
     try {
-      const streams = jetstream(nats, { timeout: PATIENCE });
+      const streams = jetstream(nats, { timeout: CONNECT_TIMEOUT });
       // A direct get may be answered by a replica that is behind.
       const kv = await new Kvm(streams).create(bucket, {
         history: 1,
@@ -126,7 +126,7 @@ async function timeOfConsumer({ manager, bucket }: Session): Promise<number> {
     ack_policy: AckPolicy.None,
     deliver_policy: DeliverPolicy.New,
     mem_storage: true,
-    inactive_threshold: nanos(PATIENCE),
+    inactive_threshold: nanos(CONNECT_TIMEOUT),
   });
   return Date.parse(created);
 }

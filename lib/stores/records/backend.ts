@@ -37,7 +37,7 @@ export interface RecordBackend {
 }
 
 export interface RecordStoreDefinition {
-  /** For the log. Leave credentials out. Required. */
+  /** Names the backend in log lines. Leave credentials out. Required. */
   readonly name: string;
   /** Connects one node, without waiting. Calls made meanwhile should wait or reject. Required. */
   open(context: { readonly clock: Clock }): RecordBackend;

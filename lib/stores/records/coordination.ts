@@ -10,7 +10,7 @@ import {
   lockExpiry,
   releaseLock,
   type LockState,
-  type Place,
+  type LockEntry,
 } from '../../protocol/lock-state.js';
 import type { LimitStore, LockStore, Mark, MarkStore, StoreCall } from '../../protocol/ports.js';
 import { isPlausible } from '../../protocol/stored-number.js';
@@ -58,7 +58,7 @@ function decodeLock(bytes: Buffer): LockState | undefined {
   const [owner, lastUntil, lastToken, ...rest] = unpack(bytes);
   if (lastToken === undefined || rest.length % 2 !== 0) return undefined;
   const fencingToken = isToken(lastToken) ? lastToken : 0;
-  const placeOf = ([token, until]: [number, number]): Place[] =>
+  const placeOf = ([token, until]: [number, number]): LockEntry[] =>
     isPlausible(until) ? [{ token, until }] : [];
   const places = pairsOf(rest).flatMap(placeOf);
   const line = places.filter(({ token }) => isToken(token));

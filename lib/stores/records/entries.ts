@@ -29,12 +29,12 @@ export const ENTRY_FORMAT: Format<EntryRecord> = {
   encode: encodeRecord,
   decode(bytes, now) {
     const record = decodeRecord(bytes);
-    return record && makesSense(record, now) ? record : undefined;
+    return record && isConsistent(record, now) ? record : undefined;
   },
 };
 
 /** Such a header would give a claim neither an entry nor the lease, or outlast every invalidation. */
-function makesSense(record: EntryRecord, now: number): boolean {
+function isConsistent(record: EntryRecord, now: number): boolean {
   const { freshUntil, keepUntil, generation, epoch, count, leaseUntil, ticket, owner } = record;
   return (
     [generation, epoch, ticket, owner].every((id) => Number.isSafeInteger(id) && id >= 0) &&

@@ -28,7 +28,7 @@ export const LOG_FORMAT: Format<LogRecord> = {
   decode(bytes) {
     try {
       const record = JSON.parse(bytes.toString()) as LogRecord;
-      return makesSense(record) ? record : undefined;
+      return isConsistent(record) ? record : undefined;
     } catch {
       return undefined;
     }
@@ -36,7 +36,7 @@ export const LOG_FORMAT: Format<LogRecord> = {
 };
 
 /** With epochs out of order, a reader would go back to the start of the log for ever. */
-function makesSense({ generation, epoch, floor, pages, changes }: LogRecord): boolean {
+function isConsistent({ generation, epoch, floor, pages, changes }: LogRecord): boolean {
   const isPage = generation === 0;
   const epochs = [0, floor, ...pages, ...changes.map((change) => change.epoch)];
   if (!isPage) epochs.push(epoch);

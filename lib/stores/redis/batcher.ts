@@ -6,7 +6,7 @@ import {
   type StoreCall,
 } from '../../protocol/ports.js';
 import type { BatchedCall, Result } from './batch.js';
-import { Lookups, type Lookup } from './lookups.js';
+import { Lookups, type PendingLookup } from './lookups.js';
 import type { Fields, Operation } from './lua/operations.js';
 import type { RedisNames } from './names.js';
 import { keyStateOf, positionOf } from './results.js';
@@ -38,7 +38,7 @@ export class Batcher {
   private readonly reader: Lookups;
   private calls: BatchedCall<unknown>[] = [];
   private bytes = 0;
-  private lookups: Lookup[] = [];
+  private lookups: PendingLookup[] = [];
   /** The calls that were made before the layout was known. */
   private early: (() => void)[] | undefined;
   private unflushed = 0;
@@ -138,7 +138,7 @@ export class Batcher {
     this.added(this.calls.length >= MAX_CALLS || this.bytes >= MAX_BYTES_SENT);
   }
 
-  private addLookup(lookup: Lookup): void {
+  private addLookup(lookup: PendingLookup): void {
     if (this.early) return void this.early.push(() => this.addLookup(lookup));
     this.lookups.push(lookup);
     // A batch is answered as a whole, and many large values at once overflow V8's young generation.

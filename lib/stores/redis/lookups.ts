@@ -22,7 +22,7 @@ import type { RespWriter } from './transport/resp-writer.js';
 import { realTime, type ServerClock } from './transport/server-clock.js';
 
 /** A read or a claim that is tried with plain commands first. */
-export interface Lookup {
+export interface PendingLookup {
   readonly key: string;
   /** The claim's token, or 0 for a read. */
   readonly token: number;
@@ -33,7 +33,7 @@ export interface Lookup {
 
 /** The script's part, for what plain commands cannot decide. */
 export interface ScriptFallback {
-  lookUp(lookup: Lookup): Promise<KeyState>;
+  lookUp(lookup: PendingLookup): Promise<KeyState>;
   /** Starts the log if there is none. */
   position(call: StoreCall): Promise<LogPosition>;
 }
@@ -62,7 +62,7 @@ export class Lookups {
   ) {}
 
   /** With slots, a batch has one lookup. */
-  send(lookups: Lookup[]): void {
+  send(lookups: PendingLookup[]): void {
     const { client } = this;
     const batch = new LookupBatch(this, lookups);
     const expectsHits = lookups.length > 1 && this.hitStreak >= HIT_STREAK;
@@ -121,7 +121,7 @@ class LookupBatch {
 
   constructor(
     readonly reader: Lookups,
-    readonly lookups: Lookup[],
+    readonly lookups: PendingLookup[],
   ) {}
 
   expect(): void {

@@ -12,7 +12,7 @@ interface Subscription {
   close(): void;
 }
 
-interface Echo {
+interface PendingEcho {
   readonly id: string;
   /** The primaries that are still to be heard from, by the message that each was asked to publish. */
   readonly awaited: Map<string, Connection>;
@@ -32,7 +32,7 @@ const { setInterval: realInterval, clearInterval: clearRealInterval } = globalTh
  */
 export class RedisBackplane implements BackplaneConnection {
   private subscription: Subscription | undefined;
-  private pending: Echo | undefined;
+  private pending: PendingEcho | undefined;
   private readonly leftOut = new Set<Connection>();
   /** An echo is waiting for the subscription to be made. */
   private isJoining = false;
@@ -92,7 +92,13 @@ export class RedisBackplane implements BackplaneConnection {
   private goRound(primaries: readonly Connection[]): Promise<void> {
     let watching: NodeJS.Timeout | undefined;
     return new Promise<void>((resolve, reject) => {
-      const echo: Echo = { id: randomId(), awaited: new Map(), hasCome: false, resolve, reject };
+      const echo: PendingEcho = {
+        id: randomId(),
+        awaited: new Map(),
+        hasCome: false,
+        resolve,
+        reject,
+      };
       this.pending = echo;
       primaries.forEach((server, index) => {
         const message = `${echo.id}/${index}`;
@@ -108,7 +114,7 @@ export class RedisBackplane implements BackplaneConnection {
     }).finally(() => clearRealInterval(watching));
   }
 
-  private leaveOutSilent(echo: Echo): void {
+  private leaveOutSilent(echo: PendingEcho): void {
     for (const [message, server] of echo.awaited) {
       if (server.isResponsive || (server.opening && !echo.hasCome)) continue;
       this.leftOut.add(server);
@@ -117,7 +123,7 @@ export class RedisBackplane implements BackplaneConnection {
   }
 
   /** With no `error`, the message has come back. */
-  private stopAwaiting(echo: Echo, message: string, error?: Error): void {
+  private stopAwaiting(echo: PendingEcho, message: string, error?: Error): void {
     if (this.pending !== echo || !echo.awaited.delete(message)) return;
     echo.hasCome ||= !error;
     if (echo.awaited.size > 0) return;

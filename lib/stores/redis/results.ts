@@ -13,7 +13,7 @@ export function positionOf(result: Result): LogPosition {
   return { generation: result.number(0), epoch: result.number(1) };
 }
 
-/** Those that have not expired. */
+/** The marks that have not expired. */
 export function marksOf(result: Result): Mark[] {
   const marks: Mark[] = [];
   for (let index = 0; result.start + 8 * index < result.end; index += 2) {

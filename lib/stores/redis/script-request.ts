@@ -93,8 +93,8 @@ export class ScriptRequest implements Request {
     for (const { call } of this.calls) call.prolong?.(time);
   }
 
-  turnBack(): void {
-    this.context.order.noteTurnedBack(this.calls, this.place);
+  onRetry(): void {
+    this.context.order.noteRetry(this.calls, this.place);
   }
 
   resolve(reply: unknown): void {
@@ -118,7 +118,7 @@ export class ScriptRequest implements Request {
   reject(error: Error): void {
     if (this.name === 'evalsha' && error.message.startsWith('NOSCRIPT')) {
       this.name = 'eval';
-      this.turnBack();
+      this.onRetry();
       this.send();
       return this.context.client.flush();
     }

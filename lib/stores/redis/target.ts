@@ -16,12 +16,12 @@ export interface RedisLikeClient {
 }
 
 export interface Endpoints {
-  /** For the log. It holds no credentials. */
+  /** Names the server in log lines. It holds no credentials. */
   readonly description: string;
   readonly keyPrefix: string;
   readonly database: number;
   /** How long a server may stay silent. */
-  readonly patience: number;
+  readonly maxSilence: number;
   /** How often a Cluster's slots are read. */
   readonly refreshEvery: number;
   /** The one address that was given. Undefined for a Cluster client. */
@@ -113,9 +113,9 @@ function checkUrl(text: string): void {
 
 /** How to reach the servers of a target. */
 export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
-  const patience = Math.max(3000, 2 * timeout);
-  const shared = { patience, refreshEvery: SLOTS_REFRESH };
-  if (isCluster(target)) return { ...shared, ...clusterEndpoints(target, patience) };
+  const maxSilence = Math.max(3000, 2 * timeout);
+  const shared = { maxSilence, refreshEvery: SLOTS_REFRESH };
+  if (isCluster(target)) return { ...shared, ...clusterEndpoints(target, maxSilence) };
 
   const given: RedisOptions =
     typeof target === 'string'
@@ -125,7 +125,7 @@ export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
         : (target as RedisOptions);
   const { sentinels, name, path, host = 'localhost', port = 6379 } = given;
   const address = { host, port: Number(port) };
-  const options = { ...given, ...ownOptions(given, patience) };
+  const options = { ...given, ...ownOptions(given, maxSilence) };
   return {
     ...shared,
     description: sentinels
@@ -145,14 +145,14 @@ export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
 /** The user's Cluster client is read for its settings. Its own routing would share one fate among all shards. */
 function clusterEndpoints(
   target: Cluster,
-  patience: number,
-): Omit<Endpoints, 'patience' | 'refreshEvery'> & Partial<Endpoints> {
+  maxSilence: number,
+): Omit<Endpoints, 'maxSilence' | 'refreshEvery'> & Partial<Endpoints> {
   const { keyPrefix, redisOptions, natMap, slotsRefreshInterval } = target.options;
   const startup = startupNodesOf(target);
   // A startup node may hold the password, the user or both.
   const [first = {}] = startup;
   const given = { ...redisOptions, tls: redisOptions?.tls ?? first.tls } as RedisOptions;
-  const options = { ...given, ...ownOptions(given, patience) };
+  const options = { ...given, ...ownOptions(given, maxSilence) };
   return {
     description: 'Redis Cluster',
     keyPrefix: keyPrefix || given.keyPrefix || '',
@@ -180,11 +180,11 @@ function translatorOf(natMap: RedisOptions['natMap']): Endpoints['translate'] {
  * Left to its defaults, ioredis queues commands while Redis is down, waits for ever while it hangs,
  * and sends a command again when its reply is lost.
  */
-function ownOptions(given: RedisOptions, patience: number): RedisOptions {
+function ownOptions(given: RedisOptions, maxSilence: number): RedisOptions {
   const retryStrategy = (attempt: number): number => Math.min(50 * attempt, 500);
   const sentinel = given.sentinels && {
     failoverDetector: true,
-    sentinelCommandTimeout: given.sentinelCommandTimeout ?? patience,
+    sentinelCommandTimeout: given.sentinelCommandTimeout ?? maxSilence,
     sentinelRetryStrategy: retryStrategy,
   };
   return {
@@ -200,7 +200,7 @@ function ownOptions(given: RedisOptions, patience: number): RedisOptions {
     maxRetriesPerRequest: 0,
     commandTimeout: undefined,
     socketTimeout: undefined,
-    connectTimeout: patience,
+    connectTimeout: maxSilence,
     disconnectTimeout: 0,
     retryStrategy,
     reconnectOnError: isDemotion,

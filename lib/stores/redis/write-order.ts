@@ -10,7 +10,7 @@ const ON_LOG = new Set<Operation>(['append', 'restart']);
  */
 export class WriteOrder {
   /** The values that are to be sent again, by key, each with its place in the order. */
-  private readonly turnedBack = new Map<string, Map<BatchedCall<unknown>, number>>();
+  private readonly retried = new Map<string, Map<BatchedCall<unknown>, number>>();
   private readonly overtaken = new WeakSet<BatchedCall<unknown>>();
   private places = 0;
 
@@ -19,11 +19,11 @@ export class WriteOrder {
     return this.places++;
   }
 
-  noteTurnedBack(calls: readonly BatchedCall<unknown>[], place: number): void {
+  noteRetry(calls: readonly BatchedCall<unknown>[], place: number): void {
     for (const call of calls) {
       if (call.operation !== 'write') continue;
-      const waiting = this.turnedBack.get(call.key) ?? new Map<BatchedCall<unknown>, number>();
-      this.turnedBack.set(call.key, waiting.set(call, place));
+      const waiting = this.retried.get(call.key) ?? new Map<BatchedCall<unknown>, number>();
+      this.retried.set(call.key, waiting.set(call, place));
     }
   }
 
@@ -36,15 +36,15 @@ export class WriteOrder {
     place: number,
     stampsFromLog: boolean,
   ): BatchedCall<unknown>[] | undefined {
-    const { turnedBack, overtaken } = this;
-    if (turnedBack.size === 0) return undefined;
+    const { retried, overtaken } = this;
+    if (retried.size === 0) return undefined;
     for (const call of calls) {
       const { key, operation } = call;
-      const waiting = turnedBack.get(key);
-      if (waiting?.delete(call) && waiting.size === 0) turnedBack.delete(key);
+      const waiting = retried.get(key);
+      if (waiting?.delete(call) && waiting.size === 0) retried.delete(key);
       if (waiting && ON_KEY.has(operation)) this.overtake(waiting, place);
       if (stampsFromLog && ON_LOG.has(operation))
-        for (const others of turnedBack.values()) this.overtake(others, place);
+        for (const others of retried.values()) this.overtake(others, place);
     }
     return calls.filter((call) => overtaken.has(call));
   }

@@ -2,7 +2,7 @@ import { inspect, isDeepStrictEqual } from 'node:util';
 import { hasMethods } from '../../support/checks.js';
 import type { SizeLimits } from '../../support/context.js';
 import { messageOf, SerializationError } from '../../support/errors.js';
-import { Refusal, type KnownType } from '../type-registry.js';
+import { UnfitValue, type KnownType } from '../type-registry.js';
 
 // What cannot be kept faithfully, and what to do about it.
 
@@ -10,33 +10,35 @@ const MAX_STEPS_SHOWN = 12;
 const MAX_SPELLED = 64;
 
 /** A refusal of the value as a whole, and not of the part that was being read. */
-class TooLarge extends Refusal {}
+class TooLarge extends UnfitValue {}
 
-export function tooLarge({ maxValueSize }: SizeLimits): Refusal {
+export function tooLarge({ maxValueSize }: SizeLimits): UnfitValue {
   return new TooLarge(
     `it takes more than ${maxValueSize} bytes. Cache less, or raise \`limits.maxValueSize\`.`,
   );
 }
 
-export function tooDeep({ maxDepth }: SizeLimits): Refusal {
-  return new Refusal(
+export function tooDeep({ maxDepth }: SizeLimits): UnfitValue {
+  return new UnfitValue(
     `it is nested more than ${maxDepth} levels deep. Flatten it, or raise \`limits.maxDepth\`.`,
   );
 }
 
-export function notData(value: unknown): Refusal {
-  return new Refusal(
+export function notData(value: unknown): UnfitValue {
+  return new UnfitValue(
     `it is a ${typeof value}. Leave it out, or pass \`clone: false\` and \`l2: false\` to ` +
       'share the value by reference in this process.',
   );
 }
 
-export function cycleInCodec(): Refusal {
-  return new Refusal('it leads back into a value that has a codec. Break the cycle in the codec.');
+export function cycleInCodec(): UnfitValue {
+  return new UnfitValue(
+    'it leads back into a value that has a codec. Break the cycle in the codec.',
+  );
 }
 
-export function ownToJson(): Refusal {
-  return new Refusal(
+export function ownToJson(): UnfitValue {
+  return new UnfitValue(
     'it has a toJSON() of its own, which a copy would lose. Cache the result of that.',
   );
 }
@@ -64,7 +66,7 @@ export function checkSymbols(value: object, known: KnownType | undefined): void 
       !(known && hasMethods(value, 'toJSON'))
     )
       continue;
-    throw new Refusal(
+    throw new UnfitValue(
       `it has a property under ${String(symbol)}. Leave that out, or add a codec to \`codecs\`.`,
     );
   }
@@ -73,7 +75,7 @@ export function checkSymbols(value: object, known: KnownType | undefined): void 
 /** What `JSON.rawJSON` gives looks like any object with no prototype, and a copy would be one. */
 export function checkBare(value: object): void {
   if ((JSON as { isRawJSON?(value: unknown): boolean }).isRawJSON?.(value))
-    throw new Refusal('it is raw JSON. Cache its text, and call `JSON.rawJSON` on the result.');
+    throw new UnfitValue('it is raw JSON. Cache its text, and call `JSON.rawJSON` on the result.');
 }
 
 export function checkBuiltin(value: object, name: string): void {
@@ -91,8 +93,8 @@ export function checkTypedArray(value: NodeJS.TypedArray, name: string): void {
   if (!isBare) throw ownProperties(name);
 }
 
-function ownProperties(name: string): Refusal {
-  return new Refusal(
+function ownProperties(name: string): UnfitValue {
+  return new UnfitValue(
     `it is a ${name} with properties of its own. Put those in an object beside it.`,
   );
 }
@@ -104,7 +106,7 @@ export function explainRefusal(
   steps: readonly (string | number)[],
 ): SerializationError {
   if (error instanceof TooLarge) return new SerializationError('value', error.message);
-  if (!(error instanceof Refusal))
+  if (!(error instanceof UnfitValue))
     return new SerializationError(pathOf(steps), `reading it threw (${messageOf(error)}).`, {
       cause: error,
     });

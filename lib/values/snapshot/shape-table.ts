@@ -96,7 +96,7 @@ export class ShapeBill {
   bytes = 0;
   private readonly serial = ++lastBill;
 
-  /** For each object whose shape is not common. */
+  /** Counts the shape of one object. Call it for each whose shape is not common. */
   add(shape: Shape): void {
     if (shape.lastBill === this.serial) return;
     const size = sizeOfShape(shape);

@@ -173,16 +173,16 @@ describe.skipIf(!hasRedis)('a Cluster', () => {
   });
 
   it('goes on reading the slots after its one address was lost in a handshake', async () => {
-    const entrance = await forTest(startProxy(cluster.servers[0].port));
+    const seed = await forTest(startProxy(cluster.servers[0].port));
     const { proxies, natMap } = await proxiesOf(cluster);
-    await start({ redis: { host: '127.0.0.1', port: entrance.port, natMap }, backplane: false });
-    entrance.onRequest = (chunk) => {
+    await start({ redis: { host: '127.0.0.1', port: seed.port, natMap }, backplane: false });
+    seed.onRequest = (chunk) => {
       if (!chunk.includes('probe:')) return;
-      entrance.refuses = true;
-      entrance.cut();
+      seed.refuses = true;
+      seed.cut();
     };
-    entrance.cut();
-    await until(() => entrance.refuses);
+    seed.cut();
+    await until(() => seed.refuses);
     let isRead = false;
     for (const proxy of proxies) proxy.onRequest = (chunk) => (isRead ||= chunk.includes('slots'));
     // A shard that is away has the slots read at once.

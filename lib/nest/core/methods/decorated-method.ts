@@ -8,22 +8,16 @@ import {
   impersonate,
   isHandler,
   metadata,
-  MIDDLEWARE,
+  ASPECTS,
   NestKey,
   roleOf,
   type AnyFunction,
   type Role,
 } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
-import type {
-  HandlerContext,
-  Invocation,
-  MethodInfo,
-  MethodMiddleware,
-  Signature,
-} from '../types.js';
+import type { HandlerContext, Invocation, MethodInfo, Aspect, Signature } from '../types.js';
 import { injectRegistry, registryOf } from './binding.js';
-import { labelErrors, middlewareOf } from './middleware.js';
+import { labelErrors, aspectsOf } from './aspects.js';
 import { collect, emitAll, forward, isEmissions, replay, wasAbandoned } from './observables.js';
 import { signatureOf } from './signature.js';
 
@@ -34,13 +28,13 @@ const byWrapper = new WeakMap<object, DecoratedMethod>();
 /** What is inside the function, if it is our wrapper. */
 export function decoratedBy(
   wrapper: object,
-): Pick<DecoratedMethod, 'middleware' | 'invoke'> | undefined {
+): Pick<DecoratedMethod, 'aspects' | 'invoke'> | undefined {
   return byWrapper.get(wrapper);
 }
 
 /** Wraps the method when its class is defined, so that calls through `this` are covered too. */
-export function addMiddleware(
-  current: MethodMiddleware,
+export function addAspect(
+  current: Aspect,
   prototype: unknown,
   name: string | symbol | undefined,
   descriptor: { value?: unknown } | undefined,
@@ -57,17 +51,12 @@ export function addMiddleware(
   const inner = byWrapper.get(method);
   const decorated = new DecoratedMethod(prototype!, name, inner?.original ?? method, [
     current,
-    ...(inner?.middleware ?? []),
+    ...(inner?.aspects ?? []),
   ]);
   const wrapper = impersonate(function (this: unknown, ...args: unknown[]): unknown {
     return decorated.invoke(this, args, undefined);
   }, method);
-  Reflect.defineMetadata(
-    MIDDLEWARE,
-    [current, ...middlewareOf(prototype!, name)],
-    prototype!,
-    name,
-  );
+  Reflect.defineMetadata(ASPECTS, [current, ...aspectsOf(prototype!, name)], prototype!, name);
   byWrapper.set(wrapper, decorated);
   injectRegistry(prototype!);
   descriptor!.value = wrapper;
@@ -76,7 +65,7 @@ export function addMiddleware(
 /** Throws on misuse that the class shows. */
 export function checkMethod(
   method: MethodInfo,
-  middleware: readonly MethodMiddleware[],
+  aspects: readonly Aspect[],
   registry: CacheRegistry,
   isRequestScoped: boolean,
 ): void {
@@ -87,15 +76,15 @@ export function checkMethod(
     object | undefined;
   const isAsync =
     (byWrapper.get(runs ?? method)?.original ?? runs)?.constructor.name === 'AsyncFunction';
-  if (isSynchronous && !isAsync && method.role === 'service') throw notAsync(method, middleware[0]);
-  const skips = middleware.findLastIndex((current) => current.mayNotRun);
-  if (middleware.slice(0, Math.max(0, skips)).some(({ decorator }) => decorator === 'Cached')) {
+  if (isSynchronous && !isAsync && method.role === 'service') throw notAsync(method, aspects[0]);
+  const skips = aspects.findLastIndex((current) => current.mayNotRun);
+  if (aspects.slice(0, Math.max(0, skips)).some(({ decorator }) => decorator === 'Cached')) {
     throw new ConfigurationError(
       `${method.label}: @Cached would store the \`undefined\` of a call that \`onBusy: 'skip'\` left out. ` +
         'Remove @WithLock: concurrent misses share one load anyway.',
     );
   }
-  for (const current of middleware) {
+  for (const current of aspects) {
     labelErrors(method, current.decorator, () =>
       current.check(method, registry.get(current.cache), isRequestScoped),
     );
@@ -103,7 +92,7 @@ export function checkMethod(
   }
 }
 
-function notAsync({ label }: MethodInfo, { decorator }: MethodMiddleware): ConfigurationError {
+function notAsync({ label }: MethodInfo, { decorator }: Aspect): ConfigurationError {
   return new ConfigurationError(
     `${label}: @${decorator} has to wait for the cache, so the method cannot be synchronous. Make it ` +
       '`async`, or declare that it returns an Observable.',
@@ -118,7 +107,7 @@ class DecoratedMethod implements MethodInfo {
   private readonly checked = new WeakSet<CacheRegistry>();
   /** The `id` of one of them, which spares its calls the look-up. */
   private lastChecked = 0;
-  /** Some middleware waits for the method's result, or for its end. */
+  /** Some aspect waits for the method's result, or for its end. */
   private readonly usesResult: boolean;
   private warned = false;
   private knownSignature: Signature | undefined;
@@ -127,10 +116,10 @@ class DecoratedMethod implements MethodInfo {
     readonly prototype: object,
     readonly name: string | symbol,
     readonly original: AnyFunction,
-    readonly middleware: readonly MethodMiddleware[],
+    readonly aspects: readonly Aspect[],
   ) {
     this.label = `${prototype.constructor.name}.${String(name)}`;
-    this.usesResult = middleware.some(({ needs }) => needs !== 'nothing');
+    this.usesResult = aspects.some(({ needs }) => needs !== 'nothing');
   }
 
   get signature(): Signature {
@@ -161,13 +150,13 @@ class DecoratedMethod implements MethodInfo {
     args: unknown[],
     context: HandlerContext | undefined,
   ): Invocation {
-    if (isHandler(this.role)) context ??= currentHandlerContext(this.middleware[0]);
+    if (isHandler(this.role)) context ??= currentHandlerContext(this.aspects[0]);
     return { method: this, self: self as object, args, registry: registryOf(self), context };
   }
 
   private observe(invocation: Invocation): Observable<unknown> {
     return new Observable((subscriber) => {
-      const live = this.middleware.every(({ needs }) => needs !== 'value');
+      const live = this.aspects.every(({ needs }) => needs !== 'value');
       const follow = (source: Observable<unknown>): Promise<unknown> =>
         live ? forward(source, subscriber) : collect(source);
       const run = async (): Promise<void> =>
@@ -197,8 +186,8 @@ class DecoratedMethod implements MethodInfo {
 
   private check(registry: CacheRegistry): void {
     if (!this.checked.has(registry)) {
-      if (!this.middleware.every(({ cache }) => registry.find(cache))) return;
-      checkMethod(this, this.middleware, registry, false);
+      if (!this.aspects.every(({ cache }) => registry.find(cache))) return;
+      checkMethod(this, this.aspects, registry, false);
       this.checked.add(registry);
     }
     this.lastChecked = registry.id;
@@ -214,7 +203,7 @@ class DecoratedMethod implements MethodInfo {
       ? counting.then(() => this.step(0, invocation, follow))
       : this.step(0, invocation, follow);
     // Behind another library's wrapper or `super`, this is not the end of the handler.
-    if (context?.middleware[0] === this.middleware[0] && context.handler.awaitsSuccess)
+    if (context?.aspects[0] === this.aspects[0] && context.handler.awaitsSuccess)
       result = result.then((value) =>
         wasAbandoned(value) ? value : context.succeed().then(() => value),
       );
@@ -227,7 +216,7 @@ class DecoratedMethod implements MethodInfo {
     invocation: Invocation,
     follow: Follow | undefined,
   ): Promise<unknown> {
-    const current = this.middleware[index];
+    const current = this.aspects[index];
     if (current === undefined) return this.callOriginal(invocation, follow);
     const next = (): Promise<unknown> => this.step(index + 1, invocation, follow);
     const runtime = invocation.registry?.find(current.cache);
@@ -243,8 +232,7 @@ class DecoratedMethod implements MethodInfo {
       const returned = this.original.apply(invocation.self, invocation.args);
       invocation.start?.after();
       const isPromise = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
-      if (this.role === 'service' && !follow && !isPromise)
-        throw notAsync(this, this.middleware[0]);
+      if (this.role === 'service' && !follow && !isPromise) throw notAsync(this, this.aspects[0]);
       result = isPromise ? await returned : returned;
     } catch (error) {
       if (error instanceof HybridCacheError) fromMethods.add(error);
@@ -259,7 +247,7 @@ class DecoratedMethod implements MethodInfo {
 
   private warnOfDeferredWork({ registry }: Invocation): void {
     // @Cached says itself that it cannot store a function.
-    const idle = this.middleware.find(
+    const idle = this.aspects.find(
       ({ needs, decorator }) => needs !== 'nothing' && decorator !== 'Cached',
     );
     if (!idle) return;
@@ -272,7 +260,7 @@ class DecoratedMethod implements MethodInfo {
   }
 
   private withoutCache(
-    current: MethodMiddleware,
+    current: Aspect,
     { registry }: Invocation,
     next: () => Promise<unknown>,
   ): Promise<unknown> {

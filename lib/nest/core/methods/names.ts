@@ -5,8 +5,8 @@ import { isNamedDependency } from '../../../support/tracker.js';
 import type { Class } from '../../../values/classes.js';
 import { isHandler } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
-import type { Invocation, MethodMiddleware } from '../types.js';
-import { labelErrors } from './middleware.js';
+import type { Invocation, Aspect } from '../types.js';
+import { labelErrors } from './aspects.js';
 
 // A `key` or `tags` function builds names from arguments, and arguments come from visitors. Whatever
 // they send must give a name, or a bypass, and never an error.
@@ -45,7 +45,7 @@ export function nameFrom(
   given: unknown,
   what: 'key' | 'tag',
   invocation: Invocation,
-  { decorator }: MethodMiddleware,
+  { decorator }: Aspect,
   runtime: Runtime,
 ): string | undefined {
   const { method, args } = invocation;
@@ -53,12 +53,12 @@ export function nameFrom(
   // A service that is handed its whole key has a caller who built it wrongly.
   const hasObjectText = typeof given === 'string' && given.includes(OBJECT_TEXT);
   const isBuiltHere = hasObjectText && (isOnHandler || !args.includes(given));
-  const isSpelled =
+  const isFromTextArgument =
     isBuiltHere && args.some((arg) => typeof arg === 'string' && arg.includes(OBJECT_TEXT));
   const isExact =
     typeof given === 'string' &&
     (hasObjectText
-      ? isSpelled && args.every((arg) => Object(arg) !== arg)
+      ? isFromTextArgument && args.every((arg) => Object(arg) !== arg)
       : given !== '' || isOnHandler);
   if (isExact) {
     if (what === 'key' && /\bundefined\b/.test(given)) {
@@ -81,24 +81,22 @@ export function sharedNameFrom(
   given: unknown,
   what: 'key' | 'tag',
   invocation: Invocation,
-  middleware: MethodMiddleware,
+  aspect: Aspect,
   runtime: Runtime,
 ): string {
-  return (
-    nameFrom(given, what, invocation, middleware, runtime) ?? toName(looseText(given), runtime)
-  );
+  return nameFrom(given, what, invocation, aspect, runtime) ?? toName(looseText(given), runtime);
 }
 
 /** What a `tags` function has given, as names. */
 export function tagsFrom(
   given: unknown,
   invocation: Invocation,
-  middleware: MethodMiddleware,
+  aspect: Aspect,
   runtime: Runtime,
 ): string[] {
   if (given === undefined) return [];
   if (!Array.isArray(given) && !isHandler(invocation.method.role)) {
-    labelErrors(invocation.method, middleware.decorator, () => {
+    labelErrors(invocation.method, aspect.decorator, () => {
       throw invalid('tags', 'an array of strings', given);
     });
   }
@@ -106,7 +104,7 @@ export function tagsFrom(
   return [given]
     .flat()
     .map((tag) =>
-      isNamedDependency(tag) ? tag : sharedNameFrom(tag, 'tag', invocation, middleware, runtime),
+      isNamedDependency(tag) ? tag : sharedNameFrom(tag, 'tag', invocation, aspect, runtime),
     );
 }
 

@@ -2,8 +2,8 @@ import type { DeclaredWrites } from '../../../cache/read/declared-writes.js';
 import { LockKeeper } from '../../../locks/current-lock.js';
 import { bypassing, currentBypasses, type Bypass } from '../../../support/bypass.js';
 import { ignore } from '../../../support/errors.js';
-import { middlewareWithInheritedOf } from '../handler.js';
-import type { Invocation, MethodMiddleware } from '../types.js';
+import { aspectsWithInheritedOf } from '../handler.js';
+import type { Invocation, Aspect } from '../types.js';
 
 /**
  * One running call of a method under `@CacheEvict` or `@CachePut`. It keeps the method from the
@@ -13,20 +13,20 @@ export class WritingCall implements Bypass {
   private readonly keeper = new LockKeeper();
 
   constructor(
-    readonly middleware: MethodMiddleware,
+    readonly aspect: Aspect,
     readonly self: object,
     private readonly declared: DeclaredWrites,
   ) {}
 
   /** The keeper of the topmost writing decorator above `lock` on the method that is being called. */
-  static keeperFor(lock: MethodMiddleware, { self, method }: Invocation): LockKeeper | undefined {
+  static keeperFor(lock: Aspect, { self, method }: Invocation): LockKeeper | undefined {
     const calls = currentBypasses().filter(
       (call): call is WritingCall => call instanceof WritingCall && call.self === self,
     );
     if (calls.length === 0) return undefined;
-    const order = middlewareWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
+    const order = aspectsWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
     for (const above of order.slice(0, order.indexOf(lock))) {
-      const call = calls.find(({ middleware }) => middleware === above);
+      const call = calls.find(({ aspect }) => aspect === above);
       if (call) return call.keeper;
     }
     return undefined;

@@ -10,7 +10,7 @@ export type Ask = (name: string, ...words: string[]) => Promise<unknown>;
 
 export interface ConnectionSettings extends Pick<
   Endpoints,
-  'database' | 'patience' | 'credentials'
+  'database' | 'maxSilence' | 'credentials'
 > {
   /** Told of each command that was sent, and has failed. */
   onFailure(request: Request, error: Error): void;
@@ -157,10 +157,10 @@ export class Connection {
     }
     this.repliesSinceCheck = 0;
 
-    const { patience } = this.settings;
-    if (this.silentFor >= patience + (this.out.total - this.answeredUpTo) / SLOWEST_RATE) {
+    const { maxSilence } = this.settings;
+    if (this.silentFor >= maxSilence + (this.out.total - this.answeredUpTo) / SLOWEST_RATE) {
       this.silentFor = 0;
-      stream.destroy(new Error(`no answer within ${patience} ms`));
+      stream.destroy(new Error(`no answer within ${maxSilence} ms`));
     } else if (realTime() >= this.retryHandshakeAt) {
       // On a new socket: the address may lead to another server by now.
       this.retryHandshakeAt = Infinity;

@@ -16,7 +16,7 @@ export interface Request {
   /** Large values are on the wire, so its caller should wait this much longer. */
   prolong(time: number): void;
   /** It was not run, and is to be sent again. Commands that were sent after it may be run first. */
-  turnBack?(): void;
+  onRetry?(): void;
 }
 
 /** The connection ended before the reply came, so the command may have run. */

@@ -17,7 +17,7 @@ interface Lane {
   /** Where those in flight were sent. */
   via: Connection | undefined;
   inFlight: number;
-  /** They wait until none is in flight. */
+  /** The commands that wait until none is in flight. */
   held: Routed[];
   isPaused: boolean;
 }
@@ -25,8 +25,8 @@ interface Lane {
 class Routed implements Request {
   tries = 0;
   at: Connection | undefined;
-  /** It was sent after `ASKING`. */
-  isGuest = false;
+  /** The command was sent after `ASKING`, to a server that is importing its slot. */
+  isAsking = false;
 
   constructor(
     private readonly router: Router,
@@ -55,18 +55,18 @@ class Routed implements Request {
     this.request.prolong(time);
   }
 
-  turnBack(): void {
-    this.request.turnBack?.();
+  onRetry(): void {
+    this.request.onRetry?.();
   }
 
   resolve(reply: unknown): void {
-    this.router.land(this.lane);
+    this.router.noteAnswered(this.lane);
     this.request.resolve(reply);
   }
 
   reject(error: Error): void {
     if (this.router.redirect(this, error.message)) return;
-    this.router.land(this.lane);
+    this.router.noteAnswered(this.lane);
     this.request.reject(error);
   }
 }
@@ -96,35 +96,35 @@ export class Router {
   /** Says whether the reply was a redirect, and has been followed. */
   redirect(routed: Routed, reply: string): boolean {
     const { topology } = this;
-    const { lane, isGuest } = routed;
+    const { lane, isAsking } = routed;
     const { kind, endpoint = '' } = redirectOf(reply) ?? {};
     if (!kind || routed.isAbandoned || ++routed.tries > MAX_TRIES) return false;
 
-    if (kind === 'ASK' && !isGuest) {
+    if (kind === 'ASK' && !isAsking) {
       const importer = (routed.at = topology.redirectTarget(endpoint, routed.at!));
       const asking = new TextRequest('asking', []);
       // If it is refused, so is the command, which then waits for the end of the move.
       asking.reply.catch(ignore);
-      routed.isGuest = true;
+      routed.isAsking = true;
       importer.send(asking);
       importer.send(routed);
       importer.flush();
       return true;
     }
-    if (kind === 'MOVED' && !isGuest) {
+    if (kind === 'MOVED' && !isAsking) {
       const owner = topology.redirectTarget(endpoint, routed.at!);
       topology.move(lane.slot, owner);
       // The address has gone to another server, and this socket has stayed with the old one.
       if (owner === routed.at) owner.reconnect();
     }
     if (kind !== 'MOVED' || routed.tries > 1) this.pause(lane);
-    routed.turnBack();
+    routed.onRetry();
     lane.held.push(routed);
-    this.land(lane);
+    this.noteAnswered(lane);
     return true;
   }
 
-  land(lane: Lane): void {
+  noteAnswered(lane: Lane): void {
     lane.inFlight--;
     this.resume(lane);
   }
@@ -132,7 +132,7 @@ export class Router {
   private dispatch(routed: Routed): void {
     const { lane } = routed;
     const owner = (routed.at = lane.via = this.topology.ownerOf(lane.slot));
-    routed.isGuest = false;
+    routed.isAsking = false;
     lane.inFlight++;
     if (owner) owner.send(routed);
     else queueMicrotask(() => routed.reject(this.topology.unavailable()));

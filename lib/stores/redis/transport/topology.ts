@@ -46,8 +46,8 @@ export class Topology {
   readonly sizeLimit = new SizeLimit();
   private readonly connections = new Map<string, Connection>();
   /** The target's one address. Undefined for a Cluster client. */
-  private readonly entrance: Connection | undefined;
-  /** By slot. Empty while every slot is the entrance's. */
+  private readonly seed: Connection | undefined;
+  /** By slot. Empty while every slot is the seed's. */
   private owners: (Connection | undefined)[] = [];
   private replicas: Address[] = [];
   private isCluster: boolean;
@@ -63,9 +63,9 @@ export class Topology {
   constructor(private readonly settings: TopologySettings) {
     const { address } = settings.endpoints;
     this.isCluster = address === undefined;
-    this.entrance = address && this.connectionTo(address, (ask) => this.inspect(ask));
-    if (this.entrance) this.primaries = [this.entrance];
-    this.opening = (this.entrance?.opening ?? this.refresh()).then(() => {
+    this.seed = address && this.connectionTo(address, (ask) => this.inspect(ask));
+    if (this.seed) this.primaries = [this.seed];
+    this.opening = (this.seed?.opening ?? this.refresh()).then(() => {
       this.opening = undefined;
     });
     this.timer = outsideAsyncContext(() => realInterval(() => this.check(), CHECK_INTERVAL));
@@ -118,7 +118,7 @@ export class Topology {
     const { endpoints } = this.settings;
     const settings = {
       database: endpoints.database,
-      patience: endpoints.patience,
+      maxSilence: endpoints.maxSilence,
       credentials: () => endpoints.credentials(),
       onFailure: (request: Request, error: Error) => this.noteFailure(request, error),
       prepare: (ask: Ask) => Promise.all([this.settings.prepare(ask), inspect?.(ask)]),
@@ -154,7 +154,7 @@ export class Topology {
     const ranges = (this.isCluster || info === '') && (await ask('cluster', 'slots').catch(ignore));
     this.isCluster ||= Array.isArray(ranges);
     layout.hasSlots ||= this.isCluster || slotsMatter;
-    if (ranges) this.apply(ranges as SlotRange[], this.entrance!, ++this.refreshes);
+    if (ranges) this.apply(ranges as SlotRange[], this.seed!, ++this.refreshes);
     if (!this.isCluster && (/role:slave/.test(replication) || refusal.startsWith('MASTERDOWN')))
       throw new Error("it is a read-only replica. Use the primary's address");
   }
@@ -174,7 +174,7 @@ export class Topology {
     this.refreshedAt = realTime();
     this.isDoubted = false;
     try {
-      const asked = (await this.informants(turn)).map(async (connection) => {
+      const asked = (await this.serversToAsk(turn)).map(async (connection) => {
         const ranges = (await connection.ask('cluster', 'slots')) as SlotRange[];
         if (ranges.length === 0) throw new Error('the cluster has no slots assigned');
         return { ranges, connection };
@@ -187,25 +187,25 @@ export class Topology {
   }
 
   /** One primary that is well, or else every address that is known. */
-  private async informants(turn: number): Promise<Connection[]> {
+  private async serversToAsk(turn: number): Promise<Connection[]> {
     const well = this.primaries.filter(({ isResponsive }) => isResponsive);
     if (well.length > 0) return [well[turn % well.length]];
     const seeds = await this.settings.endpoints.seeds();
     return [...seeds, ...this.replicas].map((address) => this.connectionTo(address));
   }
 
-  private apply(ranges: SlotRange[], informant: Connection, turn: number): void {
+  private apply(ranges: SlotRange[], asked: Connection, turn: number): void {
     if (turn < this.latestApplied || ranges.length === 0 || this.isClosed) return;
     this.latestApplied = turn;
     const locate = ([host, port]: Node): Address =>
       this.settings.endpoints.translate({
-        host: String(host ?? '') || informant.redis.options.host!,
+        host: String(host ?? '') || asked.redis.options.host!,
         port,
       });
     this.replicas = ranges.flatMap(([, , , ...replicas]) => replicas.map(locate));
     // A lone shard may announce an address that only its own network can reach.
     const isLone = new Set(ranges.map(([, , primary]) => addressOf(locate(primary)))).size === 1;
-    if (isLone && informant === this.entrance && !this.wasRedirected) return;
+    if (isLone && asked === this.seed && !this.wasRedirected) return;
 
     const primaries = new Set<Connection>();
     this.owners = Array<Connection | undefined>(SLOT_COUNT);
@@ -217,7 +217,7 @@ export class Topology {
     this.primaries = [...primaries];
     for (const connection of this.connections.values()) {
       const isInUse = !connection.isIdle && (connection.isResponsive || connection.opening);
-      if (primaries.has(connection) || connection === this.entrance || isInUse) continue;
+      if (primaries.has(connection) || connection === this.seed || isInUse) continue;
       this.connections.delete(connection.address);
       connection.close();
     }

@@ -15,10 +15,10 @@ import {
   labelErrors,
   refusePromise,
   tolerate,
-} from '../core/methods/middleware.js';
+} from '../core/methods/aspects.js';
 import { fitsEntry, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { HandlerContext, Invocation, MethodInfo, MethodMiddleware } from '../core/types.js';
+import type { HandlerContext, Invocation, MethodInfo, Aspect } from '../core/types.js';
 import { fixedTenant, tenantOfCall, type CachedOptions } from './cache-options.js';
 import { CachedCall } from './cached-call.js';
 import { checkCached } from './check-cached.js';
@@ -49,7 +49,7 @@ const isName = (key: unknown): key is string => typeof key === 'string' && !look
 /** The entry that a cached route is making. A service beneath it must not wait for the same one. */
 const filling = new AsyncScope<{ cache: string; key: string | undefined }>();
 
-export class CachedMiddleware implements MethodMiddleware {
+export class CachedAspect implements Aspect {
   readonly decorator = 'Cached';
   readonly needs = 'value';
   readonly unbound = 'call through';
@@ -301,7 +301,7 @@ export class CachedMiddleware implements MethodMiddleware {
     return tags && fitsEntry(tags, invocation, runtime) ? { ...given, tags } : undefined;
   }
 
-  /** Not checked yet: a hit needs no check. */
+  /** The call's key. It is not checked yet, since a hit needs no check. */
   private keyOf(invocation: Invocation, runtime: Runtime): unknown {
     const { key } = this.options;
     if (key === undefined) return this.derivedKeys.of(invocation, runtime) ?? BYPASS;

@@ -6,7 +6,7 @@ import { checkNames, toInteger } from '../../support/checks.js';
 import { RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
 import { targetOf } from '../core/handler.js';
 import { isHandler } from '../core/metadata.js';
-import { checkKeyOption, labelErrors } from '../core/methods/middleware.js';
+import { checkKeyOption, labelErrors } from '../core/methods/aspects.js';
 import { wasAbandoned } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 import type {
@@ -16,7 +16,7 @@ import type {
   LimitDecision,
   LimitPolicy,
   MethodInfo,
-  MethodMiddleware,
+  Aspect,
   RequestCheck,
 } from '../core/types.js';
 import { andThen, ask, askCost, askMessage, askTolerantly } from './callbacks.js';
@@ -38,7 +38,7 @@ interface Attempt extends LimitedCall {
 }
 
 /** One `@RateLimit`, or one of the module's `rateLimit` rules. */
-export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
+export class RateLimitAspect implements Aspect, RequestCheck {
   readonly decorator = 'RateLimit';
   readonly needs: 'nothing' | 'end';
   readonly unbound = 'throw';
@@ -53,8 +53,8 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
 
   constructor(
     readonly options: RateLimitOptions,
-    /** The middleware that stand below it on its method. */
-    private readonly below: readonly MethodMiddleware[],
+    /** The aspects that stand below it on its method. */
+    private readonly below: readonly Aspect[],
     readonly isModuleRule = false,
   ) {
     const { key, cost, by, skip, limit, cache = DEFAULT_NAME } = options;
@@ -66,12 +66,12 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
     this.needsArguments = typeof key === 'function' || typeof cost === 'function';
   }
 
-  static ofModule(cache: string, rules: readonly RouteRateLimitRule[]): RateLimitMiddleware[] {
-    const limits: RateLimitMiddleware[] = [];
+  static ofModule(cache: string, rules: readonly RouteRateLimitRule[]): RateLimitAspect[] {
+    const limits: RateLimitAspect[] = [];
     for (const rule of rules) {
       checkModuleRule(rule);
       const sameKey = limits.filter(({ options }) => options.key === rule.key);
-      const limit = new RateLimitMiddleware({ ...rule, cache }, sameKey, true);
+      const limit = new RateLimitAspect({ ...rule, cache }, sameKey, true);
       limit.parse();
       limits.push(limit);
     }
@@ -227,8 +227,8 @@ export class RateLimitMiddleware implements MethodMiddleware, RequestCheck {
     if (this.parsed) return this.parsed;
     const rule = ruleOf(this.options);
     const sameScope = this.below.filter(
-      (other): other is RateLimitMiddleware =>
-        other instanceof RateLimitMiddleware && other.parse().rule.scope === rule.scope,
+      (other): other is RateLimitAspect =>
+        other instanceof RateLimitAspect && other.parse().rule.scope === rule.scope,
     );
     return (this.parsed = { rule, counterKey: new CounterKey(this, rule.scope, sameScope) });
   }

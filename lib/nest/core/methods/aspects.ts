@@ -4,26 +4,21 @@ import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid, toFunction } from '../../../support/checks.js';
 import { ConfigurationError, HybridCacheError, ignore } from '../../../support/errors.js';
 import type { Log } from '../../../support/log.js';
-import { MIDDLEWARE } from '../metadata.js';
-import type { Invocation, MethodInfo, MethodMiddleware } from '../types.js';
+import { ASPECTS } from '../metadata.js';
+import type { Invocation, MethodInfo, Aspect } from '../types.js';
 import { valuesOf } from './observables.js';
 
-const NO_MIDDLEWARE: readonly MethodMiddleware[] = [];
+const NO_ASPECTS: readonly Aspect[] = [];
 
 /**
- * The middleware of the method that instances of `prototype` have under this name. They are kept by
+ * The aspects of the method that instances of `prototype` have under this name. They are kept by
  * name, because another library's decorator may replace the function and drop its metadata.
  */
-export function middlewareOf(
-  prototype: object,
-  name: string | symbol,
-): readonly MethodMiddleware[] {
+export function aspectsOf(prototype: object, name: string | symbol): readonly Aspect[] {
   let owner: object | null = prototype;
   while (owner && !Object.hasOwn(owner, name)) owner = Reflect.getPrototypeOf(owner);
   return (
-    (owner &&
-      (Reflect.getOwnMetadata(MIDDLEWARE, owner, name) as MethodMiddleware[] | undefined)) ??
-    NO_MIDDLEWARE
+    (owner && (Reflect.getOwnMetadata(ASPECTS, owner, name) as Aspect[] | undefined)) ?? NO_ASPECTS
   );
 }
 
@@ -80,7 +75,7 @@ export function fromResult(
 export function isLazyResult(
   result: unknown,
   { method }: Invocation,
-  { decorator }: MethodMiddleware,
+  { decorator }: Aspect,
   { log }: Runtime,
 ): boolean {
   if (!isObservable(result)) return false;

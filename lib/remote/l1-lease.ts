@@ -160,6 +160,7 @@ export class L1Lease {
     const timer = node.timers.unstoppable('wait', grace, () => wakeReaders(undefined));
     const heardUpTo = await ((wasListed && early) || backplane.freshHeartbeat());
     timer.cancel();
+    // G3: the node is listed, and has applied every notice from before that heartbeat.
     return heardUpTo !== undefined && this.grant(Math.min(sentAt, heardUpTo) + L1_LEASE);
   }
 

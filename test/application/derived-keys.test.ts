@@ -2,7 +2,6 @@ import { Temporal as JsTemporal } from '@js-temporal/polyfill';
 import { Controller, Get, Injectable, Param } from '@nestjs/common';
 import { Decimal128, ObjectId } from 'bson5';
 import { Redis } from 'ioredis';
-import moment from 'moment';
 import {
   Cached,
   CacheService,
@@ -18,7 +17,9 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../support/apps.js';
 import { forSuite } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
-import { eventsOf, gate } from '../support/world.js';
+import { eventsOf, FLEETS, gate, onTopologies } from '../support/world.js';
+import { appsOf } from './two-apps.js';
+import moment from 'moment';
 
 /** A node whose cached method gives whatever `answer` makes of its arguments. */
 async function start(answer, options = {}) {
@@ -300,5 +301,21 @@ describe.skipIf(!hasRedis).each(PLATFORMS)('the names in Redis, on %s', (platfor
     expect(await a.tokens.user(7)).toBe(2);
     await a.app.get(LockService).acquire('user:7');
     expect([await a.tokens.edit(7), await a.tokens.edit(8)]).toEqual([undefined, 'edited']);
+  });
+});
+
+onTopologies(FLEETS, (t) => {
+  const { twoApps } = appsOf(t);
+
+  it('@CacheEvict reaches entries whose derived keys are hashed', async () => {
+    const [a, b] = await twoApps({ hashDerivedKeys: true });
+    let name = 'ann';
+    a.products.source = () => name;
+    await a.products.profile('token');
+    name = 'anna';
+    expect(await a.products.profile('token')).toBe('ann');
+    await b.products.rename('token');
+    await t.world.quiet();
+    expect(await a.products.profile('token')).toBe('anna');
   });
 });

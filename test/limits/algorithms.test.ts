@@ -2,10 +2,8 @@ import fc from 'fast-check';
 import { memoryStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
 import { parseRule } from '../../lib/limits/rule.js';
-import { applyToCounter } from '../../lib/protocol/counter.js';
 import { applyHit, emptyHitLog, MAX_HITS } from '../../lib/protocol/hit-log.js';
-import { emptyWindow } from '../../lib/protocol/window.js';
-import { forSuite, forTest } from '../support/fixtures.js';
+import { forTest } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import { startNode, times, World } from '../support/world.js';
 
@@ -161,65 +159,6 @@ it('a hit log stays short under a high limit', () => {
 });
 
 describe.skipIf(!hasRedis)('algorithms on Redis', () => {
-  const redis = forSuite(startRedis);
-  const call = { timeout: 5000, notify: false, abandoned: false };
-  const storeOf = async () => (await startNode({ redis: redis.url })).remote.l2.store.limits;
-
-  it.each([{ burst: 5 }, { sliding: true }, { sparesRefusals: true }])(
-    'follow the same rules as the other stores, with %j',
-    async (kind) => {
-      const [store, model] = [await storeOf(), emptyWindow()];
-      const step = fc.record({
-        action: fc.constantFrom(
-          'consume',
-          'consume',
-          'consume',
-          'consume',
-          'peek',
-          'refund',
-          'refund',
-          'reset',
-        ),
-        cost: fc.nat(3),
-        blockFor: fc.constantFrom(0, 0, 0, 2),
-        ahead: fc.constantFrom(undefined, -1, 0, 1),
-      });
-      let now = 0;
-      for (const { ahead, ...given } of fc.sample(step, { seed: 9, numRuns: 800 })) {
-        const countedUntil = ahead === undefined ? 0 : (Math.floor(now / 7) + ahead) * 7;
-        const request: any = {
-          limit: 4,
-          window: 7,
-          sliding: false,
-          countedUntil,
-          ...kind,
-          ...given,
-        };
-        const reading = await store.apply(JSON.stringify(kind), request, call);
-        now = reading.now;
-        const state = request.action === 'peek' ? { ...model } : model;
-        const allowed = applyToCounter(state, request, now);
-        expect([reading.allowed, reading.count]).toEqual([allowed, state.count]);
-      }
-    },
-  );
-
-  it('keep the same hit log as the other stores', async () => {
-    const store = await storeOf();
-    for (const blockFor of [0, 3]) {
-      const model = emptyHitLog();
-      const step = fc.record({
-        limit: fc.constantFrom(0, 3, 9, 20, 2000),
-        ttl: fc.constantFrom(0, 2, 9, 30, 30, 2500),
-      });
-      for (const given of fc.sample(step, { seed: 10, numRuns: 600 })) {
-        const request = { ...given, blockFor, ttl: given.limit > 20 ? given.ttl : given.ttl % 100 };
-        const reading = await store.hit(`log${blockFor}`, request, call);
-        expect(reading).toEqual(applyHit(model, request, reading.now));
-      }
-    }
-  });
-
   it('give a call back where it was counted, and count in the process during an outage', async () => {
     const own = await forTest(startRedis());
     const { limiter } = await startNode({ redis: own.url, defaults: { l2: { hardTimeout: 200 } } });

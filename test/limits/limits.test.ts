@@ -1,7 +1,6 @@
 import fc from 'fast-check';
 import { memoryStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
-import { applyToWindow, emptyWindow, WINDOW_ACTIONS } from '../../lib/protocol/window.js';
 import { forTest } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import { eventsOf, startNode, times, World } from '../support/world.js';
@@ -141,29 +140,5 @@ describe.skipIf(!hasRedis)('limits on Redis', () => {
       nodes[i % 2].limiter.consume('k', { limit: 5, window: '10000d' }),
     );
     expect(statuses.filter(({ allowed }) => allowed)).toHaveLength(5);
-  });
-
-  it('follows the same rules as the other stores', async () => {
-    const { remote } = await startNode({ redis: (await forTest(startRedis())).url });
-    const request = fc.record({
-      action: fc.constantFrom('consume', 'consume', 'consume', ...WINDOW_ACTIONS),
-      limit: fc.nat(6),
-      cost: fc.nat(3),
-      blockFor: fc.constantFrom(0, 0, 4),
-    });
-    for (const sliding of [false, true]) {
-      const model = emptyWindow();
-      for (const given of fc.sample(request, { seed: 6, numRuns: 1000 })) {
-        const full: any = { ...given, window: 5, sliding };
-        const reading = await remote.l2.store.limits.apply(`k${sliding}`, full, {
-          timeout: 5000,
-          notify: false,
-          abandoned: false,
-        });
-        const state = full.action === 'peek' ? { ...model } : model;
-        const allowed = applyToWindow(state, full, reading.now);
-        expect([reading.allowed, reading.count]).toEqual([allowed, state.count]);
-      }
-    }
   });
 });

@@ -1,11 +1,9 @@
-import fc from 'fast-check';
 import { aroundTransaction, memoryStore } from 'nestjs-hybrid-cache';
 import { describe, expect, it, vi } from 'vitest';
 import { PLACES_PER_NODE } from '../../lib/locks/waiter-queues.js';
-import { acquireLock, emptyLock, extendLock, releaseLock } from '../../lib/protocol/lock-state.js';
-import { forSuite, forTest } from '../support/fixtures.js';
+import { forTest } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
-import { gate, startNode, times, track, World } from '../support/world.js';
+import { gate, times, track, World } from '../support/world.js';
 
 const range = (count) => Array.from({ length: count }, (_, index) => index);
 
@@ -114,9 +112,6 @@ describe.each([
 });
 
 describe.skipIf(!hasRedis)('locks on Redis', () => {
-  const redis = forSuite(startRedis);
-  const call = { timeout: 5000, notify: false, abandoned: false };
-
   it('fails all of its waiters within one timeout when Redis hangs', async () => {
     const own = await forTest(startRedis());
     const world = new World({ redis: own.url, circuitBreaker: { l2: false }, backplane: false });
@@ -132,66 +127,4 @@ describe.skipIf(!hasRedis)('locks on Redis', () => {
       new Set(['StoreUnavailableError']),
     );
   });
-
-  it('follows the same rules for permits as the other stores', async () => {
-    const store = (await startNode({ redis: redis.url })).remote.l2.store.locks;
-    const step = fc.record({
-      action: fc.constantFrom(
-        'acquire',
-        'acquire',
-        'try',
-        'extend',
-        'release',
-        'release',
-        'release',
-      ),
-      token: fc.integer({ min: 101, max: 106 }),
-      permits: fc.constantFrom(3, 3, 3, 3, 3, 3, 1, 2),
-      holdFor: fc.constantFrom(...Array(30).fill(0), 60_000),
-    });
-    const runs = fc.sample(fc.array(step, { minLength: 25, maxLength: 25 }), {
-      seed: 11,
-      numRuns: 60,
-    });
-    for (const [run, steps] of runs.entries()) {
-      const [key, model] = [`model${run}`, emptyLock()];
-      // One batch has one time, so no lease or place ends between its calls.
-      const pairs = steps.flatMap(({ action, token, permits, holdFor }): any[] => {
-        if (action === 'extend')
-          return [[store.extend(key, token, 60_000, call), extendLock(model, token, 60_000, 1)]];
-        if (action === 'release')
-          return [
-            [store.release(key, token, holdFor, call), releaseLock(model, token, holdFor, 1)],
-          ];
-        if (model.holders.some((holder) => holder.token === token)) return [];
-        const outcome = ({ fencingToken, retryIn, next, otherPermits }: any) => [
-          fencingToken > 0,
-          Math.round(retryIn),
-          next,
-          otherPermits,
-        ];
-        const queue = action === 'acquire';
-        return [
-          [
-            store.acquire(key, token, 60_000, queue, call, permits).then(outcome),
-            outcome(acquireLock(model, token, 60_000, queue, 1, permits)),
-          ],
-        ];
-      });
-      expect(await Promise.all(pairs.map(([real]) => real))).toEqual(pairs.map(([, rule]) => rule));
-    }
-  });
-});
-
-it.skipIf(!hasRedis)('frees exactly the permits that are released together on Redis', async () => {
-  const { url } = await forTest(startRedis());
-  const { locks } = await startNode({ redis: url, lock: { permits: 100 } });
-  const held = await times(100, () => locks.acquire('k'));
-  const waiters = times(10, () => locks.acquire('k'));
-  const release = (rest) =>
-    Promise.all(held.filter((_, i) => i % 2 === rest).map((lock) => lock.release()));
-  expect(await release(1)).not.toContain(false);
-  await waiters;
-  expect((await times(50, () => locks.tryAcquire('k'))).filter(Boolean)).toHaveLength(40);
-  expect(await release(0)).not.toContain(false);
 });

@@ -1,6 +1,6 @@
 import type { Alarm } from '../../support/alarm.js';
 
-/** What has happened to one key while reads and loads of it are under way. */
+/** What has happened to one key while reads and loads of it are under way. It holds G2 within a node. */
 class Fence {
   watchers = 0;
   /** Writes made on this node. */
@@ -27,6 +27,7 @@ class Fence {
 
   supersede(): void {
     this.changes++;
+    // G2: a caller who arrives after a write must not join a load from before it.
     this.flight = undefined;
     this.wake();
   }

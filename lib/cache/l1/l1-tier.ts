@@ -66,6 +66,7 @@ export class L1Tier {
     const now = this.clock.now();
     if (now >= entry.freshUntil || entry.valueVersion !== version) return undefined;
     if (track === true && entry.isTracked === false) return undefined;
+    // G3: past the end of the node's L1 lease, no shared entry is served unchecked.
     const isCurrent = now < this.uncheckedUntil && entry.revision === this.revision;
     return isCurrent ? entry : this.hitAfterReview(entry, now);
   }
@@ -128,7 +129,7 @@ export class L1Tier {
     else if (!this.memory.set(entry, options.l1.priority)) this.node.counters.admissionRejections++;
   }
 
-  /** This node's own `set`. */
+  /** This node's own `set`. Like each change below, it moves the key's fence (G2). */
   write(entry: Entry, options: ResolvedEntryOptions): void {
     this.fences.of(entry.key)?.noteWrite();
     this.admit(entry, options);

@@ -146,6 +146,7 @@ export class Propagator implements Replayer {
     const sent = notify ? backplane?.[via](notice, isAwaited) : undefined;
     const settled = isAwaited ? nodeWait.settled() : undefined;
     if (sent) await this.awaitNotice(notice, sent, options);
+    // G3: the write resolves only when `NodeWait` has heard from every holder, or outwaited it.
     return settled ?? true;
   }
 

@@ -15,7 +15,7 @@ import type { L1Tier } from '../l1/l1-tier.js';
 import type { Propagator } from '../l2/propagator.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
-/** Every write takes effect in L1 at once, and is then carried to L2 and the other nodes. */
+/** Every write takes effect in L1 at once (G2), and is then carried to L2 and the other nodes. */
 export class Writer {
   constructor(
     private readonly node: NodeContext,

@@ -195,7 +195,8 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
 describe.skipIf(!hasRedis)('unconfirmed writes', () => {
   it('replays a delete from a 15 s outage when Redis returns with its data', async () => {
     const redis = await forTest(startRedis(DURABLE));
-    const [a, b] = [await startNode({ redis: redis.url }), await startNode({ redis: redis.url })];
+    const clock = new ManualClock();
+    const [a, b] = await times(2, () => startNode({ redis: redis.url, clock }));
     const recovered = eventsOf(a.cache, 'recovered');
     await a.cache.setMany([
       ['k', 'old'],
@@ -208,12 +209,11 @@ describe.skipIf(!hasRedis)('unconfirmed writes', () => {
       { synced: false },
       { synced: false },
     ]);
-    const back = performance.now() + 15_000;
     const neverOld = async () => expect((await a.cache.getMany(['k', 'tagged'])).size).toBe(0);
-    while (performance.now() < back)
-      await until(() => neverOld().then(() => performance.now() > back));
+    const step = () => clock.advance(100).then(neverOld);
+    for (let waited = 0; waited < 15_000; waited += 100) await step();
     await redis.start();
-    await until(async () => (await neverOld(), isWell(a) && isWell(b)));
+    await until(async () => (await step(), isWell(a) && isWell(b) && recovered.length > 0));
     for (const options of [{}, { l1: false }])
       expect([...(await b.cache.getMany(['k', 'tagged', 'kept'], options)).keys()]).toEqual([
         'kept',

@@ -78,6 +78,7 @@ end
 if releasing then finishReleases() end
 
 local published = #notices > 0 and ${Published.message} or ${Published.nothing}
+-- G3: the holders are read in the same step as the notice is published.
 local holders = isAwaited and hasHolders and ops.marks(KEYS[#KEYS])
 if isAwaited and holders ~= '' then
   published, notices[#notices + 1], reply[size + 1] = ${Published.awaitedMessage}, ask, holders or ''

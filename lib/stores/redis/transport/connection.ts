@@ -97,7 +97,8 @@ export class Connection {
       // These follow from another failure, which is the one to name.
       const isEffect =
         error.name === 'MaxRetriesPerRequestError' ||
-        (this.isShakingHands && /EPIPE|ECONNRESET|isn't writeable/.test(message));
+        message.includes("isn't writeable") ||
+        (this.isShakingHands && /EPIPE|ECONNRESET/.test(message));
       if (!isEffect) this.cause = message;
       // On an open socket, the attempt ends with the handshake or with a close.
       if (redis.status !== 'connect' && redis.status !== 'ready') this.opened();

@@ -1,6 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import fastifyCookie from '@fastify/cookie';
-import fastifySession from '@fastify/session';
 import { ApolloDriver } from '@nestjs/apollo';
 import {
   Body,
@@ -16,7 +14,6 @@ import {
 } from '@nestjs/common';
 import { APP_INTERCEPTOR } from '@nestjs/core';
 import { GraphQLModule, Query as GraphqlQuery, ResolveField, Resolver } from '@nestjs/graphql';
-import expressSession from 'express-session';
 import { ClsModule, ClsService } from 'nestjs-cls';
 import {
   Cached,
@@ -32,7 +29,11 @@ import {
 import { ManualClock } from 'nestjs-hybrid-cache/testing';
 import { describe, expect, it, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, window } from '../support/apps.js';
-import { gate, times } from '../support/world.js';
+import { startIn } from '../support/world-apps.js';
+import { FLEETS, gate, onTopologies, times } from '../support/world.js';
+import fastifyCookie from '@fastify/cookie';
+import fastifySession from '@fastify/session';
+import expressSession from 'express-session';
 
 const GLOBAL = [{ provide: APP_INTERCEPTOR, useClass: HttpCacheInterceptor }];
 const CALLER_HEADERS = [
@@ -510,5 +511,31 @@ describe('a cached resolver, with the user in async context', () => {
       const ask = await start({ scope });
       expect(await ask(query, 'authorization', 'aAb')).toEqual(expected);
     });
+  });
+});
+
+onTopologies(FLEETS, (t) => {
+  it.each(PLATFORMS)('a 304 has the stored headers as they are now, on %s', async (platform) => {
+    let total = 1;
+    @Controller()
+    class Lists {
+      @Get()
+      @Cached({ key: 'list', headers: ['x-total-count'] })
+      async list(@Res({ passthrough: true }) response) {
+        response.header('X-Total-Count', String(total));
+        return [1];
+      }
+    }
+    const [a, b] = await times(2, () => startIn(t.world, { platform, controllers: [Lists] }));
+    const { etag } = (await a.call('/')).headers;
+    const ask = async ({ call }) => {
+      const { status, cache, headers } = await call('/', { 'if-none-match': etag });
+      return `${status} ${cache} ${headers['x-total-count']}`;
+    };
+    expect([await ask(a), await ask(b)]).toEqual(['304 HIT 1', '304 HIT 1']);
+    total = 2;
+    await b.app.get(CacheService).delete('list');
+    await t.world.quiet();
+    expect([await ask(a), await ask(b)]).toEqual(['304 MISS 2', '304 HIT 2']);
   });
 });

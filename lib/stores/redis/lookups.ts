@@ -38,7 +38,7 @@ export interface ScriptFallback {
   position(call: StoreCall): Promise<LogPosition>;
 }
 
-/** After this many claims in a row have hit, a batch is read with one `MGET`. */
+/** After this many claims in a row have hit, a batch is read with one `GET` or `MGET`. */
 const HIT_STREAK = 256;
 const LEASE_EXPIRY = String(TICKET_TTL);
 
@@ -65,8 +65,7 @@ export class Lookups {
   send(lookups: PendingLookup[]): void {
     const { client } = this;
     const batch = new LookupBatch(this, lookups);
-    const expectsHits = lookups.length > 1 && this.hitStreak >= HIT_STREAK;
-    if (expectsHits || lookups.every(({ token }) => token === 0)) {
+    if (this.hitStreak >= HIT_STREAK || lookups.every(({ token }) => token === 0)) {
       client.send(lookups[0].key, new Read(batch, 0, lookups.length));
     } else {
       lookups.forEach(({ key, token, call }, index) => {
@@ -102,9 +101,12 @@ export class Lookups {
 const isWrongType = ({ message }: Error): boolean => message.startsWith('WRONGTYPE');
 
 function positionOf(marks: unknown): LogPosition | undefined {
-  const [generation, epoch] = marks as unknown[];
+  const [generation, epoch] = marks as (Buffer | null)[];
   if (generation === null || epoch === null) return undefined;
-  return { generation: -Number(generation), epoch: Math.abs(Number(epoch)) };
+  return {
+    generation: -Number(generation.toString('latin1')),
+    epoch: Math.abs(Number(epoch.toString('latin1'))),
+  };
 }
 
 /** What a key held, or the lease that was put there. `null`: nothing. `undefined`: only the script can tell. */

@@ -90,6 +90,7 @@ export class Maintenance {
     this.l1.supersedeAll();
   }
 
+  /** Applies another node's notice to L1, which moves the fences of the keys that it names (G2). */
   private apply(notice: Notice): void {
     const { l1, l2 } = this;
     // With L2, its marks say when a write was made. Without it, only the notice does.

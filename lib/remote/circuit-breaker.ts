@@ -48,7 +48,7 @@ class Call implements StoreCall, Watched {
 
 /**
  * The way to L2 or the backplane: every call has a timeout, and a circuit breaker ends the
- * waiting when calls keep failing. Probes run in the background, so no caller pays for one.
+ * waiting when calls keep failing (G5). Probes run in the background, so no caller pays for one.
  */
 export class CircuitBreaker {
   state: BreakerState = 'closed';

@@ -25,7 +25,7 @@ export class Loader {
     return this.loads.all().reduce((oldest, { revision }) => Math.min(oldest, revision), Infinity);
   }
 
-  /** Joins the key's flight, or starts one. Undefined if the caller is to start over. */
+  /** Joins the key's flight, or starts one (G4). Undefined if the caller is to start over. */
   joinOrStart(request: ReadRequest, source: FactoryCall): Promise<ReadResult | undefined> {
     const { key, options } = request;
     const current = this.joinableBy(request);

@@ -34,6 +34,7 @@ export function parseRecord(record: string): [table: string, digests: string[] |
 /**
  * The body of the trigger function for tables with these key columns.
  *
+ * The commonest write, an update of one row that keeps its keys, has a cheaper query of its own.
  * Whatever can fail is in the first block, which writes nothing and so needs no transaction id of
  * its own. Pruning reads the outbox, which can fail a serializable transaction, so such a one prunes
  * only if nobody else has for long. It uses neither a sequence nor `random()`, which would disturb `lastval()` and `setseed()`.
@@ -48,33 +49,44 @@ export function triggerSource(home: string, keys: readonly string[]): string {
         `concat(${literal(`${key}=`)}, r.${identifier(key)}), 'UTF8')), 'hex'), 16) END`,
     );
   const row = digests.length > 0 ? `concat_ws(' ',\n        ${digests.join(',\n        ')})` : "''";
-  const read = (from: string): string =>
-    `SELECT count(*), string_agg(${row}, ' ')\n      INTO touched, keys FROM (${from}) r;`;
   const [before, after] = ['old_rows', 'new_rows'].map(
     (table) => `SELECT * FROM ${table} LIMIT ${MAX_ROWS + 1}`,
   );
+  const keysOf = (alias: string): string =>
+    `ROW(${[...keys]
+      .sort()
+      .map((key) => `${alias}.${identifier(key)}`)
+      .join(', ')})`;
+  const keepsKeys =
+    keys.length > 0 ? `\n        AND ${keysOf('o')} IS NOT DISTINCT FROM ${keysOf('r')}` : '';
+  const summary = (rows: string, most: number): string =>
+    `SELECT CASE WHEN count(*) > ${most} THEN '*' ELSE string_agg(${row}, ' ') END\n      INTO keys FROM (${rows}) r;`;
   return `
 DECLARE
   root oid := coalesce(pg_partition_root(TG_RELID)::oid, TG_RELID);
   can_record boolean;
-  touched bigint;
-  keys text := '*';
+  keys text;
 BEGIN
   BEGIN
-    can_record := has_table_privilege(to_regclass(${literal(outbox)}), 'INSERT');
+    can_record := has_table_privilege(${literal(outbox)}::regclass, 'INSERT');
     IF TG_OP = 'UPDATE' THEN
-      ${read(`(${before}) UNION ALL (${after})`)}
-      touched := touched / 2;
+      SELECT ${row}
+      INTO keys FROM old_rows o, new_rows r
+      WHERE NOT EXISTS (SELECT FROM new_rows OFFSET 1)${keepsKeys};
+      IF NOT FOUND THEN
+      ${summary(`(${before}) UNION ALL (${after})`, 2 * MAX_ROWS)}
+      END IF;
     ELSIF TG_OP = 'INSERT' THEN
-      ${read(after)}
+      ${summary(after, MAX_ROWS)}
     ELSIF TG_OP = 'DELETE' THEN
-      ${read(before)}
+      ${summary(before, MAX_ROWS)}
+    ELSE
+      keys := '*';
     END IF;
   EXCEPTION WHEN OTHERS THEN
     keys := '*';
   END;
-  IF touched = 0 OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
-  IF touched > ${MAX_ROWS} THEN keys := '*'; END IF;
+  IF keys IS NULL OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
   INSERT INTO ${outbox} (relation, digests) VALUES (root, keys);
   RAISE INFO USING ERRCODE = '${NOTICE_CODE}', MESSAGE = 'hybrid_cache',
     DETAIL = concat_ws(' ', pg_current_xact_id(), root, keys);

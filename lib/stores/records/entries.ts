@@ -103,6 +103,7 @@ export class RecordEntries implements EntryStore {
     call: StoreCall,
   ): Promise<boolean> {
     return this.change(key, call, (pending) => {
+      // G2: a write to the key has erased the ticket. `SplitLogEntries` minds tags and clears.
       if (pending.state.ticket !== grant.ticket) return false;
       store(pending, entry, grant.logPosition);
       return true;

@@ -23,7 +23,7 @@ import { Propagator } from './l2/propagator.js';
 import type { RecoverySettings } from './l2/recovery.js';
 import { ReplicaLag } from './l2/replica-lag.js';
 import { ShardedEntries } from './l2/sharded-entries.js';
-import { oneServer, type Topology } from './l2/topology.js';
+import { oneServer, type LogPlacement } from './l2/log-placement.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import { BUILT_IN_OPTIONS, withoutWaiting } from './options/resolved-options.js';
@@ -173,9 +173,9 @@ function assembleL2(
   );
   const single = oneServer(connection);
   // One address may turn out to be a Cluster's, which is known only once it has answered.
-  const topology = (): Topology => (connection.store.shards ? sharded : single);
-  const propagator = new Propagator(node, remote, pending, mirror, topology, lag, recovery);
-  const l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator, topology);
+  const logPlacement = (): LogPlacement => (connection.store.shards ? sharded : single);
+  const propagator = new Propagator(node, remote, pending, mirror, logPlacement, lag, recovery);
+  const l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator, logPlacement);
   return { l2, propagator };
 }
 

@@ -90,16 +90,16 @@ export class Maintenance {
     this.l1.supersedeAll();
   }
 
-  /** Applies another node's notice to L1, which moves the fences of the keys that it names (G2). */
+  /** Applies another node's notice to L1, as that node's own write did to its L1 (G2). */
   private apply(notice: Notice): void {
     const { l1, l2 } = this;
     // With L2, its marks say when a write was made. Without it, only the notice does.
     if (!l2 && notice[0] !== 'turn' && notice[0] !== 'free') this.lag?.note(notice);
     switch (notice[0]) {
       case 'drop':
-        return l1.noteRemoteChange(notice[1], 'delete');
+        return l1.noteOutsideChange(notice[1], 'delete');
       case 'expire':
-        return l1.noteRemoteChange(notice[1], 'expire');
+        return l1.noteOutsideChange(notice[1], 'expire');
       case 'free':
         return l1.wake(notice[1]);
       case 'tag': {

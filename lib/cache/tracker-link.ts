@@ -93,7 +93,7 @@ export class TrackerLink implements TrackedCache {
     const state = await l2
       .breakerOf(CURSOR_KEY)
       .call((call) => store.entries.read(CURSOR_KEY, call));
-    await (l2.topology().stamp ? l2.mirror.confirm() : l2.mirror.reach(state.position));
+    await (l2.logPlacement().stamp ? l2.mirror.confirm() : l2.mirror.reach(state.position));
     const entry = l2.decoder.toEntry(CURSOR_KEY, state, this.options, this.node.clock.now(), 0);
     const text = entry && this.builder.copy(entry);
     return typeof text === 'string' ? text : undefined;
@@ -102,7 +102,7 @@ export class TrackerLink implements TrackedCache {
   private async writeCursor(text: string): Promise<void> {
     const { store, breaker } = this.connection!;
     const { stored } = this.writer.prepare(CURSOR_KEY, text, this.options)!;
-    const { stamp } = this.l2!.topology();
+    const { stamp } = this.l2!.logPlacement();
     await breaker
       .of('entries', CURSOR_KEY)
       .call((call) => store.entries.write(CURSOR_KEY, stored!, call, stamp));

@@ -27,7 +27,7 @@ export interface BackplaneClientSettings {
 export interface BackplaneListener {
   onNotice?(notice: Notice): void;
   /** It comes after the other notices of its message. */
-  onAck?(notice: AckNotice): void;
+  onAckNotice?(notice: AckNotice): void;
   /** This node has asked the others to acknowledge a message. */
   onAwaited?(message: AwaitedMessage): void;
   /** Notices have stopped arriving. */
@@ -189,6 +189,7 @@ export class BackplaneClient {
     return this.heartbeat();
   }
 
+  /** Tells the listeners that a notice may have been lost, as after a gap. */
   reportLoss(): void {
     for (const listener of this.listeners) listener.onResume?.();
   }
@@ -308,7 +309,8 @@ export class BackplaneClient {
       for (const listener of this.listeners) listener.onNotice?.(notice);
       emit.noticeReceived?.({ ...describe(notice), from: from.replace(/\/\w*$/, '') });
     }
-    if (ack) for (const listener of this.listeners) listener.onAck?.(ack);
+    // G3: a request to acknowledge the message is passed on only after its notices have been applied.
+    if (ack) for (const listener of this.listeners) listener.onAckNotice?.(ack);
   }
 }
 

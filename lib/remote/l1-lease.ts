@@ -65,7 +65,10 @@ export class L1Lease {
     private readonly l2: L2Connection,
     private readonly backplane: BackplaneClient,
   ) {
-    backplane.listen({ onGap: () => this.drop(), onAck: (notice) => this.acknowledge(notice) });
+    backplane.listen({
+      onGap: () => this.drop(),
+      onAckNotice: (notice) => this.acknowledge(notice),
+    });
   }
 
   get isHeld(): boolean {

@@ -50,7 +50,7 @@ export class NodeWait {
   ) {
     backplane.listen({
       onAwaited: (message) => this.follow(message),
-      onAck: (notice) => this.noteAck(notice),
+      onAckNotice: (notice) => this.noteAck(notice),
     });
   }
 
@@ -68,7 +68,7 @@ export class NodeWait {
     const own = publishing
       ? publishing.then(
           () => this.waitFor(id, undefined),
-          () => this.reportLoss(id),
+          () => this.markLossInL2(id),
         )
       : this.waitFor(id, holders);
     this.open.add(own);
@@ -79,8 +79,8 @@ export class NodeWait {
     });
   }
 
-  /** Tells the other nodes through L2 instead. Each finds the mark when it next asks for a lease. */
-  private reportLoss(id: number): Promise<boolean> {
+  /** Tells the other nodes through L2 instead (G3). Each finds the mark when it next asks for a lease. */
+  private markLossInL2(id: number): Promise<boolean> {
     const { breaker, store } = this.l2;
     return breaker.log
       .call((call) => store.marks.set(LEASE_HOLDERS, NOTICE_LOST, LOSS_KEPT, call))

@@ -59,6 +59,7 @@ export class SplitLogEntries implements EntryStore {
     tags: readonly string[],
     call: StoreCall,
   ): Promise<boolean> {
+    // G2: a tag or a clear that comes after this answer is later than the entry's stamp, and so kills it.
     return this.after(key, this.log.supersedes(grant.logPosition, tags, call), (superseded) =>
       superseded
         ? this.entries.release(key, grant.token, false, call).then(() => false)

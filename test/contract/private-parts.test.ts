@@ -1,14 +1,11 @@
 // The parts of other libraries that we use although they are not documented. docs/architecture.md lists them.
-import { ClsPluginTransactional, NoOpTransactionalAdapter } from '@nestjs-cls/transactional';
 import { RouteParamtypes } from '@nestjs/common/enums/route-paramtypes.enum.js';
 import { ApplicationConfig, ExternalContextCreator, ModulesContainer } from '@nestjs/core';
 import { Cluster, Command, Redis } from 'ioredis';
-import { ClsModule } from 'nestjs-cls';
 import { describe, expect, it } from 'vitest';
 import { NestKey } from '../../lib/nest/core/metadata.js';
 import { Source } from '../../lib/nest/core/parameters.js';
 import { startApp, startContext } from '../support/apps.js';
-import { recordingLogger } from '../support/world.js';
 
 import * as constants from '@nestjs/common/constants.js';
 
@@ -82,12 +79,4 @@ it('ioredis has the queue, the command and the list of nodes that we use', () =>
   expect(redis.commandQueue.length).toBe(0);
   expect(methods(new Command('get', []), 'toWritable', 'reject')).toEqual([]);
   expect(Reflect.get(new Cluster([node], { lazyConnect: true }), 'startupNodes')).toEqual([node]);
-});
-
-it('nestjs-cls shows us an adapter that is not wrapped', async () => {
-  const logger = recordingLogger();
-  const adapter = new NoOpTransactionalAdapter({ tx: {}, disableWarning: true });
-  const imports = [ClsModule.forRoot({ plugins: [new ClsPluginTransactional({ adapter })] })];
-  await startContext({ imports, options: { logger } });
-  expect(logger.lines.join()).toContain('is not wrapped');
 });

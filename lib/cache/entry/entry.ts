@@ -118,6 +118,11 @@ export class Entry implements Resident {
     return typeof this.details === 'number' ? 0 : this.details.loadTime;
   }
 
+  /** True for an entry that is never sent to L2, and so needs no check against it. */
+  get isLocal(): boolean {
+    return this.version < 0;
+  }
+
   /** Whether the tracker knows all that it depends on. */
   get isTracked(): boolean {
     return this.tags[0] === FULLY_TRACKED;

@@ -93,7 +93,7 @@ export class L1Tier {
     if (invalidation === 'delete') return this.evict(entry, 'invalidated');
     if (invalidation === 'expire')
       entry.expire(Math.min(now, this.tags.expiredAt(entry.tags, entry.revision)));
-    if (entry.revision >= this.lastGap || entry.version < 0) entry.revision = this.revision;
+    if (entry.revision >= this.lastGap || entry.isLocal) entry.revision = this.revision;
     return true;
   }
 
@@ -113,7 +113,7 @@ export class L1Tier {
 
   /** Whether L2 should be asked about the entry before it is served, fresh or stale. */
   isSuspect(entry: Entry, now: number): boolean {
-    if (entry.version < 0) return false;
+    if (entry.isLocal) return false;
     if (entry.revision < this.lastGap || now >= this.trustedUntil) return true;
     return now >= entry.freshUntil && (entry.freshUntil < entry.staleAt || !this.informed);
   }
@@ -129,7 +129,7 @@ export class L1Tier {
     else if (!this.memory.set(entry, options.l1.priority)) this.node.counters.admissionRejections++;
   }
 
-  /** This node's own `set`. Like each change below, it moves the key's fence (G2). */
+  /** This node's own `set`. It moves the key's fence, as a delete or a clear does (G2). */
   write(entry: Entry, options: ResolvedEntryOptions): void {
     this.fences.of(entry.key)?.noteWrite();
     this.admit(entry, options);
@@ -142,7 +142,7 @@ export class L1Tier {
   }
 
   /** As `invalidate`, for a change that another node or the origin has made. */
-  noteRemoteChange(key: string, mode: Invalidation): void {
+  noteOutsideChange(key: string, mode: Invalidation): void {
     this.fences.of(key)?.supersede();
     this.removeOrExpire(key, mode);
   }
@@ -152,6 +152,7 @@ export class L1Tier {
     this.fences.of(key)?.wake();
   }
 
+  /** A tag moves no fence. It raises the revision, by which loads and entries are checked (G2). */
   invalidateTag(tag: string, mode: Invalidation): void {
     this.node.prefixes.note(tag);
     this.tags.record(tag, mode, ++this.revision, this.clock.now());
@@ -185,7 +186,7 @@ export class L1Tier {
   }
 
   private hitAfterReview(entry: Entry, now: number): Entry | undefined {
-    if (now >= this.trustedUntil && entry.version > 0) return undefined;
+    if (now >= this.trustedUntil && !entry.isLocal) return undefined;
     const isGood = this.review(entry, now) && entry.revision === this.revision;
     return isGood && now < entry.freshUntil ? entry : undefined;
   }

@@ -77,7 +77,7 @@ export class L2Decoder {
     return this.mirror.invalidationSince(tags, stored.logPosition) ? undefined : about;
   }
 
-  /** What tags, clears and this node's own unconfirmed writes have done to a stored entry. */
+  /** What tags, clears and this node's own unconfirmed writes have done to a stored entry (G2, G6). */
   private invalidationOf(tags: readonly string[], stored: StoredEntry): Invalidation | undefined {
     const logged = this.mirror.invalidationSince(tags, stored.logPosition);
     return logged === 'delete' ? logged : (this.pending.invalidationOf(tags) ?? logged);

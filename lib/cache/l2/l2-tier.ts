@@ -30,7 +30,7 @@ import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { Propagator } from './propagator.js';
-import type { Topology } from './topology.js';
+import type { LogPlacement } from './log-placement.js';
 
 /** What a key holds in L2. */
 export interface Lookup {
@@ -51,7 +51,7 @@ export class L2Tier {
     readonly decoder: L2Decoder,
     private readonly pending: PendingWrites,
     private readonly propagator: Propagator,
-    readonly topology: () => Topology,
+    readonly logPlacement: () => LogPlacement,
   ) {}
 
   breakerOf(key: string): CircuitBreaker {
@@ -97,7 +97,7 @@ export class L2Tier {
     try {
       const run = (call: StoreCall): Promise<KeyState> =>
         claim ? store.entries.claim(key, claim, call) : store.entries.read(key, call);
-      const asked = this.topology().read(key, options, run);
+      const asked = this.logPlacement().read(key, options, run);
       const waitsInFull =
         options.l2.softTimeout === Infinity || !options.failSafe.enabled || !l1.find(key, options);
       state = await (waitsInFull ? asked : this.within(options.l2.softTimeout, asked));
@@ -136,7 +136,7 @@ export class L2Tier {
         store.entries.claim(key, claim, call),
         store.entries.release(key, claim.token, true, call),
       ]).then(([state]) => state);
-    const { ticket, position, entry } = await this.topology().read(key, options, run);
+    const { ticket, position, entry } = await this.logPlacement().read(key, options, run);
     return { grant: { token: claim.token, ticket, logPosition: position }, held: entry };
   }
 
@@ -190,7 +190,7 @@ export class L2Tier {
     notify: Notify,
   ): Promise<boolean> {
     const tags = this.node.prefixes.tagsOf(key, own);
-    return this.topology().fill(key, entry, grant, tags, options, notify);
+    return this.logPlacement().fill(key, entry, grant, tags, options, notify);
   }
 
   /** A call whose outcome only L2 can decide. Throws `StoreUnavailableError`. */
@@ -209,7 +209,7 @@ export class L2Tier {
     const breaker = this.breakerOf(key);
     if (mustReplay()) throw breaker.unavailable();
     try {
-      const state = await this.topology().decide(key, options, (call, stamp) =>
+      const state = await this.logPlacement().decide(key, options, (call, stamp) =>
         run(store.entries, call, stamp),
       );
       if (!mirror.covers(state.position)) await mirror.reach(state.position);
@@ -285,7 +285,7 @@ export class L2Tier {
     if (watch.wasWrittenHere && !(held && held.staleAt <= node.clock.now())) return;
     // G2: what was read goes into L1 only if the key's fence has not moved since the read began.
     if (entry && watch.isUnchanged && writesL1(options)) return l1.admit(entry, options);
-    if (!held || held.version < 0) return;
+    if (!held || held.isLocal) return;
     if (held.version === entry?.version) {
       // It may have been expired while this node was not listening.
       if (entry.staleAt <= node.clock.now()) held.expire(entry.staleAt);

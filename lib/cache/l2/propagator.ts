@@ -14,7 +14,7 @@ import type { PendingWrites } from './pending-writes.js';
 import { wipe } from './purge.js';
 import { Recovery, type RecoverySettings, type Replayer } from './recovery.js';
 import type { Invalidated, ReplicaLag } from './replica-lag.js';
-import type { Topology } from './topology.js';
+import type { LogPlacement } from './log-placement.js';
 
 /**
  * Carries a write that L1 has taken to L2 and the other nodes. Each write resolves to whether L2
@@ -29,7 +29,7 @@ export class Propagator implements Replayer {
     private readonly remote: Remote,
     private readonly pending: PendingWrites,
     private readonly mirror: LogMirror | undefined,
-    private readonly topology: (() => Topology) | undefined,
+    private readonly logPlacement: (() => LogPlacement) | undefined,
     private readonly lag: ReplicaLag | undefined,
     recovery: RecoverySettings,
   ) {
@@ -143,6 +143,7 @@ export class Propagator implements Replayer {
     const { backplane, nodeWait } = this.remote;
     const notify = notifyOfWrite(options);
     const isAwaited = notify === 'awaited' && nodeWait !== undefined;
+    // On Redis, `announce` sends nothing: the write's script has published, and `NodeWait` follows that message.
     const sent = notify ? backplane?.[via](notice, isAwaited) : undefined;
     const settled = isAwaited ? nodeWait.settled() : undefined;
     if (sent) await this.awaitNotice(notice, sent, options);
@@ -183,7 +184,7 @@ export class Propagator implements Replayer {
       l2.store.entries.invalidate(key, mode, call);
     const send = (): Promise<void> =>
       entry
-        ? this.topology!().write(key, entry, options)
+        ? this.logPlacement!().write(key, entry, options)
         : l2.breaker
             .of('entries', key)
             .call(invalidate, options.l2.hardTimeout, notifyOfWrite(options));
@@ -217,7 +218,7 @@ export class Propagator implements Replayer {
     await mirror.sync();
     const { generation } = mirror.position;
     // After another clear, going on would remove the entries that were written since.
-    await this.topology!().purge(generation, () => mirror.position.generation === generation);
+    await this.logPlacement!().purge(generation, () => mirror.position.generation === generation);
   }
 
   private async awaitNotice(

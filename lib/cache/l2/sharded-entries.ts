@@ -15,7 +15,7 @@ import { notifyOfWrite, type ResolvedEntryOptions } from '../options/resolved-op
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
 import { walk } from './purge.js';
-import type { Topology } from './topology.js';
+import type { LogPlacement } from './log-placement.js';
 
 /** For a write by a node that has never read the log. No log has it, so the entry is dead until restamped. */
 const NO_GENERATION: LogPosition = { generation: 1, epoch: 0 };
@@ -31,7 +31,7 @@ const isExplicit = (tag: string): boolean => givenName(tag) !== '' && !isPrefixT
  * While the node holds its L1 lease, writes wait until its mirror knows of them (G3). An entry with
  * no tags of its own is then checked against the mirror alone, as an entry in L1 is.
  */
-export class ShardedEntries implements Topology {
+export class ShardedEntries implements LogPlacement {
   constructor(
     private readonly connection: L2Connection,
     private readonly mirror: LogMirror,

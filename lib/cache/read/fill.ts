@@ -126,6 +126,6 @@ function retirePrevious(
   if (!previous || load.isAbandoned || load.isMisdirected || !load.watch.isUnchanged) return;
   if (outcome === 'value') return stale.pause(previous, options, 'refreshes');
   // The origin says that it is gone.
-  l1.noteRemoteChange(previous.key, 'delete');
+  l1.noteOutsideChange(previous.key, 'delete');
   propagator.invalidate(previous.key, 'delete', withoutWaiting(options)).catch(ignore);
 }

@@ -78,7 +78,7 @@ export class ReadThrough {
     const { l1, l2, l1Lease: lease } = this.parts;
     if (!lease || request.hasAskedForLease || !readsL1(options)) return undefined;
     const entry = l1.memory.peek(key);
-    if (!entry || entry.version < 0 || lease.isHeld) return undefined;
+    if (!entry || entry.isLocal || lease.isHeld) return undefined;
     request.hasAskedForLease = true;
     const breaker = l2!.breakerOf(key);
     const renewal = lease.acquire();

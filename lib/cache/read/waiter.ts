@@ -108,7 +108,7 @@ export class Waiter implements FlightListener {
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
   }
 
-  /** Whether the factory has added a tag that had been invalidated by the time this caller arrived. */
+  /** Whether the factory has added a tag that had been invalidated by the time this caller arrived (G2, G3). */
   private isOutdated(loaded: Pick<Entry, 'key' | 'tags' | 'revision'>): boolean {
     if (this.request.arrivalRevision <= loaded.revision) return false;
     return this.parts.l1.invalidationSince(loaded, loaded.revision) !== undefined;

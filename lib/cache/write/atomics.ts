@@ -107,7 +107,7 @@ export class Atomics {
       const isOwn = stored?.version === entry.version;
       if (
         !stored ||
-        (isOwn && !l2.topology().stamp) ||
+        (isOwn && !l2.logPlacement().stamp) ||
         l2.decoder.inspectLive(key, stored, options)
       )
         return { stored, isOwn };

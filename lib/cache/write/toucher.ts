@@ -24,8 +24,7 @@ export class Toucher {
   /** Says whether there was such an entry. */
   async touch(key: string, options: ResolvedEntryOptions): Promise<boolean> {
     const l2 = writesL2(options) ? this.l2 : undefined;
-    // An entry that was never sent to L2 has a negative version.
-    const isLocal = !l2 || (this.l1.find(key, options)?.version ?? 0) < 0;
+    const isLocal = !l2 || this.l1.find(key, options)?.isLocal;
     const found = await (isLocal ? this.inL1Only(key, options) : this.inL2(l2, key, options));
     if (found) this.node.events.emit.touch?.({ key });
     return found;

@@ -37,7 +37,7 @@ import type { Aspect, Transport } from './types.js';
 //
 // Either makes a `HandlerContext`. It is passed to `DecoratedMethod.invoke` where that can be called
 // directly, and otherwise travels in async context (`withHandlerContext`). A handler that is called
-// with no request gets no context, and then no response is cached and no client is counted.
+// with no request gets no context, except a message handler, whose direct call looks like a message.
 
 /** Takes the added arguments off, and gives the transport's own. Undefined for a direct call. */
 type TakeRequest = (args: unknown[]) => readonly unknown[] | undefined;
@@ -210,8 +210,8 @@ function payloadOf(type: object, name: string | symbol): Parameter | undefined {
 }
 
 /**
- * Hands the request to the decorators of a resolver or a gateway. There, an added parameter would
- * pass through the app's pipes, and an interceptor changes nothing that a client can see.
+ * Hands the request to the decorators of a resolver or a gateway. There an interceptor changes
+ * nothing that a client can see, and needs no help from Nest's private parts to get past the pipes.
  */
 export const CONTEXT_INTERCEPTOR: NestInterceptor = {
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {

@@ -223,6 +223,7 @@ function release(pending: EntryChange, token: number, keepTicket: boolean): void
   save(pending);
 }
 
+/** Like every other write, it leaves the record with no ticket (G2). */
 function store(pending: EntryChange, entry: NewEntry, { generation, epoch }: LogPosition): void {
   pending.state = {
     ...emptyRecord(),

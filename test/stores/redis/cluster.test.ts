@@ -272,8 +272,9 @@ describe.skipIf(!hasRedis)('a Cluster', () => {
     for (const proxy of proxies) proxy.cut();
     expect(await node.cache.deleteMany(keys)).toEqual({ synced: false });
     for (const proxy of proxies) proxy.refuses = false;
-    const { primaries } = node.remote.l2.store.entries.client.topology;
-    await until(() => primaries.every(({ isReady }) => isReady));
+    const { shards } = node.remote.l2.store;
+    const probeAll = () => Promise.all(shards.all().map((shard) => shards.probe(shard, {})));
+    await until(() => probeAll().catch(() => false));
     await until(async () => (await world.advance('1s'), isWell(node)));
     const left = await (await world.cache()).getMany(keys);
     await moving.finish();

@@ -215,7 +215,12 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
       for (const key of keys) expect(await cache.getOrSet(key, () => 'a miss')).toBe(key);
     });
     const held = await times(3, (i) => cluster.servers[i].call('KEYS', `${world.keyPrefix}*:e:*`));
-    expect(counts).toEqual(held.map(({ length }) => ({ set: length })));
+    // After a streak of hits, a claim is a plain `GET`.
+    const claims = counts.map(({ get = 0, set = 0, ...others }) => ({
+      claims: get + set,
+      ...others,
+    }));
+    expect(claims).toEqual(held.map(({ length }) => ({ claims: length })));
     expect(sum(await commandsOf(cluster.servers, () => cache.getMany(keys)))).toBe(300);
   });
 

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { Cluster, Redis } from 'ioredis';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { forTest, temporaryDirectory } from '../../support/fixtures.js';
 import { startProxy } from '../../support/proxy.mjs';
 import {
@@ -55,8 +55,11 @@ describe.skipIf(!hasRedis)('Redis topologies', () => {
 
   it('connects again after ioredis has given up, as it can in a Sentinel failover', async () => {
     const redis = await forTest(startRedis());
-    const { cache, remote } = await startNode({ redis: redis.url, circuitBreaker: { l2: false } });
-    const [{ redis: client }] = remote.l2.store.entries.client.topology.primaries;
+    const connect = vi.spyOn(Redis.prototype, 'connect');
+    const { cache } = await startNode({ redis: redis.url, circuitBreaker: { l2: false } });
+    // The first connection is the one for commands.
+    const [client] = connect.mock.contexts;
+    connect.mockRestore();
     client.disconnect();
     await once(client, 'end');
     await until(async () => (await cache.set('k', 1)).synced);

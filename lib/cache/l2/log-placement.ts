@@ -14,7 +14,7 @@ import { walk } from './purge.js';
  * The calls on entries that depend on where the log of tags is: on the entries' own server
  * (`oneServer`), or on one shard of several (`ShardedEntries`). All reject if L2 does not answer.
  */
-export interface Topology {
+export interface LogPlacement {
   /** The log position to store an entry with. It can lag, so the entry can be dead from the start. Undefined if L2 stamps entries itself. */
   readonly stamp: LogPosition | undefined;
   /** Runs a call that finds what a key holds. The state's position is enough to tell whether its entry is alive. */
@@ -43,8 +43,8 @@ export interface Topology {
   purge(generation: number, goesOn: () => boolean): Promise<unknown>;
 }
 
-/** The topology of a store that looks at an entry and the log in one step. */
-export function oneServer({ store, breaker }: L2Connection): Topology {
+/** The calls of a store with no shards. Each of its answers says where the log stands. */
+export function oneServer({ store, breaker }: L2Connection): LogPlacement {
   const send = <T>(
     key: string,
     options: ResolvedEntryOptions,

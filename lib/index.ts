@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache */
+
 export { CacheService } from './cache/cache.service.js';
 export type {
   BackplaneOptions,
@@ -51,9 +53,7 @@ export {
   InjectRateLimiter,
 } from './nest/module-options.js';
 export type { Backplane, BackplaneConnection, BackplaneSubscriber } from './protocol/backplane.js';
-export { memoryBackplane } from './stores/memory/memory-store.js';
-export { memoryStore } from './stores/memory/memory-store.js';
-export { nullStore } from './stores/memory/memory-store.js';
+export { memoryBackplane, memoryStore, nullStore } from './stores/memory/memory-store.js';
 export type { SharedStore } from './protocol/ports.js';
 export type { NewRecord, RecordBackend, StoredRecord } from './stores/records/backend.js';
 export { recordStore } from './stores/records/record-store.js';
@@ -110,8 +110,7 @@ export type { MemoryStoreOptions } from './stores/memory/memory-store.js';
 export type { RecordStoreDefinition } from './stores/records/backend.js';
 export type { RedisLikeClient, RedisTarget } from './stores/redis/target.js';
 export type { Timer } from './support/clock.js';
-export type { SizeLimits } from './support/context.js';
-export type { Counters } from './support/context.js';
+export type { Counters, SizeLimits } from './support/context.js';
 export type { CauseOptions } from './support/errors.js';
 export type {
   BreakerState,

@@ -40,6 +40,7 @@ const APPS = [
   },
 ];
 
+const [, README_EXAMPLE] = /^```ts\n(.*?)^```/ms.exec(readFileSync('README.md', 'utf8'));
 const work = mkdtempSync(join(tmpdir(), 'hybrid-cache-package-'));
 // What `npm run` sets would make the inner npm work on this checkout.
 const env = Object.fromEntries(
@@ -118,6 +119,11 @@ try {
     compile(jest ? 'app.spec.ts' : 'main.ts');
     if (jest) run(app, 'npx', 'jest', 'app.spec.js');
     else run(app, 'node', 'main.js');
+
+    writeFileSync(join(app, 'readme-example.ts'), README_EXAMPLE);
+    compile('readme.ts');
+    run(app, 'node', 'readme.js');
+    run(app, 'node', resolve('scripts/check-links.mjs'), 'node_modules/nestjs-hybrid-cache');
 
     // Only now, because the app above must work without the optional peers.
     compile('postgres.ts');

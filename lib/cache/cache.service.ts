@@ -61,6 +61,7 @@ export class CacheService {
     });
   }
 
+  /** The entry options that every call starts from. */
   get defaults(): Readonly<EntryOptions> {
     return this.resolver.defaults;
   }
@@ -70,7 +71,14 @@ export class CacheService {
     this.resolver.setDefaults(options);
   }
 
-  /** The cached value, or else the factory's, which runs once for all concurrent callers. */
+  /**
+   * The cached value, or else the factory's, which runs once for all concurrent callers.
+   *
+   * @example
+   * ```ts
+   * const product = await cache.getOrSet('product:7', () => db.findProduct(7), { ttl: '10m' });
+   * ```
+   */
   getOrSet<T>(key: string, factory: Factory<T>, options?: EntryOptions): Promise<T> {
     return (this.hit(key, options) ??
       this.load(key, factory, options, this.reader.asValue)) as Promise<T>;
@@ -98,6 +106,7 @@ export class CacheService {
     return this.traced('getOrSetMany', undefined, read) as Promise<Map<string, T>>;
   }
 
+  /** The value, or `undefined` on a miss. To fill the key on a miss, use `getOrSet`. */
   get<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
     return (this.hit(key, options) ?? this.read(key, options, this.reader.asValue)) as Promise<
       T | undefined
@@ -124,6 +133,14 @@ export class CacheService {
     return this.traced('has', key, () => this.reader.has(stored, resolved));
   }
 
+  /**
+   * Stores the value on every node, in place of what the key held.
+   *
+   * @example
+   * ```ts
+   * const { synced } = await cache.set('greeting', 'hello', { ttl: '1h', tags: ['texts'] });
+   * ```
+   */
   async set(key: string, value: unknown, options?: EntryOptions): Promise<WriteResult> {
     const resolved = this.resolver.resolve(options);
     const stored = this.storedKey(key, resolved);
@@ -153,6 +170,7 @@ export class CacheService {
     return this.invalidate(key, 'delete', options);
   }
 
+  /** As `delete`, for many keys at once. */
   async deleteMany(keys: Iterable<string>, options?: EntryOptions): Promise<WriteResult> {
     const [list, resolved] = this.batchOf(keys, options);
     return this.traced('deleteMany', undefined, () =>
@@ -169,7 +187,14 @@ export class CacheService {
     return this.invalidate(key, 'expire', options);
   }
 
-  /** Deletes every entry that has one of the tags, at a cost that does not depend on their number. */
+  /**
+   * Deletes every entry that has one of the tags, at a cost that does not depend on their number.
+   *
+   * @example
+   * ```ts
+   * await cache.deleteByTag('product-lists');
+   * ```
+   */
   deleteByTag(tags: string | Iterable<string>, options?: GroupOptions): Promise<WriteResult> {
     return this.invalidateTags(tags, 'delete', options);
   }
@@ -246,6 +271,7 @@ export class CacheService {
     return this.traced('increment', key, () => this.atomics.increment(stored, by || 0, resolved));
   }
 
+  /** As `increment`, and subtracts. */
   decrement(key: string, by = 1, options?: EntryOptions): Promise<number> {
     return this.increment(key, typeof by === 'number' ? 0 - by : by, options);
   }
@@ -255,6 +281,7 @@ export class CacheService {
     return this.node.events.on(type, listener);
   }
 
+  /** This node's counters since boot, its size, and the health of its connections. */
   stats(): CacheStats {
     return this.readStats();
   }

@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/cls */
+
 import { AsyncResource } from 'node:async_hooks';
 import { hasMethods, invalid } from '../support/checks.js';
 import {

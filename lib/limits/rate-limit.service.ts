@@ -44,7 +44,14 @@ export class RateLimitService {
     this.local = new LocalWindows(node);
   }
 
-  /** Counts a call. Being over the limit is a status, not an error. */
+  /**
+   * Counts a call. Being over the limit is a status, not an error.
+   *
+   * @example
+   * ```ts
+   * const { allowed, retryAfterMs } = await limiter.consume('sms:7', { limit: 3, window: '1h' });
+   * ```
+   */
   consume(key: string, rule: RateLimitRule): Promise<RateLimitStatus> {
     try {
       const parsed = this.rules.parse(rule);

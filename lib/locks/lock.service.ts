@@ -64,6 +64,11 @@ export class LockService {
    * Runs `work` under the lock, or under all the locks of a list. It is re-entrant within one call
    * chain, where parallel calls take turns. In a transaction, the lock is kept until that ends.
    * Throws `LockLostError` if the lease was lost meanwhile, unless `work` itself throws.
+   *
+   * @example
+   * ```ts
+   * await locks.withLock('stock:7', async ({ signal }) => db.findProduct(7, { signal }));
+   * ```
    */
   withLock<T>(
     key: LockKey,

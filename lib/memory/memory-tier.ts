@@ -9,10 +9,15 @@ export interface MemoryEntry {
 
 /** A custom L1, which does its own eviction. A `Map` or an `LRUCache` fits. */
 export interface MemoryTier {
+  /** What was set under the key, if it is still there. */
   get(key: string): MemoryEntry | undefined;
+  /** Keeps the entry, in place of what the key held. */
   set(key: string, entry: MemoryEntry): unknown;
+  /** Removes the key. */
   delete(key: string): unknown;
+  /** Removes every key. */
   clear(): unknown;
+  /** Every entry, for the sweep that removes dead ones. */
   values(): Iterable<MemoryEntry>;
   /** The number of entries. */
   readonly size: number;

@@ -31,6 +31,7 @@ export class HybridCacheHealthIndicator {
     this.registry = registry;
   }
 
+  /** The cache's health under `key`, in the form that @nestjs/terminus takes. */
   check<Key extends string = 'cache'>(
     key = 'cache' as Key,
     options: HealthOptions = {},

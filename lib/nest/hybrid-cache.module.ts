@@ -73,12 +73,23 @@ export class HybridCacheModule {
       );
   }
 
+  /**
+   * Sets up one cache with its limits and locks. With no options, they work within this process.
+   *
+   * @example
+   * ```ts
+   * import { HybridCacheModule } from 'nestjs-hybrid-cache';
+   *
+   * HybridCacheModule.forRoot({ redis: process.env.REDIS_URL, defaults: { ttl: '10m' } });
+   * ```
+   */
   static forRoot(options: HybridCacheOptions = {}): DynamicModule {
     checkObject(options, 'the HybridCacheModule options');
     const { name, isGlobal, ...rest } = options;
     return define({ name, isGlobal }, { useFactory: () => rest }, []);
   }
 
+  /** As `forRoot`, with options that come from other providers. */
   static forRootAsync(options: HybridCacheAsyncOptions): DynamicModule {
     checkNames(
       options,

@@ -13,6 +13,7 @@ import type { RuntimeOptions } from '../runtime/options.js';
 import { DEFAULT_NAME } from './core/registry.js';
 import type { RouteRateLimitRule } from './rate-limit/rate-limit-options.js';
 
+/** The options of `HybridCacheModule.forRoot`. */
 export interface HybridCacheOptions extends RuntimeOptions<LoggerService, RouteRateLimitRule> {
   /** Import the module again under another name for a second cache. Default `'default'`. */
   name?: string;
@@ -23,9 +24,11 @@ export interface HybridCacheOptions extends RuntimeOptions<LoggerService, RouteR
 export type HybridCacheFactoryOptions = Omit<HybridCacheOptions, 'name' | 'isGlobal'>;
 
 export interface HybridCacheOptionsFactory {
+  /** Gives the module's options. */
   createHybridCacheOptions(): HybridCacheFactoryOptions | Promise<HybridCacheFactoryOptions>;
 }
 
+/** The options of `HybridCacheModule.forRootAsync`. */
 export interface HybridCacheAsyncOptions extends Pick<HybridCacheOptions, 'name' | 'isGlobal'> {
   /** Modules that export what the options depend on. Default none. */
   imports?: ModuleMetadata['imports'];
@@ -52,10 +55,12 @@ export function getCacheToken(name = DEFAULT_NAME): InjectionToken {
   return name === DEFAULT_NAME ? CacheService : `CacheService(${name})`;
 }
 
+/** The token of a named cache's `RateLimitService`. */
 export function getRateLimiterToken(name = DEFAULT_NAME): InjectionToken {
   return name === DEFAULT_NAME ? RateLimitService : `RateLimitService(${name})`;
 }
 
+/** The token of a named cache's `LockService`. */
 export function getLocksToken(name = DEFAULT_NAME): InjectionToken {
   return name === DEFAULT_NAME ? LockService : `LockService(${name})`;
 }
@@ -65,7 +70,12 @@ export function getLocksToken(name = DEFAULT_NAME): InjectionToken {
  *
  * @example
  * ```ts
- * Test.createTestingModule({ imports: [AppModule] }).overrideProvider(getOptionsToken()).useValue({});
+ * import { Test } from '@nestjs/testing';
+ * import { getOptionsToken, HybridCacheModule } from 'nestjs-hybrid-cache';
+ *
+ * Test.createTestingModule({ imports: [HybridCacheModule.forRoot()] })
+ *   .overrideProvider(getOptionsToken())
+ *   .useValue({ defaults: { verify: 'strict' } });
  * ```
  */
 export function getOptionsToken(name = DEFAULT_NAME): InjectionToken {

@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/opentelemetry */
+
 import {
   metrics,
   SpanStatusCode,

@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/prometheus */
+
 import { Counter, Gauge, Histogram, register, type Registry } from 'prom-client';
 import type { CacheService } from '../cache/cache.service.js';
 import { checkNames, invalid } from '../support/checks.js';

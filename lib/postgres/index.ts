@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/postgres */
+
 import { parseOptions } from './options.js';
 import { Postgres } from './tracker.js';
 import type { PostgresOptions, PostgresTracker } from './types.js';
@@ -17,6 +19,9 @@ export type {
  *
  * @example
  * ```ts
+ * import { HybridCacheModule } from 'nestjs-hybrid-cache';
+ * import { trackPostgres } from 'nestjs-hybrid-cache/postgres';
+ *
  * const postgres = trackPostgres({ connection: process.env.DATABASE_URL, install: true });
  * const pool = new postgres.driver.Pool({ connectionString: process.env.DATABASE_URL });
  * HybridCacheModule.forRoot({ tracker: postgres });

@@ -13,7 +13,9 @@ type Named = [table: string, column?: string, digests?: Partial<Record<KeyType, 
  *
  * @example
  * ```ts
- * await cache.getOrSet(`post:${id}`, () => loader.load(id), { tags: [rowTag('post', 'id', id)] });
+ * import { rowTag } from 'nestjs-hybrid-cache/postgres';
+ *
+ * await cache.getOrSet('product:7', () => db.findProduct(7), { tags: [rowTag('product', 'id', 7)] });
  * ```
  */
 export function rowTag(table: string, column: string, value: string | number | bigint): string {

@@ -7,6 +7,7 @@ export interface Backplane {
 
 export interface BackplaneSubscriber {
   readonly namespace: string;
+  /** Call it with each message on the channel, in the order of their arrival. */
   onMessage(message: string): void;
   /**
    * For a message that the store has sent to this node alone.
@@ -26,6 +27,7 @@ export interface BackplaneConnection {
    * It is called again only when the last call has settled or timed out.
    */
   echo(): Promise<void>;
+  /** Ends the subscription, and frees the connection. */
   close(): void | Promise<void>;
   /**
    * A way to one node alone, where the backplane has one. `address` is this node's own.

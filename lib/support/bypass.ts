@@ -44,7 +44,9 @@ const EVERY_LOAD: Bypass = { reloads: () => true, hides: () => false };
  *
  * @example
  * ```ts
- * const product = await withoutCache(() => products.find(id));
+ * import { withoutCache } from 'nestjs-hybrid-cache';
+ *
+ * const product = await withoutCache(() => cache.getOrSet('product:7', () => db.findProduct(7)));
  * ```
  */
 export async function withoutCache<T>(work: () => T | PromiseLike<T>): Promise<T> {

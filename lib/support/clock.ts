@@ -1,5 +1,6 @@
 /** A scheduled callback. */
 export interface Timer {
+  /** Keeps the timer from firing. */
   cancel(): void;
 }
 

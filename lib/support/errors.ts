@@ -91,7 +91,7 @@ export class RateLimitExceededError extends HybridCacheError {
   }
 }
 
-/** A lock was busy, and stayed busy for as long as the caller would wait. */
+/** A lock was busy, and stayed busy for all of `wait`. The entry option `lockTimeout` is about loads, and never throws this. */
 export class LockTimeoutError extends HybridCacheError {
   override readonly name = 'LockTimeoutError';
   readonly code = 'HYBRID_CACHE_LOCK_TIMEOUT';

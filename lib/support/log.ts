@@ -2,8 +2,11 @@ import { BoundedMap } from './bounded-map.js';
 
 /** The part of Nest's `LoggerService` that this library calls. */
 export interface LogSink {
+  /** Takes news, such as that Redis is back. */
   log(message: string): unknown;
+  /** Takes a warning. */
   warn(message: string): unknown;
+  /** Takes word of a failure that may have left old values. */
   error(message: string): unknown;
 }
 

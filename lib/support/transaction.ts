@@ -92,8 +92,13 @@ export function currentTransactionPart(): TransactionPart | undefined {
  * Tells every cache and lock that `work` is a database transaction. Inside it, loads bypass the
  * cache, and writes and the release of locks wait until it has ended.
  *
+ * @example
  * ```ts
- * await aroundTransaction(() => dataSource.transaction(async (manager) => { … }));
+ * import type { DataSource } from 'typeorm';
+ * import { aroundTransaction } from 'nestjs-hybrid-cache';
+ *
+ * declare const source: DataSource;
+ * await aroundTransaction(() => source.transaction(() => cache.delete('product:7')));
  * ```
  */
 export async function aroundTransaction<T>(

@@ -2,7 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 /** `describe` and `it` from Vitest, Jest or node:test. */
 export interface TestRunner {
+  /** The runner's function for a group of tests. */
   describe(name: string, body: () => void): unknown;
+  /** The runner's function for one test. */
   it(name: string, body: () => Promise<void>): unknown;
 }
 

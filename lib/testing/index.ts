@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/testing */
+
 export { describeBackplaneContract } from './backplane-contract.js';
 export type { TestRunner } from './harness.js';
 export { ManualClock } from './manual-clock.js';

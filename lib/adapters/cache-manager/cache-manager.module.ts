@@ -17,6 +17,7 @@ const OPTIONS = Symbol('HybridCacheManagerOptions');
 /** Takes the place of `CacheModule`: it provides `CACHE_MANAGER` and `Cache`, by default to the whole app. */
 @Module({})
 export class HybridCacheManagerModule {
+  /** Takes the place of `CacheModule.register`. */
   static register(options: HybridCacheManagerOptions = {}): DynamicModule {
     checkOptions(options, options);
     return define(options, [{ provide: OPTIONS, useValue: options }]);

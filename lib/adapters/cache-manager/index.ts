@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/cache-manager */
+
 export { HybridCacheManagerModule } from './cache-manager.module.js';
 export type {
   HybridCacheManagerAsyncOptions,

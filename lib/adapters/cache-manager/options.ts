@@ -16,6 +16,7 @@ export interface HybridCacheManagerOptions {
 
 /** As @nestjs/cache-manager's `CacheOptionsFactory`. */
 export interface HybridCacheManagerOptionsFactory {
+  /** Gives the adapter's options. */
   createCacheOptions(): HybridCacheManagerOptions | Promise<HybridCacheManagerOptions>;
 }
 

@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/throttler */
+
 import type { ThrottlerStorage } from '@nestjs/throttler';
 import type { RateLimitService } from '../../limits/rate-limit.service.js';
 import { hasMethods, invalid } from '../../support/checks.js';

@@ -39,6 +39,7 @@ export interface BatchFactoryContext<T> extends BaseFactoryContext {
   readonly stale: Map<string, T>;
 }
 
+/** Fetches a value that the cache does not have. */
 export type Factory<T> = (context: FactoryContext<T>) => T | Promise<T>;
 
 /** The decorated call that a factory belongs to. A factory may run after its caller has moved on. */
@@ -51,6 +52,7 @@ export interface Origin {
   holdsAtEnd(): boolean;
 }
 
+/** Fetches the values of the keys that are missing. */
 export type BatchFactory<T> = (
   missing: string[],
   context: BatchFactoryContext<T>,

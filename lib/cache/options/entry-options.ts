@@ -37,7 +37,7 @@ export interface EntryOptions {
   hardTimeout?: Duration;
   /** Whether a factory that succeeds after a timeout still stores. Default `true`. */
   backgroundCompletion?: boolean;
-  /** How long to wait for someone else's load. Default `'30s'`. */
+  /** How long to wait for someone else's load. It has nothing to do with locks. Default `'30s'`. */
   lockTimeout?: Duration;
   /**
    * Who shares a load: callers on all nodes, those in this process, or nobody. Default `'fleet'`.

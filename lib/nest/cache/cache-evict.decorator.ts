@@ -13,6 +13,18 @@ import { fixedTenant, tenantOfCall, type CacheEvictOptions } from './cache-optio
 /**
  * After the method has succeeded, and before its caller goes on, deletes keys, tags or everything.
  * While the method runs, it is not served those entries.
+ *
+ * @example
+ * ```ts
+ * import { CacheEvict } from 'nestjs-hybrid-cache';
+ *
+ * class ProductsService {
+ *   @CacheEvict({ key: (product) => `product:${product.id}`, tags: ['product-lists'] })
+ *   async save(product: Product) {
+ *     await db.saveProduct(product);
+ *   }
+ * }
+ * ```
  */
 export function CacheEvict<This, Method extends AnyMethod>(
   options: CacheEvictOptions<This, Method>,

@@ -19,6 +19,18 @@ import { fixedTenant, tenantOfCall, type CachePutOptions } from './cache-options
  * Always runs the method, then stores its result under `key`. If the result is `undefined`, or
  * another write to the key has come meanwhile, it deletes the key instead. While the method runs,
  * it is not served that entry.
+ *
+ * @example
+ * ```ts
+ * import { CachePut } from 'nestjs-hybrid-cache';
+ *
+ * class ProductsService {
+ *   @CachePut({ key: (product) => `product:${product.id}` })
+ *   async save(product: Product) {
+ *     return db.saveProduct(product);
+ *   }
+ * }
+ * ```
  */
 export function CachePut<This, Method extends AnyMethod>(
   options: CachePutOptions<This, Method>,

@@ -6,7 +6,22 @@ import type { AnyMethod, DecoratorFor, RouteRequest } from '../core/options.js';
 import type { CachedOptions } from './cache-options.js';
 import { CachedAspect } from './cached.aspect.js';
 
-/** Caches a method's result: `@Cached()`, `@Cached('30s')` or `@Cached({ key, tags, … })`. */
+/**
+ * Caches a method's result. It takes a TTL or options. With no `key`, one is derived from the
+ * arguments, and on a handler from the caller too. With a `key`, all callers share the entry.
+ *
+ * @example
+ * ```ts
+ * import { Cached } from 'nestjs-hybrid-cache';
+ *
+ * class ProductsService {
+ *   @Cached({ key: (id) => `product:${id}`, ttl: '5m' })
+ *   async find(id: number) {
+ *     return db.findProduct(id);
+ *   }
+ * }
+ * ```
+ */
 export function Cached<This, Method extends AnyMethod, Request = RouteRequest>(
   options: Duration | CachedOptions<This, Method, Request> = {},
 ): DecoratorFor<This, Method> {

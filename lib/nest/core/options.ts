@@ -1,4 +1,5 @@
 import type { Observable } from 'rxjs';
+/** A method that a decorator can stand on. */
 export type AnyMethod = (...args: never[]) => unknown;
 
 /** A method decorator whose callbacks are typed by the method that it stands on. */

@@ -25,7 +25,19 @@ export interface WithLockOptions<This = unknown, Method extends AnyMethod = AnyM
   onBusy?: 'wait' | 'skip' | 'throw';
 }
 
-/** Runs the method under a lock, so that one call runs at a time across all nodes. */
+/**
+ * Runs the method under a lock, so that one call runs at a time across all nodes.
+ *
+ * @example
+ * ```ts
+ * import { WithLock } from 'nestjs-hybrid-cache';
+ *
+ * class ProductsService {
+ *   @WithLock({ key: (id) => `stock:${id}` })
+ *   async reserve(id: number) {}
+ * }
+ * ```
+ */
 export function WithLock<This, Method extends AnyMethod>(
   options: WithLockOptions<This, Method> = {},
 ): DecoratorFor<This, Method> {

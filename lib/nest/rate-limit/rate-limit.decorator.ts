@@ -13,6 +13,19 @@ const CLASS_LIMITS = Symbol('RateLimit');
 /**
  * Refuses calls over a limit with `RateLimitExceededError`, which a route answers as 429.
  * It can be stacked. On a class it limits each of its handlers, separately.
+ *
+ * @example
+ * ```ts
+ * import { Controller, Get } from '@nestjs/common';
+ * import { RateLimit } from 'nestjs-hybrid-cache';
+ *
+ * @Controller()
+ * class SearchController {
+ *   @Get('search')
+ *   @RateLimit({ limit: 100, window: '1m' })
+ *   search() {}
+ * }
+ * ```
  */
 export function RateLimit<This, Method extends AnyMethod, Request = RouteRequest>(
   options: RateLimitOptions<This, Method, Request>,

@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/file */
+
 import { resolve } from 'node:path';
 import type { SharedStore } from '../../protocol/ports.js';
 import { checkNames, toText } from '../../support/checks.js';

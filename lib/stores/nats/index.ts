@@ -1,3 +1,5 @@
+/** @module nestjs-hybrid-cache/nats */
+
 import type { NodeConnectionOptions } from '@nats-io/transport-node';
 import type { SharedStore } from '../../protocol/ports.js';
 import { checkNames, checkObject, invalid, toInteger, toText } from '../../support/checks.js';

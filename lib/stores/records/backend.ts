@@ -31,6 +31,7 @@ export interface RecordBackend {
   swap(id: string, revision: unknown, record: NewRecord | undefined): Promise<boolean>;
   /** The ids that start with `prefix`, which ends in a dot. */
   list(prefix: string): AsyncIterable<string> | Iterable<string>;
+  /** Frees the backend's connections. */
   close?(): void | Promise<void>;
   /** Used unless the module's `backplane` option says otherwise. */
   readonly backplane?: Backplane;

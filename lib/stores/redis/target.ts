@@ -11,7 +11,9 @@ export type RedisTarget = string | RedisOptions | Redis | Cluster | RedisLikeCli
 /** A client of a fork of ioredis, such as iovalkey. */
 export interface RedisLikeClient {
   readonly options: object;
+  /** Only shows that it is a client. It is not called. */
   duplicate(...args: never[]): unknown;
+  /** Only shows that it is of the ioredis family. It is not called. */
   defineCommand(...args: never[]): unknown;
 }
 

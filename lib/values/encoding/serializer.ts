@@ -5,7 +5,9 @@ import type { KnownType } from '../type-registry.js';
  * rewritten dates, maps, instances and the like. A serializer must keep the order of properties.
  */
 export interface Serializer {
+  /** Turns JSON-safe data into text or bytes. It must keep the order of properties. */
   serialize(data: unknown): Uint8Array | string;
+  /** Gives back the data that `serialize` was given. */
   deserialize(bytes: Buffer): unknown;
   /** True if Buffers come back as bytes. Otherwise the cache passes them as base64. */
   readonly binary?: boolean;

@@ -5,6 +5,7 @@ import { promisify } from 'node:util';
 import { rowTag } from 'nestjs-hybrid-cache/postgres';
 import { describe, expect, it } from 'vitest';
 import { OUTBOX_ROWS } from '../../lib/postgres/database/objects.js';
+import { rowDigest } from '../../lib/postgres/rows.js';
 import { forSuite, forTest } from '../support/fixtures.js';
 import { startProxy } from '../support/proxy.mjs';
 import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
@@ -40,6 +41,36 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     await database.run(`CREATE ROLE ${role} LOGIN; ${grants.replaceAll('ROLE', role)}`);
     return { ...database, url: database.url.replace('test@', `${role}@`) };
   };
+
+  it('record the old key of a row that an update has moved and a trigger has dropped', async () => {
+    const database = await installed(`
+      CREATE TABLE item (id int PRIMARY KEY) PARTITION BY RANGE (id);
+      CREATE TABLE low PARTITION OF item FOR VALUES FROM (0) TO (10);
+      CREATE TABLE high PARTITION OF item FOR VALUES FROM (10) TO (20);
+      CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+      CREATE TRIGGER refuse BEFORE INSERT ON high FOR EACH ROW EXECUTE FUNCTION refuse();
+      INSERT INTO item VALUES (1), (2)`);
+    const client = await connect(database.url);
+    await client.query('UPDATE item SET id = CASE id WHEN 2 THEN 12 ELSE id END');
+    const { rows } = await client.query(`SELECT digests FROM ${OUTBOX}`);
+    expect(rows[0].digests).toContain(rowDigest('id', '2'));
+  });
+
+  it("keep no costly plan from a connection's first, large update", async () => {
+    const database = await installed(`
+      CREATE TABLE item (id int PRIMARY KEY, n int);
+      INSERT INTO item SELECT generate_series(1, 10000), 0`);
+    const client = await connect(database.url);
+    await client.query('UPDATE item SET n = 1');
+    const costs = [];
+    client.on('notice', ({ message }) => costs.push(...message.matchAll(/\.\.([\d.]+) rows/g)));
+    await client.query(`LOAD 'auto_explain'; SET auto_explain.log_min_duration = 0;
+      SET auto_explain.log_nested_statements = on; SET auto_explain.log_level = notice`);
+    await client.query('UPDATE item SET n = 2 WHERE id = 1');
+    // From a cost of 100,000 on, PostgreSQL compiles a query each time that it runs.
+    expect(costs.length).toBeGreaterThan(3);
+    expect(Math.max(...costs.map(([, cost]) => Number(cost)))).toBeLessThan(100_000);
+  });
 
   it('see upserts, MERGE, COPY, functions and replication sessions', async () => {
     const { database, title, warm } = await start(

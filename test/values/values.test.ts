@@ -309,6 +309,22 @@ onTopologies(['L1 only', 'L1, L2 and backplane'], (t) => {
     expect([await cache.get('k'), await cache.has('x')]).toEqual(['before', false]);
   });
 
+  it('keeps a dictionary with its order, its odd names and its cycle, new or seen before', async () => {
+    const cache = await t.world.cache({ limits: { maxValueSize: 1000 } });
+    const ids = Array.from({ length: 40 }, (_, index) => `an-id-of-twenty-chars-${40 - index}`);
+    const names = ['__proto__', '7', 'toString', ...ids];
+    const [flat, cyclic]: any[] = [0, 1].map(() =>
+      Object.fromEntries(names.map((name, at) => [name, at])),
+    );
+    cyclic.self = cyclic;
+    for (const value of [flat, flat, cyclic, cyclic]) {
+      await cache.set('k', value);
+      const copy = await cache.get('k');
+      expect(isDeepStrictEqual(copy, value)).toBe(true);
+      expect(Object.keys(copy)).toEqual(Object.keys(value));
+    }
+  });
+
   it('follows adjusted limits on size and nesting', async () => {
     const cache = await t.world.cache({ limits: { maxDepth: 2, maxValueSize: 1000 } });
     await expect(cache.set('k', nested(3))).rejects.toThrow('more than 2 levels');

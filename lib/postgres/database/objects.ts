@@ -34,7 +34,10 @@ export function parseRecord(record: string): [table: string, digests: string[] |
 /**
  * The body of the trigger function for tables with these key columns.
  *
- * The commonest write, an update of one row that keeps its keys, has a cheaper query of its own.
+ * The commonest write, an update of one row that keeps its keys, has a cheaper query of its own. It
+ * counts the old rows, of which there are never fewer than new ones. Every query has a `LIMIT`, because a
+ * connection keeps the plan of its first write, and that of a large one would be compiled at each run.
+ *
  * Whatever can fail is in the first block, which writes nothing and so needs no transaction id of
  * its own. Pruning reads the outbox, which can fail a serializable transaction, so such a one prunes
  * only if nobody else has for long. It uses neither a sequence nor `random()`, which would disturb `lastval()` and `setseed()`.
@@ -71,8 +74,8 @@ BEGIN
     can_record := has_table_privilege(${literal(outbox)}::regclass, 'INSERT');
     IF TG_OP = 'UPDATE' THEN
       SELECT ${row}
-      INTO keys FROM old_rows o, new_rows r
-      WHERE NOT EXISTS (SELECT FROM new_rows OFFSET 1)${keepsKeys};
+      INTO keys FROM (SELECT * FROM old_rows LIMIT 1) o, (SELECT * FROM new_rows LIMIT 1) r
+      WHERE NOT EXISTS (SELECT FROM old_rows OFFSET 1)${keepsKeys};
       IF NOT FOUND THEN
       ${summary(`(${before}) UNION ALL (${after})`, 2 * MAX_ROWS)}
       END IF;

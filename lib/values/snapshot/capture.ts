@@ -29,7 +29,7 @@ import {
   tooDeep,
   tooLarge,
 } from './refusals.js';
-import { ShapeBill, type ShapeTable } from './shape-table.js';
+import { MAX_DESCRIPTOR, ShapeBill, type ShapeTable } from './shape-table.js';
 import { MANY_NAMES, type Form, type Shape } from './shape.js';
 
 export interface ValueSettings {
@@ -306,7 +306,7 @@ class Capture implements LooseSnapshot {
     const { guess } = this;
     if (guess?.table && guess.matches(form, type, names, visible)) return this.count(guess);
     const shape = this.settings.shapes.find({ form, type, names, visible });
-    if (!shape.table) this.content += shape.descriptor.length;
+    if (shape.descriptor.length > MAX_DESCRIPTOR) this.content += shape.descriptor.length;
     if (type?.seenFields) noteFields(type.seenFields, names);
     return this.count(shape);
   }

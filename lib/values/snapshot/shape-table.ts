@@ -7,7 +7,7 @@ import { MANY_NAMES, Shape, type ShapeParts } from './shape.js';
 const MAX_NEW = 1000;
 const MAX_COMPILED = 2000;
 /** A shape whose text is longer than this is never listed. */
-const MAX_DESCRIPTOR = 4000;
+export const MAX_DESCRIPTOR = 4000;
 /** How many shapes with the same last name are found without their text. */
 const MAX_ALIKE = 8;
 

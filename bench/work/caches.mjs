@@ -25,7 +25,7 @@ const decorated =
   async ({ redis, entries, factory }) => {
     const { Cached } = await import('../../dist/esm/index.js');
     class Products {
-      async find() {
+      async find(_argument) {
         return factory();
       }
     }

@@ -17,6 +17,8 @@ const LISTED_FOR = L1_LEASE + 20;
 const RENEW_EVERY = 140;
 /** A node that has served no hit for this many renewals gives its lease up. */
 const IDLE_RENEWALS = 7;
+/** From this many reads a second on, the lease costs a Cluster fewer commands than it saves. */
+const BUSY_READS = 100;
 /** How long readers wait for a heartbeat, beyond twice the time that L2 took to answer. */
 const HEARTBEAT_GRACE = 100;
 
@@ -49,6 +51,8 @@ export class L1Lease {
   /** The last renewal failed or was slow, so readers do not wait for the next. */
   private isUnreliable = false;
   private idleRenewals = 0;
+  /** The reads that `noteShardRead` has counted in the second that ends at `until`. */
+  private shardReads = { count: 0, until: -Infinity };
   /** Tells the last `NOTICE_LOST` mark that this node has seen from the next. */
   private lastLoss: number | undefined;
   /** The renewal that is under way, as its readers see it. */
@@ -90,6 +94,15 @@ export class L1Lease {
     // After a failure, the next try keeps to the schedule.
     if (!this.isUnreliable || !this.nextRenewal) this.startRenewal();
     return this.isUnreliable ? undefined : this.renewal;
+  }
+
+  /** Counts a read that the lease would spare a question to the log's shard. A busy node takes the lease, and keeps it. */
+  noteShardRead(): void {
+    const now = this.node.clock.now();
+    if (now >= this.shardReads.until) this.shardReads = { count: 0, until: now + 1000 };
+    if (++this.shardReads.count < BUSY_READS) return;
+    this.idleRenewals = 0;
+    if (!this.isHeld) void this.acquire();
   }
 
   /** Gives the lease up for good, so that no write waits for a node that has closed. */

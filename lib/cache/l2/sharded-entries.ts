@@ -11,11 +11,11 @@ import type { L1Lease } from '../../remote/l1-lease.js';
 import type { L2Connection } from '../../remote/shard-breakers.js';
 import { ignore } from '../../support/errors.js';
 import { givenName, isPrefixTag } from '../../support/tenant-names.js';
-import { notifyOfWrite, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import { notifyOfWrite, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
-import { walk } from './purge.js';
 import type { LogPlacement } from './log-placement.js';
+import { walk } from './purge.js';
 
 /** For a write by a node that has never read the log. No log has it, so the entry is dead until restamped. */
 const NO_GENERATION: LogPosition = { generation: 1, epoch: 0 };
@@ -47,6 +47,8 @@ export class ShardedEntries implements LogPlacement {
     options: ResolvedEntryOptions,
     run: (call: StoreCall) => Promise<KeyState>,
   ): Promise<KeyState> {
+    // A node that keeps nothing in L1 must not be waited for, so it takes no lease.
+    if (options.tags.length === 0 && writesL1(options)) this.lease?.noteShardRead();
     const isInformed = this.mirror.isRecent && this.lease?.isHeld !== false;
     return this.check(key, options, run, { asksLog: !isInformed, notify: false });
   }

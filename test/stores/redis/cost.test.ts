@@ -224,6 +224,21 @@ describe.skipIf(!hasRedis)('the cost to a Cluster', () => {
     expect(sum(await commandsOf(cluster.servers, () => cache.getMany(keys)))).toBe(300);
   });
 
+  it.each([
+    [true, true],
+    [false, false],
+  ])('is spared the question to the log by a busy node, with l1: %s', async (l1, takesLease) => {
+    const world = new World({ redis: clientOf(cluster) });
+    const { cache, remote } = await world.node({ defaults: { l1 }, memory: { maxEntries: 1 } });
+    const keys = named(150);
+    await cache.setMany(keys.map((key) => [key, key]));
+    for (const key of keys.slice(0, 50)) await cache.get(key);
+    expect(remote.lease.isHeld).toBe(false);
+    for (const key of keys.slice(50)) await cache.get(key);
+    await world.quiet();
+    expect(remote.lease.isHeld).toBe(takesLease);
+  });
+
   it("asks the log's shard once for a batch of tagged hits, and not at all for an untagged miss", async () => {
     const world = new World({ redis: clientOf(cluster) });
     const node = await world.node({ defaults: { l1: false } });

@@ -25,7 +25,9 @@ declare class ConfigService { get(name: string): string | undefined }
 rmSync(OUT, { recursive: true, force: true });
 mkdirSync(OUT, { recursive: true });
 let examples = 0;
-const pages = readdirSync('docs', { recursive: true }).filter((name) => name.endsWith('.md'));
+const pages = readdirSync('docs', { recursive: true, encoding: 'utf8' }).filter((name) =>
+  name.endsWith('.md'),
+);
 for (const page of ['README.md', ...pages.map((name) => `docs/${name}`)]) {
   // In the reference, the other blocks are signatures.
   const block = page.startsWith('docs/api')

@@ -1,4 +1,4 @@
-import { CustomMemory } from '../memory/custom-memory.js';
+import { customMemory } from '../memory/custom-memory.js';
 import type { Memory, MemoryTier } from '../memory/memory-tier.js';
 import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../remote/remote.js';
@@ -18,12 +18,12 @@ import { L1Tier } from './l1/l1-tier.js';
 import { L2Decoder } from './l2/l2-decoder.js';
 import { L2Tier } from './l2/l2-tier.js';
 import { LogMirror } from './l2/log-mirror.js';
+import { oneServer, type LogPlacement } from './l2/log-placement.js';
 import { PendingWrites } from './l2/pending-writes.js';
 import { Propagator } from './l2/propagator.js';
 import type { RecoverySettings } from './l2/recovery.js';
 import { ReplicaLag } from './l2/replica-lag.js';
 import { ShardedEntries } from './l2/sharded-entries.js';
-import { oneServer, type LogPlacement } from './l2/log-placement.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import { BUILT_IN_OPTIONS, withoutWaiting } from './options/resolved-options.js';
@@ -39,7 +39,6 @@ import { statsOf } from './stats.js';
 import { TrackerLink } from './tracker-link.js';
 import { Atomics } from './write/atomics.js';
 import { Puts } from './write/puts.js';
-import { Toucher } from './write/toucher.js';
 import { TransactionalWriter } from './write/transactional-writer.js';
 import { Writer } from './write/writer.js';
 
@@ -113,8 +112,8 @@ export function assemble(
   const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
 
   const puts = new Puts(node, l1, l2, propagator, writer);
-  const toucher = new Toucher(node, l1, l2, propagator, lag, defaultTrust);
-  const transactional = new TransactionalWriter(node, builder, writer, puts, toucher);
+  const touchParts = { node, l1, l2, propagator, lag, defaultTrust };
+  const transactional = new TransactionalWriter(node, builder, writer, puts, touchParts);
   node.prefixes.onReminderDue = () =>
     void propagator.invalidateTag(prefixTag(), 'delete', withoutWaiting(BUILT_IN_OPTIONS));
 
@@ -183,7 +182,7 @@ function createMemory(
   node: NodeContext,
   { custom, maxEntries, maxSize }: MemorySettings,
 ): Memory<Entry> {
-  if (custom) return new CustomMemory(custom);
+  if (custom) return customMemory(custom);
   return new S3Fifo<Entry>(maxEntries, maxSize, ({ key }) => {
     node.counters.evictions++;
     node.events.emit.evict?.({ key, reason: 'capacity' });

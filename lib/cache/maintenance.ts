@@ -4,7 +4,7 @@ import type { BackplaneClient } from '../remote/backplane-client.js';
 import type { L1Lease } from '../remote/l1-lease.js';
 import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
-import { L1Sweep } from './l1/l1-sweep.js';
+import { l1Sweep } from './l1/l1-sweep.js';
 import type { L1Tier } from './l1/l1-tier.js';
 import type { L2Tier } from './l2/l2-tier.js';
 import type { Propagator } from './l2/propagator.js';
@@ -30,7 +30,7 @@ export class Maintenance {
 
   start(sweepInterval: number, sweepBatch: number): void {
     const { node, l1, l2, loader } = this;
-    const sweep = new L1Sweep(node, l1, () => loader.oldestRevision);
+    const sweep = l1Sweep(node, l1, () => loader.oldestRevision);
     new Sweeper(sweep, node.timers, sweepInterval, sweepBatch).start();
     if (!l2) return;
     node.timers.repeat(TICK, () => {

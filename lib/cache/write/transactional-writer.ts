@@ -12,7 +12,7 @@ import type { WriteResult } from '../entry/types.js';
 import { DeferredWrites, type DeferredValue } from '../l2/deferred-writes.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { LatePut, Put, Puts } from './puts.js';
-import type { Toucher } from './toucher.js';
+import { touch, type TouchParts } from './touch.js';
 import type { Writer } from './writer.js';
 
 /** The outer edge of a write. Inside a transaction it keeps the write until the transaction ends. */
@@ -22,7 +22,7 @@ export class TransactionalWriter {
     private readonly builder: EntryBuilder,
     private readonly writer: Writer,
     private readonly puts: Puts,
-    private readonly toucher: Toucher,
+    private readonly touchParts: TouchParts,
   ) {}
 
   set(
@@ -104,7 +104,7 @@ export class TransactionalWriter {
   /** Inside a transaction, `has` says whether there is an entry now. */
   touch(key: string, options: ResolvedEntryOptions, has: () => Promise<boolean>): Promise<boolean> {
     const part = currentTransactionPart();
-    if (!part) return this.toucher.touch(key, options);
+    if (!part) return touch(this.touchParts, key, options);
     void this.defer(part, (writes) => writes.touches.set(key, options));
     return has();
   }
@@ -217,7 +217,7 @@ export class TransactionalWriter {
       value ? invalidated.then(() => value.store(own)) : writer.invalidate([key], mode, options),
     );
     await Promise.allSettled([invalidated, ...writes]);
-    const touched = [...touches].map(([key, options]) => this.toucher.touch(key, options));
+    const touched = [...touches].map(([key, options]) => touch(this.touchParts, key, options));
     await Promise.all([...broad, ...writes, ...touched]);
   }
 }

@@ -20,16 +20,10 @@ interface ExpressRequest {
 
 const JSON_TYPE = 'application/json; charset=utf-8';
 
-class JsonBody implements Rendering {
-  readonly size: number;
-
-  constructor(
-    readonly text: string,
-    readonly etag: string | undefined,
-    readonly renderer: JsonRenderer,
-  ) {
-    this.size = 200 + sizeOfText(text);
-  }
+interface JsonBody extends Rendering {
+  readonly text: string;
+  readonly etag: string | undefined;
+  readonly renderer: JsonRenderer;
 }
 
 const NO_BODY: Rendering = { size: 0 };
@@ -39,7 +33,7 @@ export class JsonRenderer implements Renderer<JsonBody> {
   constructor(private readonly etagOf: EtagFunction | undefined) {}
 
   owns(rendering: Rendering): rendering is JsonBody {
-    return rendering instanceof JsonBody && rendering.renderer === this;
+    return (rendering as Partial<JsonBody>).renderer === this;
   }
 
   render(snapshot: Snapshot): Rendering {
@@ -47,7 +41,9 @@ export class JsonRenderer implements Renderer<JsonBody> {
     if (!isJsonBody(value) || snapshot.some(mayChangeItsJson)) return NO_BODY;
     try {
       const text = JSON.stringify(value);
-      return new JsonBody(text, this.etagOf?.(Buffer.from(text)), this);
+      const etag = this.etagOf?.(Buffer.from(text));
+      const body: JsonBody = { text, etag, renderer: this, size: 200 + sizeOfText(text) };
+      return body;
     } catch {
       // The platform is to meet that error itself.
       return NO_BODY;

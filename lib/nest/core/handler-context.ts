@@ -47,59 +47,38 @@ export function currentHandlerContext(aspect: Aspect): HandlerContext | undefine
 
 /** Nest's own, if a guard or an interceptor of ours has seen it. A route needs neither, so it may be made here. */
 export function executionOf(context: HandlerContext): ExecutionContext {
-  return (context.execution ??= new HandlerExecution(context));
+  return (context.execution ??= executionFor(context));
 }
 
-class HandlerExecution implements ExecutionContext {
-  constructor(private readonly context: HandlerContext) {}
-
-  getClass<T>(): Type<T> {
-    return this.context.handler.type as Type<T>;
-  }
-
-  getHandler(): ReturnType<ExecutionContext['getHandler']> {
-    const { type, name } = this.context.handler;
-    return Reflect.get(type.prototype as object, name) as () => unknown;
-  }
-
-  getType<T extends string>(): T {
-    return this.context.transport as T;
-  }
-
-  getArgs<T extends unknown[]>(): T {
-    return this.context.args as T;
-  }
-
-  getArgByIndex<T>(index: number): T {
-    return this.context.args[index] as T;
-  }
-
-  switchToHttp(): ReturnType<ExecutionContext['switchToHttp']> {
-    return {
-      getRequest: this.reader(0),
-      getResponse: this.reader(1),
+function executionFor({ handler, transport, args }: HandlerContext): ExecutionContext {
+  const reader =
+    (index: number) =>
+    <T>(): T =>
+      args[index] as T;
+  const getContext = <T>(): T => {
+    if (args.length > 1) return args[1] as T;
+    // Asking Nest for it ourselves would send it through pipes that are meant for the payload.
+    throw new ConfigurationError(
+      "Nest passes a message's context only to a handler that declares it. Give the method a `@Ctx()` parameter.",
+    );
+  };
+  return {
+    getClass: <T>() => handler.type as Type<T>,
+    getHandler: () => Reflect.get(handler.type.prototype as object, handler.name) as () => unknown,
+    getType: <T extends string>() => transport as T,
+    getArgs: <T extends unknown[]>() => args as T,
+    getArgByIndex: <T>(index: number) => args[index] as T,
+    switchToHttp: () => ({
+      getRequest: reader(0),
+      getResponse: reader(1),
       // Express also keeps it on the request, and Fastify has none.
-      getNext: <T>() => this.getArgByIndex<{ next: T }>(0).next,
-    };
-  }
-
-  switchToRpc(): ReturnType<ExecutionContext['switchToRpc']> {
-    const getContext = <T>(): T => {
-      if (this.context.args.length > 1) return this.getArgByIndex(1);
-      // Asking Nest for it ourselves would send it through pipes that are meant for the payload.
-      throw new ConfigurationError(
-        "Nest passes a message's context only to a handler that declares it. Give the method a `@Ctx()` parameter.",
-      );
-    };
-    return { getData: this.reader(0), getContext };
-  }
-
-  switchToWs(): ReturnType<ExecutionContext['switchToWs']> {
-    const getPattern = this.reader(this.context.args.length - 1);
-    return { getClient: this.reader(0), getData: this.reader(1), getPattern };
-  }
-
-  private reader(index: number): <T>() => T {
-    return () => this.getArgByIndex(index);
-  }
+      getNext: <T>() => (args[0] as { next: T }).next,
+    }),
+    switchToRpc: () => ({ getData: reader(0), getContext }),
+    switchToWs: () => ({
+      getClient: reader(0),
+      getData: reader(1),
+      getPattern: reader(args.length - 1),
+    }),
+  };
 }

@@ -87,6 +87,7 @@ export function checkEnhancers(
 
   checkModuleLimits([...guards, ...interceptors, ...listed], handlers, registry);
   warnOfLimitsBehindGuards(handlers, registry);
+  warnOfTwoCaches(handlers, registry);
   // Another guard may call one that is only a provider.
   const unlisted = parts.filter(({ isListed }) => !isListed).map(({ type }) => type);
   warnOfLeftovers(handlers, unlisted, registry);
@@ -176,6 +177,23 @@ function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistr
         "passwords, are never counted. Set `stage: 'guard'` to count them, or `stage: 'interceptor'` if that is meant.",
     );
   }
+}
+
+/** Nest's interceptor answers by the URL before the method is called, so nothing of `@Cached` applies to its hits. */
+function warnOfTwoCaches(handlers: AppHandler[], registry: CacheRegistry): void {
+  const hidden = handlers.filter(
+    ({ type, name, method, interceptors }) =>
+      roleOf(method) === 'route' &&
+      interceptors.some((one) => hasMethods(prototypeOr(one), ...FOREIGN[1].methods)) &&
+      aspectsOf(type.prototype, name).some(({ decorator }) => decorator === 'Cached'),
+  );
+  if (hidden.length === 0) return;
+  registry
+    .all()[0]
+    ?.log.warn(
+      `${namesOf(hidden)}: Nest's CacheInterceptor stands in front of @Cached, and gives all callers its own entry, whatever ` +
+        'the TTL and the evictions. Take it off these routes, or replace it with HttpCacheInterceptor.',
+    );
 }
 
 function warnOfLeftovers(

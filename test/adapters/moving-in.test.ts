@@ -1,3 +1,4 @@
+import { ClsPluginTransactional, NoOpTransactionalAdapter } from '@nestjs-cls/transactional';
 import {
   CACHE_MANAGER,
   CacheInterceptor,
@@ -6,9 +7,11 @@ import {
   CacheTTL,
 } from '@nestjs/cache-manager';
 import { Controller, Get, Inject, Post, UseGuards, UseInterceptors } from '@nestjs/common';
-import { APP_GUARD } from '@nestjs/core';
+import { APP_GUARD, APP_INTERCEPTOR } from '@nestjs/core';
 import { SkipThrottle, Throttle, ThrottlerGuard, ThrottlerModule } from '@nestjs/throttler';
+import { ClsModule } from 'nestjs-cls';
 import {
+  Cached,
   CacheService,
   HybridCacheModule,
   nullStore,
@@ -17,10 +20,8 @@ import {
   RateLimitService,
 } from 'nestjs-hybrid-cache';
 import { HybridCacheManagerModule } from 'nestjs-hybrid-cache/cache-manager';
-import { HybridThrottlerStorage } from 'nestjs-hybrid-cache/throttler';
-import { ClsPluginTransactional, NoOpTransactionalAdapter } from '@nestjs-cls/transactional';
-import { ClsModule } from 'nestjs-cls';
 import { withCacheTransactions } from 'nestjs-hybrid-cache/cls';
+import { HybridThrottlerStorage } from 'nestjs-hybrid-cache/throttler';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../support/apps.js';
 import { forTest } from '../support/fixtures.js';
@@ -169,6 +170,27 @@ describe('what a move can leave behind', () => {
     await startContext({ ...metadata, options: { ...options, logger } });
     return warningsOf(logger);
   }
+
+  it("Nest's interceptor in front of @Cached is warned of, on a class or global", async () => {
+    @Controller()
+    @UseInterceptors(CacheInterceptor)
+    class Old {
+      @Get('a') @Cached() moved() {}
+      @Get('b') left() {}
+    }
+    @Controller()
+    class New {
+      @Get('c') @Cached() clear() {}
+    }
+    const app = { imports: [HybridCacheManagerModule.register()], controllers: [Old, New] };
+    expect(await warningsAtBoot(app)).toEqual([
+      expect.stringContaining(": Old.moved: Nest's CacheInterceptor stands in front"),
+    ]);
+    const providers = [{ provide: APP_INTERCEPTOR, useClass: CacheInterceptor }];
+    expect(await warningsAtBoot({ ...app, providers })).toEqual([
+      expect.stringContaining(': Old.moved, New.clear: '),
+    ]);
+  });
 
   it('a limit behind a guard is warned of, unless it has `by` or `stage`', async () => {
     const [rule, auth] = [{ limit: 5, window }, { canActivate: () => false }];

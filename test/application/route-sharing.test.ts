@@ -13,7 +13,13 @@ import {
   UseGuards,
 } from '@nestjs/common';
 import { APP_INTERCEPTOR } from '@nestjs/core';
-import { GraphQLModule, Query as GraphqlQuery, ResolveField, Resolver } from '@nestjs/graphql';
+import {
+  Context,
+  GraphQLModule,
+  Query as GraphqlQuery,
+  ResolveField,
+  Resolver,
+} from '@nestjs/graphql';
 import { ClsModule, ClsService } from 'nestjs-cls';
 import {
   Cached,
@@ -30,7 +36,7 @@ import { ManualClock } from 'nestjs-hybrid-cache/testing';
 import { describe, expect, it, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, window } from '../support/apps.js';
 import { startIn } from '../support/world-apps.js';
-import { FLEETS, gate, onTopologies, times } from '../support/world.js';
+import { FLEETS, gate, onTopologies, recordingLogger, times } from '../support/world.js';
 import fastifyCookie from '@fastify/cookie';
 import fastifySession from '@fastify/session';
 import expressSession from 'express-session';
@@ -458,6 +464,28 @@ describe.each(PLATFORMS)('on %s', (platform) => {
       });
     });
   });
+});
+
+it('a resolver with @Context() is not cached, and is told that a key is shared', async () => {
+  @Resolver()
+  class Users {
+    @GraphqlQuery('me') @Cached() me(@Context() { req }) {
+      return req.headers.authorization;
+    }
+  }
+  const logger = recordingLogger();
+  const { call } = await startApp('Express', {
+    imports: [
+      GraphQLModule.forRoot({ driver: ApolloDriver, typeDefs: 'type Query { me: String }' }),
+    ],
+    providers: [Users],
+    options: { logger },
+  });
+  for (const authorization of ['ann', 'bob']) {
+    const { json } = await call('/graphql', { authorization }, 'POST', { query: '{ me }' });
+    expect(json.data.me).toBe(authorization);
+  }
+  expect(logger.lines.join()).toMatch(/Users\.me: .*@Context.*names the caller/);
 });
 
 describe('a cached resolver, with the user in async context', () => {

@@ -38,7 +38,7 @@ export class DerivedKeys {
         : this.keyOfCall(prefix, ambient, invocation, runtime);
     } catch (error) {
       if (!(error instanceof UnknownInput || error instanceof UnfitArgumentError)) throw error;
-      const remedy = error instanceof UnknownInput ? error.remedy : 'Pass `key` to @Cached.';
+      const remedy = error instanceof UnknownInput ? error.remedy : remedyFor(invocation);
       runtime.log.warnOnce(
         `${invocation.method.label}: ${error.message}, so such calls are not cached. ${remedy}`,
       );
@@ -112,6 +112,14 @@ export class DerivedKeys {
     if (instance) this.prefixes.set(self, prefix);
     return prefix;
   }
+}
+
+/** For an argument that cannot be part of a key. On a handler it is mostly the request, and a careless `key` would leak. */
+function remedyFor({ method }: Invocation): string {
+  return isHandler(method.role)
+    ? 'If it is `@Context()`, `@Info()` or a socket, take only the values that you need, with a parameter decorator of your own. ' +
+        'Or pass a `key` to @Cached that names the caller: all callers with one key share its entry.'
+    : 'Pass `key` to @Cached.';
 }
 
 /** The part of a derived key that names the class and the method. */

@@ -19,7 +19,9 @@ export class Connections {
 
   /** The first column of each row. Several statements are one transaction, and the last gives the rows. */
   async column(text: string, values?: unknown[], timeout = this.timeout): Promise<string[]> {
-    const query = { text, values, rowMode: 'array' as const, query_timeout: timeout };
+    // On the query, since pg 8.11 gives a pool's `types` only to the first of several statements.
+    const types = AS_TEXT as ClientConfig['types'];
+    const query = { text, values, types, rowMode: 'array' as const, query_timeout: timeout };
     const results = await outsideAsyncContext(() => this.open().query(query));
     const { rows } = ([results].flat() as QueryArrayResult<[string]>[]).at(-1)!;
     return rows.map(([value]) => value);
@@ -43,7 +45,6 @@ export class Connections {
       max: this.size,
       connectionTimeoutMillis: this.timeout,
       allowExitOnIdle: true,
-      types: AS_TEXT as ClientConfig['types'],
     }).on('error', ignore));
   }
 }

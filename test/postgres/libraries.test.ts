@@ -155,12 +155,10 @@ describe.skipIf(!hasPostgres || !hasRedis)('database libraries', () => {
     it('compiles the PrismaService of the docs against a generated client', () => {
       const [, service] = /```typescript\n(.*?)```/s.exec(readFileSync('docs/postgres.md', 'utf8'));
       const file = join(prisma.path, 'service.ts');
-      const head = `import { Injectable, type OnModuleDestroy } from '@nestjs/common';
-        import { PrismaPg } from '@prisma/adapter-pg';
-        import type { PostgresTracker } from '${resolve('dist/esm/postgres/index.js')}';
-        import { PrismaClient } from './client/client.js';
-        declare const postgres: PostgresTracker;`;
-      writeFileSync(file, `${head}\n${service}`);
+      const tracker = `import type { PostgresTracker } from '${resolve('dist/esm/postgres/index.js')}';
+        export declare const postgres: PostgresTracker;`;
+      writeFileSync(join(prisma.path, 'postgres.ts'), tracker);
+      writeFileSync(file, service.replace('./generated/prisma/client', './client/client.js'));
       const program = ts.createProgram([file], {
         strict: true,
         experimentalDecorators: true,

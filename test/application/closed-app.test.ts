@@ -5,9 +5,9 @@ import { CacheService, LockService } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
 import { forSuite } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
-import { FLEETS, gate, onTopologies, track, World } from '../support/world.js';
-import { STORES } from './stores.js';
-import { buildDirectory, bundle, isFree, REAL_TIME, startIn } from './support.js';
+import { FLEETS, gate, onTopologies, track } from '../support/world.js';
+import { onStores } from './stores.js';
+import { buildDirectory, bundle, isFree, startIn } from './support.js';
 
 onTopologies(FLEETS, (topology) => {
   it('gives the rest of the grace to a section that begins during shutdown', async () => {
@@ -27,24 +27,19 @@ onTopologies(FLEETS, (topology) => {
   });
 });
 
-for (const [name, isInstalled, start, optionsOf] of STORES) {
-  describe.skipIf(!isInstalled)(`on ${name}`, () => {
-    const server = forSuite(start);
-    const newWorld = () => new World({ ...optionsOf(server), ...REAL_TIME });
-
-    it('a closed app still deletes, invalidates a tag and locks', async () => {
-      const world = newWorld();
-      const [app, b] = [await startIn(world), await world.node()];
-      const [cache, locks] = [app.get(CacheService), app.get(LockService)];
-      await b.cache.set('k', 'old');
-      await app.close();
-      const results = [await cache.delete('k'), await cache.deleteByTag('t')];
-      expect(results).toEqual([{ synced: true }, { synced: true }]);
-      expect(await locks.withLock('job', () => isFree(b, 'job'))).toBe(false);
-      expect(await b.cache.get('k', { l1: false })).toBeUndefined();
-    });
+onStores((newWorld) => {
+  it('a closed app still deletes, invalidates a tag and locks', async () => {
+    const world = newWorld();
+    const [app, b] = [await startIn(world), await world.node()];
+    const [cache, locks] = [app.get(CacheService), app.get(LockService)];
+    await b.cache.set('k', 'old');
+    await app.close();
+    const results = [await cache.delete('k'), await cache.deleteByTag('t')];
+    expect(results).toEqual([{ synced: true }, { synced: true }]);
+    expect(await locks.withLock('job', () => isFree(b, 'job'))).toBe(false);
+    expect(await b.cache.get('k', { l1: false })).toBeUndefined();
   });
-}
+});
 
 describe.skipIf(!hasRedis)('a process whose app has closed', () => {
   const redis = forSuite(startRedis);

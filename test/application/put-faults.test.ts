@@ -4,8 +4,8 @@ import { forSuite, forTest } from '../support/fixtures.js';
 import { startProxy } from '../support/proxy.mjs';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import { World } from '../support/world.js';
-import { STORES } from './stores.js';
-import { REAL_TIME, startIn } from './support.js';
+import { onStores } from './stores.js';
+import { startIn } from './support.js';
 
 class Products {
   @CachePut({ key: 'k' })
@@ -32,19 +32,14 @@ describe.skipIf(!hasRedis)('with Redis out of reach', () => {
   });
 });
 
-for (const [name, isInstalled, start, optionsOf] of STORES) {
-  describe.skipIf(!isInstalled)(`on ${name}`, () => {
-    const server = forSuite(start);
-    const newWorld = () => new World({ ...optionsOf(server), ...REAL_TIME });
-
-    it('a put holds no lease that a load would wait for', async () => {
-      const world = newWorld();
-      const [app, b] = [await startIn(world, { providers: [Products] }), await world.node()];
-      const read = () =>
-        b.remote.l2.breaker
-          .of('entries', 'k')
-          .call((call) => b.remote.l2.store.entries.read('k', call));
-      expect(await app.get(Products).save(async () => (await read()).leasedFor)).toBe(0);
-    });
+onStores((newWorld) => {
+  it('a put holds no lease that a load would wait for', async () => {
+    const world = newWorld();
+    const [app, b] = [await startIn(world, { providers: [Products] }), await world.node()];
+    const read = () =>
+      b.remote.l2.breaker
+        .of('entries', 'k')
+        .call((call) => b.remote.l2.store.entries.read('k', call));
+    expect(await app.get(Products).save(async () => (await read()).leasedFor)).toBe(0);
   });
-}
+});

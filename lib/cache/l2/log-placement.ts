@@ -38,6 +38,7 @@ export interface LogPlacement {
     options: ResolvedEntryOptions,
     notify: Notify,
   ): Promise<boolean>;
+  /** Stores an entry in place of what the key holds, and tells the other nodes. */
   write(key: string, entry: NewEntry, options: ResolvedEntryOptions): Promise<void>;
   /** Removes the entries of all other generations, for as long as `goesOn` says. */
   purge(generation: number, goesOn: () => boolean): Promise<unknown>;

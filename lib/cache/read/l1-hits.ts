@@ -24,7 +24,7 @@ export interface Renderer<R extends Rendering> {
 
 /** The plain L1 hit: a fresh entry that needs no check, served with no `await`. Any other read goes to `Reader`. */
 export class L1Hits {
-  // Fields of its own, since each step through `parts` shows at ten million hits a second.
+  // The parts that a hit uses, as fields of its own, which saves each hit a step through `parts`.
   private readonly l1: L1Tier;
   private readonly tenants: Tenants;
   private readonly builder: EntryBuilder;

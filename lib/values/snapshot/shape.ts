@@ -42,6 +42,7 @@ export class Shape extends Container implements ShapeParts {
   lastBill = 0;
   /** Set while the table lists it. Only then is it compiled, or does it point to other shapes. */
   table: { promote(shape: Shape): void } | undefined;
+  /** The answer of `needsDefining`, kept from its first use. */
   private mustDefine: boolean[] | undefined;
   private builds = 0;
   // Fields, so that compiled code is called directly.

@@ -21,6 +21,16 @@ export async function ownerOf(servers, slot, witness = servers[0]) {
   return servers.find((server) => server.port === port);
 }
 
+/**
+ * Whether each primary has an epoch of its own, and has heard of the latest. Until then, a late
+ * message can win a slot back for its old owner, and the two servers redirect to each other for good.
+ */
+async function haveSettledEpochs(primaries) {
+  const infos = await Promise.all(primaries.map((server) => server.call('CLUSTER', 'INFO')));
+  const distinct = (field) => new Set(infos.map((info) => field.exec(info)[1])).size;
+  return distinct(/current_epoch:(\d+)/) === 1 && distinct(/my_epoch:(\d+)/) === primaries.length;
+}
+
 /** Starts to move a slot. Its keys stay where they are until `migrate`, and its owner until `finish`. */
 export async function beginMove(primaries, slot, from, to) {
   const [fromId, toId] = await Promise.all([idOf(from), idOf(to)]);
@@ -36,6 +46,7 @@ export async function beginMove(primaries, slot, from, to) {
     migrate,
     async finish() {
       while (await migrate(100));
+      await until(() => haveSettledEpochs(primaries));
       for (const server of new Set([to, from, ...primaries]))
         await server.call('CLUSTER', 'SETSLOT', slot, 'NODE', toId);
     },

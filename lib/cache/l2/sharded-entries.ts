@@ -128,7 +128,9 @@ export class ShardedEntries implements LogPlacement {
     const { hardTimeout } = options.l2;
     const needsLog = options.tags.length > 0 || mirror.isBehind;
     if (needsLog && !breaker.log.available) throw breaker.log.unavailable();
-    const asked = needsLog || (asksLog && !breaker.log.failing) ? this.ask(options) : undefined;
+    const asked =
+      needsLog || (asksLog && !breaker.log.failing) ? mirror.confirm(hardTimeout) : undefined;
+    const ended = asked?.catch(ignore);
     const state = await breaker.of('entries', key).call(run, hardTimeout, notify);
 
     const { entry } = state;
@@ -136,11 +138,8 @@ export class ShardedEntries implements LogPlacement {
       entry !== undefined &&
       (entry.logPosition.generation !== mirror.position.generation ||
         this.decoder.tagsOf(key, entry).some(isExplicit));
-    if (needsLog || isInDoubt) {
-      if (!(await (asked ?? this.ask(options)))) throw breaker.log.unavailable();
-    } else if (asked) {
-      await asked;
-    }
+    if (needsLog || isInDoubt) await (asked ?? mirror.confirm(hardTimeout));
+    else if (ended) await ended;
     state.position = mirror.position;
     return state;
   }

@@ -20,17 +20,12 @@ import { nextToken } from '../../support/ids.js';
 import type { Entry } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
-import {
-  notifies,
-  notifyOfWrite,
-  writesL1,
-  type ResolvedEntryOptions,
-} from '../options/resolved-options.js';
+import { notifies, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
+import { callOnKey, type LogPlacement } from './log-placement.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { Propagator } from './propagator.js';
-import type { LogPlacement } from './log-placement.js';
 
 /** What a key holds in L2. */
 export interface Lookup {
@@ -143,20 +138,16 @@ export class L2Tier {
   /** Resolves to whether the key still had that entry, fresh. Rejects if L2 does not answer. */
   touch(key: string, renewal: Renewal, options: ResolvedEntryOptions): Promise<boolean> {
     const { store } = this.connection;
-    return this.breakerOf(key).call(
-      (call) => store.entries.touch(key, renewal, call),
-      options.l2.hardTimeout,
-      notifyOfWrite(options),
+    return callOnKey(this.connection, key, options, (call) =>
+      store.entries.touch(key, renewal, call),
     );
   }
 
   /** Rejects if L2 does not answer. */
   remove(key: string, options: ResolvedEntryOptions): Promise<void> {
     const { store } = this.connection;
-    return this.breakerOf(key).call(
-      (call) => store.entries.invalidate(key, 'delete', call),
-      options.l2.hardTimeout,
-      notifyOfWrite(options),
+    return callOnKey(this.connection, key, options, (call) =>
+      store.entries.invalidate(key, 'delete', call),
     );
   }
 

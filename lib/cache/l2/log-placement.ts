@@ -44,22 +44,34 @@ export interface LogPlacement {
   purge(generation: number, goesOn: () => boolean): Promise<unknown>;
 }
 
+/** Makes one caller's call on a key, through the breaker of the key's shard. By default it notifies as a write does. */
+export function callOnKey<T>(
+  { breaker }: L2Connection,
+  key: string,
+  options: ResolvedEntryOptions,
+  run: (call: StoreCall) => Promise<T>,
+  notify = notifyOfWrite(options),
+): Promise<T> {
+  return breaker.of('entries', key).call(run, options.l2.hardTimeout, notify);
+}
+
 /** The calls of a store with no shards. Each of its answers says where the log stands. */
-export function oneServer({ store, breaker }: L2Connection): LogPlacement {
-  const send = <T>(
-    key: string,
-    options: ResolvedEntryOptions,
-    run: (call: StoreCall) => Promise<T>,
-    notify: Notify = false,
-  ): Promise<T> => breaker.of('entries', key).call(run, options.l2.hardTimeout, notify);
+export function oneServer(l2: L2Connection): LogPlacement {
+  const { store, breaker } = l2;
   return {
     stamp: undefined,
-    read: send,
-    decide: (key, options, run) => send(key, options, run, notifyOfWrite(options)),
+    read: (key, options, run) => callOnKey(l2, key, options, run, false),
+    decide: (key, options, run) => callOnKey(l2, key, options, run),
     fill: (key, entry, grant, tags, options, notify) =>
-      send(key, options, (call) => store.entries.fill(key, entry, grant, tags, call), notify),
+      callOnKey(
+        l2,
+        key,
+        options,
+        (call) => store.entries.fill(key, entry, grant, tags, call),
+        notify,
+      ),
     write: (key, entry, options) =>
-      send(key, options, (call) => store.entries.write(key, entry, call), notifyOfWrite(options)),
+      callOnKey(l2, key, options, (call) => store.entries.write(key, entry, call)),
     purge: (generation, goesOn) =>
       walk(breaker.log, (cursor, call) => store.entries.purge(generation, cursor, call), goesOn),
   };

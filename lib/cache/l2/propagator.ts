@@ -1,5 +1,5 @@
 import type { Notice } from '../../protocol/notices.js';
-import type { Invalidation, LoggedChange, NewEntry, StoreCall } from '../../protocol/ports.js';
+import type { Invalidation, LoggedChange, NewEntry } from '../../protocol/ports.js';
 import type { Remote } from '../../remote/remote.js';
 import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
@@ -10,11 +10,11 @@ import {
   type ResolvedEntryOptions,
 } from '../options/resolved-options.js';
 import type { LogMirror } from './log-mirror.js';
+import { callOnKey, type LogPlacement } from './log-placement.js';
 import type { PendingWrites } from './pending-writes.js';
 import { wipe } from './purge.js';
 import { Recovery, type RecoverySettings, type Replayer } from './recovery.js';
 import type { Invalidated, ReplicaLag } from './replica-lag.js';
-import type { LogPlacement } from './log-placement.js';
 
 /**
  * Carries a write that L1 has taken to L2 and the other nodes. Each write resolves to whether L2
@@ -180,14 +180,10 @@ export class Propagator implements Replayer {
       return this.announceWrite(notice, options, 'publish');
     }
 
-    const invalidate = (call: StoreCall): Promise<void> =>
-      l2.store.entries.invalidate(key, mode, call);
     const send = (): Promise<void> =>
       entry
         ? this.logPlacement!().write(key, entry, options)
-        : l2.breaker
-            .of('entries', key)
-            .call(invalidate, options.l2.hardTimeout, notifyOfWrite(options));
+        : callOnKey(l2, key, options, (call) => l2.store.entries.invalidate(key, mode, call));
     return this.track(key, mode, this.afterMarking(notice, options, send), options);
   }
 

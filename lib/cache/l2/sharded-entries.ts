@@ -14,7 +14,7 @@ import { givenName, isPrefixTag } from '../../support/tenant-names.js';
 import { notifyOfWrite, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
-import type { LogPlacement } from './log-placement.js';
+import { callOnKey, type LogPlacement } from './log-placement.js';
 import { walk } from './purge.js';
 
 /** For a write by a node that has never read the log. No log has it, so the entry is dead until restamped. */
@@ -33,7 +33,7 @@ const isExplicit = (tag: string): boolean => givenName(tag) !== '' && !isPrefixT
  */
 export class ShardedEntries implements LogPlacement {
   constructor(
-    private readonly connection: L2Connection,
+    private readonly l2: L2Connection,
     private readonly mirror: LogMirror,
     private readonly decoder: L2Decoder,
     /** Undefined if this node takes no notices. */
@@ -71,37 +71,39 @@ export class ShardedEntries implements LogPlacement {
     options: ResolvedEntryOptions,
     notify: Notify,
   ): Promise<boolean> {
-    const { store } = this.connection;
+    const { store } = this.l2;
     const asked = this.askBesideWrite(tags, options);
     const run = (call: StoreCall): Promise<boolean> =>
       store.entries.fill(key, entry, grant, tags, call);
-    const isStored = await this.change(key, options, run, notify);
+    const isStored = await callOnKey(this.l2, key, options, run, notify);
     if (!isStored || !(await asked)) return isStored;
     // G2: the entry's shard cannot see the log, so an entry that a tag has superseded is taken back.
     if (!this.mirror.invalidationSince(tags, grant.logPosition)) return true;
-    await this.change(key, options, (call) => store.stamps!.discard(key, entry.version, call));
+    await callOnKey(this.l2, key, options, (call) =>
+      store.stamps!.discard(key, entry.version, call),
+    );
     return false;
   }
 
   async write(key: string, entry: NewEntry, options: ResolvedEntryOptions): Promise<void> {
-    const { store } = this.connection;
+    const { store } = this.l2;
     const { stamp } = this;
     const stored = { ...entry, logPosition: stamp };
     const asked = this.askBesideWrite(this.decoder.tagsOf(key, stored), options);
-    await this.change(key, options, (call) => store.entries.write(key, entry, call, stamp));
+    await callOnKey(this.l2, key, options, (call) => store.entries.write(key, entry, call, stamp));
     const position = await asked;
     // The answer may have told of the first deleted prefix, which gives the key more tags.
     if (!position || !this.mirror.invalidationSince(this.decoder.tagsOf(key, stored), stamp))
       return;
     // Not to the mirror's position, which may be past an invalidation that this node made later.
-    await this.change(key, options, (call) =>
+    await callOnKey(this.l2, key, options, (call) =>
       store.stamps!.restamp(key, entry.version, stamp, position, call),
     );
   }
 
   /** A shard that fails does not stop the others. */
   purge(generation: number, goesOn: () => boolean): Promise<unknown> {
-    const { breaker, store } = this.connection;
+    const { breaker, store } = this.l2;
     const shards = store.shards!;
     const purgeOne = (shard: string): Promise<void> =>
       walk(
@@ -124,14 +126,15 @@ export class ShardedEntries implements LogPlacement {
     { asksLog, notify }: { asksLog: boolean; notify: Notify },
   ): Promise<KeyState> {
     const { mirror } = this;
-    const { breaker } = this.connection;
+    const { breaker } = this.l2;
     const { hardTimeout } = options.l2;
     const needsLog = options.tags.length > 0 || mirror.isBehind;
     if (needsLog && !breaker.log.available) throw breaker.log.unavailable();
     const asked =
       needsLog || (asksLog && !breaker.log.failing) ? mirror.confirm(hardTimeout) : undefined;
-    const ended = asked?.catch(ignore);
-    const state = await breaker.of('entries', key).call(run, hardTimeout, notify);
+    // Its failure counts only if the answer turns out to be needed.
+    const settled = asked?.catch(ignore);
+    const state = await callOnKey(this.l2, key, options, run, notify);
 
     const { entry } = state;
     const isInDoubt =
@@ -139,34 +142,20 @@ export class ShardedEntries implements LogPlacement {
       (entry.logPosition.generation !== mirror.position.generation ||
         this.decoder.tagsOf(key, entry).some(isExplicit));
     if (needsLog || isInDoubt) await (asked ?? mirror.confirm(hardTimeout));
-    else if (ended) await ended;
+    else if (settled) await settled;
     state.position = mirror.position;
     return state;
   }
 
-  /** A write goes ahead whether or not the log answers. */
+  /** Brings the mirror up to the log, if in doubt. A write goes ahead whether or not the log answers. */
   private askBesideWrite(
     tags: readonly string[],
     options: ResolvedEntryOptions,
   ): Promise<LogPosition | undefined> | undefined {
     const { mirror, backplane } = this;
-    if (tags.some(isExplicit) || mirror.isBehind) return this.ask(options);
+    const isNeeded = tags.some(isExplicit) || mirror.isBehind;
     const isInformed = tags.length === 0 && mirror.isRecent && backplane?.live === true;
-    return isInformed || this.connection.breaker.log.failing ? undefined : this.ask(options);
-  }
-
-  /** Brings the mirror up to the log. Undefined if the log does not answer. */
-  private ask(options: ResolvedEntryOptions): Promise<LogPosition | undefined> {
-    return this.mirror.confirm(options.l2.hardTimeout).catch(ignore);
-  }
-
-  private change<T>(
-    key: string,
-    options: ResolvedEntryOptions,
-    run: (call: StoreCall) => Promise<T>,
-    notify = notifyOfWrite(options),
-  ): Promise<T> {
-    const breaker = this.connection.breaker.of('entries', key);
-    return breaker.call(run, options.l2.hardTimeout, notify);
+    if (!isNeeded && (isInformed || this.l2.breaker.log.failing)) return undefined;
+    return mirror.confirm(options.l2.hardTimeout).catch(ignore);
   }
 }

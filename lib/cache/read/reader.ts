@@ -1,5 +1,4 @@
 import { abortable } from '../../support/abortable.js';
-import { scopes } from '../../support/async-scope.js';
 import { currentBypasses, type Bypass } from '../../support/bypass.js';
 import { currentCheck } from '../../support/checking.js';
 import type { SerializationError } from '../../support/errors.js';
@@ -101,12 +100,6 @@ export class Reader {
     origin: Origin | undefined,
   ): Promise<R> {
     const finish = report ? reporting(present, report) : present;
-    if (scopes.running === 0 && !resolved.track)
-      return this.readThroughTo(
-        factory,
-        { key, given, resolved, isIsolated: false, origin },
-        finish,
-      );
     const bypasses = bypassesFor(resolved);
     const isIsolated =
       this.isolates(bypasses, key, resolved) || this.cannotTrack(key, resolved, origin);

@@ -133,7 +133,7 @@ export function assemble(
     tracing,
     stats,
   );
-  const trackerLink = new TrackerLink(node, connection, l1, l2, builder, writer);
+  const trackerLink = new TrackerLink(node, connection, l1, l2, builder, writer, lag);
   return { cache, maintenance, trackerLink };
 }
 

@@ -142,6 +142,7 @@ export class CacheService {
    * ```
    */
   async set(key: string, value: unknown, options?: EntryOptions): Promise<WriteResult> {
+    this.warnOfTrack(options);
     const resolved = this.resolver.resolve(options);
     const stored = this.storedKey(key, resolved);
     return this.traced('set', key, () => this.writer.set([[stored, value]], resolved));
@@ -152,6 +153,7 @@ export class CacheService {
     entries: Iterable<readonly [string, unknown]>,
     options?: EntryOptions,
   ): Promise<WriteResult> {
+    this.warnOfTrack(options);
     const pairs = listOf(entries, 'entries', 'a Map or a list of [key, value] pairs');
     const resolved = this.optionsFor(pairs, options);
     const list = pairs.map((pair) => {
@@ -249,6 +251,7 @@ export class CacheService {
 
   /** Stores the value unless the key has a fresh entry, atomically. Says whether it did. */
   async add(key: string, value: unknown, options?: EntryOptions): Promise<boolean> {
+    this.warnOfTrack(options);
     const resolved = this.resolver.resolve(options);
     const stored = this.storedKey(key, resolved);
     return this.traced('add', key, () => this.atomics.add(stored, value, resolved));
@@ -265,6 +268,7 @@ export class CacheService {
 
   /** Adds to a number atomically. A missing one starts at 0 and gets the TTL, which later calls keep. */
   async increment(key: string, by = 1, options?: EntryOptions): Promise<number> {
+    this.warnOfTrack(options);
     const resolved = this.resolver.resolve(options);
     const stored = this.storedKey(key, resolved);
     if (!Number.isFinite(by)) throw invalid('by', 'a finite number', by);
@@ -426,6 +430,13 @@ export class CacheService {
     return this.traced(`${mode}ByTag`, undefined, () =>
       this.writer.invalidateTags(list, mode, resolved),
     );
+  }
+
+  private warnOfTrack(options: EntryOptions | undefined): void {
+    if (options?.track)
+      this.node.log.warnOnce(
+        '`track` needs a factory, so a value that is stored directly is not tracked. Name its rows with `rowTag`, or use getOrSet().',
+      );
   }
 
   private traced<T>(

@@ -11,6 +11,7 @@ import {
 import type { EntryBuilder } from './entry/entry-builder.js';
 import type { L1Tier } from './l1/l1-tier.js';
 import type { L2Tier } from './l2/l2-tier.js';
+import type { ReplicaLag } from './l2/replica-lag.js';
 import {
   BUILT_IN_OPTIONS,
   withoutWaiting,
@@ -34,6 +35,7 @@ export class TrackerLink implements TrackedCache {
     private readonly l2: L2Tier | undefined,
     private readonly builder: EntryBuilder,
     private readonly writer: Writer,
+    private readonly lag: ReplicaLag | undefined,
   ) {
     const { hardTimeout } = BUILT_IN_OPTIONS.l2;
     this.options = {
@@ -66,7 +68,7 @@ export class TrackerLink implements TrackedCache {
   ): Promise<boolean> {
     // The tracker sends these again when L2 is back, so they need not fill the queue of pending writes.
     if (reach === 'node' || this.connection?.breaker.log.available === false) {
-      for (const tag of tags) this.l1.invalidateTag(tag, 'delete');
+      for (const tag of tags) this.invalidateHere(tag);
       return reach === 'node';
     }
     const options = reach === 'everywhere' ? this.options : withoutWaiting(this.options);
@@ -80,12 +82,17 @@ export class TrackerLink implements TrackedCache {
     tracking.state = state;
     // What L1 holds was checked against another schema or another feed.
     if (state.schema !== before.schema || state.isAlone !== before.isAlone)
-      this.l1.invalidateTag(ANY_TRACKED, 'delete');
+      this.invalidateHere(ANY_TRACKED);
     this.l1.trackUntil(state.currentUntil);
   }
 
   warn(message: string): void {
     this.node.log.warn(message);
+  }
+
+  private invalidateHere(tag: string): void {
+    this.lag?.note(['tag', tag]);
+    this.l1.invalidateTag(tag, 'delete');
   }
 
   private async readCursor(l2: L2Tier): Promise<string | undefined> {

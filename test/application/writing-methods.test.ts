@@ -96,6 +96,15 @@ onTopologies(['L1 only', ...FLEETS], (current) => {
       expect(seen).toEqual([1, 1, new Map([['page', 1]]), undefined]);
     });
 
+    it('is not served a shared entry that inherits from the tenant that it clears', async () => {
+      const { a } = await start(defineRows([CacheEvict({ all: true })]), { tenant: () => 'acme' });
+      const total = () =>
+        a.cache.getOrSet('total', () => a.rows.find(1), { tenant: false, inheritTags: true });
+      await total();
+      const readBack = () => ((a.rows.constructor.table[1] = 7), total());
+      expect(await a.rows.update(1, readBack)).toBe(7);
+    });
+
     it('does not join a load of that key which began before its change', async () => {
       const { a } = await start(defineRows([CacheEvict({ key })]));
       const origin = gate('old');

@@ -72,7 +72,7 @@ export interface EntryOptions {
   tenant?: string | number | false;
   /** An entry that was stored with another version, or with none, is a miss. Default none. */
   version?: string | number;
-  /** Also take the tags of the entries that the factory reads. Default: only beneath a load that does. */
+  /** Also take the tags of the entries that the factory reads. Default: only beneath a load that does, or with a `rowTag`. */
   inheritTags?: boolean;
   /**
    * The loaded entry depends on the rows that its factory's SQL read, and on the tracked entries that

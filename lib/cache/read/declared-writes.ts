@@ -1,6 +1,8 @@
 import type { Bypass } from '../../support/bypass.js';
 import type { ComingWrite, NodeContext } from '../../support/context.js';
 import { givenName, storedName } from '../../support/tenant-names.js';
+import { isTrackingTag } from '../../support/tracker.js';
+import { asStored } from '../../support/tracking.js';
 
 /** What a method will evict or put when it ends, in the user's own names. */
 export interface Declaration {
@@ -26,7 +28,7 @@ export class DeclaredWrites implements Bypass, ComingWrite {
     private readonly tenantPrefix: () => string,
   ) {
     this.keys = new Set(declaration.keys);
-    this.tags = new Set(declaration.tags);
+    this.tags = new Set(declaration.tags.map(asStored));
   }
 
   /** Counts these writes as coming until `work`, which makes them, has ended. */
@@ -42,7 +44,7 @@ export class DeclaredWrites implements Bypass, ComingWrite {
   /** Of any tenant, since only the method's own call chain can tell which. */
   mayReach(key: string, tags: readonly string[]): boolean {
     const { all, isPartial } = this.declaration;
-    const hasTag = tags.some((tag) => this.tags.has(givenName(tag)));
+    const hasTag = tags.some((tag) => this.tags.has(givenName(asStored(tag))));
     return all || isPartial || hasTag || this.keys.has(givenName(key));
   }
 
@@ -53,11 +55,14 @@ export class DeclaredWrites implements Bypass, ComingWrite {
   hides(cache: object, key: string, tags: readonly string[]): boolean {
     if (cache !== this.cache) return false;
     const prefix = this.tenantPrefix();
-    if (this.declaration.all) return key.startsWith(prefix);
+    // A tenant's prefix is also a tag, which entries of other tenants may have inherited.
+    if (this.declaration.all) return key.startsWith(prefix) || tags.includes(prefix);
     const isAmong = (names: ReadonlySet<string>, stored: string): boolean => {
       const given = givenName(stored);
       return names.has(given) && storedName(prefix, given) === stored;
     };
-    return isAmong(this.keys, key) || tags.some((tag) => isAmong(this.tags, tag));
+    const isDeclared = (tag: string): boolean =>
+      isTrackingTag(tag) ? this.tags.has(asStored(tag)) : isAmong(this.tags, tag);
+    return isAmong(this.keys, key) || tags.some(isDeclared);
   }
 }

@@ -34,6 +34,9 @@ export interface Settled {
 
 const BACKGROUND_TIMEOUT = 30_000;
 
+/** The tags of a load that depends on the database in some unknown way. A load that is built on it inherits them. */
+const UNTRACKED = [ANY_TRACKED, INCOMPLETE];
+
 /** One run of a factory: its deadline, its lease and its events. */
 export class Load implements Indexed {
   index = -1;
@@ -94,13 +97,13 @@ export class Load implements Indexed {
 
   /** Whether it depends on the database in a way that the tracker cannot follow. */
   get isUntracked(): boolean {
-    const { tags } = this.trackedTags(LazyFactoryContext.tagsOf(this.context));
-    return !tags || (tags.includes(ANY_TRACKED) && tags.includes(INCOMPLETE));
+    const { tags } = this;
+    return UNTRACKED.every((tag) => tags.includes(tag));
   }
 
   /** The entry's tags as both tiers know them: its `own`, and those that it has gathered so far. */
   tagsWith(own: readonly string[]): readonly string[] {
-    return this.trackedTags(own).tags ?? [INCOMPLETE];
+    return this.trackedTags(own).tags ?? UNTRACKED;
   }
 
   /** As `tagsWith`, once the factory has ended. It reports a refusal. */
@@ -110,7 +113,7 @@ export class Load implements Indexed {
     const { origin, isIsolated } = this.flight.source;
     // A transaction or a bypass has kept it out of the cache already.
     if (!isIsolated) this.parts.node.reportUntracked(this.watch.key, origin?.label, refusal);
-    return [INCOMPLETE];
+    return UNTRACKED;
   }
 
   /** Whether a write has come since it began, or may not have reached its replica, so that its result must not be stored (G2). */

@@ -3,6 +3,7 @@ import { currentBypasses, type Bypass } from '../../support/bypass.js';
 import { currentCheck } from '../../support/checking.js';
 import type { SerializationError } from '../../support/errors.js';
 import { givenName, storedTags } from '../../support/tenant-names.js';
+import { isTrackingTag } from '../../support/tracker.js';
 import { currentTransactionPart } from '../../support/transaction.js';
 import type { ReadResult } from '../entry/entry.js';
 import type { BatchFactory, CacheEntry, Factory, Origin, Report } from '../entry/types.js';
@@ -293,21 +294,24 @@ export class Reader {
     });
   }
 
-  /** A load beneath one that inherits must inherit too: its next hit has only its entry's tags to give. */
+  /**
+   * A load beneath one that inherits must inherit too: its next hit has only its entry's tags to give.
+   * So must one that names its rows, since a tracked load may be built on its entry later.
+   */
   private collectorFor(
-    { inheritTags, track }: ResolvedEntryOptions,
+    { inheritTags, track, tags }: ResolvedEntryOptions,
     isIsolated: boolean,
   ): TagCollector | undefined {
-    const { limits, tracking } = this.parts.node;
+    const { node } = this.parts;
     const isBeneath = TagCollector.current !== undefined;
-    if (!track && !(inheritTags ?? isBeneath)) return undefined;
+    if (!track && !(inheritTags ?? (isBeneath || tags.some(isTrackingTag)))) return undefined;
+    const outage = track ? node.tracking.outage : undefined;
     // An isolated load is not stored, so only a load around it has a use for its rows.
-    const observes = track && tracking.isCurrent && (!isIsolated || isBeneath);
-    return new TagCollector(
-      this.parts.node,
-      limits.maxTags + 1,
-      observes ? tracking.tracker : undefined,
-    );
+    const observes = track && !outage && (!isIsolated || isBeneath);
+    const tracker = observes ? node.tracking.tracker : undefined;
+    const collector = new TagCollector(node, node.limits.maxTags + 1, tracker);
+    if (outage) collector.refuse(outage);
+    return collector;
   }
 }
 

@@ -1,7 +1,7 @@
 // An entry holds the answer to the call that its key names, though its load starts after the caller has moved on.
 import { Injectable } from '@nestjs/common';
 import { ClsModule, ClsServiceManager } from 'nestjs-cls';
-import { Cached, CacheEvict, CacheService, WithLock } from 'nestjs-hybrid-cache';
+import { Cached, CacheEvict, CachePut, CacheService, WithLock } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
 import { startIn } from '../support/world-apps.js';
 import { ALL, gate, onTopologies } from '../support/world.js';
@@ -82,6 +82,26 @@ onTopologies(ALL, (the) => {
       await saved;
     });
     expect(await cache.get('k', { tenant: 'a' })).toBeUndefined();
+  });
+
+  it.each([
+    [undefined, 'a'],
+    ['a', 'b'],
+    ['a', undefined],
+  ])('puts nothing if the tenant goes from %s to %s, and leaves no old entry', async (from, to) => {
+    @Injectable()
+    class Rows {
+      @CachePut({ key: 'k' }) async save() {
+        cls.set('tenantId', to);
+        return 'new';
+      }
+    }
+    const { service, cache } = await startWith(Rows, { tenant: current });
+    const named = [from, to].filter(Boolean);
+    for (const tenant of named) await cache.set('k', 'old', { tenant });
+    await cls.runWith({ tenantId: from }, () => service.save());
+    for (const tenant of [...named, false])
+      expect(await cache.get('k', { tenant })).toBeUndefined();
   });
 
   describe('an argument that its caller reuses', () => {

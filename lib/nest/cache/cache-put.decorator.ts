@@ -67,8 +67,18 @@ export function CachePut<This, Method extends AnyMethod>(
         invocation.self,
         runtime.cache.bypassFor(declaration, ofCall),
       );
+      const tenantNow = (): typeof ofCall => ofCall ?? runtime.cache.currentTenant;
+      const atStart = tenantNow();
       const put = await runtime.cache.beginPut(name, before);
 
+      // If the tenant has changed meanwhile, the method may have written the rows of either.
+      const evict = (): Promise<unknown> => {
+        const atEnd = tenantNow() ?? atStart;
+        return Promise.all([
+          put.finish(undefined, before),
+          atEnd !== atStart && runtime.cache.delete(name, { ...fixed, tenant: atEnd }),
+        ]);
+      };
       const store = async (returned: unknown): Promise<void> => {
         const result = isLazyResult(returned, invocation, this, runtime) ? undefined : returned;
         let all: string[] | undefined;
@@ -77,14 +87,15 @@ export function CachePut<This, Method extends AnyMethod>(
           all = [...own, ...more.flatMap((list) => tagsFrom(list, invocation, this, runtime))];
         } finally {
           // The method has changed the origin, so the old entry is wrong whatever happens.
-          if (all && exact !== undefined && fitsEntry(all, invocation, runtime))
+          const isOwn = exact !== undefined && tenantNow() === atStart;
+          if (all && isOwn && fitsEntry(all, invocation, runtime))
             await put.finish(result, { ...before, tags: all });
-          else await put.finish(undefined, before);
+          else await evict();
         }
       };
       // A lock that is lost fails a method that has done its work.
       return call.run(next, store, (error) =>
-        error instanceof LockLostError ? put.finish(undefined, before) : put.cancel(),
+        error instanceof LockLostError ? evict() : put.cancel(),
       );
     },
   };

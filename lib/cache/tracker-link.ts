@@ -67,7 +67,9 @@ export class TrackerLink implements TrackedCache {
     reach: 'node' | 'store' | 'everywhere',
   ): Promise<boolean> {
     // The tracker sends these again when L2 is back, so they need not fill the queue of pending writes.
-    if (reach === 'node' || this.connection?.breaker.log.available === false) {
+    // But until a node is alone, only that queue keeps it from reading in L2 what its own commit has outdated.
+    const canWait = reach === 'store' || this.node.tracking.state.isAlone;
+    if (reach === 'node' || (canWait && this.connection?.breaker.log.available === false)) {
       for (const tag of tags) this.invalidateHere(tag);
       return reach === 'node';
     }

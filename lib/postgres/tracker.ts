@@ -92,9 +92,12 @@ export class Postgres implements PostgresTracker, SessionHost {
     resolveNamed(named, this.catalog!, dependencies);
   }
 
-  async invalidate({ rows, records, mayChangeSchema }: Writes): Promise<void> {
+  async invalidate({ rows, records, mayChangeSchema, hasUnknownRows }: Writes): Promise<void> {
     const tags = rows.tagsOfWrite();
-    if (mayChangeSchema && this.feeds.size > 0 && (await this.hasSchemaChanged()))
+    if (
+      hasUnknownRows ||
+      (mayChangeSchema && this.feeds.size > 0 && (await this.hasSchemaChanged()))
+    )
       tags.push(ANY_TRACKED);
     if (tags.length === 0) return;
     await Promise.all(Array.from(this.feeds.values(), (feed) => feed.invalidateOwn(tags, records)));

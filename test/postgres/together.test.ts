@@ -6,7 +6,7 @@ import { describe, expect, it } from 'vitest';
 import { startContext } from '../support/apps.js';
 import { forSuite } from '../support/fixtures.js';
 import { hasPostgres, startPostgres, until } from '../support/servers.mjs';
-import { gate } from '../support/world.js';
+import { gate, startNode } from '../support/world.js';
 import { catchUp, connect, createDatabase, startTracked, TITLE } from './support.js';
 
 const RENAME = "UPDATE post SET title = 'new' WHERE id = 1";
@@ -80,6 +80,18 @@ describe.skipIf(!hasPostgres)('tracking, together with', () => {
       await query(RENAME);
       expect([await middle(), await top()]).toEqual(['new', 'new']);
     });
+  });
+
+  it('another cache is not read beneath a tracked load, at any depth', async () => {
+    const { cache, postgres, query } = await start();
+    const { cache: other } = await startNode({ tracker: postgres });
+    const options = { track: true };
+    const inner = async () =>
+      (await other.getOrSetEntry('inner', () => query(TITLE, [1]), options)).source;
+    await until(async () => (await inner()) === 'l1');
+    const top = () =>
+      cache.getOrSet('top', () => other.getOrSet('middle', inner, options), options);
+    expect(await top()).toBe('factory');
   });
 
   it("replicaLag counts from an outside writer's commit, with no store", async () => {

@@ -303,13 +303,15 @@ export class Reader {
     isIsolated: boolean,
   ): TagCollector | undefined {
     const { node } = this.parts;
-    const isBeneath = TagCollector.current !== undefined;
+    const outer = TagCollector.current;
+    const isBeneath = outer !== undefined;
     if (!track && !(inheritTags ?? (isBeneath || tags.some(isTrackingTag)))) return undefined;
     const outage = track ? node.tracking.outage : undefined;
     // An isolated load is not stored, so only a load around it has a use for its rows.
     const observes = track && !outage && (!isIsolated || isBeneath);
     const tracker = observes ? node.tracking.tracker : undefined;
-    const collector = new TagCollector(node, node.limits.maxTags + 1, tracker);
+    const cache = isIsolated && outer ? outer.cache : node;
+    const collector = new TagCollector(cache, node.limits.maxTags + 1, tracker);
     if (outage) collector.refuse(outage);
     return collector;
   }

@@ -30,7 +30,7 @@ export class TagCollector implements Dependencies {
   isObserved = false;
 
   constructor(
-    /** The cache whose load it is. */
+    /** The cache that will store what is built from these reads. */
     readonly cache: object,
     private readonly capacity: number,
     private readonly tracker: Tracker | undefined,

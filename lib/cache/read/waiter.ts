@@ -6,6 +6,7 @@ import type { Flight, FlightListener } from './flight.js';
 import type { ReadParts } from './parts.js';
 import type { ReadRequest } from './read-request.js';
 import { isFailSafeError } from './stale-serving.js';
+import { INCOMPLETE } from './tag-collector.js';
 
 const MAX_RETRIES = 3;
 /** How often a caller that holds a lock looks whether the load that it waits for may need that lock. */
@@ -108,9 +109,13 @@ export class Waiter implements FlightListener {
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
   }
 
-  /** Whether the factory has added a tag that had been invalidated by the time this caller arrived (G2, G3). */
+  /**
+   * Whether the factory has added a tag that had been invalidated by the time this caller arrived (G2, G3).
+   * A result that is not stored may lack some of its tags, so for that any invalidation counts.
+   */
   private isOutdated(loaded: Pick<Entry, 'key' | 'tags' | 'revision'>): boolean {
     if (this.request.arrivalRevision <= loaded.revision) return false;
+    if (this.flight.load?.skipsStore || loaded.tags.includes(INCOMPLETE)) return true;
     return this.parts.l1.invalidationSince(loaded, loaded.revision) !== undefined;
   }
 

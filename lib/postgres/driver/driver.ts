@@ -68,6 +68,21 @@ function observe(
   };
 }
 
+/** A `Query`, a cursor or a stream, which pg tells of each message from the server. */
+interface Submittable {
+  handleReadyForQuery?: ((...args: unknown[]) => void) | undefined;
+}
+
+/** Has it end only when no node can serve what it has committed (G12). */
+function holdEnd(query: Submittable, session: Session): void {
+  const end = query.handleReadyForQuery?.bind(query);
+  if (!end) return;
+  query.handleReadyForQuery = (...args) =>
+    session.settling
+      ? void session.settling.then(() => process.nextTick(end, ...args))
+      : end(...args);
+}
+
 export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWatch): typeof Pg {
   /* oxlint-disable typescript/unbound-method */
   const send = pg.Client.prototype.query as Untyped;
@@ -99,6 +114,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
       if (typeof config !== 'string' && (!config || typeof config.submit === 'function')) {
         Observation.current?.refuse('it used a cursor or a stream');
         this.#session.onSend(String(config?.text));
+        if (config) holdEnd(config as Submittable, this.#session);
         return send.apply(this, args);
       }
       const statement = statementOf(config, values);

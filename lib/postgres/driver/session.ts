@@ -12,6 +12,8 @@ export class Writes {
   /** Some of the outbox's records of it. */
   records: string[] = [];
   mayChangeSchema = false;
+  /** It has committed a prepared transaction, whose rows it was not told of. */
+  hasUnknownRows = false;
 }
 
 /** What a session needs of its tracker. */
@@ -141,6 +143,7 @@ export class Session {
     // `COMMIT AND CHAIN` leaves the connection in a transaction.
     if (tag === 'COMMIT') return this.endTransaction();
     if (tag === 'PREPARE TRANSACTION') this.writes = undefined;
+    if (tag === 'COMMIT PREPARED') (this.writes ??= new Writes()).hasUnknownRows = true;
     if (PLAIN_COMMAND.test(tag)) return;
     this.noteChange();
     if (!SESSION_COMMAND.test(tag)) (this.writes ??= new Writes()).mayChangeSchema = true;

@@ -1,0 +1,58 @@
+// A commit through the driver is seen at once, however it is sent.
+import { ManualClock } from 'nestjs-hybrid-cache/testing';
+import { describe, expect, it } from 'vitest';
+import { forSuite, forTest } from '../support/fixtures.js';
+import { startProxy } from '../support/proxy.mjs';
+import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
+import { createDatabase, startTracked, TITLE } from './support.js';
+
+const RENAME = "UPDATE post SET title = 'new' WHERE id = 1";
+
+describe.skipIf(!hasPostgres || !hasRedis)("the driver's own commit", () => {
+  const server = forSuite(() => startPostgres(['max_prepared_transactions=1']));
+  const redis = forSuite(startRedis);
+
+  it('may be that of a prepared transaction', async () => {
+    const { warm, query, title } = await startTracked(await createDatabase(server));
+    await query(`BEGIN; ${RENAME}; PREPARE TRANSACTION 'x'`);
+    await warm(TITLE, [1]);
+    await query("COMMIT PREPARED 'x'");
+    expect(await title(1)).toBe('new');
+  });
+
+  it('ends a `Query` object only when Redis has confirmed it', async () => {
+    const database = await createDatabase(server);
+    const proxy = await forTest(startProxy(redis.port));
+    const reader = await startTracked(database, { redis: redis.url });
+    const { pool, postgres } = await startTracked(database, { redis: proxy.url });
+    await reader.warm(TITLE, [1]);
+    const client = await pool.connect();
+    proxy.delay = 20;
+    await new Promise((resolve) =>
+      client.query(new postgres.driver.Query(RENAME)).on('end', resolve),
+    );
+    const title = await reader.title(1);
+    client.release();
+    expect(title).toBe('new');
+  });
+
+  it('is not undone by a Redis that comes back before the node has gone alone', async () => {
+    const clock = new ManualClock();
+    const proxy = await forTest(startProxy(redis.port));
+    const circuitBreaker = { l2: { threshold: 1, openFor: '1s' } };
+    const node = await startTracked(await createDatabase(server), {
+      redis: proxy.url,
+      clock,
+      circuitBreaker,
+    });
+    const isClosed = () => node.cache.stats().l2.breaker === 'closed';
+    await node.warm(TITLE, [1]);
+    proxy.refuses = true;
+    proxy.cut();
+    await until(async () => (await clock.advance('200ms'), !isClosed()));
+    await node.query(RENAME);
+    proxy.refuses = false;
+    await until(async () => (await clock.advance('1s'), isClosed()));
+    expect(await node.title(1)).toBe('new');
+  });
+});

@@ -1,14 +1,15 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { checkKey, checkNames, toBoolean, toChoice } from '../../support/checks.js';
 import { ConfigurationError, LockLostError } from '../../support/errors.js';
-import { addAspect } from '../core/methods/decorated-method.js';
 import { checkFunctions, fromArguments, fromResult } from '../core/methods/aspects.js';
+import { addAspect } from '../core/methods/decorated-method.js';
 import { sharedNameFrom } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Invocation, MethodInfo, Aspect } from '../core/types.js';
+import type { Aspect, Invocation, MethodInfo } from '../core/types.js';
 import { fixedTenant, tenantOfCall, type CacheEvictOptions } from './cache-options.js';
+import { warnOfEarlyAnswer } from './route-parameters.js';
 
 /**
  * After the method has succeeded, and before its caller goes on, deletes keys, tags or everything.
@@ -54,13 +55,14 @@ class CacheEvictAspect implements Aspect {
     this.cache = options.cache ?? DEFAULT_NAME;
   }
 
-  check(_method: MethodInfo, runtime: Runtime): void {
+  check(method: MethodInfo, runtime: Runtime): void {
     const { key, tags, keyFromResult, tagsFromResult, all = false } = this.options;
     const { when = 'success', tenant, waitForNodes } = this.options;
     checkNames(this.options, OPTIONS, 'the options');
     if (!toBoolean(all, 'all') && (key ?? tags ?? keyFromResult ?? tagsFromResult) === undefined)
       throw new ConfigurationError('there is nothing to evict. Pass `key`, `tags` or `all: true`.');
     checkFunctions({ keyFromResult, tagsFromResult });
+    warnOfEarlyAnswer(method, this, runtime);
     toChoice(when, 'when', ['success', 'always']);
     runtime.cache.resolveOptions({ tenant: fixedTenant(tenant), waitForNodes });
     for (const [what, given] of [
@@ -91,7 +93,8 @@ class CacheEvictAspect implements Aspect {
       const options = { tenant: of, waitForNodes };
       if (all) return cache.clear(options);
       return Promise.all([
-        keys.length > 0 && cache.deleteMany(keys, options),
+        // A reader may use L2 although `defaults` leave it out.
+        keys.length > 0 && cache.deleteMany(keys, { ...options, l2: true }),
         labels.length > 0 && cache.deleteByTag(labels, options),
       ]);
     };
@@ -104,6 +107,8 @@ class CacheEvictAspect implements Aspect {
     };
     const evictWithResult = async (result: unknown): Promise<void> => {
       try {
+        // A call that `onBusy: 'skip'` has left out has no result.
+        if (result === undefined && !invocation.hasStarted) return;
         for (const given of fromResult(keyFromResult, result, invocation))
           keys.push(...namesOf('key', given ?? []));
         for (const given of fromResult(tagsFromResult, result, invocation))

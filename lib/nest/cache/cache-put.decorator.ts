@@ -1,6 +1,5 @@
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { ConfigurationError, LockLostError } from '../../support/errors.js';
-import { addAspect } from '../core/methods/decorated-method.js';
 import {
   checkFunctions,
   checkKeyOption,
@@ -8,12 +7,15 @@ import {
   fromResult,
   isLazyResult,
 } from '../core/methods/aspects.js';
+import { addAspect } from '../core/methods/decorated-method.js';
+import { holdArguments } from '../core/methods/delayed-call.js';
 import { fitsEntry, looseText, nameFrom, tagsFrom, toName } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect } from '../core/types.js';
 import { fixedTenant, tenantOfCall, type CachePutOptions } from './cache-options.js';
+import { warnOfEarlyAnswer } from './route-parameters.js';
 
 /**
  * Always runs the method, then stores its result under `key`. If the result is `undefined`, or
@@ -43,11 +45,16 @@ export function CachePut<This, Method extends AnyMethod>(
     cache,
     needs: 'value',
     unbound: 'call through',
-    check(_method, runtime) {
+    check(method, runtime) {
       if (key === undefined)
         throw new ConfigurationError('`key` is missing. Pass the key that the readers use.');
       checkKeyOption(key, runtime);
       checkFunctions({ tagsFromResult });
+      warnOfEarlyAnswer(method, this, runtime);
+      if (fixed.inheritTags)
+        runtime.log.warnOnce(
+          `${method.label}: @CachePut does not inherit tags. Give it those of the entries that it reads, or use @CacheEvict.`,
+        );
       runtime.cache.resolveOptions({ ...fixed, tenant: fixedTenant(tenant) });
     },
     async run(invocation, runtime, next) {
@@ -69,7 +76,9 @@ export function CachePut<This, Method extends AnyMethod>(
       );
       const tenantNow = (): typeof ofCall => ofCall ?? runtime.cache.currentTenant;
       const atStart = tenantNow();
+      const restore = holdArguments(key, invocation);
       const put = await runtime.cache.beginPut(name, before);
+      const hasKey = restore?.() !== false && exact !== undefined;
 
       // If the tenant has changed meanwhile, the method may have written the rows of either.
       const evict = (): Promise<unknown> => {
@@ -87,8 +96,7 @@ export function CachePut<This, Method extends AnyMethod>(
           all = [...own, ...more.flatMap((list) => tagsFrom(list, invocation, this, runtime))];
         } finally {
           // The method has changed the origin, so the old entry is wrong whatever happens.
-          const isOwn = exact !== undefined && tenantNow() === atStart;
-          if (all && isOwn && fitsEntry(all, invocation, runtime))
+          if (all && hasKey && tenantNow() === atStart && fitsEntry(all, invocation, runtime))
             await put.finish(result, { ...before, tags: all });
           else await evict();
         }

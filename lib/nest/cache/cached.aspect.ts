@@ -16,11 +16,11 @@ import {
   refusePromise,
   tolerate,
 } from '../core/methods/aspects.js';
+import { DelayedCall } from '../core/methods/delayed-call.js';
 import { fitsEntry, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { HandlerContext, Invocation, MethodInfo, Aspect } from '../core/types.js';
+import type { Aspect, HandlerContext, Invocation, MethodInfo } from '../core/types.js';
 import { fixedTenant, tenantOfCall, type CachedOptions } from './cache-options.js';
-import { CachedCall } from './cached-call.js';
 import { checkCached } from './check-cached.js';
 import { DerivedKeys } from './derived-keys.js';
 import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
@@ -196,13 +196,13 @@ export class CachedAspect implements Aspect {
   }
 
   /** A handler's request and arguments are its own, so only its `keyContext` can move on. */
-  private originOf(key: unknown, invocation: Invocation, runtime: Runtime): CachedCall {
+  private originOf(key: unknown, invocation: Invocation, runtime: Runtime): DelayedCall {
     if (invocation.context) {
       const hasContext = this.options.key === undefined && this.options.keyContext !== false;
-      const ambient = (): string => (hasContext ? contextPart(runtime) : '');
-      return new CachedCall(invocation, ambient, ambient());
+      const ambient = (): string => (hasContext ? contextPart(runtime, invocation.registry!) : '');
+      return new DelayedCall(invocation, ambient, ambient());
     }
-    const call = new CachedCall(invocation, () => this.keyOf(invocation, runtime), key);
+    const call = new DelayedCall(invocation, () => this.keyOf(invocation, runtime), key);
     if (invocation.args.some((arg) => Object(arg) === arg)) invocation.start = call;
     return call;
   }

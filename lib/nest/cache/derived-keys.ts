@@ -1,9 +1,10 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { digest } from '../../support/ids.js';
 import { encodeArguments, fit, UnfitArgumentError } from '../../values/argument-key.js';
-import { isHandler } from '../core/metadata.js';
+import { isHandler, metadata } from '../core/metadata.js';
 import type { OwnerName } from '../core/methods/owner-names.js';
-import type { Invocation } from '../core/types.js';
+import { parametersOf } from '../core/parameters.js';
+import type { HandlerContext, Invocation, MethodInfo } from '../core/types.js';
 import type { CachedOptions } from './cache-options.js';
 import { callerOfOperation, encodeWithUser } from './caller.js';
 import { contextPart, UnknownInput } from './key-parts.js';
@@ -31,8 +32,8 @@ export class DerivedKeys {
   of(invocation: Invocation, runtime: Runtime): string | undefined {
     try {
       const prefix = this.prefixes.get(invocation.self) ?? this.prefixOf(invocation, runtime);
-      const { context, args } = invocation;
-      const ambient = this.options.keyContext === false ? '' : contextPart(runtime);
+      const { context, args, registry } = invocation;
+      const ambient = this.options.keyContext === false ? '' : contextPart(runtime, registry!);
       return context?.transport === 'http'
         ? routeKey(prefix, context, args, ambient, this.options, runtime)
         : this.keyOfCall(prefix, ambient, invocation, runtime);
@@ -85,8 +86,7 @@ export class DerivedKeys {
         'Move the shared work to a service, and pass it what it depends on.',
       );
     }
-    // A method with a rest parameter gets these without having asked for them.
-    const isRaw = context.transport === 'graphql' && method.signature.arity === Infinity;
+    const isRaw = context.transport === 'graphql' && getsRawArguments(method, context);
     const inputs = isRaw
       ? seen.filter((arg) => arg !== context.args[2] && arg !== context.args[3])
       : seen;
@@ -108,10 +108,34 @@ export class DerivedKeys {
       );
     }
     const name = registry!.names.ofInstance(instance ?? self);
-    const prefix = [ownerPrefix(name, String(method.name), method.label, runtime), ':'].join('');
+    // An override and the method that it calls through `super` have answers of their own.
+    const member = String(method.name) + '^'.repeat(overridesOf(method, instance ?? self));
+    const prefix = [ownerPrefix(name, member, method.label, runtime), ':'].join('');
     if (instance) this.prefixes.set(self, prefix);
     return prefix;
   }
+}
+
+/**
+ * Whether a resolver gets GraphQL's context and info without having asked for them. Nest passes them
+ * to one that has no parameter decorator, and a rest parameter or a wrapper then takes them.
+ */
+function getsRawArguments(
+  { prototype, name, signature }: Invocation['method'],
+  { handler }: HandlerContext,
+): boolean {
+  if (signature.arity !== Infinity || parametersOf(handler.type, name).length > 0) return false;
+  return (metadata<unknown[]>('design:paramtypes', prototype, name)?.length ?? 0) <= 2;
+}
+
+/** How many classes between the instance and the method's own class override the method. */
+function overridesOf({ prototype, name }: MethodInfo, instance: object): number {
+  let count = 0;
+  for (let own = Reflect.getPrototypeOf(instance); own; own = Reflect.getPrototypeOf(own)) {
+    if (own === prototype) return count;
+    if (Object.hasOwn(own, name)) count++;
+  }
+  return 0;
 }
 
 /** For an argument that cannot be part of a key. On a handler it is mostly the request, and a careless `key` would leak. */

@@ -12,16 +12,16 @@ import { InjectApp, injectedConfig, injectedRegistry, isA } from '../core/enhanc
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
+import { DelayedCall } from '../core/methods/delayed-call.js';
 import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import { isHttp } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { countModuleLimits } from '../rate-limit/module-limits.js';
 import { RateLimitInterceptor } from '../rate-limit/rate-limit.interceptor.js';
-import { CachedCall } from './cached-call.js';
 import { CachedAspect } from './cached.aspect.js';
-import { contextPart, UnknownInput } from './key-parts.js';
 import { ownerPrefix } from './derived-keys.js';
+import { contextPart, UnknownInput } from './key-parts.js';
 import { bypass, serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
 import { inputsOf, ownsResponse } from './route-parameters.js';
@@ -101,8 +101,9 @@ export class HttpCacheInterceptor implements NestInterceptor {
       (await this.keyOf(execution, context, runtime)) === key;
     const { type, name } = context.handler;
     const call = { method: { label: `${type.name}.${name}` }, args: [], context };
+    const ambient = (): string => contextPart(runtime, injectedRegistry(this));
     const entry = {
-      origin: new CachedCall(call, () => contextPart(runtime), contextPart(runtime)),
+      origin: new DelayedCall(call, ambient, ambient()),
       key,
       options: OPTIONS,
       headers: [],
@@ -132,7 +133,8 @@ export class HttpCacheInterceptor implements NestInterceptor {
     );
     const inputs = await inputsOf(execution, name);
     try {
-      return inputs && routeKey(owner, context, inputs, contextPart(runtime), {}, runtime);
+      const ambient = contextPart(runtime, injectedRegistry(this));
+      return inputs && routeKey(owner, context, inputs, ambient, {}, runtime);
     } catch (error) {
       if (!(error instanceof UnknownInput || error instanceof UnfitArgumentError)) throw error;
       runtime.log.warnOnce(

@@ -2,6 +2,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { ignore } from '../../support/errors.js';
 import { digest } from '../../support/ids.js';
 import { encodeArguments } from '../../values/argument-key.js';
+import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 
 /** Something that a result may depend on cannot be put in its key, so the call is not cached. */
 export class UnknownInput extends Error {
@@ -13,13 +14,19 @@ export class UnknownInput extends Error {
   }
 }
 
-/** What the module's `keyContext` adds to a derived key. Empty if that is nothing. Throws `UnknownInput`. */
-export function contextPart({ keyContext, types }: Runtime): string {
+/**
+ * What the cache's `keyContext` adds to a derived key, or else the default cache's, since a method reads
+ * the same context whichever cache it uses. Empty if that is nothing. Throws `UnknownInput`.
+ */
+export function contextPart(runtime: Runtime, registry: CacheRegistry): string {
+  const keyContext = runtime.keyContext ?? registry.find(DEFAULT_NAME)?.keyContext;
   if (keyContext === undefined) return '';
   let context: unknown;
   try {
     context = keyContext();
-    return context === undefined ? '' : digest(encodeArguments([context], types, () => 'sorted'));
+    return context === undefined
+      ? ''
+      : digest(encodeArguments([context], runtime.types, () => 'sorted'));
   } catch {
     if (context instanceof Promise) context.catch(ignore);
     throw new UnknownInput(

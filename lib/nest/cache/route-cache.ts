@@ -11,11 +11,24 @@ import type { HandlerContext } from '../core/types.js';
 import { allowNotModified, wantEtag } from './etag.js';
 import { isJsonBody } from './json-body.js';
 import { watchSession, type SessionHolder } from './session.js';
-import { recordHeaders, unpackResponse, type PackedResponse } from './stored-headers.js';
+import { recordHeaders, unpackResponse } from './stored-headers.js';
 import { learnVary, varyOf, watchFirstVary } from './vary.js';
 
 /** Stands for a result that belongs to one request, so that no other request that joined gets it. */
 const PRIVATE = `private ${randomId()}`;
+
+/** What a handler has returned or thrown for its own request alone. */
+class OwnResult {
+  outcome: Promise<unknown> | undefined;
+
+  /** Gives what the cache gets in its place. An error stays one where fail-safe may have an old value to serve. */
+  async keep(outcome: Promise<unknown>, load: FactoryContext<unknown>): Promise<string> {
+    load.skipStore();
+    if (load.stale) await outcome;
+    this.outcome = outcome;
+    return PRIVATE;
+  }
+}
 
 export function markServed(context: HandlerContext, outcome: 'HIT' | 'MISS' | 'STALE'): void {
   setHeader(context.response!, 'X-Cache', outcome);
@@ -63,7 +76,7 @@ export async function serveRoute(
   const response = context.response!;
   const fingerprint = (): string => fingerprintOf(response, headers);
   const initial = headers.map((name) => response.getHeader(name));
-  let own: { value: unknown } | undefined;
+  const own = new OwnResult();
   /** The response as it was when the cache answered. */
   let answered: string | undefined;
   let running = false;
@@ -77,25 +90,16 @@ export async function serveRoute(
     const endRecording = recordHeaders(response, headers, initial, () => answered !== undefined);
     const knownVary = varyOf(context);
     const endWatch = watchSession(context.request as SessionHolder, entry.args);
-    let usedSession = false;
-    let set: PackedResponse['headers'] = [];
-    const result = await produce(load).finally(() => {
-      usedSession = endWatch();
-      set = endRecording();
-    });
+    const outcome = produce(load);
+    await outcome.catch(ignore);
+    const [usedSession, set] = [endWatch(), endRecording()];
     // After an answer at a soft timeout, the changes to the response are the platform's.
     const after = (isInBackground ? undefined : answered) ?? fingerprint();
-    const isOwn =
-      isStream(result) ||
-      usedSession ||
-      after !== before ||
-      (entry.keyHeld && !(await entry.keyHeld()));
+    if (usedSession || after !== before) return own.keep(outcome, load);
+    const result = await outcome;
+    const isOwn = isStream(result) || (entry.keyHeld && !(await entry.keyHeld()));
     const value = isOwn ? PRIVATE : toStorable(result, cache, entry);
-    if (value === PRIVATE) {
-      load.skipStore();
-      own = { value: result };
-      return PRIVATE;
-    }
+    if (value === PRIVATE) return own.keep(outcome, load);
     if (isDerived) void dropIfVaries(knownVary);
     return headers.length > 0 ? { headers: set, body: value } : value;
   };
@@ -108,7 +112,7 @@ export async function serveRoute(
 
   const { value, source, stale } = await cache.entryFor(entry.origin, key, factory, options);
   answered = running ? fingerprint() : '';
-  if (own || value === PRIVATE) return bypass(context, () => (own ? own.value : run()));
+  if (own.outcome || value === PRIVATE) return bypass(context, () => own.outcome ?? run());
   if (isDerived && source !== 'factory') watchFirstVary(context);
   markServed(context, stale ? 'STALE' : source === 'factory' ? 'MISS' : 'HIT');
   return headers.length > 0 ? unpackResponse(value, response) : value;
@@ -122,18 +126,15 @@ export async function serveWithSession(
   produce: (load: FactoryContext<unknown>) => Promise<unknown>,
   run: () => Promise<unknown>,
 ): Promise<unknown> {
-  let own: { value: unknown } | undefined;
+  const own = new OwnResult();
   const factory = async (load: FactoryContext<unknown>): Promise<unknown> => {
     const endWatch = watchSession(request, []);
-    let usedSession = false;
-    const value = await produce(load).finally(() => (usedSession = endWatch()));
-    if (!usedSession) return value;
-    load.skipStore();
-    own = { value };
-    return PRIVATE;
+    const outcome = produce(load);
+    await outcome.catch(ignore);
+    return endWatch() ? own.keep(outcome, load) : outcome;
   };
   const value = await cache.valueFor(origin, key, factory, options);
-  return value !== PRIVATE ? value : own ? own.value : run();
+  return value !== PRIVATE ? value : (own.outcome ?? run());
 }
 
 /** The result, or its JSON as plain data, or else `PRIVATE`. */

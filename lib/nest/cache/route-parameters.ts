@@ -1,8 +1,9 @@
 import type { ExecutionContext } from '@nestjs/common';
+import type { Runtime } from '../../runtime/runtime.js';
 import { enhancersOf, metadata, NestKey } from '../core/metadata.js';
 import { parametersOf, Source, takesResponse } from '../core/parameters.js';
 import type { CacheRegistry } from '../core/registry.js';
-import type { Handler, Aspect } from '../core/types.js';
+import type { Aspect, Handler, MethodInfo } from '../core/types.js';
 
 /** What the key holds anyway, or leaves out by design. */
 const COVERED = [Source.request, Source.response, Source.query, Source.param, Source.host];
@@ -12,6 +13,19 @@ export function ownsResponse(prototype: object, name: string | symbol): boolean 
   const type = prototype.constructor;
   if (metadata(NestKey.sse, Reflect.get(prototype, name) as object)) return true;
   return !metadata(NestKey.passthrough, type, name) && takesResponse(type, name);
+}
+
+/** For a decorator that writes to the cache when its method has ended. */
+export function warnOfEarlyAnswer(
+  method: MethodInfo,
+  { decorator }: Aspect,
+  { log }: Runtime,
+): void {
+  if (method.role === 'route' && ownsResponse(method.prototype, method.name))
+    log.warnOnce(
+      `${method.label} sends its own response, so a client can have it before @${decorator} has written to the cache. ` +
+        'Return the result, or put the decorator on a service method that the handler awaits.',
+    );
 }
 
 /**

@@ -9,11 +9,12 @@ import {
 import { checkNames, toChoice } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
-import { addAspect } from '../core/methods/decorated-method.js';
 import { checkKeyOption, fromArguments } from '../core/methods/aspects.js';
+import { addAspect } from '../core/methods/decorated-method.js';
+import { holdArguments } from '../core/methods/delayed-call.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
-import type { AnyMethod, DecoratorFor, FromArguments, CacheNameOption } from '../core/options.js';
+import type { AnyMethod, CacheNameOption, DecoratorFor, FromArguments } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect } from '../core/types.js';
 
@@ -79,6 +80,9 @@ export function WithLock<This, Method extends AnyMethod>(
           : Array.isArray(given)
             ? given.map(nameOf)
             : nameOf(given);
+      // Only its caller's own changes are undone. Those of the lock's earlier holders are what it waits for.
+      const restore = holdArguments(key, invocation);
+      if (restore) void Promise.resolve().then(restore);
       const keeper = WritingCall.keeperFor(this, invocation);
       return runtime.locks.section(name, next, lockOptions, onBusy === 'skip', keeper);
     },

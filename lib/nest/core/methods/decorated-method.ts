@@ -228,6 +228,7 @@ class DecoratedMethod implements MethodInfo {
   private async callOriginal(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
     let result: unknown;
     try {
+      invocation.hasStarted = true;
       invocation.start?.before();
       const returned = this.original.apply(invocation.self, invocation.args);
       invocation.start?.after();

@@ -1,15 +1,16 @@
-import type { Origin } from '../../cache/entry/types.js';
-import type { Invocation } from '../core/types.js';
+import type { Origin } from '../../../cache/entry/types.js';
+import type { Invocation } from '../types.js';
+import { fromArguments } from './aspects.js';
 
 const MAX_COPY_DEPTH = 4;
 const MAX_COPY_WIDTH = 100;
 
 /**
- * One call of a cached method that has missed L1. The method runs later than it would have without
- * the cache: after a round trip to L2, or in the background. By then its caller may have changed the
- * async context, or reused an object among the arguments for its next call.
+ * One call of a method that runs later than it would have without its decorator: after a round trip
+ * to L2, or in the background. By then its caller may have changed the async context, or reused an
+ * object among the arguments for its next call.
  */
-export class CachedCall implements Origin {
+export class DelayedCall implements Origin {
   readonly label: string;
   /** The arguments as they were at the call, as far as they are plain data. */
   private readonly original: unknown[] | undefined;
@@ -62,6 +63,19 @@ export class CachedCall implements Origin {
       return {};
     }
   }
+}
+
+/**
+ * For a decorator that has made a key from the arguments and now has to wait. The function puts them
+ * back if they no longer give that key, and says whether they then do.
+ */
+export function holdArguments(key: unknown, invocation: Invocation): (() => boolean) | undefined {
+  const { context, args } = invocation;
+  if (context || typeof key !== 'function' || !args.some((arg) => Object(arg) === arg))
+    return undefined;
+  const identify = (): string => [fromArguments(key, invocation)].flat().join('\n');
+  const call = new DelayedCall(invocation, identify, identify());
+  return () => call.holdsAtStart();
 }
 
 function isPlain(value: unknown): value is object {

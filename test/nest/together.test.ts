@@ -1,0 +1,296 @@
+// The decorators beside inheritance, wrappers, named caches and one another.
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { ApolloDriver } from '@nestjs/apollo';
+import { Controller, Get, Post, Res, UnauthorizedException } from '@nestjs/common';
+import { Args, Context, GraphQLModule, Info, Query, Resolver } from '@nestjs/graphql';
+import {
+  Cached,
+  CacheEvict,
+  CachePut,
+  CacheService,
+  HybridCacheModule,
+  memoryStore,
+  WithLock,
+} from 'nestjs-hybrid-cache';
+import { describe, expect, it } from 'vitest';
+import { startApp, startContext, Wrapped } from '../support/apps.js';
+import { until } from '../support/servers.mjs';
+import { gate, recordingLogger } from '../support/world.js';
+
+async function startWith(type, options = {}, imports = []) {
+  const app = await startContext({ providers: [type], options, imports });
+  return { service: app.get(type), cache: app.get(CacheService) };
+}
+
+describe('an override and its `super` method', () => {
+  it('have entries of their own, at any depth', async () => {
+    let runs = 0;
+    class Base {
+      @Cached() async page(n) {
+        runs++;
+        return `rows ${n}`;
+      }
+    }
+    class Middle extends Base {
+      @Cached() async page(n) {
+        return `${await super.page(n)} and ${await super.page(n - 1)}`;
+      }
+    }
+    class Between extends Middle {}
+    class Child extends Between {
+      @Cached() async page(n) {
+        return (await super.page(n)).toUpperCase();
+      }
+    }
+    const { service } = await startWith(Child);
+    expect([await service.page(2), await service.page(1)]).toEqual([
+      'ROWS 2 AND ROWS 1',
+      'ROWS 1 AND ROWS 0',
+    ]);
+    expect(runs).toBe(3);
+  });
+
+  it('work on a route', async () => {
+    class Base {
+      @Get('x') @Cached() async find(): Promise<object> {
+        return { a: 1 };
+      }
+    }
+    @Controller()
+    class Child extends Base {
+      @Get('x') @Cached() async find() {
+        return { ...(await super.find()), b: 2 };
+      }
+    }
+    const { call } = await startApp('Express', { controllers: [Child] });
+    for (const outcome of ['MISS', 'HIT'])
+      expect(await call('/x')).toMatchObject({ json: { a: 1, b: 2 }, cache: outcome });
+  });
+});
+
+describe('a resolver whose parameters cannot be counted', () => {
+  const asked = ({ fieldNodes }) => ({
+    [fieldNodes[0].selectionSet.selections[0].name.value]: 'x',
+  });
+  @Resolver()
+  class Users {
+    @Query('wrapped') @Cached() @Wrapped() async wrapped(@Info() info) {
+      return asked(info);
+    }
+    @Query('rest') @Cached() async rest(@Args() { id: _id, ..._filter }, @Info() info) {
+      return asked(info);
+    }
+    @Query('shop') @Cached() @Wrapped() async shop(@Context() context) {
+      return context.shop;
+    }
+    @Query('positional') @Cached() @Wrapped() async positional(_root, _args, context) {
+      return context.shop;
+    }
+  }
+  const start = async () => {
+    const graphql = GraphQLModule.forRoot({
+      driver: ApolloDriver,
+      typeDefs: `type User { id: String, name: String }
+        type Query { wrapped: User, rest(id: Int): User, shop: String, positional: String }`,
+      context: ({ req }) => ({ req, shop: req.headers['x-shop'] }),
+    });
+    const { call } = await startApp('Express', { providers: [Users], imports: [graphql] });
+    return async (query, headers = {}) =>
+      (await call('/graphql', headers, 'POST', { query })).json.data;
+  };
+
+  it.each(['wrapped', 'rest'])('gives each selection its own answer: %s', async (field) => {
+    const ask = await start();
+    for (const name of ['id', 'name'])
+      expect(await ask(`{ ${field} { ${name} } }`)).toEqual({ [field]: { [name]: 'x' } });
+  });
+
+  it.each(['shop', 'positional'])('gives each context its own answer: %s', async (field) => {
+    const ask = await start();
+    for (const shop of ['a', 'b'])
+      expect(await ask(`{ ${field} }`, { 'x-shop': shop })).toEqual({ [field]: shop });
+  });
+});
+
+it("a named cache has the default cache's keyContext, unless it has its own", async () => {
+  const user = new AsyncLocalStorage();
+  class Rows {
+    @Cached({ cache: 'long' }) async mine() {
+      return user.getStore();
+    }
+    @Cached({ cache: 'shared' }) async first() {
+      return user.getStore();
+    }
+  }
+  const { service } = await startWith(Rows, { keyContext: () => user.getStore() }, [
+    HybridCacheModule.forRoot({ name: 'long', logger: false }),
+    HybridCacheModule.forRoot({ name: 'shared', logger: false, keyContext: () => undefined }),
+  ]);
+  for (const name of ['ann', 'bob'])
+    expect(await user.run(name, () => Promise.all([service.mine(), service.first()]))).toEqual([
+      name,
+      'ann',
+    ]);
+});
+
+describe('an argument that its caller reuses', () => {
+  class Row {
+    id = 0;
+  }
+  const withOne = (row, call) => Promise.all([1, 2].map((id) => ((row.id = id), call(row))));
+  class Rows {
+    counts = { 1: 0, 2: 0 };
+    @CachePut({ key: (row) => `row:${row.id}` }) async save({ id }) {
+      return id;
+    }
+    @WithLock({ key: (row) => [`row:${row.id}`, 'other'] }) async count({ id }) {
+      this.counts[id]++;
+    }
+    @WithLock({ key: (row) => `row:${row.id}` }) async deposit(row) {
+      const { balance } = row;
+      await Promise.resolve();
+      row.balance = balance + 1;
+    }
+  }
+
+  it('is put back for a put', async () => {
+    const { service, cache } = await startWith(Rows);
+    expect(await withOne({}, (row) => service.save(row))).toEqual([1, 2]);
+    expect([await cache.get('row:1'), await cache.get('row:2')]).toEqual([1, 2]);
+  });
+
+  it('leaves no wrong entry behind if it is an instance', async () => {
+    const { service, cache } = await startWith(Rows);
+    await withOne(new Row(), (row) => service.save(row));
+    expect(await cache.get('row:1')).toBeUndefined();
+  });
+
+  it('is put back for a lock', async () => {
+    const { service } = await startWith(Rows);
+    await withOne({}, (row) => service.count(row));
+    expect(service.counts).toEqual({ 1: 1, 2: 1 });
+  });
+
+  it("keeps the changes of the lock's earlier holders", async () => {
+    const { service } = await startWith(Rows);
+    const row = { id: 1, balance: 0 };
+    await Promise.all([service.deposit(row), service.deposit(row)]);
+    expect(row.balance).toBe(2);
+  });
+});
+
+describe('@CacheEvict', () => {
+  it('reaches L2 although the defaults leave it out', async () => {
+    class Rows {
+      value = 1;
+      @Cached({ key: 'k', l2: true }) async find() {
+        return this.value;
+      }
+      @CacheEvict({ key: 'k' }) async save() {
+        this.value++;
+      }
+    }
+    const { service } = await startWith(Rows, { store: memoryStore(), defaults: { l2: false } });
+    await service.find();
+    await service.save();
+    expect(await service.find()).toBe(2);
+  });
+
+  it('asks nothing of the result of a call that a lock has skipped', async () => {
+    const working = gate({ id: 1 });
+    class Jobs {
+      @CacheEvict({ keyFromResult: (row: any) => `row:${row.id}` })
+      @WithLock({ onBusy: 'skip' })
+      async run() {
+        return working.factory();
+      }
+    }
+    const { service } = await startWith(Jobs);
+    const first = service.run();
+    await working.started;
+    expect(await service.run()).toBeUndefined();
+    working.finish();
+    expect(await first).toEqual({ id: 1 });
+  });
+});
+
+it('boot warns of a write that follows its response, and of a put that is to inherit', async () => {
+  @Controller()
+  class Routes {
+    @Post('a') @CacheEvict({ key: 'k' }) async evict(@Res() _response) {}
+    @Post('b') @CachePut({ key: 'k' }) async put(@Res() _response) {}
+    @Post('c') @CacheEvict({ key: 'k' }) async passes(@Res({ passthrough: true }) _response) {}
+    @Post('d') @CachePut({ key: 'k', inheritTags: true }) async inherits() {}
+  }
+  const logger = recordingLogger();
+  await startApp('Express', { controllers: [Routes], options: { logger } });
+  expect(logger.lines.filter((line) => line.startsWith('warn'))).toEqual([
+    expect.stringContaining('Routes.evict sends its own response'),
+    expect.stringContaining('Routes.put sends its own response'),
+    expect.stringContaining('Routes.inherits: @CachePut does not inherit tags'),
+  ]);
+});
+
+it.each([{}, { cacheError: () => true }])(
+  'an error that comes with a cookie is for one request, with %o',
+  async (options) => {
+    const checking = gate();
+    @Controller()
+    class Routes {
+      @Get() @Cached(options) async find(@Res({ passthrough: true }) response) {
+        await checking.factory();
+        response.clearCookie('sid');
+        throw new UnauthorizedException();
+      }
+    }
+    const { app, call } = await startApp('Express', { controllers: [Routes] });
+    const together = Promise.all([call('/'), call('/')]);
+    await until(() => app.get(CacheService).stats().misses === 2);
+    checking.finish();
+    for (const { status, headers } of [...(await together), await call('/')])
+      expect([status, 'set-cookie' in headers]).toEqual([401, true]);
+  },
+);
+
+describe('a load whose tags are not all known', () => {
+  const READERS = {
+    unless: (_cache, read) => {
+      class Rows {
+        @Cached({ unless: () => true, tagsFromResult: () => ['last'] }) async find() {
+          return read();
+        }
+      }
+      return Rows;
+    },
+    maxTags: (cache, read) =>
+      class {
+        find = () =>
+          cache().getOrSet(
+            'k',
+            async () => {
+              for (const tag of ['a', 'b', 'c', 'd', 'e', 'last'])
+                await cache().get(tag, { tags: [tag] });
+              return read();
+            },
+            { inheritTags: true },
+          );
+      },
+  };
+
+  it.each(Object.keys(READERS))('answers no caller who came after a delete: %s', async (name) => {
+    const paused = gate();
+    let row = 'old';
+    const read = (value = row) => paused.factory().then(() => value);
+    const { service, cache } = await startWith(
+      READERS[name](() => cache, read),
+      { limits: { maxTags: 2 } },
+    );
+    const first = service.find();
+    await paused.started;
+    row = 'new';
+    await cache.deleteByTag('last');
+    const joiner = service.find();
+    paused.finish();
+    expect([await first, await joiner]).toEqual(['old', 'new']);
+  });
+});

@@ -15,7 +15,7 @@ export function ownsResponse(prototype: object, name: string | symbol): boolean 
   return !metadata(NestKey.passthrough, type, name) && takesResponse(type, name);
 }
 
-/** For a decorator that writes to the cache when its method has ended. */
+/** Warns of a route that answers by itself, under a decorator that writes only when the method has ended. */
 export function warnOfEarlyAnswer(
   method: MethodInfo,
   { decorator }: Aspect,

@@ -35,6 +35,7 @@ export interface Invocation {
   readonly context: HandlerContext | undefined;
   /** Told when the method itself starts, which other aspects may put off. */
   start?: { before(): void; after(): void };
+  /** The method itself has been called. An aspect may answer without calling it. */
   hasStarted?: true;
 }
 

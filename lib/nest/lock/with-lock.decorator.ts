@@ -80,7 +80,7 @@ export function WithLock<This, Method extends AnyMethod>(
           : Array.isArray(given)
             ? given.map(nameOf)
             : nameOf(given);
-      // Only its caller's own changes are undone. Those of the lock's earlier holders are what it waits for.
+      // The arguments are put back before the wait, so that what the lock's earlier holders change in them stays.
       const restore = holdArguments(key, invocation);
       if (restore) void Promise.resolve().then(restore);
       const keeper = WritingCall.keeperFor(this, invocation);

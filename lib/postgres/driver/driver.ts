@@ -73,7 +73,7 @@ interface Submittable {
   handleReadyForQuery?: ((...args: unknown[]) => void) | undefined;
 }
 
-/** Has it end only when no node can serve what it has committed (G12). */
+/** Delays the query's end until no node can serve what its commit has outdated (G12). */
 function holdEnd(query: Submittable, session: Session): void {
   const end = query.handleReadyForQuery?.bind(query);
   if (!end) return;

@@ -66,8 +66,8 @@ export class DelayedCall implements Origin {
 }
 
 /**
- * For a decorator that has made a key from the arguments and now has to wait. The function puts them
- * back if they no longer give that key, and says whether they then do.
+ * Saves the arguments of a call whose decorator has made a key from them and now has to wait. It returns
+ * a function that puts them back if they no longer give that key, and says whether they then do.
  */
 export function holdArguments(key: unknown, invocation: Invocation): (() => boolean) | undefined {
   const { context, args } = invocation;

@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { ownStorage } from '../support/async-scope.js';
 import {
   currentTransactionPart,
   type Participant,
@@ -24,7 +24,7 @@ interface Frame extends Enclosure, HeldLocks {
   active: boolean;
 }
 
-const frames = new AsyncLocalStorage<Frame>();
+const frames = ownStorage<Frame>();
 
 /** A lock that a transaction keeps. */
 interface KeptLock {

@@ -98,6 +98,11 @@ export class Runtime {
     return this.settings.keyContext;
   }
 
+  /** Whether it has a `tenant` or a `keyContext`, which read the caller's async context. */
+  get readsContext(): boolean {
+    return this.settings.tenants.hasFunction || this.keyContext !== undefined;
+  }
+
   /** The one that its own options name. */
   get tracker(): Tracker | undefined {
     return this.settings.tracker || undefined;

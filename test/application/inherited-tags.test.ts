@@ -1,5 +1,5 @@
 import { Controller, Get, Injectable } from '@nestjs/common';
-import { Cached, CacheService } from 'nestjs-hybrid-cache';
+import { aroundTransaction, Cached, CacheService } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
 import { inTurn, PLATFORMS } from '../support/apps.js';
 import { pairIn, startIn } from '../support/world-apps.js';
@@ -170,7 +170,59 @@ onTopologies(FLEETS, (topology) => {
 });
 
 onTopologies(FLEETS, (t) => {
-  const { twoCaches } = appsOf(t);
+  const { twoApps, twoCaches } = appsOf(t);
+
+  describe('a put, with inheritTags in the defaults', () => {
+    const start = (options = {}) => twoApps({ defaults: { inheritTags: true }, ...options });
+    const row = async (cache) => ({
+      shop: 1,
+      price: await cache.getOrSet('price:1', () => 10, { tags: ['prices'] }),
+    });
+
+    describe.each<any>([
+      ['alone', (work) => work()],
+      ['in a transaction', (work) => aroundTransaction(work)],
+      ['for a tenant', (work) => work(), 'x'],
+    ])('%s', (_name, run, id) => {
+      it.each<any>([
+        ['its own tag', (cache) => cache.deleteByTag('shop:1')],
+        ['a tag that it read', (cache) => cache.deleteByTag('prices')],
+        ['a prefix that it read', (cache) => cache.deleteByPrefix('price:')],
+      ])('is ended by %s', (_what, invalidate) =>
+        tenant.run(id, async () => {
+          const [a, b] = await start();
+          await run(() => a.products.save(() => row(a.cache)));
+          expect(await b.cache.get('k')).toEqual({ shop: 1, price: 10 });
+          await invalidate(b.cache);
+          await t.world.quiet();
+          expect([await a.cache.has('k'), await b.cache.has('k')]).toEqual([false, false]);
+        }),
+      );
+    });
+
+    it.each<any>([
+      ['what it read is deleted meanwhile', (other) => other.deleteByTag('prices')],
+      [
+        'it read too many tags',
+        (_other, own) => times(4, (index) => own.get('other', { tags: [`tag${index}`] })),
+      ],
+    ])('deletes its key if %s', async (_name, meanwhile) => {
+      const [a, b] = await start({ limits: { maxTags: 3 } });
+      await a.cache.set('k', 'old');
+      await a.products.save(() => row(a.cache).finally(() => meanwhile(b.cache, a.cache)));
+      await t.world.quiet();
+      expect([await a.cache.has('k'), await b.cache.has('k')]).toEqual([false, false]);
+    });
+
+    it('passes its reads on to a load that is around it', async () => {
+      const [{ cache, products }] = await start();
+      await cache.getOrSet('page', () => products.save(() => row(cache)));
+      const held = () => Promise.all([cache.has('page'), cache.has('k')]);
+      expect(await held()).toEqual([true, true]);
+      await cache.deleteByTag('prices');
+      expect(await held()).toEqual([false, false]);
+    });
+  });
 
   describe('inheritTags and deleteByPrefix', () => {
     const outer = (cache, key, read) => cache.getOrSet(key, read, { inheritTags: true });

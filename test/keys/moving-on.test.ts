@@ -1,10 +1,18 @@
 // An entry holds the answer to the call that its key names, though its load starts after the caller has moved on.
 import { Injectable } from '@nestjs/common';
 import { ClsModule, ClsServiceManager } from 'nestjs-cls';
-import { Cached, CacheEvict, CachePut, CacheService, WithLock } from 'nestjs-hybrid-cache';
+import {
+  Cached,
+  CacheEvict,
+  CachePut,
+  CacheService,
+  RateLimit,
+  WithLock,
+} from 'nestjs-hybrid-cache';
+import { defer, firstValueFrom, forkJoin, Observable, of } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { startIn } from '../support/world-apps.js';
-import { ALL, gate, onTopologies } from '../support/world.js';
+import { ALL, gate, onTopologies, recordingLogger } from '../support/world.js';
 import { eachOf } from './support.js';
 
 const TENANTS = ['a', 'b', 'c'];
@@ -14,8 +22,14 @@ const current = () => cls.get('tenantId');
 onTopologies(ALL, (the) => {
   async function startWith(type, options = {}) {
     const imports = [ClsModule.forRoot({ global: true })];
-    const { app } = await startIn(the.world, { options, imports, providers: [type] });
-    return { service: app.get(type), cache: app.get(CacheService) };
+    const logger = recordingLogger();
+    const { app } = await startIn(the.world, {
+      options: { logger, ...options },
+      imports,
+      providers: [type],
+    });
+    const warnings = () => logger.lines.filter((line) => line.startsWith('warn'));
+    return { service: app.get(type), cache: app.get(CacheService), warnings };
   }
 
   describe.each(['tenant', 'keyContext'])('with %s from async context', (option) => {
@@ -63,6 +77,82 @@ onTopologies(ALL, (the) => {
       );
       expect(await asEach(() => service.list())).toEqual(TENANTS.map((name) => `rows of ${name}`));
     });
+
+    const DECORATORS = Object.entries<any>({
+      Cached: () => Cached(),
+      CachePut: () => CachePut({ key: 'k' }),
+      CacheEvict: () => CacheEvict({ key: 'k' }),
+      WithLock: () => WithLock({ permits: 3 }),
+      RateLimit: () => RateLimit({ limit: 100, window: '1m' }),
+    });
+
+    it.each(DECORATORS)(
+      "@%s runs a method in its caller's context, and its Observable in the subscriber's",
+      async (name, Decorate) => {
+        @Injectable()
+        class Rows {
+          @Decorate() list(): Observable<string> {
+            const atCall = current();
+            return defer(() => of(`${atCall} ${current()}`));
+          }
+        }
+        const { service, cache, warnings } = await startWith(Rows, { [option]: current });
+        const usual = () => asEach(() => firstValueFrom(service.list()));
+        expect(await usual()).toEqual(['a a', 'b b', 'c c']);
+        expect(warnings()).toEqual([]);
+
+        const ofEach = TENANTS.map((tenantId) => cls.runWith({ tenantId }, () => service.list()));
+        const joined = await cls.runWith({ tenantId: 'c' }, () => firstValueFrom(forkJoin(ofEach)));
+        expect(joined).toEqual(['a c', 'b c', 'c c']);
+        const kept = service.list();
+        expect(await asEach(() => firstValueFrom(kept))).toEqual(
+          TENANTS.map((tenant) => `undefined ${tenant}`),
+        );
+        expect(await asEach(() => cache.has('k'))).toEqual([false, false, false]);
+        expect(await usual()).toEqual(['a a', 'b b', 'c c']);
+        expect(warnings()).toEqual(
+          name.startsWith('Cache') ? [expect.stringContaining('Rows.list: its Observable')] : [],
+        );
+      },
+    );
+
+    it.each(DECORATORS.filter(([name]) => ['CachePut', 'WithLock', 'RateLimit'].includes(name)))(
+      '@%s warns once of a method that starts in the next context',
+      async (_name, Decorate) => {
+        @Injectable()
+        class Rows {
+          @Decorate() async save() {}
+        }
+        const { service, warnings } = await startWith(Rows, { [option]: current });
+        await asEach(() => service.save());
+        expect(warnings()).toEqual([]);
+        await cls.run(() =>
+          Promise.all(TENANTS.map((tenant) => (cls.set('tenantId', tenant), service.save()))),
+        );
+        expect(warnings()).toEqual([expect.stringContaining('Rows.save: the tenant or the')]);
+      },
+    );
+  });
+
+  it("keeps another tenant's subscriber inside the method's lock, and evicts for both", async () => {
+    @Injectable()
+    class Rows {
+      @CacheEvict({ key: 'k' }) @WithLock({ key: 'row', wait: 0 }) save(): Observable<string> {
+        return defer(() => this.inner());
+      }
+      @WithLock({ key: 'row', wait: 0 }) async inner() {
+        return current();
+      }
+    }
+    const { service, cache } = await startWith(Rows, { tenant: current });
+    for (const tenant of TENANTS) await cache.set('k', 'old', { tenant });
+    const saving = cls.runWith({ tenantId: 'a' }, () => service.save());
+    expect(await cls.runWith({ tenantId: 'b' }, () => firstValueFrom(saving))).toBe('b');
+    expect(await eachOf(TENANTS, (tenant) => cache.has('k', { tenant }))).toEqual([
+      false,
+      false,
+      true,
+    ]);
   });
 
   it('evicts for the tenant that a method was called for', async () => {

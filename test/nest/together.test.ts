@@ -165,6 +165,16 @@ describe('an argument that its caller reuses', () => {
     expect(await cache.get('row:1')).toBeUndefined();
   });
 
+  it.each(['save', 'count'])('is named once if it cannot be put back: %s', async (name) => {
+    const logger = recordingLogger();
+    const { service } = await startWith(Rows, { logger });
+    const warnings = () => logger.lines.filter((line) => line.startsWith('warn'));
+    await withOne({}, (row) => service[name](row));
+    expect(warnings()).toEqual([]);
+    await withOne(new Row(), (row) => service[name](row));
+    expect(warnings()).toEqual([expect.stringContaining(`Rows.${name}: its \`key\` changed`)]);
+  });
+
   it('is put back for a lock', async () => {
     const { service } = await startWith(Rows);
     await withOne({}, (row) => service.count(row));
@@ -214,20 +224,18 @@ describe('@CacheEvict', () => {
   });
 });
 
-it('boot warns of a write that follows its response, and of a put that is to inherit', async () => {
+it('boot warns of a write that follows its response', async () => {
   @Controller()
   class Routes {
     @Post('a') @CacheEvict({ key: 'k' }) async evict(@Res() _response) {}
     @Post('b') @CachePut({ key: 'k' }) async put(@Res() _response) {}
     @Post('c') @CacheEvict({ key: 'k' }) async passes(@Res({ passthrough: true }) _response) {}
-    @Post('d') @CachePut({ key: 'k', inheritTags: true }) async inherits() {}
   }
   const logger = recordingLogger();
   await startApp('Express', { controllers: [Routes], options: { logger } });
   expect(logger.lines.filter((line) => line.startsWith('warn'))).toEqual([
     expect.stringContaining('Routes.evict sends its own response'),
     expect.stringContaining('Routes.put sends its own response'),
-    expect.stringContaining('Routes.inherits: @CachePut does not inherit tags'),
   ]);
 });
 

@@ -27,6 +27,10 @@ export class Tenants {
     this.areInUse = ask !== undefined;
   }
 
+  get hasFunction(): boolean {
+    return this.ask !== undefined;
+  }
+
   storedName(name: string, options: WithTenant): string {
     const stored = storedName(this.prefixFor(options), name);
     if (stored !== name) this.areInUse = true;

@@ -3,11 +3,11 @@ import { ignore, SerializationError } from '../../support/errors.js';
 import type { EntryBuilder, EntryInput, PreparedEntry } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { Outcome } from '../entry/lifetime.js';
+import { INCOMPLETE } from '../entry/tag-collector.js';
 import { versionOfLoad } from '../l2/lease.js';
 import { withoutWaiting, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Load, Settled } from './load.js';
 import type { ReadParts } from './parts.js';
-import { INCOMPLETE } from './tag-collector.js';
 
 /**
  * What became of a load's entry on its way to L2. `superseded`: this node knows of a later write.

@@ -7,12 +7,12 @@ import { currentTransactionPart } from '../../support/transaction.js';
 import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, Rendering } from '../entry/entry.js';
+import { TagCollector } from '../entry/tag-collector.js';
 import type { Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { HitOptions } from '../options/resolved-options.js';
 import type { Tenants } from '../options/tenants.js';
 import type { ReadParts } from './parts.js';
-import { TagCollector } from './tag-collector.js';
 import type { Verifier } from './verifier.js';
 
 /** Makes a text of a value, such as a response's body. */

@@ -2,10 +2,10 @@ import { TICKET_TTL } from '../../protocol/ports.js';
 import type { Timer } from '../../support/clock.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
 import type { Indexed, IndexedSet } from '../../support/indexed-set.js';
-import { storedTags } from '../../support/tenant-names.js';
 import { ANY_TRACKED, isTrackingTag } from '../../support/tracker.js';
 import type { TrackedTags } from '../../support/tracking.js';
 import type { Entry } from '../entry/entry.js';
+import { INCOMPLETE, withInherited } from '../entry/tag-collector.js';
 import type { Watch } from '../l1/fences.js';
 import type { Lease } from '../l2/lease.js';
 import type { ReplicaLag } from '../l2/replica-lag.js';
@@ -13,7 +13,6 @@ import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { LazyFactoryContext } from './factory-context.js';
 import type { ReadParts } from './parts.js';
 import { answersKey, type FactoryCall } from './read-request.js';
-import { INCOMPLETE } from './tag-collector.js';
 
 /** The flight that a load runs for. */
 export interface FlightOfLoad {
@@ -224,22 +223,8 @@ export class Load implements Indexed {
     const { collector } = this.flight.source;
     if (collector?.refusal) return { refusal: collector.refusal };
     const isFully = collector?.isObserved === true || own.some(isTrackingTag);
-    return this.parts.node.tracking.finish(this.withInherited(own), isFully);
-  }
-
-  private withInherited(own: readonly string[]): readonly string[] {
-    const tags = storedTags(this.watch.key, own);
-    const { collector } = this.flight.source;
-    if (!collector) return tags;
-    const all = new Set([...tags, ...collector.tags]);
-    // The tag of the tenant does not count.
-    if (all.size > this.parts.node.limits.maxTags + tags.length - own.length) {
-      this.parts.node.log.warnOnce(
-        'an entry would inherit more than `limits.maxTags` tags, so it is not stored. Use broader tags, or raise the limit.',
-      );
-      all.add(INCOMPLETE);
-    }
-    return [...all, ...collector.prefixes];
+    const { node } = this.parts;
+    return node.tracking.finish(withInherited(node, this.watch.key, own, collector), isFully);
   }
 
   private checkCall(at: 'start' | 'end'): void {

@@ -2,11 +2,11 @@ import { currentlyHeld } from '../../locks/current-lock.js';
 import type { NodeContext } from '../../support/context.js';
 import { storedTags } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
+import { INCOMPLETE, type TagCollector } from '../entry/tag-collector.js';
 import type { Factory, Origin } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Tenants } from '../options/tenants.js';
-import { INCOMPLETE, type TagCollector } from './tag-collector.js';
 
 /** Holds a batch's factory back while some of its keys are still being looked up. */
 export interface BatchBarrier {

@@ -6,6 +6,7 @@ import { givenName, storedTags } from '../../support/tenant-names.js';
 import { isTrackingTag } from '../../support/tracker.js';
 import { currentTransactionPart } from '../../support/transaction.js';
 import type { ReadResult } from '../entry/entry.js';
+import { TagCollector } from '../entry/tag-collector.js';
 import type { BatchFactory, CacheEntry, Factory, Origin, Report } from '../entry/types.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { EntryOptions } from '../options/entry-options.js';
@@ -15,7 +16,6 @@ import type { L1Hits } from './l1-hits.js';
 import type { ReadParts } from './parts.js';
 import { ReadRequest } from './read-request.js';
 import type { Presenter, ReadThrough } from './read-through.js';
-import { TagCollector } from './tag-collector.js';
 import { DURING_CHECK } from './verifier.js';
 
 /** Each key of a batch has a load of its own while the factory runs, so a batch is loaded in parts. */

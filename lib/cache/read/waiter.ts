@@ -2,11 +2,11 @@ import type { Timer } from '../../support/clock.js';
 import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
+import { INCOMPLETE } from '../entry/tag-collector.js';
 import type { Flight, FlightListener } from './flight.js';
 import type { ReadParts } from './parts.js';
 import type { ReadRequest } from './read-request.js';
 import { isFailSafeError } from './stale-serving.js';
-import { INCOMPLETE } from './tag-collector.js';
 
 const MAX_RETRIES = 3;
 /** How often a caller that holds a lock looks whether the load that it waits for may need that lock. */

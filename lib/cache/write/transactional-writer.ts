@@ -1,6 +1,7 @@
 import type { Invalidation } from '../../protocol/ports.js';
 import type { NodeContext } from '../../support/context.js';
 import { NO_TENANT } from '../../support/tenant-names.js';
+import { isTrackingTag } from '../../support/tracker.js';
 import {
   currentTransactionPart,
   type Transaction,
@@ -8,6 +9,7 @@ import {
 } from '../../support/transaction.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
+import { TagCollector, withInherited } from '../entry/tag-collector.js';
 import type { WriteResult } from '../entry/types.js';
 import { DeferredWrites, type DeferredValue } from '../l2/deferred-writes.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
@@ -60,9 +62,20 @@ export class TransactionalWriter {
       began?.transaction.find<DeferredWrites>(this.node)?.keys.get(key);
     const before = lastWrite();
     const put = await this.puts.begin(key, options);
-    const isVoid = (): boolean => began?.isUndone === true || lastWrite() !== before;
+    // A load that is around the put has to hear of its reads too, so the two share a collector.
+    const inherits = options.inheritTags ?? options.tags.some(isTrackingTag);
+    const outer = TagCollector.current;
+    const own =
+      inherits && !outer
+        ? new TagCollector(this.node, this.node.limits.maxTags + 1, undefined)
+        : undefined;
+    const collector = inherits ? (outer ?? own) : undefined;
+    const isVoid = (): boolean =>
+      began?.isUndone === true || lastWrite() !== before || collector?.refusal !== undefined;
     return {
-      finish: (value, final) => this.finishPut(put, key, isVoid() ? undefined : value, final),
+      around: (make) => own?.around(make) ?? make,
+      finish: (value, final) =>
+        this.finishPut(put, key, isVoid() ? undefined : value, final, collector),
       cancel: () => put.cancel(),
     };
   }
@@ -114,10 +127,14 @@ export class TransactionalWriter {
     key: string,
     value: unknown,
     options: ResolvedEntryOptions,
+    collector: TagCollector | undefined,
   ): Promise<unknown> {
     let prepared: PreparedEntry | undefined;
     try {
-      if (value !== undefined) prepared = this.writer.prepare(key, value, options);
+      if (value !== undefined) {
+        const tags = withInherited(this.node, key, options.tags, collector);
+        prepared = this.writer.prepare(key, value, options, tags);
+      }
     } finally {
       // The origin has changed, so the old entry must go even if no new one can be stored.
       if (!prepared) {
@@ -169,7 +186,7 @@ export class TransactionalWriter {
    */
   private rebuilt(entry: Entry, options: ResolvedEntryOptions): PreparedEntry | undefined {
     try {
-      return this.writer.prepare(entry.key, this.builder.open(entry, options), options);
+      return this.writer.prepare(entry.key, this.builder.open(entry, options), options, entry.tags);
     } catch {
       return undefined;
     }
@@ -222,8 +239,10 @@ export class TransactionalWriter {
   }
 }
 
-/** A write whose value is still being made. One of the two must be called. */
+/** A write whose value is still being made. Either `finish` or `cancel` must be called. */
 export interface PendingPut {
+  /** The function that makes the value, with the tags of its reads gathered for `inheritTags`. */
+  around(make: () => Promise<unknown>): () => Promise<unknown>;
   /** A value of `undefined` deletes the key. */
   finish(value: unknown, options: ResolvedEntryOptions): Promise<unknown>;
   cancel(): void;

@@ -10,6 +10,7 @@ import {
 } from '../../support/tenant-names.js';
 import { isTrackingTag } from '../../support/tracker.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
+import { INCOMPLETE } from '../entry/tag-collector.js';
 import type { WriteResult } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { Propagator } from '../l2/propagator.js';
@@ -86,11 +87,19 @@ export class Writer {
     return resultOf(synced);
   }
 
-  /** Undefined if the value cannot be stored and the options say not to throw, or its tags cannot be tracked. */
-  prepare(key: string, value: unknown, options: ResolvedEntryOptions): PreparedEntry | undefined {
+  /**
+   * Undefined if the value cannot be stored and the options say not to throw, or its tags are not all
+   * known or cannot be tracked. `allTags` are stored names, and include the options' own.
+   */
+  prepare(
+    key: string,
+    value: unknown,
+    options: ResolvedEntryOptions,
+    allTags = storedTags(key, options.tags),
+  ): PreparedEntry | undefined {
+    if (allTags.includes(INCOMPLETE)) return undefined;
     const { revision } = this.l1;
-    const own = storedTags(key, options.tags);
-    const { tags, refusal } = this.node.tracking.finish(own, own.some(isTrackingTag));
+    const { tags, refusal } = this.node.tracking.finish(allTags, options.tags.some(isTrackingTag));
     if (!tags) {
       this.node.reportUntracked(key, undefined, refusal);
       return undefined;

@@ -8,7 +8,12 @@ import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect, Invocation, MethodInfo } from '../core/types.js';
-import { fixedTenant, tenantOfCall, type CacheEvictOptions } from './cache-options.js';
+import {
+  fixedTenant,
+  tenantOfCall,
+  watchTenants,
+  type CacheEvictOptions,
+} from './cache-options.js';
 import { warnOfEarlyAnswer } from './route-parameters.js';
 
 /**
@@ -98,12 +103,10 @@ class CacheEvictAspect implements Aspect {
         labels.length > 0 && cache.deleteByTag(labels, options),
       ]);
     };
-    // The caller may move on to its next tenant meanwhile, or the method may set the tenant itself.
-    const atStart = tenant === undefined ? cache.currentTenant : undefined;
+    const tenants = watchTenants(tenant, invocation, cache);
     const evict = (): Promise<unknown> => {
-      const atEnd = tenant ?? cache.currentTenant;
-      if (atStart === undefined || atStart === atEnd) return evictFor(tenant);
-      return Promise.all([evictFor(atStart), atEnd !== undefined && evictFor(atEnd)]);
+      const named = tenants().filter((one) => one !== undefined);
+      return named.length > 0 ? Promise.all(named.map(evictFor)) : evictFor(undefined);
     };
     const evictWithResult = async (result: unknown): Promise<void> => {
       try {

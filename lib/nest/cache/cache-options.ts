@@ -1,3 +1,4 @@
+import type { CacheService } from '../../cache/cache.service.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { toTenantPrefix } from '../../cache/options/tenants.js';
 import { fromArguments, labelErrors } from '../core/methods/aspects.js';
@@ -101,4 +102,18 @@ export function tenantOfCall(
   if (tenant !== undefined)
     labelErrors(invocation.method, decorator, () => toTenantPrefix(tenant, 'the result of tenant'));
   return tenant as Tenant;
+}
+
+/**
+ * Gives a function that lists the tenants whose rows a method may have written since now, with the
+ * present one first. The caller may move on to its next tenant meanwhile, or the method may set one.
+ */
+export function watchTenants(
+  ofCall: Tenant,
+  { asSubscriber }: Invocation,
+  cache: CacheService,
+): () => Tenant[] {
+  const now = (): Tenant => ofCall ?? cache.currentTenant;
+  const atStart = asSubscriber ? [now(), asSubscriber(now)] : [now()];
+  return () => [...new Set([...atStart, now()])];
 }

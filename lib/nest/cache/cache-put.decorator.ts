@@ -14,7 +14,7 @@ import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect } from '../core/types.js';
-import { fixedTenant, tenantOfCall, type CachePutOptions } from './cache-options.js';
+import { fixedTenant, tenantOfCall, watchTenants, type CachePutOptions } from './cache-options.js';
 import { warnOfEarlyAnswer } from './route-parameters.js';
 
 /**
@@ -44,6 +44,7 @@ export function CachePut<This, Method extends AnyMethod>(
     options: fixed,
     cache,
     needs: 'value',
+    delaysStart: true,
     unbound: 'call through',
     check(method, runtime) {
       if (key === undefined)
@@ -51,10 +52,6 @@ export function CachePut<This, Method extends AnyMethod>(
       checkKeyOption(key, runtime);
       checkFunctions({ tagsFromResult });
       warnOfEarlyAnswer(method, this, runtime);
-      if (fixed.inheritTags)
-        runtime.log.warnOnce(
-          `${method.label}: @CachePut does not inherit tags. Give it those of the entries that it reads, or use @CacheEvict.`,
-        );
       runtime.cache.resolveOptions({ ...fixed, tenant: fixedTenant(tenant) });
     },
     async run(invocation, runtime, next) {
@@ -74,18 +71,18 @@ export function CachePut<This, Method extends AnyMethod>(
         invocation.self,
         runtime.cache.bypassFor(declaration, ofCall),
       );
-      const tenantNow = (): typeof ofCall => ofCall ?? runtime.cache.currentTenant;
-      const atStart = tenantNow();
-      const restore = holdArguments(key, invocation);
+      const tenants = watchTenants(ofCall, invocation, runtime.cache);
+      const restore = holdArguments(key, given, invocation, runtime);
       const put = await runtime.cache.beginPut(name, before);
-      const hasKey = restore?.() !== false && exact !== undefined;
+      const hasKey = restore?.() !== false && exact !== undefined && !invocation.asSubscriber;
 
-      // If the tenant has changed meanwhile, the method may have written the rows of either.
       const evict = (): Promise<unknown> => {
-        const atEnd = tenantNow() ?? atStart;
+        const others = tenants()
+          .slice(1)
+          .filter((one) => one !== undefined);
         return Promise.all([
           put.finish(undefined, before),
-          atEnd !== atStart && runtime.cache.delete(name, { ...fixed, tenant: atEnd }),
+          ...others.map((other) => runtime.cache.delete(name, { ...fixed, tenant: other })),
         ]);
       };
       const store = async (returned: unknown): Promise<void> => {
@@ -96,13 +93,13 @@ export function CachePut<This, Method extends AnyMethod>(
           all = [...own, ...more.flatMap((list) => tagsFrom(list, invocation, this, runtime))];
         } finally {
           // The method has changed the origin, so the old entry is wrong whatever happens.
-          if (all && hasKey && tenantNow() === atStart && fitsEntry(all, invocation, runtime))
+          if (all && hasKey && tenants().length === 1 && fitsEntry(all, invocation, runtime))
             await put.finish(result, { ...before, tags: all });
           else await evict();
         }
       };
       // A lock that is lost fails a method that has done its work.
-      return call.run(next, store, (error) =>
+      return call.run(put.around(next), store, (error) =>
         error instanceof LockLostError ? evict() : put.cancel(),
       );
     },

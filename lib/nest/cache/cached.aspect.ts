@@ -16,7 +16,7 @@ import {
   refusePromise,
   tolerate,
 } from '../core/methods/aspects.js';
-import { DelayedCall } from '../core/methods/delayed-call.js';
+import { DelayedCall, hasMutableArguments } from '../core/methods/delayed-call.js';
 import { fitsEntry, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect, HandlerContext, Invocation, MethodInfo } from '../core/types.js';
@@ -96,7 +96,8 @@ export class CachedAspect implements Aspect {
     const { context } = invocation;
     if (context) return this.runHandler(context, invocation, runtime, next);
     // `skip` cannot be asked about a handler that is called without its request.
-    const given = this.readsRequest ? BYPASS : this.keyOf(invocation, runtime);
+    const hasNoKey = this.readsRequest || invocation.asSubscriber !== undefined;
+    const given = hasNoKey ? BYPASS : this.keyOf(invocation, runtime);
     if (given === BYPASS) return next();
     const options = this.optionsOfCall(invocation, runtime)!;
     const hit = isName(given) && runtime.cache.tryHit(given, options.forHit);
@@ -203,7 +204,7 @@ export class CachedAspect implements Aspect {
       return new DelayedCall(invocation, ambient, ambient());
     }
     const call = new DelayedCall(invocation, () => this.keyOf(invocation, runtime), key);
-    if (invocation.args.some((arg) => Object(arg) === arg)) invocation.start = call;
+    if (hasMutableArguments(invocation)) invocation.start = call;
     return call;
   }
 

@@ -27,6 +27,8 @@ export class CacheRegistry {
     false;
   /** The transport's error in place of one of ours, unless a filter of the app's names that. */
   translate: (error: unknown, context: object) => Promise<unknown> = async (error) => error;
+  /** The caches that have a `tenant` or a `keyContext`. */
+  readonly withContext: Runtime[] = [];
   private readonly runtimes = new Map<string, Runtime>();
   /** Most calls ask for this one. */
   private defaultRuntime: Runtime | undefined;
@@ -40,6 +42,7 @@ export class CacheRegistry {
     const runtime = create();
     this.runtimes.set(name, runtime);
     if (name === DEFAULT_NAME) this.defaultRuntime = runtime;
+    if (runtime.readsContext) this.withContext.push(runtime);
     return runtime;
   }
 

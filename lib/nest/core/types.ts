@@ -1,8 +1,10 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
+import type { InContext } from '../../support/async-scope.js';
 import type { RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import type { Role } from './metadata.js';
+import type { CallContext } from './methods/call-context.js';
 import type { CacheRegistry } from './registry.js';
 import type { HttpResponse } from './response.js';
 
@@ -33,6 +35,13 @@ export interface Invocation {
   readonly registry: CacheRegistry | undefined;
   /** The request that it serves, if the method is a handler. */
   readonly context: HandlerContext | undefined;
+  /** Where it was called, if the method may start later and the app has a tenant or a `keyContext`. */
+  caller?: CallContext;
+  /**
+   * Runs work in the context of the Observable's subscriber, if that has another tenant or `keyContext`
+   * than the caller. The result may then depend on either, so no key names it.
+   */
+  asSubscriber?: InContext;
   /** Told when the method itself starts, which other aspects may put off. */
   start?: { before(): void; after(): void };
   /** The method itself has been called. An aspect may answer without calling it. */
@@ -48,6 +57,8 @@ export interface Aspect {
   readonly cache: string;
   /** What it does with the method's result. An Observable is followed to its end unless `'nothing'`. */
   readonly needs: 'nothing' | 'end' | 'value';
+  /** It waits for something before each run of the method. */
+  readonly delaysStart?: boolean;
   /** It may answer `undefined` without running the method. */
   readonly mayNotRun?: boolean;
   /** It has to hear whether the method succeeds. */

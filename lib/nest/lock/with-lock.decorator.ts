@@ -50,6 +50,7 @@ export function WithLock<This, Method extends AnyMethod>(
     options: rest,
     cache,
     needs: 'end',
+    delaysStart: true,
     mayNotRun: onBusy === 'skip',
     unbound: 'throw',
     check(_method, runtime) {
@@ -81,7 +82,7 @@ export function WithLock<This, Method extends AnyMethod>(
             ? given.map(nameOf)
             : nameOf(given);
       // The arguments are put back before the wait, so that what the lock's earlier holders change in them stays.
-      const restore = holdArguments(key, invocation);
+      const restore = holdArguments(key, given, invocation, runtime);
       if (restore) void Promise.resolve().then(restore);
       const keeper = WritingCall.keeperFor(this, invocation);
       return runtime.locks.section(name, next, lockOptions, onBusy === 'skip', keeper);

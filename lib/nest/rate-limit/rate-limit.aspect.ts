@@ -42,6 +42,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
   readonly decorator = 'RateLimit';
   readonly needs: 'nothing' | 'end';
   readonly unbound = 'throw';
+  readonly delaysStart = true;
   readonly cache: string;
   /** Each client has its own counter, and so every request is counted, cached or not. */
   readonly isPerClient: boolean;

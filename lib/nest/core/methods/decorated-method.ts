@@ -1,5 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
+import { captureAppContext } from '../../../support/async-scope.js';
 import { ConfigurationError, HybridCacheError } from '../../../support/errors.js';
 import { warnOfMisreadings } from '../../../support/misreadings.js';
 import { currentHandlerContext } from '../handler-context.js';
@@ -18,6 +19,7 @@ import type { CacheRegistry } from '../registry.js';
 import type { HandlerContext, Invocation, MethodInfo, Aspect, Signature } from '../types.js';
 import { injectRegistry, registryOf } from './binding.js';
 import { labelErrors, aspectsOf } from './aspects.js';
+import { CallContext } from './call-context.js';
 import { collect, emitAll, forward, isEmissions, replay, wasAbandoned } from './observables.js';
 import { signatureOf } from './signature.js';
 
@@ -109,6 +111,8 @@ class DecoratedMethod implements MethodInfo {
   private lastChecked = 0;
   /** Some aspect waits for the method's result, or for its end. */
   private readonly usesResult: boolean;
+  /** The method starts some time after its call. */
+  private startsLate: boolean;
   private warned = false;
   private knownSignature: Signature | undefined;
 
@@ -120,6 +124,7 @@ class DecoratedMethod implements MethodInfo {
   ) {
     this.label = `${prototype.constructor.name}.${String(name)}`;
     this.usesResult = aspects.some(({ needs }) => needs !== 'nothing');
+    this.startsLate = aspects.some(({ delaysStart }) => delaysStart);
   }
 
   get signature(): Signature {
@@ -141,8 +146,10 @@ class DecoratedMethod implements MethodInfo {
     const outermost = (this.prototype as Record<string | symbol, object>)[this.name];
     this.role = roleOf(outermost);
     const returns = metadata<{ name?: string }>('design:returntype', this.prototype, this.name);
-    return (this.isObservable =
-      returns?.name === 'Observable' || metadata(NestKey.sse, outermost) !== undefined);
+    this.isObservable =
+      returns?.name === 'Observable' || metadata(NestKey.sse, outermost) !== undefined;
+    this.startsLate ||= this.isObservable;
+    return this.isObservable;
   }
 
   private invocationOf(
@@ -151,19 +158,32 @@ class DecoratedMethod implements MethodInfo {
     context: HandlerContext | undefined,
   ): Invocation {
     if (isHandler(this.role)) context ??= currentHandlerContext(this.aspects[0]);
-    return { method: this, self: self as object, args, registry: registryOf(self), context };
+    const registry = registryOf(self);
+    const invocation: Invocation = { method: this, self: self as object, args, registry, context };
+    // A handler's async context belongs to its request alone.
+    if (this.startsLate && !context && registry?.withContext.length)
+      invocation.caller = new CallContext(registry.withContext);
+    return invocation;
   }
 
-  private observe(invocation: Invocation): Observable<unknown> {
+  /**
+   * Undecorated, the method would run in its caller's async context, and its Observable in the
+   * subscriber's. Where the two differ, each part is given its own.
+   */
+  private observe(call: Invocation): Observable<unknown> {
+    const { caller } = call;
+    const asCaller = caller && captureAppContext();
     return new Observable((subscriber) => {
       const live = this.aspects.every(({ needs }) => needs !== 'value');
-      const follow = (source: Observable<unknown>): Promise<unknown> =>
-        live ? forward(source, subscriber) : collect(source);
-      const run = async (): Promise<void> =>
-        emitAll(
-          await this.enter({ ...invocation, args: [...invocation.args] }, follow),
-          subscriber,
-        );
+      const follow: Follow = (source) => (live ? forward(source, subscriber) : collect(source));
+      const invocation = { ...call, args: [...call.args] };
+      const start = (): Promise<unknown> => {
+        if (!asCaller || caller.isCurrent) return this.enter(invocation, follow);
+        const asSubscriber = (invocation.asSubscriber = captureAppContext());
+        const followThere: Follow = (source) => asSubscriber(() => follow(source));
+        return asCaller(() => this.enter(invocation, followThere));
+      };
+      const run = async (): Promise<void> => emitAll(await start(), subscriber);
       run().catch((error: unknown) => subscriber.error(error));
     });
   }
@@ -229,6 +249,7 @@ class DecoratedMethod implements MethodInfo {
     let result: unknown;
     try {
       invocation.hasStarted = true;
+      if (invocation.caller) this.warnOfOtherContext(invocation);
       invocation.start?.before();
       const returned = this.original.apply(invocation.self, invocation.args);
       invocation.start?.after();
@@ -244,6 +265,21 @@ class DecoratedMethod implements MethodInfo {
     if (follow) return follow(result);
     // Nest subscribes to what a handler returns, whether or not its type was declared.
     return isHandler(this.role) && this.usesResult ? collect(result) : result;
+  }
+
+  private warnOfOtherContext({ caller, asSubscriber, registry }: Invocation): void {
+    const log = registry!.find(this.aspects[0].cache)?.log;
+    if (!caller!.isCurrent) {
+      log?.warnOnce(
+        `${this.label}: the tenant or the \`keyContext\` changed between a call and the start of the method, which sees the new one. ` +
+          'Give each call a context of its own, or await it before you set the next.',
+      );
+    } else if (asSubscriber && this.aspects.some(({ needs }) => needs === 'value')) {
+      log?.warnOnce(
+        `${this.label}: its Observable has a subscriber with another tenant or \`keyContext\` than its caller, so the result is not stored. ` +
+          'Subscribe where you call the method.',
+      );
+    }
   }
 
   private warnOfDeferredWork({ registry }: Invocation): void {

@@ -1,4 +1,5 @@
 import type { Origin } from '../../../cache/entry/types.js';
+import type { Runtime } from '../../../runtime/runtime.js';
 import type { Invocation } from '../types.js';
 import { fromArguments } from './aspects.js';
 
@@ -65,17 +66,33 @@ export class DelayedCall implements Origin {
   }
 }
 
+/** Whether the caller can change an argument after the call. A handler's belong to its request alone. */
+export function hasMutableArguments({ context, args }: Invocation): boolean {
+  return !context && args.some((arg) => Object(arg) === arg);
+}
+
 /**
- * Saves the arguments of a call whose decorator has made a key from them and now has to wait. It returns
+ * Saves the arguments of a call whose `key` option has given `atCall`, and which now has to wait. It returns
  * a function that puts them back if they no longer give that key, and says whether they then do.
  */
-export function holdArguments(key: unknown, invocation: Invocation): (() => boolean) | undefined {
-  const { context, args } = invocation;
-  if (context || typeof key !== 'function' || !args.some((arg) => Object(arg) === arg))
-    return undefined;
-  const identify = (): string => [fromArguments(key, invocation)].flat().join('\n');
-  const call = new DelayedCall(invocation, identify, identify());
-  return () => call.holdsAtStart();
+export function holdArguments(
+  key: unknown,
+  atCall: unknown,
+  invocation: Invocation,
+  { log }: Runtime,
+): (() => boolean) | undefined {
+  if (typeof key !== 'function' || !hasMutableArguments(invocation)) return undefined;
+  const joined = (keys: unknown): string => [keys].flat().join('\n');
+  const identify = (): string => joined(fromArguments(key, invocation));
+  const call = new DelayedCall(invocation, identify, joined(atCall));
+  return () => {
+    if (call.holdsAtStart()) return true;
+    log.warnOnce(
+      `${call.label}: its \`key\` changed between a call and the start of the method, which may work on the wrong row. ` +
+        'Give each call arguments of its own.',
+    );
+    return false;
+  };
 }
 
 function isPlain(value: unknown): value is object {

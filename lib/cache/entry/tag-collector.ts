@@ -1,12 +1,13 @@
 import { AsyncScope } from '../../support/async-scope.js';
-import { ANY_PREFIX, isPrefixTag, prefixTagsOf } from '../../support/tenant-names.js';
+import type { NodeContext } from '../../support/context.js';
+import { ANY_PREFIX, isPrefixTag, prefixTagsOf, storedTags } from '../../support/tenant-names.js';
 import {
   ANY_TRACKED,
   FULLY_TRACKED,
   type Dependencies,
   type Tracker,
 } from '../../support/tracker.js';
-import type { ReadResult } from '../entry/entry.js';
+import type { ReadResult } from './entry.js';
 
 /** Stands among an entry's tags when some are missing, so that it must not be stored. No tag is empty. */
 export const INCOMPLETE = '';
@@ -100,4 +101,24 @@ export class TagCollector implements Dependencies {
     prefixes.clear();
     prefixes.add(ANY_PREFIX);
   }
+}
+
+/** An entry's tags as both tiers know them: its `own`, and those that the collector has gathered. */
+export function withInherited(
+  { limits, log }: NodeContext,
+  key: string,
+  own: readonly string[],
+  collector: TagCollector | undefined,
+): readonly string[] {
+  const tags = storedTags(key, own);
+  if (!collector) return tags;
+  const all = new Set([...tags, ...collector.tags]);
+  // The tag of the tenant does not count.
+  if (all.size > limits.maxTags + tags.length - own.length) {
+    log.warnOnce(
+      'an entry would inherit more than `limits.maxTags` tags, so it is not stored. Use broader tags, or raise the limit.',
+    );
+    all.add(INCOMPLETE);
+  }
+  return [...all, ...collector.prefixes];
 }

@@ -88,6 +88,10 @@ export class TrackerLink implements TrackedCache {
     this.l1.trackUntil(state.currentUntil);
   }
 
+  info(message: string): void {
+    this.node.log.info(message);
+  }
+
   warn(message: string): void {
     this.node.log.warn(message);
   }

@@ -12,7 +12,7 @@ const USAGE = `Usage: hybrid-cache-postgres <command> [options]
 
   install   Prints the SQL that installs or updates the triggers.
   remove    Prints the SQL that removes all that was installed.
-  status    Lists each table. Exits with 1 if one lacks its triggers.
+  status    Lists each table. Exits with 1 if one lacks its triggers, or there is none.
 
   --url <url>        The database. Default: DATABASE_URL.
   --table <name>     As the \`tables\` option. It can be repeated.
@@ -21,8 +21,13 @@ const USAGE = `Usage: hybrid-cache-postgres <command> [options]
 const script = (statements: readonly string[]): string =>
   [...new Set(statements)].map((statement) => `${statement};`).join('\n\n');
 
-function status({ relations, installations, problem }: Catalog): string {
+const NO_TABLES =
+  'no table is chosen. Run your migrations first, or name a schema that is not on the search path, as in --table "shop.*"';
+
+function status(catalog: Catalog): string {
+  const { relations, installations } = catalog;
   const tables = relations.filter(({ definition }) => definition === undefined);
+  const problem = tables.some(({ isChosen }) => isChosen) ? catalog.problem : NO_TABLES;
   const width = Math.max(0, ...tables.map(({ label }) => label.length));
   const lines = tables.map((table) => {
     const keys = table.columns.filter(({ type, rank }) => type && rank !== undefined);

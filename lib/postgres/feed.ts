@@ -69,7 +69,7 @@ export class Feed {
   /** Runs one round now, and then more until `stop`. */
   async run(): Promise<void> {
     const pause = await this.round().then(
-      (next) => ((this.problem = undefined), next),
+      (next) => (this.noteSuccess(), next),
       (error: unknown) => (this.noteFailure(error), WATCH),
     );
     if (this.isStopped) return;
@@ -180,6 +180,11 @@ export class Feed {
   /** A call after shutdown would open the connections again. */
   private throwIfStopped(): void {
     if (this.isStopped) throw new Error('the application has shut down');
+  }
+
+  private noteSuccess(): void {
+    if (this.problem !== undefined) this.cache.info("the feed of PostgreSQL's writes is back.");
+    this.problem = undefined;
   }
 
   /** A lost connection is logged once, however its error varies. */

@@ -9,11 +9,14 @@ export function parseOptions(
 ): [config: ClientConfig, choice: TableChoice, installs: boolean] {
   checkNames(options, ['connection', 'tables', 'exclude', 'install'], 'trackPostgres()');
   const { connection, tables, exclude = [], install = false } = options;
+  const config = toConfig(connection);
+  const query = new URLSearchParams(/\?([^#]*)/.exec(config.connectionString ?? '')?.[1]);
   return [
-    toConfig(connection),
+    config,
     {
       tables: tables === undefined ? undefined : toNames(tables, 'tables'),
       exclude: toNames(exclude, 'exclude'),
+      urlSchema: query.get('schema') ?? undefined,
     },
     toBoolean(install, 'install'),
   ];

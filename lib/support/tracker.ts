@@ -33,6 +33,8 @@ export interface TrackedCache {
   invalidate(tags: readonly string[], reach: 'node' | 'store' | 'everywhere'): Promise<boolean>;
   report(state: FeedState): void;
   warn(message: string): void;
+  /** Logs news, such as that the database is back. */
+  info(message: string): void;
 }
 
 /** One text in L2, which says how far the tracker has got. It is lost or set back with the entries. */

@@ -35,7 +35,8 @@ export class Tracking {
   /** Why no entry can depend on the database now. Undefined if one can. */
   get outage(): string | undefined {
     if (!this.tracker) return NO_TRACKER;
-    return this.isCurrent ? undefined : `the feed of ${this.tracker.name}'s writes is not current`;
+    if (this.isCurrent) return undefined;
+    return `the feed of ${this.tracker.name}'s writes is not current. Caching resumes when it is`;
   }
 
   /** Whether an entry with these tags must not be served, because a write may have gone unheard. */

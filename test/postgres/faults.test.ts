@@ -106,6 +106,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('nothing stale is served', () => {
     expect(nodes[0].isCurrent()).toBe(false);
     proxy.release();
     await expectFollowed(database, nodes, 'newer');
+    expect(nodes[0].log.join()).toContain("PostgreSQL's writes is back");
   });
 
   it('when Redis is down, comes back with its old entries, and is flushed', async () => {

@@ -1,5 +1,8 @@
 // A commit through the driver is seen at once, however it is sent.
+import { once } from 'node:events';
 import { ManualClock } from 'nestjs-hybrid-cache/testing';
+import Cursor from 'pg-cursor';
+import QueryStream from 'pg-query-stream';
 import { describe, expect, it } from 'vitest';
 import { forSuite, forTest } from '../support/fixtures.js';
 import { startProxy } from '../support/proxy.mjs';
@@ -20,7 +23,29 @@ describe.skipIf(!hasPostgres || !hasRedis)("the driver's own commit", () => {
     expect(await title(1)).toBe('new');
   });
 
-  it('ends a `Query` object only when Redis has confirmed it', async () => {
+  const RENAME_ALL = "UPDATE post SET title = 'new' RETURNING id";
+  const readOne = async (client) => {
+    const cursor = client.query(new Cursor(RENAME_ALL));
+    await cursor.read(1);
+    return cursor;
+  };
+
+  it.each<any>([
+    ['ends a `Query` object', (client, { Query }) => once(client.query(new Query(RENAME)), 'end')],
+    ['closes a cursor', async (client) => (await readOne(client)).close()],
+    [
+      'closes a cursor with a callback',
+      (client) => readOne(client).then((cursor) => new Promise((resolve) => cursor.close(resolve))),
+    ],
+    [
+      'closes a stream',
+      async (client) => {
+        const stream = client.query(new QueryStream(RENAME_ALL, [], { batchSize: 1 }));
+        await once(stream, 'readable');
+        await once(stream.destroy(), 'close');
+      },
+    ],
+  ])('%s only when Redis has confirmed it', async (_name, write) => {
     const database = await createDatabase(server);
     const proxy = await forTest(startProxy(redis.port));
     const reader = await startTracked(database, { redis: redis.url });
@@ -28,9 +53,7 @@ describe.skipIf(!hasPostgres || !hasRedis)("the driver's own commit", () => {
     await reader.warm(TITLE, [1]);
     const client = await pool.connect();
     proxy.delay = 20;
-    await new Promise((resolve) =>
-      client.query(new postgres.driver.Query(RENAME)).on('end', resolve),
-    );
+    await write(client, postgres.driver);
     const title = await reader.title(1);
     client.release();
     expect(title).toBe('new');

@@ -65,6 +65,7 @@ export async function startTracked({ url, keyPrefix }, options: any = {}) {
     entry,
     isHit,
     untracked: eventsOf(cache, 'untracked'),
+    log: logger.lines,
     warnings: () => logger.lines.filter((line) => line.startsWith('warn')),
     title: async (id, more?) => (await entry(TITLE, [id], more)).value[0]?.title,
     /** Resolves once the statement's result is served from the cache. */

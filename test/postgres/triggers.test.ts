@@ -294,6 +294,27 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     expect([await node.isHit(TITLE, [1]), node.warnings()]).toEqual([true, []]);
   });
 
+  it('cover the schema that a Prisma URL names, and are reported where no table is found', async () => {
+    const database = await createDatabase(
+      server,
+      'CREATE SCHEMA "My shop"; CREATE TABLE "My shop".tag (id int PRIMARY KEY); CREATE TABLE "My shop"._prisma_migrations ()',
+    );
+    const url = `${database.url}?schema=My%20shop`;
+    const node = await startTracked({ ...database, url });
+    const COUNT = 'SELECT count(*)::int FROM "My shop".tag';
+    await node.warm(COUNT);
+    await node.query('INSERT INTO "My shop".tag VALUES (1)');
+    expect((await node.entry(COUNT)).value).toEqual([{ count: 1 }]);
+    expect(await command('status', '--url', url)).toEqual({
+      code: 0,
+      text: expect.stringMatching(/_prisma_migrations +not tracked.*tag +tracked by id/s),
+    });
+    expect(await command('status', '--url', database.url)).toEqual({
+      code: 1,
+      text: expect.stringContaining('no table is chosen'),
+    });
+  });
+
   it('have a status for each table', async () => {
     const database = await installed(
       `${BLOG} CREATE TABLE log (line text); CREATE UNLOGGED TABLE scratch (); CREATE TABLE _prisma_migrations ()`,
@@ -305,7 +326,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
         /log +tracked as a whole\npublic.post +tracked by id, author_id\npublic.scratch +not tracked: .*unlogged/,
       ),
     });
-    expect((await status()).text).toMatch(/_prisma_migrations +not tracked/);
+    expect((await status()).text).toMatch(/_prisma_migrations +not tracked: .*a migration tool/);
     await database.run(
       'ALTER TABLE post DISABLE TRIGGER USER; CREATE UNIQUE INDEX ON author (name)',
     );

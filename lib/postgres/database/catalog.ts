@@ -17,6 +17,8 @@ export const HOW_TO_INSTALL =
 export interface TableChoice {
   readonly tables: readonly string[] | undefined;
   readonly exclude: readonly string[];
+  /** The schema that a Prisma URL names. Without `tables`, it is tracked like those on the search path. */
+  readonly urlSchema: string | undefined;
 }
 
 /** A column's `rank` is set only if the triggers report its values. */
@@ -130,7 +132,7 @@ export class Catalog {
     let keys: readonly string[] = [];
     if (!problem && root?.kind !== 'v') {
       if (isChosen) ({ problem, keys } = this.inspectTriggers(family));
-      else problem = `${labelOf(root ?? family[0])} is left out by \`tables\` or \`exclude\``;
+      else problem = this.whyLeftOut(root ?? family[0]);
     }
     return family.map((row) => ({
       label: labelOf(row),
@@ -147,12 +149,19 @@ export class Catalog {
   }
 
   private isChosen(row: RelationRow): boolean {
-    const { tables, exclude } = this.choice;
+    const { tables, exclude, urlSchema } = this.choice;
     const isOnPath = this.facts.searchPath.includes(row.schema);
     const names = [labelOf(row), `${row.schema}.*`, ...(isOnPath ? [row.name] : [])];
     const isIn = (list: readonly string[]): boolean =>
       list.some((one) => names.includes(one) || names.includes(unquote(one)));
-    return !isIn(exclude) && (tables ? isIn(tables) : isOnPath && !isBookkeeping(row));
+    const isByDefault = (isOnPath || row.schema === urlSchema) && !isBookkeeping(row);
+    return !isIn(exclude) && (tables ? isIn(tables) : isByDefault);
+  }
+
+  private whyLeftOut(row: RelationRow): string {
+    return !this.choice.tables && isBookkeeping(row)
+      ? `${labelOf(row)} belongs to an extension or a migration tool, and is left out unless \`tables\` names it`
+      : `${labelOf(row)} is left out by \`tables\` or \`exclude\``;
   }
 
   /** `keys` are the columns that every member's triggers report. */

@@ -23,8 +23,12 @@ export interface SchemaListener {
   warn(message: string): void;
 }
 
+/** The names whose schemas are read, besides those on the search path. */
+const namesIn = ({ tables, urlSchema }: TableChoice): readonly string[] =>
+  tables ?? (urlSchema === undefined ? [] : [`${urlSchema}.*`]);
+
 export async function readCatalog(connections: Connections, choice: TableChoice): Promise<Catalog> {
-  const [json] = await connections.column(CATALOG_QUERY, [choice.tables ?? []], SLOW_QUERY);
+  const [json] = await connections.column(CATALOG_QUERY, [namesIn(choice)], SLOW_QUERY);
   return new Catalog(JSON.parse(json) as CatalogRow, choice);
 }
 
@@ -77,7 +81,7 @@ export class SchemaWatch {
     let sentAt = systemClock.now();
     if (this.catalog) {
       const [fingerprint] = await this.connections.column(FINGERPRINT_QUERY, [
-        this.choice.tables ?? [],
+        namesIn(this.choice),
       ]);
       if (fingerprint !== this.catalog?.facts.fingerprint) this.replace(undefined);
     }

@@ -68,19 +68,31 @@ function observe(
   };
 }
 
+type Listener = (...args: unknown[]) => void;
+
 /** A `Query`, a cursor or a stream, which pg tells of each message from the server. */
 interface Submittable {
-  handleReadyForQuery?: ((...args: unknown[]) => void) | undefined;
+  handleReadyForQuery?: Listener | undefined;
+  /** A cursor's. It waits for the server by itself, and without a callback returns a promise. */
+  close?: ((callback?: Listener) => Promise<unknown> | undefined) | undefined;
+  /** The one that a stream reads. */
+  cursor?: Submittable;
 }
 
 /** Delays the query's end until no node can serve what its commit has outdated (G12). */
 function holdEnd(query: Submittable, session: Session): void {
-  const end = query.handleReadyForQuery?.bind(query);
-  if (!end) return;
-  query.handleReadyForQuery = (...args) =>
-    session.settling
-      ? void session.settling.then(() => process.nextTick(end, ...args))
-      : end(...args);
+  const held =
+    (end: Listener): Listener =>
+    (...args) =>
+      session.settling
+        ? void session.settling.then(() => process.nextTick(end, ...args))
+        : end(...args);
+  query.handleReadyForQuery &&= held(query.handleReadyForQuery.bind(query));
+  const cursor = query.cursor ?? query;
+  const close = cursor.close?.bind(cursor);
+  if (!close) return;
+  cursor.close = (callback) =>
+    callback ? close(held(callback)) : close()?.finally(() => session.settling);
 }
 
 export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWatch): typeof Pg {

@@ -208,8 +208,7 @@ export class CacheService {
 
   /** Deletes every entry whose key starts with the prefix, which must end in `:`. It scans nothing. */
   async deleteByPrefix(prefix: string, options?: GroupOptions): Promise<WriteResult> {
-    if (options !== undefined) checkNames(options, GROUP_OPTIONS, 'deleteByPrefix()');
-    const resolved = this.resolver.resolve(options);
+    const resolved = this.resolver.resolve(forGroup(options, 'deleteByPrefix()'));
     const tag = prefixTag(this.storedKey(prefix, resolved, 'prefix'));
     if (!prefix.endsWith(':'))
       throw invalid('prefix', "text that ends in a colon, such as 'user:7:'", prefix);
@@ -241,10 +240,8 @@ export class CacheService {
   ): Promise<WriteResult> {
     checkNames(options, ['l2', ...GROUP_OPTIONS], 'clear()');
     const l2 = toBoolean(options.l2 ?? true, 'l2');
-    const resolved = this.resolver.resolve({
-      tenant: options.tenant,
-      waitForNodes: options.waitForNodes,
-    });
+    const { tenant, waitForNodes } = options;
+    const resolved = this.resolver.resolve(forGroup({ tenant, waitForNodes }, 'clear()'));
     const prefix = this.tenants.prefixFor(resolved);
     return this.traced('clear', undefined, () => this.writer.clear(prefix, { l2 }, resolved));
   }
@@ -425,8 +422,8 @@ export class CacheService {
     mode: Invalidation,
     options: GroupOptions | undefined,
   ): Promise<WriteResult> {
-    if (options !== undefined) checkNames(options, GROUP_OPTIONS, `${mode}ByTag()`);
-    const [list, resolved] = this.batchOf(typeof tags === 'string' ? [tags] : tags, options, 'tag');
+    const given = forGroup(options, `${mode}ByTag()`);
+    const [list, resolved] = this.batchOf(typeof tags === 'string' ? [tags] : tags, given, 'tag');
     return this.traced(`${mode}ByTag`, undefined, () =>
       this.writer.invalidateTags(list, mode, resolved),
     );
@@ -475,6 +472,12 @@ export class CacheService {
     const hardTimeout = resolved.l2.hardTimeout * Math.ceil(batch.length / KEYS_PER_TIMEOUT);
     return { ...resolved, l2: { ...resolved.l2, hardTimeout } };
   }
+}
+
+/** A write that names no key always goes to L2, so it is announced even if `defaults` have `l2: false`. */
+function forGroup(options: GroupOptions | undefined, call: string): EntryOptions {
+  if (options !== undefined) checkNames(options, GROUP_OPTIONS, call);
+  return { ...options, l2: true };
 }
 
 function listOf<T>(items: Iterable<T>, name: string, expected: string): T[] {

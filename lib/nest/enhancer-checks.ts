@@ -5,7 +5,13 @@ import { ConfigurationError } from '../support/errors.js';
 import { WRAPPED_ADAPTER } from '../support/transaction.js';
 import type { Class } from '../values/classes.js';
 import { HttpCacheInterceptor } from './cache/http-cache.interceptor.js';
-import { injectApp, injectedRegistry, isA, prototypeOr } from './core/enhancer.js';
+import {
+  injectApp,
+  injectedRegistry,
+  isA,
+  isNestCacheInterceptor,
+  prototypeOr,
+} from './core/enhancer.js';
 import {
   enhancersOf,
   isHandler,
@@ -43,17 +49,20 @@ interface AppHandler {
   readonly interceptors: unknown[];
 }
 
-/** Other packages' decorators, and the methods by which their guard or interceptor is known. */
+const isThrottlerGuard = (one: unknown): boolean =>
+  hasMethods(prototypeOr(one), 'handleRequest', 'throwThrottlingException');
+
+/** Other packages' decorators, and the guard or interceptor that acts on them. */
 const FOREIGN = [
   {
     marks: /^THROTTLER:/,
-    methods: ['handleRequest', 'throwThrottlingException'],
+    acts: isThrottlerGuard,
     problem: '@Throttle or @SkipThrottle does nothing without a ThrottlerGuard',
     remedy: '@RateLimit or @SkipRateLimit',
   },
   {
     marks: /^cache_module:cache_(key|ttl)$/,
-    methods: ['intercept', 'trackBy'],
+    acts: isNestCacheInterceptor,
     problem: "@CacheKey or @CacheTTL does nothing without Nest's CacheInterceptor",
     remedy: '@Cached({ key, ttl })',
   },
@@ -157,7 +166,7 @@ function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistr
     !isA(guard, EarlyLimitGuard) &&
     !(OWN_FILTER in Object(guard)) &&
     !isOfCls(guard) &&
-    !hasMethods(prototypeOr(guard), ...FOREIGN[0].methods);
+    !isThrottlerGuard(guard);
   for (const runtime of registry.all()) {
     const exposed = handlers.filter(
       ({ type, name, method, guards }) =>
@@ -184,7 +193,7 @@ function warnOfTwoCaches(handlers: AppHandler[], registry: CacheRegistry): void 
   const hidden = handlers.filter(
     ({ type, name, method, interceptors }) =>
       roleOf(method) === 'route' &&
-      interceptors.some((one) => hasMethods(prototypeOr(one), ...FOREIGN[1].methods)) &&
+      interceptors.some(isNestCacheInterceptor) &&
       aspectsOf(type.prototype, name).some(({ decorator }) => decorator === 'Cached'),
   );
   if (hidden.length === 0) return;
@@ -192,7 +201,7 @@ function warnOfTwoCaches(handlers: AppHandler[], registry: CacheRegistry): void 
     .all()[0]
     ?.log.warn(
       `${namesOf(hidden)}: Nest's CacheInterceptor stands in front of @Cached, and gives all callers its own entry, whatever ` +
-        'the TTL and the evictions. Take it off these routes, or replace it with HttpCacheInterceptor.',
+        'the TTL and the evictions, unless its `trackBy` leaves the route out. Take it off these routes, or replace it with HttpCacheInterceptor.',
     );
 }
 
@@ -201,8 +210,7 @@ function warnOfLeftovers(
   providers: Class[],
   registry: CacheRegistry,
 ): void {
-  for (const { marks, methods, problem, remedy } of FOREIGN) {
-    const acts = (one: unknown): boolean => hasMethods(prototypeOr(one), ...methods);
+  for (const { marks, acts, problem, remedy } of FOREIGN) {
     if (providers.some(acts)) continue;
     const isMarked = (holder: object): boolean =>
       (Reflect.getMetadataKeys(holder) as unknown[]).some(

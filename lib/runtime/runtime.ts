@@ -98,9 +98,9 @@ export class Runtime {
     return this.settings.keyContext;
   }
 
-  /** Whether it has a `tenant` or a `keyContext`, which read the caller's async context. */
-  get readsContext(): boolean {
-    return this.settings.tenants.hasFunction || this.keyContext !== undefined;
+  /** Whether it has a `tenant` function. */
+  get hasTenants(): boolean {
+    return this.settings.tenants.hasFunction;
   }
 
   /** The one that its own options name. */

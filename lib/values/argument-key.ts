@@ -88,7 +88,10 @@ class Encoder {
     const primitive = encodePrimitive(value);
     if (primitive !== undefined) return primitive;
     if (typeof value === 'symbol') return this.encodeSymbol(value, 'a symbol');
-    if (typeof value !== 'object') throw this.unfit(`a ${typeof value}`);
+    if (typeof value !== 'object')
+      throw this.unfit(
+        this.ancestors.length > 0 ? 'an object that holds a function' : 'a function',
+      );
     if (value instanceof AbortSignal) return 'undefined';
     const cycle = this.ancestors.indexOf(value!);
     if (cycle >= 0) return `^${cycle}`;

@@ -212,7 +212,7 @@ export class UnknownClassError extends Error {
     const name = id.split('#')[0];
     super(
       `an entry holds a ${name}, which this node has not stored yet, so it counts as a miss. ` +
-        `Add ${name} to \`classes\` on every node to read such entries from the start.`,
+        `Add ${name} to \`classes\` on every node to read such entries from the start. If it is there, the entry is from before that.`,
     );
   }
 }

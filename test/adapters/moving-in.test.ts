@@ -13,6 +13,7 @@ import { ClsModule } from 'nestjs-cls';
 import {
   Cached,
   CacheService,
+  HttpCacheInterceptor,
   HybridCacheModule,
   nullStore,
   RateLimit,
@@ -190,6 +191,25 @@ describe('what a move can leave behind', () => {
     expect(await warningsAtBoot({ ...app, providers })).toEqual([
       expect.stringContaining(': Old.moved, New.clear: '),
     ]);
+  });
+
+  it("HttpCacheInterceptor leaves a route to Nest's interceptor, whose deletes then work", async () => {
+    let runs = 0;
+    @Controller()
+    class Routes {
+      @Get('old') @UseInterceptors(CacheInterceptor) old() {
+        return { run: ++runs };
+      }
+    }
+    const { app, call } = await startApp('Express', {
+      imports: [HybridCacheManagerModule.register()],
+      controllers: [Routes],
+      providers: [{ provide: APP_INTERCEPTOR, useClass: HttpCacheInterceptor }],
+    });
+    const run = async () => (await call('/old')).json.run;
+    expect([await run(), await run()]).toEqual([1, 1]);
+    await app.get(CACHE_MANAGER).del('/old');
+    expect(await run()).toBe(2);
   });
 
   it('a limit behind a guard is warned of, unless it has `by` or `stage`', async () => {

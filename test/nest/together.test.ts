@@ -1,7 +1,15 @@
 // The decorators beside inheritance, wrappers, named caches and one another.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { ApolloDriver } from '@nestjs/apollo';
-import { Controller, Get, Post, Res, UnauthorizedException } from '@nestjs/common';
+import {
+  Controller,
+  Get,
+  NotFoundException,
+  Post,
+  Req,
+  Res,
+  UnauthorizedException,
+} from '@nestjs/common';
 import { Args, Context, GraphQLModule, Info, Query, Resolver } from '@nestjs/graphql';
 import {
   Cached,
@@ -133,6 +141,55 @@ it("a named cache has the default cache's keyContext, unless it has its own", as
     ]);
 });
 
+it("a named cache's derived key has the default cache's tenant, unless it is told otherwise", async () => {
+  const tenant = new AsyncLocalStorage<string>();
+  class Rows {
+    @Cached({ cache: 'long', keyContext: false, tags: ['t'] }) async mine() {
+      return tenant.getStore();
+    }
+    @Cached({ cache: 'long', tenant: false }) async first() {
+      return tenant.getStore();
+    }
+    @Cached({ cache: 'shared' }) async shared() {
+      return tenant.getStore();
+    }
+  }
+  const { service } = await startWith(Rows, { tenant: () => tenant.getStore() }, [
+    HybridCacheModule.forRoot({ name: 'long', logger: false }),
+    HybridCacheModule.forRoot({ name: 'shared', logger: false, defaults: { tenant: false } }),
+  ]);
+  const all = () => Promise.all([service.mine(), service.first(), service.shared()]);
+  for (const name of ['a', 'b']) expect(await tenant.run(name, all)).toEqual([name, 'a', 'a']);
+});
+
+it.each(['host', 'x-forwarded-host'])(
+  "a public resolver's entries are for one %s",
+  async (name) => {
+    let runs = 0;
+    @Resolver()
+    class Sites {
+      @Query('site') @Cached({ scope: 'public' }) async site() {
+        return `${++runs}`;
+      }
+    }
+    const graphql = GraphQLModule.forRoot({
+      driver: ApolloDriver,
+      typeDefs: 'type Query { site: String }',
+      // `fetch` does not let its caller set `Host`.
+      context: ({ req }) => ((req.headers[name] = req.headers['x-site']), { req }),
+    });
+    const { call } = await startApp('Express', { providers: [Sites], imports: [graphql] });
+    const ask = async (site, authorization) =>
+      (await call('/graphql', { 'x-site': site, authorization }, 'POST', { query: '{ site }' }))
+        .json.data.site;
+    expect([await ask('a', 'ann'), await ask('b', 'ann'), await ask('a', 'bob')]).toEqual([
+      '1',
+      '2',
+      '1',
+    ]);
+  },
+);
+
 describe('an argument that its caller reuses', () => {
   class Row {
     id = 0;
@@ -181,6 +238,53 @@ describe('an argument that its caller reuses', () => {
     expect(service.counts).toEqual({ 1: 1, 2: 1 });
   });
 
+  describe.each<any>([
+    ['a lock', WithLock],
+    ['a put', CachePut],
+  ])("hides none of the method's writes from its caller, under %s", (_name, Decorate) => {
+    class Accounts {
+      batch = 1;
+      @Decorate({ key: (line) => `line:${line.id}` }) async book(line, account) {
+        account.lines.push(line.id);
+      }
+      @Decorate({
+        key() {
+          return `batch:${this.batch}`;
+        },
+      })
+      async add(account) {
+        account.balance++;
+      }
+      @Decorate({ key: (row) => `row:${row.slug ?? 'new'}` }) async save(row) {
+        row.slug ??= 'made';
+        row.saves++;
+      }
+    }
+
+    it('to another argument', async () => {
+      const { service } = await startWith(Accounts);
+      const account = { lines: [] };
+      await withOne({}, (line) => service.book(line, account));
+      expect(account.lines).toEqual([1, 2]);
+    });
+
+    it('if the key has changed with no argument', async () => {
+      const { service } = await startWith(Accounts);
+      const account = { balance: 0 };
+      const adding = service.add(account);
+      service.batch++;
+      await adding;
+      expect(account.balance).toBe(1);
+    });
+
+    it('if an earlier call has filled in the key', async () => {
+      const { service } = await startWith(Accounts);
+      const row = { saves: 0 };
+      await Promise.all([service.save(row), service.save(row)]);
+      expect(row.saves).toBe(2);
+    });
+  });
+
   it("keeps the changes of the lock's earlier holders", async () => {
     const { service } = await startWith(Rows);
     const row = { id: 1, balance: 0 };
@@ -190,26 +294,37 @@ describe('an argument that its caller reuses', () => {
 });
 
 describe('@CacheEvict', () => {
-  it('reaches L2 although the defaults leave it out', async () => {
+  it.each<any>([
+    [{ key: 'k' }, { l2: false }],
+    [{ tags: ['t'] }, { l2: false }],
+    [{ all: true }, { l2: false }],
+    [{ key: 'k' }, { l2: { write: false } }],
+    [{ key: 'k' }, { backplane: false }],
+  ])('with %j reaches other nodes although the defaults are %j', async (evict, defaults) => {
+    let value = 1;
     class Rows {
-      value = 1;
-      @Cached({ key: 'k', l2: true }) async find() {
-        return this.value;
+      @Cached({ key: 'k', tags: ['t'], l2: { write: true }, backplane: true }) async find() {
+        return value;
       }
-      @CacheEvict({ key: 'k' }) async save() {
-        this.value++;
+      @CacheEvict(evict) async save() {
+        value++;
       }
     }
-    const { service } = await startWith(Rows, { store: memoryStore(), defaults: { l2: false } });
-    await service.find();
-    await service.save();
-    expect(await service.find()).toBe(2);
+    const options = { store: memoryStore(), defaults };
+    const [a, b] = [await startWith(Rows, options), await startWith(Rows, options)];
+    await until(async () => (await b.service.find(), b.cache.stats().l1Hits > 2));
+    await a.service.save();
+    expect([await b.service.find(), await a.service.find()]).toEqual([2, 2]);
   });
 
-  it('asks nothing of the result of a call that a lock has skipped', async () => {
+  it.each([
+    ['below it', () => () => {}],
+    ["behind another library's wrapper", Wrapped],
+  ])('needs no result of a call that a lock %s has skipped', async (_name, Between) => {
     const working = gate({ id: 1 });
     class Jobs {
       @CacheEvict({ keyFromResult: (row: any) => `row:${row.id}` })
+      @Between()
       @WithLock({ onBusy: 'skip' })
       async run() {
         return working.factory();
@@ -259,6 +374,74 @@ it.each([{}, { cacheError: () => true }])(
       expect([status, 'set-cookie' in headers]).toEqual([401, true]);
   },
 );
+
+it('an error that comes with a cookie is for one request, beside a stale entry too', async () => {
+  let checking;
+  let arrivals = 0;
+  @Controller()
+  class Routes {
+    @Get()
+    @Cached({ key: () => (arrivals++, 'page'), failSafe: true })
+    async find(@Req() request, @Res({ passthrough: true }) response) {
+      await checking?.factory();
+      if (!request.headers.cookie) return { page: 1 };
+      response.clearCookie('sid');
+      throw new UnauthorizedException();
+    }
+  }
+  const { app, call } = await startApp('Express', { controllers: [Routes] });
+  await call('/');
+  await app.get(CacheService).expire('page');
+  checking = gate();
+  const first = call('/', { cookie: 'sid=expired' });
+  await checking.started;
+  const joiner = call('/');
+  await until(() => arrivals === 3);
+  checking.finish();
+  expect([(await first).status, (await joiner).status]).toEqual([401, 200]);
+});
+
+describe.each<any>([
+  ['fails before it has its tags', undefined, {}],
+  ['is not stored', 'draft', { unless: (row) => row === 'draft' }],
+])('a load that %s', (_name, before, options) => {
+  async function startLoad() {
+    const paused = gate();
+    class Rows {
+      row = before;
+      @Cached({ tagsFromResult: () => ['rows'], ...options }) async find() {
+        const { row } = this;
+        await paused.factory();
+        if (!row) throw new NotFoundException();
+        return row;
+      }
+      @CacheEvict({ tags: ['rows'] }) async save(then = () => {}) {
+        this.row = 'new';
+        return then();
+      }
+    }
+    const { service } = await startWith(Rows);
+    const first = service.find().catch(() => undefined);
+    await paused.started;
+    const join = () => {
+      const joiner = service.find();
+      paused.finish();
+      return joiner;
+    };
+    return { service, first, join };
+  }
+
+  it('answers no caller who came after an eviction', async () => {
+    const { service, first, join } = await startLoad();
+    await service.save();
+    expect([await join(), await first]).toEqual(['new', before]);
+  });
+
+  it('answers no method that will evict', async () => {
+    const { service, first, join } = await startLoad();
+    expect([await service.save(join), await first]).toEqual(['new', before]);
+  });
+});
 
 describe('a load whose tags are not all known', () => {
   const READERS = {

@@ -81,6 +81,6 @@ it('makes a valid key of any text', () => {
 
 it('refuses what has no faithful text', () => {
   expect(() => keyOf(1, new IncomingMessage(new Socket()))).toThrow('argument 1 (IncomingMessage)');
-  expect(() => keyOf({ sort() {} })).toThrow('argument 0 (a function)');
+  expect(() => keyOf({ sort() {} })).toThrow('argument 0 (an object that holds a function)');
   expect(() => keyOf({ [Symbol('or')]: [] })).toThrow('symbol properties');
 });

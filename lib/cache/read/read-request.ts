@@ -1,4 +1,5 @@
 import { currentlyHeld } from '../../locks/current-lock.js';
+import { currentBypasses } from '../../support/bypass.js';
 import type { NodeContext } from '../../support/context.js';
 import { storedTags } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
@@ -24,6 +25,8 @@ export class ReadRequest {
   /** It has waited for L2 in vain, and must not wait again (G5). */
   isL2Silent = false;
   readonly locks = currentlyHeld();
+  /** It is made by a method that will evict, and so may have changed rows that a running load has read. */
+  readonly mayHaveWritten = currentBypasses().length > 0;
   sharesLoads = true;
   private counted = false;
 

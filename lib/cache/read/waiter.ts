@@ -56,17 +56,21 @@ export class Waiter implements FlightListener {
   onResult(result: ReadResult | undefined): void {
     if (!result) return void this.onLockTimeout();
     if (this.isOfAnotherCall) return this.startOver();
+    const lacksTags = this.flight.load?.skipsStore || result.entry.tags.includes(INCOMPLETE);
+    if (lacksTags && this.mayFollowWrite(result.entry)) return this.startOver();
     this.finish(this.isOutdated(result.entry) ? undefined : result);
   }
 
   onOriginError(error: unknown): void {
     if (this.isOfAnotherCall) return this.startOver();
     const { load } = this.flight;
-    if (
-      load &&
-      this.isOutdated({ key: this.request.key, tags: load.tags, revision: load.revision })
-    )
-      return this.finish(undefined);
+    if (load) {
+      // A timeout says nothing about rows, and a caller must not wait for it twice.
+      const lacksTags = !(error instanceof FactoryTimeoutError);
+      if (lacksTags && this.mayFollowWrite(load)) return this.startOver();
+      const { tags, revision } = load;
+      if (this.isOutdated({ key: this.request.key, tags, revision })) return this.finish(undefined);
+    }
     // The factory may have used the signal of the caller who started it, which is not this one's.
     const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
     if (isAbort && this.role === 'joiner' && this.request.retries++ < MAX_RETRIES)
@@ -109,14 +113,20 @@ export class Waiter implements FlightListener {
     this.onOriginError(new FactoryTimeoutError(givenName(key), timeout));
   }
 
-  /**
-   * Whether the factory has added a tag that had been invalidated by the time this caller arrived (G2, G3).
-   * A result that is not stored may lack some of its tags, so for that any invalidation counts.
-   */
+  /** Whether the factory has added a tag that had been invalidated by the time this caller arrived (G2, G3). */
   private isOutdated(loaded: Pick<Entry, 'key' | 'tags' | 'revision'>): boolean {
     if (this.request.arrivalRevision <= loaded.revision) return false;
-    if (this.flight.load?.skipsStore || loaded.tags.includes(INCOMPLETE)) return true;
     return this.parts.l1.invalidationSince(loaded, loaded.revision) !== undefined;
+  }
+
+  /**
+   * Whether any write may have come between the start of a load and this caller. That is all there
+   * is to go by for a load that fails or is not stored, since it may lack some of its tags.
+   */
+  private mayFollowWrite({ revision }: { revision: number }): boolean {
+    const { request, role, flight } = this;
+    const isWriter = request.mayHaveWritten && role === 'joiner' && flight.load !== undefined;
+    return isWriter || request.arrivalRevision > revision;
   }
 
   private get isOfAnotherCall(): boolean {
@@ -124,9 +134,9 @@ export class Waiter implements FlightListener {
     return this.role === 'joiner' && load !== undefined && (load.isMisdirected || load.isUntracked);
   }
 
-  /** Nothing says whether a write came between an untracked load's read and this caller's arrival. */
+  /** Where nothing says whether a write came before this caller, the next shared load would be no better. */
   private startOver(): void {
-    if (this.flight.load!.isUntracked) this.request.loadAlone();
+    if (this.flight.load?.isUntracked || this.request.mayHaveWritten) this.request.loadAlone();
     this.finish(undefined);
   }
 

@@ -1,6 +1,7 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { checkKey, checkNames, toBoolean, toChoice } from '../../support/checks.js';
 import { ConfigurationError, LockLostError } from '../../support/errors.js';
+import { aspectsWithInheritedOf } from '../core/handler.js';
 import { checkFunctions, fromArguments, fromResult } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { sharedNameFrom } from '../core/methods/names.js';
@@ -48,6 +49,9 @@ export function CacheEvict<This, Method extends AnyMethod>(
 const OPTIONS = [
   'key', 'tags', 'keyFromResult', 'tagsFromResult', 'all', 'when', 'tenant', 'waitForNodes', 'cache',
 ];
+
+/** A reader may use L2 and the backplane although `defaults` leave them out. */
+const EVERYWHERE = { l2: { write: true }, backplane: true };
 
 class CacheEvictAspect implements Aspect {
   readonly decorator = 'CacheEvict';
@@ -98,8 +102,7 @@ class CacheEvictAspect implements Aspect {
       const options = { tenant: of, waitForNodes };
       if (all) return cache.clear(options);
       return Promise.all([
-        // A reader may use L2 although `defaults` leave it out.
-        keys.length > 0 && cache.deleteMany(keys, { ...options, l2: true }),
+        keys.length > 0 && cache.deleteMany(keys, { ...options, ...EVERYWHERE }),
         labels.length > 0 && cache.deleteByTag(labels, options),
       ]);
     };
@@ -110,12 +113,13 @@ class CacheEvictAspect implements Aspect {
     };
     const evictWithResult = async (result: unknown): Promise<void> => {
       try {
-        // A call that `onBusy: 'skip'` has left out has no result.
-        if (result === undefined && !invocation.hasStarted) return;
         for (const given of fromResult(keyFromResult, result, invocation))
           keys.push(...namesOf('key', given ?? []));
         for (const given of fromResult(tagsFromResult, result, invocation))
           labels.push(...namesOf('tag', given ?? []));
+      } catch (error) {
+        // A call that `onBusy: 'skip'` has left out has no result for the functions to read.
+        if (result !== undefined || !mayBeSkipped(invocation)) throw error;
       } finally {
         // The method has changed the origin, so what is known goes even if the rest cannot be told.
         await evict();
@@ -128,4 +132,9 @@ class CacheEvictAspect implements Aspect {
       when === 'always' || error instanceof LockLostError ? evict() : undefined,
     );
   }
+}
+
+function mayBeSkipped({ self, method }: Invocation): boolean {
+  const aspects = aspectsWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
+  return aspects.some(({ mayNotRun }) => mayNotRun);
 }

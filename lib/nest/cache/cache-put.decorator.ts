@@ -72,9 +72,9 @@ export function CachePut<This, Method extends AnyMethod>(
         runtime.cache.bypassFor(declaration, ofCall),
       );
       const tenants = watchTenants(ofCall, invocation, runtime.cache);
-      const restore = holdArguments(key, given, invocation, runtime);
+      const holdsKey = holdArguments(key, given, invocation, runtime);
       const put = await runtime.cache.beginPut(name, before);
-      const hasKey = restore?.() !== false && exact !== undefined && !invocation.asSubscriber;
+      const hasKey = holdsKey?.() !== false && exact !== undefined && !invocation.asSubscriber;
 
       const evict = (): Promise<unknown> => {
         const others = tenants()

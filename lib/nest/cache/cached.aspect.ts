@@ -24,7 +24,6 @@ import { fixedTenant, tenantOfCall, type CachedOptions } from './cache-options.j
 import { checkCached } from './check-cached.js';
 import { DerivedKeys } from './derived-keys.js';
 import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
-import { contextPart } from './key-parts.js';
 import { bypass, markServed, serveRoute, serveWithSession } from './route-cache.js';
 import { isSentAsItIs } from './route-parameters.js';
 import { hasSession } from './session.js';
@@ -196,11 +195,11 @@ export class CachedAspect implements Aspect {
       .finally(() => (fill.key = undefined));
   }
 
-  /** A handler's request and arguments are its own, so only its `keyContext` can move on. */
+  /** A handler's request and arguments are its own, so only its async context can move on. */
   private originOf(key: unknown, invocation: Invocation, runtime: Runtime): DelayedCall {
     if (invocation.context) {
-      const hasContext = this.options.key === undefined && this.options.keyContext !== false;
-      const ambient = (): string => (hasContext ? contextPart(runtime, invocation.registry!) : '');
+      const ambient = (): string =>
+        this.options.key === undefined ? this.derivedKeys.ambientPart(invocation, runtime) : '';
       return new DelayedCall(invocation, ambient, ambient());
     }
     const call = new DelayedCall(invocation, () => this.keyOf(invocation, runtime), key);

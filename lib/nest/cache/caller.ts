@@ -148,10 +148,12 @@ export function callerOfOperation(
   { scope, vary = [] }: CallerOptions,
   runtime: Runtime,
 ): string {
-  if (scope === 'public' && vary.length === 0) return '';
   const caller = callerOf(request, scope, runtime);
-  if (transport === 'ws') return caller;
+  if (transport === 'ws') return scope === 'public' ? '' : caller;
   const headers = headersOf(Object(request) as Client);
+  const site = [headers.host ?? headers[':authority'], headers['x-forwarded-host']];
+  if (scope === 'public' && vary.length === 0)
+    return headers === NO_HEADERS ? '' : JSON.stringify(site);
   // A GraphQL context that the app has built without the request shows nothing of the caller.
   if (headers === NO_HEADERS && !caller)
     throw new UnknownInput(
@@ -166,7 +168,8 @@ export function callerOfOperation(
   return JSON.stringify([
     caller,
     place,
-    ...['host', 'x-forwarded-host', ...vary].map((name) => headers[name.toLowerCase()]),
+    ...site,
+    ...vary.map((name) => headers[name.toLowerCase()]),
     ...(isApart ? [credentialsOf({ user }, NO_HEADERS, undefined, runtime)] : []),
   ]);
 }

@@ -7,7 +7,7 @@ import { parametersOf } from '../core/parameters.js';
 import type { HandlerContext, Invocation, MethodInfo } from '../core/types.js';
 import type { CachedOptions } from './cache-options.js';
 import { callerOfOperation, encodeWithUser } from './caller.js';
-import { contextPart, UnknownInput } from './key-parts.js';
+import { contextPart, tenantPart, UnknownInput } from './key-parts.js';
 import { routeKey } from './route-key.js';
 
 /** Longer arguments are hashed. */
@@ -32,8 +32,8 @@ export class DerivedKeys {
   of(invocation: Invocation, runtime: Runtime): string | undefined {
     try {
       const prefix = this.prefixes.get(invocation.self) ?? this.prefixOf(invocation, runtime);
-      const { context, args, registry } = invocation;
-      const ambient = this.options.keyContext === false ? '' : contextPart(runtime, registry!);
+      const { context, args } = invocation;
+      const ambient = this.ambientPart(invocation, runtime);
       return context?.transport === 'http'
         ? routeKey(prefix, context, args, ambient, this.options, runtime)
         : this.keyOfCall(prefix, ambient, invocation, runtime);
@@ -45,6 +45,14 @@ export class DerivedKeys {
       );
       return undefined;
     }
+  }
+
+  /** What the key takes from async context. Throws `UnknownInput`. */
+  ambientPart({ registry }: Invocation, runtime: Runtime): string {
+    if (registry!.withContext.length === 0) return '';
+    const { keyContext, tenant } = this.options;
+    const context = keyContext === false ? '' : contextPart(runtime, registry!);
+    return tenant === undefined ? context + tenantPart(runtime, registry!) : context;
   }
 
   private keyOfCall(

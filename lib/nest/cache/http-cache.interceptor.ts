@@ -8,7 +8,13 @@ import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ignore } from '../../support/errors.js';
 import { UnfitArgumentError } from '../../values/argument-key.js';
-import { InjectApp, injectedConfig, injectedRegistry, isA } from '../core/enhancer.js';
+import {
+  InjectApp,
+  injectedConfig,
+  injectedRegistry,
+  isA,
+  isNestCacheInterceptor,
+} from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
@@ -49,6 +55,8 @@ export class HttpCacheInterceptor implements NestInterceptor {
   private isCacheable(execution: ExecutionContext, context: HandlerContext): boolean {
     const [type, handler] = [execution.getClass(), execution.getHandler()];
     if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
+    // Its entry would outlive the TTL and the deletes of the one beneath it.
+    if (interceptorsOf(execution).some(isNestCacheInterceptor)) return false;
     // Its result may depend on any part of the request.
     const registry = injectedRegistry(this);
     if (registry.isRequestScoped(type)) {
@@ -83,12 +91,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     next: CallHandler,
   ): Promise<unknown> {
     // A hit would not reach a limit that was registered after this interceptor.
-    const others: unknown[] = [
-      ...injectedConfig(this).getGlobalInterceptors(),
-      ...[execution.getClass(), execution.getHandler()].flatMap(
-        (holder) => metadata<unknown[]>(NestKey.interceptors, holder) ?? [],
-      ),
-    ];
+    const others = [...injectedConfig(this).getGlobalInterceptors(), ...interceptorsOf(execution)];
     if (others.some((other) => isA(other, RateLimitInterceptor))) {
       await countModuleLimits(execution, injectedRegistry(this));
     }
@@ -144,6 +147,13 @@ export class HttpCacheInterceptor implements NestInterceptor {
       return undefined;
     }
   }
+}
+
+/** Those that are listed on the controller or the handler. */
+function interceptorsOf(execution: ExecutionContext): unknown[] {
+  return [execution.getClass(), execution.getHandler()].flatMap(
+    (holder) => metadata<unknown[]>(NestKey.interceptors, holder) ?? [],
+  );
 }
 
 function forbidsCaching(control: unknown): boolean {

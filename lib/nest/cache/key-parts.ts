@@ -15,6 +15,16 @@ export class UnknownInput extends Error {
 }
 
 /**
+ * What the default cache's tenant adds to a derived key in a named cache that has no `tenant`, since
+ * a method reads the same tenant's rows whichever cache it uses. Empty if that is nothing.
+ */
+export function tenantPart(runtime: Runtime, registry: CacheRegistry): string {
+  if (runtime.hasTenants || runtime.cache.defaults.tenant !== undefined) return '';
+  const tenant = registry.find(DEFAULT_NAME)?.cache.currentTenant;
+  return tenant === undefined ? '' : digest(`tenant ${tenant}`);
+}
+
+/**
  * What the cache's `keyContext` adds to a derived key, or else the default cache's, since a method reads
  * the same context whichever cache it uses. Empty if that is nothing. Throws `UnknownInput`.
  */

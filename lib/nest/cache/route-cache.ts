@@ -3,6 +3,7 @@ import { StreamableFile } from '@nestjs/common';
 import type { CacheService } from '../../cache/cache.service.js';
 import type { FactoryContext, Origin } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
+import { isFailSafeError } from '../../cache/read/stale-serving.js';
 import { hasMethods } from '../../support/checks.js';
 import { ignore, type SerializationError } from '../../support/errors.js';
 import { randomId } from '../../support/ids.js';
@@ -21,10 +22,18 @@ const PRIVATE = `private ${randomId()}`;
 class OwnResult {
   outcome: Promise<unknown> | undefined;
 
+  constructor(
+    private readonly cache: CacheService,
+    private readonly options: EntryOptions,
+  ) {}
+
   /** Gives what the cache gets in its place. An error stays one where fail-safe may have an old value to serve. */
   async keep(outcome: Promise<unknown>, load: FactoryContext<unknown>): Promise<string> {
     load.skipStore();
-    if (load.stale) await outcome;
+    await outcome.catch((error: unknown) => {
+      if (load.stale && isFailSafeError(this.cache.resolveOptions(this.options), error))
+        throw error;
+    });
     this.outcome = outcome;
     return PRIVATE;
   }
@@ -76,7 +85,7 @@ export async function serveRoute(
   const response = context.response!;
   const fingerprint = (): string => fingerprintOf(response, headers);
   const initial = headers.map((name) => response.getHeader(name));
-  const own = new OwnResult();
+  const own = new OwnResult(cache, options);
   /** The response as it was when the cache answered. */
   let answered: string | undefined;
   let running = false;
@@ -95,10 +104,10 @@ export async function serveRoute(
     const [usedSession, set] = [endWatch(), endRecording()];
     // After an answer at a soft timeout, the changes to the response are the platform's.
     const after = (isInBackground ? undefined : answered) ?? fingerprint();
-    if (usedSession || after !== before) return own.keep(outcome, load);
+    const isOwn = usedSession || after !== before || (entry.keyHeld && !(await entry.keyHeld()));
+    if (isOwn) return own.keep(outcome, load);
     const result = await outcome;
-    const isOwn = isStream(result) || (entry.keyHeld && !(await entry.keyHeld()));
-    const value = isOwn ? PRIVATE : toStorable(result, cache, entry);
+    const value = isStream(result) ? PRIVATE : toStorable(result, cache, entry);
     if (value === PRIVATE) return own.keep(outcome, load);
     if (isDerived) void dropIfVaries(knownVary);
     return headers.length > 0 ? { headers: set, body: value } : value;
@@ -126,7 +135,7 @@ export async function serveWithSession(
   produce: (load: FactoryContext<unknown>) => Promise<unknown>,
   run: () => Promise<unknown>,
 ): Promise<unknown> {
-  const own = new OwnResult();
+  const own = new OwnResult(cache, options);
   const factory = async (load: FactoryContext<unknown>): Promise<unknown> => {
     const endWatch = watchSession(request, []);
     const outcome = produce(load);

@@ -1,5 +1,6 @@
 import { Inject } from '@nestjs/common';
 import { ApplicationConfig } from '@nestjs/core';
+import { hasMethods } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { CacheRegistry } from './registry.js';
 
@@ -54,4 +55,9 @@ function notInjected({ constructor: { name } }: object): never {
   throw new ConfigurationError(
     `${name} was made with \`new\` where the module cannot find it. List its class, register it as a provider, or use \`app.get(${name})\`.`,
   );
+}
+
+/** Whether it is the `CacheInterceptor` of @nestjs/cache-manager or a subclass, as a class or an instance. */
+export function isNestCacheInterceptor(enhancer: unknown): boolean {
+  return hasMethods(prototypeOr(enhancer), 'intercept', 'trackBy');
 }

@@ -42,7 +42,7 @@ export class CacheRegistry {
     const runtime = create();
     this.runtimes.set(name, runtime);
     if (name === DEFAULT_NAME) this.defaultRuntime = runtime;
-    if (runtime.readsContext) this.withContext.push(runtime);
+    if (runtime.hasTenants || runtime.keyContext) this.withContext.push(runtime);
     return runtime;
   }
 

@@ -44,8 +44,6 @@ export interface Invocation {
   asSubscriber?: InContext;
   /** Told when the method itself starts, which other aspects may put off. */
   start?: { before(): void; after(): void };
-  /** The method itself has been called. An aspect may answer without calling it. */
-  hasStarted?: true;
 }
 
 /** What one decorator adds to a method. */

@@ -81,9 +81,7 @@ export function WithLock<This, Method extends AnyMethod>(
           : Array.isArray(given)
             ? given.map(nameOf)
             : nameOf(given);
-      // The arguments are put back before the wait, so that what the lock's earlier holders change in them stays.
-      const restore = holdArguments(key, given, invocation, runtime);
-      if (restore) void Promise.resolve().then(restore);
+      holdArguments(key, given, invocation, runtime);
       const keeper = WritingCall.keeperFor(this, invocation);
       return runtime.locks.section(name, next, lockOptions, onBusy === 'skip', keeper);
     },

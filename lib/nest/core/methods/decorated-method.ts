@@ -248,7 +248,6 @@ class DecoratedMethod implements MethodInfo {
   private async callOriginal(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
     let result: unknown;
     try {
-      invocation.hasStarted = true;
       if (invocation.caller) this.warnOfOtherContext(invocation);
       invocation.start?.before();
       const returned = this.original.apply(invocation.self, invocation.args);

@@ -72,8 +72,10 @@ export function hasMutableArguments({ context, args }: Invocation): boolean {
 }
 
 /**
- * Saves the arguments of a call whose `key` option has given `atCall`, and which now has to wait. It returns
- * a function that puts them back if they no longer give that key, and says whether they then do.
+ * Keeps a call's arguments in step with its `key` option, which has given `atCall`, while its decorator
+ * waits. If the caller reuses a plain argument for its next call, this call gets it back as it was.
+ * That happens before the wait, so that what earlier calls write to an argument stays. The result
+ * says whether the arguments still give the key.
  */
 export function holdArguments(
   key: unknown,
@@ -82,18 +84,38 @@ export function holdArguments(
   { log }: Runtime,
 ): (() => boolean) | undefined {
   if (typeof key !== 'function' || !hasMutableArguments(invocation)) return undefined;
-  const joined = (keys: unknown): string => [keys].flat().join('\n');
-  const identify = (): string => joined(fromArguments(key, invocation));
-  const call = new DelayedCall(invocation, identify, joined(atCall));
-  return () => {
-    if (call.holdsAtStart()) return true;
+  const { args, method } = invocation;
+  const original = args.map((arg) => copyOf(arg, 0));
+  const expected = textOf(atCall);
+  const giveKey = (): boolean => {
+    try {
+      return textOf(fromArguments(key, invocation)) === expected;
+    } catch {
+      return false;
+    }
+  };
+  const check = (): boolean => {
+    if (giveKey()) return true;
     log.warnOnce(
-      `${call.label}: its \`key\` changed between a call and the start of the method, which may work on the wrong row. ` +
+      `${method.label}: its \`key\` changed between a call and the start of the method, which may work on the wrong row. ` +
         'Give each call arguments of its own.',
     );
     return false;
   };
+  void Promise.resolve().then(() => {
+    if (giveKey()) return;
+    const changed = args.splice(0, args.length, ...original);
+    const helps = check();
+    // A copy hides the method's writes from its caller, so it stays only where the key needs it.
+    for (const [index, arg] of changed.entries()) {
+      args[index] = arg;
+      if (helps && !giveKey()) args[index] = original[index];
+    }
+  });
+  return check;
 }
+
+const textOf = (keys: unknown): string => [keys].flat().join('\n');
 
 function isPlain(value: unknown): value is object {
   if (typeof value !== 'object' || value === null) return false;

@@ -214,6 +214,19 @@ onTopologies(FLEETS, (t) => {
       expect([await a.cache.has('k'), await b.cache.has('k')]).toEqual([false, false]);
     });
 
+    it('deletes its key if it outlives a load that is around it', async () => {
+      const [{ cache, products }] = await start();
+      const paused = gate();
+      let saving;
+      await cache.getOrSet('page', () => {
+        saving = products.save(() => paused.factory().then(() => row(cache)));
+        return paused.started;
+      });
+      paused.finish();
+      await saving;
+      expect(await cache.has('k')).toBe(false);
+    });
+
     it('passes its reads on to a load that is around it', async () => {
       const [{ cache, products }] = await start();
       await cache.getOrSet('page', () => products.save(() => row(cache)));

@@ -134,26 +134,30 @@ onTopologies(ALL, (the) => {
     );
   });
 
-  it("keeps another tenant's subscriber inside the method's lock, and evicts for both", async () => {
-    @Injectable()
-    class Rows {
-      @CacheEvict({ key: 'k' }) @WithLock({ key: 'row', wait: 0 }) save(): Observable<string> {
-        return defer(() => this.inner());
+  it.each(['b', undefined])(
+    "keeps a subscriber of the tenant %s inside the method's lock, and evicts for both",
+    async (tenantId) => {
+      @Injectable()
+      class Rows {
+        @CacheEvict({ key: 'k' }) @WithLock({ key: 'row', wait: 0 }) save(): Observable<string> {
+          return defer(() => this.inner());
+        }
+        @WithLock({ key: 'row', wait: 0 }) async inner() {
+          return current();
+        }
       }
-      @WithLock({ key: 'row', wait: 0 }) async inner() {
-        return current();
-      }
-    }
-    const { service, cache } = await startWith(Rows, { tenant: current });
-    for (const tenant of TENANTS) await cache.set('k', 'old', { tenant });
-    const saving = cls.runWith({ tenantId: 'a' }, () => service.save());
-    expect(await cls.runWith({ tenantId: 'b' }, () => firstValueFrom(saving))).toBe('b');
-    expect(await eachOf(TENANTS, (tenant) => cache.has('k', { tenant }))).toEqual([
-      false,
-      false,
-      true,
-    ]);
-  });
+      const { service, cache } = await startWith(Rows, { tenant: current });
+      const tenants = ['a', tenantId ?? false, 'c'];
+      for (const tenant of tenants) await cache.set('k', 'old', { tenant });
+      const saving = cls.runWith({ tenantId: 'a' }, () => service.save());
+      expect(await cls.runWith({ tenantId }, () => firstValueFrom(saving))).toBe(tenantId);
+      expect(await eachOf(tenants, (tenant) => cache.has('k', { tenant }))).toEqual([
+        false,
+        false,
+        true,
+      ]);
+    },
+  );
 
   it('evicts for the tenant that a method was called for', async () => {
     const saving = gate();

@@ -244,6 +244,9 @@ describe('an argument that its caller reuses', () => {
   ])("hides none of the method's writes from its caller, under %s", (_name, Decorate) => {
     class Accounts {
       batch = 1;
+      @Decorate({ key: (where) => `line:${where.id}` }) async update(where, data, lines) {
+        lines.push([where.id, data.id]);
+      }
       @Decorate({ key: (line) => `line:${line.id}` }) async book(line, account) {
         account.lines.push(line.id);
       }
@@ -266,6 +269,16 @@ describe('an argument that its caller reuses', () => {
       const account = { lines: [] };
       await withOne({}, (line) => service.book(line, account));
       expect(account.lines).toEqual([1, 2]);
+    });
+
+    it('and gives it all that the caller has reused', async () => {
+      const { service } = await startWith(Accounts);
+      const [lines, data] = [[], { id: 0 }];
+      await withOne({}, (line) => service.update(line, Object.assign(data, line), lines));
+      expect(lines).toEqual([
+        [1, 1],
+        [2, 2],
+      ]);
     });
 
     it('if the key has changed with no argument', async () => {
@@ -322,8 +335,9 @@ describe('@CacheEvict', () => {
     ["behind another library's wrapper", Wrapped],
   ])('needs no result of a call that a lock %s has skipped', async (_name, Between) => {
     const working = gate({ id: 1 });
+    const asked = [];
     class Jobs {
-      @CacheEvict({ keyFromResult: (row: any) => `row:${row.id}` })
+      @CacheEvict({ keyFromResult: (row: any) => (asked.push(row), `row:${row?.id}`) })
       @Between()
       @WithLock({ onBusy: 'skip' })
       async run() {
@@ -335,7 +349,23 @@ describe('@CacheEvict', () => {
     await working.started;
     expect(await service.run()).toBeUndefined();
     working.finish();
-    expect(await first).toEqual({ id: 1 });
+    expect([await first, asked]).toEqual([{ id: 1 }, [{ id: 1 }]]);
+  });
+
+  it.each([false, 'fixed'])('follows the tenant of the defaults: %s', async (tenant) => {
+    class Rows {
+      value = 1;
+      @Cached({ key: 'k' }) async find() {
+        return this.value;
+      }
+      @CacheEvict({ key: 'k' }) async save() {
+        this.value++;
+      }
+    }
+    const { service } = await startWith(Rows, { tenant: () => 'a', defaults: { tenant } });
+    await service.find();
+    await service.save();
+    expect(await service.find()).toBe(2);
   });
 });
 
@@ -409,11 +439,16 @@ describe.each<any>([
     const paused = gate();
     class Rows {
       row = before;
+      runs = 0;
       @Cached({ tagsFromResult: () => ['rows'], ...options }) async find() {
+        this.runs++;
         const { row } = this;
         await paused.factory();
         if (!row) throw new NotFoundException();
         return row;
+      }
+      @CacheEvict({ key: 'other' }) async saveOther(then) {
+        return then();
       }
       @CacheEvict({ tags: ['rows'] }) async save(then = () => {}) {
         this.row = 'new';
@@ -440,6 +475,12 @@ describe.each<any>([
   it('answers no method that will evict', async () => {
     const { service, first, join } = await startLoad();
     expect([await service.save(join), await first]).toEqual(['new', before]);
+  });
+
+  it("is followed by one load for all of that method's reads", async () => {
+    const { service, join } = await startLoad();
+    await service.saveOther(() => Promise.allSettled([join(), join(), join()]));
+    expect(service.runs).toBe(2);
   });
 });
 

@@ -26,7 +26,7 @@ export class ReadRequest {
   isL2Silent = false;
   readonly locks = currentlyHeld();
   /** It is made by a method that will evict, and so may have changed rows that a running load has read. */
-  readonly mayHaveWritten = currentBypasses().length > 0;
+  mayHaveWritten = currentBypasses().length > 0;
   sharesLoads = true;
   private counted = false;
 

@@ -134,9 +134,13 @@ export class Waiter implements FlightListener {
     return this.role === 'joiner' && load !== undefined && (load.isMisdirected || load.isUntracked);
   }
 
-  /** Where nothing says whether a write came before this caller, the next shared load would be no better. */
+  /**
+   * The next load begins after this caller's arrival, and so after its own writes. An untracked one is
+   * not shared all the same: nothing says whether a write came between its read and a caller's arrival.
+   */
   private startOver(): void {
-    if (this.flight.load?.isUntracked || this.request.mayHaveWritten) this.request.loadAlone();
+    if (this.flight.load?.isUntracked) this.request.loadAlone();
+    this.request.mayHaveWritten = false;
     this.finish(undefined);
   }
 

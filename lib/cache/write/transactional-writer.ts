@@ -70,8 +70,10 @@ export class TransactionalWriter {
         ? new TagCollector(this.node, this.node.limits.maxTags + 1, undefined)
         : undefined;
     const collector = inherits ? (outer ?? own) : undefined;
-    const isVoid = (): boolean =>
-      began?.isUndone === true || lastWrite() !== before || collector?.refusal !== undefined;
+    // That load stops collecting when it ends, which may be before the put does.
+    const lacksTags = (): boolean =>
+      inherits && (collector!.refusal !== undefined || TagCollector.current !== outer);
+    const isVoid = (): boolean => began?.isUndone === true || lastWrite() !== before || lacksTags();
     return {
       around: (make) => own?.around(make) ?? make,
       finish: (value, final) =>

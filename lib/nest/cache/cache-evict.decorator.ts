@@ -1,7 +1,6 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { checkKey, checkNames, toBoolean, toChoice } from '../../support/checks.js';
 import { ConfigurationError, LockLostError } from '../../support/errors.js';
-import { aspectsWithInheritedOf } from '../core/handler.js';
 import { checkFunctions, fromArguments, fromResult } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { sharedNameFrom } from '../core/methods/names.js';
@@ -113,13 +112,11 @@ class CacheEvictAspect implements Aspect {
     };
     const evictWithResult = async (result: unknown): Promise<void> => {
       try {
+        if (call.wasSkipped && result === undefined) return;
         for (const given of fromResult(keyFromResult, result, invocation))
           keys.push(...namesOf('key', given ?? []));
         for (const given of fromResult(tagsFromResult, result, invocation))
           labels.push(...namesOf('tag', given ?? []));
-      } catch (error) {
-        // A call that `onBusy: 'skip'` has left out has no result for the functions to read.
-        if (result !== undefined || !mayBeSkipped(invocation)) throw error;
       } finally {
         // The method has changed the origin, so what is known goes even if the rest cannot be told.
         await evict();
@@ -127,14 +124,10 @@ class CacheEvictAspect implements Aspect {
     };
     const isPartial = (keyFromResult ?? tagsFromResult) !== undefined;
     const declared = cache.bypassFor({ keys, tags: labels, all, isPartial }, tenant);
+    const call = new WritingCall(this, invocation.self, declared);
     // A lock that is lost fails a method that has done its work.
-    return new WritingCall(this, invocation.self, declared).run(next, evictWithResult, (error) =>
+    return call.run(next, evictWithResult, (error) =>
       when === 'always' || error instanceof LockLostError ? evict() : undefined,
     );
   }
-}
-
-function mayBeSkipped({ self, method }: Invocation): boolean {
-  const aspects = aspectsWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
-  return aspects.some(({ mayNotRun }) => mayNotRun);
 }

@@ -113,7 +113,7 @@ export function watchTenants(
   { asSubscriber }: Invocation,
   cache: CacheService,
 ): () => Tenant[] {
-  const now = (): Tenant => ofCall ?? cache.currentTenant;
-  const atStart = asSubscriber ? [now(), asSubscriber(now)] : [now()];
+  const now = (): Tenant => ofCall ?? cache.defaults.tenant ?? cache.currentTenant;
+  const atStart = asSubscriber ? [now() ?? false, asSubscriber(now) ?? false] : [now()];
   return () => [...new Set([...atStart, now()])];
 }

@@ -82,8 +82,13 @@ export function WithLock<This, Method extends AnyMethod>(
             ? given.map(nameOf)
             : nameOf(given);
       holdArguments(key, given, invocation, runtime);
-      const keeper = WritingCall.keeperFor(this, invocation);
-      return runtime.locks.section(name, next, lockOptions, onBusy === 'skip', keeper);
+      const writers = WritingCall.above(this, invocation);
+      for (const writer of writers) writer.wasSkipped = true;
+      const work = (): Promise<unknown> => {
+        for (const writer of writers) writer.wasSkipped = false;
+        return next();
+      };
+      return runtime.locks.section(name, work, lockOptions, onBusy === 'skip', writers[0]?.keeper);
     },
   };
   return (prototype, name, descriptor) => addAspect({ ...aspect }, prototype, name, descriptor);

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Origin } from '../../../cache/entry/types.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import type { Invocation } from '../types.js';
@@ -104,13 +105,11 @@ export function holdArguments(
   };
   void Promise.resolve().then(() => {
     if (giveKey()) return;
-    const changed = args.splice(0, args.length, ...original);
+    const live = args.splice(0, args.length, ...original);
     const helps = check();
-    // A copy hides the method's writes from its caller, so it stays only where the key needs it.
-    for (const [index, arg] of changed.entries()) {
-      args[index] = arg;
-      if (helps && !giveKey()) args[index] = original[index];
-    }
+    // A copy hides the method's writes from its caller, so it stays only in place of what has changed.
+    for (const [index, arg] of live.entries())
+      if (!helps || isDeepStrictEqual(arg, original[index])) args[index] = arg;
   });
   return check;
 }

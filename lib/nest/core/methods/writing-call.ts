@@ -10,7 +10,9 @@ import type { Invocation, Aspect } from '../types.js';
  * entries that it will write, and keeps the locks of a `@WithLock` below until they are written.
  */
 export class WritingCall implements Bypass {
-  private readonly keeper = new LockKeeper();
+  readonly keeper = new LockKeeper();
+  /** A `@WithLock` below has left the method out, so there is no result. */
+  wasSkipped = false;
 
   constructor(
     readonly aspect: Aspect,
@@ -18,18 +20,16 @@ export class WritingCall implements Bypass {
     private readonly declared: DeclaredWrites,
   ) {}
 
-  /** The keeper of the topmost writing decorator above `lock` on the method that is being called. */
-  static keeperFor(lock: Aspect, { self, method }: Invocation): LockKeeper | undefined {
+  /** The calls of the writing decorators above `lock` on the method that is being called, from the top. */
+  static above(lock: Aspect, { self, method }: Invocation): WritingCall[] {
     const calls = currentBypasses().filter(
       (call): call is WritingCall => call instanceof WritingCall && call.self === self,
     );
-    if (calls.length === 0) return undefined;
+    if (calls.length === 0) return calls;
     const order = aspectsWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
-    for (const above of order.slice(0, order.indexOf(lock))) {
-      const call = calls.find(({ aspect }) => aspect === above);
-      if (call) return call.keeper;
-    }
-    return undefined;
+    return order
+      .slice(0, order.indexOf(lock))
+      .flatMap((above) => calls.find(({ aspect }) => aspect === above) ?? []);
   }
 
   reloads(cache: object, key: string, tags: readonly string[]): boolean {

@@ -16,4 +16,15 @@ onTopologies(FLEETS, (t) => {
     await a.close();
     expect([await waiting, await b.cache.get('tagged', { l1: false })]).toEqual(['own', undefined]);
   });
+
+  it('hands a running load to a node that waits for it, when a node closes', async () => {
+    const [a, b] = await pair();
+    const origin = gate('from a');
+    track(a.cache.getOrSet('k', origin.factory));
+    await origin.started;
+    const waiting = b.cache.getOrSet('k', () => origin.context.signal.aborted);
+    await t.world.quiet();
+    await a.close();
+    expect(await waiting).toBe(true);
+  });
 });

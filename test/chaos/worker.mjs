@@ -36,7 +36,9 @@ function isWell() {
   return l2.healthy && backplane.healthy && pendingInvalidations === 0;
 }
 const isRecovering = () => now() < end + 15_000 && !isWell();
-for (let tick = 0; now() < end || workload.running > 0 || isRecovering(); tick++) {
+// A load can outlive its callers. Closing would hand it over, and leave its end out of the history.
+const isBusy = () => workload.running > 0 || node.cache.stats().loadsInFlight > 0;
+for (let tick = 0; now() < end || isBusy() || isRecovering(); tick++) {
   // Busy spells make races. Quiet ones let a wrong value live long enough to be seen.
   workload.writeShare = Math.floor(now() / 6000) % 3 === 0 ? 0.1 : 0.001;
   if (now() < end) for (let calls = random.between(0, 5); calls > 0; calls--) void workload.step();

@@ -10,6 +10,8 @@ const NODE_WAIT = 500;
 const CONVERGENCE = 3000;
 /** A caller may join a load whose call to L2 failed this long ago. */
 const JOIN = 2000;
+/** A node runs its own load after this many of other nodes' loads in a row have stored nothing. */
+const FAILED_WAITS = 3;
 
 /** The index of the first item for which `isPast` holds, in a list where it holds from there on. */
 function bisect(list, isPast) {
@@ -184,19 +186,29 @@ function checkValues(history, report, { transit, slack, stalledFor }) {
   }
 }
 
-/** Two loads of a key overlap only after a write, a failure, a fault or the lock timeout. */
+/** Two loads of a key overlap only after a write, a failure, a fault, the lock timeout or waits in vain. */
 function checkLoads(history, report, isCalm) {
   const running = new Map();
   const excusedAt = new Map();
   const prefixDeletedAt = new Map();
+  /** The nodes of a key's latest loads in a row that failed or met a write. */
+  const wasted = group(() => []);
+  const isOvertaken = ({ key, part, at }) =>
+    excusedAt.get(key) > at - 1000 || prefixDeletedAt.get(part) > at - 1000;
+  const hasWaitedInVain = ({ key, node }) => {
+    const owners = wasted(key).slice(-FAILED_WAITS);
+    return owners.length === FAILED_WAITS && !owners.includes(node);
+  };
   for (const event of history) {
     if (event.type === 'write') for (const key of event.keys) excusedAt.set(key, event.at);
     if (event.type === 'write' && event.kind === 'deleteByPrefix')
       for (const key of event.keys) prefixDeletedAt.set(key, event.at);
     if (event.type === 'loaded') {
-      const { key } = running.get(event.value);
+      const load = running.get(event.value);
       running.delete(event.value);
-      if (event.failed) excusedAt.set(key, event.at);
+      if (event.failed) excusedAt.set(load.key, event.at);
+      if (isOvertaken(load)) wasted(load.key).push(load.node);
+      else wasted(load.key).length = 0;
     }
     if (event.type !== 'load') continue;
     const earlier = [...running.values()].findLast(({ key }) => key === event.key);
@@ -204,8 +216,8 @@ function checkLoads(history, report, isCalm) {
     if (!earlier || event.at - earlier.at > LOCK_TIMEOUT - L2_TIMEOUT) continue;
     // A takeover's load may itself be overtaken by the slow load that it stood in for.
     const excused =
-      excusedAt.get(event.key) > earlier.at - 1000 ||
-      prefixDeletedAt.get(earlier.part) > earlier.at - 1000 ||
+      isOvertaken(earlier) ||
+      [earlier, event].some(hasWaitedInVain) ||
       !isCalm(earlier.at - 5000, event.at);
     if (!excused) report('G4', 'two loads ran at once', earlier, event);
   }

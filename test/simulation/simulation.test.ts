@@ -15,6 +15,7 @@ it.each([
   ['a fallback whose expiry went unheard is stale', 17_612],
   ['a call that follows a stall has its usual timeout', 13_340],
   ['an own expiry does not keep what another node has deleted', 36_041],
+  ['a node stops waiting after three loads that stored nothing, the last a slow one', 646_905],
 ])('%s', (_case, seed) => {
   expect(run('--from', String(seed), '--seeds', '1').stdout).toMatch(/^\{"seeds":1,"failed":0,/);
 });
@@ -42,6 +43,16 @@ const read = (node, began, stale = false) => ({
   at: began,
   stale,
 });
+/** Loads by these nodes that a delete overtakes, and much later two at once, on A and B. */
+const overlapAfter = (...nodes) => [
+  ...nodes.flatMap((node, index) => [
+    { ...load(index * 10, `old${index}`), node },
+    { ...deleted[0], began: index * 10 + 1, at: index * 10 + 1 },
+    { ...loaded, value: `old${index}`, at: index * 10 + 2 },
+  ]),
+  load(5000),
+  { ...load(5001, 'other'), node: 'B' },
+];
 const vanished = { type: 'lost notice', node: 'B', at: 3.5 };
 const four = (event) => [1, 2, 3, 4].map((at) => ({ at, began: at, ...event }));
 
@@ -52,6 +63,12 @@ it.each([
   ['G3', [load(1), loaded, ...deleted, read('B', 3.5), read('B', 5)]],
   ['G3', [load(1), loaded, ...deleted, vanished, read('B', 3000), read('B', 3005)]],
   ['G4', [load(1), load(2, 'other')]],
+  ['G4', overlapAfter('C', 'C')],
+  ['G4', overlapAfter('A', 'B', 'C')],
+  [
+    'G4',
+    [...overlapAfter('C', 'C', 'C'), load(2000, 'kept'), { ...loaded, value: 'kept', at: 2001 }],
+  ],
   ['transactions', [load(1), loaded, { type: 'uncommitted', value: 'v', at: 1 }, read('B', 5)]],
   ['transactions', [{ type: 'read inside', expected: 'own', value: 'v', at: 1 }]],
   ['G8', [load(1), loaded, ...deleted, read('A', 5, true)]],

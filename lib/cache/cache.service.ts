@@ -474,7 +474,7 @@ export class CacheService {
   }
 }
 
-/** A write that names no key always goes to L2, so it is announced even if `defaults` have `l2: false`. */
+/** The checked options of a write that names no key. It always goes to L2, so it is announced even if `defaults` have `l2: false`. */
 function forGroup(options: GroupOptions | undefined, call: string): EntryOptions {
   if (options !== undefined) checkNames(options, GROUP_OPTIONS, call);
   return { ...options, l2: true };

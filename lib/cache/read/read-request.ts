@@ -25,7 +25,7 @@ export class ReadRequest {
   /** It has waited for L2 in vain, and must not wait again (G5). */
   isL2Silent = false;
   readonly locks = currentlyHeld();
-  /** It is made by a method that will evict, and so may have changed rows that a running load has read. */
+  /** Whether its caller is a method that will evict, and so may have changed rows that a running load has read. */
   mayHaveWritten = currentBypasses().length > 0;
   sharesLoads = true;
   private counted = false;

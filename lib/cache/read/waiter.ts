@@ -135,8 +135,8 @@ export class Waiter implements FlightListener {
   }
 
   /**
-   * The next load begins after this caller's arrival, and so after its own writes. An untracked one is
-   * not shared all the same: nothing says whether a write came between its read and a caller's arrival.
+   * Sends the caller on to the next load, which begins after its own writes and so may be shared. After an
+   * untracked load it loads alone: nothing says whether a write came between that read and its arrival.
    */
   private startOver(): void {
     if (this.flight.load?.isUntracked) this.request.loadAlone();

@@ -70,7 +70,7 @@ export class TransactionalWriter {
         ? new TagCollector(this.node, this.node.limits.maxTags + 1, undefined)
         : undefined;
     const collector = inherits ? (outer ?? own) : undefined;
-    // That load stops collecting when it ends, which may be before the put does.
+    // The inherited tags are incomplete if a read was refused, or if the outer load has ended and stopped collecting.
     const lacksTags = (): boolean =>
       inherits && (collector!.refusal !== undefined || TagCollector.current !== outer);
     const isVoid = (): boolean => began?.isUndone === true || lastWrite() !== before || lacksTags();

@@ -49,7 +49,7 @@ const OPTIONS = [
   'key', 'tags', 'keyFromResult', 'tagsFromResult', 'all', 'when', 'tenant', 'waitForNodes', 'cache',
 ];
 
-/** A reader may use L2 and the backplane although `defaults` leave them out. */
+/** The options that take a delete to L2 and the other nodes. A reader may use both although `defaults` leave them out. */
 const EVERYWHERE = { l2: { write: true }, backplane: true };
 
 class CacheEvictAspect implements Aspect {

@@ -17,7 +17,7 @@ import {
 } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
-import { metadata, NestKey, NO_CACHE } from '../core/metadata.js';
+import { enhancersOf, metadata, NestKey, NO_CACHE } from '../core/metadata.js';
 import { DelayedCall } from '../core/methods/delayed-call.js';
 import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -55,7 +55,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
   private isCacheable(execution: ExecutionContext, context: HandlerContext): boolean {
     const [type, handler] = [execution.getClass(), execution.getHandler()];
     if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
-    // Its entry would outlive the TTL and the deletes of the one beneath it.
+    // A route with Nest's interceptor is left to it: an entry here would outlive its TTL and its deletes.
     if (interceptorsOf(execution).some(isNestCacheInterceptor)) return false;
     // Its result may depend on any part of the request.
     const registry = injectedRegistry(this);
@@ -149,10 +149,10 @@ export class HttpCacheInterceptor implements NestInterceptor {
   }
 }
 
-/** Those that are listed on the controller or the handler. */
+/** The interceptors that a route's controller and handler list. */
 function interceptorsOf(execution: ExecutionContext): unknown[] {
-  return [execution.getClass(), execution.getHandler()].flatMap(
-    (holder) => metadata<unknown[]>(NestKey.interceptors, holder) ?? [],
+  return [execution.getClass(), execution.getHandler()].flatMap((holder) =>
+    enhancersOf(NestKey.interceptors, holder),
   );
 }
 

@@ -49,15 +49,15 @@ const STORES = {
   },
 };
 
-async function load(version) {
+export async function load(version, subpaths = ['', '/file', '/nats']) {
   const require = createRequire(appOf(version));
-  const entries = ['', '/file', '/nats'].map(
+  const entries = subpaths.map(
     (entry) => import(pathToFileURL(require.resolve(PACKAGE + entry)).href),
   );
   return Object.assign({}, ...(await Promise.all(entries)));
 }
 
-async function boot(
+export async function boot(
   version,
   place,
   { serializer = 'default', parts, defaults, ...rest }: any = {},

@@ -1,0 +1,71 @@
+// The kinds of argument that a generated method takes. Each names a row, and all but one can be reused for the next.
+import { EventEmitter } from 'node:events';
+
+class Query {
+  id = 0;
+  tally = 0;
+}
+
+/** Stands for a database connection, which a method must get as the very object. */
+const connection = new EventEmitter();
+
+/** How often anything has looked into one of the rows of a `large` argument. */
+export const looks = { count: 0 };
+const counting = { ownKeys: (row) => (looks.count++, Reflect.ownKeys(row)) };
+let rows;
+
+const field = (create) => ({ create, write: (arg, id) => (arg.id = id), read: ({ id }) => id });
+
+export const ARGUMENTS = {
+  number: { read: Number },
+  plain: field(() => ({ id: 0, tally: 0 })),
+  instance: field(() => new Query()),
+  signal: field(() => ({ id: 0, signal: new AbortController().signal })),
+  large: field(() => ({
+    id: 0,
+    rows: (rows ??= Array.from({ length: 50_000 }, (_, id) => new Proxy({ id }, counting))),
+  })),
+  connection: {
+    ...field(() => ({ id: 0, connection })),
+    read: (arg) => (arg.connection === connection ? arg.id : 'a copy of the connection'),
+  },
+  nested: {
+    create: () => ({ filter: { any: [new Query()] }, tally: 0 }),
+    write: (arg, id) => (arg.filter.any[0].id = id),
+    read: (arg) => arg.filter.any[0].id,
+  },
+  list: { create: () => [], write: (arg, id) => arg.splice(0, 1, id), read: ([id]) => id },
+  date: {
+    create: () => new Date(0),
+    write: (arg, id) => arg.setUTCDate(id),
+    read: (arg) => arg.getUTCDate(),
+  },
+  map: {
+    create: () => new Map(),
+    write: (arg, id) => arg.set('id', id),
+    read: (arg) => arg.get('id'),
+  },
+  set: {
+    create: () => new Set(),
+    write: (arg, id) => (arg.clear(), arg.add(id)),
+    read: ([id]) => id,
+  },
+  url: {
+    create: () => new URL('https://shop.test/'),
+    write: (arg, id) => arg.searchParams.set('id', id),
+    read: (arg) => Number(arg.searchParams.get('id')),
+  },
+  bytes: { create: () => Buffer.alloc(1), write: (arg, id) => (arg[0] = id), read: ([id]) => id },
+};
+
+/** The kinds that have a `tally`, to which the holders of a lock add. */
+export const WITH_TALLY = ['plain', 'instance', 'nested'];
+
+/** The argument for a row: `reused` changed in place, or a new one. */
+export function argumentFor(kind, id, reused) {
+  const { create, write } = ARGUMENTS[kind];
+  if (!create) return id;
+  const arg = reused ?? create();
+  write(arg, id);
+  return arg;
+}

@@ -1,0 +1,46 @@
+// A store in memory that answers late, each message with a delay of its own.
+
+export function lateStore(lib, clock, random) {
+  const records = new Map();
+  const subscribers = new Set();
+  let revisions = 0;
+  const hop = () => new Promise((resolve) => clock.setTimer(resolve, random.between(0, 6)));
+  const late =
+    (work) =>
+    async (...args) => {
+      await hop();
+      const result = work(...args);
+      await hop();
+      return result;
+    };
+
+  function subscribe(subscriber) {
+    let lastArrival = 0;
+    /** In order, as on one connection. */
+    const deliver = (arrive) => {
+      lastArrival = Math.max(lastArrival, clock.now() + random.between(0, 6));
+      clock.setTimer(arrive, lastArrival - clock.now());
+    };
+    const send = (message) => deliver(() => subscriber.onMessage(message));
+    subscribers.add(send);
+    return {
+      publish: late((message) => subscribers.forEach((one) => one(message))),
+      echo: () => hop().then(() => new Promise(deliver)),
+      close: () => void subscribers.delete(send),
+    };
+  }
+
+  const backend = {
+    now: () => Math.floor(clock.wallTime()),
+    get: late((id) => records.get(id)),
+    swap: late((id, revision, record) => {
+      if (records.get(id)?.revision !== revision) return false;
+      if (record) records.set(id, { data: Buffer.from(record.data), revision: ++revisions });
+      else records.delete(id);
+      return true;
+    }),
+    list: (prefix) => [...records.keys()].filter((id) => id.startsWith(prefix)),
+    backplane: { name: 'late', open: subscribe },
+  };
+  return lib.recordStore({ name: 'late', open: () => backend });
+}

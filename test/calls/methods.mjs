@@ -1,0 +1,220 @@
+// What a plan's methods do, and their decorators.
+import { NotFoundException } from '@nestjs/common';
+import { defer, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
+import { argumentFor, ARGUMENTS } from './arguments.mjs';
+import { here } from './origin.mjs';
+
+class Unstorable {
+  #secret = 1;
+  get secret() {
+    return this.#secret;
+  }
+}
+
+const rowOf = (view, id) => `${view.isShared ? 'all' : here.getStore().tenant}:${id}`;
+export const keyOf = (view, id) => `${view.key}:${id}`;
+
+/** All the values that a call gives, read in the way that its method's type asks for. */
+async function valuesOf(result, { returns }) {
+  if (returns === 'generator') {
+    const values = [];
+    for await (const value of result) values.push(value);
+    return values;
+  }
+  return isObservable(result) ? lastValueFrom(result.pipe(toArray())) : [await result];
+}
+
+/** Runs `work` as a call of its own, beneath the present one. */
+export function beneath(name, work, more) {
+  const outer = here.getStore();
+  return here.run({ ...outer, path: `${outer.path}/${name}`, ...more }, work);
+}
+
+/** Makes one call for each id. Except with `fresh`, all get one object, which is changed in between. */
+export async function callEach({ ids, style }, kind, call, shared) {
+  let arg = shared;
+  const outcomes = [];
+  for (const [index, id] of ids.entries()) {
+    arg = shared ?? argumentFor(kind, id, style === 'fresh' ? undefined : arg);
+    outcomes.push(call(arg, index));
+    if (style === 'cleared') argumentFor(kind, 9, arg);
+    if (style === 'in turn' || style === 'shared') await Promise.allSettled(outcomes);
+  }
+  await Promise.allSettled(outcomes);
+  return Promise.all(outcomes);
+}
+
+/** One node's methods. `providers` is filled in when it has booted. */
+export class Methods {
+  providers = new Map();
+
+  /** `lib` is undefined for the undecorated app. */
+  constructor(plan, origin, lib) {
+    Object.assign(this, { plan, origin, lib });
+  }
+
+  named(name) {
+    return this.plan.methods.find((method) => method.name === name);
+  }
+
+  async call(name, arg) {
+    return valuesOf(this.providers.get(name)[name](arg), this.named(name));
+  }
+
+  /** The values of a view for a row. */
+  async answer(view, id, pause) {
+    const row = rowOf(view, id);
+    const fact = { view: view.id, row, version: view.isShared ? 0 : this.origin.read(row) };
+    await this.origin.pause(pause);
+    const parts = [];
+    for (const [at, call] of view.calls.entries()) {
+      const one = (arg, index) =>
+        beneath(`${at}.${index}`, () => this.call(call.method, arg)).catch((error) => {
+          if (!(error instanceof NotFoundException)) throw error;
+          return 'missing';
+        });
+      parts.push(await callEach(call, this.named(call.method).takes, one));
+    }
+    if (id === 3 && view.shape === 'error') throw new NotFoundException();
+    const value = view.shape === 'marker' ? { '@emissions': [fact, parts] } : { fact, parts };
+    const last = id === 3 && view.shape === 'null' ? null : value;
+    return view.isSequence ? ['first', last] : [last];
+  }
+
+  /** The part of a method that runs at its call. It returns the rest, which gives its values. */
+  begin(method, arg, response) {
+    const { origin } = this;
+    const id = ARGUMENTS[method.takes].read(arg);
+    const { path, tenant } = here.getStore();
+    origin.runs.push({ path, method: method.name, given: { id, tenant } });
+    if (method.setsHeader) response.header('x-row', String(id));
+    const locks = method.stack.filter(({ is }) => is === 'lock' && this.lib);
+    const hold = () => origin.hold(locks.map((lock) => lockOf(method, lock, id)));
+    return { hold, work: () => this.work(method, id, arg) };
+  }
+
+  async work(method, id, arg) {
+    const { origin, lib } = this;
+    const { delegate, pause } = method;
+    const view = this.plan.views[method.view];
+    if (method.counts) {
+      const { tally } = arg;
+      await origin.pause(pause);
+      arg.tally = tally + 1;
+      here.getStore().counted.push(id);
+    }
+    if (method.writes) {
+      await origin.pause(pause);
+      origin.write(`${here.getStore().tenant}:${id}`);
+      if (method.answers === 'nothing') return [null];
+      if (method.answers === 'unstorable') return [new Unstorable()];
+    }
+    if (!delegate) return this.answer(view, id, pause);
+    await origin.pause(pause);
+    const { takes } = this.named(delegate.method);
+    const call = () => beneath('peer', () => this.call(delegate.method, argumentFor(takes, id)));
+    return delegate.withoutCache && lib ? lib.withoutCache(call) : call();
+  }
+
+  /** The method as its class has it. */
+  bodyOf(method) {
+    const begin = (arg, response) => this.begin(method, arg, response);
+    const run = ({ hold, work }, release = hold()) => work().finally(release);
+    const stream = (arg, response) => {
+      const begun = begin(arg, response);
+      return defer(() => run(begun)).pipe(mergeAll());
+    };
+    const { origin } = this;
+    return {
+      async: async (arg, response) => (await run(begin(arg, response)))[0],
+      promise: (arg, response) => run(begin(arg, response)).then(([value]) => value),
+      observable: stream,
+      undeclared: stream,
+      generator: async function* (arg) {
+        const { hold, work } = begin(arg);
+        const release = hold();
+        try {
+          for (const value of await work()) {
+            yield value;
+            await origin.pause(method.pause);
+          }
+        } finally {
+          release();
+        }
+      },
+    }[method.returns];
+  }
+
+  /** An override that calls `super`: after a pause, if it is free to wait. */
+  overrideOf(method, inherited) {
+    const { origin } = this;
+    if (method.returns !== 'async')
+      return function (arg, response) {
+        return inherited.call(this, arg, response);
+      };
+    return async function (arg, response) {
+      const id = ARGUMENTS[method.takes].read(arg);
+      await origin.pause(method.pause);
+      return inherited.call(this, argumentFor(method.takes, id), response);
+    };
+  }
+
+  /** The options with which a view's entries are stored. */
+  entryOptions(view, id) {
+    const isBuilt = view.calls.length > 0;
+    const tags = view.evictedBy === 'tags' ? [`row:${id}`, ...(isBuilt ? ['built'] : [])] : [];
+    return { tags, ...(view.isShared && { tenant: false }), ...(isBuilt && { inheritTags: true }) };
+  }
+
+  decoratorsOf(method, stack) {
+    const { lib, plan } = this;
+    const view = plan.views[method.view];
+    const { read } = ARGUMENTS[method.takes];
+    const key = (arg) => keyOf(view, read(arg));
+    const entry = {
+      ...this.entryOptions(view, 0),
+      tags: (arg) => this.entryOptions(view, read(arg)).tags,
+    };
+    const keyedViews = ({ leavesKeyToPut }) =>
+      plan.views.filter((one) => one.evictedBy === 'key' && !(leavesKeyToPut && one === view));
+    const evictions = (spec) => ({
+      other: { key: 'other' },
+      tags: { tags: (arg) => [`row:${read(arg)}`] },
+      result: { keyFromResult: () => 'other' },
+      row: {
+        key: (arg) => keyedViews(spec).map((one) => keyOf(one, read(arg))),
+        tags: (arg) => [`row:${read(arg)}`, 'built'],
+      },
+    });
+    const makers = {
+      cached: ({ hasKey, refreshes }) =>
+        lib.Cached({ ...entry, ...(hasKey && { key }), ...(refreshes && { eagerRefresh: 1e-4 }) }),
+      put: () => lib.CachePut({ ...entry, key }),
+      evict: (spec) => lib.CacheEvict(evictions(spec)[spec.of]),
+      lock: (spec) =>
+        lib.WithLock({
+          key: spec.byRow ? (arg) => lockOf(method, spec, read(arg)) : method.name,
+          onBusy: spec.onBusy,
+        }),
+      limit: ({ limit, byRow, countsFailures }) =>
+        lib.RateLimit({
+          limit,
+          window: '1h',
+          ...(byRow && { key: (arg) => `${method.name}:${read(arg)}` }),
+          ...(countsFailures && { count: 'failures' }),
+        }),
+      wrapper: () => wrap,
+    };
+    return lib ? stack.map((spec) => makers[spec.is](spec)) : [];
+  }
+}
+
+const lockOf = ({ name }, { byRow }, id) => (byRow ? `${name}:${id}` : name);
+
+/** Another library's decorator. */
+function wrap(_prototype, _name, descriptor) {
+  const original = descriptor.value;
+  descriptor.value = function (...args) {
+    return original.apply(this, args);
+  };
+}

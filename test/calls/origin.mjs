@@ -1,0 +1,63 @@
+// The rows behind a generated app, and the record of all that its methods and callers did.
+import { AsyncLocalStorage } from 'node:async_hooks';
+
+/** The caller's `tenant` and `transaction`, and the `path` that names the call in both apps. */
+export const here = new AsyncLocalStorage();
+
+export class Origin {
+  /** Each start of a method: its call's `path`, and what it was `given`. */
+  runs = [];
+  /** Each call by a caller, with its `outcome`. */
+  calls = [];
+  /** Objects to which the holders of a lock add, with the calls that were given each. */
+  tallies = new Map();
+  /** The locks that had two holders at once. */
+  overlaps = [];
+  /** Each row's versions in the order of their commits. */
+  committed = new Map();
+  /** How many of each row's commits have been evicted, as far as their callers know. */
+  settled = new Map();
+  holders = new Set();
+  serial = 0;
+
+  constructor(clock) {
+    this.clock = clock;
+  }
+
+  /** With no delay it waits for one microtask. */
+  pause(delay) {
+    return delay > 0 ? new Promise((resolve) => this.clock.setTimer(resolve, delay)) : undefined;
+  }
+
+  versionsOf(row) {
+    if (!this.committed.has(row)) this.committed.set(row, [0]);
+    return this.committed.get(row);
+  }
+
+  read(row) {
+    return here.getStore().transaction?.get(row) ?? this.versionsOf(row).at(-1);
+  }
+
+  write(row) {
+    const { transaction, written } = here.getStore();
+    if (transaction) transaction.set(row, ++this.serial);
+    else written.push(this.commit(row, ++this.serial));
+  }
+
+  commit(row, version) {
+    return [row, this.versionsOf(row).push(version) - 1];
+  }
+
+  /** Call it when the call that made these commits has resolved. */
+  settle(commits) {
+    for (const [row, rank] of commits)
+      this.settled.set(row, Math.max(rank, this.settled.get(row) ?? 0));
+  }
+
+  /** Returns the function that ends the hold. */
+  hold(locks) {
+    this.overlaps.push(...locks.filter((lock) => this.holders.has(lock)));
+    for (const lock of locks) this.holders.add(lock);
+    return () => locks.forEach((lock) => this.holders.delete(lock));
+  }
+}

@@ -1,4 +1,4 @@
-import { ownStorage } from '../support/async-scope.js';
+import { ownStorage } from '../support/scope.js';
 import {
   currentTransactionPart,
   type Participant,

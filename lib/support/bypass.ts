@@ -1,4 +1,4 @@
-import { AsyncScope } from './async-scope.js';
+import { AsyncScope } from './scope.js';
 import { invalid } from './checks.js';
 
 /** Says which entries a call chain must not be served. `key` and `tags` are stored names. */

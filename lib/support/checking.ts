@@ -1,4 +1,4 @@
-import { AsyncScope } from './async-scope.js';
+import { AsyncScope } from './scope.js';
 
 /** One run of a factory for `verify`. It is no caller's, so it must not use up their limits or hold their locks. */
 export class CheckRun {

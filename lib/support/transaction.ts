@@ -1,4 +1,4 @@
-import { AsyncScope } from './async-scope.js';
+import { AsyncScope } from './scope.js';
 import { checkNames, invalid, toBoolean } from './checks.js';
 import { ignore } from './errors.js';
 

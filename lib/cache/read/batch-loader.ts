@@ -1,7 +1,7 @@
 import { onAbort } from '../../support/abortable.js';
 import { invalid } from '../../support/checks.js';
 import type { BatchFactory, BatchFactoryContext, FactoryContext } from '../entry/types.js';
-import type { BatchBarrier } from './read-request.js';
+import type { BatchBarrier } from './call.js';
 
 interface Member<T> {
   readonly context: FactoryContext<T>;

@@ -3,7 +3,7 @@ import { Alarm } from '../../support/alarm.js';
 import { nextToken } from '../../support/ids.js';
 import type { ReadResult } from '../entry/entry.js';
 import type { Lookup } from '../l2/l2-tier.js';
-import { Lease } from '../l2/lease.js';
+import { Lease } from '../l2/guard.js';
 import type { Flight } from './flight.js';
 import type { ReadParts } from './parts.js';
 

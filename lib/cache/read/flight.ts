@@ -5,7 +5,7 @@ import { IndexedSet, type Indexed } from '../../support/indexed-set.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import type { Watch } from '../l1/fences.js';
 import type { Lookup } from '../l2/l2-tier.js';
-import { versionOfLoad } from '../l2/lease.js';
+import { versionOfLoad } from '../l2/guard.js';
 import {
   readsL1,
   readsL2,
@@ -15,7 +15,7 @@ import {
 import { Fallback } from './fallback.js';
 import type { Load, FlightOfLoad } from './load.js';
 import type { ReadParts } from './parts.js';
-import type { BatchBarrier, FactoryCall } from './read-request.js';
+import type { BatchBarrier, FactoryCall } from './call.js';
 import { isFailSafeError, type PauseScope } from './stale-serving.js';
 
 /** A caller, as its flight sees it. */

@@ -1,4 +1,4 @@
-import { scopes } from '../../support/async-scope.js';
+import { scopes } from '../../support/scope.js';
 import { currentBypasses } from '../../support/bypass.js';
 import type { Counters } from '../../support/context.js';
 import type { Events } from '../../support/events.js';
@@ -7,7 +7,7 @@ import { currentTransactionPart } from '../../support/transaction.js';
 import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, Rendering } from '../entry/entry.js';
-import { TagCollector } from '../entry/tag-collector.js';
+import { TagCollector } from '../entry/computation.js';
 import type { Tracing } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { HitOptions } from '../options/resolved-options.js';

@@ -5,14 +5,14 @@ import type { Indexed, IndexedSet } from '../../support/indexed-set.js';
 import { ANY_TRACKED, isTrackingTag } from '../../support/tracker.js';
 import type { TrackedTags } from '../../support/tracking.js';
 import type { Entry } from '../entry/entry.js';
-import { INCOMPLETE, withInherited } from '../entry/tag-collector.js';
+import { INCOMPLETE, withInherited } from '../entry/computation.js';
 import type { Watch } from '../l1/fences.js';
-import type { Lease } from '../l2/lease.js';
+import type { Lease } from '../l2/guard.js';
 import type { ReplicaLag } from '../l2/replica-lag.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { LazyFactoryContext } from './factory-context.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type FactoryCall } from './read-request.js';
+import { answersKey, type FactoryCall } from './call.js';
 
 /** The flight that a load runs for. */
 export interface FlightOfLoad {

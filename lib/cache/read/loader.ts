@@ -2,14 +2,14 @@ import { ConfigurationError } from '../../support/errors.js';
 import { IndexedSet } from '../../support/indexed-set.js';
 import { givenName } from '../../support/tenant-names.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
-import type { Lease } from '../l2/lease.js';
+import type { Lease } from '../l2/guard.js';
 import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import { LeaseClaim } from './claim.js';
 import { admitToL1, announceFill, fillL2, prepareResult, type FillOutcome } from './fill.js';
 import { Flight } from './flight.js';
 import { Load } from './load.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type FactoryCall, type ReadRequest } from './read-request.js';
+import { answersKey, type FactoryCall, type ReadRequest } from './call.js';
 import { Waiter } from './waiter.js';
 
 /** Runs the misses of one cache, and keeps track of the loads that may still store. */

@@ -3,7 +3,7 @@ import { isDueForRefresh } from '../entry/lifetime.js';
 import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Loader } from './loader.js';
 import type { ReadParts } from './parts.js';
-import type { BatchBarrier, FactoryCall, ReadRequest } from './read-request.js';
+import type { BatchBarrier, FactoryCall, ReadRequest } from './call.js';
 import type { Verifier } from './verifier.js';
 
 /** Turns a result into what the caller asked for. */

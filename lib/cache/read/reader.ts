@@ -6,7 +6,7 @@ import { givenName, storedTags } from '../../support/tenant-names.js';
 import { isTrackingTag } from '../../support/tracker.js';
 import { currentTransactionPart } from '../../support/transaction.js';
 import type { ReadResult } from '../entry/entry.js';
-import { TagCollector } from '../entry/tag-collector.js';
+import { TagCollector } from '../entry/computation.js';
 import type { BatchFactory, CacheEntry, Factory, Origin, Report } from '../entry/types.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { EntryOptions } from '../options/entry-options.js';
@@ -14,7 +14,7 @@ import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { BatchLoader } from './batch-loader.js';
 import type { L1Hits } from './l1-hits.js';
 import type { ReadParts } from './parts.js';
-import { ReadRequest } from './read-request.js';
+import { ReadRequest } from './call.js';
 import type { Presenter, ReadThrough } from './read-through.js';
 import { DURING_CHECK } from './verifier.js';
 

@@ -11,7 +11,7 @@ import type { Entry, ReadResult } from '../entry/entry.js';
 import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import { LazyFactoryContext } from './factory-context.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type FactoryCall } from './read-request.js';
+import { answersKey, type FactoryCall } from './call.js';
 
 /** Further hits are not sampled while this many checks are under way. */
 const MAX_SAMPLES = 32;

@@ -2,10 +2,10 @@ import type { Timer } from '../../support/clock.js';
 import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
 import { givenName } from '../../support/tenant-names.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
-import { INCOMPLETE } from '../entry/tag-collector.js';
+import { INCOMPLETE } from '../entry/computation.js';
 import type { Flight, FlightListener } from './flight.js';
 import type { ReadParts } from './parts.js';
-import type { ReadRequest } from './read-request.js';
+import type { ReadRequest } from './call.js';
 import { isFailSafeError } from './stale-serving.js';
 
 const MAX_RETRIES = 3;

@@ -7,7 +7,7 @@ import type { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { DeferredValue, OwnInvalidations } from '../l2/deferred-writes.js';
 import type { L2Tier } from '../l2/l2-tier.js';
-import { versionOfLoad } from '../l2/lease.js';
+import { versionOfLoad } from '../l2/guard.js';
 import type { Propagator } from '../l2/propagator.js';
 import { notifyOfWrite, writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Writer } from './writer.js';

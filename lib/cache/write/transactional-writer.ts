@@ -9,7 +9,7 @@ import {
 } from '../../support/transaction.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
-import { TagCollector, withInherited } from '../entry/tag-collector.js';
+import { TagCollector, withInherited } from '../entry/computation.js';
 import type { WriteResult } from '../entry/types.js';
 import { DeferredWrites, type DeferredValue } from '../l2/deferred-writes.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';

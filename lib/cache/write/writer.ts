@@ -10,7 +10,7 @@ import {
 } from '../../support/tenant-names.js';
 import { isTrackingTag } from '../../support/tracker.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
-import { INCOMPLETE } from '../entry/tag-collector.js';
+import { INCOMPLETE } from '../entry/computation.js';
 import type { WriteResult } from '../entry/types.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { Propagator } from '../l2/propagator.js';

@@ -8,7 +8,7 @@ import {
   isLazyResult,
 } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
-import { holdArguments } from '../core/methods/delayed-call.js';
+import { holdArguments } from '../core/methods/invocation.js';
 import { fitsEntry, looseText, nameFrom, tagsFrom, toName } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';

@@ -6,7 +6,7 @@ import { toHitOptions, type HitOptions } from '../../cache/options/resolved-opti
 import { toTenantPrefix } from '../../cache/options/tenants.js';
 import { waitsForItself } from '../../cache/read/loader.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { AsyncScope } from '../../support/async-scope.js';
+import { AsyncScope } from '../../support/scope.js';
 import {
   fromArguments,
   fromResult,
@@ -16,7 +16,7 @@ import {
   refusePromise,
   tolerate,
 } from '../core/methods/aspects.js';
-import { DelayedCall, hasMutableArguments } from '../core/methods/delayed-call.js';
+import { DelayedCall, hasMutableArguments } from '../core/methods/invocation.js';
 import { fitsEntry, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect, HandlerContext, Invocation, MethodInfo } from '../core/types.js';

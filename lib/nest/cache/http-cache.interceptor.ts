@@ -18,7 +18,7 @@ import {
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { enhancersOf, metadata, NestKey, NO_CACHE } from '../core/metadata.js';
-import { DelayedCall } from '../core/methods/delayed-call.js';
+import { DelayedCall } from '../core/methods/invocation.js';
 import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import { isHttp } from '../core/response.js';

@@ -1,6 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { InContext } from '../../support/async-scope.js';
+import type { InContext } from '../../support/scope.js';
 import type { RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import type { Role } from './metadata.js';

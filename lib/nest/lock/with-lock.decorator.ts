@@ -11,7 +11,7 @@ import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
 import { checkKeyOption, fromArguments } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
-import { holdArguments } from '../core/methods/delayed-call.js';
+import { holdArguments } from '../core/methods/invocation.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, CacheNameOption, DecoratorFor, FromArguments } from '../core/options.js';

@@ -1,4 +1,4 @@
-import { AsyncScope } from '../../support/async-scope.js';
+import { AsyncScope } from '../../support/scope.js';
 import type { Dependencies } from '../../support/tracker.js';
 import type { Analyser } from '../analyser/analyser.js';
 import { Untrackable } from '../analyser/model.js';

@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { isObservable, Observable } from 'rxjs';
-import { captureAppContext } from '../../../support/async-scope.js';
+import { captureAppContext } from '../../../support/scope.js';
 import { ConfigurationError, HybridCacheError } from '../../../support/errors.js';
 import { warnOfMisreadings } from '../../../support/misreadings.js';
 import { currentHandlerContext } from '../handler-context.js';

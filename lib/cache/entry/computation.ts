@@ -1,4 +1,4 @@
-import { AsyncScope } from '../../support/async-scope.js';
+import { AsyncScope } from '../../support/scope.js';
 import type { NodeContext } from '../../support/context.js';
 import { ANY_PREFIX, isPrefixTag, prefixTagsOf, storedTags } from '../../support/tenant-names.js';
 import {

@@ -3,7 +3,7 @@ import { currentBypasses } from '../../support/bypass.js';
 import type { NodeContext } from '../../support/context.js';
 import { storedTags } from '../../support/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
-import { INCOMPLETE, type TagCollector } from '../entry/tag-collector.js';
+import { INCOMPLETE, type TagCollector } from '../entry/computation.js';
 import type { Factory, Origin } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';

@@ -76,6 +76,7 @@ export type { RateLimitStatus } from './support/errors.js';
 export type { Tracker } from './support/tracker.js';
 export { aroundTransaction, type TransactionOptions } from './support/transaction.js';
 export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
+export type { ArgumentKey } from './values/argument-keys.js';
 export type { Codec } from './values/library-types.js';
 export { StoreFullError } from './stores/records/backend.js';
 
@@ -85,7 +86,7 @@ export type { BaseFactoryContext, BatchFactory, Factory, LinkStatus } from './ca
 export type { ClientId } from './limits/counter-keys.js';
 export type { DisposableIfKnown, LockKey } from './locks/lock-options.js';
 export type { Priority } from './memory/memory-tier.js';
-export type { TenantOption } from './nest/cache/cache-options.js';
+export type { StoreOptions, TenantOption } from './nest/cache/cache-options.js';
 export type {
   AnyMethod,
   CacheNameOption,
@@ -114,10 +115,12 @@ export type { Counters, SizeLimits } from './support/context.js';
 export type { CauseOptions } from './support/errors.js';
 export type {
   BreakerState,
+  BypassReason,
   EventFields,
   EventTenant,
   EvictionReason,
   Keyed,
+  MissReason,
 } from './support/events.js';
 export type { LogSink } from './support/log.js';
 export type { Class } from './values/classes.js';

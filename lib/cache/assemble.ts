@@ -2,18 +2,17 @@ import { customMemory } from '../memory/custom-memory.js';
 import type { Memory, MemoryTier } from '../memory/memory-tier.js';
 import { S3Fifo } from '../memory/s3-fifo.js';
 import type { Remote } from '../remote/remote.js';
-import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../support/context.js';
 import { prefixTag } from '../support/tenant-names.js';
 import type { Serializer } from '../values/encoding/serializer.js';
 import { ShapeTable } from '../values/snapshot/shape-table.js';
 import type { TypeRegistry } from '../values/type-registry.js';
-import { CacheService } from './cache.service.js';
+import { CacheService, type Engine } from './cache.service.js';
 import { EntryBuilder } from './entry/entry-builder.js';
 import { EntryCodec } from './entry/entry-codec.js';
 import type { Entry } from './entry/entry.js';
 import { TRUST_WITHOUT_BACKPLANE } from './entry/lifetime.js';
-import type { CacheStats, Tracing } from './entry/types.js';
+import { Tracing } from './entry/tracing.js';
 import { L1Tier } from './l1/l1-tier.js';
 import { L2Decoder } from './l2/l2-decoder.js';
 import { L2Tier } from './l2/l2-tier.js';
@@ -31,14 +30,12 @@ import type { Tenants } from './options/tenants.js';
 import { L1Hits } from './read/l1-hits.js';
 import { Loader } from './read/loader.js';
 import type { ReadParts } from './read/parts.js';
-import { ReadThrough } from './read/read-through.js';
 import { Reader } from './read/reader.js';
 import { StaleServing } from './read/stale-serving.js';
 import { Verifier } from './read/verifier.js';
 import { statsOf } from './stats.js';
 import { TrackerLink } from './tracker-link.js';
 import { Atomics } from './write/atomics.js';
-import { Puts } from './write/puts.js';
 import { TransactionalWriter } from './write/transactional-writer.js';
 import { Writer } from './write/writer.js';
 
@@ -67,12 +64,11 @@ export function assemble(
   node: NodeContext,
   remote: Remote,
   settings: CacheSettings,
-): { cache: CacheService; maintenance: Maintenance; trackerLink: TrackerLink } {
+): { cache: CacheService; engine: Engine; maintenance: Maintenance; trackerLink: TrackerLink } {
   const { l2: connection, backplane } = remote;
-  const { resolver, serializer, registry, ignoresNotices } = settings;
+  const { resolver, tenants, serializer, registry, ignoresNotices } = settings;
   const informed = !connection || backplane !== undefined;
   const defaultTrust = informed ? Infinity : TRUST_WITHOUT_BACKPLANE;
-  const tracing: Tracing = { tracer: undefined };
 
   const codec = new EntryCodec(
     { registry, shapes: new ShapeTable(), limits: node.limits },
@@ -85,7 +81,6 @@ export function assemble(
     settings.replicaLag > 0 ? new ReplicaLag(node, connection, settings.replicaLag) : undefined;
   const { l2, propagator } = assembleL2(node, remote, settings, l1, codec, lag, defaultTrust);
 
-  const { tenants } = settings;
   const parts: ReadParts = {
     node,
     l1,
@@ -97,44 +92,27 @@ export function assemble(
     tenants,
     propagator,
     stale: new StaleServing(node, builder),
-    tracing,
-    overdueOwners: new BoundedMap(1000),
+    tracing: new Tracing(),
     hearsNotices: () => !ignoresNotices && backplane?.live === true,
   };
   const loader = new Loader(parts);
-  const writer = new Writer(node, l1, builder, propagator, () => loader.withdrawAll());
+  const direct = new Writer(parts, () => loader.flights.all().forEach((one) => one.withdraw()));
   const verifier = new Verifier(parts, registry, (key, options) =>
-    writer.invalidate([key], 'delete', options),
+    direct.invalidate([key], 'delete', options),
   );
   const hits = new L1Hits(parts, verifier);
-  const reader = new Reader(parts, hits, new ReadThrough(parts, loader, verifier));
-
-  const atomics = new Atomics(node, l1, l2, builder, propagator, writer);
-
-  const puts = new Puts(node, l1, l2, propagator, writer);
-  const touchParts = { node, l1, l2, propagator, lag, defaultTrust };
-  const transactional = new TransactionalWriter(node, builder, writer, puts, touchParts);
+  const reader = new Reader(parts, hits, loader, verifier);
+  const writer = new TransactionalWriter(parts, tenants, direct);
+  const engine = { ...parts, hits, reader, writer, atomics: new Atomics(parts, direct) };
   node.prefixes.onReminderDue = () =>
     void propagator.invalidateTag(prefixTag(), 'delete', withoutWaiting(BUILT_IN_OPTIONS));
 
-  const maintenance = new Maintenance(node, l1, l2, loader, propagator, lag);
+  const maintenance = new Maintenance(parts, loader);
   maintenance.start(settings.memory.sweepInterval, settings.memory.sweepBatch);
   if (backplane && !ignoresNotices) maintenance.listenTo(backplane, remote.lease);
 
-  const stats = (): CacheStats => statsOf(node, l1, propagator, remote);
-  const cache = new CacheService(
-    node,
-    resolver,
-    tenants,
-    hits,
-    reader,
-    transactional,
-    atomics,
-    tracing,
-    stats,
-  );
-  const trackerLink = new TrackerLink(node, connection, l1, l2, builder, writer, lag);
-  return { cache, maintenance, trackerLink };
+  const cache = new CacheService(engine, () => statsOf(node, l1, propagator, remote));
+  return { cache, engine, maintenance, trackerLink: new TrackerLink(parts, connection, direct) };
 }
 
 function assembleL2(

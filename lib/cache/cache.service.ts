@@ -1,34 +1,32 @@
 import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
 import { checkKey, checkNames, invalid, toBoolean, toFunction } from '../support/checks.js';
-import type { NodeContext } from '../support/context.js';
-import { ConfigurationError, type SerializationError } from '../support/errors.js';
+import { ConfigurationError } from '../support/errors.js';
 import { EVENT_TYPES, type CacheEvent, type CacheEventType } from '../support/events.js';
-import { ANY_PREFIX, prefixTag } from '../support/tenant-names.js';
+import { ANY_PREFIX, givenName, prefixTag } from '../support/tenant-names.js';
 import { isTrackingTag } from '../support/tracker.js';
 import { asStored } from '../support/tracking.js';
-import type { Rendering } from './entry/entry.js';
-import type {
-  BatchFactory,
-  CacheEntry,
-  CacheStats,
-  CacheTracer,
-  Factory,
-  Origin,
-  Report,
-  Tracing,
-  WriteResult,
-} from './entry/types.js';
+import { TRACING, type Report } from './entry/tracing.js';
+import type { BatchFactory, CacheEntry, CacheStats, Factory, WriteResult } from './entry/types.js';
 import type { EntryOptions } from './options/entry-options.js';
-import type { OptionsResolver } from './options/options-resolver.js';
-import type { HitOptions, ResolvedEntryOptions } from './options/resolved-options.js';
-import type { Tenants } from './options/tenants.js';
-import { DeclaredWrites, type Declaration } from './read/declared-writes.js';
-import type { L1Hits, Renderer } from './read/l1-hits.js';
-import type { Presenter } from './read/read-through.js';
-import type { Reader } from './read/reader.js';
+import type { ResolvedEntryOptions } from './options/resolved-options.js';
+import { BatchLoader } from './read/batch-loader.js';
+import type { Result } from './read/call.js';
+import { SingleContext } from './read/factory-context.js';
+import type { L1Hits } from './read/l1-hits.js';
+import type { Load } from './read/load.js';
+import type { ReadParts } from './read/parts.js';
+import type { Presenter, Reader } from './read/reader.js';
 import type { Atomics } from './write/atomics.js';
-import type { PendingPut, TransactionalWriter } from './write/transactional-writer.js';
+import type { TransactionalWriter } from './write/transactional-writer.js';
+
+/** One cache as its service and the decorators use it: with resolved options and stored names. @internal */
+export interface Engine extends ReadParts {
+  readonly hits: L1Hits;
+  readonly reader: Reader;
+  readonly writer: TransactionalWriter;
+  readonly atomics: Atomics;
+}
 
 /** The options of a write that names no key. */
 export type GroupOptions = Pick<EntryOptions, 'tenant' | 'waitForNodes'>;
@@ -36,6 +34,8 @@ const GROUP_OPTIONS = ['tenant', 'waitForNodes'];
 
 /** A batch gets one L2 timeout for each this many keys. */
 const KEYS_PER_TIMEOUT = 2000;
+/** Each key of a batch has a call of its own while the factory runs, so a batch is read in parts. */
+const MAX_BATCH = 20_000;
 
 /** A two-tier cache: this process's memory (L1) in front of an optional shared store (L2). */
 export class CacheService {
@@ -44,17 +44,11 @@ export class CacheService {
   readonly events$: Observable<CacheEvent>;
   /** @internal */
   constructor(
-    private readonly node: NodeContext,
-    private readonly resolver: OptionsResolver,
-    private readonly tenants: Tenants,
-    private readonly hits: L1Hits,
-    private readonly reader: Reader,
-    private readonly writer: TransactionalWriter,
-    private readonly atomics: Atomics,
-    private readonly tracing: Tracing,
+    private readonly engine: Engine,
     private readonly readStats: () => CacheStats,
   ) {
-    this.name = node.name;
+    this.name = engine.node.name;
+    Object.defineProperty(this, TRACING, { value: engine.tracing });
     this.events$ = new Observable((subscriber) => {
       for (const type of EVENT_TYPES)
         subscriber.add(this.on(type, (event) => subscriber.next(event)));
@@ -63,12 +57,12 @@ export class CacheService {
 
   /** The entry options that every call starts from. */
   get defaults(): Readonly<EntryOptions> {
-    return this.resolver.defaults;
+    return this.engine.resolver.defaults;
   }
 
   /** Merges over the current defaults. Stored entries keep their lifetimes. */
   setDefaults(options: EntryOptions): void {
-    this.resolver.setDefaults(options);
+    this.engine.resolver.setDefaults(options);
   }
 
   /**
@@ -81,7 +75,7 @@ export class CacheService {
    */
   getOrSet<T>(key: string, factory: Factory<T>, options?: EntryOptions): Promise<T> {
     return (this.hit(key, options) ??
-      this.load(key, factory, options, this.reader.asValue)) as Promise<T>;
+      this.load(key, factory, options, this.engine.reader.asValue)) as Promise<T>;
   }
 
   /** As `getOrSet`, and says where the value came from and whether it is stale. */
@@ -90,7 +84,7 @@ export class CacheService {
     factory: Factory<T>,
     options?: EntryOptions,
   ): Promise<CacheEntry<T>> {
-    return this.load(key, factory, options, this.reader.asEntry) as Promise<CacheEntry<T>>;
+    return this.load(key, factory, options, this.engine.reader.asEntry) as Promise<CacheEntry<T>>;
   }
 
   /** Loads the missing keys with one call for each 20,000 keys. Keys that the factory leaves out are left out here. */
@@ -101,36 +95,42 @@ export class CacheService {
   ): Promise<Map<string, T>> {
     const [list, resolved] = this.batchOf(keys, options);
     toFunction(factory, 'factory');
-    const read = (): Promise<unknown> =>
-      this.reader.getOrSetMany(list, factory as BatchFactory<unknown>, options, resolved);
-    return this.traced('getOrSetMany', undefined, read) as Promise<Map<string, T>>;
+    const read = (part: string[]): Promise<unknown[]> => {
+      const batch = new BatchLoader(factory as BatchFactory<unknown>, options);
+      return this.engine.reader.getOrSetMany(part, resolved, batch);
+    };
+    return this.engine.tracing.call('getOrSetMany', undefined, () =>
+      inParts(list, read, (value) => value as T),
+    );
   }
 
   /** The value, or `undefined` on a miss. To fill the key on a miss, use `getOrSet`. */
   get<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
-    return (this.hit(key, options) ?? this.read(key, options, this.reader.asValue)) as Promise<
-      T | undefined
-    >;
+    return (this.hit(key, options) ??
+      this.read(key, options, this.engine.reader.asValue)) as Promise<T | undefined>;
   }
 
   /** As `get`, and tells a cached `undefined` from a miss. */
   getEntry<T>(key: string, options?: EntryOptions): Promise<CacheEntry<T> | undefined> {
-    return this.read(key, options, this.reader.asEntry) as Promise<CacheEntry<T> | undefined>;
+    return this.read(key, options, this.engine.reader.asEntry) as Promise<
+      CacheEntry<T> | undefined
+    >;
   }
 
   /** The hits among the keys. */
   async getMany<T>(keys: Iterable<string>, options?: EntryOptions): Promise<Map<string, T>> {
     const [list, resolved] = this.batchOf(keys, options);
-    return this.traced('getMany', undefined, () => this.reader.getMany(list, resolved)) as Promise<
-      Map<string, T>
-    >;
+    const { reader, tracing } = this.engine;
+    const read = (part: string[]): Promise<(Result | undefined)[]> =>
+      Promise.all(part.map((key) => reader.get(key, resolved, 'getMany')));
+    return tracing.call('getMany', undefined, () =>
+      inParts(list, read, (result) => reader.asValue(result, resolved) as T),
+    );
   }
 
   /** Whether the key has a fresh entry. */
-  async has(key: string, options?: EntryOptions): Promise<boolean> {
-    const resolved = this.resolver.resolve(options);
-    const stored = this.storedKey(key, resolved);
-    return this.traced('has', key, () => this.reader.has(stored, resolved));
+  has(key: string, options?: EntryOptions): Promise<boolean> {
+    return this.onKey('has', key, options, (stored, resolved) => this.isFresh(stored, resolved));
   }
 
   /**
@@ -141,11 +141,11 @@ export class CacheService {
    * const { synced } = await cache.set('greeting', 'hello', { ttl: '1h', tags: ['texts'] });
    * ```
    */
-  async set(key: string, value: unknown, options?: EntryOptions): Promise<WriteResult> {
+  set(key: string, value: unknown, options?: EntryOptions): Promise<WriteResult> {
     this.warnOfTrack(options);
-    const resolved = this.resolver.resolve(options);
-    const stored = this.storedKey(key, resolved);
-    return this.traced('set', key, () => this.writer.set([[stored, value]], resolved));
+    return this.onKey('set', key, options, (stored, resolved) =>
+      this.engine.writer.set([[stored, value]], resolved),
+    );
   }
 
   /** Stores none of the entries if one of them is refused. */
@@ -159,12 +159,14 @@ export class CacheService {
     const list = pairs.map((pair) => {
       if (!Array.isArray(pair)) throw invalid('entries[]', 'a [key, value] pair', pair);
       if ((pair as unknown[])[2] !== undefined)
-        this.node.log.warnOnce(
+        this.engine.node.log.warnOnce(
           'setMany() does not use a third item in a pair. Pass options as its second argument, with one call for each TTL.',
         );
       return [this.storedKey(pair[0], resolved), pair[1]] as const;
     });
-    return this.traced('setMany', undefined, () => this.writer.set(list, resolved));
+    return this.engine.tracing.call('setMany', undefined, () =>
+      this.engine.writer.set(list, resolved),
+    );
   }
 
   /** Removes the entry for good: it is not kept as a stale fallback. */
@@ -173,17 +175,14 @@ export class CacheService {
   }
 
   /** As `delete`, for many keys at once. */
-  async deleteMany(keys: Iterable<string>, options?: EntryOptions): Promise<WriteResult> {
-    const [list, resolved] = this.batchOf(keys, options);
-    return this.traced('deleteMany', undefined, () =>
-      this.writer.invalidate(list, 'delete', resolved),
-    );
+  deleteMany(keys: Iterable<string>, options?: EntryOptions): Promise<WriteResult> {
+    return this.invalidateAll('deleteMany', 'key', keys, 'delete', options);
   }
 
   /** Makes the entry stale. Fail-safe and stale-while-revalidate can still serve it. */
   expire(key: string, options?: EntryOptions): Promise<WriteResult> {
     if (options?.ttl !== undefined)
-      this.node.log.warnOnce(
+      this.engine.node.log.warnOnce(
         'expire() makes an entry stale at once, and does not use `ttl`. To give an entry a new TTL, call touch().',
       );
     return this.invalidate(key, 'expire', options);
@@ -198,34 +197,32 @@ export class CacheService {
    * ```
    */
   deleteByTag(tags: string | Iterable<string>, options?: GroupOptions): Promise<WriteResult> {
-    return this.invalidateTags(tags, 'delete', options);
+    return this.invalidateAll('deleteByTag', 'tag', tags, 'delete', options);
   }
 
   /** Expires every entry that has one of the tags. */
   expireByTag(tags: string | Iterable<string>, options?: GroupOptions): Promise<WriteResult> {
-    return this.invalidateTags(tags, 'expire', options);
+    return this.invalidateAll('expireByTag', 'tag', tags, 'expire', options);
   }
 
   /** Deletes every entry whose key starts with the prefix, which must end in `:`. It scans nothing. */
   async deleteByPrefix(prefix: string, options?: GroupOptions): Promise<WriteResult> {
-    const resolved = this.resolver.resolve(forGroup(options, 'deleteByPrefix()'));
+    const resolved = this.engine.resolver.resolve(forGroup(options, 'deleteByPrefix()'));
     const tag = prefixTag(this.storedKey(prefix, resolved, 'prefix'));
     if (!prefix.endsWith(':'))
       throw invalid('prefix', "text that ends in a colon, such as 'user:7:'", prefix);
-    return this.traced('deleteByPrefix', undefined, () =>
-      this.writer.invalidateTags([tag, ANY_PREFIX], 'delete', resolved),
+    return this.engine.tracing.call('deleteByPrefix', undefined, () =>
+      this.engine.writer.invalidate('tag', [tag, ANY_PREFIX], 'delete', resolved),
     );
   }
 
   /** Gives a fresh entry a new TTL on every node, without loading it. Says whether there was one. */
-  async touch(key: string, options?: EntryOptions): Promise<boolean> {
-    const resolved = this.resolver.resolve(options);
-    const stored = this.storedKey(key, resolved);
-    if (options?.tags !== undefined)
-      throw new ConfigurationError('`touch` cannot change `tags`. Leave them out, or use `set`.');
-    return this.traced('touch', key, () =>
-      this.writer.touch(stored, resolved, () => this.reader.has(stored, resolved)),
-    );
+  touch(key: string, options?: EntryOptions): Promise<boolean> {
+    return this.onKey('touch', key, options, (stored, resolved) => {
+      if (options?.tags !== undefined)
+        throw new ConfigurationError('`touch` cannot change `tags`. Leave them out, or use `set`.');
+      return this.engine.writer.touch(stored, resolved, () => this.isFresh(stored, resolved));
+    });
   }
 
   /**
@@ -241,35 +238,35 @@ export class CacheService {
     checkNames(options, ['l2', ...GROUP_OPTIONS], 'clear()');
     const l2 = toBoolean(options.l2 ?? true, 'l2');
     const { tenant, waitForNodes } = options;
-    const resolved = this.resolver.resolve(forGroup({ tenant, waitForNodes }, 'clear()'));
-    const prefix = this.tenants.prefixFor(resolved);
-    return this.traced('clear', undefined, () => this.writer.clear(prefix, { l2 }, resolved));
+    const resolved = this.engine.resolver.resolve(forGroup({ tenant, waitForNodes }, 'clear()'));
+    const prefix = this.engine.tenants.prefixFor(resolved);
+    return this.engine.tracing.call('clear', undefined, () =>
+      this.engine.writer.clear(prefix, l2, resolved),
+    );
   }
 
   /** Stores the value unless the key has a fresh entry, atomically. Says whether it did. */
-  async add(key: string, value: unknown, options?: EntryOptions): Promise<boolean> {
+  add(key: string, value: unknown, options?: EntryOptions): Promise<boolean> {
     this.warnOfTrack(options);
-    const resolved = this.resolver.resolve(options);
-    const stored = this.storedKey(key, resolved);
-    return this.traced('add', key, () => this.atomics.add(stored, value, resolved));
+    return this.onKey('add', key, options, (stored, resolved) =>
+      this.engine.atomics.add(stored, value, resolved),
+    );
   }
 
   /** Gets and deletes, atomically: of concurrent callers, one gets the value. */
-  async pull<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
-    const resolved = this.resolver.resolve(options);
-    const stored = this.storedKey(key, resolved);
-    return this.traced('pull', key, () => this.atomics.pull(stored, resolved)) as Promise<
-      T | undefined
-    >;
+  pull<T>(key: string, options?: EntryOptions): Promise<T | undefined> {
+    return this.onKey('pull', key, options, (stored, resolved) =>
+      this.engine.atomics.pull(stored, resolved),
+    ) as Promise<T | undefined>;
   }
 
   /** Adds to a number atomically. A missing one starts at 0 and gets the TTL, which later calls keep. */
-  async increment(key: string, by = 1, options?: EntryOptions): Promise<number> {
+  increment(key: string, by = 1, options?: EntryOptions): Promise<number> {
     this.warnOfTrack(options);
-    const resolved = this.resolver.resolve(options);
-    const stored = this.storedKey(key, resolved);
-    if (!Number.isFinite(by)) throw invalid('by', 'a finite number', by);
-    return this.traced('increment', key, () => this.atomics.increment(stored, by || 0, resolved));
+    return this.onKey('increment', key, options, (stored, resolved) => {
+      if (!Number.isFinite(by)) throw invalid('by', 'a finite number', by);
+      return this.engine.atomics.increment(stored, by || 0, resolved);
+    });
   }
 
   /** As `increment`, and subtracts. */
@@ -279,7 +276,7 @@ export class CacheService {
 
   /** Listeners run synchronously. Returns a function that removes the listener. */
   on<T extends CacheEventType>(type: T, listener: (event: CacheEvent<T>) => unknown): () => void {
-    return this.node.events.on(type, listener);
+    return this.engine.node.events.on(type, listener);
   }
 
   /** This node's counters since boot, its size, and the health of its connections. */
@@ -287,85 +284,10 @@ export class CacheService {
     return this.readStats();
   }
 
-  /** The options over the current defaults. Throws if they are wrong. @internal */
-  resolveOptions(options: EntryOptions | undefined): ResolvedEntryOptions {
-    return this.resolver.resolve(options);
-  }
-
-  /** The value, if this is a plain L1 hit. For callers that keep their options resolved. @internal */
-  tryHit(key: string, options: HitOptions | undefined): Promise<unknown> | undefined {
-    return options && this.hits.hit(key, options);
-  }
-
-  /** As `tryHit`, but gives what `render` has made of the value, which it does once for each entry. @internal */
-  tryRendered<R extends Rendering>(
-    key: string,
-    options: HitOptions | undefined,
-    renderer: Renderer<R>,
-  ): R | undefined {
-    return options && this.hits.rendered(key, options, renderer);
-  }
-
-  /** As `getOrSet`, for a decorated call. @internal */
-  valueFor(
-    origin: Origin,
-    key: string,
-    factory: Factory<unknown>,
-    options: EntryOptions,
-  ): Promise<unknown> {
-    return this.load(key, factory, options, this.reader.asValue, origin);
-  }
-
-  /** As `getOrSetEntry`, for a decorated call. @internal */
-  entryFor(
-    origin: Origin,
-    key: string,
-    factory: Factory<unknown>,
-    options: EntryOptions,
-  ): Promise<CacheEntry<unknown>> {
-    return this.load(key, factory, options, this.reader.asEntry, origin) as Promise<
-      CacheEntry<unknown>
-    >;
-  }
-
-  /** The tenant that the module's function names now, if any. @internal */
-  get currentTenant(): string | number | undefined {
-    return this.tenants.current;
-  }
-
-  /** Why the value cannot be stored with these options, if it cannot. @internal */
-  refusalOf(value: unknown, options: EntryOptions): SerializationError | undefined {
-    return this.reader.refusalOf(value, this.resolver.resolve(options));
-  }
-
-  /** What a method that will make these writes must not be served meanwhile. @internal */
-  bypassFor(declaration: Declaration, tenant: EntryOptions['tenant']): DeclaredWrites {
-    const options = this.resolver.resolve({ tenant });
-    return new DeclaredWrites(this.node, declaration, () => this.tenants.prefixFor(options));
-  }
-
-  /** Starts a write that is fenced like a load. @internal */
-  async beginPut(key: string, options: ResolvedEntryOptions): Promise<PendingPut> {
-    const put = await this.writer.beginPut(this.storedKey(key, options), options);
-    return {
-      ...put,
-      finish: (value, final) => this.traced('set', key, () => put.finish(value, final)),
-    };
-  }
-
-  /** Returns a function that removes the tracer. @internal */
-  setTracer(tracer: CacheTracer): () => void {
-    const { tracing } = this;
-    tracing.tracer = tracer;
-    return () => {
-      if (tracing.tracer === tracer) tracing.tracer = undefined;
-    };
-  }
-
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {
     try {
-      const forHit = this.resolver.forHit(options);
-      return forHit === undefined ? undefined : this.hits.hit(key, forHit);
+      const forHit = this.engine.resolver.forHit(options);
+      return forHit === undefined ? undefined : this.engine.hits.hit(key, forHit);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -374,18 +296,17 @@ export class CacheService {
   /** Not `async`, which saves each miss a promise. */
   private load<T>(
     key: string,
-    factory: Factory<T>,
-    given: EntryOptions | undefined,
+    given: Factory<T>,
+    options: EntryOptions | undefined,
     present: Presenter<unknown>,
-    origin?: Origin,
   ): Promise<unknown> {
     try {
-      const resolved = this.resolver.resolve(given);
+      const resolved = this.engine.resolver.resolve(options);
       const stored = this.storedKey(key, resolved);
-      const checked = toFunction(factory as Factory<unknown>, 'factory');
-      return this.traced('getOrSet', key, (report) =>
-        this.reader.getOrSet(stored, checked, given, resolved, present, report, origin),
-      );
+      const make = toFunction(given as Factory<unknown>, 'factory');
+      const factory = (load: Load): unknown => make(new SingleContext(load));
+      const loadable = { label: 'getOrSet', factory, given: options };
+      return this.engine.reader.getOrSet(stored, resolved, loadable, present);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -396,61 +317,66 @@ export class CacheService {
     options: EntryOptions | undefined,
     present: Presenter<unknown>,
   ): Promise<unknown> {
-    try {
-      const resolved = this.resolver.resolve(options);
-      const stored = this.storedKey(key, resolved);
-      return this.traced('get', key, (report) =>
-        this.reader.get(stored, resolved, present, report),
-      );
-    } catch (error) {
-      return Promise.reject(error);
-    }
+    return this.onKey('get', key, options, async (stored, resolved, report) => {
+      const result = await this.engine.reader.get(stored, resolved, 'get', report);
+      return result && present(result, resolved);
+    });
   }
 
-  private async invalidate(
+  private async isFresh(stored: string, options: ResolvedEntryOptions): Promise<boolean> {
+    return (await this.engine.reader.get(stored, options, 'has')) !== undefined;
+  }
+
+  /** Runs an operation on one key, with its stored name and its options resolved. */
+  private async onKey<T>(
+    operation: string,
     key: string,
+    options: EntryOptions | undefined,
+    run: (stored: string, resolved: ResolvedEntryOptions, report?: Report) => Promise<T>,
+  ): Promise<T> {
+    const resolved = this.engine.resolver.resolve(options);
+    const stored = this.storedKey(key, resolved);
+    return this.engine.tracing.call(operation, key, (report) => run(stored, resolved, report));
+  }
+
+  private invalidate(
+    key: string,
+    mode: Invalidation,
+    options?: EntryOptions,
+  ): Promise<WriteResult> {
+    return this.onKey(mode, key, options, (stored, resolved) =>
+      this.engine.writer.invalidate('key', [stored], mode, resolved),
+    );
+  }
+
+  private async invalidateAll(
+    operation: string,
+    what: 'key' | 'tag',
+    names: string | Iterable<string>,
     mode: Invalidation,
     options: EntryOptions | undefined,
   ): Promise<WriteResult> {
-    const resolved = this.resolver.resolve(options);
-    const stored = this.storedKey(key, resolved);
-    return this.traced(mode, key, () => this.writer.invalidate([stored], mode, resolved));
-  }
-
-  private async invalidateTags(
-    tags: string | Iterable<string>,
-    mode: Invalidation,
-    options: GroupOptions | undefined,
-  ): Promise<WriteResult> {
-    const given = forGroup(options, `${mode}ByTag()`);
-    const [list, resolved] = this.batchOf(typeof tags === 'string' ? [tags] : tags, given, 'tag');
-    return this.traced(`${mode}ByTag`, undefined, () =>
-      this.writer.invalidateTags(list, mode, resolved),
+    const given = what === 'tag' ? forGroup(options, `${operation}()`) : options;
+    const all = what === 'tag' && typeof names === 'string' ? [names] : names;
+    const [list, resolved] = this.batchOf(all, given, what);
+    return this.engine.tracing.call(operation, undefined, () =>
+      this.engine.writer.invalidate(what, list, mode, resolved),
     );
   }
 
   private warnOfTrack(options: EntryOptions | undefined): void {
     if (options?.track)
-      this.node.log.warnOnce(
+      this.engine.node.log.warnOnce(
         '`track` needs a factory, so a value that is stored directly is not tracked. Name its rows with `rowTag`, or use getOrSet().',
       );
   }
 
-  private traced<T>(
-    operation: string,
-    key: string | undefined,
-    run: (report?: Report) => Promise<T>,
-  ): Promise<T> {
-    const { tracer } = this.tracing;
-    return tracer?.isSampled() ? tracer.call(operation, key, run) : run();
-  }
-
   /** Checks a key or a tag, and gives the name that it has for this call's tenant. */
   private storedKey(key: unknown, options: ResolvedEntryOptions, what = 'key'): string {
-    checkKey(key, this.node.limits.maxKeyLength, what);
+    checkKey(key, this.engine.node.limits.maxKeyLength, what);
     return what === 'tag' && isTrackingTag(key)
       ? asStored(key)
-      : this.tenants.storedName(key, options);
+      : this.engine.tenants.storedName(key, options);
   }
 
   private batchOf(
@@ -467,7 +393,7 @@ export class CacheService {
     batch: readonly unknown[],
     options: EntryOptions | undefined,
   ): ResolvedEntryOptions {
-    const resolved = this.resolver.resolve(options);
+    const resolved = this.engine.resolver.resolve(options);
     if (batch.length <= KEYS_PER_TIMEOUT) return resolved;
     const hardTimeout = resolved.l2.hardTimeout * Math.ceil(batch.length / KEYS_PER_TIMEOUT);
     return { ...resolved, l2: { ...resolved.l2, hardTimeout } };
@@ -478,6 +404,20 @@ export class CacheService {
 function forGroup(options: GroupOptions | undefined, call: string): EntryOptions {
   if (options !== undefined) checkNames(options, GROUP_OPTIONS, call);
   return { ...options, l2: true };
+}
+
+/** Reads the stored keys a part at a time, and gives the values of those that were found by the user's keys. */
+async function inParts<Found, T>(
+  keys: string[],
+  read: (part: string[]) => Promise<(Found | undefined)[]>,
+  valueOf: (found: Found) => T,
+): Promise<Map<string, T>> {
+  const values = new Map<string, T>();
+  for (let start = 0; start < keys.length; start += MAX_BATCH) {
+    for (const [at, found] of (await read(keys.slice(start, start + MAX_BATCH))).entries())
+      if (found !== undefined) values.set(givenName(keys[start + at]), valueOf(found));
+  }
+  return values;
 }
 
 function listOf<T>(items: Iterable<T>, name: string, expected: string): T[] {

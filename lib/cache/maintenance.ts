@@ -2,14 +2,10 @@ import { Sweeper } from '../memory/sweeper.js';
 import type { Notice } from '../protocol/notices.js';
 import type { BackplaneClient } from '../remote/backplane-client.js';
 import type { L1Lease } from '../remote/l1-lease.js';
-import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
 import { l1Sweep } from './l1/l1-sweep.js';
-import type { L1Tier } from './l1/l1-tier.js';
-import type { L2Tier } from './l2/l2-tier.js';
-import type { Propagator } from './l2/propagator.js';
-import type { ReplicaLag } from './l2/replica-lag.js';
 import type { Loader } from './read/loader.js';
+import type { ReadParts } from './read/parts.js';
 
 /** A third of a lease, and well inside the 3 s in which a lost tag notice must be made up for. */
 const TICK = 1000;
@@ -20,27 +16,23 @@ export class Maintenance {
   private isIdle = (): boolean => false;
 
   constructor(
-    private readonly node: NodeContext,
-    private readonly l1: L1Tier,
-    private readonly l2: L2Tier | undefined,
+    private readonly parts: ReadParts,
     private readonly loader: Loader,
-    private readonly propagator: Propagator,
-    private readonly lag: ReplicaLag | undefined,
   ) {}
 
   start(sweepInterval: number, sweepBatch: number): void {
-    const { node, l1, l2, loader } = this;
-    const sweep = l1Sweep(node, l1, () => loader.oldestRevision);
+    const { node, l1, l2 } = this.parts;
+    const sweep = l1Sweep(node, l1, () => this.loader.oldestRevision);
     new Sweeper(sweep, node.timers, sweepInterval, sweepBatch).start();
     if (!l2) return;
     node.timers.repeat(TICK, () => {
-      loader.renewLeases();
+      for (const flight of this.loader.flights.all()) void flight.renewLease();
       if (!this.isIdle()) l2.followLog();
     });
   }
 
   listenTo(backplane: BackplaneClient, lease: L1Lease | undefined): void {
-    const { node, l1, l2 } = this;
+    const { node, l1, l2 } = this.parts;
     backplane.listen({
       onNotice: (notice) => this.apply(notice),
       onResume() {
@@ -67,15 +59,15 @@ export class Maintenance {
 
   /** Reads the log of tags, if there is an L2. */
   async syncLog(): Promise<void> {
-    await this.l2?.mirror.sync();
+    await this.parts.l2?.mirror.sync();
   }
 
   /** Aborts the loads, and gives pending writes a last chance to reach L2. */
   async shutDown(): Promise<void> {
-    const { node, loader, propagator } = this;
+    const { node, propagator } = this.parts;
     await Promise.all([
       propagator.drain(),
-      loader.close(new Error('The application is shutting down.')),
+      this.loader.close(new Error('The application is shutting down.')),
     ]);
     await propagator.replay();
     if (propagator.pendingCount > 0) {
@@ -87,14 +79,17 @@ export class Maintenance {
 
   /** Callers who wait for another node's load go on without it. */
   onDisconnect(): void {
-    this.l1.supersedeAll();
+    this.parts.l1.supersedeAll();
   }
 
   /** Applies another node's notice to L1, as that node's own write did to its L1 (G2). */
   private apply(notice: Notice): void {
-    const { l1, l2 } = this;
+    const { l1, l2, lag, tenants } = this.parts;
     // With L2, its marks say when a write was made. Without it, only the notice does.
-    if (!l2 && notice[0] !== 'turn' && notice[0] !== 'free') this.lag?.note(notice);
+    if (!l2 && notice[0] !== 'turn' && notice[0] !== 'free') lag?.note(notice);
+    // The write may be that of a job, in a process which caches nothing.
+    if (notice[0] === 'drop' || notice[0] === 'tag')
+      tenants.mixUps?.noteWrite(notice[0] === 'tag' ? 'tag' : 'key', notice[1]);
     switch (notice[0]) {
       case 'drop':
         return l1.noteOutsideChange(notice[1], 'delete');

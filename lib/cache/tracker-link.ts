@@ -1,5 +1,4 @@
 import type { L2Connection } from '../remote/shard-breakers.js';
-import type { NodeContext } from '../support/context.js';
 import { ignore } from '../support/errors.js';
 import {
   ANY_TRACKED,
@@ -8,10 +7,8 @@ import {
   type TrackedCache,
   type Tracker,
 } from '../support/tracker.js';
-import type { EntryBuilder } from './entry/entry-builder.js';
-import type { L1Tier } from './l1/l1-tier.js';
+import type { Tiers } from './l2/guard.js';
 import type { L2Tier } from './l2/l2-tier.js';
-import type { ReplicaLag } from './l2/replica-lag.js';
 import {
   BUILT_IN_OPTIONS,
   withoutWaiting,
@@ -29,14 +26,11 @@ export class TrackerLink implements TrackedCache {
   private readonly options: ResolvedEntryOptions;
 
   constructor(
-    private readonly node: NodeContext,
+    private readonly tiers: Tiers,
     private readonly connection: L2Connection | undefined,
-    private readonly l1: L1Tier,
-    private readonly l2: L2Tier | undefined,
-    private readonly builder: EntryBuilder,
     private readonly writer: Writer,
-    private readonly lag: ReplicaLag | undefined,
   ) {
+    const { l2 } = tiers;
     const { hardTimeout } = BUILT_IN_OPTIONS.l2;
     this.options = {
       ...BUILT_IN_OPTIONS,
@@ -51,13 +45,13 @@ export class TrackerLink implements TrackedCache {
 
   /** Does nothing if the cache has a tracker. */
   async attach(tracker: Tracker): Promise<void> {
-    if (this.node.tracking.tracker) return;
-    this.node.tracking.tracker = tracker;
+    if (this.tiers.node.tracking.tracker) return;
+    this.tiers.node.tracking.tracker = tracker;
     await tracker.attach(this);
   }
 
   async detach(): Promise<void> {
-    const { tracker, state } = this.node.tracking;
+    const { tracker, state } = this.tiers.node.tracking;
     await tracker?.detach(this);
     if (tracker) this.report({ ...state, currentUntil: -Infinity });
   }
@@ -68,7 +62,7 @@ export class TrackerLink implements TrackedCache {
   ): Promise<boolean> {
     // The tracker sends these again when L2 is back, so they need not fill the queue of pending writes.
     // But until a node is alone, only that queue keeps it from reading in L2 what its own commit has outdated.
-    const canWait = reach === 'store' || this.node.tracking.state.isAlone;
+    const canWait = reach === 'store' || this.tiers.node.tracking.state.isAlone;
     if (reach === 'node' || (canWait && this.connection?.breaker.log.available === false)) {
       for (const tag of tags) this.invalidateHere(tag);
       return reach === 'node';
@@ -79,26 +73,26 @@ export class TrackerLink implements TrackedCache {
   }
 
   report(state: FeedState): void {
-    const { tracking } = this.node;
+    const { tracking } = this.tiers.node;
     const before = tracking.state;
     tracking.state = state;
     // What L1 holds was checked against another schema or another feed.
     if (state.schema !== before.schema || state.isAlone !== before.isAlone)
       this.invalidateHere(ANY_TRACKED);
-    this.l1.trackUntil(state.currentUntil);
+    this.tiers.l1.trackUntil(state.currentUntil);
   }
 
   info(message: string): void {
-    this.node.log.info(message);
+    this.tiers.node.log.info(message);
   }
 
   warn(message: string): void {
-    this.node.log.warn(message);
+    this.tiers.node.log.warn(message);
   }
 
   private invalidateHere(tag: string): void {
-    this.lag?.note(['tag', tag]);
-    this.l1.invalidateTag(tag, 'delete');
+    this.tiers.lag?.note(['tag', tag]);
+    this.tiers.l1.invalidateTag(tag, 'delete');
   }
 
   private async readCursor(l2: L2Tier): Promise<string | undefined> {
@@ -107,15 +101,21 @@ export class TrackerLink implements TrackedCache {
       .breakerOf(CURSOR_KEY)
       .call((call) => store.entries.read(CURSOR_KEY, call));
     await (l2.logPlacement().stamp ? l2.mirror.confirm() : l2.mirror.reach(state.position));
-    const entry = l2.decoder.toEntry(CURSOR_KEY, state, this.options, this.node.clock.now(), 0);
-    const text = entry && this.builder.copy(entry);
+    const entry = l2.decoder.toEntry(
+      CURSOR_KEY,
+      state,
+      this.options,
+      this.tiers.node.clock.now(),
+      0,
+    );
+    const text = entry && this.tiers.builder.copy(entry);
     return typeof text === 'string' ? text : undefined;
   }
 
   private async writeCursor(text: string): Promise<void> {
     const { store, breaker } = this.connection!;
     const { stored } = this.writer.prepare(CURSOR_KEY, text, this.options)!;
-    const { stamp } = this.l2!.logPlacement();
+    const { stamp } = this.tiers.l2!.logPlacement();
     await breaker
       .of('entries', CURSOR_KEY)
       .call((call) => store.entries.write(CURSOR_KEY, stored!, call, stamp));

@@ -2,12 +2,7 @@
 
 import { AsyncResource } from 'node:async_hooks';
 import { hasMethods, invalid } from '../support/checks.js';
-import {
-  aroundTransaction,
-  currentTransactionPart,
-  WRAPPED_ADAPTER,
-  type TransactionPart,
-} from '../support/transaction.js';
+import { aroundTransaction, TransactionPart, WRAPPED_ADAPTER } from '../support/transaction.js';
 
 type Wrap = (
   options: unknown,
@@ -56,14 +51,14 @@ function aroundEach(inner: AdapterOptions): AdapterOptions {
     wrapWithTransaction: (options, work, ...rest) =>
       aroundTransaction(
         () => {
-          const whole = currentTransactionPart()!;
+          const whole = TransactionPart.current()!;
           const { transaction } = whole;
           let attempt: TransactionPart | undefined;
           // A driver may call back again after a conflict.
           const checked = async (): Promise<unknown> => {
             if (attempt) attempt.failed = true;
             const result = await aroundTransaction(
-              () => ((attempt = currentTransactionPart()), work()),
+              () => ((attempt = TransactionPart.current()), work()),
             );
             transaction.check();
             return result;
@@ -72,7 +67,7 @@ function aroundEach(inner: AdapterOptions): AdapterOptions {
           // it is, since that is where some drivers keep their transaction.
           const restored = AsyncResource.bind(checked);
           const callBack = (): Promise<unknown> =>
-            currentTransactionPart() === whole ? checked() : restored();
+            TransactionPart.current() === whole ? checked() : restored();
           return inner.wrapWithTransaction(options, callBack, ...rest);
         },
         { join: false },

@@ -2,14 +2,22 @@ import type { Period } from '../protocol/window.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import { invalid } from '../support/checks.js';
 
-const DAY = 86_400_000;
-/** The usual number of days in each. */
-const DAYS = { day: 1, week: 7, month: 30, year: 365 };
+const [MINUTE, HOUR, DAY] = [60_000, 3_600_000, 86_400_000];
+/** The usual length of each. */
+const LENGTHS = {
+  second: 1000,
+  minute: MINUTE,
+  hour: HOUR,
+  day: DAY,
+  week: 7 * DAY,
+  month: 30 * DAY,
+  year: 365 * DAY,
+};
 
-export type CalendarUnit = keyof typeof DAYS;
+export type CalendarUnit = keyof typeof LENGTHS;
 
 export function isCalendarUnit(window: unknown): window is CalendarUnit {
-  return typeof window === 'string' && Object.hasOwn(DAYS, window);
+  return typeof window === 'string' && Object.hasOwn(LENGTHS, window);
 }
 
 const calendars = new BoundedMap<string, Calendar>(2000);
@@ -27,7 +35,7 @@ function unknownZone(timeZone: unknown): Error {
   return invalid('timeZone', "the IANA name of a time zone, such as 'Europe/Paris'", timeZone);
 }
 
-/** The days, weeks, months or years of one time zone. */
+/** The periods of one unit, such as days, in one time zone. */
 export class Calendar {
   /** In milliseconds. */
   readonly usualLength: number;
@@ -39,10 +47,11 @@ export class Calendar {
     private readonly unit: CalendarUnit,
     timeZone: string,
   ) {
-    this.usualLength = DAYS[unit] * DAY;
+    this.usualLength = LENGTHS[unit];
     try {
-      const [year, month, day] = ['numeric', 'numeric', 'numeric'] as const;
-      this.dates = new Intl.DateTimeFormat('en-US', { timeZone, year, month, day });
+      const [year, month, day, minute] = ['numeric', 'numeric', 'numeric', 'numeric'] as const;
+      const fields = unit === 'hour' ? { minute } : { year, month, day };
+      this.dates = new Intl.DateTimeFormat('en-US', { timeZone, ...fields });
     } catch {
       throw unknownZone(timeZone);
     }
@@ -52,7 +61,7 @@ export class Calendar {
   periodAt(moment: number): Period {
     if (moment >= this.last.from && moment < this.last.to) return this.last;
     const number = this.numberAt(moment);
-    const reach = this.usualLength + 3 * DAY;
+    const reach = this.usualLength + 3 * Math.min(DAY, this.usualLength);
     const from = this.startOf(number, moment - reach, moment);
     return (this.last = { from, to: this.startOf(number + 1, moment, moment + reach) });
   }
@@ -70,6 +79,14 @@ export class Calendar {
 
   /** It rises by one from each period to the next. */
   private numberAt(moment: number): number {
+    // Every zone's offset is a whole number of minutes.
+    if (this.usualLength < HOUR) return Math.floor(moment / this.usualLength);
+    if (this.unit === 'hour') {
+      const minutes = Math.floor(moment / MINUTE);
+      // The offset's odd minutes, as in India. Daylight saving does not merge or skip hours here.
+      const odd = (((Number(this.dates.format(moment)) - minutes) % 60) + 60) % 60;
+      return Math.floor((minutes + odd) / 60);
+    }
     const [month, day, year] = this.dates.format(moment).match(/\d+/g)!.map(Number);
     if (this.unit === 'year') return year;
     if (this.unit === 'month') return 12 * year + month;

@@ -1,5 +1,5 @@
 import { WINDOW_ACTIONS, type WindowRequest } from '../protocol/window.js';
-import { checkNames, toChoice, toInteger, toText } from '../support/checks.js';
+import { checkNames, toBoolean, toChoice, toInteger, toText } from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
 import { calendarOf, isCalendarUnit, type Calendar } from './calendar.js';
@@ -9,8 +9,8 @@ export interface RateLimitRule {
   /** How much may be spent in a window. Required. */
   limit: number;
   /**
-   * The length of a window, such as `'1m'`. Or `'day'`, `'week'`, `'month'` or `'year'`, for a fixed
-   * window that follows the calendar. A week starts on Monday. Required.
+   * The length of a window, such as `'1m'`. Or `'second'`, `'minute'`, `'hour'`, `'day'`, `'week'`, `'month'`
+   * or `'year'`, for a fixed window that follows the calendar. A week starts on Monday. Required.
    */
   window: Duration;
   /** The zone of a calendar window, such as `'Europe/Paris'`. Default `'UTC'`. */
@@ -24,6 +24,8 @@ export interface RateLimitRule {
   burst?: number;
   /** What this call spends. Default 1. */
   cost?: number;
+  /** Whether a fixed window counts the calls that it refuses. Default `true`, and `false` for a calendar window, which is a quota. */
+  countRefused?: boolean;
   /** Once the limit is passed, refuse every call for this long. Default none. */
   blockFor?: Duration;
   /** Gives the rule its own counter, and labels it in headers and events. Default none. */
@@ -51,6 +53,7 @@ export const RULE_OPTIONS = [
   'algorithm',
   'burst',
   'cost',
+  'countRefused',
   'blockFor',
   'name',
   'onStoreError',
@@ -75,6 +78,11 @@ export function parseRule(rule: RateLimitRule): Rule {
       "`burst` is the size of a token bucket. Add `algorithm: 'token-bucket'`, or remove it.",
     );
   }
+  if (rule.countRefused === true && algorithm !== 'fixed-window') {
+    throw new ConfigurationError(
+      `Only a fixed window can count refused calls. Remove \`countRefused\`, or \`algorithm: '${algorithm}'\`.`,
+    );
+  }
   const name = rule.name === undefined ? undefined : toText(rule.name, 'name');
   const { blockFor = 0 } = rule;
   return {
@@ -85,7 +93,7 @@ export function parseRule(rule: RateLimitRule): Rule {
     period: undefined,
     sliding: algorithm === 'sliding-window',
     burst: algorithm === 'token-bucket' ? burst : undefined,
-    sparesRefusals: false,
+    sparesRefusals: !toBoolean(rule.countRefused ?? !calendar, 'countRefused'),
     countedUntil: 0,
     cost: toInteger(rule.cost ?? 1, 'cost', 0),
     blockFor: toMilliseconds(blockFor, 'blockFor') === 0 ? 0 : toPeriod(blockFor, 'blockFor'),
@@ -103,7 +111,7 @@ function parseCalendar({ window, timeZone, algorithm }: RateLimitRule): Calendar
   if (!isCalendarUnit(window)) {
     if (timeZone === undefined) return undefined;
     throw new ConfigurationError(
-      "`timeZone` is for a `window` of 'day', 'week', 'month' or 'year'. Use one of those, or remove it.",
+      "`timeZone` is for a calendar `window`, such as 'day' or 'month'. Use one of those, or remove it.",
     );
   }
   if ((algorithm ?? 'fixed-window') === 'fixed-window') return calendarOf(window, timeZone);
@@ -132,6 +140,7 @@ export class RuleCache {
       rule.window === copy.window &&
       rule.timeZone === copy.timeZone &&
       rule.cost === copy.cost &&
+      rule.countRefused === copy.countRefused &&
       rule.algorithm === copy.algorithm &&
       rule.burst === copy.burst &&
       rule.blockFor === copy.blockFor &&

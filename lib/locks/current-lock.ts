@@ -1,9 +1,5 @@
-import { ownStorage } from '../support/scope.js';
-import {
-  currentTransactionPart,
-  type Participant,
-  type TransactionPart,
-} from '../support/transaction.js';
+import { openScopes, Scope } from '../support/scope.js';
+import { TransactionPart, type Participant } from '../support/transaction.js';
 import type { HeldLock } from './held-lock.js';
 import type { Lock } from './lock-options.js';
 import { CriticalSection, throwIfLost } from './section.js';
@@ -14,17 +10,28 @@ interface Enclosure {
   readonly part: TransactionPart | undefined;
 }
 
-interface Frame extends Enclosure, HeldLocks {
-  readonly service: object;
-  readonly lock: HeldLock;
-  /** What the work was given: the lock, or the group that it is part of. */
-  readonly shown: Lock;
-  readonly outer: Frame | undefined;
-  /** Work that was started inside and outlives the section is no longer inside. */
-  active: boolean;
-}
+/** The locks of one `withLock` call, while its work runs. @internal */
+export class HeldLocks extends Scope {
+  readonly enclosures: readonly (Enclosure & { readonly lock: HeldLock })[];
 
-const frames = ownStorage<Frame>();
+  constructor(
+    readonly service: object,
+    sections: readonly CriticalSection[],
+    /** What the work was given: the lock, or the group of them. */
+    readonly shown: Lock,
+  ) {
+    super();
+    const part = TransactionPart.current();
+    this.enclosures = sections.map((section) => ({ section, part, lock: section.hold!.lock }));
+  }
+
+  /** Whether another call is waiting for one of them, or may be. */
+  async areWanted(): Promise<boolean> {
+    for (const { section, lock } of this.isOpen ? this.enclosures : [])
+      if (section.holdsUpSibling || (await lock.isWanted())) return true;
+    return false;
+  }
+}
 
 /** A lock that a transaction keeps. */
 interface KeptLock {
@@ -71,14 +78,14 @@ class TransactionLocks implements Participant {
 
 /** Keeps locks past the end of the calls that take them, for work that has to follow under them. @internal */
 export class LockKeeper {
-  private readonly part = currentTransactionPart();
-  private readonly kept: (Enclosure & { service: object; key: string; frame?: Frame })[] = [];
+  private readonly part = TransactionPart.current();
+  private readonly kept: (Enclosure & { service: object; key: string; frame?: Enclosure })[] = [];
 
   /** Undefined for a call that is inside one whose lock is kept here already. */
   enclose(
     service: object,
     key: string,
-    frame: Frame | undefined,
+    frame: Enclosure | undefined,
     reentrant: boolean,
   ): Enclosure | undefined {
     const { part } = this;
@@ -97,32 +104,9 @@ export class LockKeeper {
   }
 }
 
-/** The locks that one call chain holds. */
-export interface HeldLocks {
-  /** Whether another call is waiting for one of them, or may be. */
-  areWanted(): Promise<boolean>;
-}
-
 /** The innermost lock of this call chain, inside `withLock` or a `@WithLock` method. */
 export function currentLock(): Lock | undefined {
-  return firstActive(frames.getStore())?.shown;
-}
-
-/** The same object for all calls directly inside one `withLock`. Undefined outside any. @internal */
-export function currentlyHeld(): HeldLocks | undefined {
-  return firstActive(frames.getStore());
-}
-
-function firstActive(from: Frame | undefined): Frame | undefined {
-  let frame = from;
-  while (frame && !frame.active) frame = frame.outer;
-  return frame;
-}
-
-async function isWanted(from: Frame | undefined): Promise<boolean> {
-  const frame = firstActive(from);
-  if (!frame) return false;
-  return frame.section.holdsUpSibling || (await frame.lock.isWanted()) || isWanted(frame.outer);
+  return HeldLocks.current()?.shown;
 }
 
 /** The section that a `withLock` call on `key` is inside of. In a transaction there always is one. @internal */
@@ -132,11 +116,13 @@ export function enclosingSection(
   keeper: LockKeeper | undefined,
   reentrant: boolean,
 ): CriticalSection | undefined {
-  let frame = reentrant ? frames.getStore() : undefined;
-  while (frame && !(frame.active && frame.service === service && frame.lock.key === key))
-    frame = frame.outer;
+  const frame = (reentrant ? openScopes() : [])
+    .flatMap((scope) =>
+      scope instanceof HeldLocks && scope.service === service ? scope.enclosures : [],
+    )
+    .find(({ lock }) => lock.key === key);
   const nearest = keeper?.enclose(service, key, frame, reentrant) ?? frame;
-  return sectionAround(service, key, nearest, currentTransactionPart(), reentrant);
+  return sectionAround(service, key, nearest, TransactionPart.current(), reentrant);
 }
 
 /** The `nearest` section, or that of the transaction if this began inside it. */
@@ -171,27 +157,4 @@ function sectionAround(
   }
   lock.parts.add(part!);
   return lock.section;
-}
-
-/** Makes the sections the current ones while `work` runs. @internal */
-export async function runInside<T>(
-  service: object,
-  sections: readonly CriticalSection[],
-  shown: Lock,
-  work: (lock: Lock) => T | Promise<T>,
-): Promise<T> {
-  const part = currentTransactionPart();
-  // A job that schedules its own next run would otherwise keep every earlier frame.
-  let outer = firstActive(frames.getStore());
-  const own = sections.map((section) => {
-    const { lock } = section.hold!;
-    const areWanted = (): Promise<boolean> => isWanted(frame);
-    const frame: Frame = { service, lock, shown, section, part, outer, active: true, areWanted };
-    return (outer = frame);
-  });
-  try {
-    return await frames.run(outer!, work, shown);
-  } finally {
-    for (const frame of own) frame.active = false;
-  }
 }

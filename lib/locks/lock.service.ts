@@ -2,7 +2,7 @@ import type { LockAttempt } from '../protocol/ports.js';
 import type { Remote } from '../remote/remote.js';
 import { onAbort } from '../support/abortable.js';
 import { Alarm } from '../support/alarm.js';
-import { currentCheck } from '../support/checking.js';
+import { CheckRun } from '../support/bypass.js';
 import { toFunction } from '../support/checks.js';
 import type { NodeContext } from '../support/context.js';
 import {
@@ -13,7 +13,7 @@ import {
 } from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
 import { Timers } from '../support/timers.js';
-import { enclosingSection, runInside, type LockKeeper } from './current-lock.js';
+import { enclosingSection, HeldLocks, type LockKeeper } from './current-lock.js';
 import { HeldLock, type LockParts } from './held-lock.js';
 import { localLockBackend, sharedLockBackend } from './lock-backend.js';
 import { LockGroup } from './lock-group.js';
@@ -97,7 +97,8 @@ export class LockService {
     try {
       throwIfLost(sections);
       const locks = sections.map(({ hold }) => hold!.lock);
-      result = await runInside(this, sections, shownAs(key, locks), work);
+      const shown = shownAs(key, locks);
+      result = await new HeldLocks(this, sections, shown).run(() => work(shown));
     } finally {
       await (sections.length === 1
         ? sections[0].finish()
@@ -221,7 +222,7 @@ export class LockService {
   }
 
   private settingsFor(options: LockOptions | undefined): LockSettings {
-    currentCheck()?.yieldToCallers();
+    CheckRun.yieldToCallers();
     return parseLockOptions(this.defaults, options);
   }
 

@@ -1,6 +1,7 @@
 import {
   Inject,
   Injectable,
+  Optional,
   type InjectionToken,
   type OnApplicationShutdown,
   type OnModuleInit,
@@ -18,7 +19,8 @@ import { CONTEXT_INTERCEPTOR, keepCarriersFromPipes } from './core/hand-over.js'
 import { executionOf } from './core/handler-context.js';
 import { enhancersOf, isHandler, methodsOf, NestKey, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
-import { checkMethod } from './core/methods/decorated-method.js';
+import { checkMethod } from './core/methods/check-method.js';
+import { bodyOf } from './core/methods/decorated-method.js';
 import { aspectsOf } from './core/methods/aspects.js';
 import { CacheRegistry } from './core/registry.js';
 import { translate } from './core/transport-errors.js';
@@ -50,13 +52,13 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
   private modulesSeen = 0;
   private readonly intercepted = new WeakMap<object, boolean>();
 
-  /** Nest reads handlers' enhancers before it calls any hook, so those are added here. */
+  /** Nest reads handlers' enhancers before it calls any hook, so those are added here. For `@Optional()`, see `registryOfApp`. */
   constructor(
     @Inject(CacheRegistry) private readonly registry: CacheRegistry,
-    @Inject(ModulesContainer) private readonly modules: ModulesContainer,
-    @Inject(ApplicationConfig) private readonly config: ApplicationConfig,
-    @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
-    @Inject(ExternalContextCreator) resolvers: ExternalContextCreator,
+    @Optional() @Inject(ModulesContainer) private readonly modules: ModulesContainer,
+    @Optional() @Inject(ApplicationConfig) private readonly config: ApplicationConfig,
+    @Optional() @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
+    @Optional() @Inject(ExternalContextCreator) resolvers: ExternalContextCreator,
   ) {
     keepCarriersFromPipes(resolvers);
     this.wiring = new Wiring(registry, config, adapters);
@@ -75,6 +77,10 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       this.hasGlobalInterceptors() ||
       !/^(Express|Fastify)Adapter$/.test(adapters.httpAdapter.constructor.name);
     registry.isRequestScoped = (subject) => this.isRequestScoped(subject);
+    registry.providersOf = (prototype) =>
+      this.find().filter(({ instance }) =>
+        Object.prototype.isPrototypeOf.call(prototype, Object(instance) as object),
+      );
     registry.providedAs = (instance) => this.providedAs(instance);
     registry.hasInterceptors = (handler) =>
       this.hasGlobalInterceptors() || this.hasOwnInterceptors(handler);
@@ -210,7 +216,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
           label: `${type.name}.${String(name)}`,
           role: roleOf(method),
         };
-        if (aspects.length > 0) checkMethod(info, aspects, registry, isRequestScoped);
+        if (aspects.length > 0) checkMethod(info, bodyOf(info), aspects, registry, isRequestScoped);
       }
     }
     const parts = this.find().map(({ provider, module, type, instance }) => ({

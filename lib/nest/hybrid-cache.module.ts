@@ -34,7 +34,14 @@ import { WIRING } from './wiring.js';
 /** Nest 10 makes this module's providers anew when a lazy-loaded module imports it. */
 const registries = new WeakMap<ModulesContainer, CacheRegistry>();
 
-function registryOfApp(modules: ModulesContainer): CacheRegistry {
+/** An app on another copy of Nest has none of our copy's classes. They are optional everywhere, so that this error comes first. */
+function registryOfApp(modules: ModulesContainer | undefined): CacheRegistry {
+  if (!modules) {
+    throw new ConfigurationError(
+      'The app and nestjs-hybrid-cache have loaded two copies of Nest. Find them with `npm ls @nestjs/core`, and ' +
+        'leave one with `npm dedupe`. A linked package brings its own: install a tarball of it instead.',
+    );
+  }
   if (!registries.has(modules)) registries.set(modules, new CacheRegistry());
   return registries.get(modules)!;
 }
@@ -50,7 +57,11 @@ const SHARED = [
 @Global()
 @Module({
   providers: [
-    { provide: CacheRegistry, useFactory: registryOfApp, inject: [ModulesContainer] },
+    {
+      provide: CacheRegistry,
+      useFactory: registryOfApp,
+      inject: [{ token: ModulesContainer, optional: true }],
+    },
     ...SHARED,
     Discovery,
     ShutdownHooks,

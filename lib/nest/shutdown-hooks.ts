@@ -1,6 +1,7 @@
 import {
   Inject,
   Injectable,
+  Optional,
   type BeforeApplicationShutdown,
   type OnApplicationShutdown,
   type OnModuleInit,
@@ -17,7 +18,7 @@ export class ShutdownHooks implements OnModuleInit, Hooks {
 
   constructor(
     @Inject(CacheRegistry) private readonly registry: CacheRegistry,
-    @Inject(ModulesContainer) modules: ModulesContainer,
+    @Optional() @Inject(ModulesContainer) modules: ModulesContainer,
   ) {
     // Nest calls no hook in a lazy-loaded module, so a provider in the app's first module passes them on.
     const relay: Hooks = {

@@ -12,7 +12,7 @@ import {
   type TracerProvider,
 } from '@opentelemetry/api';
 import type { CacheService } from '../cache/cache.service.js';
-import type { CacheTracer, Report } from '../cache/entry/types.js';
+import { TRACING, type CacheTracer, type Report, type Tracing } from '../cache/entry/tracing.js';
 import { checkNames, toBoolean } from '../support/checks.js';
 import { HybridCacheError } from '../support/errors.js';
 import { checkCache, READINGS, samplesOf, TIMINGS } from './metrics.js';
@@ -42,8 +42,10 @@ export function instrumentCache(
     includeKeys,
   );
   const stops = reportMetrics(cache, (options.meterProvider ?? metrics).getMeter(SCOPE));
-  stops.push(cache.setTracer(tracer));
+  const tracing = Reflect.get(cache, TRACING) as Tracing;
+  tracing.tracer = tracer;
   return () => {
+    if (tracing.tracer === tracer) tracing.tracer = undefined;
     for (const stop of stops) stop();
   };
 }

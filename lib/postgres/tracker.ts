@@ -77,7 +77,7 @@ export class Postgres implements PostgresTracker, SessionHost {
     await Promise.all([stopping, ...Object.values(this.connections).map((one) => one.close())]);
   }
 
-  async observe<T>(factory: () => T | Promise<T>, dependencies: Dependencies): Promise<T> {
+  async observe<T>(factory: () => T | PromiseLike<T>, dependencies: Dependencies): Promise<T> {
     const analyser = this.catalog && this.analyserOf(this.catalog);
     if (!analyser) {
       dependencies.refuse(this.parse ? 'the schema is changing' : NO_PARSER);

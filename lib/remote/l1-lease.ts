@@ -115,7 +115,7 @@ export class L1Lease {
     const { timers } = this.node;
     let timer: Timer | undefined;
     await new Promise<void>((resolve) => {
-      timer = timers.unstoppable('wait', L1_LEASE, resolve);
+      timer = timers.orInRealTime('wait', L1_LEASE, resolve);
       // The heartbeat brings in the messages of the writes that still found this node listed.
       void this.release()
         .then((isOff) =>
@@ -173,7 +173,7 @@ export class L1Lease {
     this.lastLoss = lastLoss;
     if (!wasListed) this.drop();
     const grace = HEARTBEAT_GRACE + 2 * (node.clock.now() - sentAt);
-    const timer = node.timers.unstoppable('wait', grace, () => wakeReaders(undefined));
+    const timer = node.timers.orInRealTime('wait', grace, () => wakeReaders(undefined));
     const heardUpTo = await ((wasListed && early) || backplane.freshHeartbeat());
     timer.cancel();
     // G3: the node is listed, and has applied every notice from before that heartbeat.
@@ -186,14 +186,14 @@ export class L1Lease {
     this.user.trustUntil((this.heldUntil = until));
     this.expiry?.cancel();
     // On a clock that stands still it would never end, although L2 has long stopped listing it.
-    this.expiry = timers.unstoppable('background', until - clock.now(), () => this.drop());
+    this.expiry = timers.orInRealTime('background', until - clock.now(), () => this.drop());
     return true;
   }
 
   private scheduleRenewal(lastSentAt: number): void {
     const { clock, timers } = this.node;
     const delay = Math.max(0, lastSentAt + RENEW_EVERY - clock.now());
-    this.nextRenewal = timers.unstoppable('background', delay, () => {
+    this.nextRenewal = timers.orInRealTime('background', delay, () => {
       this.nextRenewal = undefined;
       this.idleRenewals = this.user?.hasServed() ? 0 : this.idleRenewals + 1;
       if (this.idleRenewals < IDLE_RENEWALS && !this.user?.isEmpty()) return this.startRenewal();

@@ -117,7 +117,7 @@ export class NodeWait {
   /** The message or its answer may have been lost, or the holder may have died or left. */
   private followUp(id: number, message: Unanswered, deadline: number, stepsLeft: number): void {
     const { clock, timers } = this.node;
-    message.timer = timers.unstoppable('wait', Math.min(STEP, deadline - clock.now()), () => {
+    message.timer = timers.orInRealTime('wait', Math.min(STEP, deadline - clock.now()), () => {
       if (stepsLeft === 1 || clock.now() >= deadline) return message.end();
       this.backplane.sendAck(['remind', id, this.backplane.address]);
       this.askForHolders(message);

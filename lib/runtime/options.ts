@@ -9,6 +9,7 @@ import type { SizeLimits } from '../support/context.js';
 import type { Duration } from '../support/duration.js';
 import type { LogSink } from '../support/log.js';
 import type { Tracker } from '../support/tracker.js';
+import type { ArgumentKey } from '../values/argument-keys.js';
 import type { Class } from '../values/classes.js';
 import type { Serializer } from '../values/encoding/serializer.js';
 import type { Codec } from '../values/library-types.js';
@@ -87,6 +88,11 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
    * language from async context, joins every derived key. One tag still reaches all. Default none.
    */
   keyContext?: () => unknown;
+  /**
+   * Says how instances of a class, or of its subclasses, join a derived key. It is for a context that
+   * the app passes to its methods. Default none.
+   */
+  argumentKeys?: ArgumentKey[];
   /**
    * How far the database's read replicas may be behind. What is loaded within this time after an
    * invalidation is served only until this time has passed. Set it on every node. Default none.

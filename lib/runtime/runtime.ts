@@ -1,5 +1,5 @@
 import { assemble } from '../cache/assemble.js';
-import type { CacheService } from '../cache/cache.service.js';
+import type { CacheService, Engine } from '../cache/cache.service.js';
 import type { Maintenance } from '../cache/maintenance.js';
 import { OptionsResolver } from '../cache/options/options-resolver.js';
 import type { TrackerLink } from '../cache/tracker-link.js';
@@ -18,6 +18,7 @@ import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
 import { warnOfMisreadings } from '../support/misreadings.js';
 import type { Tracker } from '../support/tracker.js';
+import { ArgumentKeys } from '../values/argument-keys.js';
 import { TypeRegistry } from '../values/type-registry.js';
 import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
@@ -29,6 +30,9 @@ const BOOT_TIMEOUTS = 3;
 /** One named cache on one node, with its limits and locks, from boot to shutdown. */
 export class Runtime {
   readonly cache: CacheService;
+  readonly engine: Engine;
+  readonly log: Log;
+  readonly maxKeyLength: number;
   readonly limiter: RateLimitService;
   readonly locks: LockService;
   readonly types: TypeRegistry;
@@ -46,6 +50,7 @@ export class Runtime {
     const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
     warnOfMisreadings(options, 'the module options', node.log);
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
+    this.types.argumentKeys = new ArgumentKeys(options.argumentKeys ?? []);
 
     this.remote = connect(settings, options.backplane, resolver.base.l2.hardTimeout);
     // Nothing is stored, so a value that could not be, such as a test's mock, is no error.
@@ -53,7 +58,7 @@ export class Runtime {
     const memory = this.isOff
       ? { ...settings.memory, custom: undefined, maxEntries: 0 }
       : settings.memory;
-    const { cache, maintenance, trackerLink } = assemble(node, this.remote, {
+    const { cache, engine, maintenance, trackerLink } = assemble(node, this.remote, {
       resolver,
       tenants: settings.tenants,
       memory,
@@ -64,6 +69,9 @@ export class Runtime {
       replicaLag: settings.replicaLag,
     });
     this.cache = cache;
+    this.engine = engine;
+    this.log = node.log;
+    this.maxKeyLength = node.limits.maxKeyLength;
     this.maintenance = maintenance;
     this.trackerLink = trackerLink;
     this.limiter = new RateLimitService(node, this.remote.l2, settings.hashesDerivedKeys);
@@ -76,14 +84,6 @@ export class Runtime {
       this.locks,
       settings.shutdownGrace,
     );
-  }
-
-  get log(): Log {
-    return this.settings.node.log;
-  }
-
-  get maxKeyLength(): number {
-    return this.settings.node.limits.maxKeyLength;
   }
 
   get maxTags(): number {
@@ -100,7 +100,7 @@ export class Runtime {
 
   /** Whether it has a `tenant` function. */
   get hasTenants(): boolean {
-    return this.settings.tenants.hasFunction;
+    return this.settings.tenants.ask !== undefined;
   }
 
   /** The one that its own options name. */

@@ -27,7 +27,7 @@ const OPTIONS: (keyof RuntimeOptions | 'name' | 'isGlobal')[] = [
   'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
   'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
   'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock', 'tenant', 'hashDerivedKeys',
-  'shutdownGrace', 'replicaLag', 'keyContext', 'tracker',
+  'shutdownGrace', 'replicaLag', 'keyContext', 'tracker', 'argumentKeys',
 ];
 
 /** The module's options, checked, with their defaults filled in. */
@@ -104,8 +104,9 @@ export function parseSettings(
     );
   }
   const sink = logger === false ? undefined : (logger ?? defaultLogger);
+  const node = new NodeContext(name, clock, toLimits(options.limits ?? {}), sink);
   return {
-    node: new NodeContext(name, clock, toLimits(options.limits ?? {}), sink),
+    node,
     nodeId: toText(options.nodeId ?? `${hostname()}:${process.pid}`, 'nodeId'),
     keyPrefix: keyPrefix === '' ? '' : toText(keyPrefix, 'keyPrefix'),
     store,
@@ -119,6 +120,7 @@ export function parseSettings(
     requireStore,
     tenants: new Tenants(
       options.tenant === undefined ? undefined : toFunction(options.tenant, 'tenant'),
+      node.log,
     ),
     keyContext: keyContext === undefined ? undefined : toFunction(keyContext, 'keyContext'),
     tracker,

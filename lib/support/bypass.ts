@@ -1,41 +1,21 @@
-import { AsyncScope } from './scope.js';
 import { invalid } from './checks.js';
+import type { BypassReason } from './events.js';
+import { Scope, type ScopedRead } from './scope.js';
 
-/** Says which entries a call chain must not be served. `key` and `tags` are stored names. */
-export interface Bypass {
-  /** Whether `getOrSet` must run its factory, and neither store nor share the result. */
-  reloads(cache: object, key: string, tags: readonly string[]): boolean;
-  /** Whether `get` must report a miss. */
-  hides(cache: object, key: string, tags: readonly string[]): boolean;
+/** A scope in which every load runs its factory, and nothing is served, stored or shared. */
+export class Uncached extends Scope {
+  constructor(private readonly reason: BypassReason) {
+    super();
+  }
+
+  override concerns(): boolean {
+    return true;
+  }
+
+  override bypass(_read: ScopedRead): BypassReason | undefined {
+    return this.reason;
+  }
 }
-
-interface Frame {
-  /** Undefined once its work has ended. What that work has left running is outside it. */
-  bypass: Bypass | undefined;
-  readonly outer: Frame | undefined;
-}
-
-const frames = new AsyncScope<Frame>();
-const NONE: readonly Bypass[] = [];
-
-/** Those that this call chain is inside of, from the innermost. */
-export function currentBypasses(): readonly Bypass[] {
-  let frame = frames.current;
-  if (frame === undefined) return NONE;
-  const bypasses: Bypass[] = [];
-  for (; frame; frame = frame.outer) if (frame.bypass) bypasses.push(frame.bypass);
-  return bypasses;
-}
-
-export function bypassing<T>(bypass: Bypass, work: () => T | PromiseLike<T>): Promise<T> {
-  let outer = frames.current;
-  // A job that schedules its own next run would otherwise keep every earlier frame.
-  while (outer && !outer.bypass) outer = outer.outer;
-  const frame: Frame = { bypass, outer };
-  return frames.run(frame, work).finally(() => (frame.bypass = undefined));
-}
-
-const EVERY_LOAD: Bypass = { reloads: () => true, hides: () => false };
 
 /**
  * Runs `work` with no cached results: inside it, `getOrSet` and `@Cached` run their factory, and
@@ -52,5 +32,34 @@ const EVERY_LOAD: Bypass = { reloads: () => true, hides: () => false };
 export async function withoutCache<T>(work: () => T | PromiseLike<T>): Promise<T> {
   if (typeof work !== 'function')
     throw invalid('work', 'a function, as in `withoutCache(() => service.find(id))`', work);
-  return bypassing(EVERY_LOAD, work);
+  return new Uncached('withoutCache').run(work);
+}
+
+/**
+ * One run of a factory for `verify`. It is no caller's, so it must not use up their limits or hold their locks.
+ * It looks past the cache beneath its factory too, or one outdated entry would vouch for another.
+ */
+export class CheckRun extends Uncached {
+  isAbandoned = false;
+  /** Once this is false, limits and locks treat it as any caller. */
+  private isExempt = true;
+
+  constructor(private readonly isStrict: boolean) {
+    super('verify');
+  }
+
+  /** Whether a limit is to let this call chain pass uncounted. It ends a sampled run, and a test's run goes on. */
+  static yieldToCallers(): boolean {
+    const run = CheckRun.current();
+    if (!run?.isExempt) return false;
+    if (run.isStrict) return true;
+    run.isAbandoned = true;
+    throw new Error('A sampled check does not pass a rate limit or a lock.');
+  }
+
+  /** `verify: false` keeps a check from running that factory. Its miss is a real load, which other callers may join. */
+  override bypass(read: ScopedRead): BypassReason | undefined {
+    this.isExempt &&= read.options.verify !== false;
+    return read.options.verify === false ? undefined : super.bypass(read);
+  }
 }

@@ -2,7 +2,7 @@
 export interface RateLimitStatus {
   allowed: boolean;
   limit: number;
-  /** What counts against the limit. A fixed window includes all refused calls, and a sliding one only this one. */
+  /** What counts against the limit. A fixed window with `countRefused` includes all refused calls, and a sliding one only this one. */
   count: number;
   remaining: number;
   /** When the current window ends or the token bucket is full, by the store's clock. */
@@ -138,6 +138,16 @@ export class CacheMismatchError extends HybridCacheError {
     readonly path: string,
   ) {
     super(message);
+  }
+}
+
+/** Puts a method's name in front of a `ConfigurationError` from `work`. */
+export function labelled<T>(label: string, decorator: string, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    if (!(error instanceof ConfigurationError) || error.message.startsWith(label)) throw error;
+    throw new ConfigurationError(`${label} (@${decorator}): ${error.message}`);
   }
 }
 

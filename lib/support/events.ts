@@ -6,6 +6,15 @@ import { givenName, tenantOf } from './tenant-names.js';
 export type BreakerState = 'closed' | 'open' | 'half-open';
 export type EvictionReason = 'capacity' | 'expired' | 'invalidated';
 
+/** Why no tier had a fresh entry, as far as the call saw. */
+export type MissReason = 'absent' | 'expired' | 'invalidated' | 'version' | 'unreadable';
+
+/** Why a call ran its method or factory without the cache. docs/observability.md explains each. */
+// prettier-ignore
+export type BypassReason =
+  | 'transaction' | 'withoutCache' | 'write' | 'verify' | 'cycle' | 'tracking'
+  | 'skip' | 'key' | 'context' | 'signal' | 'result';
+
 export interface Keyed {
   key: string;
 }
@@ -18,7 +27,9 @@ export interface EventTenant {
 /** The fields of each event, by type. Durations are in milliseconds. */
 export interface EventFields {
   hit: Keyed & { layer: 'l1' | 'l2'; stale: boolean };
-  miss: Keyed;
+  /** `label` is `Class.method`, or the name of the service's method. A miss that is a bypass has no `reason`. */
+  miss: Keyed & { label: string; reason: MissReason | undefined };
+  bypass: { key?: string; label: string; reason: BypassReason };
   l2Hit: Keyed & { stale: boolean };
   l2Miss: Keyed;
   l2Error: { key?: string; error: unknown };
@@ -80,6 +91,7 @@ function silence(): Emitters {
     noticeSent: none, noticeReceived: none, backplaneError: none, breaker: none, recovered: none,
     replayAbandoned: none, serializationError: none, rateLimited: none, lockAcquired: none,
     lockLost: none, prefixDeleted: none, touch: none, mismatch: none, untracked: none,
+    bypass: none,
   };
 }
 

@@ -1,57 +1,110 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import type { BypassReason } from './events.js';
 
-/** How many scopes of any kind are running. The hit path looks at nothing else while it is 0. */
-export const scopes = { running: 0 };
+/** One link of a call chain's scopes. A socket or a timer may keep it for ever, so an ended scope is let go. */
+interface Frame {
+  scope: Scope | undefined;
+  readonly outer: Frame | undefined;
+}
 
-const storages: AsyncLocalStorage<unknown>[] = [];
-
-/** A storage for the library's own state. Make it once, at the top of a module. */
-export function ownStorage<T>(): AsyncLocalStorage<T> {
-  const storage = new AsyncLocalStorage<T>();
-  storages.push(storage);
-  return storage;
+/** A read, as a scope sees it. `key` is a stored name. */
+export interface ScopedRead {
+  readonly cache: object;
+  readonly key: string;
+  readonly options: { readonly verify: unknown };
 }
 
 /** Runs work in some other async context. */
 export type InContext = <R>(work: () => R) => R;
 
 /**
- * The app's async context as it is now. Work that is run in it later takes the library's own state
- * along, and so stays inside its locks, its transaction and its load.
+ * How many scopes are open in the process. While it is 0, a hit looks at nothing else, and Node does
+ * not track promises for us, which before Node 24 slows every `await`.
  */
-export function captureAppContext(): InContext {
-  const enter = AsyncLocalStorage.snapshot();
-  return (work) =>
-    enter(
-      storages.reduce((inner, storage) => {
-        const value = storage.getStore();
-        return value === undefined ? inner : () => storage.run(value, inner);
-      }, work),
-    );
+export const scopes = { open: 0 };
+
+const frames = new AsyncLocalStorage<Frame>();
+const NONE: readonly Scope[] = [];
+
+/**
+ * Something that a call chain is inside of: a transaction, a lock, a load, a request, and so on.
+ * It is the library's only ambient state. Work that outlives a scope is outside it.
+ */
+export class Scope {
+  /** `Class.method`, if it stands for a decorated call. */
+  declare readonly label?: string;
+  private frame: Frame | undefined;
+
+  /** The innermost open scope of this class. */
+  static current<S extends Scope>(this: abstract new (...args: never[]) => S): S | undefined {
+    return openScopes().find((scope) => scope instanceof this) as S | undefined;
+  }
+
+  get isOpen(): boolean {
+    return this.frame !== undefined;
+  }
+
+  /** Whether a read of this stored key has more to do in here than to be served from L1. */
+  concerns(_key: string): boolean {
+    return false;
+  }
+
+  /** Why a load in here must run its factory and keep the result to itself, if it must. `tags` are stored names. */
+  bypass(_read: ScopedRead, _tags: readonly string[]): BypassReason | undefined {
+    return undefined;
+  }
+
+  /** Opens the scope for as long as the work takes. */
+  async run<R>(work: () => R | PromiseLike<R>): Promise<R> {
+    try {
+      // Awaited inside: a lazy query, such as Prisma's, starts only when its `then` is called.
+      return await this.enter(async () => await work());
+    } finally {
+      this.end();
+    }
+  }
+
+  /** Opens the scope until `end`. */
+  enter<R>(work: () => R): R {
+    this.frame = { scope: this, outer: innermost() };
+    scopes.open++;
+    return frames.run(this.frame, work);
+  }
+
+  end(): void {
+    if (!this.frame) return;
+    this.frame = this.frame.scope = undefined;
+    if (--scopes.open === 0) frames.disable();
+  }
+}
+
+/** The scopes of this call chain, from the innermost. */
+export function openScopes(): readonly Scope[] {
+  if (scopes.open === 0) return NONE;
+  const open: Scope[] = [];
+  for (let frame = frames.getStore(); frame; frame = frame.outer)
+    if (frame.scope) open.push(frame.scope);
+  return open;
+}
+
+/** The scopes as they are now, for work that other code will start. */
+export function captureScopes(): InContext {
+  const frame = innermost();
+  return (work) => (frame?.scope ? frames.run(frame, work) : work());
 }
 
 /**
- * A value that follows a chain of asynchronous calls. While no chain has one, asking for it costs
- * one comparison, and Node does not track promises for it, which before Node 24 slows every `await`.
+ * The app's async context as it is now. Work that is run in it later takes its scopes along, and so
+ * stays inside its locks, its transaction and its load.
  */
-export class AsyncScope<T> {
-  private running = 0;
-  private readonly storage = ownStorage<T>();
+export function captureAppContext(): InContext {
+  const enter = AsyncLocalStorage.snapshot();
+  return (work) => enter(captureScopes(), work) as ReturnType<typeof work>;
+}
 
-  /** Work that outlives `run` may still find the value, so a value must know when it has ended. */
-  get current(): T | undefined {
-    return this.running === 0 ? undefined : this.storage.getStore();
-  }
-
-  async run<R>(value: T, work: () => R | PromiseLike<R>): Promise<R> {
-    this.running++;
-    scopes.running++;
-    try {
-      // Awaited inside: a lazy query, such as Prisma's, starts only when its `then` is called.
-      return await this.storage.run(value, async () => await work());
-    } finally {
-      if (--this.running === 0) this.storage.disable();
-      scopes.running--;
-    }
-  }
+/** Ended frames are skipped: a job that schedules its own next run would otherwise keep every earlier one. */
+function innermost(): Frame | undefined {
+  let frame = frames.getStore();
+  while (frame && !frame.scope) frame = frame.outer;
+  return frame;
 }

@@ -4,6 +4,8 @@ import { IndexedSet, type Indexed } from './indexed-set.js';
 
 const NEVER: Timer = { cancel() {} };
 const rootScope = new AsyncResource('HybridCache');
+// It keeps its context all the same, and Jest's `--detectOpenHandles` does not take it for a leak.
+rootScope.emitDestroy();
 
 /**
  * Runs `work` outside the caller's async context. A timer or promise holds on to the context that
@@ -42,7 +44,7 @@ export class Timers {
    * As `wait` or `background`, and also fires in real time while the clock stands still. It is for
    * a wait on another node, which a test with a manual clock or fake timers would never end.
    */
-  unstoppable(kind: 'wait' | 'background', delay: number, callback: () => void): Timer {
+  orInRealTime(kind: 'wait' | 'background', delay: number, callback: () => void): Timer {
     const fire = (): void => {
       timer.cancel();
       callback();

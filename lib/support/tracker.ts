@@ -9,7 +9,7 @@ export interface Tracker {
   /** @internal */
   detach(cache: TrackedCache): Promise<void>;
   /** Runs a factory, and reports what it read from the database before the promise settles. @internal */
-  observe<T>(factory: () => T | Promise<T>, dependencies: Dependencies): Promise<T>;
+  observe<T>(factory: () => T | PromiseLike<T>, dependencies: Dependencies): Promise<T>;
   /** Reports the tags that stand for a dependency which the user has named by hand. @internal */
   resolve(named: string, dependencies: Dependencies): void;
 }

@@ -1,4 +1,4 @@
-import { AsyncScope } from './scope.js';
+import { Uncached } from './bypass.js';
 import { checkNames, invalid, toBoolean } from './checks.js';
 import { ignore } from './errors.js';
 
@@ -54,10 +54,12 @@ export class Transaction {
   }
 }
 
-/** One call of `aroundTransaction`: a whole transaction, or a part that can be rolled back alone. */
-export class TransactionPart {
+/**
+ * One call of `aroundTransaction`: a whole transaction, or a part that can be rolled back alone.
+ * A factory in it may see uncommitted rows, so its result is for its caller alone.
+ */
+export class TransactionPart extends Uncached {
   failed = false;
-  isRunning = true;
   /** Set if this part is the one that ends the transaction. */
   own: Transaction | undefined;
 
@@ -65,27 +67,20 @@ export class TransactionPart {
     private readonly parent: TransactionPart | undefined,
     suspended: Transaction | undefined,
   ) {
+    super('transaction');
     if (!parent) this.own = new Transaction(suspended);
   }
 
   /** A part that outlives the transaction that it joined must be one by itself. */
   get transaction(): Transaction {
     const joined = this.own ?? this.parent!.transaction;
-    return joined.isOpen || !this.isRunning ? joined : (this.own = new Transaction(undefined));
+    return joined.isOpen || !this.isOpen ? joined : (this.own = new Transaction(undefined));
   }
 
   /** Whether what was written in it may have been rolled back. */
   get isUndone(): boolean {
     return this.failed || (!this.own && this.parent!.isUndone);
   }
-}
-
-const parts = new AsyncScope<TransactionPart>();
-
-/** Where this call chain is in an open transaction, if it is in one. */
-export function currentTransactionPart(): TransactionPart | undefined {
-  const part = parts.current;
-  return part?.transaction.isOpen ? part : undefined;
 }
 
 /**
@@ -112,22 +107,15 @@ export async function aroundTransaction<T>(
       work,
     );
   checkNames(options, ['join'], 'aroundTransaction()');
-  const outer = currentTransactionPart();
+  const outer = TransactionPart.current();
   const parent = toBoolean(options.join ?? true, 'join') ? outer : undefined;
   const part = new TransactionPart(parent, outer?.transaction);
-  const end = (): Promise<void> | undefined => {
-    part.isRunning = false;
-    return part.own?.end();
-  };
-  let result: T;
-  try {
-    result = await parts.run(part, work);
-  } catch (error) {
+  const result = await part.run(work).catch(async (error: unknown) => {
     part.failed = true;
-    await end()?.catch(ignore);
+    await part.own?.end().catch(ignore);
     throw error;
-  }
-  await end();
+  });
+  await part.own?.end();
   return result;
 }
 

@@ -1,4 +1,6 @@
+import { ignore } from '../support/errors.js';
 import { digest } from '../support/ids.js';
+import type { ListedClass } from './argument-keys.js';
 import { builtinName, isBare, LEAVES, type Fields } from './builtins.js';
 import { classOf, keepsStateElsewhere } from './classes.js';
 import { libraryKeyOf } from './library-types.js';
@@ -9,6 +11,8 @@ export class UnfitArgumentError extends Error {
   constructor(
     readonly index: number,
     what: string,
+    /** The outermost class in it, which `argumentKeys` could list. */
+    readonly className: string | undefined,
   ) {
     super(`argument ${index} (${what}) cannot be part of a cache key`);
   }
@@ -94,6 +98,9 @@ class Encoder {
       );
     if (value instanceof AbortSignal) return 'undefined';
     const cycle = this.ancestors.indexOf(value!);
+    // What `argumentKeys` leaves out of an instance cannot be pointed to.
+    if (cycle >= 0 && this.registry.argumentKeys?.of(value!))
+      throw this.unfit('its `key` in `argumentKeys` gave the instance itself');
     if (cycle >= 0) return `^${cycle}`;
     if (this.ancestors.push(value!) > MAX_DEPTH) throw this.unfit('nested too deeply');
     const text = this.encodeObject(value!);
@@ -103,6 +110,8 @@ class Encoder {
 
   private encodeObject(value: object): string {
     if (++this.visited > MAX_OBJECTS) throw this.unfit('too large');
+    const listed = this.registry.argumentKeys?.of(value);
+    if (listed) return `key${quote(listed.name)}(${this.encode(this.keyOf(value, listed))})`;
     const prototype = Object.getPrototypeOf(value) as object | null;
     const builtin = isBare(prototype) ? 'Object' : builtinName(value, prototype!);
     switch (builtin) {
@@ -123,6 +132,16 @@ class Encoder {
         const isBytes = typeof content === 'object' && content !== null;
         return `${builtin}(${this.encode(isBytes ? Buffer.from(content).toString('base64') : content)})`;
       }
+    }
+  }
+
+  private keyOf(value: object, { key }: ListedClass): unknown {
+    try {
+      const given = key(value as never);
+      if (given instanceof Promise) given.catch(ignore);
+      return given;
+    } catch {
+      throw this.unfit('its `key` in `argumentKeys` threw');
     }
   }
 
@@ -176,6 +195,12 @@ class Encoder {
   }
 
   private unfit(what: string): UnfitArgumentError {
-    return new UnfitArgumentError(this.index, what);
+    const classes = this.ancestors.map((value) => {
+      const prototype = Reflect.getPrototypeOf(value);
+      return isBare(prototype) || builtinName(value, prototype!)
+        ? undefined
+        : classOf(value, prototype!);
+    });
+    return new UnfitArgumentError(this.index, what, classes.find(Boolean)?.name);
   }
 }

@@ -2,6 +2,7 @@ import { checkObject, invalid, toFunction, toText } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
 import { digest, randomId } from '../support/ids.js';
 import type { Log } from '../support/log.js';
+import type { ArgumentKeys } from './argument-keys.js';
 import { BUILTIN_ERRORS, type Fields } from './builtins.js';
 import {
   classOf,
@@ -84,6 +85,8 @@ const EMPTY_CLASS = /^class\b[^{]*\{\s*\}$/;
  * a different class of that name for it.
  */
 export class TypeRegistry {
+  /** The classes whose instances stand in a derived key for less than they hold. */
+  argumentKeys: ArgumentKeys | undefined;
   private readonly byClass = new WeakMap<Class, KnownType>();
   /** Null marks an id that two classes on this node would share. */
   private readonly byId = new Map<string, KnownType | null>();

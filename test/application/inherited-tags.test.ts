@@ -214,7 +214,7 @@ onTopologies(FLEETS, (t) => {
       expect([await a.cache.has('k'), await b.cache.has('k')]).toEqual([false, false]);
     });
 
-    it('deletes its key if it outlives a load that is around it', async () => {
+    it('keeps the tags of its reads if it outlives a load that is around it', async () => {
       const [{ cache, products }] = await start();
       const paused = gate();
       let saving;
@@ -224,6 +224,8 @@ onTopologies(FLEETS, (t) => {
       });
       paused.finish();
       await saving;
+      expect(await cache.has('k')).toBe(true);
+      await cache.deleteByTag('row');
       expect(await cache.has('k')).toBe(false);
     });
 

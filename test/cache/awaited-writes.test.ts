@@ -10,9 +10,10 @@ import { hasRedis, startCluster, startRedis, startSentinel, until } from '../sup
 import { eventsOf, failing, gate, startNode, times, track, World } from '../support/world.js';
 
 const KEY = 'user:7';
-const put = async (cache, value) => {
-  const options = cache.resolveOptions(undefined);
-  await (await cache.beginPut(KEY, options)).finish(value, options);
+const put = async ({ engine: { resolver, tenants, writer } }, value) => {
+  const begun = writer.beginPut(tenants.storedName(KEY, resolver.base), resolver.base);
+  await begun.ready;
+  await writer.finishPut(begun, value, resolver.base);
 };
 
 /** Each write, and what a reader gets afterwards in place of 1. */

@@ -1,7 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { setImmediate } from 'node:timers/promises';
+import { NotFoundException } from '@nestjs/common';
 import { aroundTransaction, CacheMismatchError } from 'nestjs-hybrid-cache';
+import { assertNoMismatches } from 'nestjs-hybrid-cache/testing';
 import { describe, expect, it } from 'vitest';
+import { strictMismatches } from '../../lib/support/mismatches.js';
 import { forSuite } from '../support/fixtures.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import {
@@ -38,6 +41,22 @@ onTopologies(ALL, (the) => {
   }
 
   describe('a mismatch', () => {
+    it('is a factory that now throws each time', async () => {
+      const { error } = await reread(await startStrict(), () => 1, failing(new Error('not found')));
+      expect(error).toBeInstanceOf(CacheMismatchError);
+    });
+
+    it('fails `assertNoMismatches` once, though its caller has caught it', async () => {
+      strictMismatches().length = 0;
+      await reread(
+        await startStrict(),
+        () => 1,
+        () => 2,
+      );
+      expect(assertNoMismatches).toThrow(CacheMismatchError);
+      expect(assertNoMismatches).not.toThrow();
+    });
+
     class Money {
       constructor(public cents) {}
     }
@@ -123,8 +142,19 @@ onTopologies(ALL, (the) => {
       expect((await outcome(the.world, cache.getOrSet('k', load))).error).toBeUndefined();
     });
 
-    it('comes of a factory that fails', async () => {
-      expect((await reread(await startStrict(), () => 1, failing())).value).toBe(1);
+    it.each([
+      ['under sampling', { verify: '100%' }],
+      ['that fail-safe would cover', { failSafe: true }],
+    ])('comes of an outage %s', async (_name, defaults) => {
+      const cache = await startStrict(defaults);
+      expect((await reread(cache, () => 1, failing())).value).toBe(1);
+      expect(cache.stats().mismatches).toBe(0);
+    });
+
+    it('comes of a factory that fails now and then', async () => {
+      let runs = 0;
+      const flaky = () => (++runs % 2 ? failing()() : 2);
+      expect((await reread(await startStrict(), () => 1, flaky)).value).toBe(1);
     });
 
     it('comes of a stale value that was asked for', async () => {
@@ -191,14 +221,28 @@ onTopologies(ALL, (the) => {
       expect(cache.stats()).toMatchObject({ verified: 3, mismatches: 0 });
     });
 
-    it('is one of a bounded number', async () => {
-      const cache = await startStrict({ verify: '100%' });
-      await cache.set('k', 1);
+    it.each([
+      ['one key', 1, {}],
+      ['500 keys', 32, {}],
+      ['one key', 1, { hardTimeout: 100 }],
+      ['500 keys', 32, { hardTimeout: 100 }],
+    ])('of %s is one of %i at a time, with %j', async (keys, most, more) => {
+      const cache = await startStrict({ verify: '100%', ...more });
+      const keyOf = (index) => (keys === 'one key' ? 'k' : `k${index}`);
+      await times(500, (index) => cache.set(keyOf(index), 1));
       const origin = gate(1);
-      await times(500, () => cache.getOrSet('k', origin.factory));
-      await the.world.quiet();
-      expect(origin.runs).toBe(32);
+      for (let round = 0; round < 3; round++) {
+        await times(500, (index) => cache.getOrSet(keyOf(index), origin.factory));
+        await the.world.advance(200);
+      }
+      expect(origin.runs).toBe(most);
       origin.finish();
+    });
+
+    it('finds a row that is gone, by an error that is an answer', async () => {
+      const cache = await startStrict({ verify: '100%' });
+      await reread(cache, () => 1, failing(new NotFoundException()));
+      expect([cache.stats().mismatches, await cache.has('k')]).toEqual([1, false]);
     });
   });
 });
@@ -218,8 +262,9 @@ onTopologies(FLEETS, (the) => {
 
 it('checks about the share that is asked for', async () => {
   const { cache } = await startNode({ defaults: { verify: '10%' } });
-  for (let read = 0; read <= 5000; read++) {
-    await cache.getOrSet('k', () => 1);
+  // A key is checked once at a time, so the reads of one turn are of different keys.
+  for (let read = 0; read < 5050; read++) {
+    await cache.getOrSet(`k${read % 50}`, () => 1);
     if (read % 20 === 0) await setImmediate();
   }
   // Seven standard deviations on either side.

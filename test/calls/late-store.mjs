@@ -1,10 +1,14 @@
 // A store in memory that answers late, each message with a delay of its own.
 
-export function lateStore(lib, clock, random) {
+/** `isLate()` is false while the apps boot, which takes real time, so the clock stands still. */
+export function lateStore(lib, clock, random, isLate) {
   const records = new Map();
   const subscribers = new Set();
   let revisions = 0;
-  const hop = () => new Promise((resolve) => clock.setTimer(resolve, random.between(0, 6)));
+  const at = (moment, arrive) =>
+    isLate() ? clock.setTimer(arrive, moment - clock.now()) : queueMicrotask(arrive);
+  const soon = () => clock.now() + (isLate() ? random.between(0, 6) : 0);
+  const hop = () => new Promise((resolve) => at(soon(), resolve));
   const late =
     (work) =>
     async (...args) => {
@@ -17,10 +21,7 @@ export function lateStore(lib, clock, random) {
   function subscribe(subscriber) {
     let lastArrival = 0;
     /** In order, as on one connection. */
-    const deliver = (arrive) => {
-      lastArrival = Math.max(lastArrival, clock.now() + random.between(0, 6));
-      clock.setTimer(arrive, lastArrival - clock.now());
-    };
+    const deliver = (arrive) => at((lastArrival = Math.max(lastArrival, soon())), arrive);
     const send = (message) => deliver(() => subscriber.onMessage(message));
     subscribers.add(send);
     return {

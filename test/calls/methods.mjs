@@ -170,7 +170,8 @@ export class Methods {
     const { lib, plan } = this;
     const view = plan.views[method.view];
     const { read } = ARGUMENTS[method.takes];
-    const key = (arg) => keyOf(view, read(arg));
+    // A generator cannot be served what a method of another type has stored.
+    const key = (arg) => keyOf(view, read(arg)) + (method.returns === 'generator' ? ' own' : '');
     const entry = {
       ...this.entryOptions(view, 0),
       tags: (arg) => this.entryOptions(view, read(arg)).tags,

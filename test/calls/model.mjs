@@ -37,6 +37,8 @@ function allowancesOf(plan, { method, step, round, caller }) {
     ],
     mayBeSkipped: method?.stack.some(({ onBusy }) => onBusy === 'skip'),
     mayBeSlow: mayDeadlock,
+    /** A hit on an entry that another method has stored under the route's key sets no header. */
+    mayLackHeader: method?.setsHeader && stackOf(method).some(({ hasKey }) => hasKey),
     /** A hit, or another caller's load, stands in for the method. A check runs it again. */
     mayRunOtherThanOnce: !method || stackOf(method).some(({ is }) => is === 'cached'),
     /** How many of a row's commits an answer must reflect, where an eviction is on its way or missing. */
@@ -57,9 +59,6 @@ function factsIn(value, views = []) {
   return [[fact, through], ...factsIn(parts, through)];
 }
 
-const withoutVersions = (outcome) =>
-  JSON.stringify(outcome, (name, value) => (name === 'version' ? undefined : value));
-
 function* faultsOfCall(plan, call, plain, decorated) {
   const { path, outcome, before, transaction, method } = call;
   const allowed = allowancesOf(plan, call);
@@ -67,7 +66,11 @@ function* faultsOfCall(plan, call, plain, decorated) {
   if (outcome.refusal && allowed.refusals.includes(outcome.refusal)) return;
   if (allowed.mayBeSkipped && isDeepStrictEqual(outcome.value, [null])) return;
 
-  const [got, expected] = [outcome, plain.outcome].map(withoutVersions);
+  const lacksHeader = allowed.mayLackHeader && !outcome.value?.header;
+  const ignored = ['version', ...(lacksHeader ? ['header'] : [])];
+  const [got, expected] = [outcome, plain.outcome].map((one) =>
+    JSON.stringify(one, (name, value) => (ignored.includes(name) ? undefined : value)),
+  );
   if (got !== expected) return yield ['answer', `${path} got ${got}, and undecorated ${expected}`];
   const runs = decorated.runs.filter((run) => run.path === path).length;
   if (runs !== 1 && !allowed.mayRunOtherThanOnce)

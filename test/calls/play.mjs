@@ -29,16 +29,17 @@ async function finish(clock, work) {
 export async function play(plan, seed, lib, isDecorated) {
   const clock = new lib.ManualClock();
   const origin = new Origin(clock);
+  const nodes = [];
+  const isUp = () => nodes.length === plan.nodes;
   const options = {
     clock,
     logger: false,
-    ...(plan.nodes > 1 && { store: lateStore(lib, clock, seededRandom(seed)) }),
+    ...(plan.nodes > 1 && { store: lateStore(lib, clock, seededRandom(seed), isUp) }),
     ...(plan.hasTenants && { tenant: () => here.getStore()?.tenant }),
     ...(plan.verifies && { defaults: { verify: '100%' } }),
   };
-  const nodes = [];
   while (nodes.length < (isDecorated ? plan.nodes : 1))
-    nodes.push(await finish(clock, bootNode(plan, origin, isDecorated ? lib : undefined, options)));
+    nodes.push(await bootNode(plan, origin, isDecorated ? lib : undefined, options));
 
   /** Makes one call, and records what its caller knew before it and got from it. */
   async function record(name, about, call) {

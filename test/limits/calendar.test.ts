@@ -28,7 +28,7 @@ it.each([
 it.each([
   [{ window: 'day', timeZone: 'Paris' }, /`timeZone` must be the IANA name/],
   [{ window: 'day', timeZone: 1 }, /`timeZone` must be the IANA name/],
-  [{ window: '1d', timeZone: 'UTC' }, /`timeZone` is for a `window` of 'day'/],
+  [{ window: '1d', timeZone: 'UTC' }, /`timeZone` is for a calendar `window`/],
   [{ window: 'month', algorithm: 'token-bucket' }, /is a fixed window. Remove `algorithm`/],
 ])('refuses %j', async (rule, message) => {
   const { limiter, cache } = await startNode();

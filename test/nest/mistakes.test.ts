@@ -15,10 +15,12 @@ import { recordingLogger } from '../support/world.js';
 const warningsOf = ({ lines }) => lines.filter((line) => line.startsWith('warn'));
 
 describe("a newcomer's mistakes", () => {
-  it('a route and its service under one key is an error, not a wait', async () => {
+  it('a route and its service under one key get a warning, and no wait', async () => {
     class Service {
       @Cached({ key: 'k' })
-      async read() {}
+      async read() {
+        return 'value';
+      }
     }
     @Controller()
     class Routes {
@@ -27,17 +29,22 @@ describe("a newcomer's mistakes", () => {
       @Cached({ key: 'k' })
       async read() {
         await setImmediate();
-        return this.service.read().catch(({ message }) => message);
+        return this.service.read();
       }
     }
+    const logger = recordingLogger();
     const { call, app } = await startApp('Express', {
+      options: { logger },
       controllers: [Routes],
       providers: [Service],
     });
-    expect((await call('/')).text).toContain('would wait for itself');
+    expect((await call('/')).text).toBe('value');
     const cache = app.get(CacheService);
-    await expect(cache.getOrSet('x', () => cache.getOrSet('x', () => 1))).rejects.toThrow(
-      'would wait for itself',
+    expect(await cache.getOrSet('x', () => cache.getOrSet('x', () => 1))).toBe(1);
+    expect(warningsOf(logger)).toEqual(
+      ['Service.read', 'getOrSet'].map((label) =>
+        expect.stringContaining(`${label} was called by the load of its own key`),
+      ),
     );
   });
 

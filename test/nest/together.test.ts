@@ -194,6 +194,15 @@ describe('an argument that its caller reuses', () => {
   class Row {
     id = 0;
   }
+  class HiddenRow {
+    #id = 0;
+    get id() {
+      return this.#id;
+    }
+    set id(id) {
+      this.#id = id;
+    }
+  }
   const withOne = (row, call) => Promise.all([1, 2].map((id) => ((row.id = id), call(row))));
   class Rows {
     counts = { 1: 0, 2: 0 };
@@ -216,9 +225,9 @@ describe('an argument that its caller reuses', () => {
     expect([await cache.get('row:1'), await cache.get('row:2')]).toEqual([1, 2]);
   });
 
-  it('leaves no wrong entry behind if it is an instance', async () => {
+  it('leaves no wrong entry behind if its state is hidden', async () => {
     const { service, cache } = await startWith(Rows);
-    await withOne(new Row(), (row) => service.save(row));
+    await withOne(new HiddenRow(), (row) => service.save(row));
     expect(await cache.get('row:1')).toBeUndefined();
   });
 
@@ -226,9 +235,9 @@ describe('an argument that its caller reuses', () => {
     const logger = recordingLogger();
     const { service } = await startWith(Rows, { logger });
     const warnings = () => logger.lines.filter((line) => line.startsWith('warn'));
-    await withOne({}, (row) => service[name](row));
+    for (const reused of [{}, new Row()]) await withOne(reused, (row) => service[name](row));
     expect(warnings()).toEqual([]);
-    await withOne(new Row(), (row) => service[name](row));
+    await withOne(new HiddenRow(), (row) => service[name](row));
     expect(warnings()).toEqual([expect.stringContaining(`Rows.${name}: its \`key\` changed`)]);
   });
 

@@ -108,10 +108,11 @@ class TenantWorkload extends Workload {
   }
 
   async beginPut(key) {
-    const { cache } = this.node;
-    const options = cache.resolveOptions({ tags: [tagOf(key)] });
-    const put = await cache.beginPut(key, options);
-    return (value) => put.finish(value, options);
+    const { resolver, tenants, writer } = this.node.engine;
+    const options = resolver.resolve({ tags: [tagOf(key)] });
+    const put = writer.beginPut(tenants.storedName(key, options), options);
+    await put.ready;
+    return (value) => writer.finishPut(put, value, options);
   }
 
   /** The database takes the change. A put's value is as old as this moment, like a load's. */

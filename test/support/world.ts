@@ -130,8 +130,8 @@ export class World extends ManualClock {
   async checkInvariants() {
     await this.settle();
     for (const { cache, maintenance } of this.nodes) {
-      const { l1, loader } = maintenance;
-      expect(l1.fences.size).toBeLessThanOrEqual(loader.loads.size);
+      const { parts, loader } = maintenance;
+      expect(parts.l1.fences.size).toBeLessThanOrEqual(loader.loads.size);
       expect(cache.stats().loadsInFlight).toBeLessThanOrEqual(loader.loads.size);
     }
   }

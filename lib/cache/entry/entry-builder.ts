@@ -25,15 +25,11 @@ export interface EntryInput {
   readonly options: ResolvedEntryOptions;
   /** The tags as both tiers know them, with the tenant's prefix. */
   readonly tags: readonly string[];
-  /** Tells it from other entries in L2. Default: a new one. */
-  readonly version: number | undefined;
   /** L1's revision from before the value was obtained. */
   readonly revision: number;
-  readonly loadTime: number;
+  readonly loadTime?: number;
   /** A caller waits for its copy of the value. */
-  readonly isAwaited: boolean;
-  /** A moment that ends the entry, whatever its options say. */
-  readonly servedUntil: number;
+  readonly isAwaited?: boolean;
 }
 
 /** Makes entries from values, and callers' values from entries. */
@@ -42,34 +38,24 @@ export class EntryBuilder {
     private readonly node: NodeContext,
     private readonly codec: EntryCodec,
     private readonly hasL2: boolean,
-    private readonly defaultTrust: number,
+    readonly defaultTrust: number,
   ) {}
 
-  /** Throws `SerializationError`, after an event. */
-  build(input: EntryInput): PreparedEntry {
-    const {
-      key,
-      value,
-      outcome,
-      options,
-      tags,
-      version = nextVersion(),
-      revision,
-      loadTime,
-    } = input;
+  /**
+   * `version` tells the entry from others in L2. `servedUntil` is a moment that ends it, whatever its
+   * options say. Throws `SerializationError`, after an event.
+   */
+  build(input: EntryInput, version = nextVersion(), servedUntil = Infinity): PreparedEntry {
+    const { key, value, outcome, options, tags, revision, loadTime = 0, isAwaited = false } = input;
     try {
       const usesL2 = this.hasL2 && options.l2.enabled;
       const forL2 = usesL2 && options.l2.write;
       const isError = outcome === 'error';
-      const captured = this.codec.capture(value, {
-        isError,
-        clone: options.clone,
-        forL2,
-        isAwaited: input.isAwaited,
-      });
+      const { clone } = options;
+      const captured = this.codec.capture(value, { isError, clone, forL2, isAwaited });
       const now = this.node.clock.now();
       const whole = lifetimeOf(options, outcome, forL2, this.defaultTrust);
-      const lifetime = cutTo(Math.max(0, input.servedUntil - now), whole);
+      const lifetime = cutTo(Math.max(0, servedUntil - now), whole);
       const content = {
         value: captured.value,
         size: captured.size,

@@ -42,16 +42,6 @@ export interface BatchFactoryContext<T> extends BaseFactoryContext {
 /** Fetches a value that the cache does not have. */
 export type Factory<T> = (context: FactoryContext<T>) => T | Promise<T>;
 
-/** The decorated call that a factory belongs to. A factory may run after its caller has moved on. */
-export interface Origin {
-  /** `Class.method`, for messages. */
-  readonly label: string;
-  /** Whether a run of the factory that starts now would answer the call that the key names. */
-  holdsAtStart(): boolean;
-  /** Whether the key still named the call when the factory ended. */
-  holdsAtEnd(): boolean;
-}
-
 /** Fetches the values of the keys that are missing. */
 export type BatchFactory<T> = (
   missing: string[],
@@ -78,24 +68,4 @@ export interface CacheStats extends Counters {
 export interface LinkStatus {
   healthy: boolean;
   breaker: BreakerState;
-}
-
-/** Tells a tracer how a read ended. */
-export type Report = (result: Pick<CacheEntry<unknown>, 'source' | 'stale'> | undefined) => void;
-
-/** How `/opentelemetry` puts spans around calls and loads. */
-export interface CacheTracer {
-  /** False inside a trace that is not sampled. A call there gets no span, and so keeps its fast path. */
-  isSampled(): boolean;
-  call<T>(
-    operation: string,
-    key: string | undefined,
-    run: (report?: Report) => Promise<T>,
-  ): Promise<T>;
-  load<T>(key: string, run: () => T | Promise<T>): Promise<T>;
-}
-
-/** Holds a cache's tracer, which is set after boot. */
-export interface Tracing {
-  tracer: CacheTracer | undefined;
 }

@@ -45,13 +45,13 @@ export class Watch {
   private fills = 0;
   private signals = 0;
   private open = true;
+  readonly fence: Fence;
 
   constructor(
     readonly key: string,
-    readonly fence: Fence,
     private readonly fences: Fences,
   ) {
-    fence.watchers++;
+    this.fence = fences.watch(key);
     this.restart();
   }
 
@@ -103,10 +103,12 @@ export class Fences {
     return this.fences.size;
   }
 
-  watch(key: string): Watch {
+  /** The key's fence, with one more watcher. */
+  watch(key: string): Fence {
     let fence = this.fences.get(key);
     if (!fence) this.fences.set(key, (fence = new Fence()));
-    return new Watch(key, fence, this);
+    fence.watchers++;
+    return fence;
   }
 
   /** Undefined if nothing is under way on the key. */

@@ -8,7 +8,7 @@ import {
   type HitOptions,
   type ResolvedEntryOptions,
 } from '../options/resolved-options.js';
-import { Fences, type Watch } from './fences.js';
+import { Fences } from './fences.js';
 import { TagReview, TagTable } from './tag-table.js';
 
 /**
@@ -79,10 +79,6 @@ export class L1Tier {
   /** As `find`, and counts as a use, which keeps the entry from eviction. */
   use(key: string, options: ResolvedEntryOptions): Entry | undefined {
     return this.ifUsable(this.memory.get(key), options);
-  }
-
-  watch(key: string): Watch {
-    return this.fences.watch(key);
   }
 
   /** Brings an entry up to date with time and tags. False if that removed it. */

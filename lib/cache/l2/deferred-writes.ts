@@ -14,7 +14,7 @@ export interface DeferredValue {
    * For a value that follows one of the transaction's own invalidations. It looks for writes from
    * outside before those are made, because afterwards it could not tell them apart.
    */
-  readonly precheck?: { askL2(): Promise<unknown> | undefined; isOvertaken(): boolean };
+  readonly precheck?: { askL2(): Promise<unknown>; isOvertaken(): boolean };
   store(own: OwnInvalidations): Promise<unknown>;
   cancel(): void;
 }

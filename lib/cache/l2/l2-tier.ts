@@ -6,8 +6,6 @@ import {
   type KeyState,
   type LeaseGrant,
   type LogPosition,
-  type NewEntry,
-  type Notify,
   type Renewal,
   type StoreCall,
   type StoredEntry,
@@ -18,7 +16,7 @@ import type { NodeContext } from '../../support/context.js';
 import { ignore } from '../../support/errors.js';
 import { nextToken } from '../../support/ids.js';
 import type { Entry } from '../entry/entry.js';
-import type { Watch } from '../l1/fences.js';
+import { Watch } from '../l1/fences.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { notifies, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
@@ -119,6 +117,12 @@ export class L2Tier {
     return { state, entry };
   }
 
+  /** As `read`, for a caller that has no watch of its own on the key. */
+  readOnce(key: string, options: ResolvedEntryOptions): Promise<Lookup | undefined> {
+    const watch = new Watch(key, this.l1.fences);
+    return this.read(watch, options).finally(() => watch.close());
+  }
+
   /** The right to fill the key, without the lease that others wait for. Rejects if L2 does not answer. */
   async takeTicket(
     key: string,
@@ -169,19 +173,6 @@ export class L2Tier {
     if (!(await this.sendRelease(key, token, ticket, options))) return;
     this.l1.wake(key);
     await this.propagator.announce(['free', key], options).catch(ignore);
-  }
-
-  /** Resolves to whether L2 took the entry. Rejects if it did not answer. */
-  fill(
-    key: string,
-    entry: NewEntry,
-    grant: LeaseGrant,
-    own: readonly string[],
-    options: ResolvedEntryOptions,
-    notify: Notify,
-  ): Promise<boolean> {
-    const tags = this.node.prefixes.tagsOf(key, own);
-    return this.logPlacement().fill(key, entry, grant, tags, options, notify);
   }
 
   /** A call whose outcome only L2 can decide. Throws `StoreUnavailableError`. */

@@ -1,6 +1,8 @@
 import { invalid } from '../../support/checks.js';
+import type { Log } from '../../support/log.js';
 import { NO_TENANT, prefixOf, storedName, tenantPrefix } from '../../support/tenant-names.js';
 import type { ResolvedEntryOptions } from './resolved-options.js';
+import { TenantMixUps } from './tenant-mix-ups.js';
 
 type WithTenant = Pick<ResolvedEntryOptions, 'tenant'>;
 
@@ -21,20 +23,28 @@ export function toTenantPrefix(value: unknown, name: string): string {
 export class Tenants {
   /** False while every key is stored as it was given, so that a hit need not look at its key. */
   areInUse: boolean;
+  /** Undefined unless the module has a `tenant` function. */
+  readonly mixUps: TenantMixUps | undefined;
 
   /** `ask` is the module's `tenant` option. */
-  constructor(private readonly ask: (() => unknown) | undefined) {
+  constructor(
+    readonly ask: (() => unknown) | undefined,
+    log: Log,
+  ) {
     this.areInUse = ask !== undefined;
-  }
-
-  get hasFunction(): boolean {
-    return this.ask !== undefined;
+    this.mixUps = ask && new TenantMixUps(log);
   }
 
   storedName(name: string, options: WithTenant): string {
     const stored = storedName(this.prefixFor(options), name);
     if (stored !== name) this.areInUse = true;
     return stored;
+  }
+
+  /** Is shown the stored names of a write. One that says `tenant: false` is taken at its word. */
+  noteWrite(what: 'key' | 'tag', names: readonly string[], of: WithTenant): void {
+    if (this.mixUps && of.tenant !== NO_TENANT)
+      for (const name of names) this.mixUps.noteWrite(what, name);
   }
 
   /** The module's tenant now, as a `tenant` option. Undefined if there is none, or its function throws. */

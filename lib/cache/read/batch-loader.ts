@@ -1,12 +1,25 @@
-import { onAbort } from '../../support/abortable.js';
 import { invalid } from '../../support/checks.js';
-import type { BatchFactory, BatchFactoryContext, FactoryContext } from '../entry/types.js';
-import type { BatchBarrier } from './call.js';
+import { givenName } from '../../support/tenant-names.js';
+import { Computation } from '../entry/computation.js';
+import type { BatchFactory } from '../entry/types.js';
+import type { EntryOptions } from '../options/entry-options.js';
+import { BatchContext } from './factory-context.js';
+import type { Load, Loadable } from './load.js';
 
-interface Member<T> {
-  readonly context: FactoryContext<T>;
-  resolve(value: T | undefined): void;
-  reject(error: unknown): void;
+/** One run of a batch's factory. What it reads counts for each of its loads. */
+class BatchRun extends Computation {
+  private readonly keys: ReadonlySet<string>;
+
+  constructor(loads: readonly Load[]) {
+    const shared = loads.filter(({ call }) => !call.bypass);
+    const { parts, inheritance } = shared[0] ?? loads[0];
+    super(parts.node, inheritance);
+    this.keys = new Set(shared.map(({ call }) => call.key));
+  }
+
+  protected override makes(key: string): boolean {
+    return this.keys.has(key);
+  }
 }
 
 /**
@@ -16,86 +29,46 @@ interface Member<T> {
  * The factory runs once no key is still waiting to hear from L2. It never waits for a key that
  * someone else is loading, so two overlapping batches cannot hold each other up.
  */
-export class BatchLoader<T> implements BatchBarrier {
-  private holds = 0;
-  private members: Member<T>[] = [];
+export class BatchLoader implements Loadable {
+  readonly label = 'getOrSetMany';
+  readonly batch = this;
+  private holders = 0;
+  private members: { load: Load; resolve(value: Promise<unknown>): void }[] = [];
 
-  constructor(private readonly batchFactory: BatchFactory<T>) {}
+  constructor(
+    private readonly batchFactory: BatchFactory<unknown>,
+    readonly given: EntryOptions | undefined,
+  ) {}
 
-  readonly factory = (context: FactoryContext<T>): Promise<T | undefined> =>
-    new Promise((resolve, reject) => {
-      this.members.push({ context, resolve, reject });
-      if (this.holds > 0) return;
+  factory(load: Load): Promise<unknown> {
+    return new Promise((resolve) => {
+      this.members.push({ load, resolve });
+      if (this.holders > 0) return;
       // The load that this key waited for has failed. Others from that load are close behind.
       this.hold();
       void Promise.resolve().then(() => this.release());
     });
+  }
 
   hold(): void {
-    this.holds++;
+    this.holders++;
   }
 
   release(): void {
-    if (--this.holds === 0 && this.members.length > 0) void this.run(this.members.splice(0));
+    if (--this.holders > 0 || this.members.length === 0) return;
+    const members = this.members.splice(0);
+    const keys = members.map(({ load }) => givenName(load.call.key));
+    const loads = members.map(({ load }) => load);
+    const loading = this.run([...keys], loads);
+    members.forEach(({ resolve }, at) => resolve(loading.then((values) => values.get(keys[at]))));
   }
 
-  private async run(members: Member<T>[]): Promise<void> {
-    const contexts = members.map(({ context }) => context);
-    const context = new BatchContext(contexts);
-    try {
-      const values = await this.batchFactory(
-        contexts.map(({ key }) => key),
-        context,
-      );
-      if (typeof (values as Partial<Map<string, T>> | undefined)?.get !== 'function') {
-        throw invalid('the result of a batch factory', 'a Map from keys to values', values);
-      }
-      context.share();
-      for (const member of members) member.resolve(values.get(member.context.key));
-    } catch (error) {
-      context.share();
-      for (const member of members) member.reject(error);
-    }
-  }
-}
-
-class BatchContext<T> implements BatchFactoryContext<T> {
-  #options: FactoryContext<T>['options'] | undefined;
-  #signal: AbortSignal | undefined;
-  #stale: Map<string, T> | undefined;
-  readonly #contexts: FactoryContext<T>[];
-
-  constructor(contexts: FactoryContext<T>[]) {
-    this.#contexts = contexts;
-  }
-
-  get signal(): AbortSignal {
-    if (this.#signal) return this.#signal;
-    const controller = new AbortController();
-    for (const { signal } of this.#contexts) onAbort(signal, () => controller.abort(signal.reason));
-    return (this.#signal = controller.signal);
-  }
-
-  get stale(): Map<string, T> {
-    return (this.#stale ??= new Map(
-      this.#contexts.flatMap(({ key, stale }) => (stale ? [[key, stale.value]] : [])),
-    ));
-  }
-
-  get options(): FactoryContext<T>['options'] {
-    return (this.#options ??= this.#contexts[0].options);
-  }
-
-  set options(options: FactoryContext<T>['options']) {
-    this.#options = options;
-  }
-
-  readonly skipStore = (): void => {
-    for (const context of this.#contexts) context.skipStore();
-  };
-
-  /** Gives every key's load the options that the factory has left. */
-  share(): void {
-    if (this.#options) for (const context of this.#contexts) context.options = this.#options;
+  private async run(keys: string[], loads: readonly Load[]): Promise<Map<string, unknown>> {
+    const batch = new BatchRun(loads);
+    const values = await batch
+      .run(() => this.batchFactory(keys, new BatchContext(loads)))
+      .finally(() => loads.forEach((load) => load.absorb(batch)));
+    if (typeof (values as Partial<typeof values> | undefined)?.get === 'function') return values;
+    throw invalid('the result of a batch factory', 'a Map from keys to values', values);
   }
 }

@@ -1,22 +1,37 @@
-import { currentlyHeld } from '../../locks/current-lock.js';
-import { currentBypasses } from '../../support/bypass.js';
+import { HeldLocks } from '../../locks/current-lock.js';
 import type { NodeContext } from '../../support/context.js';
+import type { BypassReason, MissReason } from '../../support/events.js';
+import { openScopes, type ScopedRead } from '../../support/scope.js';
 import { storedTags } from '../../support/tenant-names.js';
-import type { ReadResult } from '../entry/entry.js';
-import { INCOMPLETE, type TagCollector } from '../entry/computation.js';
-import type { Factory, Origin } from '../entry/types.js';
-import type { EntryOptions } from '../options/entry-options.js';
+import { Computation } from '../entry/computation.js';
+import type { Entry, ReadResult } from '../entry/entry.js';
+import type { Report } from '../entry/tracing.js';
+import type { Lookup } from '../l2/l2-tier.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
-import type { Tenants } from '../options/tenants.js';
+import { DeclaredWrites } from './declared-writes.js';
+import type { Load, Loadable, LoadingCall } from './load.js';
+import type { ReadParts } from './parts.js';
 
-/** Holds a batch's factory back while some of its keys are still being looked up. */
-export interface BatchBarrier {
-  hold(): void;
-  release(): void;
+/** What a call is answered with, and the load that has just made it, if one has. */
+export interface Result extends ReadResult {
+  readonly load?: Load;
 }
 
-/** One caller's read. */
-export class ReadRequest {
+/** One caller's read of one key, once a plain L1 hit has failed. Each miss and bypass is counted here. */
+export class Call implements LoadingCall, ScopedRead {
+  readonly cache: NodeContext;
+  readonly options: ResolvedEntryOptions;
+  readonly scopes = openScopes();
+  /** The computation that this read is part of, if that inherits tags. */
+  readonly heir: Computation | undefined;
+  /** Why it runs its factory with no tier and no flight, if it does. */
+  bypass: BypassReason | undefined;
+  /** Whose loads it waits for, which can only narrow. `locks`: those that began under its own locks. */
+  sharing: ResolvedEntryOptions['singleFlight'] | 'locks';
+  /** L1's revision once it knew of every write from before the caller arrived. */
+  arrivalRevision: number;
+  /** Whether its caller is a method that will evict, and so may have changed rows that a running load has read. */
+  mayHaveWritten = false;
   /** How often it has started over because a load that it joined was aborted. */
   retries = 0;
   /** It has asked for the node's L1 lease, and for a flight to be checked. Each is needed once. */
@@ -24,98 +39,133 @@ export class ReadRequest {
   hasCheckedFlight = false;
   /** It has waited for L2 in vain, and must not wait again (G5). */
   isL2Silent = false;
-  readonly locks = currentlyHeld();
-  /** Whether its caller is a method that will evict, and so may have changed rows that a running load has read. */
-  mayHaveWritten = currentBypasses().length > 0;
-  sharesLoads = true;
-  private counted = false;
+  /** What L1 held when it arrived. */
+  readonly held: Entry | undefined;
+  private isCounted = false;
 
   constructor(
-    private readonly node: NodeContext,
+    private readonly parts: ReadParts,
     readonly key: string,
-    public options: ResolvedEntryOptions,
-    /** L1's revision once it knew of every write from before the caller arrived. */
-    public arrivalRevision: number,
-    /** The load that this read is part of, if that inherits tags. */
-    private readonly collector: TagCollector | undefined,
+    options: ResolvedEntryOptions,
+    /** A call that only looks, such as `get`, has a label and no factory to speak of. */
+    readonly loadable: Loadable,
+    private readonly report?: Report,
   ) {
-    // These count even if the read fails or misses: the load may well go on from there.
-    collector?.add(storedTags(key, options.tags));
-    collector?.addKey(key);
-  }
-
-  /** From now on it waits only for loads that began under its own locks. */
-  stopSharing(): void {
-    this.sharesLoads = false;
-    this.options = { ...this.options, singleFlight: 'process' };
-  }
-
-  /** From now on it runs its own factory, and waits for no other. */
-  loadAlone(): void {
-    this.options = { ...this.options, singleFlight: false };
-  }
-
-  /** The load that is around this read may go on after the error, and depends on what led to it. */
-  noteFailure(load: { readonly tags: readonly string[] } | undefined): void {
-    const tags = load?.tags ?? [INCOMPLETE];
-    this.collector?.inherit(tags);
-    if (this.options.singleFlight) this.collector?.noteShared(this.node, tags);
-  }
-
-  /** The load that is around this read depends on its result. */
-  noteResult(result: ReadResult): void {
-    const { collector } = this;
-    if (!collector) return;
-    collector.addResult(result);
-    if (result.source !== 'factory' || this.options.singleFlight)
-      collector.noteShared(this.node, result.entry.tags);
-  }
-
-  /** Counts the read once: as a hit, or without a result as a miss. */
-  count(result?: ReadResult): void {
-    if (result) this.noteResult(result);
-    if (this.counted) return;
-    this.counted = true;
-    const { counters, events } = this.node;
-    const { key } = this;
-    if (!result || result.source === 'factory') {
-      counters.misses++;
-      events.emit.miss?.({ key });
-      return;
+    options.signal?.throwIfAborted();
+    const { node, l1, tenants } = parts;
+    const loads = loadable.factory !== NO_FACTORY;
+    this.cache = node;
+    this.options = loads && options.track ? { ...options, onlyTracked: true } : options;
+    this.sharing = options.singleFlight;
+    this.arrivalRevision = l1.revision;
+    this.held = l1.memory.peek(key);
+    if (loads) tenants.mixUps?.noteRead(key, options.tags, loadable.label);
+    if (this.scopes.length > 0) {
+      const tags = storedTags(key, options.tags);
+      this.heir = Computation.heirIn(this.scopes);
+      // These count even if the read fails or misses: the load may well go on from there.
+      this.heir?.add(tags);
+      this.heir?.addKey(key);
+      this.mayHaveWritten = this.scopes.some((scope) => scope instanceof DeclaredWrites);
+      if (loads) this.askScopes(tags);
     }
-    if (result.source === 'l1') counters.l1Hits++;
-    else counters.l2Hits++;
+    if (loads && options.track && !this.bypass) this.checkTracking();
+  }
+
+  /** `Class.method`, for a decorated call. */
+  get method(): string | undefined {
+    return this.loadable.holds && this.loadable.label;
+  }
+
+  /** The locks that its caller holds, from the innermost. */
+  get locks(): HeldLocks[] {
+    return this.scopes.filter((scope) => scope instanceof HeldLocks);
+  }
+
+  /** Whether its scopes keep it from an entry with these tags. It then becomes a bypass. */
+  askScopes(tags: readonly string[]): boolean {
+    for (const scope of this.scopes) {
+      const reason = scope.bypass(this, tags);
+      if (reason) return this.leaveCache(reason);
+    }
+    return false;
+  }
+
+  leaveCache(reason: BypassReason): true {
+    const { label } = this.loadable;
+    this.bypass = reason;
+    this.sharing = false;
+    this.cache.events.emit.bypass?.({ key: this.key, label, reason });
+    if (reason === 'cycle')
+      this.cache.log.warnOnce(
+        `${label} was called by the load of its own key, so it ran without the cache. Cache in one place, ` +
+          'or give the inner call another key: routes, services and overrides share their keys.',
+      );
+    return true;
+  }
+
+  /** The computations around this read depend on its result. */
+  noteResult({ entry, source, stale, load }: Result): void {
+    load?.narrow(this.scopes);
+    this.heir?.inherit(entry.tags, source !== 'factory' || this.sharing ? this.cache : undefined);
+    // What is built on a stale value would pass for fresh, and no tag would end it.
+    if (stale) this.heir?.restrict('incomplete');
+  }
+
+  /** The computations around this read may go on after the error, and depend on what led to it. */
+  noteFailure(load: Load | undefined): void {
+    this.countMiss();
+    this.heir?.inherit(load?.resolveTags() ?? [], this.sharing ? this.cache : undefined);
+    if (load) load.narrow(this.scopes);
+    else this.heir?.restrict('incomplete');
+  }
+
+  /** Counts the read once: as a hit, or else as a miss. `found` is what L2 said. */
+  count(result: Result | undefined, found?: Lookup): void {
+    this.report?.(result);
+    if (result && this.scopes.length > 0) this.noteResult(result);
+    if (!result || result.source === 'factory') return this.countMiss(found);
+    if (this.isCounted) return;
+    this.isCounted = true;
+    const { counters, events } = this.cache;
+    counters[result.source === 'l1' ? 'l1Hits' : 'l2Hits']++;
     if (result.stale) counters.staleHits++;
-    events.emit.hit?.({ key, layer: result.source, stale: result.stale });
+    events.emit.hit?.({ key: this.key, layer: result.source, stale: result.stale });
+  }
+
+  countMiss(found?: Lookup): void {
+    if (this.isCounted) return;
+    this.isCounted = true;
+    const { key, loadable, cache } = this;
+    cache.counters.misses++;
+    cache.events.emit.miss?.({ key, label: loadable.label, reason: this.reasonOfMiss(found) });
+  }
+
+  private reasonOfMiss(found: Lookup | undefined): MissReason | undefined {
+    const { key, options, parts } = this;
+    if (this.bypass) return undefined;
+    const held = found?.entry ?? this.held;
+    if (held && held.valueVersion !== options.version) return 'version';
+    if (held && parts.l1.invalidationSince(held, held.revision)) return 'invalidated';
+    if (held && this.cache.clock.now() >= held.staleAt) return 'expired';
+    const stored = found?.state.entry;
+    if (!stored) return found?.state.damaged ? 'unreadable' : 'absent';
+    if (parts.l2!.decoder.isOtherVersion(stored, options)) return 'version';
+    return parts.l2!.decoder.inspectLive(key, stored, options) ? 'unreadable' : 'invalidated';
+  }
+
+  /** Fails closed (G12): without a current feed, a tracked call runs as if there were no cache. */
+  private checkTracking(): void {
+    const { cache, heir } = this;
+    // A load of another cache could not be built on an entry of this one: see `Computation.inherit`.
+    const isForOtherCache = heir !== undefined && heir.inheritance!.cache !== cache;
+    const outage = isForOtherCache ? undefined : cache.tracking.outage;
+    if (outage) cache.reportUntracked(this.key, this.method, outage);
+    if (outage || isForOtherCache) this.leaveCache('tracking');
   }
 }
 
-/** What a read needs in order to load. */
-export interface FactoryCall {
-  readonly factory: Factory<unknown>;
-  /** As the caller wrote them, for the factory's own copy. */
-  readonly given: EntryOptions | undefined;
-  readonly barrier: BatchBarrier | undefined;
-  /** With `inheritTags`, has the tags of what the factory has read. */
-  readonly collector: TagCollector | undefined;
-  /** The factory may see a transaction's uncommitted rows, so its result is for its caller alone. */
-  readonly isIsolated: boolean;
-  readonly origin: Origin | undefined;
-  /** The call's `tenant` option. With none, the module's function names the tenant. */
-  readonly tenant: string | undefined;
-}
+const NO_FACTORY = (): undefined => undefined;
 
-/**
- * Whether a run of the factory answers the call that the key names. It does not if the caller has
- * moved on to another tenant, context or argument by its start or its end.
- */
-export function answersKey(
-  tenants: Tenants,
-  source: FactoryCall,
-  key: string,
-  at: 'start' | 'end',
-): boolean {
-  const { origin } = source;
-  if (!tenants.stillOwns(key, source)) return false;
-  return !origin || (at === 'start' ? origin.holdsAtStart() : origin.holdsAtEnd());
-}
+/** Stands in the place of a factory, for a call that only looks. */
+export const lookingAs = (label: string): Loadable => ({ label, factory: NO_FACTORY });

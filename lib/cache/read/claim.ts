@@ -1,141 +1,111 @@
 import { ANY_VERSION, type Claim } from '../../protocol/ports.js';
 import { Alarm } from '../../support/alarm.js';
+import { BoundedMap } from '../../support/bounded-map.js';
 import { nextToken } from '../../support/ids.js';
-import type { ReadResult } from '../entry/entry.js';
-import type { Lookup } from '../l2/l2-tier.js';
-import { Lease } from '../l2/guard.js';
 import type { Flight } from './flight.js';
 import type { ReadParts } from './parts.js';
-
-/** What a flight is to do after L2 has answered its claim. */
-export type ClaimStep =
-  | { readonly kind: 'serve'; readonly result: ReadResult }
-  /** With no lease, the result goes to L1 only. */
-  | { readonly kind: 'load'; readonly lease: Lease | undefined }
-  | { readonly kind: 'wait'; readonly leasedFor: number }
-  | { readonly kind: 'claim again' };
-
-/** Which load on another node is being waited for, and since when. */
-interface Wait {
-  readonly owner: number;
-  readonly since: number;
-  /** How many loads before it were waited for in vain. */
-  readonly failedWaits: number;
-}
 
 const POLL_WITH_NOTICES = 500;
 const FIRST_POLL = 5;
 const SLOWEST_POLL = 100;
 /** A busy node whose loads store nothing can keep the lease from the others. They stop waiting. */
 const MAX_FAILED_WAITS = 3;
-const LOAD_WITHOUT_LEASE: ClaimStep = { kind: 'load', lease: undefined };
 
-/** One flight's requests to L2 for a fresh entry, or else for the lease. */
-export class LeaseClaim {
-  private claim: Claim;
-  private waitingFor: Wait | undefined;
+/** A flight's requests to L2 for a fresh entry, or else for the lease. */
+export class Claims {
+  /** By key, the owner of another node's load that outlasted a wait here. The next caller takes over at once. */
+  private readonly overdueOwners = new BoundedMap<string, number>(1000);
 
-  constructor(
-    private readonly parts: ReadParts,
-    private readonly flight: Flight,
-    /** The token of a slow load on this node that the flight takes over, or 0. */
-    takeOverFrom: number,
-  ) {
-    const unusableVersion = flight.readsL2
-      ? Math.max(0, flight.refreshing?.version ?? 0)
-      : ANY_VERSION;
-    this.claim = {
+  constructor(private readonly parts: ReadParts) {}
+
+  /**
+   * Ends the flight, unless this node has to load. Its guard then has the lease, or without one the
+   * result goes to L1 only. `takeOverFrom` is the token of a slow load on this node, or 0.
+   */
+  async claimOrWait(flight: Flight, takeOverFrom: number): Promise<void> {
+    const { node, l1, l2 } = this.parts;
+    const { guard, replaces, readsL2, sharing } = flight;
+    const { key, options } = flight.call;
+    const held = l1.memory.peek(key);
+    let claim: Claim = {
       token: nextToken(),
-      unusableVersion,
+      unusableVersion: readsL2 ? Math.max(0, replaces?.version ?? 0) : ANY_VERSION,
       takeOverFrom,
-      expectsRecord: flight.expectsStale,
+      // If L1 holds an entry that is not fresh, L2 most likely does too.
+      expectsRecord: held !== undefined && node.clock.now() >= held.staleAt,
     };
-  }
+    /** The load on another node that is being waited for, and how many before it were waited for in vain. */
+    let awaited: { owner: number; since: number; failedWaits: number } | undefined;
 
-  send(): Promise<Lookup | undefined> {
-    const { watch, options } = this.flight;
-    return this.parts.l2!.read(watch, options, options.l2.write ? this.claim : undefined);
-  }
+    while (flight.state !== 'ended') {
+      const { token, unusableVersion } = claim;
+      const asked = l2!.read(guard, options, options.l2.write ? claim : undefined);
+      const found = await (flight.claiming = asked);
+      const [entry, now] = [found?.entry, node.clock.now()];
+      flight.isCutOff = !found;
+      if (entry && entry.version !== unusableVersion && now < entry.staleAt)
+        return flight.end({ entry, source: 'l2', stale: false });
+      flight.fallback.noteLookup(found);
+      // A suspect entry is served as it is while L2 cannot say otherwise.
+      const suspect = found ? undefined : flight.fallback.held(options);
+      if (suspect && !suspect.stale && suspect.entry !== replaces) return flight.end(suspect);
+      if (!found || !options.l2.write || found.isLeaseRefused) return;
 
-  /** `found` is undefined if L2 did not answer. */
-  nextStep(found: Lookup | undefined): ClaimStep {
-    const { flight, claim } = this;
-    const { node } = this.parts;
-    const { options } = flight;
-    const entry = found?.entry;
-    flight.isCutOff = !found;
-    if (entry && entry.version !== claim.unusableVersion && node.clock.now() < entry.staleAt)
-      return { kind: 'serve', result: { entry, source: 'l2', stale: false } };
-    flight.fallback.noteLookup(found);
-    if (!found) return this.stepWithoutL2();
-    if (!options.l2.write || found.isLeaseRefused) return LOAD_WITHOUT_LEASE;
-
-    const l2 = this.parts.l2!;
-    const { entry: stored, owner, ticket, position, leasedFor } = found.state;
-    const isFreshInL2 = stored && stored.freshFor > 0 && claim.unusableVersion !== ANY_VERSION;
-    if (isFreshInL2 && stored.version !== claim.unusableVersion) {
-      // L2 takes the entry for fresh, so it has given no lease. This node knows better.
-      this.claim = { ...claim, unusableVersion: stored.version };
-      return { kind: 'claim again' };
-    }
-    // The load that it would wait for is likely to store the same class, which this node cannot rebuild.
-    const cannotRead =
-      stored &&
-      !entry &&
-      l2.decoder.inspectLive(flight.key, stored, options)?.unknownClass !== undefined;
-    // G4: only the lease's owner loads, and the other nodes wait for it.
-    if (owner !== claim.token && !cannotRead && this.waitsFor(owner))
-      return { kind: 'wait', leasedFor };
-    const foundNothing = !stored && claim.unusableVersion === 0;
-    const grant = { token: claim.token, ticket, logPosition: position, foundNothing };
-    const isOtherVersion = flight.readsL2 && !entry && l2.decoder.isOtherVersion(stored, options);
-    return { kind: 'load', lease: new Lease(l2, flight.key, grant, options, isOtherVersion) };
-  }
-
-  /** Sleeps until the other node's load may have ended. After `lockTimeout`, prepares a takeover. */
-  async wait(leasedFor: number): Promise<'claim again' | 'give up'> {
-    const { node, overdueOwners } = this.parts;
-    const { key, options, watch } = this.flight;
-    const { owner, since } = this.waitingFor!;
-    if (overdueOwners.get(key) !== owner) {
-      const waited = node.clock.now() - since;
-      const left = options.lockTimeout - waited;
-      if (left > 0) {
-        const poll = this.parts.hearsNotices()
-          ? POLL_WITH_NOTICES
-          : Math.min(SLOWEST_POLL, FIRST_POLL + waited / 2);
-        await watch.sleep(new Alarm(node.timers), Math.min(left, leasedFor, poll));
-        return 'claim again';
+      const { entry: stored, owner, ticket, position, leasedFor } = found.state;
+      const isFreshInL2 = stored && stored.freshFor > 0 && unusableVersion !== ANY_VERSION;
+      if (isFreshInL2 && stored.version !== unusableVersion) {
+        // L2 gives no lease beside an entry that it takes for fresh. This one is dead or unreadable, so L2 is told to pass it over.
+        claim = { ...claim, unusableVersion: stored.version };
+        continue;
       }
-      overdueOwners.set(key, owner);
-      if (this.flight.canDoWithoutLoad()) return 'give up';
-      node.events.emit.lockTimeout?.({ key });
+      if (awaited?.owner !== owner) {
+        // A takeover comes after about `lockTimeout`. A load that ends sooner has stored nothing.
+        const wasInVain = awaited !== undefined && now - awaited.since < 0.9 * options.lockTimeout;
+        awaited = { owner, since: now, failedWaits: (awaited?.failedWaits ?? 0) + +wasInVain };
+      }
+      const unusable = entry ? undefined : stored;
+      // The load that it would wait for is likely to store the same class, which this node cannot rebuild.
+      const cannotRead = unusable && l2!.decoder.inspectLive(key, unusable, options)?.unknownClass;
+      const mayWait = sharing === 'fleet' && readsL2 && awaited.failedWaits < MAX_FAILED_WAITS;
+      // G4: only the lease's owner loads, and the other nodes wait for it.
+      if (owner === token || cannotRead || !mayWait) {
+        const foundNothing = !stored && unusableVersion === 0;
+        const fate = sharing === 'fleet' ? 'drop ticket' : 'keep ticket';
+        const isOther = readsL2 && !!unusable && l2!.decoder.isOtherVersion(unusable, options);
+        guard.grant = { token, ticket, logPosition: position, foundNothing };
+        guard.lease = { state: 'held', options, fate, replacesOtherVersion: isOther };
+        return;
+      }
+      flight.noteMiss();
+      flight.releaseBatch();
+      if (await this.waitFor(flight, owner, now - awaited.since, leasedFor))
+        claim = { ...claim, takeOverFrom: owner };
     }
-    this.claim = { ...this.claim, takeOverFrom: owner };
-    return 'claim again';
   }
 
-  /** A suspect entry is served as it is while L2 cannot say otherwise. */
-  private stepWithoutL2(): ClaimStep {
-    const { fallback, options, refreshing } = this.flight;
-    const held = fallback.held(options);
-    const serves = held && !held.stale && held.entry !== refreshing;
-    return serves ? { kind: 'serve', result: held } : LOAD_WITHOUT_LEASE;
-  }
-
-  private waitsFor(owner: number): boolean {
-    const { options, readsL2 } = this.flight;
-    const last = this.waitingFor;
-    if (last?.owner !== owner) {
-      const now = this.parts.node.clock.now();
-      // A takeover comes after about `lockTimeout`. A load that ends sooner has stored nothing.
-      const failedWaits = last
-        ? last.failedWaits + Number(now - last.since < 0.9 * options.lockTimeout)
-        : 0;
-      this.waitingFor = { owner, since: now, failedWaits };
+  /** Sleeps until the other node's load may have ended. True if it has outlasted `lockTimeout`, and is to be taken over. */
+  private async waitFor(
+    flight: Flight,
+    owner: number,
+    waited: number,
+    leasedFor: number,
+  ): Promise<boolean> {
+    const { node } = this.parts;
+    const { key, options } = flight.call;
+    if (this.overdueOwners.get(key) === owner) return true;
+    const left = options.lockTimeout - waited;
+    if (left > 0) {
+      const poll = this.parts.hearsNotices()
+        ? POLL_WITH_NOTICES
+        : Math.min(SLOWEST_POLL, FIRST_POLL + waited / 2);
+      await flight.guard.sleep(new Alarm(node.timers), Math.min(left, leasedFor, poll));
+      return false;
     }
-    return (
-      options.singleFlight === 'fleet' && readsL2 && this.waitingFor!.failedWaits < MAX_FAILED_WAITS
-    );
+    this.overdueOwners.set(key, owner);
+    // No load is needed if nobody is waiting, or those who are can have a fail-safe value.
+    const hasFailSafe = options.failSafe.enabled && flight.fallback.held(options) !== undefined;
+    if (flight.waiters.size === 0 || hasFailSafe) flight.end(undefined);
+    else node.events.emit.lockTimeout?.({ key });
+    return true;
   }
 }

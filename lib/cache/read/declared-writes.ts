@@ -1,5 +1,6 @@
-import type { Bypass } from '../../support/bypass.js';
 import type { ComingWrite, NodeContext } from '../../support/context.js';
+import type { BypassReason } from '../../support/events.js';
+import { Scope, type ScopedRead } from '../../support/scope.js';
 import { givenName, storedName } from '../../support/tenant-names.js';
 import { isTrackingTag } from '../../support/tracker.js';
 import { asStored } from '../../support/tracking.js';
@@ -17,28 +18,19 @@ export interface Declaration {
  * Keeps a running method from being served the entries that it is about to evict or put. It may
  * have changed their rows already, so they may be outdated.
  */
-export class DeclaredWrites implements Bypass, ComingWrite {
+export class DeclaredWrites extends Scope implements ComingWrite {
   private readonly keys: ReadonlySet<string>;
   private readonly tags: ReadonlySet<string>;
 
   /** `tenantPrefix` is asked at each read, because the method may set the tenant itself. */
   constructor(
-    private readonly cache: NodeContext,
+    protected readonly cache: NodeContext,
     private readonly declaration: Declaration,
     private readonly tenantPrefix: () => string,
   ) {
+    super();
     this.keys = new Set(declaration.keys);
     this.tags = new Set(declaration.tags.map(asStored));
-  }
-
-  /** Counts these writes as coming until `work`, which makes them, has ended. */
-  async during<T>(work: () => Promise<T>): Promise<T> {
-    this.cache.comingWrites.add(this);
-    try {
-      return await work();
-    } finally {
-      this.cache.comingWrites.delete(this);
-    }
   }
 
   /** Of any tenant, since only the method's own call chain can tell which. */
@@ -48,11 +40,17 @@ export class DeclaredWrites implements Bypass, ComingWrite {
     return all || isPartial || hasTag || this.keys.has(givenName(key));
   }
 
-  reloads(cache: object, key: string, tags: readonly string[]): boolean {
-    return (this.declaration.isPartial && cache === this.cache) || this.hides(cache, key, tags);
+  override concerns(): boolean {
+    return true;
   }
 
-  hides(cache: object, key: string, tags: readonly string[]): boolean {
+  override bypass(read: ScopedRead, tags: readonly string[]): BypassReason | undefined {
+    const isUnknown = this.declaration.isPartial && read.cache === this.cache;
+    return isUnknown || this.hides(read, tags) ? 'write' : undefined;
+  }
+
+  /** Whether `get` must report a miss. */
+  hides({ cache, key }: ScopedRead, tags: readonly string[]): boolean {
     if (cache !== this.cache) return false;
     const prefix = this.tenantPrefix();
     // A tenant's prefix is also a tag, which entries of other tenants may have inherited.

@@ -1,14 +1,11 @@
-import { scopes } from '../../support/scope.js';
-import { currentBypasses } from '../../support/bypass.js';
 import type { Counters } from '../../support/context.js';
 import type { Events } from '../../support/events.js';
+import { openScopes, scopes } from '../../support/scope.js';
 import { outsideAsyncContext } from '../../support/timers.js';
-import { currentTransactionPart } from '../../support/transaction.js';
 import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry, Rendering } from '../entry/entry.js';
-import { TagCollector } from '../entry/computation.js';
-import type { Tracing } from '../entry/types.js';
+import type { Tracing } from '../entry/tracing.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import type { HitOptions } from '../options/resolved-options.js';
 import type { Tenants } from '../options/tenants.js';
@@ -105,16 +102,16 @@ export class L1Hits {
     const { tracer } = this.tracing;
     if (tracer !== undefined && tracer.isSampled()) return undefined;
     const isUsual =
-      scopes.running === 0 && this.tenants.areInUse === false && options.isUsual === true;
+      scopes.open === 0 && this.tenants.areInUse === false && options.isUsual === true;
     return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);
   }
 
   private findHitInScope(key: string, options: HitOptions): Entry | undefined {
-    if (currentTransactionPart() !== undefined || TagCollector.current !== undefined)
-      return undefined;
-    if (typeof key !== 'string' || currentBypasses().length > 0) return undefined;
-    if (options.sampled > 0 && this.verifier.isDue(options.sampled)) return undefined;
-    const entry = this.l1.hit(this.tenants.storedName(key, options), options);
+    if (typeof key !== 'string') return undefined;
+    const stored = this.tenants.storedName(key, options);
+    for (const scope of openScopes()) if (scope.concerns(stored)) return undefined;
+    if (options.sampled > 0 && this.verifier.isDue(stored, options.sampled)) return undefined;
+    const entry = this.l1.hit(stored, options);
     if (entry && options.sampled > 0) this.verifier.noteHit();
     return entry;
   }

@@ -1,178 +1,211 @@
-import { ConfigurationError } from '../../support/errors.js';
+import { ignore, SerializationError } from '../../support/errors.js';
 import { IndexedSet } from '../../support/indexed-set.js';
-import { givenName } from '../../support/tenant-names.js';
-import type { Entry, ReadResult } from '../entry/entry.js';
-import type { Lease } from '../l2/guard.js';
-import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
-import { LeaseClaim } from './claim.js';
-import { admitToL1, announceFill, fillL2, prepareResult, type FillOutcome } from './fill.js';
+import type { EntryInput, PreparedEntry } from '../entry/entry-builder.js';
+import type { Entry } from '../entry/entry.js';
+import { versionOfLoad } from '../l2/guard.js';
+import { withoutWaiting } from '../options/resolved-options.js';
+import type { Call, Result } from './call.js';
+import { Claims } from './claim.js';
 import { Flight } from './flight.js';
-import { Load } from './load.js';
+import { Load, type Settled } from './load.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type FactoryCall, type ReadRequest } from './call.js';
+import { isAwaitedBy, mayJoin } from './sharing.js';
 import { Waiter } from './waiter.js';
 
-/** Runs the misses of one cache, and keeps track of the loads that may still store. */
+/** Runs the misses and the bypasses of one cache. */
 export class Loader {
+  /** The loads that have not ended, and the flights of those that may still store. */
   private readonly loads = new IndexedSet<Load>();
+  readonly flights = new IndexedSet<Flight>();
+  private readonly claims: Claims;
   /** Stands for the synchronous run of code in which the latest flight began, until that has ended. */
-  private run: object | undefined;
+  private turn: object | undefined;
 
-  constructor(private readonly parts: ReadParts) {}
+  constructor(private readonly parts: ReadParts) {
+    this.claims = new Claims(parts);
+  }
 
   /** L1's revision when the oldest running load began. */
   get oldestRevision(): number {
-    return this.loads.all().reduce((oldest, { revision }) => Math.min(oldest, revision), Infinity);
+    return this.flights.all().reduce((min, { guard }) => Math.min(min, guard.revision), Infinity);
   }
 
-  /** Joins the key's flight, or starts one (G4). Undefined if the caller is to start over. */
-  joinOrStart(request: ReadRequest, source: FactoryCall): Promise<ReadResult | undefined> {
-    const { key, options } = request;
-    const current = this.joinableBy(request);
-    if (current?.load?.isOnStack) throw waitsForItself(key);
-    const joined = current?.isOverdue(options) ? undefined : current;
-    const flight = joined ?? this.newFlight(key, options, source, undefined);
-    const role = joined ? 'joiner' : 'starter';
-    const waiting = new Promise<ReadResult | undefined>((resolve, reject) =>
-      flight.join(new Waiter(this.parts, flight, request, role, resolve, reject)),
+  /** The flight that the caller would join. */
+  joinable(call: Call): Flight | undefined {
+    const flight = this.parts.l1.fences.of(call.key)?.flight as Flight | undefined;
+    return flight && mayJoin(call, flight) ? flight : undefined;
+  }
+
+  /** Whether the flight began before this synchronous run of code. */
+  isEarlier(flight: Flight): boolean {
+    return flight.turn !== this.turn;
+  }
+
+  /** Waits for the `current` flight, or for a new one (G4). Undefined if the caller is to start over. */
+  joinOrStart(call: Call, current: Flight | undefined): Promise<Result | undefined> | undefined {
+    const load = current?.load;
+    if (load && call.scopes.length > 0 && isAwaitedBy(load, call))
+      return void call.leaveCache('cycle');
+    // A load that has run for this long is taken over.
+    const isSlow = load && this.parts.node.clock.now() >= load.startedAt + call.options.lockTimeout;
+    const flight = current && !isSlow ? current : this.newFlight(call, undefined);
+    const waiting = new Promise<Result | undefined>((resolve) =>
+      flight.join(new Waiter(this.parts, flight, call, resolve)),
     );
-    if (!joined) void this.runMiss(flight, current);
+    if (flight !== current) void this.fly(flight, current);
     return waiting;
   }
 
-  /** The flight that the caller would join, unless it began in the same synchronous run of code. */
-  earlierFlightFor(request: ReadRequest): Flight | undefined {
-    const flight = this.joinableBy(request);
-    return flight?.run === this.run ? undefined : flight;
-  }
-
   /** Loads in the background, to replace an entry that has just been served. */
-  refresh(entry: Entry, options: ResolvedEntryOptions, source: FactoryCall): void {
-    if (this.parts.stale.isRefreshPaused(entry) || this.flightOf(entry.key)?.isJoinable()) return;
-    void this.runMiss(this.newFlight(entry.key, options, source, entry), undefined);
+  refresh(call: Call, entry: Entry): void {
+    const current = this.parts.l1.fences.of(call.key)?.flight as Flight | undefined;
+    if (this.parts.stale.isRefreshPaused(entry) || current?.isJoinable()) return;
+    void this.fly(this.newFlight(call, entry), undefined);
   }
 
-  renewLeases(): void {
-    for (const load of this.loads.all()) void load.renewLease();
-  }
-
-  /** Makes way for new loads of every key. */
-  withdrawAll(): void {
-    for (const load of this.loads.all()) load.withdraw();
+  /** Runs the factory of a bypass, with no tier and no flight. */
+  async runAlone(call: Call): Promise<Result> {
+    call.countMiss();
+    let onTimeout!: (error: unknown) => void;
+    const timeout = new Promise<Settled>(
+      (resolve) => (onTimeout = (value) => resolve({ failed: true, value })),
+    );
+    const audience = { callers: 1, waiters: { all: () => [] }, onTimeout };
+    const load = new Load(this.parts, call, undefined, audience);
+    this.loads.add(load);
+    const settled = await Promise.race([load.settle(), timeout]);
+    this.loads.delete(load);
+    load.adoptOptions();
+    if (settled.failed) {
+      call.noteFailure(load);
+      throw settled.value;
+    }
+    const entry = this.parts.builder.buildUnstored(inputOf(load, settled, call.arrivalRevision));
+    return { entry, source: 'factory', stale: false, load };
   }
 
   /** Aborts the factories' signals, and frees their leases. */
   close(reason: Error): Promise<unknown> {
-    return Promise.all(this.loads.all().map((load) => load.shutDown(reason)));
+    for (const load of this.loads.all()) load.abort(reason);
+    return Promise.all(this.flights.all().map(({ guard }) => guard.release()));
   }
 
   /** The whole miss. It never rejects. `slow` is a flight whose load this one takes over. */
-  private async runMiss(flight: Flight, slow: Flight | undefined): Promise<void> {
-    const { parts } = this;
-    let lease: Lease | undefined;
-    let load: Load | undefined;
-    flight.begin(slow);
+  private async fly(flight: Flight, slow: Flight | undefined): Promise<void> {
+    const { call, guard } = flight;
+    let settled: Settled | undefined;
+    if (slow) slow.successor = flight;
     try {
-      // 1. Claim: L2 gives a fresh entry, the lease, or the owner of another node's load.
-      const slowToken = slow?.load?.lease?.grant.token ?? 0;
-      const claim = flight.usesL2 ? new LeaseClaim(parts, flight, slowToken) : undefined;
-      while (claim && !flight.hasEnded) {
-        const step = claim.nextStep(await (flight.claiming = claim.send()));
-        if (step.kind === 'serve') return flight.resolve(step.result);
-        if (step.kind === 'load') {
-          lease = step.lease;
-          break;
-        }
-        // 2. Wait for that load, and then claim again.
-        if (step.kind === 'wait') {
-          flight.noteMiss();
-          flight.releaseBarrier();
-          if ((await claim.wait(step.leasedFor)) === 'give up') return;
-        }
-      }
-
-      // 3. Load: run the factory.
-      load = this.startLoad(flight, lease);
+      // 1. Claim: L2 gives a fresh entry or the lease, perhaps after a wait for another node's load.
+      if (flight.usesL2) await this.claims.claimOrWait(flight, slow?.guard.grant?.token ?? 0);
+      const load = flight.state === 'ended' ? undefined : this.startLoad(flight);
       if (!load) return;
-      const limitByLag = parts.lag && load.watchLag(parts.lag, flight.isCutOff);
-      const running = load.run();
-      flight.releaseBarrier();
-      const settled = await running;
-      const options = load.finalOptions();
-      if (settled.failed && !options.cacheError?.(settled.value)) {
-        flight.rejectByOrigin(settled.value);
-        return load.end(settled);
-      }
-      if (limitByLag) await limitByLag(options);
-      const { entry, stored, isStorable } = prepareResult(parts, load, settled, options);
-      if (!isStorable || (options.l2.background && lease)) flight.resolveLoaded(entry);
-      if (!isStorable) return load.end(settled);
 
-      // 4. Fill L2, which refuses the entry if a write has come since the claim (G2).
-      let fill: FillOutcome = load.isSuperseded(entry.tags) ? 'superseded' : 'not sent';
-      if (lease && stored && fill === 'not sent') fill = await fillL2(load, entry, stored, options);
+      // 2. Load: run the factory.
+      const lagCheck =
+        this.parts.lag && guard.watchLag(() => load.resolveTags(), call.options, flight.isCutOff);
+      const running = load.settle();
+      if (call.loadable.batch) flight.releaseBatch();
+      settled = await running;
+      if (load.ownOptions) load.adoptOptions();
+      if (settled.failed && !load.options.cacheError?.(settled.value))
+        return flight.end({ error: settled.value, byOrigin: true });
+      if (lagCheck) await lagCheck();
 
-      // 5. Admit it to L1, tell the other nodes, and answer the callers.
-      const admitted = admitToL1(parts, load, entry, fill, options);
-      if (fill === 'stored') await announceFill(parts, load, options);
-      flight.resolveLoaded(entry);
-      if (admitted) flight.resolveSuccessors(entry);
-      load.end(settled);
+      // 3. Store: only a result that may reach the cache, and only through the guard (G2).
+      const prepared = this.prepare(flight, load, settled);
+      const result: Result = { entry: prepared.entry, source: 'factory', stale: false, load };
+      if (load.options.l2.background && guard.lease) flight.end(result);
+      const isAdmitted = load.reach === 'cache' && (await guard.commit(prepared, load.options));
+
+      // 4. Answer the callers. A slow load that has stored also answers the flights that took its place.
+      flight.end(result);
+      for (let next = flight.successor; next && isAdmitted; next = next.successor) next.end(result);
     } catch (error) {
-      flight.reject(error);
-      load?.end({ failed: true, value: error });
+      settled = { failed: true, value: error };
+      flight.end({ error, byOrigin: false });
     } finally {
-      void lease?.release();
+      if (settled) flight.endRefresh(settled);
       flight.close();
     }
   }
 
-  /** Undefined if the flight has its answer by now, or is a refresh that should wait. */
-  private startLoad(flight: Flight, lease: Lease | undefined): Load | undefined {
-    if (!flight.hasEnded) flight.noteMiss();
-    if (flight.hasEnded) return undefined;
-    const { key, options, source } = flight;
-    const previous = flight.fallback.held(options)?.entry;
-    if (flight.isInBackground && previous && this.parts.stale.isRefreshPaused(previous))
-      return undefined;
+  /** Undefined for a refresh that should not run now. */
+  private startLoad(flight: Flight): Load | undefined {
+    const { call } = flight;
+    flight.noteMiss();
+    const previous = flight.fallback.held(call.options)?.entry;
+    const load = new Load(this.parts, call, previous, flight);
+    const { isInBackground } = flight;
+    if (isInBackground && previous && this.parts.stale.isRefreshPaused(previous)) return undefined;
     // Nobody waits for a refresh, so one that would load another call's answer need not run.
-    if (flight.isInBackground && !answersKey(this.parts.tenants, source, key, 'start'))
-      return undefined;
-    flight.load = new Load(this.parts, this.loads, flight, lease, previous);
-    return flight.load;
+    if (isInBackground && !load.answersKey('start')) return undefined;
+    flight.load = load;
+    flight.guard.revision = this.parts.l1.revision;
+    this.loads.add(load);
+    this.flights.add(flight);
+    if (isInBackground) flight.moveToBackground();
+    return load;
   }
 
-  private newFlight(
-    key: string,
-    options: ResolvedEntryOptions,
-    source: FactoryCall,
-    refreshing: Entry | undefined,
-  ): Flight {
-    if (!this.run) {
-      this.run = {};
-      void Promise.resolve().then(() => (this.run = undefined));
+  /** Makes an entry of a factory's result, and settles its reach. Throws `SerializationError`, unless the options say not to. */
+  private prepare(flight: Flight, load: Load, settled: Settled): PreparedEntry {
+    const { node, l1, builder, stale, propagator } = this.parts;
+    const { guard, call } = flight;
+    const { options, previous } = load;
+    const isAwaited = load.state === 'settled' && !flight.isInBackground;
+    const input = inputOf(load, settled, guard.revision, isAwaited);
+    if (load.refusal) node.reportUntracked(call.key, call.method, load.refusal);
+    const isGone = load.reach === 'cache' && input.outcome !== 'value';
+    try {
+      if (load.reach === 'cache' && !(isGone && options.negativeTtl === 0))
+        return builder.build(input, guard.grant && versionOfLoad(guard.grant), guard.servedUntil);
+    } catch (error) {
+      const mustThrow = options.rethrowSerialization && !settled.failed;
+      if (mustThrow || !(error instanceof SerializationError)) throw error;
     }
-    return new Flight(this.parts, key, options, source, refreshing, this.run);
+    load.restrict('skipped');
+    // When a result is not stored, the old entry must not be served, or refreshed, on and on.
+    if (previous && guard.isUnchanged && isGone) {
+      l1.noteOutsideChange(call.key, 'delete');
+      propagator.invalidate(call.key, 'delete', withoutWaiting(options)).catch(ignore);
+    } else if (previous && guard.isUnchanged && load.state === 'settled') {
+      stale.pause(previous, options, 'refreshes');
+    }
+    return { entry: builder.buildUnstored(input), stored: undefined };
   }
 
-  private joinableBy({ key, options, locks, sharesLoads }: ReadRequest): Flight | undefined {
-    const flight = options.singleFlight ? this.flightOf(key) : undefined;
-    if (!flight || flight.options.version !== options.version) return undefined;
-    if (options.onlyTracked && !flight.options.onlyTracked) return undefined;
-    if (!sharesLoads && (flight.locks !== locks || flight.options.singleFlight === 'fleet'))
-      return undefined;
-    if (flight.readsL2 && !readsL2(options)) return undefined;
-    return flight.isJoinable() ? flight : undefined;
+  private newFlight(call: Call, replaces: Entry | undefined): Flight {
+    if (!this.turn) {
+      this.turn = {};
+      void Promise.resolve().then(() => (this.turn = undefined));
+    }
+    return new Flight(this.parts, call, replaces, this.turn, this.forget);
   }
 
-  private flightOf(key: string): Flight | undefined {
-    return this.parts.l1.fences.of(key)?.flight as Flight | undefined;
-  }
+  private readonly forget = (flight: Flight): void => {
+    this.flights.delete(flight);
+    this.loads.delete(flight.load!);
+    flight.load!.end();
+  };
 }
 
-export function waitsForItself(key: string): ConfigurationError {
-  return new ConfigurationError(
-    `The load of "${givenName(key)}" asks the cache for the same key, so it would wait for itself. Cache in ` +
-      'one place, or give the inner call another key: routes and services share their keys.',
-  );
+function inputOf(
+  load: Load,
+  { failed, value }: Settled,
+  revision: number,
+  isAwaited = false,
+): EntryInput {
+  const outcome = failed ? 'error' : value === undefined || value === null ? 'nothing' : 'value';
+  const { call, options, duration: loadTime } = load;
+  return {
+    key: call.key,
+    value,
+    outcome,
+    options,
+    tags: load.resolveTags(),
+    revision,
+    loadTime,
+    isAwaited,
+  };
 }

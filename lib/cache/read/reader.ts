@@ -1,79 +1,39 @@
 import { abortable } from '../../support/abortable.js';
-import { currentBypasses, type Bypass } from '../../support/bypass.js';
-import { currentCheck } from '../../support/checking.js';
-import type { SerializationError } from '../../support/errors.js';
-import { givenName, storedTags } from '../../support/tenant-names.js';
-import { isTrackingTag } from '../../support/tracker.js';
-import { currentTransactionPart } from '../../support/transaction.js';
+import { givenName } from '../../support/tenant-names.js';
+import { TransactionPart } from '../../support/transaction.js';
 import type { ReadResult } from '../entry/entry.js';
-import { TagCollector } from '../entry/computation.js';
-import type { BatchFactory, CacheEntry, Factory, Origin, Report } from '../entry/types.js';
+import { isDueForRefresh } from '../entry/lifetime.js';
+import type { Report } from '../entry/tracing.js';
+import type { CacheEntry } from '../entry/types.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
-import type { EntryOptions } from '../options/entry-options.js';
-import type { ResolvedEntryOptions } from '../options/resolved-options.js';
-import { BatchLoader } from './batch-loader.js';
+import type { Lookup } from '../l2/l2-tier.js';
+import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import type { BatchLoader } from './batch-loader.js';
+import { Call, lookingAs, type Result } from './call.js';
+import { DeclaredWrites } from './declared-writes.js';
+import type { Flight } from './flight.js';
 import type { L1Hits } from './l1-hits.js';
+import type { Loadable } from './load.js';
+import type { Loader } from './loader.js';
 import type { ReadParts } from './parts.js';
-import { ReadRequest } from './call.js';
-import type { Presenter, ReadThrough } from './read-through.js';
-import { DURING_CHECK } from './verifier.js';
+import type { Verifier } from './verifier.js';
 
-/** Each key of a batch has a load of its own while the factory runs, so a batch is loaded in parts. */
-const MAX_BATCH = 20_000;
+/** Turns a result into what the caller asked for. */
+export type Presenter<R> = (result: Result, options: ResolvedEntryOptions) => R;
 
-/** One call of `getOrSet`. `given` are its options as the caller wrote them. */
-interface GetOrSetCall {
-  readonly key: string;
-  readonly given: EntryOptions | undefined;
-  readonly resolved: ResolvedEntryOptions;
-  readonly isIsolated: boolean;
-  readonly origin: Origin | undefined;
-}
-
-const asResult: Presenter<ReadResult> = (result) => result;
-
-function reporting<R>(present: Presenter<R>, report: Report): Presenter<R> {
-  return (result, options) => {
-    report(result);
-    return present(result, options);
-  };
-}
-
-/** For a load in a transaction or under a bypass: no tier is read, and the caller gets the factory's own value. */
-function isolated(options: ResolvedEntryOptions): ResolvedEntryOptions {
-  const [l1, l2] = [
-    { ...options.l1, enabled: false },
-    { ...options.l2, enabled: false },
-  ];
-  return { ...options, l1, l2, singleFlight: false, clone: false };
-}
-
-function forLoad(options: ResolvedEntryOptions): ResolvedEntryOptions {
-  return options.track ? { ...options, onlyTracked: true } : options;
-}
-
-/** `verify: false` keeps a check of some outer call from running this factory. */
-function bypassesFor({ verify }: ResolvedEntryOptions): readonly Bypass[] {
-  const bypasses = currentBypasses();
-  if (verify !== false) return bypasses;
-  // A miss here is a real load, which other callers may join.
-  currentCheck()?.endExemption();
-  return bypasses.filter((bypass) => bypass !== DURING_CHECK);
-}
-
-/**
- * The outer edge of a read that is no plain L1 hit. It makes the caller's own copy, and minds what
- * the caller is inside of: a transaction, a bypass, or a load that inherits tags.
- */
+/** Every read that is more than a plain L1 hit. Its keys are stored names. */
 export class Reader {
   constructor(
     private readonly parts: ReadParts,
     private readonly hits: L1Hits,
-    private readonly readThrough: ReadThrough,
+    private readonly loader: Loader,
+    private readonly verifier: Verifier,
   ) {}
 
-  readonly asValue: Presenter<unknown> = ({ entry }, options) => {
-    const value = options.clone ? this.parts.builder.copy(entry) : this.hits.share(entry);
+  /** The caller's own copy. A result that nobody else may have needs none. */
+  readonly asValue: Presenter<unknown> = ({ entry, load }, { clone }) => {
+    const isCopied = clone && load?.reach !== 'starter';
+    const value = isCopied ? this.parts.builder.copy(entry) : this.hits.share(entry);
     if (entry.isError) throw value;
     return value;
   };
@@ -86,238 +46,176 @@ export class Reader {
     return { value: this.asValue(result, options), stale, source, expiresAt };
   };
 
-  refusalOf(value: unknown, options: ResolvedEntryOptions): SerializationError | undefined {
-    return this.parts.builder.refusalOf(value, options);
-  }
-
-  /** Not `async`, and `getOrLoad` does the presenting: that saves each read a promise. */
+  /** Not `async`, and `read` does the presenting: that saves each read a promise. */
   getOrSet<R>(
     key: string,
-    factory: Factory<unknown>,
-    given: EntryOptions | undefined,
-    resolved: ResolvedEntryOptions,
+    options: ResolvedEntryOptions,
+    loadable: Loadable,
     present: Presenter<R>,
-    report: Report | undefined,
-    origin: Origin | undefined,
   ): Promise<R> {
-    const finish = report ? reporting(present, report) : present;
-    const bypasses = bypassesFor(resolved);
-    const isIsolated =
-      this.isolates(bypasses, key, resolved) || this.cannotTrack(key, resolved, origin);
-    const call = { key, given, resolved: forLoad(resolved), isIsolated, origin };
-    return isIsolated || bypasses.length === 0
-      ? this.readThroughTo(factory, call, finish)
-      : this.readUnlessBypassed(factory, call, finish);
+    const { parts } = this;
+    const { tracer } = parts.tracing;
+    const reading = tracer?.isSampled()
+      ? tracer.call('getOrSet', givenName(key), (report) =>
+          this.read(new Call(parts, key, options, loadable, report), present),
+        )
+      : this.read(new Call(parts, key, options, loadable), present);
+    return options.signal ? abortable(reading, options.signal) : reading;
   }
 
-  async get<R>(
+  getOrSetMany(
+    keys: string[],
+    options: ResolvedEntryOptions,
+    batch: BatchLoader,
+  ): Promise<unknown[]> {
+    const calls = keys.map((key) => new Call(this.parts, key, options, batch));
+    batch.hold();
+    const reading = calls.map((call) => this.read(call, this.asValue));
+    batch.release();
+    return abortable(Promise.all(reading), options.signal);
+  }
+
+  /** What the tiers hold, as the caller's scopes let it see that. `has` counts as neither a hit nor a miss. */
+  async get(
     key: string,
     options: ResolvedEntryOptions,
-    present: Presenter<R>,
+    label: 'get' | 'getMany' | 'has',
     report?: Report,
-  ): Promise<R | undefined> {
-    const request = this.request(key, options);
-    const result = await abortable(this.find(request), options.signal);
-    request.count(result);
-    report?.(result);
-    return result && present(result, options);
-  }
-
-  /** Counts as neither a hit nor a miss. */
-  async has(key: string, options: ResolvedEntryOptions): Promise<boolean> {
-    const request = this.request(key, { ...options, allowStale: false });
-    const result = await abortable(this.find(request), options.signal);
-    if (result) request.noteResult(result);
-    return result !== undefined;
-  }
-
-  async getMany(keys: string[], options: ResolvedEntryOptions): Promise<Map<string, unknown>> {
-    const values = new Map<string, unknown>();
-    for (const part of partsOf(keys)) {
-      const requests = part.map((key) => this.request(key, options));
-      const results = await abortable(
-        Promise.all(requests.map((request) => this.find(request))),
-        options.signal,
-      );
-      results.forEach((result, index) => {
-        requests[index].count(result);
-        if (result) values.set(givenName(part[index]), this.asValue(result, options));
-      });
-    }
-    return values;
-  }
-
-  async getOrSetMany(
-    keys: string[],
-    factory: BatchFactory<unknown>,
-    given: EntryOptions | undefined,
-    resolved: ResolvedEntryOptions,
-  ): Promise<Map<string, unknown>> {
-    const bypasses = bypassesFor(resolved);
-    const values = new Map<string, unknown>();
-    for (const part of partsOf(keys)) {
-      const shared = part.filter(
-        (key) =>
-          !this.isolates(bypasses, key, resolved) && !this.cannotTrack(key, resolved, undefined),
-      );
-      const results = await this.loadMany(shared, factory, given, resolved, false);
-      // An entry's tags may show only now that it is bypassed.
-      const own = part.filter((key) => {
-        const result = results.get(key);
-        return !result || this.reloads(bypasses, key, result.entry.tags);
-      });
-      const fresh = own.length > 0 && (await this.loadMany(own, factory, given, resolved, true));
-      for (const key of part) {
-        const result = fresh && fresh.get(key);
-        const value = result
-          ? this.asValue(result, isolated(resolved))
-          : this.asValue(results.get(key)!, resolved);
-        if (value !== undefined) values.set(givenName(key), value);
-      }
-    }
-    return values;
-  }
-
-  private readThroughTo<R>(
-    factory: Factory<unknown>,
-    { key, given, resolved, isIsolated, origin }: GetOrSetCall,
-    present: Presenter<R>,
-  ): Promise<R> {
-    const request = this.request(key, isIsolated ? isolated(resolved) : resolved);
-    const collector = this.collectorFor(resolved, isIsolated);
-    const source = {
-      factory: collector?.around(factory) ?? factory,
-      given,
-      barrier: undefined,
-      collector,
-      isIsolated,
-      origin,
-      tenant: resolved.tenant,
-    };
-    return abortable(this.readThrough.getOrLoad(request, source, present), resolved.signal);
-  }
-
-  /** For a read under a bypass that only the tags of the entry can show to apply. */
-  private async readUnlessBypassed<R>(
-    factory: Factory<unknown>,
-    call: GetOrSetCall,
-    present: Presenter<R>,
-  ): Promise<R> {
-    let hasRun = false;
-    const noting: Factory<unknown> = (context) => ((hasRun = true), factory(context));
-    const result = await this.readThroughTo(noting, call, asResult);
-    const isOwn = hasRun && result.source === 'factory';
-    return isOwn || !this.reloads(bypassesFor(call.resolved), call.key, result.entry.tags)
-      ? present(result, call.resolved)
-      : this.readThroughTo(factory, { ...call, isIsolated: true }, present);
-  }
-
-  private async loadMany(
-    keys: string[],
-    factory: BatchFactory<unknown>,
-    given: EntryOptions | undefined,
-    resolved: ResolvedEntryOptions,
-    isIsolated: boolean,
-  ): Promise<Map<string, ReadResult>> {
-    const options = isIsolated ? isolated(resolved) : forLoad(resolved);
-    const requests = keys.map((key) => this.request(key, options));
-    const collector = this.collectorFor(options, isIsolated);
-    const batch = new BatchLoader(collector?.around(factory) ?? factory);
-    const source = {
-      factory: batch.factory,
-      given,
-      barrier: batch,
-      collector,
-      isIsolated,
-      origin: undefined,
-      tenant: resolved.tenant,
-    };
-    batch.hold();
-    const loading = requests.map((request) =>
-      this.readThrough.getOrLoad(request, source, asResult),
-    );
-    batch.release();
-    const results = await abortable(Promise.all(loading), options.signal);
-    return new Map(results.map((result, index) => [keys[index], result]));
-  }
-
-  /** Whether the call is known, before any tier is read, to need a load of its own. */
-  private isolates(
-    bypasses: readonly Bypass[],
-    key: string,
-    { tags, track }: ResolvedEntryOptions,
-  ): boolean {
-    if (currentTransactionPart() !== undefined) return true;
-    // See `TagCollector.noteShared`.
-    if (track && (TagCollector.current?.cache ?? this.parts.node) !== this.parts.node) return true;
-    return bypasses.length > 0 && this.reloads(bypasses, key, storedTags(key, tags));
-  }
-
-  /** Fails closed (G12): without a current feed, a tracked call runs as if there were no cache. */
-  private cannotTrack(
-    key: string,
-    { track }: ResolvedEntryOptions,
-    origin: Origin | undefined,
-  ): boolean {
-    const outage = track ? this.parts.node.tracking.outage : undefined;
-    if (outage) this.parts.node.reportUntracked(key, origin?.label, outage);
-    return outage !== undefined;
-  }
-
-  private reloads(bypasses: readonly Bypass[], key: string, tags: readonly string[]): boolean {
-    return bypasses.some((bypass) => bypass.reloads(this.parts.node, key, tags));
-  }
-
-  private request(key: string, options: ResolvedEntryOptions): ReadRequest {
-    options.signal?.throwIfAborted();
-    return new ReadRequest(
-      this.parts.node,
-      key,
-      options,
-      this.parts.l1.revision,
-      TagCollector.current,
-    );
-  }
-
-  /** What the tiers hold, as the caller's transaction and bypasses let it see that. */
-  private find(request: ReadRequest): Promise<ReadResult | undefined> {
+  ): Promise<Result | undefined> {
+    const call = new Call(this.parts, key, options, lookingAs(label), report);
+    const [held, found] = await abortable(this.find(call), options.signal);
+    const isUsable = held && !held.entry.isError && (!held.stale || options.allowStale);
+    let result = isUsable && !(held.stale && label === 'has') ? held : undefined;
     const { node } = this.parts;
-    const { key, options } = request;
-    const reading = this.readThrough.get(request);
-    const writes = currentTransactionPart()?.transaction.find<DeferredWrites>(node);
-    const bypasses = currentBypasses();
-    if (!writes && bypasses.length === 0) return reading;
-    return reading.then((cached) => {
-      const isHidden = cached && bypasses.some((one) => one.hides(node, key, cached.entry.tags));
-      const shown = isHidden ? undefined : cached;
-      return writes ? writes.overlay(key, shown, options, node.clock.now()) : shown;
+    for (const scope of call.scopes)
+      if (result && scope instanceof DeclaredWrites && scope.hides(call, result.entry.tags))
+        result = undefined;
+    const writes = TransactionPart.current()?.transaction.find<DeferredWrites>(node);
+    if (writes) result = writes.overlay(key, result, options, node.clock.now());
+    if (label !== 'has') call.count(result, found);
+    else if (result) call.noteResult(result);
+    return result;
+  }
+
+  /** The way of every call that has a factory. It starts over until it has a result that it may take. */
+  private async read<R>(call: Call, present: Presenter<R>): Promise<R> {
+    const { options, loadable } = call;
+    const { l1, stale } = this.parts;
+    for (;;) {
+      options.signal?.throwIfAborted();
+      let result: Result | undefined;
+      let isStaleByChoice = false;
+      if (call.bypass) {
+        result = await this.loader.runAlone(call);
+      } else {
+        const leasing = this.leaseFor(call);
+        if (leasing) await holdingBack(loadable, leasing);
+        result = this.fromL1(call);
+        isStaleByChoice = result?.stale === true && stale.servesAtOnce(result.entry, options);
+        if (result?.stale && !isStaleByChoice) result = undefined;
+        const flight = result ? undefined : this.loader.joinable(call);
+        const checking = flight && this.check(flight, call);
+        if (checking) {
+          await holdingBack(loadable, checking);
+          continue;
+        }
+        if (call.hasCheckedFlight || leasing) call.arrivalRevision = l1.revision;
+        result ??= await this.loader.joinOrStart(call, flight);
+        if (!result) continue;
+        // Only the entry's tags may show that a scope keeps the caller from it.
+        const isOthers = call.scopes.length > 0 && result.load?.call !== call;
+        if (isOthers && call.askScopes(result.entry.tags)) continue;
+      }
+
+      call.count(result);
+      if (isStaleByChoice || (options.eagerRefresh && this.isDueForRefresh(result, options)))
+        this.loader.refresh(call, result.entry);
+      const verifying = options.verify && this.verifier.afterHit(call, result);
+      if (verifying) await verifying;
+      options.signal?.throwIfAborted();
+      return present(result, options);
+    }
+  }
+
+  /** The entry in any state, and what L2 said if it was asked. */
+  private async find(call: Call): Promise<[ReadResult | undefined, Lookup?]> {
+    const { key, options } = call;
+    const { node, l1, l2 } = this.parts;
+    const leasing = this.leaseFor(call);
+    if (leasing) await leasing;
+    const held = this.fromL1(call);
+    if (!l2 || !readsL2(options) || call.isL2Silent) return [held];
+    if (held && (!held.stale || !options.l2.readWhenStale)) return [held];
+    const found = await l2.readOnce(key, options);
+    // If L2 answered, what it no longer has is gone from L1 by now. If not, a suspect entry will do.
+    const entry = found?.entry ?? (readsL1(options) ? l1.find(key, options) : undefined);
+    const source = found?.entry ? 'l2' : 'l1';
+    return [entry && { entry, source, stale: node.clock.now() >= entry.staleAt }, found];
+  }
+
+  /** Asks for the L1 lease, if the node has none and L1 could answer (G3). Undefined if there is no wait. */
+  private leaseFor(call: Call): Promise<void> | undefined {
+    const { key, options } = call;
+    const { l1, l2, l1Lease: lease } = this.parts;
+    const entry = lease && !call.hasAskedForLease ? l1.memory.peek(key) : undefined;
+    if (!entry || entry.isLocal || !readsL1(options) || lease!.isHeld) return undefined;
+    call.hasAskedForLease = true;
+    const breaker = l2!.breakerOf(key);
+    const renewal = lease!.acquire();
+    // The lease is asked for with the usual timeout, which this call may not have.
+    const { softTimeout, hardTimeout, rethrow } = options.l2;
+    if (Math.min(softTimeout, hardTimeout) < breaker.timeout) return undefined;
+    return renewal?.then((silent) => {
+      if (silent !== breaker) return;
+      if (rethrow) throw breaker.unavailable();
+      call.isL2Silent = true;
     });
   }
 
   /**
-   * A load beneath one that inherits must inherit too: its next hit has only its entry's tags to give.
-   * So must one that names its rows, since a tracked load may be built on its entry later.
+   * Writes do not wait for a node without the L1 lease, so a flight there may have missed one.
+   * A caller joins it only after it has been checked (G3). Undefined if there is no wait.
    */
-  private collectorFor(
-    { inheritTags, track, tags }: ResolvedEntryOptions,
-    isIsolated: boolean,
-  ): TagCollector | undefined {
-    const { node } = this.parts;
-    const outer = TagCollector.current;
-    const isBeneath = outer !== undefined;
-    if (!track && !(inheritTags ?? (isBeneath || tags.some(isTrackingTag)))) return undefined;
-    const outage = track ? node.tracking.outage : undefined;
-    // An isolated load is not stored, so only a load around it has a use for its rows.
-    const observes = track && !outage && (!isIsolated || isBeneath);
-    const tracker = observes ? node.tracking.tracker : undefined;
-    const cache = isIsolated && outer ? outer.cache : node;
-    const collector = new TagCollector(cache, node.limits.maxTags + 1, tracker);
-    if (outage) collector.refuse(outage);
-    return collector;
+  private check(flight: Flight, call: Call): Promise<void> | undefined {
+    const { l1Lease: lease } = this.parts;
+    if (!lease || call.hasCheckedFlight || call.isL2Silent) return undefined;
+    if (!flight.usesL2 || !this.loader.isEarlier(flight) || lease.isHeld) return undefined;
+    call.hasCheckedFlight = true;
+    return flight.check(lease).then((hasAnswered) => void (call.isL2Silent = !hasAnswered));
+  }
+
+  /** L1's entry, fresh or stale, unless it is suspect and L2 can be asked about it. */
+  private fromL1({ key, options, isL2Silent }: Call): ReadResult | undefined {
+    const { l1, l2 } = this.parts;
+    const entry = readsL1(options) ? l1.use(key, options) : undefined;
+    if (!entry) return undefined;
+    const now = this.parts.node.clock.now();
+    const canAsk = l2 !== undefined && ((l2.isAvailable(key) && !isL2Silent) || options.l2.rethrow);
+    if (!readsL2(options)) {
+      const stale = now >= entry.freshUntil;
+      const mayBeOverwritten = canAsk && options.l2.enabled && !stale && l1.isSuspect(entry, now);
+      return mayBeOverwritten ? undefined : { entry, source: 'l1', stale };
+    }
+    if (canAsk && l1.isSuspect(entry, now)) return undefined;
+    return { entry, source: 'l1', stale: now >= entry.staleAt };
+  }
+
+  private isDueForRefresh(
+    { entry, source, stale }: Result,
+    options: ResolvedEntryOptions,
+  ): boolean {
+    if (source === 'factory' || stale || entry.isError) return false;
+    return isDueForRefresh(entry, options.eagerRefresh!, this.parts.node.clock.now());
   }
 }
 
-function* partsOf(keys: string[]): Iterable<string[]> {
-  for (let start = 0; start < keys.length; start += MAX_BATCH)
-    yield keys.slice(start, start + MAX_BATCH);
+/** Keeps a batch's factory waiting until the caller has had the chance to add its key. */
+async function holdingBack({ batch }: Loadable, wait: Promise<void>): Promise<void> {
+  if (!batch) return wait;
+  batch.hold();
+  try {
+    await wait;
+  } finally {
+    void Promise.resolve().then(() => void Promise.resolve().then(() => batch.release()));
+  }
 }

@@ -1,19 +1,18 @@
 import { setImmediate } from 'node:timers/promises';
 import { BoundedMap } from '../../support/bounded-map.js';
-import { bypassing, type Bypass } from '../../support/bypass.js';
-import { CheckRun, runAsCheck } from '../../support/checking.js';
-import type { Timer } from '../../support/clock.js';
-import { CacheMismatchError, ignore } from '../../support/errors.js';
+import { CheckRun } from '../../support/bypass.js';
+import { CacheMismatchError, HybridCacheError, ignore } from '../../support/errors.js';
+import { strictMismatches } from '../../support/mismatches.js';
 import { givenName } from '../../support/tenant-names.js';
 import { firstDifference, type FreshValue } from '../../values/difference.js';
 import type { TypeRegistry } from '../../values/type-registry.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import { readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
-import { LazyFactoryContext } from './factory-context.js';
+import type { Call } from './call.js';
+import { Load } from './load.js';
 import type { ReadParts } from './parts.js';
-import { answersKey, type FactoryCall } from './call.js';
 
-/** Further hits are not sampled while this many checks are under way. */
+/** Further hits are not sampled while this many keys are being checked. */
 const MAX_SAMPLES = 32;
 const RUN_TIMEOUT = 30_000;
 /** The pauses, one second in all, in which a write that has changed the origin can still evict the entry. */
@@ -21,16 +20,6 @@ const GRACE = [10, 40, 150, 300, 500];
 
 /** The steps of a path that are likely to be data, such as an id or an address, and so are not logged. */
 const LIKE_DATA = /\["(\\.|[^"\\])*"\]|(^|\.)[\w$]*(\d[\w$]*){3}/g;
-
-/** A check looks past the cache beneath its factory too, or one outdated entry would vouch for another. */
-export const DURING_CHECK: Bypass = { reloads: () => true, hides: () => false };
-
-/** One hit that is being checked. */
-interface Hit {
-  readonly entry: Entry;
-  readonly options: ResolvedEntryOptions;
-  readonly source: FactoryCall;
-}
 
 /**
  * The `verify` option: runs the factory beside a fresh hit, and reports a difference.
@@ -42,11 +31,10 @@ interface Hit {
 export class Verifier {
   /** Decides on the next hit. It is drawn ahead, so that the plain hit and `afterHit` agree on it. */
   private draw = Math.random();
-  private samples = 0;
+  /** The keys whose sampled check is under way. One that has timed out stays until its factory has ended. */
+  private readonly sampled = new Set<string>();
   /** The outdated entries that were found last, for the other checks of them that are under way. */
-  private readonly found = new BoundedMap<string, { version: number; error: CacheMismatchError }>(
-    100,
-  );
+  private readonly found = new BoundedMap<string, [version: number, CacheMismatchError]>(100);
   private readonly warned = new BoundedMap<string, true>(1000);
 
   constructor(
@@ -55,9 +43,9 @@ export class Verifier {
     private readonly remove: (key: string, options: ResolvedEntryOptions) => Promise<unknown>,
   ) {}
 
-  /** Whether the next hit is one of the `share` to check. */
-  isDue(share: number): boolean {
-    return this.draw < share && this.samples < MAX_SAMPLES;
+  /** Whether the next hit, which is on this key, is one of the `share` to check. */
+  isDue(key: string, share: number): boolean {
+    return this.draw < share && this.sampled.size < MAX_SAMPLES && !this.sampled.has(key);
   }
 
   noteHit(): void {
@@ -65,50 +53,48 @@ export class Verifier {
   }
 
   /** With `'strict'`, returns a promise that rejects with `CacheMismatchError`. */
-  afterHit(
-    result: ReadResult,
-    options: ResolvedEntryOptions,
-    source: FactoryCall,
-  ): Promise<void> | undefined {
-    const { verify } = options;
-    if (!verify || result.stale || result.source === 'factory') return undefined;
-    const hit = { entry: result.entry, options, source };
-    if (verify === 'strict') {
-      return this.check(hit).then((mismatch) => {
+  afterHit(call: Call, { entry, stale, source }: ReadResult): Promise<void> | undefined {
+    const { key, options } = call;
+    if (stale || source === 'factory') return undefined;
+    if (options.verify === 'strict') {
+      return this.check(call, entry).then((mismatch) => {
         if (mismatch) throw mismatch;
       });
     }
-    const isDue = this.isDue(verify);
+    const isDue = this.isDue(key, options.verify as number);
     this.noteHit();
     if (!isDue) return undefined;
-    this.samples++;
+    this.sampled.add(key);
     // A route's handler must not run until the response has gone. A bare factory must run now,
     // while the variables that it closes over still belong to this call.
-    const checked = source.origin ? setImmediate().then(() => this.check(hit)) : this.check(hit);
-    void checked.finally(() => this.samples--);
+    const check = (): Promise<unknown> => this.check(call, entry);
+    void (call.method ? setImmediate().then(check) : check()).then(() => this.sampled.delete(key));
     return undefined;
   }
 
   /** It never rejects. A check that cannot be finished finds nothing. */
-  private async check(hit: Hit): Promise<CacheMismatchError | undefined> {
-    const { key, version } = hit.entry;
-    const path = await this.findDifference(hit).catch(ignore);
-    const earlier = this.found.get(key);
-    if (earlier?.version === version) return earlier.error;
-    return path === undefined ? undefined : this.report(hit, path);
+  private async check(call: Call, entry: Entry): Promise<CacheMismatchError | undefined> {
+    const path = await this.findDifference(call, entry).catch(ignore);
+    const [version, earlier] = this.found.get(entry.key) ?? [];
+    if (version === entry.version) return earlier;
+    return path === undefined ? undefined : this.report(call, entry, path);
   }
 
-  private async findDifference(hit: Hit): Promise<string | undefined> {
-    const { registry } = this;
-    const { lag, builder } = this.parts;
-    const { entry, options } = hit;
-    const began = this.parts.node.clock.now();
+  private async findDifference(call: Call, entry: Entry): Promise<string | undefined> {
+    const { node, lag, builder } = this.parts;
+    const { options } = call;
+    const began = node.clock.now();
     const fresh: FreshValue[] = [];
+    let runs = 0;
     const runAndCompare = async (served: Entry): Promise<string | undefined> => {
-      const run = await this.runFactory(hit);
+      const run = await this.runFactory(call);
       if (!run) return undefined;
-      if (fresh.push(run) === 1) this.parts.node.counters.verified++;
-      return served.isError ? '' : firstDifference(builder.open(served, options), fresh, registry);
+      if (++runs === 1) node.counters.verified++;
+      // Runs agree only if all of them throw, or none does.
+      if (run === 'threw') return served.isError || fresh.length > 0 ? undefined : '';
+      if (fresh.push(run) < runs) return undefined;
+      if (served.isError) return '';
+      return firstDifference(builder.open(served, options), fresh, this.registry);
     };
     if ((await runAndCompare(entry)) === undefined || (await runAndCompare(entry)) === undefined)
       return undefined;
@@ -118,78 +104,84 @@ export class Verifier {
 
     let served: Entry | undefined;
     for (const pause of GRACE) {
-      await new Promise<void>((resolve) =>
-        this.parts.node.timers.unstoppable('wait', pause, resolve),
-      );
-      if (!(served = await this.stillServed(hit))) return undefined;
+      await new Promise<void>((resolve) => node.timers.orInRealTime('wait', pause, resolve));
+      if (!(served = await this.stillServed(entry, options))) return undefined;
     }
     // By now a value that changes only once a second has changed too.
     const path = await runAndCompare(served!);
-    return path !== undefined && (await this.stillServed(hit)) ? path : undefined;
+    return path !== undefined && (await this.stillServed(entry, options)) ? path : undefined;
   }
 
-  /** Undefined if it gave nothing that the cache would have stored for this call. Rejects if it fails. */
-  private async runFactory({ entry, options, source }: Hit): Promise<FreshValue | undefined> {
-    const { tenants, builder } = this.parts;
-    const { key } = entry;
-    if (this.parts.node.timers.isClosed || !answersKey(tenants, source, key, 'start'))
-      return undefined;
-    const run = new CheckRun(options.verify === 'strict');
-    const context = new LazyFactoryContext(this.parts, key, options, source.given, undefined);
+  /** Undefined if the run says nothing about this call's entry. */
+  private async runFactory(call: Call): Promise<FreshValue | 'threw' | undefined> {
+    const { node, builder } = this.parts;
+    const { options } = call;
+    const isStrict = options.verify === 'strict';
+    const [load, run] = [new Load(this.parts, call), new CheckRun(isStrict)];
+    if (node.timers.isClosed || !load.answersKey('start')) return undefined;
     const from = Date.now();
-    let timer: Timer | undefined;
-    const value = await new Promise((resolve, reject) => {
-      timer = this.parts.node.timers.wait(options.hardTimeout ?? RUN_TIMEOUT, () => {
-        const error = new Error('The check took too long.');
-        LazyFactoryContext.abort(context, error);
-        reject(error);
+    const { value, error } = await new Promise<{ value?: unknown; error?: [unknown] }>((end) => {
+      const timer = node.timers.wait(options.hardTimeout ?? RUN_TIMEOUT, () => {
+        run.isAbandoned = true;
+        load.abort(new Error('The check took too long.'));
+        // A test's hit is waiting. A sampled check keeps its place for as long as it keeps the origin busy.
+        if (isStrict) end({});
       });
-      runAsCheck(run, () => bypassing(DURING_CHECK, () => source.factory(context))).then(
-        resolve,
-        reject,
-      );
-    }).finally(() => timer!.cancel());
-    if (
-      run.isAbandoned ||
-      LazyFactoryContext.isSkipped(context) ||
-      !answersKey(tenants, source, key, 'end')
-    )
-      return undefined;
+      void run
+        .run(() => load.callFactory())
+        .then(
+          (value) => end({ value }),
+          (thrown: unknown) => end({ error: [thrown] }),
+        )
+        .then(() => timer.cancel());
+    });
+    const isUnstored = load.restriction === 'skipped' || load.restriction === 'personal';
+    if (run.isAbandoned || isUnstored || !load.answersKey('end')) return undefined;
+    if (error) return isAnswer(error[0], options) ? 'threw' : undefined;
     return { value: builder.asStored(value, options), from, to: Date.now() };
   }
 
   /** The entry, unless it has been written since, is about to be, or L2 cannot say. */
-  private async stillServed({ entry, options }: Hit): Promise<Entry | undefined> {
-    const { l1, l2 } = this.parts;
-    const { key, tags, version } = entry;
-    for (const write of this.parts.node.comingWrites)
-      if (write.mayReach(key, tags)) return undefined;
+  private async stillServed(
+    { key, tags, version }: Entry,
+    options: ResolvedEntryOptions,
+  ): Promise<Entry | undefined> {
+    const { node, l1, l2 } = this.parts;
+    for (const write of node.comingWrites) if (write.mayReach(key, tags)) return undefined;
     let held = l1.find(key, options);
     if (l2 && version > 0 && readsL2(options)) {
-      const watch = l1.watch(key);
-      const found = await l2.read(watch, options).finally(() => watch.close());
+      const found = await l2.readOnce(key, options);
       held = found && (options.l2.write ? found.entry : (found.entry ?? l1.find(key, options)));
     }
-    return held?.version === version && this.parts.node.clock.now() < held.staleAt
-      ? held
-      : undefined;
+    return held?.version === version && node.clock.now() < held.staleAt ? held : undefined;
   }
 
-  private async report({ entry, options, source }: Hit, path: string): Promise<CacheMismatchError> {
+  private async report(call: Call, entry: Entry, path: string): Promise<CacheMismatchError> {
     const { counters, events, log, clock } = this.parts.node;
     const { key, version, ttl, staleAt } = entry;
     const age = ttl < Infinity ? Math.max(0, Math.round(ttl - (staleAt - clock.now()))) : undefined;
     // A key may hold a user's data, so a log line has only its first part.
-    const label = source.origin?.label ?? `getOrSet("${/^[A-Za-z]*/.exec(givenName(key))![0]}…")`;
+    const start = /^[A-Za-z]*/.exec(givenName(key))![0];
+    const label = call.method ?? `${call.loadable.label}("${start}…")`;
     const error = new CacheMismatchError(describe(label, path), givenName(key), age, path);
-    this.found.set(key, { version, error });
+    this.found.set(key, [version, error]);
+    if (call.options.verify === 'strict') strictMismatches().push(error);
     counters.mismatches++;
-    await this.remove(key, options).catch(ignore);
+    await this.remove(key, call.options).catch(ignore);
     events.emit.mismatch?.({ key, age, path });
     if (!this.warned.get(label)) log.warn(describe(label, path.replace(LIKE_DATA, '[…]')));
     this.warned.set(label, true);
     return error;
   }
+}
+
+/**
+ * Whether an error is the origin's answer, such as "not found", and no outage. A test has no outages
+ * but those that it stages for fail-safe, so there any error of the app's own is an answer.
+ */
+function isAnswer(error: unknown, { verify, failSafe, cacheError }: ResolvedEntryOptions): boolean {
+  if (error instanceof HybridCacheError) return false;
+  return (verify === 'strict' && !failSafe.enabled) || cacheError?.(error) || !failSafe.when(error);
 }
 
 function describe(label: string, path: string): string {

@@ -1,25 +1,18 @@
 import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
-import type { NodeContext } from '../../support/context.js';
 import { ConfigurationError, SerializationError } from '../../support/errors.js';
 import { nextVersion } from '../../support/ids.js';
 import { givenName } from '../../support/tenant-names.js';
 import { isTrackingTag } from '../../support/tracker.js';
-import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
-import type { L1Tier } from '../l1/l1-tier.js';
+import type { Tiers } from '../l2/guard.js';
 import type { L2Tier } from '../l2/l2-tier.js';
-import type { Propagator } from '../l2/propagator.js';
 import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { Writer } from './writer.js';
 
 /** `add`, `pull` and `increment`: decided in L2 when there is one, and otherwise in L1. */
 export class Atomics {
   constructor(
-    private readonly node: NodeContext,
-    private readonly l1: L1Tier,
-    private readonly l2: L2Tier | undefined,
-    private readonly builder: EntryBuilder,
-    private readonly propagator: Propagator,
+    private readonly tiers: Tiers,
     private readonly writer: Writer,
   ) {}
 
@@ -54,12 +47,12 @@ export class Atomics {
   async pull(key: string, options: ResolvedEntryOptions): Promise<unknown> {
     const l2 = this.l2For(options);
     const entry = await (l2 ? this.pullFromL2(l2, key, options) : this.pullFromL1(key, options));
-    return entry && this.builder.open(entry, options);
+    return entry && this.tiers.builder.open(entry, options);
   }
 
   private async pullFromL1(key: string, options: ResolvedEntryOptions): Promise<Entry | undefined> {
     const entry = this.freshInL1(key, options);
-    const held = this.l1.memory.peek(key);
+    const held = this.tiers.l1.memory.peek(key);
     if (held && held.valueVersion !== options.version) return undefined;
     await this.writer.invalidate([key], 'delete', options);
     return entry;
@@ -70,7 +63,7 @@ export class Atomics {
     key: string,
     options: ResolvedEntryOptions,
   ): Promise<Entry | undefined> {
-    const sentAt = this.node.clock.now();
+    const sentAt = this.tiers.node.clock.now();
     const { entry: held } = await l2.atomic(key, options, (entries, call) =>
       entries.read(key, call),
     );
@@ -80,16 +73,16 @@ export class Atomics {
         ? l2.decoder.inspectLive(key, held, options)?.unknownClass
         : undefined,
     );
-    const state = await this.propagator.afterMarking(['drop', key], options, () =>
+    const state = await this.tiers.propagator.afterMarking(['drop', key], options, () =>
       l2.atomic(key, options, (entries, call) => entries.pull(key, call)),
     );
-    const entry = l2.decoder.toEntry(key, state, options, sentAt, this.l1.revision);
+    const entry = l2.decoder.toEntry(key, state, options, sentAt, this.tiers.l1.revision);
     await this.changed(key, 'delete', options);
     return entry && !entry.isError && entry.staleAt > Math.floor(sentAt) ? entry : undefined;
   }
 
   private l2For(options: ResolvedEntryOptions): L2Tier | undefined {
-    return writesL2(options) ? this.l2 : undefined;
+    return writesL2(options) ? this.tiers.l2 : undefined;
   }
 
   /** L2 does not know which entries tags or a clear have killed, so those are replaced by version. */
@@ -122,20 +115,22 @@ export class Atomics {
     event: 'set' | 'delete',
     options: ResolvedEntryOptions,
   ): Promise<unknown> {
-    this.l1.invalidate(key, 'delete');
-    this.node.events.emit[event]?.({ key });
-    return this.propagator.announceWrite(['drop', key], options);
+    this.tiers.l1.invalidate(key, 'delete');
+    this.tiers.node.events.emit[event]?.({ key });
+    return this.tiers.propagator.announceWrite(['drop', key], options);
   }
 
   private freshInL1(key: string, options: ResolvedEntryOptions): Entry | undefined {
-    const entry = this.l1.use(key, options);
-    return entry && !entry.isError && this.node.clock.now() < entry.staleAt ? entry : undefined;
+    const entry = this.tiers.l1.use(key, options);
+    return entry && !entry.isError && this.tiers.node.clock.now() < entry.staleAt
+      ? entry
+      : undefined;
   }
 
   private putInL1(entry: Entry, options: ResolvedEntryOptions): Promise<unknown> {
-    this.l1.write(entry, options);
-    this.node.events.emit.set?.({ key: entry.key });
-    return this.propagator.announceWrite(['drop', entry.key], options, 'publish');
+    this.tiers.l1.write(entry, options);
+    this.tiers.node.events.emit.set?.({ key: entry.key });
+    return this.tiers.propagator.announceWrite(['drop', entry.key], options, 'publish');
   }
 
   /** `first` is the entry to store if the key has none. */
@@ -145,7 +140,7 @@ export class Atomics {
     options: ResolvedEntryOptions,
   ): Promise<number> {
     const held = this.freshInL1(first.key, options);
-    const before = held ? this.builder.copy(held) : 0;
+    const before = held ? this.tiers.builder.copy(held) : 0;
     if (typeof before !== 'number' || !Number.isFinite(before)) throw notANumber(first.key);
     await this.putInL1(held ? held.with(before + by) : first, options);
     return before + by;

@@ -1,90 +1,71 @@
-import type { NodeContext } from '../../support/context.js';
 import type { Lifetime } from '../entry/entry.js';
 import { lifetimeOf } from '../entry/lifetime.js';
-import type { L1Tier } from '../l1/l1-tier.js';
+import type { Tiers } from '../l2/guard.js';
 import type { L2Tier } from '../l2/l2-tier.js';
-import type { Propagator } from '../l2/propagator.js';
-import type { ReplicaLag } from '../l2/replica-lag.js';
 import { writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** Past this many other writes between its read and its change, a touch counts as having come before them. */
 const TRIES = 3;
 
-/** The parts of a cache that `touch` needs. */
-export interface TouchParts {
-  readonly node: NodeContext;
-  readonly l1: L1Tier;
-  readonly l2: L2Tier | undefined;
-  readonly propagator: Propagator;
-  readonly lag: ReplicaLag | undefined;
-  readonly defaultTrust: number;
-}
-
 /** Gives a fresh entry a new lifetime, with the same value and tags. Says whether there was one. */
 export async function touch(
-  parts: TouchParts,
+  tiers: Tiers,
   key: string,
   options: ResolvedEntryOptions,
 ): Promise<boolean> {
-  const l2 = writesL2(options) ? parts.l2 : undefined;
-  const isLocal = !l2 || parts.l1.find(key, options)?.isLocal;
-  const found = await (isLocal ? inL1Only(parts, key, options) : inL2(parts, l2, key, options));
-  if (found) parts.node.events.emit.touch?.({ key });
+  const l2 = writesL2(options) ? tiers.l2 : undefined;
+  const isLocal = !l2 || tiers.l1.find(key, options)?.isLocal;
+  const found = await (isLocal ? inL1Only(tiers, key, options) : inL2(tiers, l2, key, options));
+  if (found) tiers.node.events.emit.touch?.({ key });
   return found;
 }
 
 async function inL1Only(
-  parts: TouchParts,
+  tiers: Tiers,
   key: string,
   options: ResolvedEntryOptions,
 ): Promise<boolean> {
-  const held = parts.lag && parts.l1.find(key, options);
-  if (held && (await parts.lag!.mayHaveLimited(held, options))) return !held.isError;
-  const found = inL1(parts, key, options, false);
-  if (found) await parts.propagator.announceWrite(['drop', key], options, 'publish');
+  const held = tiers.lag && tiers.l1.find(key, options);
+  if (held && (await tiers.lag!.mayHaveLimited(held, options))) return !held.isError;
+  const found = inL1(tiers, key, options, false);
+  if (found) await tiers.propagator.announceWrite(['drop', key], options, 'publish');
   return found;
 }
 
-function inL1(
-  parts: TouchParts,
-  key: string,
-  options: ResolvedEntryOptions,
-  isInL2: boolean,
-): boolean {
-  const entry = parts.l1.use(key, options);
-  const now = parts.node.clock.now();
+function inL1(tiers: Tiers, key: string, options: ResolvedEntryOptions, isInL2: boolean): boolean {
+  const entry = tiers.l1.use(key, options);
+  const now = tiers.node.clock.now();
   if (!entry || entry.isError || now >= entry.staleAt) return false;
-  const lifetime = renewedLifetime(parts, options, isInL2, entry.keepUntil - entry.staleAt);
-  parts.l1.write(entry.renewed(lifetime, now), options);
+  const lifetime = renewedLifetime(tiers, options, isInL2, entry.keepUntil - entry.staleAt);
+  tiers.l1.write(entry.renewed(lifetime, now), options);
   return true;
 }
 
 async function inL2(
-  parts: TouchParts,
+  tiers: Tiers,
   l2: L2Tier,
   key: string,
   options: ResolvedEntryOptions,
 ): Promise<boolean> {
-  const { l1, propagator } = parts;
+  const { l1, propagator } = tiers;
   for (let tries = 0; tries < TRIES; tries++) {
-    const watch = l1.watch(key);
-    const found = await l2.read(watch, options).finally(() => watch.close());
+    const found = await l2.readOnce(key, options);
     if (!found) {
       // The TTL may have been shortened, so L2's entry must not live on as it was.
       propagator.postpone(key, 'expire');
-      return inL1(parts, key, options, true);
+      return inL1(tiers, key, options, true);
     }
     const stored = found.state.entry;
     // One that this node cannot rebuild can still be renewed.
     const isLive = found.entry
-      ? !found.entry.isError && found.entry.staleAt > parts.node.clock.now()
+      ? !found.entry.isError && found.entry.staleAt > tiers.node.clock.now()
       : stored && stored.freshFor > 0 && l2.decoder.inspectLive(key, stored, options)?.unknownClass;
     if (!stored || !isLive) return false;
-    if (found.entry && parts.lag && (await parts.lag.mayHaveLimited(found.entry, options)))
+    if (found.entry && tiers.lag && (await tiers.lag.mayHaveLimited(found.entry, options)))
       return true;
 
     const { freshFor, keepFor } = renewedLifetime(
-      parts,
+      tiers,
       options,
       true,
       stored.keepFor - stored.freshFor,
@@ -99,12 +80,12 @@ async function inL2(
 
 /** `stalePart`: how long the entry was to be kept past its freshness. It keeps that at least. */
 function renewedLifetime(
-  parts: TouchParts,
+  tiers: Tiers,
   options: ResolvedEntryOptions,
   isInL2: boolean,
   stalePart: number,
 ): Lifetime {
-  const lifetime = lifetimeOf(options, 'value', isInL2, parts.defaultTrust);
+  const lifetime = lifetimeOf(options, 'value', isInL2, tiers.builder.defaultTrust);
   return {
     ...lifetime,
     keepFor: Math.max(lifetime.keepFor, lifetime.freshFor + (stalePart || 0)),

@@ -1,5 +1,4 @@
 import type { Invalidation } from '../../protocol/ports.js';
-import type { NodeContext } from '../../support/context.js';
 import { SerializationError } from '../../support/errors.js';
 import {
   ANY_PREFIX,
@@ -9,20 +8,15 @@ import {
   tenantOf,
 } from '../../support/tenant-names.js';
 import { isTrackingTag } from '../../support/tracker.js';
-import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';
-import { INCOMPLETE } from '../entry/computation.js';
+import type { PreparedEntry } from '../entry/entry-builder.js';
 import type { WriteResult } from '../entry/types.js';
-import type { L1Tier } from '../l1/l1-tier.js';
-import type { Propagator } from '../l2/propagator.js';
+import type { Tiers } from '../l2/guard.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 
 /** Every write takes effect in L1 at once (G2), and is then carried to L2 and the other nodes. */
 export class Writer {
   constructor(
-    private readonly node: NodeContext,
-    private readonly l1: L1Tier,
-    private readonly builder: EntryBuilder,
-    private readonly propagator: Propagator,
+    private readonly tiers: Tiers,
     /** Keeps new callers from waiting for loads that began before a `clear`. */
     private readonly withdrawLoads: () => void,
   ) {}
@@ -56,9 +50,9 @@ export class Writer {
   ): Promise<WriteResult> {
     return resultOf(
       tags.map((tag) => {
-        this.l1.invalidateTag(tag, mode);
-        const synced = this.propagator.invalidateTag(tag, mode, options);
-        const { emit } = this.node.events;
+        this.tiers.l1.invalidateTag(tag, mode);
+        const synced = this.tiers.propagator.invalidateTag(tag, mode, options);
+        const { emit } = this.tiers.node.events;
         if (!isPrefixTag(tag)) emit.tagInvalidated?.({ tag, mode });
         else if (tag !== ANY_PREFIX) emit.prefixDeleted?.({ prefix: tag.slice(ANY_PREFIX.length) });
         return synced;
@@ -67,12 +61,8 @@ export class Writer {
   }
 
   /** `prefix` is a tenant's, whose entries all have it as a tag. With `NO_TENANT`, everything goes. */
-  clear(
-    prefix: string,
-    { l2 }: { l2: boolean },
-    options: ResolvedEntryOptions,
-  ): Promise<WriteResult> {
-    const { l1, propagator } = this;
+  clear(prefix: string, l2: boolean, options: ResolvedEntryOptions): Promise<WriteResult> {
+    const { l1, propagator } = this.tiers;
     const synced: Promise<boolean>[] = [];
     if (prefix === NO_TENANT) {
       l1.clear();
@@ -83,13 +73,13 @@ export class Writer {
       if (l2) synced.push(propagator.invalidateTag(prefix, 'delete', options));
     }
     const tenant = tenantOf(prefix);
-    this.node.events.emit.clear?.(tenant === undefined ? { l2 } : { l2, tenant });
+    this.tiers.node.events.emit.clear?.(tenant === undefined ? { l2 } : { l2, tenant });
     return resultOf(synced);
   }
 
   /**
-   * Undefined if the value cannot be stored and the options say not to throw, or its tags are not all
-   * known or cannot be tracked. `allTags` are stored names, and include the options' own.
+   * Undefined if the value cannot be stored and the options say not to throw, or its tags
+   * cannot be tracked. `allTags` are stored names, and include the options' own.
    */
   prepare(
     key: string,
@@ -97,26 +87,11 @@ export class Writer {
     options: ResolvedEntryOptions,
     allTags = storedTags(key, options.tags),
   ): PreparedEntry | undefined {
-    if (allTags.includes(INCOMPLETE)) return undefined;
-    const { revision } = this.l1;
-    const { tags, refusal } = this.node.tracking.finish(allTags, options.tags.some(isTrackingTag));
-    if (!tags) {
-      this.node.reportUntracked(key, undefined, refusal);
-      return undefined;
-    }
+    const { node, l1, builder } = this.tiers;
+    const { tags, refusal } = node.tracking.finish(allTags, options.tags.some(isTrackingTag));
+    if (!tags) return void node.reportUntracked(key, undefined, refusal);
     try {
-      return this.builder.build({
-        key,
-        value,
-        outcome: 'value',
-        options,
-        tags,
-        version: undefined,
-        revision,
-        loadTime: 0,
-        isAwaited: false,
-        servedUntil: Infinity,
-      });
+      return builder.build({ key, value, outcome: 'value', options, tags, revision: l1.revision });
     } catch (error) {
       if (options.rethrowSerialization || !(error instanceof SerializationError)) throw error;
       return undefined;
@@ -126,9 +101,9 @@ export class Writer {
   /** Without `stored`, L2's entry is deleted. */
   store({ entry, stored }: PreparedEntry, options: ResolvedEntryOptions): Promise<boolean> {
     const { key } = entry;
-    this.l1.write(entry, options);
-    const synced = this.propagator.set(key, stored, options);
-    this.node.events.emit.set?.({ key });
+    this.tiers.l1.write(entry, options);
+    const synced = this.tiers.propagator.set(key, stored, options);
+    this.tiers.node.events.emit.set?.({ key });
     return synced;
   }
 
@@ -137,9 +112,9 @@ export class Writer {
     mode: Invalidation,
     options: ResolvedEntryOptions,
   ): Promise<boolean> {
-    this.l1.invalidate(key, mode);
-    const synced = this.propagator.invalidate(key, mode, options);
-    this.node.events.emit[mode]?.({ key });
+    this.tiers.l1.invalidate(key, mode);
+    const synced = this.tiers.propagator.invalidate(key, mode, options);
+    this.tiers.node.events.emit[mode]?.({ key });
     return synced;
   }
 }

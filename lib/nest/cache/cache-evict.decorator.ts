@@ -1,19 +1,14 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { checkKey, checkNames, toBoolean, toChoice } from '../../support/checks.js';
 import { ConfigurationError, LockLostError } from '../../support/errors.js';
-import { checkFunctions, fromArguments, fromResult } from '../core/methods/aspects.js';
+import { checkFunctions } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { sharedNameFrom } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Aspect, Invocation, MethodInfo } from '../core/types.js';
-import {
-  fixedTenant,
-  tenantOfCall,
-  watchTenants,
-  type CacheEvictOptions,
-} from './cache-options.js';
+import type { Aspect, JoinPoint, MethodInfo } from '../core/types.js';
+import { tenantOfCall, watchTenants, type CacheEvictOptions } from './cache-options.js';
 import { warnOfEarlyAnswer } from './route-parameters.js';
 
 /**
@@ -35,13 +30,9 @@ import { warnOfEarlyAnswer } from './route-parameters.js';
 export function CacheEvict<This, Method extends AnyMethod>(
   options: CacheEvictOptions<This, Method>,
 ): DecoratorFor<This, Method> {
+  const given = { ...options } as CacheEvictOptions;
   return (prototype, name, descriptor) =>
-    addAspect(
-      new CacheEvictAspect({ ...options } as CacheEvictOptions),
-      prototype,
-      name,
-      descriptor,
-    );
+    addAspect(new CacheEvictAspect(given), prototype, name, descriptor);
 }
 
 // prettier-ignore
@@ -56,7 +47,6 @@ class CacheEvictAspect implements Aspect {
   readonly decorator = 'CacheEvict';
   // An Observable's values are held back, so that no subscriber goes on before the eviction.
   readonly needs = 'value';
-  readonly unbound = 'call through';
   readonly cache: string;
 
   constructor(readonly options: CacheEvictOptions) {
@@ -72,7 +62,10 @@ class CacheEvictAspect implements Aspect {
     checkFunctions({ keyFromResult, tagsFromResult });
     warnOfEarlyAnswer(method, this, runtime);
     toChoice(when, 'when', ['success', 'always']);
-    runtime.cache.resolveOptions({ tenant: fixedTenant(tenant), waitForNodes });
+    runtime.engine.resolver.resolve({
+      tenant: typeof tenant === 'function' ? undefined : tenant,
+      waitForNodes,
+    });
     for (const [what, given] of [
       ['key', key],
       ['tag', tags],
@@ -82,20 +75,16 @@ class CacheEvictAspect implements Aspect {
     }
   }
 
-  async run(
-    invocation: Invocation,
-    runtime: Runtime,
-    next: () => Promise<unknown>,
-  ): Promise<unknown> {
+  async run(point: JoinPoint): Promise<unknown> {
     const { key = [], tags = [], keyFromResult, tagsFromResult, all = false } = this.options;
     const { when, waitForNodes } = this.options;
-    const { cache } = runtime;
+    const { cache, engine } = point.runtime;
     const namesOf = (what: 'key' | 'tag', given: unknown): string[] =>
-      [given].flat().map((item) => sharedNameFrom(item, what, invocation, this, runtime));
+      [given].flat().map((item) => sharedNameFrom(item, what, point));
     // Before the method runs, which may change its arguments.
-    const keys = namesOf('key', fromArguments(key, invocation));
-    const labels = namesOf('tag', fromArguments(tags, invocation));
-    const tenant = tenantOfCall(this.options.tenant, invocation, this);
+    const keys = namesOf('key', point.fromArguments(key));
+    const labels = namesOf('tag', point.fromArguments(tags));
+    const tenant = tenantOfCall(point);
 
     const evictFor = (of: typeof tenant): Promise<unknown> => {
       const options = { tenant: of, waitForNodes };
@@ -105,17 +94,17 @@ class CacheEvictAspect implements Aspect {
         labels.length > 0 && cache.deleteByTag(labels, options),
       ]);
     };
-    const tenants = watchTenants(tenant, invocation, cache);
+    const tenants = watchTenants(tenant, point);
     const evict = (): Promise<unknown> => {
       const named = tenants().filter((one) => one !== undefined);
       return named.length > 0 ? Promise.all(named.map(evictFor)) : evictFor(undefined);
     };
-    const evictWithResult = async (result: unknown): Promise<void> => {
+    const after = async (result: unknown): Promise<void> => {
       try {
         if (call.wasSkipped && result === undefined) return;
-        for (const given of fromResult(keyFromResult, result, invocation))
+        for (const given of point.fromResult(keyFromResult, result))
           keys.push(...namesOf('key', given ?? []));
-        for (const given of fromResult(tagsFromResult, result, invocation))
+        for (const given of point.fromResult(tagsFromResult, result))
           labels.push(...namesOf('tag', given ?? []));
       } finally {
         // The method has changed the origin, so what is known goes even if the rest cannot be told.
@@ -123,11 +112,11 @@ class CacheEvictAspect implements Aspect {
       }
     };
     const isPartial = (keyFromResult ?? tagsFromResult) !== undefined;
-    const declared = cache.bypassFor({ keys, tags: labels, all, isPartial }, tenant);
-    const call = new WritingCall(this, invocation.self, declared);
+    const declared = { keys, tags: labels, all, isPartial };
+    const call = new WritingCall(point, declared, engine.resolver.resolve({ tenant }).tenant);
     // A lock that is lost fails a method that has done its work.
-    return call.run(next, evictWithResult, (error) =>
-      when === 'always' || error instanceof LockLostError ? evict() : undefined,
-    );
+    const hasWritten = (error: unknown): boolean =>
+      when === 'always' || error instanceof LockLostError;
+    return call.perform({ after, onError: (error) => hasWritten(error) && evict() });
   }
 }

@@ -1,7 +1,6 @@
-import type { CacheService } from '../../cache/cache.service.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
 import { toTenantPrefix } from '../../cache/options/tenants.js';
-import { fromArguments, labelErrors } from '../core/methods/aspects.js';
+import type { Duration } from '../../support/duration.js';
 import type {
   AnyMethod,
   CacheNameOption,
@@ -11,7 +10,7 @@ import type {
   OfRequest,
   RouteRequest,
 } from '../core/options.js';
-import type { Invocation, Aspect } from '../core/types.js';
+import type { JoinPoint } from '../core/types.js';
 
 export interface TenantOption<This, Method extends AnyMethod> {
   /**
@@ -23,14 +22,9 @@ export interface TenantOption<This, Method extends AnyMethod> {
     | ((this: This, ...args: Parameters<Method>) => EntryOptions['tenant'] | null);
 }
 
-export interface CachedOptions<
-  This = unknown,
-  Method extends AnyMethod = AnyMethod,
-  Request = RouteRequest,
->
-  extends Omit<EntryOptions, 'tags' | 'tenant'>, TenantOption<This, Method>, CacheNameOption {
-  /** The whole key. Default: the class, the method and its arguments, and on a route the URL and the caller. */
-  key?: FromArguments<string, This, Method>;
+/** What `@Cached` and `@CachePut` both take. */
+export interface StoreOptions<This, Method extends AnyMethod>
+  extends TenantOption<This, Method>, CacheNameOption {
   /**
    * Tags for the entry, or a function of the arguments that gives them. Default: those in
    * `defaults`, if any.
@@ -38,6 +32,18 @@ export interface CachedOptions<
   tags?: FromArguments<string[], This, Method>;
   /** More tags, from the result. Default none. */
   tagsFromResult?: FromResult<string[], This, Method>;
+  /** The entry's TTL, from the result. With 0 or less it is not stored. Default, and for `undefined`: `ttl`. */
+  ttlFromResult?: FromResult<Duration | undefined, This, Method>;
+}
+
+export interface CachedOptions<
+  This = unknown,
+  Method extends AnyMethod = AnyMethod,
+  Request = RouteRequest,
+>
+  extends Omit<EntryOptions, 'tags' | 'tenant'>, StoreOptions<This, Method> {
+  /** The whole key. Default: the class, the method and its arguments, and on a route the URL and the caller. */
+  key?: FromArguments<string, This, Method>;
   /** True leaves the result unstored. Default: every result is stored. */
   unless?: FromResult<boolean, This, Method>;
   /** On a route, response headers that the handler sets and that are stored with the entry. Default none. */
@@ -53,19 +59,9 @@ export interface CachedOptions<
 }
 
 export interface CachePutOptions<This = unknown, Method extends AnyMethod = AnyMethod>
-  extends
-    Omit<EntryOptions, 'tags' | 'tenant' | 'track'>,
-    TenantOption<This, Method>,
-    CacheNameOption {
+  extends Omit<EntryOptions, 'tags' | 'tenant' | 'track'>, StoreOptions<This, Method> {
   /** The key to store the result under. Required. */
   key: FromArguments<string, This, Method>;
-  /**
-   * Tags for the entry, or a function of the arguments that gives them. Default: those in
-   * `defaults`, if any.
-   */
-  tags?: FromArguments<string[], This, Method>;
-  /** More tags, from the result. Default none. */
-  tagsFromResult?: FromResult<string[], This, Method>;
 }
 
 export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = AnyMethod>
@@ -86,21 +82,18 @@ export interface CacheEvictOptions<This = unknown, Method extends AnyMethod = An
 
 type Tenant = EntryOptions['tenant'];
 
-/** A decorator's `tenant`, unless it is a function of the arguments. */
-export function fixedTenant(option: unknown): Tenant {
-  return typeof option === 'function' ? undefined : (option as Tenant);
+/** The entry options among a decorator's, but for functions of the arguments. `own` are further names that are not. */
+export function entryOptionsOf(options: object, own: readonly string[] = []): EntryOptions {
+  const isEntryOption = ([name, value]: [string, unknown]): boolean =>
+    !['key', 'cache', 'tagsFromResult', 'ttlFromResult', ...own].includes(name) &&
+    !(typeof value === 'function' && (name === 'tags' || name === 'tenant'));
+  return Object.fromEntries(Object.entries(options).filter(isEntryOption));
 }
 
 /** The tenant of one call. Undefined leaves it to the module's `tenant`. Throws if it is no id. */
-export function tenantOfCall(
-  option: unknown,
-  invocation: Invocation,
-  { decorator }: Aspect,
-): Tenant {
-  if (typeof option !== 'function') return option as Tenant;
-  const tenant = fromArguments(option, invocation) ?? undefined;
-  if (tenant !== undefined)
-    labelErrors(invocation.method, decorator, () => toTenantPrefix(tenant, 'the result of tenant'));
+export function tenantOfCall(point: JoinPoint): Tenant {
+  const tenant = point.fromArguments((point.aspect.options as CachedOptions).tenant) ?? undefined;
+  if (tenant !== undefined) point.labelErrors(() => toTenantPrefix(tenant, 'the result of tenant'));
   return tenant as Tenant;
 }
 
@@ -108,12 +101,10 @@ export function tenantOfCall(
  * Gives a function that lists the tenants whose rows a method may have written since now, with the
  * present one first. The caller may move on to its next tenant meanwhile, or the method may set one.
  */
-export function watchTenants(
-  ofCall: Tenant,
-  { asSubscriber }: Invocation,
-  cache: CacheService,
-): () => Tenant[] {
-  const now = (): Tenant => ofCall ?? cache.defaults.tenant ?? cache.currentTenant;
+export function watchTenants(ofCall: Tenant, { invocation, runtime }: JoinPoint): () => Tenant[] {
+  const { asSubscriber } = invocation;
+  const now = (): Tenant =>
+    ofCall ?? runtime.cache.defaults.tenant ?? runtime.engine.tenants.current;
   const atStart = asSubscriber ? [now() ?? false, asSubscriber(now) ?? false] : [now()];
   return () => [...new Set([...atStart, now()])];
 }

@@ -1,20 +1,21 @@
-import type { EntryOptions } from '../../cache/options/entry-options.js';
-import { ConfigurationError, LockLostError } from '../../support/errors.js';
-import {
-  checkFunctions,
-  checkKeyOption,
-  fromArguments,
-  fromResult,
-  isLazyResult,
-} from '../core/methods/aspects.js';
+import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { ConfigurationError, LockLostError, SerializationError } from '../../support/errors.js';
+import { checkFunctions, checkKeyOption } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
-import { holdArguments } from '../core/methods/invocation.js';
-import { fitsEntry, looseText, nameFrom, tagsFrom, toName } from '../core/methods/names.js';
+import { looseText, nameFrom, tagsFrom, toName, watchKey } from '../core/methods/names.js';
+import { PASSED_ON } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Aspect } from '../core/types.js';
-import { fixedTenant, tenantOfCall, watchTenants, type CachePutOptions } from './cache-options.js';
+import type { Aspect, JoinPoint, MethodInfo } from '../core/types.js';
+import {
+  entryOptionsOf,
+  tenantOfCall,
+  watchTenants,
+  type CachePutOptions,
+} from './cache-options.js';
+import { optionsForResult, toEntryValue } from './results.js';
 import { warnOfEarlyAnswer } from './route-parameters.js';
 
 /**
@@ -37,72 +38,82 @@ import { warnOfEarlyAnswer } from './route-parameters.js';
 export function CachePut<This, Method extends AnyMethod>(
   options: CachePutOptions<This, Method>,
 ): DecoratorFor<This, Method> {
-  const { key, tags, tagsFromResult, tenant, cache = DEFAULT_NAME, ...rest } = { ...options };
-  const fixed: EntryOptions = typeof tags === 'function' ? rest : { ...rest, tags };
-  const aspect: Aspect = {
-    decorator: 'CachePut',
-    options: fixed,
-    cache,
-    needs: 'value',
-    delaysStart: true,
-    unbound: 'call through',
-    check(method, runtime) {
-      if (key === undefined)
-        throw new ConfigurationError('`key` is missing. Pass the key that the readers use.');
-      checkKeyOption(key, runtime);
-      checkFunctions({ tagsFromResult });
-      warnOfEarlyAnswer(method, this, runtime);
-      runtime.cache.resolveOptions({ ...fixed, tenant: fixedTenant(tenant) });
-    },
-    async run(invocation, runtime, next) {
-      // Before the method runs: a bad key must not come to light after the work is done.
-      const given = fromArguments(key, invocation);
-      const exact = nameFrom(given, 'key', invocation, this, runtime);
-      const ofCall = tenantOfCall(tenant, invocation, this);
-      const before = runtime.cache.resolveOptions({ ...fixed, tenant: ofCall });
-      const own =
-        typeof tags === 'function'
-          ? tagsFrom(fromArguments(tags, invocation), invocation, this, runtime)
-          : before.tags;
-      const name = exact ?? toName(looseText(given), runtime);
-      const declaration = { keys: [name], tags: [], all: false, isPartial: false };
-      const call = new WritingCall(
-        this,
-        invocation.self,
-        runtime.cache.bypassFor(declaration, ofCall),
-      );
-      const tenants = watchTenants(ofCall, invocation, runtime.cache);
-      const holdsKey = holdArguments(key, given, invocation, runtime);
-      const put = await runtime.cache.beginPut(name, before);
-      const hasKey = holdsKey?.() !== false && exact !== undefined && !invocation.asSubscriber;
+  const given = { ...options } as CachePutOptions;
+  return (prototype, name, descriptor) =>
+    addAspect(new CachePutAspect(given), prototype, name, descriptor);
+}
 
-      const evict = (): Promise<unknown> => {
-        const others = tenants()
-          .slice(1)
-          .filter((one) => one !== undefined);
-        return Promise.all([
-          put.finish(undefined, before),
-          ...others.map((other) => runtime.cache.delete(name, { ...fixed, tenant: other })),
-        ]);
-      };
-      const store = async (returned: unknown): Promise<void> => {
-        const result = isLazyResult(returned, invocation, this, runtime) ? undefined : returned;
-        let all: string[] | undefined;
-        try {
-          const more = result === undefined ? [] : fromResult(tagsFromResult, result, invocation);
-          all = [...own, ...more.flatMap((list) => tagsFrom(list, invocation, this, runtime))];
-        } finally {
-          // The method has changed the origin, so the old entry is wrong whatever happens.
-          if (all && hasKey && tenants().length === 1 && fitsEntry(all, invocation, runtime))
-            await put.finish(result, { ...before, tags: all });
-          else await evict();
-        }
-      };
+class CachePutAspect implements Aspect {
+  readonly decorator = 'CachePut';
+  readonly needs = 'value';
+  readonly delaysStart = true;
+  readonly cache: string;
+
+  constructor(readonly options: CachePutOptions) {
+    this.cache = options.cache ?? DEFAULT_NAME;
+  }
+
+  check(method: MethodInfo, runtime: Runtime): void {
+    const { key, tagsFromResult, ttlFromResult } = this.options;
+    if (key === undefined)
+      throw new ConfigurationError('`key` is missing. Pass the key that the readers use.');
+    checkKeyOption(key, runtime);
+    checkFunctions({ tagsFromResult, ttlFromResult });
+    warnOfEarlyAnswer(method, this, runtime);
+    runtime.engine.resolver.resolve(entryOptionsOf(this.options));
+  }
+
+  async run(point: JoinPoint): Promise<unknown> {
+    const { cache, engine } = point.runtime;
+    const { key, tags, rethrowSerialization = cache.defaults.rethrowSerialization } = this.options;
+    // Before the method runs: a bad key must not come to light after the work is done.
+    const given = point.fromArguments(key);
+    const exact = nameFrom(given, 'key', point);
+    const name = exact ?? toName(looseText(given), point.runtime);
+    const fixed = { ...entryOptionsOf(this.options), tenant: tenantOfCall(point) };
+    const options = { ...engine.resolver.resolve(fixed) };
+    if (typeof tags === 'function') options.tags = tagsFrom(point.fromArguments(tags), point);
+    const tenants = watchTenants(fixed.tenant, point);
+    const watched = watchKey(key, given, point);
+    const put = engine.writer.beginPut(engine.tenants.storedName(name, options), options);
+    await put.ready;
+
+    const finish = (value: unknown, final: ResolvedEntryOptions): Promise<unknown> =>
+      engine.tracing.call('set', name, () => engine.writer.finishPut(put, value, final));
+    const evict = (): Promise<unknown> => {
+      const others = tenants().filter((one, index) => index > 0 && one !== undefined);
+      const deletes = others.map((tenant) => cache.delete(name, { ...fixed, tenant }));
+      return Promise.all([finish(undefined, options), ...deletes]);
+    };
+    const after = async (result: unknown): Promise<void> => {
+      const isNamed =
+        exact !== undefined && !point.invocation.asSubscriber && tenants().length === 1;
+      const hasValue = result !== undefined && result !== PASSED_ON;
+      let [value, final] = [result, undefined as ResolvedEntryOptions | undefined];
+      try {
+        if (isNamed && hasValue && (!watched || (!watched.isSpoiled && watched.holds)))
+          value = toEntryValue(result, put, point);
+        else put.restrict('skipped');
+        if (put.reach === 'cache') final = optionsForResult(result, options, point);
+      } finally {
+        // The method has changed the origin, so the old entry is wrong whatever happens.
+        if (!final) await evict();
+      }
+      if (!final) return;
+      await finish(value, final).catch((error: unknown) => {
+        // The work is done, so a result that cannot be stored fails the call only if the user has asked for that.
+        if (rethrowSerialization || !(error instanceof SerializationError)) throw error;
+        point.warn(
+          `: @CachePut has deleted its key in place of storing it. ${error.message.replace(/\[\d+\]/g, '[…]')}`,
+        );
+      });
+    };
+    const declared = { keys: [name], tags: [], all: false, isPartial: false };
+    return new WritingCall(point, declared, options.tenant).perform({
+      around: () => put.run(() => point.proceed()),
+      after,
       // A lock that is lost fails a method that has done its work.
-      return call.run(put.around(next), store, (error) =>
-        error instanceof LockLostError ? evict() : put.cancel(),
-      );
-    },
-  };
-  return (prototype, name, descriptor) => addAspect({ ...aspect }, prototype, name, descriptor);
+      onError: (error) => (error instanceof LockLostError ? evict() : put.cancel()),
+    });
+  }
 }

@@ -1,85 +1,68 @@
 import { HttpException } from '@nestjs/common';
-import type { CacheService } from '../../cache/cache.service.js';
-import type { FactoryContext } from '../../cache/entry/types.js';
 import type { EntryOptions } from '../../cache/options/entry-options.js';
-import { toHitOptions, type HitOptions } from '../../cache/options/resolved-options.js';
-import { toTenantPrefix } from '../../cache/options/tenants.js';
-import { waitsForItself } from '../../cache/read/loader.js';
-import type { Runtime } from '../../runtime/runtime.js';
-import { AsyncScope } from '../../support/scope.js';
 import {
-  fromArguments,
-  fromResult,
-  isLazyResult,
-  isSkipped,
-  labelErrors,
-  refusePromise,
-  tolerate,
-} from '../core/methods/aspects.js';
-import { DelayedCall, hasMutableArguments } from '../core/methods/invocation.js';
-import { fitsEntry, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
+  toHitOptions,
+  type HitOptions,
+  type ResolvedEntryOptions,
+} from '../../cache/options/resolved-options.js';
+import { toTenantPrefix } from '../../cache/options/tenants.js';
+import type { Load } from '../../cache/read/load.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import type { UnfitArgumentError } from '../../values/argument-key.js';
+import { isHandler } from '../core/metadata.js';
+import { isSkipped, tolerate } from '../core/methods/aspects.js';
+import { hasMutableArguments } from '../core/methods/deferred-call.js';
+import { Iteration } from '../core/methods/generators.js';
+import { Watched } from '../core/methods/inputs.js';
+import { fitTags, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
+import { Emissions, looksLikeEmissions, STORED_EMISSIONS } from '../core/methods/observables.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Aspect, HandlerContext, Invocation, MethodInfo } from '../core/types.js';
-import { fixedTenant, tenantOfCall, type CachedOptions } from './cache-options.js';
-import { checkCached } from './check-cached.js';
-import { DerivedKeys } from './derived-keys.js';
+import type { Aspect, HandlerContext, JoinPoint, MethodInfo } from '../core/types.js';
+import { Bypass } from './bypass.js';
+import { entryOptionsOf, tenantOfCall, type CachedOptions } from './cache-options.js';
+import { checkCached, SharedKeyCheck } from './check-cached.js';
+import { DerivedKeys, remedyFor } from './derived-keys.js';
 import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
-import { bypass, markServed, serveRoute, serveWithSession } from './route-cache.js';
+import { optionsForResult, toEntryValue } from './results.js';
+import { markServed, serveRoute } from './route-cache.js';
 import { isSentAsItIs } from './route-parameters.js';
-import { hasSession } from './session.js';
-import { OUT_OF_REACH, signalsIn } from './signals.js';
+import { watchSession } from './session.js';
+import { signalsIn, withSignal } from './signals.js';
 import { unpackResponse } from './stored-headers.js';
 import { watchFirstVary } from './vary.js';
 
-type Next = () => Promise<unknown>;
-
-/** The options resolved over some cache's defaults, for the decision on a hit. */
-interface Memo {
-  readonly defaults: object;
-  readonly given: EntryOptions;
+/** The decorator's options resolved over some cache's defaults, which are `base`. */
+interface Resolved {
+  readonly base: object;
+  readonly options: ResolvedEntryOptions;
   readonly forHit: HitOptions | undefined;
 }
-
-const BYPASS = Symbol('bypass');
-
-/** Whether an entry for this key would be stored under it as it is. */
-const isName = (key: unknown): key is string => typeof key === 'string' && !looksHashed(key);
-
-/** The entry that a cached route is making. A service beneath it must not wait for the same one. */
-const filling = new AsyncScope<{ cache: string; key: string | undefined }>();
 
 export class CachedAspect implements Aspect {
   readonly decorator = 'Cached';
   readonly needs = 'value';
-  readonly unbound = 'call through';
   readonly cache: string;
   readonly readsRequest: boolean;
   private readonly entryOptions: EntryOptions;
   private readonly storedHeaders: readonly string[];
   private readonly derivedKeys: DerivedKeys;
+  private readonly sharedKeys = new SharedKeyCheck();
   /** By controller: whether a result goes straight to the platform. */
   private readonly sentAsItIs = new WeakMap<object, boolean>();
-  private memo: Memo | undefined;
+  private resolved: Resolved | undefined;
 
   constructor(readonly options: CachedOptions) {
-    const {
-      key: _key,
-      scope: _scope,
-      vary: _vary,
-      keyContext: _keyContext,
-      unless: _unless,
-      tagsFromResult: _tagsFromResult,
-      skip,
-      headers,
-      tags,
-      tenant,
-      cache = DEFAULT_NAME,
-      ...rest
-    } = options;
+    const { skip, headers, cache = DEFAULT_NAME } = options;
     this.cache = cache;
     this.readsRequest = skip !== undefined;
-    const fixed = { ...rest, tenant: fixedTenant(tenant) };
-    this.entryOptions = typeof tags === 'function' ? fixed : { ...fixed, tags };
+    this.entryOptions = entryOptionsOf(options, [
+      'scope',
+      'vary',
+      'keyContext',
+      'unless',
+      'skip',
+      'headers',
+    ]);
     this.storedHeaders = Array.isArray(headers)
       ? headers.map((name) => String(name).toLowerCase())
       : [];
@@ -87,237 +70,223 @@ export class CachedAspect implements Aspect {
   }
 
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void {
-    this.optionsFor(runtime);
+    this.resolve(runtime);
     checkCached(this.options, method, runtime, isRequestScoped);
   }
 
-  run(invocation: Invocation, runtime: Runtime, next: Next): Promise<unknown> {
+  run(point: JoinPoint): Promise<unknown> {
+    const { invocation, runtime } = point;
     const { context } = invocation;
-    if (context) return this.runHandler(context, invocation, runtime, next);
-    // `skip` cannot be asked about a handler that is called without its request.
-    const hasNoKey = this.readsRequest || invocation.asSubscriber !== undefined;
-    const given = hasNoKey ? BYPASS : this.keyOf(invocation, runtime);
-    if (given === BYPASS) return next();
-    const options = this.optionsOfCall(invocation, runtime)!;
-    const hit = isName(given) && runtime.cache.tryHit(given, options.forHit);
-    return hit
-      ? this.withoutHeaders(hit, undefined)
-      : this.load(given, options.given, invocation, runtime, next, undefined);
-  }
-
-  private runHandler(
-    context: HandlerContext,
-    invocation: Invocation,
-    runtime: Runtime,
-    next: Next,
-  ): Promise<unknown> {
-    const route = context.transport === 'http' ? context : undefined;
+    const route = context?.transport === 'http' ? context : undefined;
     // An interceptor that retries or queues can run the handler again, perhaps for another request.
-    if (route && !route.claim(this)) return next();
-    const isLeftOut = isSkipped(this.options.skip, context.request, runtime.log);
-    const given = isLeftOut ? BYPASS : this.keyOf(invocation, runtime);
-    const options = given === BYPASS ? undefined : this.optionsOfCall(invocation, runtime);
-    if (!options) return route ? bypass(route, next) : next();
-
-    const { forHit } = options;
-    const renderer = route && this.rendererOf(route, invocation);
-    const body = isName(given) && renderer && runtime.cache.tryRendered(given, forHit, renderer);
-    const hit = body
-      ? Promise.resolve(sendBody(body, route.response!))
-      : isName(given) && runtime.cache.tryHit(given, forHit);
-    if (!hit) return this.load(given, options.given, invocation, runtime, next, route);
-    if (route) markServed(route, 'HIT');
-    if (route && this.options.key === undefined) watchFirstVary(route);
-    return this.withoutHeaders(hit, route);
+    if (route && !route.claim(this)) return point.proceed();
+    try {
+      if (this.readsRequest || invocation.method.returns !== 'Promise') this.admit(point);
+      const given = this.keyOf(point);
+      let resolved = this.resolved;
+      if (resolved?.base !== runtime.engine.resolver.base) resolved = this.resolve(runtime);
+      if (typeof this.options.tenant === 'function') resolved = this.withTenant(resolved, point);
+      // A key is not checked yet, since L1 holds no bad ones. One that looks hashed is stored under another name.
+      const forHit = typeof given === 'string' && !looksHashed(given) ? resolved.forHit : undefined;
+      const hit = forHit && this.hit(given as string, forHit, point, route);
+      if (!hit) return this.load(given, resolved.options, point, route);
+      invocation.isHit = true;
+      return hit;
+    } catch (error) {
+      const remedy = (unfit: UnfitArgumentError): string => remedyFor(unfit, invocation);
+      Bypass.from(error, remedy).report(point.label, runtime, context);
+      return point.proceed();
+    }
   }
 
-  /** Takes the stored headers out of an entry, and sets them on the route's response. */
-  private withoutHeaders(
-    stored: Promise<unknown>,
+  /** Throws `Bypass` for a call that is not to be cached, whatever its key. */
+  private admit({ invocation, runtime }: JoinPoint): void {
+    const { method, context, asSubscriber } = invocation;
+    if (method.returns!.endsWith('Generator')) throw new Bypass('result');
+    if (asSubscriber) throw new Bypass('context');
+    // `skip` cannot be asked about a handler that is called without its request.
+    if (context ? isSkipped(this.options.skip, context.request, runtime.log) : this.readsRequest)
+      throw new Bypass('skip');
+  }
+
+  private hit(
+    key: string,
+    options: HitOptions,
+    point: JoinPoint,
     route: HandlerContext | undefined,
-  ): Promise<unknown> {
-    if (this.storedHeaders.length === 0) return stored;
-    return stored.then((value) => unpackResponse(value, route?.response));
+  ): Promise<unknown> | undefined {
+    const { hits } = point.runtime.engine;
+    const renderer = route && this.rendererOf(route, point);
+    const body = renderer && hits.rendered(key, options, renderer);
+    const hit = body ? Promise.resolve(sendBody(body, route.response!)) : hits.hit(key, options);
+    if (hit && route) markServed(route, 'HIT');
+    if (hit && route && this.options.key === undefined) watchFirstVary(route);
+    const { role, hasEmitted } = point.invocation.method;
+    const isAsStored = body || (role === 'service' && !hasEmitted);
+    return isAsStored
+      ? hit
+      : hit?.then((value) => this.fromEntry(this.unpack(value, route), point));
   }
 
   private load(
     given: unknown,
-    untagged: EntryOptions,
-    invocation: Invocation,
-    runtime: Runtime,
-    next: Next,
+    untagged: ResolvedEntryOptions,
+    point: JoinPoint,
     route: HandlerContext | undefined,
   ): Promise<unknown> {
+    const { invocation, runtime, label } = point;
+    const { method, context } = invocation;
     const isDerived = this.options.key === undefined;
-    const key = isDerived ? (given as string) : nameFrom(given, 'key', invocation, this, runtime);
-    let options = key === undefined ? undefined : this.withTags(untagged, invocation, runtime);
-    if (key === undefined || !options) return route ? bypass(route, next) : next();
-    const outer = filling.current;
-    if (outer?.key === key && outer.cache === this.cache) throw waitsForItself(key);
+    const name = isDerived ? (given as string) : nameFrom(given, 'key', point);
+    if (name === undefined) throw new Bypass('key');
+    if (!isDerived) this.sharedKeys.check(given, point);
+    let options =
+      typeof this.options.tags === 'function' ? this.withTags(untagged, point) : untagged;
+    const isMutable = hasMutableArguments(invocation);
+    const signals = isMutable || context ? signalsIn(invocation.args) : [];
+    if (signals.length > 0) {
+      const all = options.signal ? [...signals, options.signal] : signals;
+      options = { ...options, signal: all.length > 1 ? AbortSignal.any(all) : all[0] };
+    }
 
-    const signals = signalsIn(invocation.args);
-    if (signals === OUT_OF_REACH) return route ? bypass(route, next) : next();
-    const { context, method } = invocation;
-    if (signals) options = { ...options, signal: signals.any(options.signal) };
-    const origin = this.originOf(given, invocation, runtime);
-    const factory = (load: FactoryContext<unknown>): Promise<unknown> => {
-      signals?.replace(load.signal);
-      return next().then((result) => this.inspect(result, load, invocation, runtime));
+    // A request and its arguments are its own, so only its async context can move on.
+    const ambient = (): string => (isDerived ? this.derivedKeys.ambientPart(point) : '');
+    const watched =
+      context && !isMutable
+        ? new Watched(ambient, ambient())
+        : new Watched(() => this.keyOf(point), given);
+    const realign = (): boolean =>
+      isMutable ? invocation.inputs!.realign(watched, given) : watched.holds;
+    if (isMutable) method.inputsOf(invocation).watch(watched, realign);
+    const holds = (at: 'start' | 'end'): boolean =>
+      at === 'start'
+        ? !invocation.inputs?.isLate || realign()
+        : !watched.isSpoiled && watched.holds;
+
+    /** The call's own run, if its result is no entry's value and so must reach it as it is. */
+    let own: Promise<unknown> | undefined;
+    const factory = async (load: Load): Promise<unknown> => {
+      if (signals.length > 0) invocation.args = withSignal(invocation.args, load.signal);
+      const running =
+        context?.transport === 'graphql' ? this.proceedInSession(load, point) : point.proceed();
+      // The load must not last as long as an iteration, which its caller may hold up.
+      const iteration =
+        method.returns === 'Promise' ? undefined : (invocation.iteration ??= new Iteration());
+      const result = await (iteration ? Promise.race([running, iteration.started]) : running);
+      if (method.returns === 'AsyncGenerator') load.restrict('personal');
+      const value = toEntryValue(result, load, point);
+      if (load.restriction === 'personal') own = running;
+      else this.adjust(load, result, point);
+      return value;
     };
-    if (context?.transport === 'graphql' && hasSession(context.request))
-      return serveWithSession(
-        runtime.cache,
-        context.request,
-        { origin, key, options },
-        factory,
-        next,
-      );
+    const { reader, tenants } = runtime.engine;
+    const key = tenants.storedName(name, options);
+    const loadable = { label, factory, holds };
     if (!route)
-      return this.withoutHeaders(runtime.cache.valueFor(origin, key, factory, options), undefined);
-    const { cache } = runtime;
-    const isJson = this.rendererOf(route, invocation) !== undefined;
-    const onRefusal = ({ message }: Error): void =>
-      runtime.log.warnOnce(`${method.label} is not cached. ${message.replace(/\[\d+\]/g, '[…]')}`);
-    const entry = {
-      origin,
-      key,
-      options,
-      headers: this.storedHeaders,
-      isDerived,
-      args: invocation.args,
-      isJson,
-      onRefusal,
-    };
-    if (isDerived) return serveRoute(cache, route, entry, factory, next);
-    const fill = { cache: this.cache, key: key as string | undefined };
-    return filling
-      .run(fill, () => serveRoute(cache, route, entry, factory, next))
-      .finally(() => (fill.key = undefined));
+      return reader.getOrSet(key, options, loadable, (result) =>
+        own && result.load
+          ? own
+          : this.fromEntry(this.unpack(reader.asValue(result, options), undefined), point),
+      );
+    const { storedHeaders: headers } = this;
+    const isJson = this.rendererOf(route, point) !== undefined;
+    const entry = { key, options, headers, isDerived, args: invocation.args, isJson, warns: true };
+    return serveRoute(runtime, route, entry, loadable).then(({ value, load }) =>
+      own && load ? own : this.fromEntry(value, point),
+    );
   }
 
-  /** A handler's request and arguments are its own, so only its async context can move on. */
-  private originOf(key: unknown, invocation: Invocation, runtime: Runtime): DelayedCall {
-    if (invocation.context) {
-      const ambient = (): string =>
-        this.options.key === undefined ? this.derivedKeys.ambientPart(invocation, runtime) : '';
-      return new DelayedCall(invocation, ambient, ambient());
-    }
-    const call = new DelayedCall(invocation, () => this.keyOf(invocation, runtime), key);
-    if (hasMutableArguments(invocation)) invocation.start = call;
-    return call;
+  /** For a resolver: as on a route, a run that uses the session is neither stored nor shared. */
+  private proceedInSession(load: Load, point: JoinPoint): Promise<unknown> {
+    const endWatch = watchSession(Object(point.invocation.context!.request) as object, []);
+    return point.proceed().finally(() => endWatch() && load.restrict('personal'));
+  }
+
+  /** Decides whether the result is stored, and with which tags and TTL. */
+  private adjust(load: Load, result: unknown, point: JoinPoint): void {
+    const { unless, tagsFromResult, ttlFromResult } = this.options;
+    if (!unless && !tagsFromResult && !ttlFromResult) return;
+    const ask = (): ResolvedEntryOptions | undefined =>
+      optionsForResult(result, load.options, point);
+    const option = `${point.label}: \`unless\`, \`tagsFromResult\` or \`ttlFromResult\``;
+    const options = point.invocation.context
+      ? tolerate(option, point.runtime.log, ask, undefined)
+      : ask();
+    if (options) load.options = options;
+    else load.restrict('skipped');
+  }
+
+  /** Takes the stored headers out of an entry, and sets them on the route's response. */
+  private unpack(value: unknown, route: HandlerContext | undefined): unknown {
+    return this.storedHeaders.length > 0 ? unpackResponse(value, route?.response) : value;
+  }
+
+  /** What looks like emissions may be data that `set` has stored. A handler that has not yet returned an Observable has to be asked. */
+  private fromEntry(value: unknown, point: JoinPoint): unknown {
+    const { hasEmitted, role } = point.invocation.method;
+    if (!looksLikeEmissions(value) || !(hasEmitted || isHandler(role))) return value;
+    return hasEmitted ? new Emissions([value[STORED_EMISSIONS]].flat()) : point.proceed();
   }
 
   /** Undefined unless the route's result is sent as its plain JSON. */
-  private rendererOf(
-    route: HandlerContext,
-    { self, registry }: Invocation,
-  ): JsonRenderer | undefined {
+  private rendererOf(route: HandlerContext, { invocation }: JoinPoint): JsonRenderer | undefined {
     if (!route.returnsToNest || this.storedHeaders.length > 0) return undefined;
+    const { self, registry } = invocation;
     let isPlain = this.sentAsItIs.get(self);
     if (isPlain === undefined)
       this.sentAsItIs.set(self, (isPlain = isSentAsItIs(route.handler, this, registry!)));
     return isPlain ? rendererFor(route) : undefined;
   }
 
-  /** Decides whether the result is stored, and with which tags. */
-  private inspect(
-    result: unknown,
-    load: FactoryContext<unknown>,
-    invocation: Invocation,
-    runtime: Runtime,
-  ): unknown {
-    const { unless, tagsFromResult } = this.options;
-    const { method, context } = invocation;
-    if (isLazyResult(result, invocation, this, runtime)) load.skipStore();
-    if (!unless && !tagsFromResult) return result;
-    const tagsToStore = (): string[] | undefined => {
-      const verdicts = fromResult(unless, result, invocation);
-      for (const verdict of verdicts)
-        labelErrors(method, this.decorator, () => refusePromise(verdict, 'unless'));
-      if (verdicts.some(Boolean)) return undefined;
-      const more = fromResult(tagsFromResult, result, invocation).flatMap((tags) =>
-        tagsFrom(tags, invocation, this, runtime),
-      );
-      return load.options.tags.concat(more);
-    };
-    const tags = context
-      ? tolerate(
-          `${method.label}: \`unless\` or \`tagsFromResult\``,
-          runtime.log,
-          tagsToStore,
-          undefined,
-        )
-      : tagsToStore();
-    if (tags && fitsEntry(tags, invocation, runtime)) load.options.tags = tags;
-    else load.skipStore();
-    return result;
+  private resolve({ engine: { resolver } }: Runtime): Resolved {
+    let options = resolver.resolve(this.entryOptions);
+    // Such an entry holds more than the result, so to all other readers of its key it is a miss.
+    if (this.storedHeaders.length > 0)
+      options = {
+        ...options,
+        version: `${options.version ?? ''} with ${this.storedHeaders.join()}`,
+      };
+    return (this.resolved = { base: resolver.base, options, forHit: toHitOptions(options) });
   }
 
-  /** Undefined if a visitor has sent something that names no tenant. */
-  private optionsOfCall(invocation: Invocation, runtime: Runtime): Memo | undefined {
-    const memo = this.optionsFor(runtime);
-    if (typeof this.options.tenant !== 'function') return memo;
-    let tenant: EntryOptions['tenant'];
+  private withTenant(resolved: Resolved, point: JoinPoint): Resolved {
     try {
-      tenant = tenantOfCall(this.options.tenant, invocation, this);
+      const given = tenantOfCall(point);
+      if (given === undefined) return resolved;
+      const tenant = toTenantPrefix(given, 'tenant');
+      const forHit = resolved.forHit && { ...resolved.forHit, tenant, isUsual: false };
+      return {
+        base: resolved.base,
+        forHit,
+        get options() {
+          return { ...resolved.options, tenant };
+        },
+      };
     } catch (error) {
-      if (!invocation.context || error instanceof HttpException) throw error;
-      runtime.log.warnOnce(
-        `${invocation.method.label}: \`tenant\` threw or gave no id, so that request was not cached. Make it safe for any input.`,
-      );
-      return undefined;
+      // A visitor may have sent something that names no tenant.
+      if (!point.invocation.context || error instanceof HttpException) throw error;
+      throw new Bypass('key', '`tenant` threw or gave no id', 'Make it safe for any input.');
     }
-    if (tenant === undefined) return memo;
-    const prefix = toTenantPrefix(tenant, 'tenant');
-    const forHit = memo.forHit && { ...memo.forHit, tenant: prefix, isUsual: false };
-    return { ...memo, given: { ...memo.given, tenant }, forHit };
   }
 
-  private optionsFor({ cache }: Runtime): Memo {
-    return this.memo?.defaults === cache.defaults ? this.memo : this.resolveOptions(cache);
+  private withTags(options: ResolvedEntryOptions, point: JoinPoint): ResolvedEntryOptions {
+    const tags = fitTags(tagsFrom(this.fromOption('tags', point), point), point);
+    if (!tags) throw new Bypass('key');
+    return { ...options, tags };
   }
 
-  private resolveOptions(cache: CacheService): Memo {
-    const { defaults } = cache;
-    let given = this.entryOptions;
-    if (this.storedHeaders.length > 0) {
-      // Such an entry holds more than the result, so to all other readers of its key it is a miss.
-      const { version = '' } = cache.resolveOptions(given);
-      given = { ...given, version: `${version} with ${this.storedHeaders.join()}` };
-    }
-    this.memo = { defaults, given, forHit: toHitOptions(cache.resolveOptions(given)) };
-    return this.memo;
+  private keyOf(point: JoinPoint): unknown {
+    return this.options.key === undefined
+      ? this.derivedKeys.of(point)
+      : this.fromOption('key', point);
   }
 
-  /** Undefined if the call's tags cannot be stored. */
-  private withTags(
-    given: EntryOptions,
-    invocation: Invocation,
-    runtime: Runtime,
-  ): EntryOptions | undefined {
-    if (typeof this.options.tags !== 'function') return given;
-    const list = this.fromOption('tags', invocation, runtime);
-    const tags = list === BYPASS ? undefined : tagsFrom(list, invocation, this, runtime);
-    return tags && fitsEntry(tags, invocation, runtime) ? { ...given, tags } : undefined;
-  }
-
-  /** The call's key. It is not checked yet, since a hit needs no check. */
-  private keyOf(invocation: Invocation, runtime: Runtime): unknown {
-    const { key } = this.options;
-    if (key === undefined) return this.derivedKeys.of(invocation, runtime) ?? BYPASS;
-    return invocation.context
-      ? this.fromOption('key', invocation, runtime)
-      : fromArguments(key, invocation);
-  }
-
-  private fromOption(name: 'key' | 'tags', invocation: Invocation, { log }: Runtime): unknown {
+  private fromOption(name: 'key' | 'tags', point: JoinPoint): unknown {
     const option = this.options[name];
-    if (!invocation.context) return fromArguments(option, invocation);
-    return tolerate(
-      `${invocation.method.label}: \`${name}\``,
-      log,
-      () => fromArguments(option, invocation),
-      BYPASS,
-    );
+    if (!point.invocation.context) return point.fromArguments(option);
+    const read = (): unknown[] => [point.fromArguments(option)];
+    const given = tolerate(`${point.label}: \`${name}\``, point.runtime.log, read, undefined);
+    if (!given) throw new Bypass('key');
+    return given[0];
   }
 }

@@ -4,8 +4,8 @@ import { encodeArguments, UnfitArgumentError } from '../../values/argument-key.j
 import { idFrom } from '../core/client-id.js';
 import type { RouteRequest } from '../core/options.js';
 import type { HandlerContext } from '../core/types.js';
+import { Bypass } from './bypass.js';
 import type { CachedOptions } from './cache-options.js';
-import { UnknownInput } from './key-parts.js';
 import { sessionDataOf, UNREADABLE, type SessionHolder } from './session.js';
 
 export type CallerOptions = Pick<CachedOptions, 'scope' | 'vary'>;
@@ -65,7 +65,7 @@ function kindOf(header: string): HeaderKind {
   return kind;
 }
 
-/** Text that is the same only for callers who may share an entry. Throws `UnknownInput`. */
+/** Text that is the same only for callers who may share an entry. Throws `Bypass`. */
 export function callerOf(
   request: unknown,
   scope: CallerOptions['scope'],
@@ -110,7 +110,8 @@ function credentialsOf(client: Client, headers: Headers, named: unknown, runtime
   } catch (error) {
     if (!(error instanceof UnfitArgumentError)) throw error;
   }
-  throw new UnknownInput(
+  throw new Bypass(
+    'key',
     "the request's user or session is not plain data",
     'Pass `scope` to @Cached to say who the caller is.',
   );
@@ -156,7 +157,8 @@ export function callerOfOperation(
     return headers === NO_HEADERS ? '' : JSON.stringify(site);
   // A GraphQL context that the app has built without the request shows nothing of the caller.
   if (headers === NO_HEADERS && !caller)
-    throw new UnknownInput(
+    throw new Bypass(
+      'key',
       'its context has no `req`, and its caller is unknown',
       'Pass `scope` or `key` to @Cached.',
     );

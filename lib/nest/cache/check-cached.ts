@@ -3,7 +3,7 @@ import { invalid, toBoolean } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { isHandler } from '../core/metadata.js';
 import { checkFunctions, checkKeyOption, refuseOptions } from '../core/methods/aspects.js';
-import type { MethodInfo } from '../core/types.js';
+import type { JoinPoint, MethodInfo } from '../core/types.js';
 import type { CachedOptions } from './cache-options.js';
 import { ownsResponse } from './route-parameters.js';
 
@@ -16,7 +16,7 @@ export function checkCached(
   runtime: Runtime,
   isRequestScoped: boolean,
 ): void {
-  const { key, scope, vary, skip, headers, unless, tagsFromResult } = options;
+  const { key, scope, vary, skip, headers, unless, tagsFromResult, ttlFromResult } = options;
   const { role } = method;
   checkKeyOption(key, runtime);
   toBoolean(options.keyContext ?? true, 'keyContext');
@@ -31,7 +31,7 @@ export function checkCached(
   if (role !== 'route' && role !== 'resolver' && role !== 'field')
     refuseOptions({ vary }, 'HTTP routes and resolvers');
   if (!isHandler(role)) refuseOptions({ skip }, 'routes, resolvers and message handlers');
-  checkFunctions({ skip, unless, tagsFromResult });
+  checkFunctions({ skip, unless, tagsFromResult, ttlFromResult });
   if (scope !== undefined && scope !== 'public' && typeof scope !== 'function')
     throw invalid('scope', "'public' or a function of the request", scope);
   checkHeaderNames(vary, 'vary');
@@ -60,6 +60,40 @@ export function checkCached(
   if (role === 'route' && ownsResponse(method.prototype, method.name)) {
     throw new ConfigurationError(
       'a handler that streams events or writes its own response (@Sse, @Res, @Next) has no result to cache. Cache the service that it calls.',
+    );
+  }
+}
+
+/** Warns of a `key` that two providers inherit, and that gives both the same text. It looks once for each class. */
+export class SharedKeyCheck {
+  private readonly checked = new WeakSet<object>();
+
+  check(given: unknown, { invocation, aspect, runtime }: JoinPoint): void {
+    const { self, args, method, registry } = invocation;
+    if (this.checked.has(self.constructor) || !registry!.names.sealed) return;
+    this.checked.add(self.constructor);
+    const { key } = aspect.options as CachedOptions;
+    const givesSameKey = (instance: unknown): boolean => {
+      try {
+        return (typeof key === 'function' ? key.apply(instance, args as never) : key) === given;
+      } catch {
+        return false;
+      }
+    };
+    // One class in two modules is the same provider twice, and an alias is the same instance.
+    const sharers = registry!
+      .providersOf(method.prototype)
+      .filter(({ instance }) => givesSameKey(instance));
+    const tokens = new Set(
+      new Map(sharers.map((one) => [one.instance, one.provider.token])).values(),
+    );
+    if (tokens.size < 2) return;
+    const names = [...tokens].map((token) =>
+      typeof token === 'function' ? token.name : String(token),
+    );
+    runtime.log.warnOnce(
+      `${method.label}: its \`key\` is the same for the providers ${names.join(' and ')}, so each is served the other's results. ` +
+        'Put something of `this` in the key, or leave `key` out.',
     );
   }
 }

@@ -1,13 +1,14 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { digest } from '../../support/ids.js';
-import { encodeArguments, fit, UnfitArgumentError } from '../../values/argument-key.js';
+import { encodeArguments, fit, type UnfitArgumentError } from '../../values/argument-key.js';
 import { isHandler, metadata } from '../core/metadata.js';
 import type { OwnerName } from '../core/methods/owner-names.js';
 import { parametersOf } from '../core/parameters.js';
-import type { HandlerContext, Invocation, MethodInfo } from '../core/types.js';
+import type { HandlerContext, Invocation, JoinPoint, MethodInfo } from '../core/types.js';
+import { Bypass } from './bypass.js';
 import type { CachedOptions } from './cache-options.js';
 import { callerOfOperation, encodeWithUser } from './caller.js';
-import { contextPart, tenantPart, UnknownInput } from './key-parts.js';
+import { contextPart, tenantPart } from './key-parts.js';
 import { routeKey } from './route-key.js';
 
 /** Longer arguments are hashed. */
@@ -28,39 +29,25 @@ export class DerivedKeys {
 
   constructor(private readonly options: CachedOptions) {}
 
-  /** Undefined, with a warning, if the call cannot be told from others that may have another result. */
-  of(invocation: Invocation, runtime: Runtime): string | undefined {
-    try {
-      const prefix = this.prefixes.get(invocation.self) ?? this.prefixOf(invocation, runtime);
-      const { context, args } = invocation;
-      const ambient = this.ambientPart(invocation, runtime);
-      return context?.transport === 'http'
-        ? routeKey(prefix, context, args, ambient, this.options, runtime)
-        : this.keyOfCall(prefix, ambient, invocation, runtime);
-    } catch (error) {
-      if (!(error instanceof UnknownInput || error instanceof UnfitArgumentError)) throw error;
-      const remedy = error instanceof UnknownInput ? error.remedy : remedyFor(invocation);
-      runtime.log.warnOnce(
-        `${invocation.method.label}: ${error.message}, so such calls are not cached. ${remedy}`,
-      );
-      return undefined;
-    }
+  /** Throws `Bypass` or `UnfitArgumentError` if the call cannot be told from others that may have another result. */
+  of(point: JoinPoint): string {
+    const { context, args, self } = point.invocation;
+    const prefix = this.prefixes.get(self) ?? this.prefixOf(point);
+    const ambient = this.ambientPart(point);
+    return context?.transport === 'http'
+      ? routeKey(prefix, context, args, ambient, this.options, point.runtime)
+      : this.keyOfCall(prefix, ambient, point);
   }
 
-  /** What the key takes from async context. Throws `UnknownInput`. */
-  ambientPart({ registry }: Invocation, runtime: Runtime): string {
+  /** What the key takes from async context. Throws `Bypass`. */
+  ambientPart({ invocation: { registry }, runtime }: JoinPoint): string {
     if (registry!.withContext.length === 0) return '';
     const { keyContext, tenant } = this.options;
     const context = keyContext === false ? '' : contextPart(runtime, registry!);
     return tenant === undefined ? context + tenantPart(runtime, registry!) : context;
   }
 
-  private keyOfCall(
-    prefix: string,
-    ambient: string,
-    invocation: Invocation,
-    runtime: Runtime,
-  ): string {
+  private keyOfCall(prefix: string, ambient: string, { invocation, runtime }: JoinPoint): string {
     const { method, args, context } = invocation;
     const { arity, parameters } = method.signature;
     const seen = args.length > arity ? args.slice(0, arity) : args;
@@ -89,7 +76,8 @@ export class DerivedKeys {
     if (!context) {
       if (method.role === 'message' || (scope === 'public' && !vary))
         return encodeArguments(seen, runtime.types);
-      throw new UnknownInput(
+      throw new Bypass(
+        'key',
         'it was called without its request, and its caller is unknown',
         'Move the shared work to a service, and pass it what it depends on.',
       );
@@ -104,11 +92,13 @@ export class DerivedKeys {
     return caller === '' ? encoded : `${encoded}~${digest(caller)}`;
   }
 
-  private prefixOf({ self, method, registry, context }: Invocation, runtime: Runtime): string {
+  private prefixOf({ invocation, runtime }: JoinPoint): string {
+    const { self, method, registry, context } = invocation;
     const instance = registry!.providedAs(self);
     // With `scope`, the user has said what the instances of a request-scoped handler have in common.
     if (!instance && !(context && this.options.scope)) {
-      throw new UnknownInput(
+      throw new Bypass(
+        'key',
         'its class may have other instances with other state, as a scoped or proxy provider has',
         isHandler(method.role)
           ? 'Pass `scope` to @Cached.'
@@ -147,11 +137,12 @@ function overridesOf({ prototype, name }: MethodInfo, instance: object): number 
 }
 
 /** For an argument that cannot be part of a key. On a handler it is mostly the request, and a careless `key` would leak. */
-function remedyFor({ method }: Invocation): string {
+export function remedyFor({ className }: UnfitArgumentError, { method }: Invocation): string {
+  const listing = className ? ` Or list ${className} in the module's \`argumentKeys\`.` : '';
   return isHandler(method.role)
     ? 'If it is `@Context()`, `@Info()` or a socket, take only the values that you need, with a parameter decorator of your own. ' +
-        'Or pass a `key` to @Cached that names the caller: all callers with one key share its entry.'
-    : 'Pass `key` to @Cached.';
+        `Or pass a \`key\` to @Cached that names the caller: all callers with one key share its entry.${listing}`
+    : `Pass \`key\` to @Cached.${listing}`;
 }
 
 /** The part of a derived key that names the class and the method. */

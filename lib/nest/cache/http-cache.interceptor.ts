@@ -6,8 +6,6 @@ import {
 } from '@nestjs/common';
 import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
-import { ignore } from '../../support/errors.js';
-import { UnfitArgumentError } from '../../values/argument-key.js';
 import {
   InjectApp,
   injectedConfig,
@@ -18,22 +16,24 @@ import {
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { enhancersOf, metadata, NestKey, NO_CACHE } from '../core/metadata.js';
-import { DelayedCall } from '../core/methods/invocation.js';
+import { Watched } from '../core/methods/inputs.js';
 import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import { isHttp } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { countModuleLimits } from '../rate-limit/module-limits.js';
 import { RateLimitInterceptor } from '../rate-limit/rate-limit.interceptor.js';
+import { Bypass } from './bypass.js';
 import { CachedAspect } from './cached.aspect.js';
 import { ownerPrefix } from './derived-keys.js';
-import { contextPart, UnknownInput } from './key-parts.js';
-import { bypass, serveRoute } from './route-cache.js';
+import { contextPart } from './key-parts.js';
+import { serveRoute } from './route-cache.js';
 import { routeKey } from './route-key.js';
 import { inputsOf, ownsResponse } from './route-parameters.js';
 
-/** Nobody asked for these routes in particular, so a result that cannot be stored is not worth a warning. */
 const OPTIONS = { rethrowSerialization: false };
+const REMEDY =
+  'Mark the route with @NoCache() to keep HttpCacheInterceptor from it, or use @Cached with `scope` or `key`.';
 
 /** Caches every GET route that it is registered on, with the default cache's `defaults`. */
 @Injectable()
@@ -48,8 +48,10 @@ export class HttpCacheInterceptor implements NestInterceptor {
       context.aspects.some((item) => item instanceof CachedAspect);
     if (isTaken || (method !== 'GET' && method !== 'HEAD')) return next.handle();
 
-    if (!this.isCacheable(execution, context)) return bypass(context, () => next.handle());
-    return defer(() => this.serve(execution, context, next));
+    if (this.isCacheable(execution, context))
+      return defer(() => this.serve(execution, context, next));
+    new Bypass('skip').report(labelOf(context), injectedRegistry(this).get(DEFAULT_NAME), context);
+    return next.handle();
   }
 
   private isCacheable(execution: ExecutionContext, context: HandlerContext): boolean {
@@ -95,59 +97,55 @@ export class HttpCacheInterceptor implements NestInterceptor {
     if (others.some((other) => isA(other, RateLimitInterceptor))) {
       await countModuleLimits(execution, injectedRegistry(this));
     }
-    const runtime = injectedRegistry(this).get(DEFAULT_NAME);
+    const registry = injectedRegistry(this);
+    const [runtime, label] = [registry.get(DEFAULT_NAME), labelOf(context)];
     const run = (): Promise<unknown> => lastValueFrom(next.handle(), { defaultValue: undefined });
-    const key = await this.keyOf(execution, context, runtime);
-    if (key === undefined) return bypass(context, run);
+    const keyOf = (): Promise<string | Bypass> =>
+      this.keyOf(execution, context, runtime).catch((error) => Bypass.from(error, () => REMEDY));
+    const name = await keyOf();
+    if (name instanceof Bypass) {
+      new Bypass(name.reason, name.problem, REMEDY).report(label, runtime, context);
+      return run();
+    }
+    const options = runtime.engine.resolver.resolve(OPTIONS);
+    const key = runtime.engine.tenants.storedName(name, options);
     // An interceptor further in may have worked out who the caller is.
-    const keyHeld = async (): Promise<boolean> =>
-      (await this.keyOf(execution, context, runtime)) === key;
-    const { type, name } = context.handler;
-    const call = { method: { label: `${type.name}.${name}` }, args: [], context };
-    const ambient = (): string => contextPart(runtime, injectedRegistry(this));
+    const keyHeld = async (): Promise<boolean> => (await keyOf()) === name;
+    // Nobody asked for these routes in particular, so a result that cannot be stored is not worth a warning.
     const entry = {
-      origin: new DelayedCall(call, ambient, ambient()),
       key,
-      options: OPTIONS,
+      options,
       headers: [],
       isDerived: true,
       args: [],
       isJson: false,
-      onRefusal: ignore,
+      warns: false,
       keyHeld,
     };
-    const body = await serveRoute(runtime.cache, context, entry, run, run);
+    const ambient = (): string => contextPart(runtime, registry);
+    const watched = new Watched(ambient, ambient());
+    const loadable = { label, factory: run, holds: () => watched.holds };
+    const { value } = await serveRoute(runtime, context, entry, loadable);
     // A hit does not reach the handler, which would report its success.
     if (context.onSuccess) await context.succeed();
-    return body;
+    return value;
   }
 
+  /** Throws `Bypass` or `UnfitArgumentError`. */
   private async keyOf(
     execution: ExecutionContext,
     context: HandlerContext,
     runtime: Runtime,
-  ): Promise<string | undefined> {
-    const { type, name } = handlerOf(execution);
-    const owner = ownerPrefix(
-      injectedRegistry(this).names.ofClass(type),
-      name,
-      `${type.name}.${name}`,
-      runtime,
-    );
+  ): Promise<string> {
+    const [registry, { type, name }] = [injectedRegistry(this), context.handler];
+    const owner = ownerPrefix(registry.names.ofClass(type), name, labelOf(context), runtime);
     const inputs = await inputsOf(execution, name);
-    try {
-      const ambient = contextPart(runtime, injectedRegistry(this));
-      return inputs && routeKey(owner, context, inputs, ambient, {}, runtime);
-    } catch (error) {
-      if (!(error instanceof UnknownInput || error instanceof UnfitArgumentError)) throw error;
-      runtime.log.warnOnce(
-        `${type.name}.${name}: ${error.message}, so HttpCacheInterceptor does not cache such requests. ` +
-          'Mark the route with @NoCache(), or use @Cached with `scope` or `key`.',
-      );
-      return undefined;
-    }
+    if (!inputs) throw new Bypass('key');
+    return routeKey(owner, context, inputs, contextPart(runtime, registry), {}, runtime);
   }
 }
+
+const labelOf = ({ handler }: HandlerContext): string => `${handler.type.name}.${handler.name}`;
 
 /** The interceptors that a route's controller and handler list. */
 function interceptorsOf(execution: ExecutionContext): unknown[] {

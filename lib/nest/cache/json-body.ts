@@ -4,7 +4,7 @@ import { hasMethods } from '../../support/checks.js';
 import { copyFrom, isKind, type Snapshot } from '../../values/snapshot/kind.js';
 import { Shared } from '../../values/snapshot/kinds.js';
 import { sizeOfText } from '../../values/strings.js';
-import { isEmissions } from '../core/methods/observables.js';
+import { looksLikeEmissions } from '../core/methods/observables.js';
 import { setHeader, type HttpResponse } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
 import { etagOfBody } from './etag.js';
@@ -61,7 +61,7 @@ export function sendBody({ text, etag }: JsonBody, response: HttpResponse): stri
 
 /** Whether both platforms send it through `JSON.stringify`, and as an object or an array. */
 export function isJsonBody(value: unknown): value is object {
-  if (typeof value !== 'object' || value === null || isEmissions(value)) return false;
+  if (typeof value !== 'object' || value === null || looksLikeEmissions(value)) return false;
   return !ArrayBuffer.isView(value) && !(value instanceof Error) && !(value instanceof Date);
 }
 

@@ -3,16 +3,7 @@ import { ignore } from '../../support/errors.js';
 import { digest } from '../../support/ids.js';
 import { encodeArguments } from '../../values/argument-key.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
-
-/** Something that a result may depend on cannot be put in its key, so the call is not cached. */
-export class UnknownInput extends Error {
-  constructor(
-    what: string,
-    readonly remedy: string,
-  ) {
-    super(what);
-  }
-}
+import { Bypass } from './bypass.js';
 
 /**
  * What the default cache's tenant adds to a derived key in a named cache that has no `tenant`, since
@@ -20,13 +11,13 @@ export class UnknownInput extends Error {
  */
 export function tenantPart(runtime: Runtime, registry: CacheRegistry): string {
   if (runtime.hasTenants || runtime.cache.defaults.tenant !== undefined) return '';
-  const tenant = registry.find(DEFAULT_NAME)?.cache.currentTenant;
+  const tenant = registry.find(DEFAULT_NAME)?.engine.tenants.current;
   return tenant === undefined ? '' : digest(`tenant ${tenant}`);
 }
 
 /**
  * What the cache's `keyContext` adds to a derived key, or else the default cache's, since a method reads
- * the same context whichever cache it uses. Empty if that is nothing. Throws `UnknownInput`.
+ * the same context whichever cache it uses. Empty if that is nothing. Throws `Bypass`.
  */
 export function contextPart(runtime: Runtime, registry: CacheRegistry): string {
   const keyContext = runtime.keyContext ?? registry.find(DEFAULT_NAME)?.keyContext;
@@ -39,7 +30,8 @@ export function contextPart(runtime: Runtime, registry: CacheRegistry): string {
       : digest(encodeArguments([context], runtime.types, () => 'sorted'));
   } catch {
     if (context instanceof Promise) context.catch(ignore);
-    throw new UnknownInput(
+    throw new Bypass(
+      'context',
       '`keyContext` threw, or gave something that is not plain data',
       'Return an id or a small object at once, and `undefined` where there is no context.',
     );

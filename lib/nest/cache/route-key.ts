@@ -3,8 +3,8 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { digest } from '../../support/ids.js';
 import type { RouteRequest } from '../core/options.js';
 import type { HandlerContext } from '../core/types.js';
+import { Bypass } from './bypass.js';
 import { callerOf, encodeWithUser, type CallerOptions } from './caller.js';
-import { UnknownInput } from './key-parts.js';
 import type { SessionHolder } from './session.js';
 import { addVary, varyOf } from './vary.js';
 
@@ -23,7 +23,7 @@ const FORWARDED = ['x-forwarded-proto', 'x-forwarded-port', 'x-forwarded-prefix'
 
 /**
  * The key of a route that has no `key` option. It is hashed, because it holds credentials.
- * Undefined if the response has `Vary: *`. Adds `vary` to the response's `Vary`. Throws `UnknownInput`
+ * Adds `vary` to the response's `Vary`. Throws `Bypass`
  * or `UnfitArgumentError`. `ambient` is the part that `keyContext` gives.
  */
 export function routeKey(
@@ -33,15 +33,16 @@ export function routeKey(
   ambient: string,
   { scope, vary = [] }: CallerOptions,
   runtime: Runtime,
-): string | undefined {
+): string {
   const request = context.request as Request;
   const response = context.response!;
   const { headers, body } = request;
   const caller = callerOf(request, scope, runtime);
   const varying = varyOf(context);
-  if (varying.includes('*')) return undefined;
+  if (varying.includes('*')) throw new Bypass('key');
   if (hasUnseenContent(request, args)) {
-    throw new UnknownInput(
+    throw new Bypass(
+      'key',
       'a request has an upload, or other content that is not in its parsed body',
       'Pass a `key` to @Cached that stands for that content.',
     );

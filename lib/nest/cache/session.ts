@@ -21,10 +21,6 @@ export function sessionDataOf({ session }: SessionHolder): string | undefined | 
   }
 }
 
-export function hasSession(request: unknown): request is SessionHolder {
-  return Boolean((request as SessionHolder | undefined)?.session);
-}
-
 function idOf({ sessionID, session }: SessionHolder): unknown {
   return sessionID ?? session?.sessionId;
 }

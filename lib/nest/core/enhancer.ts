@@ -1,4 +1,4 @@
-import { Inject } from '@nestjs/common';
+import { Inject, Optional } from '@nestjs/common';
 import { ApplicationConfig } from '@nestjs/core';
 import { hasMethods } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
@@ -20,6 +20,7 @@ export function InjectApp(): ClassDecorator {
   return ({ prototype }) => {
     Inject(CacheRegistry)(prototype as object, REGISTRY);
     Inject(ApplicationConfig)(prototype as object, CONFIG);
+    Optional()(prototype as object, CONFIG);
   };
 }
 

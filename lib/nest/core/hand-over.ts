@@ -2,7 +2,12 @@ import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/com
 import { Observable } from 'rxjs';
 import { hasMethods } from '../../support/checks.js';
 import type { Class } from '../../values/classes.js';
-import { contextFor, handlerContextOf, withHandlerContext } from './handler-context.js';
+import {
+  contextFor,
+  handlerContextOf,
+  HandlerScope,
+  withHandlerContext,
+} from './handler-context.js';
 import { handlerNamed, handlerOf, aspectsWithInheritedOf } from './handler.js';
 import {
   addEnhancer,
@@ -36,7 +41,7 @@ import type { Aspect, Transport } from './types.js';
 // - An interceptor, for a root resolver, a gateway, or a method that serves several transports.
 //
 // Either makes a `HandlerContext`. It is passed to `DecoratedMethod.invoke` where that can be called
-// directly, and otherwise travels in async context (`withHandlerContext`). A handler that is called
+// directly, and otherwise travels in a `HandlerScope`. A handler that is called
 // with no request gets no context, except a message handler, whose direct call looks like a message.
 
 /** Takes the added arguments off, and gives the transport's own. Undefined for a direct call. */
@@ -216,8 +221,10 @@ function payloadOf(type: object, name: string | symbol): Parameter | undefined {
 export const CONTEXT_INTERCEPTOR: NestInterceptor = {
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
     if (handlerOf(execution).aspectsWithInherited.length === 0) return next.handle();
-    return new Observable((subscriber) =>
-      withHandlerContext(handlerContextOf(execution), () => next.handle().subscribe(subscriber)),
-    );
+    return new Observable((subscriber) => {
+      const scope = new HandlerScope(handlerContextOf(execution));
+      subscriber.add(() => scope.end());
+      if (!subscriber.closed) scope.enter(() => next.handle().subscribe(subscriber));
+    });
   },
 };

@@ -1,11 +1,18 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ExecutionContext, Type } from '@nestjs/common';
+import { hasMethods } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
+import { Scope } from '../../support/scope.js';
 import { handlerOf } from './handler.js';
 import { HandlerContext, type Handler, type Aspect, type Transport } from './types.js';
 
 const CONTEXT = Symbol('HybridCache context');
-const active = new AsyncLocalStorage<HandlerContext>();
+
+/** Hands the context to our wrapper where it cannot be passed, as through another library's wrapper. */
+export class HandlerScope extends Scope {
+  constructor(readonly context: HandlerContext) {
+    super();
+  }
+}
 
 /** The same object for the guards, the interceptors and the handler of one request. */
 export function handlerContextOf(context: ExecutionContext): HandlerContext {
@@ -34,14 +41,21 @@ export function contextFor(
   return (holder[CONTEXT] = new HandlerContext(transport, args, handler));
 }
 
-/** Hands the context to our wrapper where it cannot be passed, as through another library's wrapper. */
-export function withHandlerContext<T>(context: HandlerContext, work: () => T): T {
-  return active.run(context, work);
+/** Runs `work` in a `HandlerScope`, which ends when that has returned, or its promise has settled. */
+export function withHandlerContext(context: HandlerContext, work: () => unknown): unknown {
+  const scope = new HandlerScope(context);
+  let result: unknown;
+  try {
+    result = scope.enter(work);
+    return hasMethods(result, 'then') ? Promise.resolve(result).finally(() => scope.end()) : result;
+  } finally {
+    if (!hasMethods(result, 'then')) scope.end();
+  }
 }
 
 /** The context of this call chain, if it is on its way to the method that has `aspect`. */
 export function currentHandlerContext(aspect: Aspect): HandlerContext | undefined {
-  const context = active.getStore();
+  const context = HandlerScope.current()?.context;
   return context?.handler.aspectsWithInherited.includes(aspect) ? context : undefined;
 }
 

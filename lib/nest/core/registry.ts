@@ -22,6 +22,9 @@ export class CacheRegistry {
   seesAllResults: () => boolean = () => true;
   /** The provider's instance that this object is. Undefined for one of which there may be others. */
   providedAs: (instance: object) => object | undefined = () => undefined;
+  /** The providers of the class with this prototype, and of its subclasses. */
+  providersOf: (prototype: object) => { instance: unknown; provider: { token?: unknown } }[] =
+    () => [];
   /** Whether an interceptor of the app's stands around the handler. */
   hasInterceptors: (handler: { readonly type: object; readonly name: string }) => boolean = () =>
     false;

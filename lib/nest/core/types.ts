@@ -1,10 +1,13 @@
 import type { ExecutionContext } from '@nestjs/common';
+import type { Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { InContext } from '../../support/scope.js';
-import type { RateLimitStatus } from '../../support/errors.js';
+import { labelled, type RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import type { Role } from './metadata.js';
-import type { CallContext } from './methods/call-context.js';
+import type { Iteration } from './methods/generators.js';
+import type { Inputs, Watched } from './methods/inputs.js';
+import { valuesOf } from './methods/observables.js';
 import type { CacheRegistry } from './registry.js';
 import type { HttpResponse } from './response.js';
 
@@ -27,23 +30,85 @@ export interface Signature {
   readonly parameters: string | undefined;
 }
 
+/** What a method returns undecorated. It is `unknown` until the method has run, unless its declaration shows it. */
+export type Returns =
+  'Promise' | 'thenable' | 'Observable' | 'AsyncGenerator' | 'Generator' | 'unknown';
+
+/** A method with the wrapper that its decorators share. */
+export interface Method extends MethodInfo {
+  readonly aspects: readonly Aspect[];
+  readonly signature: Signature;
+  readonly returns: Returns | undefined;
+  /** Whether it returns Observables: by its type, or as a handler that has done so. */
+  readonly hasEmitted: boolean;
+  enter(call: Invocation, context: Watched | undefined): Promise<unknown>;
+  /** Runs its aspects from this one on, and then the method. */
+  step(index: number, call: Invocation): Promise<unknown>;
+  inputsOf(call: Invocation): Inputs;
+}
+
 /** One call of a decorated method. */
 export interface Invocation {
-  readonly method: MethodInfo & { readonly signature: Signature };
+  readonly method: Method;
   readonly self: object;
-  readonly args: unknown[];
+  /** What the method is to get. */
+  args: unknown[];
   readonly registry: CacheRegistry | undefined;
   /** The request that it serves, if the method is a handler. */
   readonly context: HandlerContext | undefined;
-  /** Where it was called, if the method may start later and the app has a tenant or a `keyContext`. */
-  caller?: CallContext;
+  /** L1 has answered it at once, so it needs none of what follows. */
+  isHit: boolean;
+  inputs?: Inputs;
+  /** Takes the method's Observable to its end. */
+  readonly follow?: (source: Observable<unknown>) => Promise<unknown>;
+  iteration?: Iteration;
   /**
    * Runs work in the context of the Observable's subscriber, if that has another tenant or `keyContext`
    * than the caller. The result may then depend on either, so no key names it.
    */
   asSubscriber?: InContext;
-  /** Told when the method itself starts, which other aspects may put off. */
-  start?: { before(): void; after(): void };
+}
+
+/** A call at one of its method's aspects. */
+export class JoinPoint {
+  constructor(
+    readonly invocation: Invocation,
+    readonly aspect: Aspect,
+    readonly runtime: Runtime,
+    private readonly index = Infinity,
+  ) {}
+
+  get label(): string {
+    return this.invocation.method.label;
+  }
+
+  /** Runs the aspects below, and then the method. */
+  proceed(): Promise<unknown> {
+    return this.invocation.method.step(this.index + 1, this.invocation);
+  }
+
+  /** An option that is a value, or a function of the method's arguments. */
+  fromArguments(option: unknown): unknown {
+    return typeof option === 'function'
+      ? option.apply(this.invocation.self, this.invocation.args)
+      : option;
+  }
+
+  /** Calls an option that is a function of the result and the arguments, for each value of an Observable. */
+  fromResult(option: unknown, result: unknown): unknown[] {
+    const { self, args } = this.invocation;
+    if (typeof option !== 'function') return [];
+    return valuesOf(result).map((value): unknown => option.call(self, value, ...args));
+  }
+
+  /** Logs the text once, behind the method's name. */
+  warn(text: string): void {
+    this.runtime.log.warnOnce(this.label + text);
+  }
+
+  labelErrors<T>(work: () => T): T {
+    return labelled(this.label, this.aspect.decorator, work);
+  }
 }
 
 /** What one decorator adds to a method. */
@@ -67,9 +132,7 @@ export interface Aspect {
   readonly requestCheck?: RequestCheck | undefined;
   /** Throws on misuse. Boot calls it, and so does the first call. */
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
-  /** What to do for an object that Nest does not know. */
-  readonly unbound: 'call through' | 'throw';
-  run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown>;
+  run(point: JoinPoint): Promise<unknown>;
 }
 
 /** A check on a request, such as a limit for each client. */

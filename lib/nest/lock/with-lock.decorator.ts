@@ -9,10 +9,9 @@ import {
 import { checkNames, toChoice } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { fit } from '../../values/argument-key.js';
-import { checkKeyOption, fromArguments } from '../core/methods/aspects.js';
+import { checkKeyOption } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
-import { holdArguments } from '../core/methods/invocation.js';
-import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
+import { defaultKeyOf, sharedNameFrom, watchKey } from '../core/methods/names.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, CacheNameOption, DecoratorFor, FromArguments } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -44,15 +43,13 @@ export function WithLock<This, Method extends AnyMethod>(
 ): DecoratorFor<This, Method> {
   const { key, onBusy = 'wait', cache = DEFAULT_NAME, ...rest } = { ...options };
   const lockOptions = onBusy === 'wait' ? rest : { ...rest, wait: 0 };
-  const decorator = 'WithLock';
   const aspect: Aspect = {
-    decorator,
+    decorator: 'WithLock',
     options: rest,
     cache,
     needs: 'end',
     delaysStart: true,
     mayNotRun: onBusy === 'skip',
-    unbound: 'throw',
     check(_method, runtime) {
       checkNames(options, ['key', 'onBusy', 'cache', ...LOCK_OPTIONS], 'the options');
       if (Array.isArray(key)) toLockKeys(key, runtime.maxKeyLength);
@@ -67,11 +64,11 @@ export function WithLock<This, Method extends AnyMethod>(
         );
       }
     },
-    async run(invocation, runtime, next) {
+    async run(point) {
+      const { runtime, invocation } = point;
       const { registry, self, method } = invocation;
-      const given = fromArguments(key, invocation);
-      const nameOf = (one: unknown): string =>
-        sharedNameFrom(one, 'key', invocation, this, runtime);
+      const given = point.fromArguments(key);
+      const nameOf = (one: unknown): string => sharedNameFrom(one, 'key', point);
       const name =
         key === undefined
           ? fit(
@@ -81,12 +78,12 @@ export function WithLock<This, Method extends AnyMethod>(
           : Array.isArray(given)
             ? given.map(nameOf)
             : nameOf(given);
-      holdArguments(key, given, invocation, runtime);
-      const writers = WritingCall.above(this, invocation);
+      watchKey(key, given, point);
+      const writers = WritingCall.above(point);
       for (const writer of writers) writer.wasSkipped = true;
       const work = (): Promise<unknown> => {
         for (const writer of writers) writer.wasSkipped = false;
-        return next();
+        return point.proceed();
       };
       return runtime.locks.section(name, work, lockOptions, onBusy === 'skip', writers[0]?.keeper);
     },

@@ -4,9 +4,9 @@ import { ignore, type RateLimitStatus } from '../../support/errors.js';
 import type { Log } from '../../support/log.js';
 import { executionOf } from '../core/handler-context.js';
 import { isHandler } from '../core/metadata.js';
-import { fromArguments, tolerate } from '../core/methods/aspects.js';
+import { tolerate } from '../core/methods/aspects.js';
 import { looseText } from '../core/methods/names.js';
-import type { HandlerContext, Invocation } from '../core/types.js';
+import type { HandlerContext, JoinPoint } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
 
 // Calls the functions among a limit's options.
@@ -47,10 +47,10 @@ export function andThen<T>(
 }
 
 /** A cost that a visitor has made into nonsense is rounded up, or else counts as 1. */
-export function askCost({ cost }: RateLimitOptions, invocation: Invocation, log: Log): number {
-  const read = (): unknown => fromArguments(cost, invocation);
-  if (!isHandler(invocation.method.role)) return toInteger(read(), 'the result of cost', 0);
-  const given = tolerate('`cost`', log, read, 1);
+export function askCost({ cost }: RateLimitOptions, point: JoinPoint): number {
+  const read = (): unknown => point.fromArguments(cost);
+  if (!isHandler(point.invocation.method.role)) return toInteger(read(), 'the result of cost', 0);
+  const given = tolerate('`cost`', point.runtime.log, read, 1);
   const whole = Math.ceil(typeof given === 'number' ? given : parseFloat(looseText(given)));
   return whole >= 0 && !Object.is(whole, -0) ? Math.min(whole, Number.MAX_SAFE_INTEGER) : 1;
 }

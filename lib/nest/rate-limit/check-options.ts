@@ -37,8 +37,13 @@ export function ruleOf(options: RateLimitOptions): Rule {
     limit: typeof limit === 'function' ? 0 : limit,
     cost: typeof cost === 'function' ? 1 : cost,
   });
-  // A refused call is no failure of the client's, and nothing would give it back.
-  return { ...rule, sparesRefusals: count === 'failures' };
+  if (count === 'all') return rule;
+  if (options.countRefused)
+    throw new ConfigurationError(
+      "A refused call is no failure, so `count: 'failures'` cannot have `countRefused`. Remove one of them.",
+    );
+  // Nothing would give a refused call back.
+  return { ...rule, sparesRefusals: true };
 }
 
 /** Refuses the options that cannot work on this kind of method. */

@@ -3,10 +3,10 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { fit } from '../../values/argument-key.js';
 import { addressOf, clientNamed } from '../core/client-id.js';
 import { isHandler } from '../core/metadata.js';
-import { fromArguments, tolerate } from '../core/methods/aspects.js';
+import { tolerate } from '../core/methods/aspects.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { CacheRegistry } from '../core/registry.js';
-import type { CallTarget, HandlerContext, Invocation, Aspect } from '../core/types.js';
+import { JoinPoint, type Aspect, type CallTarget, type HandlerContext } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
 
 /** Keeps a module rule's counter apart from that of a decorator on the same route. */
@@ -66,7 +66,7 @@ export class CounterKey {
     const { key } = this.limit.options;
     const name =
       typeof key === 'function'
-        ? this.fromFunction(target.invocation!, runtime)
+        ? this.fromFunction(new JoinPoint(target.invocation!, this.limit, runtime))
         : (key ?? defaultKeyOf(target.type, target.name, registry, runtime));
     const owner = name + (this.use ? counterKeys.suffixOf(this.use) : this.suffix);
     if (!context || !this.limit.isPerClient) return fit(owner, runtime.maxKeyLength);
@@ -74,12 +74,12 @@ export class CounterKey {
   }
 
   /** Requests for which the `key` function fails share one counter. */
-  private fromFunction(invocation: Invocation, runtime: Runtime): string {
-    const read = (): unknown => fromArguments(this.limit.options.key, invocation);
-    const { role, label } = invocation.method;
+  private fromFunction(point: JoinPoint): string {
+    const read = (): unknown => point.fromArguments(this.limit.options.key);
+    const { role, label } = point.invocation.method;
     const given = isHandler(role)
-      ? tolerate(`${label}: \`key\``, runtime.log, read, label)
+      ? tolerate(`${label}: \`key\``, point.runtime.log, read, label)
       : read();
-    return sharedNameFrom(given, 'key', invocation, this.limit, runtime);
+    return sharedNameFrom(given, 'key', point);
   }
 }

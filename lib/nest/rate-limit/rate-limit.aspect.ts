@@ -1,24 +1,24 @@
 import type { Receipt } from '../../limits/rate-limit.service.js';
 import type { Rule } from '../../limits/rule.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { currentCheck } from '../../support/checking.js';
+import { CheckRun } from '../../support/bypass.js';
 import { checkNames, toInteger } from '../../support/checks.js';
-import { RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
+import { labelled, RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
 import { targetOf } from '../core/handler.js';
 import { isHandler } from '../core/metadata.js';
-import { checkKeyOption, labelErrors } from '../core/methods/aspects.js';
-import { wasAbandoned } from '../core/methods/observables.js';
+import { checkKeyOption } from '../core/methods/aspects.js';
+import { ABANDONED } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 import type {
   CallTarget,
   HandlerContext,
-  Invocation,
   LimitDecision,
   LimitPolicy,
   MethodInfo,
   Aspect,
   RequestCheck,
 } from '../core/types.js';
+import { JoinPoint } from '../core/types.js';
 import { andThen, ask, askCost, askMessage, askTolerantly } from './callbacks.js';
 import {
   checkModuleRule,
@@ -41,7 +41,6 @@ interface Attempt extends LimitedCall {
 export class RateLimitAspect implements Aspect, RequestCheck {
   readonly decorator = 'RateLimit';
   readonly needs: 'nothing' | 'end';
-  readonly unbound = 'throw';
   readonly delaysStart = true;
   readonly cache: string;
   /** Each client has its own counter, and so every request is counted, cached or not. */
@@ -96,20 +95,17 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     warnOfShortWindow(this.options, where, runtime.log);
   }
 
-  run(invocation: Invocation, runtime: Runtime, next: () => Promise<unknown>): Promise<unknown> {
-    const { context, method } = invocation;
-    if (context?.enforced.includes(this)) return next();
-    const check = currentCheck();
-    check?.yieldToCallers();
-    if (check) return next();
+  run(point: JoinPoint): Promise<unknown> {
+    const { context, method } = point.invocation;
+    if (context?.enforced.includes(this) || CheckRun.yieldToCallers()) return point.proceed();
     if (context || !isHandler(method.role) || !(this.isPerClient || this.readsRequest))
-      return this.countAndRun(invocation, runtime, next);
+      return this.countAndRun(point);
     // On one counter, any client could use up the limit of all.
-    runtime.log.warnOnce(
-      `${method.label} was called without its request, so @RateLimit cannot tell the client, and does not count such calls. ` +
+    point.warn(
+      ' was called without its request, so @RateLimit cannot tell the client, and does not count such calls. ' +
         'Limit the handler that calls it.',
     );
-    return next();
+    return point.proceed();
   }
 
   enforce(
@@ -130,18 +126,15 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     });
   }
 
-  private async countAndRun(
-    invocation: Invocation,
-    runtime: Runtime,
-    next: () => Promise<unknown>,
-  ): Promise<unknown> {
+  private async countAndRun(point: JoinPoint): Promise<unknown> {
+    const { invocation, runtime } = point;
     const { context, registry } = invocation;
     const target = targetOf(invocation);
     const attempt: Attempt = { target, context, runtime, registry: registry!, giveBack: undefined };
     await this.count(attempt);
-    if (!attempt.giveBack) return next();
-    const result = await next();
-    if (!wasAbandoned(result)) await afterReturn(context, attempt.giveBack);
+    if (!attempt.giveBack) return point.proceed();
+    const result = await point.proceed();
+    if (result !== ABANDONED) await afterReturn(context, attempt.giveBack);
     return result;
   }
 
@@ -172,10 +165,13 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     const { options } = this;
     const parsed = this.parse();
     let { rule } = parsed;
-    const key = labelErrors({ label: `${target.type.name}.${target.name}` }, this.decorator, () => {
+    const key = labelled(`${target.type.name}.${target.name}`, this.decorator, () => {
       if (typeof options.limit === 'function') rule = this.withLimit(rule, limit);
       if (typeof options.cost === 'function')
-        rule = { ...rule, cost: askCost(options, target.invocation!, runtime.log) };
+        rule = {
+          ...rule,
+          cost: askCost(options, new JoinPoint(target.invocation!, this, runtime)),
+        };
       return parsed.counterKey.of(attempt, id);
     });
     return this.decide(attempt, key, rule);

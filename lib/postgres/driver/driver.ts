@@ -124,7 +124,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
     override query(...args: unknown[]): never {
       const [config, values] = args as [string | Statement | undefined, unknown];
       if (typeof config !== 'string' && (!config || typeof config.submit === 'function')) {
-        Observation.current?.refuse('it used a cursor or a stream');
+        Observation.current()?.refuse('it used a cursor or a stream');
         this.#session.onSend(String(config?.text));
         if (config) holdEnd(config as Submittable, this.#session);
         return send.apply(this, args);
@@ -145,7 +145,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
 
     #send(statement: Statement, callback: Callback): undefined {
       const session = this.#session;
-      const observation = Observation.current;
+      const observation = Observation.current();
       session.onSend(String(statement.text));
       prisma.noteStatement(statement, observation);
       if (observation && observation.tracker !== host)

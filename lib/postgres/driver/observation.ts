@@ -1,4 +1,4 @@
-import { AsyncScope } from '../../support/scope.js';
+import { Scope } from '../../support/scope.js';
 import type { Dependencies } from '../../support/tracker.js';
 import type { Analyser } from '../analyser/analyser.js';
 import { Untrackable } from '../analyser/model.js';
@@ -8,16 +8,12 @@ import { rowDigest, RowSet } from '../rows.js';
 /** Half of the default `limits.maxTags`, which leaves room for the entries that a load reads. */
 const MAX_ROW_TAGS = 500;
 
-const observations = new AsyncScope<Observation>();
-
-/** The SQL that one run of a factory sends through the driver. */
-export class Observation {
+/** The SQL that one run of a factory sends through the driver. What the factory leaves running is no part of it. */
+export class Observation extends Scope {
   /** Statements that read a table, and have not been answered. */
   running = 0;
   /** How many transactions it has begun. */
   transactions = 0;
-  /** False once the factory has ended. What it has left running is no part of the load. */
-  isOpen = true;
   private isRefused = false;
   private readonly rows = new RowSet(MAX_ROW_TAGS);
   private readonly probes: Probes;
@@ -30,21 +26,16 @@ export class Observation {
     probe: Query,
     private readonly dependencies: Dependencies,
   ) {
+    super();
     this.probes = new Probes(probe);
   }
 
-  /** That of the factory which this call chain is inside of. */
-  static get current(): Observation | undefined {
-    const observation = observations.current;
-    return observation?.isOpen ? observation : undefined;
-  }
-
-  async run<T>(factory: () => T | Promise<T>): Promise<T> {
+  override async run<T>(factory: () => T | PromiseLike<T>): Promise<T> {
     try {
-      return await observations.run(this, factory);
+      return await this.enter(async () => await factory());
     } finally {
       if (this.running > 0) this.refuse('it ended while one of its statements was still running');
-      this.isOpen = false;
+      this.end();
       if (!this.isRefused) await Promise.all(this.resolving);
       this.dependencies.add(this.rows.tagsOfRead());
     }

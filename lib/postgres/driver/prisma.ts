@@ -9,7 +9,7 @@ const NO_EXTENSION =
 const NOT_SEEN =
   "Prisma sent none of a call's SQL through the tracker's driver. Give its adapter a `new postgres.driver.Pool()`";
 
-/** One call of the extended client. It is no `AsyncScope`, which would slow down the cache's hits. */
+/** One call of the extended client. It is no `Scope`, which would slow down the cache's hits. */
 const calls = new AsyncLocalStorage<{ statements: number }>();
 
 /**
@@ -24,7 +24,7 @@ export class PrismaWatch {
     name: 'nestjs-hybrid-cache',
     query: {
       $allOperations: ({ operation, args, query }) => {
-        const observation = Observation.current;
+        const observation = Observation.current();
         const call = { statements: 0 };
         // A Prisma query starts only when it is awaited.
         const send = async (): Promise<Awaited<ReturnType<typeof query>>> => await query(args);
@@ -56,7 +56,7 @@ export class PrismaWatch {
   }
 
   /** Refuses a load if an unextended client read meanwhile, since that may have been for it. */
-  async guard<T>(factory: () => T | Promise<T>, observation: Observation): Promise<T> {
+  async guard<T>(factory: () => T | PromiseLike<T>, observation: Observation): Promise<T> {
     const before = this.unextendedStatements;
     try {
       return await factory();

@@ -51,7 +51,7 @@ onTopologies(ALL, (t) => {
       expect(origin.context.signal.aborted).toBe(true);
       expect(await cache.getOrSet('k', () => 'next')).toBe('next');
       await t.world.advance('61s');
-      expect(cache.hits.l1.fences.size).toBe(0);
+      expect(cache.engine.l1.fences.size).toBe(0);
     });
 
     it.each([

@@ -375,7 +375,7 @@ describe.each(PLATFORMS)('our errors on %s', (platform) => {
     await redis.freeze();
     const calls = ['/allow', '/deny', '/locked'].map((path) => track(call(path)));
     await vi.waitUntil(
-      () => app.get(CacheService).atomics.l2.connection.breaker.callsInFlight === 3,
+      () => app.get(CacheService).engine.l2.connection.breaker.callsInFlight === 3,
     );
     await clock.advance(500);
     expect(

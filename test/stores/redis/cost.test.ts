@@ -172,7 +172,7 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     const late = await world.node(options);
     expect([...(await late.cache.getMany(['kept', 'dead'])).keys()]).toEqual(['kept']);
     expect(await late.cache.increment('count', 1, { tags: ['count'] })).toBe(6);
-    const { l1, l2 } = late.maintenance;
+    const { l1, l2 } = late.engine;
     expect([l1.tags.marks.delete.size, l2.mirror.table.marks.delete.size]).toEqual([20, 20]);
     await world.quiet();
     const again = await commandsOf([redis], () => late.cache.get('kept', { l1: false }));

@@ -1,12 +1,10 @@
 import { HttpException } from '@nestjs/common';
-import { isObservable } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid, toFunction } from '../../../support/checks.js';
 import { ConfigurationError, HybridCacheError, ignore } from '../../../support/errors.js';
 import type { Log } from '../../../support/log.js';
 import { ASPECTS } from '../metadata.js';
-import type { Invocation, MethodInfo, Aspect } from '../types.js';
-import { valuesOf } from './observables.js';
+import type { Aspect } from '../types.js';
 
 const NO_ASPECTS: readonly Aspect[] = [];
 
@@ -42,49 +40,6 @@ export function refusePromise(answer: unknown, option: string): void {
   );
 }
 
-/** Puts the method's name in front of a `ConfigurationError` from `work`. */
-export function labelErrors<T>(
-  { label }: Pick<MethodInfo, 'label'>,
-  decorator: string,
-  work: () => T,
-): T {
-  try {
-    return work();
-  } catch (error) {
-    if (!(error instanceof ConfigurationError) || error.message.startsWith(label)) throw error;
-    throw new ConfigurationError(`${label} (@${decorator}): ${error.message}`);
-  }
-}
-
-/** An option that is a value, or a function of the method's arguments. */
-export function fromArguments(option: unknown, { self, args }: Invocation): unknown {
-  return typeof option === 'function' ? option.apply(self, args) : option;
-}
-
-/** Calls an option that is a function of the result and the arguments, for each value of an Observable. */
-export function fromResult(
-  option: unknown,
-  result: unknown,
-  { self, args }: Invocation,
-): unknown[] {
-  if (typeof option !== 'function') return [];
-  return valuesOf(result).map((value): unknown => option.call(self, value, ...args));
-}
-
-/** True, with a warning, for an Observable inside a promise: it has no value yet that could be stored. */
-export function isLazyResult(
-  result: unknown,
-  { method }: Invocation,
-  { decorator }: Aspect,
-  { log }: Runtime,
-): boolean {
-  if (!isObservable(result)) return false;
-  log.warnOnce(
-    `${method.label} returns a promise of an Observable, which @${decorator} cannot store. Remove \`async\`, and declare that it returns an Observable.`,
-  );
-  return true;
-}
-
 export function checkFunctions(options: Record<string, unknown>): void {
   for (const [name, option] of Object.entries(options))
     if (option !== undefined) toFunction(option, name);
@@ -107,7 +62,7 @@ export function refuseOptions(options: Record<string, unknown>, where: string): 
 
 /**
  * Calls one of the options' functions. On a handler it may trip over what a visitor has sent, and
- * then `fallback` stands in. An `HttpException` is taken to be meant.
+ * then `fallback` stands in. An `HttpException` passes, since the app throws one to refuse a request.
  */
 export function tolerate<T>(option: string, log: Log, call: () => T, fallback: T): T {
   try {

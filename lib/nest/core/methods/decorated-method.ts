@@ -1,26 +1,21 @@
 import { Logger } from '@nestjs/common';
-import { isObservable, Observable } from 'rxjs';
-import { captureAppContext } from '../../../support/scope.js';
-import { ConfigurationError, HybridCacheError } from '../../../support/errors.js';
-import { warnOfMisreadings } from '../../../support/misreadings.js';
-import { currentHandlerContext } from '../handler-context.js';
+import { from, isObservable, Observable } from 'rxjs';
+import { ConfigurationError, HybridCacheError, messageOf } from '../../../support/errors.js';
+import type { Log } from '../../../support/log.js';
+import { currentHandlerContext, withHandlerContext } from '../handler-context.js';
 import { enforceAll, targetOf } from '../handler.js';
-import {
-  impersonate,
-  isHandler,
-  metadata,
-  ASPECTS,
-  NestKey,
-  roleOf,
-  type AnyFunction,
-  type Role,
-} from '../metadata.js';
+import { impersonate, isHandler, metadata, ASPECTS, NestKey, roleOf } from '../metadata.js';
+import type { AnyFunction, Role } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
-import type { HandlerContext, Invocation, MethodInfo, Aspect, Signature } from '../types.js';
+import { JoinPoint, type HandlerContext } from '../types.js';
+import type { Aspect, Invocation, Method, MethodInfo, Returns, Signature } from '../types.js';
+import { aspectsOf } from './aspects.js';
 import { injectRegistry, registryOf } from './binding.js';
-import { labelErrors, aspectsOf } from './aspects.js';
-import { CallContext } from './call-context.js';
-import { collect, emitAll, forward, isEmissions, replay, wasAbandoned } from './observables.js';
+import { checkMethod, notAsync } from './check-method.js';
+import { contextOf, defer, hasMutableArguments } from './deferred-call.js';
+import { isGenerator, Iteration, standInFor } from './generators.js';
+import { Inputs, type Watched } from './inputs.js';
+import { ABANDONED, collect, Emissions, forward, PASSED_ON, valuesOf } from './observables.js';
 import { signatureOf } from './signature.js';
 
 /** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
@@ -64,57 +59,33 @@ export function addAspect(
   descriptor!.value = wrapper;
 }
 
-/** Throws on misuse that the class shows. */
-export function checkMethod(
-  method: MethodInfo,
-  aspects: readonly Aspect[],
-  registry: CacheRegistry,
-  isRequestScoped: boolean,
-): void {
-  const returns = metadata<{ name: string }>('design:returntype', method.prototype, method.name);
-  const isSynchronous =
-    returns !== undefined && !['Promise', 'Observable', 'Object'].includes(returns.name);
-  const runs = Object.getOwnPropertyDescriptor(method.prototype, method.name)?.value as
-    object | undefined;
-  const isAsync =
-    (byWrapper.get(runs ?? method)?.original ?? runs)?.constructor.name === 'AsyncFunction';
-  if (isSynchronous && !isAsync && method.role === 'service') throw notAsync(method, aspects[0]);
-  const skips = aspects.findLastIndex((current) => current.mayNotRun);
-  if (aspects.slice(0, Math.max(0, skips)).some(({ decorator }) => decorator === 'Cached')) {
-    throw new ConfigurationError(
-      `${method.label}: @Cached would store the \`undefined\` of a call that \`onBusy: 'skip'\` left out. ` +
-        'Remove @WithLock: concurrent misses share one load anyway.',
-    );
-  }
-  for (const current of aspects) {
-    labelErrors(method, current.decorator, () =>
-      current.check(method, registry.get(current.cache), isRequestScoped),
-    );
-    warnOfMisreadings(current.options, method.label, registry.get(current.cache).log);
-  }
-}
-
-function notAsync({ label }: MethodInfo, { decorator }: Aspect): ConfigurationError {
-  return new ConfigurationError(
-    `${label}: @${decorator} has to wait for the cache, so the method cannot be synchronous. Make it ` +
-      '`async`, or declare that it returns an Observable.',
-  );
+/** The method as its class has it, or what is inside that if it is our wrapper. */
+export function bodyOf({ prototype, name }: MethodInfo): object | undefined {
+  const runs = Object.getOwnPropertyDescriptor(prototype, name)?.value as object | undefined;
+  return (runs && byWrapper.get(runs)?.original) ?? runs;
 }
 
 /** A method inside our decorators, which run in the order written. */
-class DecoratedMethod implements MethodInfo {
+class DecoratedMethod implements Method {
   readonly label: string;
   role: Role = 'service';
-  private isObservable: boolean | undefined;
+  /** Undefined until its first call. */
+  returns: Returns | undefined;
+  hasEmitted = false;
   private readonly checked = new WeakSet<CacheRegistry>();
   /** The `id` of one of them, which spares its calls the look-up. */
   private lastChecked = 0;
+  private isHandler = false;
   /** Some aspect waits for the method's result, or for its end. */
   private readonly usesResult: boolean;
-  /** The method starts some time after its call. */
-  private startsLate: boolean;
+  /** Some aspect keeps the method waiting before each run. */
+  private readonly startsLate: boolean;
+  private readonly takesLock: boolean;
   private warned = false;
   private knownSignature: Signature | undefined;
+  private standIn: object | undefined;
+  /** A caller has taken its promise for something else, so a hit has to be a stand-in too. */
+  private isMisused = false;
 
   constructor(
     readonly prototype: object,
@@ -125,78 +96,137 @@ class DecoratedMethod implements MethodInfo {
     this.label = `${prototype.constructor.name}.${String(name)}`;
     this.usesResult = aspects.some(({ needs }) => needs !== 'nothing');
     this.startsLate = aspects.some(({ delaysStart }) => delaysStart);
+    this.takesLock = aspects.some(({ decorator }) => decorator === 'WithLock');
   }
 
   get signature(): Signature {
     return (this.knownSignature ??= signatureOf(this, this.original));
   }
 
-  invoke(self: unknown, args: unknown[], context: HandlerContext | undefined): unknown {
-    if (this.isObservable ?? this.inspect())
-      return this.observe(this.invocationOf(self, args, context));
+  invoke(self: unknown, args: unknown[], given: HandlerContext | undefined): unknown {
+    const returns = this.returns ?? this.inspect();
+    const context = given ?? (this.isHandler ? currentHandlerContext(this.aspects[0]) : undefined);
+    const registry = registryOf(self);
+    const call: Invocation = {
+      method: this,
+      self: self as object,
+      args,
+      registry,
+      context,
+      isHit: false,
+    };
+    if (returns === 'Observable') return this.observe(call);
+    if (returns === 'AsyncGenerator' || returns === 'Generator') return this.iterate(call);
+    const result = this.enter(call, this.startsLate ? contextOf(call) : undefined);
+    return returns === 'Promise' || (call.isHit && !this.isMisused)
+      ? result
+      : this.standInFor(call, result);
+  }
+
+  /** Runs the aspects. If that leaves the method waiting, its arguments are pinned before the caller goes on. */
+  enter(call: Invocation, context: Watched | undefined): Promise<unknown> {
+    const { registry } = call;
     try {
-      return this.enter(this.invocationOf(self, args, context), undefined);
+      if (registry && registry.id !== this.lastChecked) this.check(registry);
+      if (context) this.inputsOf(call).watch(context, () => this.warnOfOtherContext(call));
+      const result = this.isHandler ? this.enterHandler(call) : this.step(0, call);
+      if (call.isHit || call.inputs?.hasStarted) return result;
+      this.inputsOf(call).isLate = true;
+      if (hasMutableArguments(call)) call.inputs!.pin();
+      return result;
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
+  step(index: number, call: Invocation): Promise<unknown> {
+    const aspect = this.aspects[index];
+    if (aspect === undefined) return this.callOriginal(call);
+    const runtime = call.registry?.find(aspect.cache);
+    return runtime
+      ? aspect.run(new JoinPoint(call, aspect, runtime, index))
+      : this.stepUnbound(index, call);
+  }
+
+  inputsOf(call: Invocation): Inputs {
+    return (call.inputs ??= new Inputs(call, this.takesLock));
+  }
+
   /** Decorators above ours had not run yet when the wrapper was made. */
-  private inspect(): boolean {
+  private inspect(): Returns {
     const outermost = (this.prototype as Record<string | symbol, object>)[this.name];
     this.role = roleOf(outermost);
-    const returns = metadata<{ name?: string }>('design:returntype', this.prototype, this.name);
-    this.isObservable =
-      returns?.name === 'Observable' || metadata(NestKey.sse, outermost) !== undefined;
-    this.startsLate ||= this.isObservable;
-    return this.isObservable;
+    this.isHandler = isHandler(this.role);
+    const declared = metadata<{ name?: string }>(
+      'design:returntype',
+      this.prototype,
+      this.name,
+    )?.name;
+    const kind = this.original.constructor.name.replace('Function', '');
+    this.hasEmitted = declared === 'Observable' || metadata(NestKey.sse, outermost) !== undefined;
+    if (this.hasEmitted) return (this.returns = 'Observable');
+    // A limit on a subscription refuses it at once, and not at its first value.
+    const isIterated = this.isHandler
+      ? kind === 'AsyncGenerator' && this.usesResult
+      : kind.endsWith('Generator');
+    if (isIterated) return (this.returns = kind as Returns);
+    const isPromise = kind === 'Async' || declared === 'Promise' || this.role !== 'service';
+    return (this.returns = isPromise ? 'Promise' : 'unknown');
   }
 
-  private invocationOf(
-    self: unknown,
-    args: unknown[],
-    context: HandlerContext | undefined,
-  ): Invocation {
-    if (isHandler(this.role)) context ??= currentHandlerContext(this.aspects[0]);
-    const registry = registryOf(self);
-    const invocation: Invocation = { method: this, self: self as object, args, registry, context };
-    // A handler's async context belongs to its request alone.
-    if (this.startsLate && !context && registry?.withContext.length)
-      invocation.caller = new CallContext(registry.withContext);
-    return invocation;
-  }
-
-  /**
-   * Undecorated, the method would run in its caller's async context, and its Observable in the
-   * subscriber's. Where the two differ, each part is given its own.
-   */
   private observe(call: Invocation): Observable<unknown> {
-    const { caller } = call;
-    const asCaller = caller && captureAppContext();
+    const start = defer(call, this.takesLock);
+    const isLive = this.aspects.every(({ needs }) => needs !== 'value');
     return new Observable((subscriber) => {
-      const live = this.aspects.every(({ needs }) => needs !== 'value');
-      const follow: Follow = (source) => (live ? forward(source, subscriber) : collect(source));
-      const invocation = { ...call, args: [...call.args] };
-      const start = (): Promise<unknown> => {
-        if (!asCaller || caller.isCurrent) return this.enter(invocation, follow);
-        const asSubscriber = (invocation.asSubscriber = captureAppContext());
-        const followThere: Follow = (source) => asSubscriber(() => follow(source));
-        return asCaller(() => this.enter(invocation, followThere));
-      };
-      const run = async (): Promise<void> => emitAll(await start(), subscriber);
-      run().catch((error: unknown) => subscriber.error(error));
+      start({ follow: (source) => (isLive ? forward(source, subscriber) : collect(source)) })
+        .then((result) => {
+          for (const value of valuesOf(result)) subscriber.next(value);
+          subscriber.complete();
+        })
+        .catch((error: unknown) => subscriber.error(error));
     });
   }
 
-  private enter(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
-    const { registry } = invocation;
-    if (registry && registry.id !== this.lastChecked) this.check(registry);
-    if (!isHandler(this.role)) return this.step(0, invocation, follow);
-    const { context } = invocation;
-    if (!context || !registry?.hasInterceptors(context.handler))
-      return this.enterHandler(invocation, follow);
+  private iterate(call: Invocation): AsyncGenerator | Generator {
+    const [start, iteration] = [defer(call, this.takesLock), new Iteration()];
+    if (this.returns === 'AsyncGenerator') return iteration.lazily(() => start({ iteration }));
+    const waiting = this.aspects.find(({ needs }) => needs !== 'value');
+    if (waiting) throw notAsync(this, waiting);
+    // Nothing can wait here, so the decorators come after the iteration, around a run that takes no step.
+    return (function* (source) {
+      try {
+        return yield* source;
+      } finally {
+        start({}).catch((error: unknown) => new Logger('HybridCache').error(messageOf(error)));
+      }
+    })(this.original.apply(call.self, call.args) as Generator);
+  }
+
+  /** For a method that is not known to return a promise. */
+  private standInFor(call: Invocation, result: Promise<unknown>): unknown {
+    const given = (call.iteration ??= new Iteration()).resultOf(result);
+    this.standIn ??= standInFor(
+      this.label,
+      this.aspects[0].decorator,
+      () => (this.isMisused = true),
+    );
+    return given instanceof Promise ? Object.setPrototypeOf(given, this.standIn) : given;
+  }
+
+  private check(registry: CacheRegistry): void {
+    if (!this.checked.has(registry)) {
+      if (!this.aspects.every(({ cache }) => registry.find(cache))) return;
+      checkMethod(this, bodyOf(this), this.aspects, registry, false);
+      this.checked.add(registry);
+    }
+    this.lastChecked = registry.id;
+  }
+
+  private enterHandler(call: Invocation): Promise<unknown> {
+    const { context, registry } = call;
+    if (!context || !registry?.hasInterceptors(context.handler)) return this.runHandler(call);
     // An interceptor knows the transport's errors, and would take a refusal of ours for a fault.
-    return new Promise((resolve) => resolve(this.enterHandler(invocation, follow))).catch(
+    return new Promise((resolve) => resolve(this.runHandler(call))).catch(
       async (error: unknown) => {
         const isRefusal = error instanceof HybridCacheError && !fromMethods.has(error);
         throw isRefusal ? await registry.translate(error, context) : error;
@@ -204,111 +234,107 @@ class DecoratedMethod implements MethodInfo {
     );
   }
 
-  private check(registry: CacheRegistry): void {
-    if (!this.checked.has(registry)) {
-      if (!this.aspects.every(({ cache }) => registry.find(cache))) return;
-      checkMethod(this, this.aspects, registry, false);
-      this.checked.add(registry);
-    }
-    this.lastChecked = registry.id;
-  }
-
-  private enterHandler(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
-    const { context, registry } = invocation;
+  private runHandler(call: Invocation): Promise<unknown> {
+    const { context, registry } = call;
     const counting =
       context &&
       registry &&
-      enforceAll(context.handler.requestChecks, targetOf(invocation), context, registry);
-    let result = counting
-      ? counting.then(() => this.step(0, invocation, follow))
-      : this.step(0, invocation, follow);
+      enforceAll(context.handler.requestChecks, targetOf(call), context, registry);
+    let result = counting ? counting.then(() => this.step(0, call)) : this.step(0, call);
     // Behind another library's wrapper or `super`, this is not the end of the handler.
     if (context?.aspects[0] === this.aspects[0] && context.handler.awaitsSuccess)
       result = result.then((value) =>
-        wasAbandoned(value) ? value : context.succeed().then(() => value),
+        value === ABANDONED ? value : context.succeed().then(() => value),
       );
-    if (follow || !this.usesResult) return result;
-    return result.then((value) => (isEmissions(value) ? replay(value) : value));
+    if (this.returns !== 'Promise' || !this.usesResult) return result;
+    return result.then((value) => (value instanceof Emissions ? from(value.values) : value));
   }
 
-  private step(
-    index: number,
-    invocation: Invocation,
-    follow: Follow | undefined,
-  ): Promise<unknown> {
-    const current = this.aspects[index];
-    if (current === undefined) return this.callOriginal(invocation, follow);
-    const next = (): Promise<unknown> => this.step(index + 1, invocation, follow);
-    const runtime = invocation.registry?.find(current.cache);
-    return runtime
-      ? current.run(invocation, runtime, next)
-      : this.withoutCache(current, invocation, next);
-  }
-
-  private async callOriginal(invocation: Invocation, follow: Follow | undefined): Promise<unknown> {
-    let result: unknown;
+  private async callOriginal(call: Invocation): Promise<unknown> {
+    const { context, follow, asSubscriber = (work) => work() } = call;
+    const inputs = this.inputsOf(call);
+    if (!inputs.isIntact)
+      this.logOf(call)?.warnOnce(
+        `${this.label}: an argument changed between a call and the start of the method, and could not be put back. ` +
+          'Give each call arguments of its own.',
+      );
     try {
-      if (invocation.caller) this.warnOfOtherContext(invocation);
-      invocation.start?.before();
-      const returned = this.original.apply(invocation.self, invocation.args);
-      invocation.start?.after();
-      const isPromise = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
-      if (this.role === 'service' && !follow && !isPromise) throw notAsync(this, this.aspects[0]);
-      result = isPromise ? await returned : returned;
+      const start = (): unknown => inputs.start(this.original, call.self);
+      // Aspects behind another library's wrapper or `super` need the request too, also in a background refresh.
+      const hasMore = context && context.handler.aspectsWithInherited.length > this.aspects.length;
+      const returned = hasMore ? withHandlerContext(context, start) : start();
+      const isThenable = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
+      const result = isThenable ? await returned : returned;
+      if (this.returns !== 'Promise' && this.returns !== 'Observable') {
+        if (this.returns === 'Generator' || (isGenerator(returned) && isGenerator(result)))
+          return await this.followGenerator(call, result as AsyncGenerator);
+        if (this.returns === 'unknown' && isThenable)
+          this.returns = returned instanceof Promise ? 'Promise' : 'thenable';
+      }
+      if (this.role === 'service' && !follow && !isThenable) throw notAsync(this, this.aspects[0]);
+      if (this.role === 'route' && isDeferredWork(result)) this.warnOfDeferredWork(call);
+      if (!isObservable(result)) return result;
+      if (follow) return await asSubscriber(() => follow(result));
+      // Nest subscribes to what a handler returns, whether or not its type was declared.
+      if (!this.isHandler || !this.usesResult) return result;
+      this.hasEmitted = true;
+      return await collect(result);
     } catch (error) {
       if (error instanceof HybridCacheError) fromMethods.add(error);
       throw error;
-    }
-    if (this.role === 'route' && isDeferredWork(result)) this.warnOfDeferredWork(invocation);
-    if (!isObservable(result)) return result;
-    if (follow) return follow(result);
-    // Nest subscribes to what a handler returns, whether or not its type was declared.
-    return isHandler(this.role) && this.usesResult ? collect(result) : result;
-  }
-
-  private warnOfOtherContext({ caller, asSubscriber, registry }: Invocation): void {
-    const log = registry!.find(this.aspects[0].cache)?.log;
-    if (!caller!.isCurrent) {
-      log?.warnOnce(
-        `${this.label}: the tenant or the \`keyContext\` changed between a call and the start of the method, which sees the new one. ` +
-          'Give each call a context of its own, or await it before you set the next.',
-      );
-    } else if (asSubscriber && this.aspects.some(({ needs }) => needs === 'value')) {
-      log?.warnOnce(
-        `${this.label}: its Observable has a subscriber with another tenant or \`keyContext\` than its caller, so the result is not stored. ` +
-          'Subscribe where you call the method.',
-      );
+    } finally {
+      inputs.end();
     }
   }
 
-  private warnOfDeferredWork({ registry }: Invocation): void {
+  private followGenerator(call: Invocation, source: AsyncGenerator): unknown {
+    const caching = this.aspects.find(({ needs }) => needs === 'value');
+    if (caching)
+      this.logOf(call)?.warnOnce(
+        `${this.label} returns a generator, whose values @${caching.decorator} cannot store or look at. They are passed ` +
+          'through, and any eviction follows the last. Return a list to have it cached.',
+      );
+    if (this.returns === 'Generator') return PASSED_ON;
+    this.returns = 'AsyncGenerator';
+    return (call.iteration ??= new Iteration()).follow(source);
+  }
+
+  private logOf({ registry }: Invocation): Log | undefined {
+    return registry?.find(this.aspects[0].cache)?.log;
+  }
+
+  private warnOfOtherContext(call: Invocation): void {
+    this.logOf(call)?.warnOnce(
+      `${this.label}: the tenant or the \`keyContext\` changed between a call and the start of the method, which sees the new one. ` +
+        'Give each call a context of its own, or await it before you set the next.',
+    );
+  }
+
+  private warnOfDeferredWork(call: Invocation): void {
     // @Cached says itself that it cannot store a function.
     const idle = this.aspects.find(
       ({ needs, decorator }) => needs !== 'nothing' && decorator !== 'Cached',
     );
-    if (!idle) return;
-    registry
-      ?.find(idle.cache)
-      ?.log.warnOnce(
+    if (idle)
+      this.logOf(call)?.warnOnce(
         `${this.label} returns a function that is run later, as with ts-rest, so @${idle.decorator} ends before the ` +
           'work begins. Put the decorator on a service method that the function calls.',
       );
   }
 
-  private withoutCache(
-    current: Aspect,
-    { registry }: Invocation,
-    next: () => Promise<unknown>,
-  ): Promise<unknown> {
-    const problem = registry
-      ? `the cache "${current.cache}" has not been set up. Check the \`cache\` option, and that the method is not called before HybridCacheModule has its options.`
+  /** For an object that Nest does not know, or a cache that is not there. */
+  private stepUnbound(index: number, call: Invocation): Promise<unknown> {
+    const { cache, decorator, needs } = this.aspects[index];
+    const problem = call.registry
+      ? `the cache "${cache}" has not been set up. Check the \`cache\` option, and that the method is not called before HybridCacheModule has its options.`
       : 'this object does not come from an app that imports HybridCacheModule. Add HybridCacheModule.forRoot() to `imports`, in a testing module too, and let Nest make the object instead of using `new`.';
-    const message = `${this.label} (@${current.decorator}): ${problem}`;
-    if (current.unbound === 'throw') return Promise.reject(new ConfigurationError(message));
+    const message = `${this.label} (@${decorator}): ${problem}`;
+    // To skip a limit or a lock would be unsafe.
+    if (needs !== 'value') return Promise.reject(new ConfigurationError(message));
     if (!this.warned)
       new Logger('HybridCache').warn(`${message} The method runs without the cache.`);
     this.warned = true;
-    return next();
+    return this.step(index + 1, call);
   }
 }
 
@@ -323,5 +349,3 @@ function isDeferredWork(result: unknown): boolean {
   }
   return !isEmpty;
 }
-
-type Follow = (source: Observable<unknown>) => Promise<unknown>;

@@ -5,8 +5,9 @@ import { isNamedDependency } from '../../../support/tracker.js';
 import type { Class } from '../../../values/classes.js';
 import { isHandler } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
-import type { Invocation, Aspect } from '../types.js';
-import { labelErrors } from './aspects.js';
+import type { JoinPoint } from '../types.js';
+import { hasMutableArguments } from './deferred-call.js';
+import { Watched } from './inputs.js';
 
 // A `key` or `tags` function builds names from arguments, and arguments come from visitors. Whatever
 // they send must give a name, or a bypass, and never an error.
@@ -44,11 +45,10 @@ export function looksHashed(text: string): boolean {
 export function nameFrom(
   given: unknown,
   what: 'key' | 'tag',
-  invocation: Invocation,
-  { decorator }: Aspect,
-  runtime: Runtime,
+  point: JoinPoint,
 ): string | undefined {
-  const { method, args } = invocation;
+  const { method, args } = point.invocation;
+  const { decorator } = point.aspect;
   const isOnHandler = isHandler(method.role);
   // A service that is handed its whole key has a caller who built it wrongly.
   const hasObjectText = typeof given === 'string' && given.includes(OBJECT_TEXT);
@@ -61,64 +61,62 @@ export function nameFrom(
       ? isFromTextArgument && args.every((arg) => Object(arg) !== arg)
       : given !== '' || isOnHandler);
   if (isExact) {
-    if (what === 'key' && /\bundefined\b/.test(given)) {
-      runtime.log.warnOnce(
-        `${method.label}: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
+    if (what === 'key' && /\bundefined\b/.test(given))
+      point.warn(
+        `: a key has "undefined" in it, so different calls may share it. Check the \`key\` of @${decorator}.`,
       );
-    }
-    return toName(given, runtime);
+    return toName(given, point.runtime);
   }
   const mayBeVisitors = isOnHandler ? !(given instanceof Promise) : isBuiltHere;
-  if (!mayBeVisitors) labelErrors(method, decorator, () => checkKey(given, Infinity, what));
-  runtime.log.warnOnce(
-    `${method.label}: a ${what} of @${decorator} is not text, or was built from an object. Validate the input, or build it from the object's fields.`,
+  if (!mayBeVisitors) point.labelErrors(() => checkKey(given, Infinity, what));
+  point.warn(
+    `: a ${what} of @${decorator} is not text, or was built from an object. Validate the input, or build it from the object's fields.`,
   );
   return undefined;
 }
 
 /** As `nameFrom`, for a tag, a lock or a limit: there, calls that share a name come to no harm. */
-export function sharedNameFrom(
-  given: unknown,
-  what: 'key' | 'tag',
-  invocation: Invocation,
-  aspect: Aspect,
-  runtime: Runtime,
-): string {
-  return nameFrom(given, what, invocation, aspect, runtime) ?? toName(looseText(given), runtime);
+export function sharedNameFrom(given: unknown, what: 'key' | 'tag', point: JoinPoint): string {
+  return nameFrom(given, what, point) ?? toName(looseText(given), point.runtime);
 }
 
 /** What a `tags` function has given, as names. */
-export function tagsFrom(
-  given: unknown,
-  invocation: Invocation,
-  aspect: Aspect,
-  runtime: Runtime,
-): string[] {
+export function tagsFrom(given: unknown, point: JoinPoint): string[] {
   if (given === undefined) return [];
-  if (!Array.isArray(given) && !isHandler(invocation.method.role)) {
-    labelErrors(invocation.method, aspect.decorator, () => {
+  if (!Array.isArray(given) && !isHandler(point.invocation.method.role)) {
+    point.labelErrors(() => {
       throw invalid('tags', 'an array of strings', given);
     });
   }
   // A hash of a `rowTag` would name no row.
   return [given]
     .flat()
-    .map((tag) =>
-      isNamedDependency(tag) ? tag : sharedNameFrom(tag, 'tag', invocation, aspect, runtime),
-    );
+    .map((tag) => (isNamedDependency(tag) ? tag : sharedNameFrom(tag, 'tag', point)));
 }
 
-/** False, with a warning, if there are too many tags for one entry. */
-export function fitsEntry(
-  tags: readonly string[],
-  { method }: Invocation,
-  runtime: Runtime,
-): boolean {
-  if (tags.length <= runtime.maxTags || new Set(tags).size <= runtime.maxTags) return true;
-  runtime.log.warnOnce(
-    `${method.label}: a result has more than \`limits.maxTags\` tags, so it is not stored. Use broader tags, or raise the limit.`,
+/** Undefined, with a warning, if there are too many tags for one entry. */
+export function fitTags(tags: string[], point: JoinPoint): string[] | undefined {
+  const { maxTags } = point.runtime;
+  const distinct = tags.length > maxTags ? [...new Set(tags)] : tags;
+  if (distinct.length <= maxTags) return distinct;
+  point.warn(
+    ': a result has more than `limits.maxTags` tags, so it is not stored. Use broader tags, or raise the limit.',
   );
-  return false;
+  return undefined;
+}
+
+/** Watches a `key` option that has given `atCall`. Undefined if its arguments cannot change. */
+export function watchKey(key: unknown, atCall: unknown, point: JoinPoint): Watched | undefined {
+  const { invocation } = point;
+  if (typeof key !== 'function' || !hasMutableArguments(invocation)) return undefined;
+  const watched = new Watched(() => looseText(point.fromArguments(key)), looseText(atCall));
+  return invocation.method.inputsOf(invocation).watch(watched, () => {
+    if (invocation.inputs!.isIntact)
+      point.warn(
+        ': its `key` changed between a call and the start of the method, which may work on the wrong row. ' +
+          'Give each call arguments of its own.',
+      );
+  });
 }
 
 /** `5` and `['5']` reach the same row as `'5'`, so they get its name. */

@@ -1,31 +1,26 @@
-import { from, lastValueFrom, toArray, type Observable, type Subscriber } from 'rxjs';
+import { lastValueFrom, toArray, type Observable, type Subscriber } from 'rxjs';
 
-const MARK = '@emissions';
-
-/** What an Observable emitted, when that was not exactly one value. */
-interface Emissions {
-  [MARK]: unknown[];
+/** What an Observable emitted, when that was not exactly one value. No user's value is one of these. */
+export class Emissions {
+  constructor(readonly values: readonly unknown[]) {}
 }
 
+/** Its values have been passed on as they came. */
+export const PASSED_ON = new Emissions([]);
 /** Its subscriber left before the first value, and so before its outcome was known. */
-const ABANDONED: Emissions = { [MARK]: [] };
+export const ABANDONED = new Emissions([]);
 
-export function wasAbandoned(result: unknown): boolean {
-  return result === ABANDONED;
-}
+/** In an entry, emissions are a plain object with this one property. Earlier releases read and write the same. */
+export const STORED_EMISSIONS = '@emissions';
 
-export function isEmissions(value: unknown): value is Emissions {
-  return typeof value === 'object' && value !== null && MARK in value;
+export function looksLikeEmissions(value: unknown): value is { [STORED_EMISSIONS]: unknown[] } {
+  return typeof value === 'object' && value !== null && STORED_EMISSIONS in value;
 }
 
 /** A single emission is stored bare, so that `cache.get` and `@CachePut` agree with it. */
 export async function collect(source: Observable<unknown>): Promise<unknown> {
   const values = await lastValueFrom(source.pipe(toArray()));
-  return values.length === 1 ? values[0] : { [MARK]: values };
-}
-
-export function replay(emissions: Emissions): Observable<unknown> {
-  return from(emissions[MARK]);
+  return values.length === 1 ? values[0] : new Emissions(values);
 }
 
 /** Passes values on as they come. Resolves when the source ends or the subscriber leaves. */
@@ -33,30 +28,18 @@ export function forward(
   source: Observable<unknown>,
   subscriber: Subscriber<unknown>,
 ): Promise<Emissions> {
-  return new Promise((resolve, reject) => {
-    const done = (): void => resolve({ [MARK]: [] });
+  return new Promise((resolve, error) => {
     let hasEmitted = false;
-    if (!subscriber.closed) {
-      subscriber.add(
-        source.subscribe({
-          next(value) {
-            hasEmitted = true;
-            subscriber.next(value);
-          },
-          error: reject,
-          complete: done,
-        }),
-      );
-    }
-    subscriber.add(() => (hasEmitted ? done() : resolve(ABANDONED)));
+    const next = (value: unknown): void => {
+      hasEmitted = true;
+      subscriber.next(value);
+    };
+    if (!subscriber.closed)
+      subscriber.add(source.subscribe({ next, error, complete: () => resolve(PASSED_ON) }));
+    subscriber.add(() => resolve(hasEmitted ? PASSED_ON : ABANDONED));
   });
 }
 
-export function valuesOf(result: unknown): unknown[] {
-  return isEmissions(result) ? result[MARK] : [result];
-}
-
-export function emitAll(result: unknown, subscriber: Subscriber<unknown>): void {
-  for (const value of valuesOf(result)) subscriber.next(value);
-  subscriber.complete();
+export function valuesOf(result: unknown): readonly unknown[] {
+  return result instanceof Emissions ? result.values : [result];
 }

@@ -1,65 +1,67 @@
-import type { DeclaredWrites } from '../../../cache/read/declared-writes.js';
+import { DeclaredWrites, type Declaration } from '../../../cache/read/declared-writes.js';
 import { LockKeeper } from '../../../locks/current-lock.js';
-import { bypassing, currentBypasses, type Bypass } from '../../../support/bypass.js';
 import { ignore } from '../../../support/errors.js';
+import { openScopes } from '../../../support/scope.js';
 import { aspectsWithInheritedOf } from '../handler.js';
-import type { Invocation, Aspect } from '../types.js';
+import type { JoinPoint } from '../types.js';
+
+/** The phases of a write, which come around the rest of the call. */
+export interface Write {
+  /** Runs the method, if that takes more than to proceed. */
+  around?(): Promise<unknown>;
+  after(result: unknown): Promise<unknown>;
+  onError(error: unknown): unknown;
+}
 
 /**
  * One running call of a method under `@CacheEvict` or `@CachePut`. It keeps the method from the
  * entries that it will write, and keeps the locks of a `@WithLock` below until they are written.
  */
-export class WritingCall implements Bypass {
+export class WritingCall extends DeclaredWrites {
   readonly keeper = new LockKeeper();
   /** A `@WithLock` below has left the method out, so there is no result. */
   wasSkipped = false;
+  override readonly label: string;
 
   constructor(
-    readonly aspect: Aspect,
-    readonly self: object,
-    private readonly declared: DeclaredWrites,
-  ) {}
+    private readonly point: JoinPoint,
+    declaration: Declaration,
+    tenant: string | undefined,
+  ) {
+    const { node, tenants } = point.runtime.engine;
+    super(node, declaration, () => tenants.prefixFor({ tenant }));
+    this.label = point.label;
+  }
 
-  /** The calls of the writing decorators above `lock` on the method that is being called, from the top. */
-  static above(lock: Aspect, { self, method }: Invocation): WritingCall[] {
-    const calls = currentBypasses().filter(
-      (call): call is WritingCall => call instanceof WritingCall && call.self === self,
+  /**
+   * The writes that come after this aspect's part of the call, from the top. Another library's wrapper
+   * or `super` may stand between, so only the scopes connect them.
+   */
+  static above({ invocation: { self, method }, aspect }: JoinPoint): WritingCall[] {
+    const calls = openScopes().filter(
+      (call): call is WritingCall => call instanceof this && call.point.invocation.self === self,
     );
     if (calls.length === 0) return calls;
     const order = aspectsWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
     return order
-      .slice(0, order.indexOf(lock))
-      .flatMap((above) => calls.find(({ aspect }) => aspect === above) ?? []);
+      .slice(0, order.indexOf(aspect))
+      .flatMap((above) => calls.find(({ point }) => point.aspect === above) ?? []);
   }
 
-  reloads(cache: object, key: string, tags: readonly string[]): boolean {
-    return this.declared.reloads(cache, key, tags);
-  }
-
-  hides(cache: object, key: string, tags: readonly string[]): boolean {
-    return this.declared.hides(cache, key, tags);
-  }
-
-  /** Runs the method, then `write` or on an error `onError`, and only then releases the locks. */
-  async run(
-    method: () => Promise<unknown>,
-    write: (result: unknown) => Promise<unknown>,
-    onError: (error: unknown) => unknown,
-  ): Promise<unknown> {
-    const runAndWrite = async (): Promise<unknown> => {
-      const result = await bypassing(this, method).catch(async (error: unknown) => {
-        // The method's own error is the one to report.
-        await Promise.resolve(onError(error)).catch(ignore);
+  /** Runs the method, then the write, and only then releases the locks. The first error is the one to report. */
+  async perform(write: Write): Promise<unknown> {
+    this.cache.comingWrites.add(this);
+    const writing = this.run(async () => {
+      const result = await (write.around?.() ?? this.point.proceed()).catch(async (error) => {
+        await Promise.resolve(write.onError(error)).catch(ignore);
         throw error;
       });
-      await write(result);
+      await write.after(result);
       return result;
-    };
-    const result = await this.declared.during(runAndWrite).catch(async (error: unknown) => {
-      await this.keeper.end().catch(ignore);
-      throw error;
     });
-    await this.keeper.end();
-    return result;
+    const hasFailed = await writing.then(ignore, () => true);
+    this.cache.comingWrites.delete(this);
+    await (hasFailed ? this.keeper.end().catch(ignore) : this.keeper.end());
+    return writing;
   }
 }

@@ -17,12 +17,11 @@ import { L1Tier } from './l1/l1-tier.js';
 import { L2Decoder } from './l2/l2-decoder.js';
 import { L2Tier } from './l2/l2-tier.js';
 import { LogMirror } from './l2/log-mirror.js';
-import { oneServer, type LogPlacement } from './l2/log-placement.js';
+import { LogPlacement } from './l2/log-placement.js';
 import { PendingWrites } from './l2/pending-writes.js';
 import { Propagator } from './l2/propagator.js';
 import type { RecoverySettings } from './l2/recovery.js';
 import { ReplicaLag } from './l2/replica-lag.js';
-import { ShardedEntries } from './l2/sharded-entries.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import { BUILT_IN_OPTIONS, withoutWaiting } from './options/resolved-options.js';
@@ -66,7 +65,7 @@ export function assemble(
   settings: CacheSettings,
 ): { cache: CacheService; engine: Engine; maintenance: Maintenance; trackerLink: TrackerLink } {
   const { l2: connection, backplane } = remote;
-  const { resolver, tenants, serializer, registry, ignoresNotices } = settings;
+  const { resolver, tenants, serializer, registry, recovery, ignoresNotices } = settings;
   const informed = !connection || backplane !== undefined;
   const defaultTrust = informed ? Infinity : TRUST_WITHOUT_BACKPLANE;
 
@@ -79,7 +78,22 @@ export function assemble(
 
   const lag =
     settings.replicaLag > 0 ? new ReplicaLag(node, connection, settings.replicaLag) : undefined;
-  const { l2, propagator } = assembleL2(node, remote, settings, l1, codec, lag, defaultTrust);
+  const pending = new PendingWrites(recovery.maxPending, (key) =>
+    connection?.store.shards?.slotOf('entries', key),
+  );
+  const [listener, notices] = ignoresNotices ? [] : [l1, backplane];
+  let l2: L2Tier | undefined;
+  let propagator: Propagator;
+  if (connection) {
+    const { clock, limits, prefixes } = node;
+    const mirror = new LogMirror(clock, connection, limits.maxTagsInMemory, listener, prefixes);
+    const decoder = new L2Decoder(node, codec, mirror, pending, defaultTrust);
+    const placement = new LogPlacement(connection, mirror, decoder, notices, remote.lease);
+    propagator = new Propagator(node, remote, pending, mirror, placement, lag, recovery);
+    l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator, placement);
+  } else {
+    propagator = new Propagator(node, remote, pending, undefined, undefined, lag, recovery);
+  }
 
   const parts: ReadParts = {
     node,
@@ -93,7 +107,7 @@ export function assemble(
     propagator,
     stale: new StaleServing(node, builder),
     tracing: new Tracing(),
-    hearsNotices: () => !ignoresNotices && backplane?.live === true,
+    hearsNotices: () => notices?.live === true,
   };
   const loader = new Loader(parts);
   const direct = new Writer(parts, () => loader.flights.all().forEach((one) => one.withdraw()));
@@ -109,51 +123,10 @@ export function assemble(
 
   const maintenance = new Maintenance(parts, loader);
   maintenance.start(settings.memory.sweepInterval, settings.memory.sweepBatch);
-  if (backplane && !ignoresNotices) maintenance.listenTo(backplane, remote.lease);
+  if (notices) maintenance.listenTo(notices, remote.lease);
 
-  const cache = new CacheService(engine, () => statsOf(node, l1, propagator, remote));
-  return { cache, engine, maintenance, trackerLink: new TrackerLink(parts, connection, direct) };
-}
-
-function assembleL2(
-  node: NodeContext,
-  remote: Remote,
-  { recovery, ignoresNotices }: CacheSettings,
-  l1: L1Tier,
-  codec: EntryCodec,
-  lag: ReplicaLag | undefined,
-  defaultTrust: number,
-): { l2: L2Tier | undefined; propagator: Propagator } {
-  const { l2: connection, backplane } = remote;
-  const pending = new PendingWrites(recovery.maxPending, (key) =>
-    connection?.store.shards?.slotOf('entries', key),
-  );
-  if (!connection) {
-    const propagator = new Propagator(node, remote, pending, undefined, undefined, lag, recovery);
-    return { l2: undefined, propagator };
-  }
-  const { maxTagsInMemory } = node.limits;
-  const mirror = new LogMirror(
-    node.clock,
-    connection,
-    maxTagsInMemory,
-    ignoresNotices ? undefined : l1,
-    node.prefixes,
-  );
-  const decoder = new L2Decoder(node, codec, mirror, pending, defaultTrust);
-  const sharded = new ShardedEntries(
-    connection,
-    mirror,
-    decoder,
-    ignoresNotices ? undefined : backplane,
-    remote.lease,
-  );
-  const single = oneServer(connection);
-  // One address may turn out to be a Cluster's, which is known only once it has answered.
-  const logPlacement = (): LogPlacement => (connection.store.shards ? sharded : single);
-  const propagator = new Propagator(node, remote, pending, mirror, logPlacement, lag, recovery);
-  const l2 = new L2Tier(node, connection, l1, mirror, decoder, pending, propagator, logPlacement);
-  return { l2, propagator };
+  const cache = new CacheService(engine, () => statsOf(parts, remote));
+  return { cache, engine, maintenance, trackerLink: new TrackerLink(parts, direct) };
 }
 
 function createMemory(

@@ -65,14 +65,15 @@ export class Maintenance {
   /** Aborts the loads, and gives pending writes a last chance to reach L2. */
   async shutDown(): Promise<void> {
     const { node, propagator } = this.parts;
+    const { pending, recovery } = propagator;
     await Promise.all([
-      propagator.drain(),
+      pending.allUnderWay(),
       this.loader.close(new Error('The application is shutting down.')),
     ]);
-    await propagator.replay();
-    if (propagator.pendingCount > 0) {
+    await recovery.replay();
+    if (pending.size > 0) {
       node.log.error(
-        `shut down with ${propagator.pendingCount} unconfirmed write(s), so old values may be served until their TTL ends.`,
+        `shut down with ${pending.size} unconfirmed write(s), so old values may be served until their TTL ends.`,
       );
     }
   }

@@ -1,17 +1,12 @@
 import type { CircuitBreaker } from '../remote/circuit-breaker.js';
 import type { Remote } from '../remote/remote.js';
 import type { Counters } from '../support/context.js';
-import type { Tracking } from '../support/tracking.js';
 import type { CacheStats, LinkStatus } from './entry/types.js';
-import type { L1Tier } from './l1/l1-tier.js';
-import type { Propagator } from './l2/propagator.js';
+import type { Tiers } from './l2/guard.js';
 
-export function statsOf(
-  { counters, tracking }: { counters: Record<keyof Counters, number>; tracking: Tracking },
-  { memory }: L1Tier,
-  { pendingCount }: Propagator,
-  { l2, backplane }: Remote,
-): CacheStats {
+export function statsOf({ node, l1, propagator }: Tiers, { l2, backplane }: Remote): CacheStats {
+  const counters: Record<keyof Counters, number> = node.counters;
+  const { tracking } = node;
   const hits = counters.l1Hits + counters.l2Hits;
   const statusOf = (
     breaker: Pick<CircuitBreaker, 'available' | 'state'>,
@@ -23,9 +18,9 @@ export function statsOf(
   return {
     hits,
     hitRatio: hits === 0 ? 0 : hits / (hits + counters.misses),
-    entries: memory.count,
-    size: memory.bytes,
-    pendingInvalidations: pendingCount,
+    entries: l1.memory.count,
+    size: l1.memory.bytes,
+    pendingInvalidations: propagator.pending.size,
     l2: l2 && statusOf(l2.breaker, !l2.breaker.failing),
     backplane: backplane && statusOf(backplane.breaker, backplane.live),
     tracker: tracking.tracker && { healthy: tracking.isCurrent },

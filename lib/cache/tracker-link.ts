@@ -1,4 +1,3 @@
-import type { L2Connection } from '../remote/shard-breakers.js';
 import { ignore } from '../support/errors.js';
 import {
   ANY_TRACKED,
@@ -9,11 +8,7 @@ import {
 } from '../support/tracker.js';
 import type { Tiers } from './l2/guard.js';
 import type { L2Tier } from './l2/l2-tier.js';
-import {
-  BUILT_IN_OPTIONS,
-  withoutWaiting,
-  type ResolvedEntryOptions,
-} from './options/resolved-options.js';
+import { withoutWaiting, type ResolvedEntryOptions } from './options/resolved-options.js';
 import type { Writer } from './write/writer.js';
 
 /** No user's key is stored under this name, since one that starts alike is escaped. */
@@ -27,19 +22,13 @@ export class TrackerLink implements TrackedCache {
 
   constructor(
     private readonly tiers: Tiers,
-    private readonly connection: L2Connection | undefined,
     private readonly writer: Writer,
   ) {
-    const { l2 } = tiers;
-    const { hardTimeout } = BUILT_IN_OPTIONS.l2;
-    this.options = {
-      ...BUILT_IN_OPTIONS,
-      ttl: CURSOR_TTL,
-      l2: { ...BUILT_IN_OPTIONS.l2, hardTimeout: connection?.breaker.timeout ?? hardTimeout },
-    };
+    const { l2, propagator } = tiers;
+    this.options = { ...propagator.recovery.options, ttl: CURSOR_TTL, waitForNodes: true };
     this.cursor = l2 && {
       read: () => this.readCursor(l2),
-      write: (text) => this.writeCursor(text),
+      write: (text) => this.writeCursor(l2, text),
     };
   }
 
@@ -63,7 +52,10 @@ export class TrackerLink implements TrackedCache {
     // The tracker sends these again when L2 is back, so they need not fill the queue of pending writes.
     // But until a node is alone, only that queue keeps it from reading in L2 what its own commit has outdated.
     const canWait = reach === 'store' || this.tiers.node.tracking.state.isAlone;
-    if (reach === 'node' || (canWait && this.connection?.breaker.log.available === false)) {
+    if (
+      reach === 'node' ||
+      (canWait && this.tiers.l2?.connection.breaker.log.available === false)
+    ) {
       for (const tag of tags) this.invalidateHere(tag);
       return reach === 'node';
     }
@@ -96,11 +88,11 @@ export class TrackerLink implements TrackedCache {
   }
 
   private async readCursor(l2: L2Tier): Promise<string | undefined> {
-    const { store } = this.connection!;
+    const { store } = l2.connection;
     const state = await l2
       .breakerOf(CURSOR_KEY)
       .call((call) => store.entries.read(CURSOR_KEY, call));
-    await (l2.logPlacement().stamp ? l2.mirror.confirm() : l2.mirror.reach(state.position));
+    await (l2.placement.stamp ? l2.mirror.confirm() : l2.mirror.reach(state.position));
     const entry = l2.decoder.toEntry(
       CURSOR_KEY,
       state,
@@ -112,12 +104,11 @@ export class TrackerLink implements TrackedCache {
     return typeof text === 'string' ? text : undefined;
   }
 
-  private async writeCursor(text: string): Promise<void> {
-    const { store, breaker } = this.connection!;
+  private async writeCursor(l2: L2Tier, text: string): Promise<void> {
     const { stored } = this.writer.prepare(CURSOR_KEY, text, this.options)!;
-    const { stamp } = this.tiers.l2!.logPlacement();
-    await breaker
-      .of('entries', CURSOR_KEY)
-      .call((call) => store.entries.write(CURSOR_KEY, stored!, call, stamp));
+    const { stamp } = l2.placement;
+    await l2
+      .breakerOf(CURSOR_KEY)
+      .call((call) => l2.connection.store.entries.write(CURSOR_KEY, stored!, call, stamp));
   }
 }

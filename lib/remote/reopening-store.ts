@@ -1,14 +1,5 @@
 import type { Backplane } from '../protocol/backplane.js';
-import type {
-  EntryStore,
-  InvalidationLog,
-  LimitStore,
-  LockStore,
-  MarkStore,
-  Shards,
-  Stamps,
-  StoreConnection,
-} from '../protocol/ports.js';
+import type { StoreConnection } from '../protocol/ports.js';
 import { ignore } from '../support/errors.js';
 import { outsideAsyncContext, realDelay } from '../support/timers.js';
 
@@ -30,6 +21,12 @@ export class ReopeningStore implements StoreConnection {
   readonly description: string;
   readonly announces: boolean;
   readonly backplane: Backplane | undefined;
+  // These are the first connection's own until shutdown, and only then getters that may open another.
+  readonly entries: StoreConnection['entries'];
+  readonly log: StoreConnection['log'];
+  readonly limits: StoreConnection['limits'];
+  readonly locks: StoreConnection['locks'];
+  readonly marks: StoreConnection['marks'];
   private connection: StoreConnection | undefined;
   private latest: StoreConnection;
   private isBusy: (() => boolean) | undefined;
@@ -43,6 +40,8 @@ export class ReopeningStore implements StoreConnection {
     private readonly maxBusyTime: number,
   ) {
     this.connection = this.latest = first;
+    ({ entries: this.entries, log: this.log, limits: this.limits } = first);
+    ({ locks: this.locks, marks: this.marks } = first);
     this.description = first.description;
     this.announces = first.announces;
     this.backplane = first.backplane && {
@@ -51,33 +50,13 @@ export class ReopeningStore implements StoreConnection {
     };
   }
 
-  get entries(): EntryStore {
-    return this.current.entries;
-  }
-
-  get log(): InvalidationLog {
-    return this.current.log;
-  }
-
-  get stamps(): Stamps | undefined {
+  get stamps(): StoreConnection['stamps'] {
     return this.current.stamps;
   }
 
   /** Asking where a key lives opens no connection. */
-  get shards(): Shards | undefined {
+  get shards(): StoreConnection['shards'] {
     return this.latest.shards;
-  }
-
-  get limits(): LimitStore {
-    return this.current.limits;
-  }
-
-  get locks(): LockStore {
-    return this.current.locks;
-  }
-
-  get marks(): MarkStore {
-    return this.current.marks;
   }
 
   obstacle(): string | undefined {
@@ -87,11 +66,13 @@ export class ReopeningStore implements StoreConnection {
   /** Closes once no call is under way, as it does with each connection that is opened later. */
   closeWhenIdle(isBusy: () => boolean): Promise<void> {
     this.isBusy = isBusy;
+    this.watchUses();
     return this.closeFirst();
   }
 
   async close(): Promise<void> {
     const { connection } = this;
+    this.watchUses();
     this.connection = undefined;
     await connection?.close();
   }
@@ -102,6 +83,11 @@ export class ReopeningStore implements StoreConnection {
     this.connection = this.latest = outsideAsyncContext(this.reopen);
     this.closeAfterLingering().catch(ignore);
     return this.connection;
+  }
+
+  private watchUses(): void {
+    for (const part of ['entries', 'log', 'limits', 'locks', 'marks'] as const)
+      Object.defineProperty(this, part, { get: () => this.current[part], configurable: true });
   }
 
   private async closeFirst(): Promise<void> {

@@ -57,8 +57,8 @@ export class Scope {
   /** Opens the scope for as long as the work takes. */
   async run<R>(work: () => R | PromiseLike<R>): Promise<R> {
     try {
-      // Awaited inside: a lazy query, such as Prisma's, starts only when its `then` is called.
-      return await this.enter(async () => await work());
+      // Resolved inside: a lazy query, such as Prisma's, starts only when its `then` is called.
+      return await this.enter(() => Promise.resolve(work()));
     } finally {
       this.end();
     }

@@ -225,7 +225,7 @@ onTopologies(FLEETS, (t) => {
       paused.finish();
       await saving;
       expect(await cache.has('k')).toBe(true);
-      await cache.deleteByTag('row');
+      await cache.deleteByTag('prices');
       expect(await cache.has('k')).toBe(false);
     });
 

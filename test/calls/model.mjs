@@ -23,6 +23,17 @@ function decoratorsNear(plan, view, method) {
   ];
 }
 
+/** `getOrSet` stores any data as it is, and to a method that returns an Observable some of that is a list of emissions. */
+function mayMisread(plan, id) {
+  const { shape, calls } = plan.views[id];
+  const steps = plan.rounds.flatMap(({ callers }) => callers.flatMap(({ steps }) => steps));
+  const isMixed =
+    steps.some(({ view }) => view === id) &&
+    plan.methods.some(({ view, returns }) => view === id && returns === 'observable');
+  const viewOf = (call) => plan.methods.find(({ name }) => name === call.method).view;
+  return (shape === 'marker' && isMixed) || calls.some((call) => mayMisread(plan, viewOf(call)));
+}
+
 /** Where a call may differ from the undecorated one. */
 function allowancesOf(plan, { method, step, round, caller }) {
   const near = decoratorsNear(plan, method?.view ?? step.view, method);
@@ -37,6 +48,7 @@ function allowancesOf(plan, { method, step, round, caller }) {
     ],
     mayBeSkipped: method?.stack.some(({ onBusy }) => onBusy === 'skip'),
     mayBeSlow: mayDeadlock,
+    mayMisread: mayMisread(plan, method?.view ?? step.view),
     /** A hit on an entry that another method has stored under the route's key sets no header. */
     mayLackHeader: method?.setsHeader && stackOf(method).some(({ hasKey }) => hasKey),
     /** A hit, or another caller's load, stands in for the method. A check runs it again. */
@@ -64,6 +76,7 @@ function* faultsOfCall(plan, call, plain, decorated) {
   const allowed = allowancesOf(plan, call);
   if (call.took > SLOWEST && !allowed.mayBeSlow) yield ['wait', `${path} took ${call.took} ms`];
   if (outcome.refusal && allowed.refusals.includes(outcome.refusal)) return;
+  if (allowed.mayMisread) return;
   if (allowed.mayBeSkipped && isDeepStrictEqual(outcome.value, [null])) return;
 
   const lacksHeader = allowed.mayLackHeader && !outcome.value?.header;

@@ -32,6 +32,8 @@ export interface EntryInput {
   readonly isAwaited?: boolean;
 }
 
+const NO_CONTENT = { size: 0, version: 0, valueVersion: undefined, ttl: 0, loadTime: 0 };
+
 /** Makes entries from values, and callers' values from entries. */
 export class EntryBuilder {
   constructor(
@@ -74,17 +76,8 @@ export class EntryBuilder {
   }
 
   /** An entry that only carries a load's result to its callers. */
-  buildUnstored({ key, value, outcome, options, tags, revision }: EntryInput): Entry {
-    const kept = keepReference(value, outcome === 'error');
-    const content = {
-      value: kept,
-      size: 0,
-      tags,
-      version: 0,
-      valueVersion: options.version,
-      ttl: 0,
-      loadTime: 0,
-    };
+  buildUnstored({ key, value, outcome, tags, revision }: EntryInput): Entry {
+    const content = { ...NO_CONTENT, value: keepReference(value, outcome === 'error'), tags };
     const lifetime = { freshFor: 0, keepFor: 0, trustFor: 0 };
     return new Entry(key, content, lifetime, this.node.clock.now(), revision, 0);
   }

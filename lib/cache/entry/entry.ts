@@ -147,23 +147,13 @@ export class Entry implements Resident {
 
   /** The same entry with another value and the same deadlines. */
   with(value: Kept): Entry {
-    const { key, size, tags, version, valueVersion, ttl, loadTime } = this;
     const lifetime = { freshFor: this.staleAt, keepFor: this.keepUntil, trustFor: this.freshUntil };
-    return new Entry(
-      key,
-      { value, size, tags, version, valueVersion, ttl, loadTime },
-      lifetime,
-      0,
-      this.revision,
-      size,
-    );
+    return this.changed({ value }, lifetime, 0);
   }
 
   /** The same entry with new deadlines. */
   renewed(lifetime: Lifetime, now: number): Entry {
-    const { key, value, size, tags, version, valueVersion, loadTime } = this;
-    const content = { value, size, tags, version, valueVersion, ttl: lifetime.freshFor, loadTime };
-    return new Entry(key, content, lifetime, now, this.revision, size);
+    return this.changed({ ttl: lifetime.freshFor }, lifetime, now);
   }
 
   /** Ends its freshness. It is kept for as long as it would have been. */
@@ -172,6 +162,12 @@ export class Entry implements Resident {
     const { valueVersion, ttl, staleAt, keepUntil, loadTime } = this;
     this.details = { valueVersion, ttl, staleAt: Math.min(staleAt, moment), keepUntil, loadTime };
     this.freshUntil = Math.min(this.freshUntil, moment);
+  }
+
+  private changed(change: Partial<Content>, lifetime: Lifetime, from: number): Entry {
+    const { key, value, size, tags, version, valueVersion, ttl, loadTime } = this;
+    const content = { value, size, tags, version, valueVersion, ttl, loadTime, ...change };
+    return new Entry(key, content, lifetime, from, this.revision, size);
   }
 }
 

@@ -93,7 +93,7 @@ export class Guard extends Watch {
   ): Promise<boolean> {
     const { l1, l2 } = this.tiers;
     const tags = l1.tagsOf(entry);
-    return l2!.logPlacement().fill(this.key, stored!, this.grant!, tags, options, notify);
+    return l2!.placement.fill(this.key, stored!, this.grant!, tags, options, notify);
   }
 
   /** Stores a load's entry in both tiers unless a write has overtaken it, and tells the other nodes. Says whether L1 has it. */

@@ -33,11 +33,9 @@ export class L2Decoder {
     if (!stored || stored.logPosition.generation !== mirror.position.generation) return undefined;
     try {
       const content = this.codec.decode(stored, options.version);
-      if (!content || !this.node.tracking.trustsL2With(content.tags)) return undefined;
-      const invalidation = this.invalidationOf(
-        this.node.prefixes.tagsOf(key, content.tags),
-        stored,
-      );
+      if (!content) return undefined;
+      const tags = this.node.prefixes.tagsOf(key, content.tags);
+      const invalidation = tags.length === 0 ? undefined : this.invalidationOf(tags, stored);
       if (invalidation === 'delete') return undefined;
       // L2 measured what is left after the request was sent, so from the send it errs short.
       const { freshFor, keepFor } = stored;
@@ -77,8 +75,9 @@ export class L2Decoder {
     return this.mirror.invalidationSince(tags, stored.logPosition) ? undefined : about;
   }
 
-  /** What tags, clears and this node's own unconfirmed writes have done to a stored entry (G2, G6). */
+  /** What tags, the tracker and this node's own unconfirmed writes have done to a stored entry (G2, G6, G12). */
   private invalidationOf(tags: readonly string[], stored: StoredEntry): Invalidation | undefined {
+    if (!this.node.tracking.trustsL2With(tags)) return 'delete';
     const logged = this.mirror.invalidationSince(tags, stored.logPosition);
     return logged === 'delete' ? logged : (this.pending.invalidationOf(tags) ?? logged);
   }

@@ -21,7 +21,7 @@ import type { L1Tier } from '../l1/l1-tier.js';
 import { notifies, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';
-import { callOnKey, type LogPlacement } from './log-placement.js';
+import type { LogPlacement } from './log-placement.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { Propagator } from './propagator.js';
 
@@ -38,13 +38,13 @@ export interface Lookup {
 export class L2Tier {
   constructor(
     private readonly node: NodeContext,
-    private readonly connection: L2Connection,
+    readonly connection: L2Connection,
     private readonly l1: L1Tier,
     readonly mirror: LogMirror,
     readonly decoder: L2Decoder,
     private readonly pending: PendingWrites,
     private readonly propagator: Propagator,
-    readonly logPlacement: () => LogPlacement,
+    readonly placement: LogPlacement,
   ) {}
 
   breakerOf(key: string): CircuitBreaker {
@@ -90,7 +90,7 @@ export class L2Tier {
     try {
       const run = (call: StoreCall): Promise<KeyState> =>
         claim ? store.entries.claim(key, claim, call) : store.entries.read(key, call);
-      const asked = this.logPlacement().read(key, options, run);
+      const asked = this.placement.read(key, options, run);
       const waitsInFull =
         options.l2.softTimeout === Infinity || !options.failSafe.enabled || !l1.find(key, options);
       state = await (waitsInFull ? asked : this.within(options.l2.softTimeout, asked));
@@ -135,32 +135,29 @@ export class L2Tier {
         store.entries.claim(key, claim, call),
         store.entries.release(key, claim.token, true, call),
       ]).then(([state]) => state);
-    const { ticket, position, entry } = await this.logPlacement().read(key, options, run);
+    const { ticket, position, entry } = await this.placement.read(key, options, run);
     return { grant: { token: claim.token, ticket, logPosition: position }, held: entry };
   }
 
   /** Resolves to whether the key still had that entry, fresh. Rejects if L2 does not answer. */
   touch(key: string, renewal: Renewal, options: ResolvedEntryOptions): Promise<boolean> {
     const { store } = this.connection;
-    return callOnKey(this.connection, key, options, (call) =>
-      store.entries.touch(key, renewal, call),
-    );
+    return this.placement.call(key, options, (call) => store.entries.touch(key, renewal, call));
   }
 
   /** Rejects if L2 does not answer. */
   remove(key: string, options: ResolvedEntryOptions): Promise<void> {
     const { store } = this.connection;
-    return callOnKey(this.connection, key, options, (call) =>
+    return this.placement.call(key, options, (call) =>
       store.entries.invalidate(key, 'delete', call),
     );
   }
 
   /** False if the ticket is gone. Undefined if L2 did not answer. */
-  async renew(key: string, grant: LeaseGrant): Promise<boolean | undefined> {
+  renew(key: string, grant: LeaseGrant): Promise<boolean | undefined> {
     const { store } = this.connection;
-    const breaker = this.breakerOf(key);
-    if (!breaker.available) return undefined;
-    return breaker.call((call) => store.entries.renew(key, grant, call)).catch(ignore);
+    const renewing = this.breakerOf(key).call((call) => store.entries.renew(key, grant, call));
+    return renewing.catch(ignore);
   }
 
   /** Ends a lease, and wakes the loads that wait for it on every node. */
@@ -187,12 +184,13 @@ export class L2Tier {
     if (writing) await writing;
     // A replay that came later would undo the decision.
     const mustReplay = (): boolean => pending.distrusts(key) || pending.tags.size > 0;
-    if (mustReplay()) await this.propagator.replay();
+    if (mustReplay()) await this.propagator.recovery.replay();
     const breaker = this.breakerOf(key);
     if (mustReplay()) throw breaker.unavailable();
     try {
-      const state = await this.logPlacement().decide(key, options, (call, stamp) =>
-        run(store.entries, call, stamp),
+      const { stamp: own } = this.placement;
+      const state = await this.placement.decide(key, options, (call) =>
+        run(store.entries, call, own),
       );
       if (!mirror.covers(state.position)) await mirror.reach(state.position);
       const stamp = state.entry?.logPosition;
@@ -238,7 +236,7 @@ export class L2Tier {
   }
 
   /** Resolves to whether L2 answered. If it did not, the lease runs out by itself. */
-  private async sendRelease(
+  private sendRelease(
     key: string,
     token: number,
     ticket: TicketFate,
@@ -246,13 +244,15 @@ export class L2Tier {
   ): Promise<boolean> {
     const { store } = this.connection;
     const breaker = this.breakerOf(key);
-    if (!breaker.available) return false;
     const released = breaker.call(
       (call) => store.entries.release(key, token, ticket === 'keep ticket', call),
       breaker.timeout,
       notifies(options),
     );
-    return (await released.then(() => true, ignore)) ?? false;
+    return released.then(
+      () => true,
+      () => false,
+    );
   }
 
   private reconcile(

@@ -73,6 +73,7 @@ export class PendingWrites {
     return write && this.clearing ? Promise.all([write, this.clearing]) : (write ?? this.clearing);
   }
 
+  /** As `underWay`, for all writes. */
   allUnderWay(): Promise<unknown> {
     return Promise.allSettled([
       ...this.writing.values(),

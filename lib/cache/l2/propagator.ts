@@ -10,9 +10,8 @@ import {
   type ResolvedEntryOptions,
 } from '../options/resolved-options.js';
 import type { LogMirror } from './log-mirror.js';
-import { callOnKey, type LogPlacement } from './log-placement.js';
+import type { LogPlacement } from './log-placement.js';
 import type { PendingWrites } from './pending-writes.js';
-import { wipe } from './purge.js';
 import { Recovery, type RecoverySettings, type Replayer } from './recovery.js';
 import type { Invalidated, ReplicaLag } from './replica-lag.js';
 
@@ -22,36 +21,40 @@ import type { Invalidated, ReplicaLag } from './replica-lag.js';
  * is replayed as an invalidation (G6).
  */
 export class Propagator implements Replayer {
-  private readonly recovery: Recovery;
+  readonly recovery: Recovery;
 
   constructor(
     private readonly node: NodeContext,
     private readonly remote: Remote,
-    private readonly pending: PendingWrites,
+    readonly pending: PendingWrites,
     private readonly mirror: LogMirror | undefined,
-    private readonly logPlacement: (() => LogPlacement) | undefined,
+    private readonly placement: LogPlacement | undefined,
     private readonly lag: ReplicaLag | undefined,
     recovery: RecoverySettings,
   ) {
     this.recovery = new Recovery(node, remote, pending, this, recovery);
   }
 
-  get pendingCount(): number {
-    return this.pending.size;
-  }
-
-  /** `entry` is undefined for a value that stays in L1. */
-  set(key: string, entry: NewEntry | undefined, options: ResolvedEntryOptions): Promise<boolean> {
-    return this.writeKey(key, 'delete', options, entry);
-  }
-
-  invalidate(key: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean> {
-    return this.writeKey(key, mode, options, undefined);
-  }
-
-  /** Leaves an invalidation to recovery, for a call that has had its one wait for L2. */
-  postpone(key: string, mode: Invalidation): void {
-    this.pending.postpone(key, mode);
+  /** With an `entry`, it stores that in the old one's place. */
+  invalidate(
+    key: string,
+    mode: Invalidation,
+    options: ResolvedEntryOptions,
+    entry?: NewEntry,
+  ): Promise<boolean> {
+    const { l2 } = this.remote;
+    const notice = noticeOf(key, mode);
+    if (!l2 || !writesL2(options)) {
+      this.lag?.note(notice);
+      return this.announceWrite(notice, options, 'publish');
+    }
+    const send = (): Promise<void> =>
+      entry
+        ? this.placement!.write(key, entry, options)
+        : this.placement!.call(key, options, (call) =>
+            l2.store.entries.invalidate(key, mode, call),
+          );
+    return this.track(key, mode, this.afterMarking(notice, options, send), options);
   }
 
   invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean> {
@@ -86,17 +89,6 @@ export class Propagator implements Replayer {
     const synced = await this.startGeneration(options, (purging) => (purged = purging));
     await purged;
     return synced;
-  }
-
-  replayClear(options: ResolvedEntryOptions): Promise<boolean> {
-    return this.startGeneration(options, ignore);
-  }
-
-  /** The keys that were written are not known any more, so the other nodes empty their L1. */
-  async replaySlots(shard: string, slots: ReadonlySet<number>): Promise<void> {
-    const { l2, backplane } = this.remote;
-    await wipe(l2!, shard, slots);
-    await backplane?.publish(['clear']);
   }
 
   /** Sends a write to L2: at once, or with `replicaLag` when L2 has its mark. */
@@ -157,39 +149,10 @@ export class Propagator implements Replayer {
     return this.awaitNotice(notice, sent, options);
   }
 
-  /** One round of replays. It never rejects. */
-  replay(): Promise<void> {
-    return this.recovery.replay();
-  }
-
-  /** Resolves when the writes now under way have been confirmed, or have become pending. */
-  drain(): Promise<unknown> {
-    return this.pending.allUnderWay();
-  }
-
-  private writeKey(
-    key: string,
-    mode: Invalidation,
+  /** As `clear`, and hands the removal of the old entries to `onPurge`. */
+  startGeneration(
     options: ResolvedEntryOptions,
-    entry: NewEntry | undefined,
-  ): Promise<boolean> {
-    const { l2 } = this.remote;
-    const notice = noticeOf(key, mode);
-    if (!l2 || !writesL2(options)) {
-      this.lag?.note(notice);
-      return this.announceWrite(notice, options, 'publish');
-    }
-
-    const send = (): Promise<void> =>
-      entry
-        ? this.logPlacement!().write(key, entry, options)
-        : callOnKey(l2, key, options, (call) => l2.store.entries.invalidate(key, mode, call));
-    return this.track(key, mode, this.afterMarking(notice, options, send), options);
-  }
-
-  private startGeneration(
-    options: ResolvedEntryOptions,
-    onPurge: (purging: Promise<void>) => unknown,
+    onPurge: (purging: Promise<void>) => unknown = ignore,
   ): Promise<boolean> {
     const { l2 } = this.remote;
     if (!l2)
@@ -214,7 +177,7 @@ export class Propagator implements Replayer {
     await mirror.sync();
     const { generation } = mirror.position;
     // After another clear, going on would remove the entries that were written since.
-    await this.logPlacement!().purge(generation, () => mirror.position.generation === generation);
+    await this.placement!.purge(generation, () => mirror.position.generation === generation);
   }
 
   private async awaitNotice(

@@ -10,6 +10,7 @@ import {
   type ResolvedEntryOptions,
 } from '../options/resolved-options.js';
 import type { Overflow, PendingWrites } from './pending-writes.js';
+import { wipe } from './purge.js';
 
 export interface RecoverySettings {
   /** 0 turns recovery off. */
@@ -22,8 +23,7 @@ export interface RecoverySettings {
 export interface Replayer {
   invalidate(key: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean>;
   invalidateTag(tag: string, mode: Invalidation, options: ResolvedEntryOptions): Promise<boolean>;
-  replayClear(options: ResolvedEntryOptions): Promise<boolean>;
-  replaySlots(shard: string, slots: ReadonlySet<number>): Promise<void>;
+  startGeneration(options: ResolvedEntryOptions): Promise<boolean>;
   publish(notice: Notice, options: ResolvedEntryOptions): Promise<void>;
 }
 
@@ -46,7 +46,8 @@ const WINDOW = 200;
 
 /** Replays the pending writes when L2 is back, as invalidations. Each shard has its own turn. */
 export class Recovery {
-  private readonly options: ResolvedEntryOptions;
+  /** For the writes that the cache makes by itself. */
+  readonly options: ResolvedEntryOptions;
   private scheduled = false;
   private running: Promise<void> | undefined;
   private failedRounds = 0;
@@ -140,7 +141,7 @@ export class Recovery {
     const logBreaker = l2?.breaker.log ?? backplane!.breaker;
     if (pending.hasClear) {
       const send = async (): Promise<boolean> =>
-        (await replayer.replayClear(options)) && !pending.hasClear;
+        (await replayer.startGeneration(options)) && !pending.hasClear;
       return [{ breaker: logBreaker, send, discard: () => pending.discardClear() }];
     }
 
@@ -175,7 +176,7 @@ export class Recovery {
   }
 
   private replaysOfSlots(): Replay[] {
-    const { pending, replayer } = this;
+    const { pending } = this;
     const { l2, backplane } = this.remote;
     const shards = l2?.store.shards;
     if (!shards || backplane?.breaker.available === false) return [];
@@ -185,7 +186,9 @@ export class Recovery {
       // A slot that has moved meanwhile has taken its entries along.
       const isDone = (slot: number): boolean => slots.has(slot) && isOwn(slot);
       const send = async (): Promise<boolean> => {
-        await pending.trackSlots(replayer.replaySlots(shard, slots), isDone).catch(ignore);
+        // The keys that were written are not known any more, so the other nodes empty their L1.
+        const wiping = wipe(l2, shard, slots).then(() => backplane?.publish(['clear']));
+        await pending.trackSlots(wiping, isDone).catch(ignore);
         return ![...slots].some((slot) => pending.slots.has(slot));
       };
       const discard = (): void => slots.forEach((slot) => pending.slots.delete(slot));

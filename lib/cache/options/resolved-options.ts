@@ -2,62 +2,7 @@ import type { Priority } from '../../memory/memory-tier.js';
 import type { Notify } from '../../protocol/ports.js';
 
 /** `EntryOptions` checked and merged, with durations in milliseconds. */
-export interface ResolvedEntryOptions {
-  ttl: number;
-  jitter: Jitter | undefined;
-  tags: readonly string[];
-  /** 0: don't store. */
-  negativeTtl: number;
-  cacheError: ((error: unknown) => boolean) | undefined;
-  failSafe: {
-    enabled: boolean;
-    maxAge: number;
-    throttle: number;
-    when: (error: unknown) => boolean;
-  };
-  staleWhileRevalidate: number;
-  eagerRefresh: EagerRefresh | undefined;
-  softTimeout: number;
-  hardTimeout: number | undefined;
-  backgroundCompletion: boolean;
-  lockTimeout: number;
-  singleFlight: 'fleet' | 'process' | false;
-  allowStale: boolean;
-  clone: boolean;
-  signal: AbortSignal | undefined;
-  l1: {
-    enabled: boolean;
-    ttl: number | undefined;
-    read: boolean;
-    write: boolean;
-    size: number | undefined;
-    priority: Priority;
-  };
-  l2: {
-    enabled: boolean;
-    ttl: number | undefined;
-    failSafeMaxAge: number | undefined;
-    read: boolean;
-    write: boolean;
-    readWhenStale: boolean;
-    softTimeout: number;
-    hardTimeout: number;
-    background: boolean;
-    rethrow: boolean;
-  };
-  backplane: { enabled: boolean; background: boolean; rethrow: boolean };
-  waitForNodes: boolean;
-  rethrowSerialization: boolean;
-  /** A number is the share of hits to check. `false` also keeps other checks from running the factory. */
-  verify: number | 'strict' | false;
-  /** The prefix of the tenant's names. Undefined: the module's `tenant` decides. */
-  tenant: string | undefined;
-  version: string | undefined;
-  inheritTags: boolean | undefined;
-  track: boolean;
-  /** Set for a read that loads with `track`. To it, an entry that was stored without is a miss. */
-  onlyTracked: boolean;
-}
+export type ResolvedEntryOptions = typeof BUILT_IN_OPTIONS;
 
 export type Jitter = { upTo: number } | { share: number };
 export type EagerRefresh = { share: number } | { before: number } | { beta: number };
@@ -71,35 +16,38 @@ function isFailure(error: unknown): boolean {
   return !(status >= 400 && status < 500) || status === 408 || status === 429;
 }
 
-export const BUILT_IN_OPTIONS: ResolvedEntryOptions = {
+const unset = <T>(): T | undefined => undefined;
+
+export const BUILT_IN_OPTIONS = {
   ttl: 300_000,
-  jitter: undefined,
+  jitter: unset<Jitter>(),
   tags: NO_TAGS,
+  /** 0: don't store. */
   negativeTtl: 10_000,
-  cacheError: undefined,
+  cacheError: unset<(error: unknown) => boolean>(),
   failSafe: { enabled: false, maxAge: 86_400_000, throttle: 30_000, when: isFailure },
   staleWhileRevalidate: 0,
-  eagerRefresh: undefined,
+  eagerRefresh: unset<EagerRefresh>(),
   softTimeout: Infinity,
-  hardTimeout: undefined,
+  hardTimeout: unset<number>(),
   backgroundCompletion: true,
   lockTimeout: 30_000,
-  singleFlight: 'fleet',
+  singleFlight: 'fleet' as 'fleet' | 'process' | false,
   allowStale: false,
   clone: true,
-  signal: undefined,
+  signal: unset<AbortSignal>(),
   l1: {
     enabled: true,
-    ttl: undefined,
+    ttl: unset<number>(),
     read: true,
     write: true,
-    size: undefined,
-    priority: 'normal',
+    size: unset<number>(),
+    priority: 'normal' as Priority,
   },
   l2: {
     enabled: true,
-    ttl: undefined,
-    failSafeMaxAge: undefined,
+    ttl: unset<number>(),
+    failSafeMaxAge: unset<number>(),
     read: true,
     write: true,
     readWhenStale: true,
@@ -111,11 +59,14 @@ export const BUILT_IN_OPTIONS: ResolvedEntryOptions = {
   backplane: { enabled: true, background: false, rethrow: false },
   waitForNodes: true,
   rethrowSerialization: true,
-  verify: 0,
-  tenant: undefined,
-  version: undefined,
-  inheritTags: undefined,
+  /** A number is the share of hits to check. `false` also keeps other checks from running the factory. */
+  verify: 0 as number | 'strict' | false,
+  /** The prefix of the tenant's names. Undefined: the module's `tenant` decides. */
+  tenant: unset<string>(),
+  version: unset<string>(),
+  inheritTags: unset<boolean>(),
   track: false,
+  /** Set for a read that loads with `track`. To it, an entry that was stored without is a miss. */
   onlyTracked: false,
 };
 

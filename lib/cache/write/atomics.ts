@@ -98,11 +98,7 @@ export class Atomics {
         entries[method](key, entry, replace, call, stamp),
       );
       const isOwn = stored?.version === entry.version;
-      if (
-        !stored ||
-        (isOwn && !l2.logPlacement().stamp) ||
-        l2.decoder.inspectLive(key, stored, options)
-      )
+      if (!stored || (isOwn && !l2.placement.stamp) || l2.decoder.inspectLive(key, stored, options))
         return { stored, isOwn };
       replace = stored.version;
       // Other nodes may have found this one dead too, and must not replace its successor.

@@ -51,8 +51,8 @@ async function inL2(
   for (let tries = 0; tries < TRIES; tries++) {
     const found = await l2.readOnce(key, options);
     if (!found) {
-      // The TTL may have been shortened, so L2's entry must not live on as it was.
-      propagator.postpone(key, 'expire');
+      // The TTL may have been shortened, so L2's entry must not live on as it was. The call has had its one wait for L2.
+      propagator.pending.postpone(key, 'expire');
       return inL1(tiers, key, options, true);
     }
     const stored = found.state.entry;

@@ -102,7 +102,7 @@ export class Writer {
   store({ entry, stored }: PreparedEntry, options: ResolvedEntryOptions): Promise<boolean> {
     const { key } = entry;
     this.tiers.l1.write(entry, options);
-    const synced = this.tiers.propagator.set(key, stored, options);
+    const synced = this.tiers.propagator.invalidate(key, 'delete', options, stored);
     this.tiers.node.events.emit.set?.({ key });
     return synced;
   }

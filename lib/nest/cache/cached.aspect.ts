@@ -6,13 +6,10 @@ import {
   type ResolvedEntryOptions,
 } from '../../cache/options/resolved-options.js';
 import { toTenantPrefix } from '../../cache/options/tenants.js';
-import type { Load } from '../../cache/read/load.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { UnfitArgumentError } from '../../values/argument-key.js';
-import { isHandler } from '../core/metadata.js';
 import { isSkipped, tolerate } from '../core/methods/aspects.js';
 import { hasMutableArguments } from '../core/methods/deferred-call.js';
-import { Iteration } from '../core/methods/generators.js';
 import { Watched } from '../core/methods/inputs.js';
 import { fitTags, looksHashed, nameFrom, tagsFrom } from '../core/methods/names.js';
 import { Emissions, looksLikeEmissions, STORED_EMISSIONS } from '../core/methods/observables.js';
@@ -20,14 +17,13 @@ import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect, HandlerContext, JoinPoint, MethodInfo } from '../core/types.js';
 import { Bypass } from './bypass.js';
 import { entryOptionsOf, tenantOfCall, type CachedOptions } from './cache-options.js';
+import { CachedLoad } from './cached-load.js';
 import { checkCached, SharedKeyCheck } from './check-cached.js';
 import { DerivedKeys, remedyFor } from './derived-keys.js';
 import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
-import { optionsForResult, toEntryValue } from './results.js';
 import { markServed, serveRoute } from './route-cache.js';
 import { isSentAsItIs } from './route-parameters.js';
-import { watchSession } from './session.js';
-import { signalsIn, withSignal } from './signals.js';
+import { signalsIn } from './signals.js';
 import { unpackResponse } from './stored-headers.js';
 import { watchFirstVary } from './vary.js';
 
@@ -90,7 +86,7 @@ export class CachedAspect implements Aspect {
       const forHit = typeof given === 'string' && !looksHashed(given) ? resolved.forHit : undefined;
       const hit = forHit && this.hit(given as string, forHit, point, route);
       if (!hit) return this.load(given, resolved.options, point, route);
-      invocation.isHit = true;
+      invocation.stage = 'hit';
       return hit;
     } catch (error) {
       const remedy = (unfit: UnfitArgumentError): string => remedyFor(unfit, invocation);
@@ -121,8 +117,8 @@ export class CachedAspect implements Aspect {
     const hit = body ? Promise.resolve(sendBody(body, route.response!)) : hits.hit(key, options);
     if (hit && route) markServed(route, 'HIT');
     if (hit && route && this.options.key === undefined) watchFirstVary(route);
-    const { role, hasEmitted } = point.invocation.method;
-    const isAsStored = body || (role === 'service' && !hasEmitted);
+    const { isHandler, hasEmitted } = point.invocation.method;
+    const isAsStored = body || !(isHandler || hasEmitted);
     return isAsStored
       ? hit
       : hit?.then((value) => this.fromEntry(this.unpack(value, route), point));
@@ -134,7 +130,7 @@ export class CachedAspect implements Aspect {
     point: JoinPoint,
     route: HandlerContext | undefined,
   ): Promise<unknown> {
-    const { invocation, runtime, label } = point;
+    const { invocation, runtime } = point;
     const { method, context } = invocation;
     const isDerived = this.options.key === undefined;
     const name = isDerived ? (given as string) : nameFrom(given, 'key', point);
@@ -155,65 +151,24 @@ export class CachedAspect implements Aspect {
       context && !isMutable
         ? new Watched(ambient, ambient())
         : new Watched(() => this.keyOf(point), given);
-    const realign = (): boolean =>
-      isMutable ? invocation.inputs!.realign(watched, given) : watched.holds;
-    if (isMutable) method.inputsOf(invocation).watch(watched, realign);
-    const holds = (at: 'start' | 'end'): boolean =>
-      at === 'start'
-        ? !invocation.inputs?.isLate || realign()
-        : !watched.isSpoiled && watched.holds;
-
-    /** The call's own run, if its result is no entry's value and so must reach it as it is. */
-    let own: Promise<unknown> | undefined;
-    const factory = async (load: Load): Promise<unknown> => {
-      if (signals.length > 0) invocation.args = withSignal(invocation.args, load.signal);
-      const running =
-        context?.transport === 'graphql' ? this.proceedInSession(load, point) : point.proceed();
-      // The load must not last as long as an iteration, which its caller may hold up.
-      const iteration =
-        method.returns === 'Promise' ? undefined : (invocation.iteration ??= new Iteration());
-      const result = await (iteration ? Promise.race([running, iteration.started]) : running);
-      if (method.returns === 'AsyncGenerator') load.restrict('personal');
-      const value = toEntryValue(result, load, point);
-      if (load.restriction === 'personal') own = running;
-      else this.adjust(load, result, point);
-      return value;
-    };
+    const loadable = new CachedLoad(point, watched, signals.length > 0);
     const { reader, tenants } = runtime.engine;
     const key = tenants.storedName(name, options);
-    const loadable = { label, factory, holds };
+    if (!method.isHandler && method.returns === 'Promise')
+      return reader.getOrSet(key, options, loadable, reader.asValue);
+
+    const answer = (value: unknown, load: unknown): unknown =>
+      load && loadable.own ? loadable.own : this.fromEntry(value, point);
     if (!route)
       return reader.getOrSet(key, options, loadable, (result) =>
-        own && result.load
-          ? own
-          : this.fromEntry(this.unpack(reader.asValue(result, options), undefined), point),
+        answer(this.unpack(reader.asValue(result, options), undefined), result.load),
       );
     const { storedHeaders: headers } = this;
     const isJson = this.rendererOf(route, point) !== undefined;
     const entry = { key, options, headers, isDerived, args: invocation.args, isJson, warns: true };
     return serveRoute(runtime, route, entry, loadable).then(({ value, load }) =>
-      own && load ? own : this.fromEntry(value, point),
+      answer(value, load),
     );
-  }
-
-  /** For a resolver: as on a route, a run that uses the session is neither stored nor shared. */
-  private proceedInSession(load: Load, point: JoinPoint): Promise<unknown> {
-    const endWatch = watchSession(Object(point.invocation.context!.request) as object, []);
-    return point.proceed().finally(() => endWatch() && load.restrict('personal'));
-  }
-
-  /** Decides whether the result is stored, and with which tags and TTL. */
-  private adjust(load: Load, result: unknown, point: JoinPoint): void {
-    const { unless, tagsFromResult, ttlFromResult } = this.options;
-    if (!unless && !tagsFromResult && !ttlFromResult) return;
-    const ask = (): ResolvedEntryOptions | undefined =>
-      optionsForResult(result, load.options, point);
-    const option = `${point.label}: \`unless\`, \`tagsFromResult\` or \`ttlFromResult\``;
-    const options = point.invocation.context
-      ? tolerate(option, point.runtime.log, ask, undefined)
-      : ask();
-    if (options) load.options = options;
-    else load.restrict('skipped');
   }
 
   /** Takes the stored headers out of an entry, and sets them on the route's response. */
@@ -223,8 +178,8 @@ export class CachedAspect implements Aspect {
 
   /** What looks like emissions may be data that `set` has stored. A handler that has not yet returned an Observable has to be asked. */
   private fromEntry(value: unknown, point: JoinPoint): unknown {
-    const { hasEmitted, role } = point.invocation.method;
-    if (!looksLikeEmissions(value) || !(hasEmitted || isHandler(role))) return value;
+    const { hasEmitted, isHandler } = point.invocation.method;
+    if (!looksLikeEmissions(value) || !(hasEmitted || isHandler)) return value;
     return hasEmitted ? new Emissions([value[STORED_EMISSIONS]].flat()) : point.proceed();
   }
 

@@ -1,7 +1,7 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { digest } from '../../support/ids.js';
 import { encodeArguments, fit, type UnfitArgumentError } from '../../values/argument-key.js';
-import { isHandler, metadata } from '../core/metadata.js';
+import { metadata } from '../core/metadata.js';
 import type { OwnerName } from '../core/methods/owner-names.js';
 import { parametersOf } from '../core/parameters.js';
 import type { HandlerContext, Invocation, JoinPoint, MethodInfo } from '../core/types.js';
@@ -52,7 +52,7 @@ export class DerivedKeys {
     const { arity, parameters } = method.signature;
     const seen = args.length > arity ? args.slice(0, arity) : args;
     let encoded =
-      context || isHandler(method.role)
+      context || method.isHandler
         ? this.encodeOfHandler(seen, invocation, runtime)
         : encodeArguments(seen, runtime.types);
     const isSecret =
@@ -100,7 +100,7 @@ export class DerivedKeys {
       throw new Bypass(
         'key',
         'its class may have other instances with other state, as a scoped or proxy provider has',
-        isHandler(method.role)
+        method.isHandler
           ? 'Pass `scope` to @Cached.'
           : 'Pass a `key` to @Cached that includes that state.',
       );
@@ -139,7 +139,7 @@ function overridesOf({ prototype, name }: MethodInfo, instance: object): number 
 /** For an argument that cannot be part of a key. On a handler it is mostly the request, and a careless `key` would leak. */
 export function remedyFor({ className }: UnfitArgumentError, { method }: Invocation): string {
   const listing = className ? ` Or list ${className} in the module's \`argumentKeys\`.` : '';
-  return isHandler(method.role)
+  return method.isHandler
     ? 'If it is `@Context()`, `@Info()` or a socket, take only the values that you need, with a parameter decorator of your own. ' +
         `Or pass a \`key\` to @Cached that names the caller: all callers with one key share its entry.${listing}`
     : `Pass \`key\` to @Cached.${listing}`;

@@ -85,7 +85,8 @@ export async function serveRoute(
       await writer.invalidate('key', [key], 'delete', resolver.base).catch(ignore);
   };
 
-  const answer = reader.getOrSet(key, options, { ...handler, factory }, (result) => ({
+  const loadable: Loadable = { label: handler.label, factory, holds: (at) => handler.holds!(at) };
+  const answer = reader.getOrSet(key, options, loadable, (result) => ({
     ...result,
     value: reader.asValue(result, options),
   }));

@@ -4,7 +4,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import type { InContext } from '../../support/scope.js';
 import { labelled, type RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
-import type { Role } from './metadata.js';
+import type { AnyFunction, Role } from './metadata.js';
 import type { Iteration } from './methods/generators.js';
 import type { Inputs, Watched } from './methods/inputs.js';
 import { valuesOf } from './methods/observables.js';
@@ -37,14 +37,23 @@ export type Returns =
 /** A method with the wrapper that its decorators share. */
 export interface Method extends MethodInfo {
   readonly aspects: readonly Aspect[];
+  readonly original: AnyFunction;
   readonly signature: Signature;
-  readonly returns: Returns | undefined;
+  readonly isHandler: boolean;
+  /** Some aspect waits for the method's result, or for its end. */
+  readonly usesResult: boolean;
+  readonly takesLock: boolean;
+  /** Undefined until its first call. */
+  returns: Returns | undefined;
   /** Whether it returns Observables: by its type, or as a handler that has done so. */
-  readonly hasEmitted: boolean;
+  hasEmitted: boolean;
+  /** Runs the call through its aspects. `context` must still hold when the method starts. */
   enter(call: Invocation, context: Watched | undefined): Promise<unknown>;
   /** Runs its aspects from this one on, and then the method. */
   step(index: number, call: Invocation): Promise<unknown>;
   inputsOf(call: Invocation): Inputs;
+  /** Logs the text once, behind the method's name. */
+  warn(call: Invocation, text: string): void;
 }
 
 /** One call of a decorated method. */
@@ -56,8 +65,9 @@ export interface Invocation {
   readonly registry: CacheRegistry | undefined;
   /** The request that it serves, if the method is a handler. */
   readonly context: HandlerContext | undefined;
-  /** L1 has answered it at once, so it needs none of what follows. */
-  isHit: boolean;
+  /** `hit`: L1 has answered at once. `waiting`: the caller has gone on, and the method has not started. */
+  stage: 'called' | 'hit' | 'waiting' | 'started';
+  /** Made once there is something that its caller could change. */
   inputs?: Inputs;
   /** Takes the method's Observable to its end. */
   readonly follow?: (source: Observable<unknown>) => Promise<unknown>;

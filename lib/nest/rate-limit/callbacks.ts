@@ -3,7 +3,6 @@ import { toInteger } from '../../support/checks.js';
 import { ignore, type RateLimitStatus } from '../../support/errors.js';
 import type { Log } from '../../support/log.js';
 import { executionOf } from '../core/handler-context.js';
-import { isHandler } from '../core/metadata.js';
 import { tolerate } from '../core/methods/aspects.js';
 import { looseText } from '../core/methods/names.js';
 import type { HandlerContext, JoinPoint } from '../core/types.js';
@@ -49,7 +48,7 @@ export function andThen<T>(
 /** A cost that a visitor has made into nonsense is rounded up, or else counts as 1. */
 export function askCost({ cost }: RateLimitOptions, point: JoinPoint): number {
   const read = (): unknown => point.fromArguments(cost);
-  if (!isHandler(point.invocation.method.role)) return toInteger(read(), 'the result of cost', 0);
+  if (!point.invocation.method.isHandler) return toInteger(read(), 'the result of cost', 0);
   const given = tolerate('`cost`', point.runtime.log, read, 1);
   const whole = Math.ceil(typeof given === 'number' ? given : parseFloat(looseText(given)));
   return whole >= 0 && !Object.is(whole, -0) ? Math.min(whole, Number.MAX_SAFE_INTEGER) : 1;

@@ -2,7 +2,6 @@ import { stackSuffix, type KeyUse } from '../../limits/counter-keys.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { fit } from '../../values/argument-key.js';
 import { addressOf, clientNamed } from '../core/client-id.js';
-import { isHandler } from '../core/metadata.js';
 import { tolerate } from '../core/methods/aspects.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { CacheRegistry } from '../core/registry.js';
@@ -76,8 +75,8 @@ export class CounterKey {
   /** Requests for which the `key` function fails share one counter. */
   private fromFunction(point: JoinPoint): string {
     const read = (): unknown => point.fromArguments(this.limit.options.key);
-    const { role, label } = point.invocation.method;
-    const given = isHandler(role)
+    const { isHandler, label } = point.invocation.method;
+    const given = isHandler
       ? tolerate(`${label}: \`key\``, point.runtime.log, read, label)
       : read();
     return sharedNameFrom(given, 'key', point);

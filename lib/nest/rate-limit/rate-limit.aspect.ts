@@ -5,7 +5,6 @@ import { CheckRun } from '../../support/bypass.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { labelled, RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
 import { targetOf } from '../core/handler.js';
-import { isHandler } from '../core/metadata.js';
 import { checkKeyOption } from '../core/methods/aspects.js';
 import { ABANDONED } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
@@ -98,7 +97,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
   run(point: JoinPoint): Promise<unknown> {
     const { context, method } = point.invocation;
     if (context?.enforced.includes(this) || CheckRun.yieldToCallers()) return point.proceed();
-    if (context || !isHandler(method.role) || !(this.isPerClient || this.readsRequest))
+    if (context || !method.isHandler || !(this.isPerClient || this.readsRequest))
       return this.countAndRun(point);
     // On one counter, any client could use up the limit of all.
     point.warn(

@@ -234,7 +234,7 @@ describe.skipIf(!hasRedis)('unconfirmed writes', () => {
     proxy.release();
     await a.cache.set('after', 1);
     expect(await b.cache.get('k', { l1: false })).toBe('v2');
-    await a.engine.propagator.replay();
+    await a.engine.propagator.recovery.replay();
     expect(await b.cache.get('k', { l1: false })).toBeUndefined();
   });
 

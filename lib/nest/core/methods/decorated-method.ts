@@ -1,9 +1,7 @@
 import { Logger } from '@nestjs/common';
-import { from, isObservable, Observable } from 'rxjs';
-import { ConfigurationError, HybridCacheError, messageOf } from '../../../support/errors.js';
-import type { Log } from '../../../support/log.js';
-import { currentHandlerContext, withHandlerContext } from '../handler-context.js';
-import { enforceAll, targetOf } from '../handler.js';
+import { ConfigurationError } from '../../../support/errors.js';
+import { PinnedArguments } from '../../../values/pinned-arguments.js';
+import { currentHandlerContext } from '../handler-context.js';
 import { impersonate, isHandler, metadata, ASPECTS, NestKey, roleOf } from '../metadata.js';
 import type { AnyFunction, Role } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
@@ -11,15 +9,13 @@ import { JoinPoint, type HandlerContext } from '../types.js';
 import type { Aspect, Invocation, Method, MethodInfo, Returns, Signature } from '../types.js';
 import { aspectsOf } from './aspects.js';
 import { injectRegistry, registryOf } from './binding.js';
-import { checkMethod, notAsync } from './check-method.js';
-import { contextOf, defer, hasMutableArguments } from './deferred-call.js';
-import { isGenerator, Iteration, standInFor } from './generators.js';
+import { checkMethod } from './check-method.js';
+import { contextOf, hasMutableArguments, iterate, observe } from './deferred-call.js';
+import { Iteration, standInFor } from './generators.js';
 import { Inputs, type Watched } from './inputs.js';
-import { ABANDONED, collect, Emissions, forward, PASSED_ON, valuesOf } from './observables.js';
+import { callMethod, enterHandler } from './method-call.js';
 import { signatureOf } from './signature.js';
 
-/** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
-const fromMethods = new WeakSet<object>();
 const byWrapper = new WeakMap<object, DecoratedMethod>();
 
 /** What is inside the function, if it is our wrapper. */
@@ -69,18 +65,16 @@ export function bodyOf({ prototype, name }: MethodInfo): object | undefined {
 class DecoratedMethod implements Method {
   readonly label: string;
   role: Role = 'service';
-  /** Undefined until its first call. */
   returns: Returns | undefined;
   hasEmitted = false;
   private readonly checked = new WeakSet<CacheRegistry>();
   /** The `id` of one of them, which spares its calls the look-up. */
   private lastChecked = 0;
-  private isHandler = false;
-  /** Some aspect waits for the method's result, or for its end. */
-  private readonly usesResult: boolean;
+  isHandler = false;
+  readonly usesResult: boolean;
   /** Some aspect keeps the method waiting before each run. */
   private readonly startsLate: boolean;
-  private readonly takesLock: boolean;
+  readonly takesLock: boolean;
   private warned = false;
   private knownSignature: Signature | undefined;
   private standIn: object | undefined;
@@ -113,26 +107,26 @@ class DecoratedMethod implements Method {
       args,
       registry,
       context,
-      isHit: false,
+      stage: 'called',
     };
-    if (returns === 'Observable') return this.observe(call);
-    if (returns === 'AsyncGenerator' || returns === 'Generator') return this.iterate(call);
+    if (returns === 'Observable') return observe(call);
+    if (returns === 'AsyncGenerator' || returns === 'Generator') return iterate(call);
     const result = this.enter(call, this.startsLate ? contextOf(call) : undefined);
-    return returns === 'Promise' || (call.isHit && !this.isMisused)
+    return returns === 'Promise' || (call.stage === 'hit' && !this.isMisused)
       ? result
       : this.standInFor(call, result);
   }
 
-  /** Runs the aspects. If that leaves the method waiting, its arguments are pinned before the caller goes on. */
+  /** If the aspects leave the method waiting, its arguments are pinned before the caller goes on. */
   enter(call: Invocation, context: Watched | undefined): Promise<unknown> {
     const { registry } = call;
     try {
       if (registry && registry.id !== this.lastChecked) this.check(registry);
       if (context) this.inputsOf(call).watch(context, () => this.warnOfOtherContext(call));
-      const result = this.isHandler ? this.enterHandler(call) : this.step(0, call);
-      if (call.isHit || call.inputs?.hasStarted) return result;
-      this.inputsOf(call).isLate = true;
-      if (hasMutableArguments(call)) call.inputs!.pin();
+      const result = this.isHandler ? enterHandler(call) : this.step(0, call);
+      if (call.stage !== 'called') return result;
+      call.stage = 'waiting';
+      if (hasMutableArguments(call)) this.inputsOf(call).pin();
       return result;
     } catch (error) {
       return Promise.reject(error);
@@ -140,8 +134,10 @@ class DecoratedMethod implements Method {
   }
 
   step(index: number, call: Invocation): Promise<unknown> {
+    // After a wait, all callers have reached their next `await`, though the microtask that notes it may come later.
+    if (call.stage !== 'called') PinnedArguments.settle();
     const aspect = this.aspects[index];
-    if (aspect === undefined) return this.callOriginal(call);
+    if (aspect === undefined) return callMethod(call);
     const runtime = call.registry?.find(aspect.cache);
     return runtime
       ? aspect.run(new JoinPoint(call, aspect, runtime, index))
@@ -150,6 +146,10 @@ class DecoratedMethod implements Method {
 
   inputsOf(call: Invocation): Inputs {
     return (call.inputs ??= new Inputs(call, this.takesLock));
+  }
+
+  warn({ registry }: Invocation, text: string): void {
+    registry?.find(this.aspects[0].cache)?.log.warnOnce(this.label + text);
   }
 
   /** Decorators above ours had not run yet when the wrapper was made. */
@@ -174,34 +174,6 @@ class DecoratedMethod implements Method {
     return (this.returns = isPromise ? 'Promise' : 'unknown');
   }
 
-  private observe(call: Invocation): Observable<unknown> {
-    const start = defer(call, this.takesLock);
-    const isLive = this.aspects.every(({ needs }) => needs !== 'value');
-    return new Observable((subscriber) => {
-      start({ follow: (source) => (isLive ? forward(source, subscriber) : collect(source)) })
-        .then((result) => {
-          for (const value of valuesOf(result)) subscriber.next(value);
-          subscriber.complete();
-        })
-        .catch((error: unknown) => subscriber.error(error));
-    });
-  }
-
-  private iterate(call: Invocation): AsyncGenerator | Generator {
-    const [start, iteration] = [defer(call, this.takesLock), new Iteration()];
-    if (this.returns === 'AsyncGenerator') return iteration.lazily(() => start({ iteration }));
-    const waiting = this.aspects.find(({ needs }) => needs !== 'value');
-    if (waiting) throw notAsync(this, waiting);
-    // Nothing can wait here, so the decorators come after the iteration, around a run that takes no step.
-    return (function* (source) {
-      try {
-        return yield* source;
-      } finally {
-        start({}).catch((error: unknown) => new Logger('HybridCache').error(messageOf(error)));
-      }
-    })(this.original.apply(call.self, call.args) as Generator);
-  }
-
   /** For a method that is not known to return a promise. */
   private standInFor(call: Invocation, result: Promise<unknown>): unknown {
     const given = (call.iteration ??= new Iteration()).resultOf(result);
@@ -222,104 +194,12 @@ class DecoratedMethod implements Method {
     this.lastChecked = registry.id;
   }
 
-  private enterHandler(call: Invocation): Promise<unknown> {
-    const { context, registry } = call;
-    if (!context || !registry?.hasInterceptors(context.handler)) return this.runHandler(call);
-    // An interceptor knows the transport's errors, and would take a refusal of ours for a fault.
-    return new Promise((resolve) => resolve(this.runHandler(call))).catch(
-      async (error: unknown) => {
-        const isRefusal = error instanceof HybridCacheError && !fromMethods.has(error);
-        throw isRefusal ? await registry.translate(error, context) : error;
-      },
-    );
-  }
-
-  private runHandler(call: Invocation): Promise<unknown> {
-    const { context, registry } = call;
-    const counting =
-      context &&
-      registry &&
-      enforceAll(context.handler.requestChecks, targetOf(call), context, registry);
-    let result = counting ? counting.then(() => this.step(0, call)) : this.step(0, call);
-    // Behind another library's wrapper or `super`, this is not the end of the handler.
-    if (context?.aspects[0] === this.aspects[0] && context.handler.awaitsSuccess)
-      result = result.then((value) =>
-        value === ABANDONED ? value : context.succeed().then(() => value),
-      );
-    if (this.returns !== 'Promise' || !this.usesResult) return result;
-    return result.then((value) => (value instanceof Emissions ? from(value.values) : value));
-  }
-
-  private async callOriginal(call: Invocation): Promise<unknown> {
-    const { context, follow, asSubscriber = (work) => work() } = call;
-    const inputs = this.inputsOf(call);
-    if (!inputs.isIntact)
-      this.logOf(call)?.warnOnce(
-        `${this.label}: an argument changed between a call and the start of the method, and could not be put back. ` +
-          'Give each call arguments of its own.',
-      );
-    try {
-      const start = (): unknown => inputs.start(this.original, call.self);
-      // Aspects behind another library's wrapper or `super` need the request too, also in a background refresh.
-      const hasMore = context && context.handler.aspectsWithInherited.length > this.aspects.length;
-      const returned = hasMore ? withHandlerContext(context, start) : start();
-      const isThenable = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
-      const result = isThenable ? await returned : returned;
-      if (this.returns !== 'Promise' && this.returns !== 'Observable') {
-        if (this.returns === 'Generator' || (isGenerator(returned) && isGenerator(result)))
-          return await this.followGenerator(call, result as AsyncGenerator);
-        if (this.returns === 'unknown' && isThenable)
-          this.returns = returned instanceof Promise ? 'Promise' : 'thenable';
-      }
-      if (this.role === 'service' && !follow && !isThenable) throw notAsync(this, this.aspects[0]);
-      if (this.role === 'route' && isDeferredWork(result)) this.warnOfDeferredWork(call);
-      if (!isObservable(result)) return result;
-      if (follow) return await asSubscriber(() => follow(result));
-      // Nest subscribes to what a handler returns, whether or not its type was declared.
-      if (!this.isHandler || !this.usesResult) return result;
-      this.hasEmitted = true;
-      return await collect(result);
-    } catch (error) {
-      if (error instanceof HybridCacheError) fromMethods.add(error);
-      throw error;
-    } finally {
-      inputs.end();
-    }
-  }
-
-  private followGenerator(call: Invocation, source: AsyncGenerator): unknown {
-    const caching = this.aspects.find(({ needs }) => needs === 'value');
-    if (caching)
-      this.logOf(call)?.warnOnce(
-        `${this.label} returns a generator, whose values @${caching.decorator} cannot store or look at. They are passed ` +
-          'through, and any eviction follows the last. Return a list to have it cached.',
-      );
-    if (this.returns === 'Generator') return PASSED_ON;
-    this.returns = 'AsyncGenerator';
-    return (call.iteration ??= new Iteration()).follow(source);
-  }
-
-  private logOf({ registry }: Invocation): Log | undefined {
-    return registry?.find(this.aspects[0].cache)?.log;
-  }
-
   private warnOfOtherContext(call: Invocation): void {
-    this.logOf(call)?.warnOnce(
-      `${this.label}: the tenant or the \`keyContext\` changed between a call and the start of the method, which sees the new one. ` +
+    this.warn(
+      call,
+      ': the tenant or the `keyContext` changed between a call and the start of the method, which sees the new one. ' +
         'Give each call a context of its own, or await it before you set the next.',
     );
-  }
-
-  private warnOfDeferredWork(call: Invocation): void {
-    // @Cached says itself that it cannot store a function.
-    const idle = this.aspects.find(
-      ({ needs, decorator }) => needs !== 'nothing' && decorator !== 'Cached',
-    );
-    if (idle)
-      this.logOf(call)?.warnOnce(
-        `${this.label} returns a function that is run later, as with ts-rest, so @${idle.decorator} ends before the ` +
-          'work begins. Put the decorator on a service method that the function calls.',
-      );
   }
 
   /** For an object that Nest does not know, or a cache that is not there. */
@@ -336,16 +216,4 @@ class DecoratedMethod implements Method {
     this.warned = true;
     return this.step(index + 1, call);
   }
-}
-
-/** A function, or an object of nothing but functions. */
-function isDeferredWork(result: unknown): boolean {
-  if (typeof result === 'function') return true;
-  if ((result as object | undefined)?.constructor !== Object) return false;
-  let isEmpty = true;
-  for (const name in result as object) {
-    if (typeof Object.getOwnPropertyDescriptor(result, name)?.value !== 'function') return false;
-    isEmpty = false;
-  }
-  return !isEmpty;
 }

@@ -1,13 +1,18 @@
 // A call whose method runs when somebody subscribes to its Observable, or takes the first step of its generator.
+import { Logger } from '@nestjs/common';
+import { Observable } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
-import { ignore } from '../../../support/errors.js';
+import { ignore, messageOf } from '../../../support/errors.js';
 import { captureAppContext } from '../../../support/scope.js';
 import { PinnedArguments, type Restored } from '../../../values/pinned-arguments.js';
 import type { Invocation } from '../types.js';
+import { notAsync } from './check-method.js';
+import { Iteration } from './generators.js';
 import { Inputs, Watched } from './inputs.js';
+import { collect, forward, valuesOf } from './observables.js';
 
 /** Starts one run of the call. `more` is what is the run's own. */
-export type StartRun = (more: Pick<Invocation, 'follow' | 'iteration'>) => Promise<unknown>;
+type StartRun = (more: Pick<Invocation, 'follow' | 'iteration'>) => Promise<unknown>;
 
 /** Whether the caller can change an argument after the call. A request's are its own, but a message may be a direct call. */
 export function hasMutableArguments({ context, args }: Invocation): boolean {
@@ -23,11 +28,41 @@ export function contextOf({ context, registry }: Invocation): Watched | undefine
   return new Watched(read, read());
 }
 
+export function observe(call: Invocation): Observable<unknown> {
+  const start = defer(call);
+  const isLive = call.method.aspects.every(({ needs }) => needs !== 'value');
+  return new Observable((subscriber) => {
+    start({ follow: (source) => (isLive ? forward(source, subscriber) : collect(source)) })
+      .then((result) => {
+        for (const value of valuesOf(result)) subscriber.next(value);
+        subscriber.complete();
+      })
+      .catch((error: unknown) => subscriber.error(error));
+  });
+}
+
+export function iterate(call: Invocation): AsyncGenerator | Generator {
+  const [{ method }, start, iteration] = [call, defer(call), new Iteration()];
+  if (method.returns === 'AsyncGenerator') return iteration.lazily(() => start({ iteration }));
+  const waiting = method.aspects.find(({ needs }) => needs !== 'value');
+  if (waiting) throw notAsync(method, waiting);
+  // Nothing can wait here, so the decorators come after the iteration, around a run that takes no step.
+  return (function* (source) {
+    try {
+      return yield* source;
+    } finally {
+      start({}).catch((error: unknown) => new Logger('HybridCache').error(messageOf(error)));
+    }
+  })(method.original.apply(call.self, call.args) as Generator);
+}
+
 /**
  * Undecorated, the method would run at its call, with the arguments and the async context of that moment,
  * and its Observable in the subscriber's. Where the two contexts differ, each part is given its own.
  */
-export function defer(call: Invocation, takesLock: boolean): StartRun {
+function defer(call: Invocation): StartRun {
+  const { method } = call;
+  const { takesLock } = method;
   const atCall = contextOf(call);
   const asCaller = atCall && captureAppContext();
   let restored: Restored | undefined;
@@ -43,17 +78,15 @@ export function defer(call: Invocation, takesLock: boolean): StartRun {
     const run: Invocation = { ...call, ...more, args: [...(earlier?.args ?? call.args)] };
     run.inputs = new Inputs(run, takesLock, earlier);
     const enter = (): Promise<unknown> =>
-      call.method.enter(run, atCall && new Watched(() => atCall.now, atCall.expected));
+      method.enter(run, atCall && new Watched(() => atCall.now, atCall.expected));
     if (!asCaller || atCall.holds) return enter();
     run.asSubscriber = captureAppContext();
-    const stores = call.method.aspects.find(({ needs }) => needs === 'value');
-    if (stores && more.follow)
-      call
-        .registry!.find(stores.cache)
-        ?.log.warnOnce(
-          `${call.method.label}: its Observable has a subscriber with another tenant or \`keyContext\` than its caller, so the result is not stored. ` +
-            'Subscribe where you call the method.',
-        );
+    if (more.follow && method.aspects.some(({ needs }) => needs === 'value'))
+      method.warn(
+        call,
+        ': its Observable has a subscriber with another tenant or `keyContext` than its caller, so the result is not stored. ' +
+          'Subscribe where you call the method.',
+      );
     return asCaller(enter);
   };
 }

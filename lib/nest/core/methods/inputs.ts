@@ -32,9 +32,6 @@ export class Watched {
  * may have changed the async context, or reused an object among the arguments for its next call.
  */
 export class Inputs {
-  hasStarted = false;
-  /** Its caller has gone on. */
-  isLate = false;
   /** False once a change of an argument has been seen that could not be undone. */
   isIntact: boolean;
   private pinned: PinnedArguments | undefined;
@@ -77,8 +74,6 @@ export class Inputs {
 
   /** Calls the method. `end` must follow when it is done. */
   start(method: (...args: unknown[]) => unknown, self: object): unknown {
-    this.hasStarted = true;
-    if (this.isLate) PinnedArguments.settle();
     if (this.takesLock) this.pinned?.holdUnder(HeldLocks.current());
     this.earlier?.pull();
     this.restored?.pull();
@@ -93,7 +88,7 @@ export class Inputs {
   }
 
   end(): void {
-    if (this.isLate) PinnedArguments.settle();
+    if (this.pinned) PinnedArguments.settle();
     this.push();
     this.pinned?.release();
   }

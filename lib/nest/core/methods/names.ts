@@ -3,7 +3,6 @@ import { checkKey, invalid } from '../../../support/checks.js';
 import { digest } from '../../../support/ids.js';
 import { isNamedDependency } from '../../../support/tracker.js';
 import type { Class } from '../../../values/classes.js';
-import { isHandler } from '../metadata.js';
 import type { CacheRegistry } from '../registry.js';
 import type { JoinPoint } from '../types.js';
 import { hasMutableArguments } from './deferred-call.js';
@@ -49,7 +48,7 @@ export function nameFrom(
 ): string | undefined {
   const { method, args } = point.invocation;
   const { decorator } = point.aspect;
-  const isOnHandler = isHandler(method.role);
+  const isOnHandler = method.isHandler;
   // A service that is handed its whole key has a caller who built it wrongly.
   const hasObjectText = typeof given === 'string' && given.includes(OBJECT_TEXT);
   const isBuiltHere = hasObjectText && (isOnHandler || !args.includes(given));
@@ -83,7 +82,7 @@ export function sharedNameFrom(given: unknown, what: 'key' | 'tag', point: JoinP
 /** What a `tags` function has given, as names. */
 export function tagsFrom(given: unknown, point: JoinPoint): string[] {
   if (given === undefined) return [];
-  if (!Array.isArray(given) && !isHandler(point.invocation.method.role)) {
+  if (!Array.isArray(given) && !point.invocation.method.isHandler) {
     point.labelErrors(() => {
       throw invalid('tags', 'an array of strings', given);
     });

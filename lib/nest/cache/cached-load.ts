@@ -1,0 +1,73 @@
+import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
+import type { Load, Loadable } from '../../cache/read/load.js';
+import { tolerate } from '../core/methods/aspects.js';
+import { hasMutableArguments } from '../core/methods/deferred-call.js';
+import { Iteration } from '../core/methods/generators.js';
+import type { Watched } from '../core/methods/inputs.js';
+import type { JoinPoint } from '../core/types.js';
+import type { CachedOptions } from './cache-options.js';
+import { optionsForResult, toEntryValue } from './results.js';
+import { watchSession } from './session.js';
+import { withSignal } from './signals.js';
+
+/** The rest of a `@Cached` call as the cache's factory. */
+export class CachedLoad implements Loadable {
+  readonly label: string;
+  /** The call's own run, if its result is for no other call, and so must reach this one as it is. */
+  own: Promise<unknown> | undefined;
+  private readonly atCall: unknown;
+
+  /** `key` is what must still name the call when the method starts, and when it ends. */
+  constructor(
+    private readonly point: JoinPoint,
+    private readonly key: Watched,
+    private readonly hasSignals: boolean,
+  ) {
+    const { invocation } = point;
+    this.label = invocation.method.label;
+    this.atCall = key.expected;
+    if (hasMutableArguments(invocation))
+      invocation.method.inputsOf(invocation).watch(key, () => this.holds('start'));
+  }
+
+  holds(at: 'start' | 'end'): boolean {
+    const { stage, inputs } = this.point.invocation;
+    if (at === 'end') return !this.key.isSpoiled && this.key.holds;
+    return stage === 'called' || (inputs?.realign(this.key, this.atCall) ?? this.key.holds);
+  }
+
+  async factory(load: Load): Promise<unknown> {
+    const { point } = this;
+    const { invocation } = point;
+    const { method, context } = invocation;
+    if (this.hasSignals) invocation.args = withSignal(invocation.args, load.signal);
+    // As on a route, a resolver's run that uses the session is neither stored nor shared.
+    const endWatch =
+      context?.transport === 'graphql' && watchSession(Object(context.request) as object, []);
+    let running = point.proceed();
+    if (endWatch) running = running.finally(() => endWatch() && load.restrict('personal'));
+    // The load must not last as long as an iteration, which its caller may hold up.
+    const iteration =
+      method.returns === 'Promise' ? undefined : (invocation.iteration ??= new Iteration());
+    const result = await (iteration ? Promise.race([running, iteration.started]) : running);
+    if (method.returns === 'AsyncGenerator') load.restrict('personal');
+    const value = toEntryValue(result, load, point);
+    const { unless, tagsFromResult, ttlFromResult } = point.aspect.options as CachedOptions;
+    if (load.restriction === 'personal') this.own = running;
+    else if (unless ?? tagsFromResult ?? ttlFromResult) this.adjust(load, result);
+    return value;
+  }
+
+  /** Decides whether the result is stored, and with which tags and TTL. */
+  private adjust(load: Load, result: unknown): void {
+    const { point } = this;
+    const ask = (): ResolvedEntryOptions | undefined =>
+      optionsForResult(result, load.options, point);
+    const option = `${this.label}: \`unless\`, \`tagsFromResult\` or \`ttlFromResult\``;
+    const options = point.invocation.context
+      ? tolerate(option, point.runtime.log, ask, undefined)
+      : ask();
+    if (options) load.options = options;
+    else load.restrict('skipped');
+  }
+}

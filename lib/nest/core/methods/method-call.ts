@@ -1,0 +1,115 @@
+// The two ends of a call through its aspects: what a handler does ahead of them, and the method itself behind them.
+import { from, isObservable } from 'rxjs';
+import { HybridCacheError } from '../../../support/errors.js';
+import { withHandlerContext } from '../handler-context.js';
+import { enforceAll, targetOf } from '../handler.js';
+import type { Invocation } from '../types.js';
+import { notAsync } from './check-method.js';
+import { isGenerator, Iteration } from './generators.js';
+import { ABANDONED, collect, Emissions, PASSED_ON } from './observables.js';
+
+/** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
+const fromMethods = new WeakSet<object>();
+
+export function enterHandler(call: Invocation): Promise<unknown> {
+  const { context, registry } = call;
+  if (!context || !registry?.hasInterceptors(context.handler)) return runHandler(call);
+  // An interceptor knows the transport's errors, and would take a refusal of ours for a fault.
+  return new Promise((resolve) => resolve(runHandler(call))).catch(async (error: unknown) => {
+    const isRefusal = error instanceof HybridCacheError && !fromMethods.has(error);
+    throw isRefusal ? await registry.translate(error, context) : error;
+  });
+}
+
+function runHandler(call: Invocation): Promise<unknown> {
+  const { method, context, registry } = call;
+  const checks = context?.handler.requestChecks;
+  const counting = checks && registry && enforceAll(checks, targetOf(call), context!, registry);
+  let result = counting ? counting.then(() => method.step(0, call)) : method.step(0, call);
+  // Behind another library's wrapper or `super`, this is not the end of the handler.
+  if (context?.aspects[0] === method.aspects[0] && context.handler.awaitsSuccess)
+    result = result.then((value) =>
+      value === ABANDONED ? value : context.succeed().then(() => value),
+    );
+  if (method.returns !== 'Promise' || !method.usesResult) return result;
+  return result.then((value) => (value instanceof Emissions ? from(value.values) : value));
+}
+
+/** Calls the method, and follows its promise, its Observable or its generator to the end. */
+export async function callMethod(call: Invocation): Promise<unknown> {
+  const { method, self, context, inputs, follow, asSubscriber } = call;
+  call.stage = 'started';
+  if (inputs?.isIntact === false)
+    method.warn(
+      call,
+      ': an argument changed between a call and the start of the method, and could not be put back. Give each call arguments of its own.',
+    );
+  try {
+    const start = (): unknown =>
+      inputs ? inputs.start(method.original, self) : method.original.apply(self, call.args);
+    // Aspects behind another library's wrapper or `super` need the request too, also in a background refresh.
+    const hasMore = context && context.handler.aspectsWithInherited.length > method.aspects.length;
+    const returned = hasMore ? withHandlerContext(context, start) : start();
+    const isThenable = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
+    const result = isThenable ? await returned : returned;
+    if (method.returns !== 'Promise' && !follow) {
+      if (method.returns === 'Generator' || (isGenerator(returned) && isGenerator(result)))
+        return await followGenerator(call, result as AsyncGenerator);
+      if (method.returns === 'unknown' && isThenable)
+        method.returns = returned instanceof Promise ? 'Promise' : 'thenable';
+    }
+    if (method.role === 'service' && !follow && !isThenable)
+      throw notAsync(method, method.aspects[0]);
+    if (method.role === 'route' && isDeferredWork(result)) warnOfDeferredWork(call);
+    if (!isObservable(result)) return result;
+    if (follow) return await (asSubscriber?.(() => follow(result)) ?? follow(result));
+    // Nest subscribes to what a handler returns, whether or not its type was declared.
+    if (!method.isHandler || !method.usesResult) return result;
+    method.hasEmitted = true;
+    return await collect(result);
+  } catch (error) {
+    if (error instanceof HybridCacheError) fromMethods.add(error);
+    throw error;
+  } finally {
+    inputs?.end();
+  }
+}
+
+function followGenerator(call: Invocation, source: AsyncGenerator): unknown {
+  const { method } = call;
+  const caching = method.aspects.find(({ needs }) => needs === 'value');
+  if (caching)
+    method.warn(
+      call,
+      ` returns a generator, whose values @${caching.decorator} cannot store or look at. They are passed ` +
+        'through, and any eviction follows the last. Return a list to have it cached.',
+    );
+  if (method.returns === 'Generator') return PASSED_ON;
+  method.returns = 'AsyncGenerator';
+  return (call.iteration ??= new Iteration()).follow(source);
+}
+
+function warnOfDeferredWork(call: Invocation): void {
+  // @Cached says itself that it cannot store a function.
+  const idle = call.method.aspects.find(
+    (one) => one.needs !== 'nothing' && one.decorator !== 'Cached',
+  );
+  if (idle)
+    call.method.warn(
+      call,
+      ` returns a function that is run later, as with ts-rest, so @${idle.decorator} ends before the ` +
+        'work begins. Put the decorator on a service method that the function calls.',
+    );
+}
+
+/** A function, or an object of nothing but functions. */
+function isDeferredWork(result: unknown): boolean {
+  if (typeof result === 'function') return true;
+  if ((result as object | undefined)?.constructor !== Object) return false;
+  let isEmpty = true;
+  for (const name in result as object) {
+    if (typeof Object.getOwnPropertyDescriptor(result, name)?.value !== 'function') return false;
+    isEmpty = false;
+  }
+  return !isEmpty;
+}

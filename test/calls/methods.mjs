@@ -185,6 +185,8 @@ export class Methods {
       row: {
         key: (arg) => keyedViews(spec).map((one) => keyOf(one, read(arg))),
         tags: (arg) => [`row:${read(arg)}`, 'built'],
+        // A call beneath it may be refused after it has written.
+        when: view.calls.length > 0 ? 'always' : 'success',
       },
     });
     const makers = {

@@ -3,6 +3,8 @@
 /** A folder may import from the rows above its own. Folders in one row do not import each other. */
 const ROWS = [
   ['support/'],
+  ['node/'],
+  ['scopes/'],
   ['values/', 'memory/'],
   ['protocol/'],
   ['remote/'],
@@ -46,9 +48,9 @@ export default {
       to: { path: '^lib/stores/' },
     },
     {
-      name: 'a-tracker-uses-only-support',
+      name: 'a-tracker-knows-no-cache',
       from: { path: '^lib/postgres/' },
-      to: { path: '^lib/', pathNot: inLib(['postgres/', 'support/']) },
+      to: { path: '^lib/', pathNot: inLib(['postgres/', 'support/', 'node/', 'scopes/']) },
     },
     {
       name: 'only-nest-knows-nest',

@@ -57,7 +57,7 @@ export { memoryBackplane, memoryStore, nullStore } from './stores/memory/memory-
 export type { SharedStore } from './protocol/ports.js';
 export type { NewRecord, RecordBackend, StoredRecord } from './stores/records/backend.js';
 export { recordStore } from './stores/records/record-store.js';
-export { withoutCache } from './support/bypass.js';
+export { withoutCache } from './scopes/bypass.js';
 export type { Clock } from './support/clock.js';
 export type { Duration } from './support/duration.js';
 export {
@@ -71,10 +71,10 @@ export {
   SerializationError,
   StoreUnavailableError,
 } from './support/errors.js';
-export type { CacheEvent, CacheEventType } from './support/events.js';
+export type { CacheEvent, CacheEventType } from './node/events.js';
 export type { RateLimitStatus } from './support/errors.js';
-export type { Tracker } from './support/tracker.js';
-export { aroundTransaction, type TransactionOptions } from './support/transaction.js';
+export type { Tracker } from './node/tracker.js';
+export { aroundTransaction, type TransactionOptions } from './scopes/transaction.js';
 export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
 export type { ArgumentKey } from './values/argument-keys.js';
 export type { Codec } from './values/library-types.js';
@@ -111,7 +111,7 @@ export type { MemoryStoreOptions } from './stores/memory/memory-store.js';
 export type { RecordStoreDefinition } from './stores/records/backend.js';
 export type { RedisLikeClient, RedisTarget } from './stores/redis/target.js';
 export type { Timer } from './support/clock.js';
-export type { Counters, SizeLimits } from './support/context.js';
+export type { Counters, SizeLimits } from './node/context.js';
 export type { CauseOptions } from './support/errors.js';
 export type {
   BreakerState,
@@ -121,6 +121,6 @@ export type {
   EvictionReason,
   Keyed,
   MissReason,
-} from './support/events.js';
+} from './node/events.js';
 export type { LogSink } from './support/log.js';
 export type { Class } from './values/classes.js';

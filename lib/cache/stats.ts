@@ -1,6 +1,6 @@
 import type { CircuitBreaker } from '../remote/circuit-breaker.js';
 import type { Remote } from '../remote/remote.js';
-import type { Counters } from '../support/context.js';
+import type { Counters } from '../node/context.js';
 import type { CacheStats, LinkStatus } from './entry/types.js';
 import type { Tiers } from './l2/guard.js';
 

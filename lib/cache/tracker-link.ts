@@ -5,7 +5,7 @@ import {
   type SharedCursor,
   type TrackedCache,
   type Tracker,
-} from '../support/tracker.js';
+} from '../node/tracker.js';
 import type { Tiers } from './l2/guard.js';
 import type { L2Tier } from './l2/l2-tier.js';
 import { withoutWaiting, type ResolvedEntryOptions } from './options/resolved-options.js';

@@ -2,7 +2,7 @@
 
 import { AsyncResource } from 'node:async_hooks';
 import { hasMethods, invalid } from '../support/checks.js';
-import { aroundTransaction, TransactionPart, WRAPPED_ADAPTER } from '../support/transaction.js';
+import { aroundTransaction, TransactionPart, WRAPPED_ADAPTER } from '../scopes/transaction.js';
 
 type Wrap = (
   options: unknown,

@@ -8,7 +8,7 @@ import {
   type HitRequest,
 } from '../protocol/hit-log.js';
 import { BoundedMap } from '../support/bounded-map.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { MAX_KEYS } from './local-windows.js';
 
 /** Hit logs in this process. When they are full, the oldest key is forgotten. */

@@ -3,7 +3,7 @@ import { applyToCounter, counterExpiry } from '../protocol/counter.js';
 import type { WindowState } from '../protocol/window.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import { steadyTime } from '../support/clock.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import type { RateLimitStatus } from '../support/errors.js';
 import { ruleAt, type Rule } from './rule.js';
 import { statusOf } from './status.js';

@@ -9,7 +9,7 @@ import {
 } from '../protocol/window.js';
 import type { L2Connection } from '../remote/shard-breakers.js';
 import { checkKey, invalid } from '../support/checks.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { ignore, type RateLimitStatus } from '../support/errors.js';
 import { fit } from '../values/argument-key.js';
 import { CounterKeys, nameOfId, textOfId } from './counter-keys.js';

@@ -1,5 +1,5 @@
-import { openScopes, Scope } from '../support/scope.js';
-import { TransactionPart, type Participant } from '../support/transaction.js';
+import { openScopes, Scope } from '../scopes/scope.js';
+import { TransactionPart, type Participant } from '../scopes/transaction.js';
 import type { HeldLock } from './held-lock.js';
 import type { Lock } from './lock-options.js';
 import { CriticalSection, throwIfLost } from './section.js';

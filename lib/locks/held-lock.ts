@@ -1,5 +1,5 @@
 import type { Timer } from '../support/clock.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { toPeriod, type Duration } from '../support/duration.js';
 import { ignore, LockLostError } from '../support/errors.js';
 import type { Timers } from '../support/timers.js';

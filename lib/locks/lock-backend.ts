@@ -11,7 +11,7 @@ import {
 import type { LockAttempt, LockRelease } from '../protocol/ports.js';
 import type { L2Connection } from '../remote/shard-breakers.js';
 import { steadyTime } from '../support/clock.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 
 /** Who decides which token holds a lock. */
 export interface LockBackend {

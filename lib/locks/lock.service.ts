@@ -2,9 +2,9 @@ import type { LockAttempt } from '../protocol/ports.js';
 import type { Remote } from '../remote/remote.js';
 import { onAbort } from '../support/abortable.js';
 import { Alarm } from '../support/alarm.js';
-import { CheckRun } from '../support/bypass.js';
+import { CheckRun } from '../scopes/bypass.js';
 import { toFunction } from '../support/checks.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import {
   ConfigurationError,
   ignore,

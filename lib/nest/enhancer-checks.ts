@@ -2,7 +2,7 @@ import type { CanActivate } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { hasMethods } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
-import { WRAPPED_ADAPTER } from '../support/transaction.js';
+import { WRAPPED_ADAPTER } from '../scopes/transaction.js';
 import type { Class } from '../values/classes.js';
 import { HttpCacheInterceptor } from './cache/http-cache.interceptor.js';
 import {

@@ -3,7 +3,7 @@ import { systemClock, type Timer } from '../support/clock.js';
 import { ignore, messageOf, StoreUnavailableError } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import { outsideAsyncContext, realTimer } from '../support/timers.js';
-import { ANY_TRACKED, type SharedCursor, type TrackedCache } from '../support/tracker.js';
+import { ANY_TRACKED, type SharedCursor, type TrackedCache } from '../node/tracker.js';
 import type { Catalog } from './database/catalog.js';
 import type { Connections } from './database/connections.js';
 import { parseRecord } from './database/objects.js';

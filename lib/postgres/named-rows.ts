@@ -1,6 +1,6 @@
 // Dependencies that the user names by hand. They need no catalog until a load has ended.
 import { invalid, toText } from '../support/checks.js';
-import { namedDependency, type Dependencies } from '../support/tracker.js';
+import { namedDependency, type Dependencies } from '../node/tracker.js';
 import type { Catalog } from './database/catalog.js';
 import { canonical, rowDigest, RowSet, type KeyType } from './rows.js';
 

@@ -1,6 +1,6 @@
 // How rows are named. A table is its oid, and a row is the digest of one of its key columns with its value.
 import { hash } from 'node:crypto';
-import { trackerTag } from '../support/tracker.js';
+import { trackerTag } from '../node/tracker.js';
 
 /** The column types whose values are equal only if their text is. */
 export type KeyType = 'integer' | 'uuid' | 'text' | 'enum';

@@ -4,7 +4,7 @@ import { invalid, toText } from '../support/checks.js';
 import { systemClock } from '../support/clock.js';
 import { ignore } from '../support/errors.js';
 import { realTimer } from '../support/timers.js';
-import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../support/tracker.js';
+import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../node/tracker.js';
 import { Analyser } from './analyser/analyser.js';
 import { Untrackable } from './analyser/model.js';
 import { Probes, type Query } from './analyser/probes.js';

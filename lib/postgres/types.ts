@@ -1,5 +1,5 @@
 import type * as Pg from 'pg';
-import type { Tracker } from '../support/tracker.js';
+import type { Tracker } from '../node/tracker.js';
 
 /** The options of `trackPostgres`. */
 export interface PostgresOptions {

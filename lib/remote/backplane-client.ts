@@ -8,7 +8,7 @@ import {
 } from '../protocol/notices.js';
 import type { AwaitedMessage, StoreCall } from '../protocol/ports.js';
 import { BoundedMap } from '../support/bounded-map.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { ignore } from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
 import { CircuitBreaker, type BreakerSettings } from './circuit-breaker.js';

@@ -1,8 +1,8 @@
 import { StoreRefusal, type Notify, type StoreCall } from '../protocol/ports.js';
 import type { Timer } from '../support/clock.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { ignore, messageOf, StoreUnavailableError } from '../support/errors.js';
-import type { BreakerState } from '../support/events.js';
+import type { BreakerState } from '../node/events.js';
 import { Watchdog, type Watched } from './watchdog.js';
 
 export interface BreakerSettings {

@@ -3,7 +3,7 @@ import type { AckNotice } from '../protocol/notices.js';
 import { LEASE_HOLDERS, NOTICE_LOST, type Mark, type StoreCall } from '../protocol/ports.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import type { Timer } from '../support/clock.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { ignore } from '../support/errors.js';
 import { outsideAsyncContext } from '../support/timers.js';
 import type { BackplaneClient } from './backplane-client.js';

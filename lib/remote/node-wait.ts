@@ -2,7 +2,7 @@ import type { AckNotice } from '../protocol/notices.js';
 import { LEASE_HOLDERS, NOTICE_LOST, type AwaitedMessage, type Mark } from '../protocol/ports.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import type { Timer } from '../support/clock.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { ignore } from '../support/errors.js';
 import type { BackplaneClient } from './backplane-client.js';
 import { L1_LEASE } from './l1-lease.js';

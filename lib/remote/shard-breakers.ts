@@ -1,6 +1,6 @@
 import type { Area } from '../protocol/ports.js';
-import type { NodeContext } from '../support/context.js';
-import type { BreakerState } from '../support/events.js';
+import type { NodeContext } from '../node/context.js';
+import type { BreakerState } from '../node/events.js';
 import { CircuitBreaker, type BreakerSettings } from './circuit-breaker.js';
 import type { ReopeningStore } from './reopening-store.js';
 

@@ -17,7 +17,7 @@ import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
 import { warnOfMisreadings } from '../support/misreadings.js';
-import type { Tracker } from '../support/tracker.js';
+import type { Tracker } from '../node/tracker.js';
 import { ArgumentKeys } from '../values/argument-keys.js';
 import { TypeRegistry } from '../values/type-registry.js';
 import type { RuntimeOptions } from './options.js';

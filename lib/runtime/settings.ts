@@ -16,7 +16,7 @@ import {
   toText,
 } from '../support/checks.js';
 import { systemClock } from '../support/clock.js';
-import { DEFAULT_LIMITS, NodeContext, type SizeLimits } from '../support/context.js';
+import { DEFAULT_LIMITS, NodeContext, type SizeLimits } from '../node/context.js';
 import { toMilliseconds, toPeriod } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
 import type { LogSink } from '../support/log.js';

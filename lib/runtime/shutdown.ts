@@ -3,7 +3,7 @@ import type { TrackerLink } from '../cache/tracker-link.js';
 import type { LockService } from '../locks/lock.service.js';
 import type { Remote } from '../remote/remote.js';
 import type { Timer } from '../support/clock.js';
-import type { NodeContext } from '../support/context.js';
+import type { NodeContext } from '../node/context.js';
 import { ignore } from '../support/errors.js';
 import { realTimer } from '../support/timers.js';
 

@@ -1,4 +1,4 @@
-import type { SizeLimits } from '../support/context.js';
+import type { SizeLimits } from '../node/context.js';
 import { decodeSlots } from './encoding/slot-reader.js';
 import { capture, type ValueSettings } from './snapshot/capture.js';
 import { copyFrom, isKind, type Kind, type Snapshot } from './snapshot/kind.js';

@@ -1,4 +1,4 @@
-import { openScopes, type Scope } from '../support/scope.js';
+import { openScopes, type Scope } from '../scopes/scope.js';
 import { containerOf, type Container, type Content } from './object-state.js';
 
 /** Of one call's arguments, this many objects and values are pinned, those nearest the top first. */

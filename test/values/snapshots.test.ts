@@ -3,7 +3,7 @@ import { inspect, isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { Packr } from 'msgpackr';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { DEFAULT_LIMITS } from '../../lib/support/context.js';
+import { DEFAULT_LIMITS } from '../../lib/node/context.js';
 import { Log } from '../../lib/support/log.js';
 import { KindLists } from '../../lib/values/encoding/kind-lists.js';
 import { readMessagePack } from '../../lib/values/encoding/message-pack.js';

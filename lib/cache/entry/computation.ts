@@ -1,8 +1,8 @@
-import type { NodeContext } from '../../support/context.js';
-import type { BypassReason } from '../../support/events.js';
-import { Scope, type ScopedRead } from '../../support/scope.js';
-import { ANY_PREFIX, isPrefixTag, prefixTagsOf, storedTags } from '../../support/tenant-names.js';
-import { ANY_TRACKED, FULLY_TRACKED, type Tracker } from '../../support/tracker.js';
+import type { NodeContext } from '../../node/context.js';
+import type { BypassReason } from '../../node/events.js';
+import { Scope, type ScopedRead } from '../../scopes/scope.js';
+import { ANY_PREFIX, isPrefixTag, prefixTagsOf, storedTags } from '../../node/tenant-names.js';
+import { ANY_TRACKED, FULLY_TRACKED, type Tracker } from '../../node/tracker.js';
 
 /** Who may have a result: the cache and so everyone, the callers who waited for it, or the one that started it. */
 export type Reach = 'cache' | 'waiters' | 'starter';

@@ -1,5 +1,5 @@
 import type { NewEntry } from '../../protocol/ports.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import type { SerializationError } from '../../support/errors.js';
 import { nextVersion } from '../../support/ids.js';
 import { copyOf, keepReference, Packed } from '../../values/kept.js';

@@ -1,5 +1,5 @@
 import type { Resident } from '../../memory/memory-tier.js';
-import { FULLY_TRACKED } from '../../support/tracker.js';
+import { FULLY_TRACKED } from '../../node/tracker.js';
 import { Box, boxed, Packed, type Kept } from '../../values/kept.js';
 import { ARRAY_OVERHEAD } from '../../values/snapshot/capture.js';
 import { detach, sizeOfText } from '../../values/strings.js';

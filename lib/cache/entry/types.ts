@@ -1,5 +1,5 @@
-import type { Counters } from '../../support/context.js';
-import type { BreakerState } from '../../support/events.js';
+import type { Counters } from '../../node/context.js';
+import type { BreakerState } from '../../node/events.js';
 import type { EntryOptions } from '../options/entry-options.js';
 
 export interface CacheEntry<T> {

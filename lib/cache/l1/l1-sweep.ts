@@ -1,5 +1,5 @@
 import type { Sweepable } from '../../memory/sweeper.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import type { Entry } from '../entry/entry.js';
 import type { L1Tier } from './l1-tier.js';
 

@@ -1,7 +1,7 @@
 import type { Memory } from '../../memory/memory-tier.js';
 import type { Invalidation } from '../../protocol/ports.js';
 import { systemClock, type Clock } from '../../support/clock.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import type { Entry } from '../entry/entry.js';
 import {
   writesL1,

@@ -1,7 +1,7 @@
 import type { Invalidation } from '../../protocol/ports.js';
-import type { ComingWrite } from '../../support/context.js';
-import { isPrefixTag, NO_TENANT, prefixTagsOf } from '../../support/tenant-names.js';
-import type { Participant, TransactionPart } from '../../support/transaction.js';
+import type { ComingWrite } from '../../node/context.js';
+import { isPrefixTag, NO_TENANT, prefixTagsOf } from '../../node/tenant-names.js';
+import type { Participant, TransactionPart } from '../../scopes/transaction.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import { notifies, writesL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
 

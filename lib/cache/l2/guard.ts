@@ -1,5 +1,5 @@
 import type { LeaseGrant, Notify } from '../../protocol/ports.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import { ignore } from '../../support/errors.js';
 import { MAX_VERSION } from '../../support/ids.js';
 import type { EntryBuilder, PreparedEntry } from '../entry/entry-builder.js';

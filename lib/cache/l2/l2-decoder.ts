@@ -1,5 +1,5 @@
 import type { Invalidation, KeyState, StoredEntry } from '../../protocol/ports.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import { messageOf } from '../../support/errors.js';
 import { UnknownClassError } from '../../values/type-registry.js';
 import type { EntryCodec } from '../entry/entry-codec.js';

@@ -12,7 +12,7 @@ import {
 } from '../../protocol/ports.js';
 import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
 import type { L2Connection } from '../../remote/shard-breakers.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import { ignore } from '../../support/errors.js';
 import { nextToken } from '../../support/ids.js';
 import type { Entry } from '../entry/entry.js';

@@ -10,7 +10,7 @@ import type { L2Connection } from '../../remote/shard-breakers.js';
 import { BoundedMap } from '../../support/bounded-map.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
-import type { Prefixes } from '../../support/prefixes.js';
+import type { Prefixes } from '../../node/prefixes.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { TagTable } from '../l1/tag-table.js';
 

@@ -10,7 +10,7 @@ import type { BackplaneClient } from '../../remote/backplane-client.js';
 import type { L1Lease } from '../../remote/l1-lease.js';
 import type { L2Connection } from '../../remote/shard-breakers.js';
 import { ignore } from '../../support/errors.js';
-import { givenName, isPrefixTag } from '../../support/tenant-names.js';
+import { givenName, isPrefixTag } from '../../node/tenant-names.js';
 import { notifyOfWrite, writesL1, type ResolvedEntryOptions } from '../options/resolved-options.js';
 import type { L2Decoder } from './l2-decoder.js';
 import type { LogMirror } from './log-mirror.js';

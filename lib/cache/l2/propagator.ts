@@ -1,7 +1,7 @@
 import type { Notice } from '../../protocol/notices.js';
 import type { Invalidation, LoggedChange, NewEntry } from '../../protocol/ports.js';
 import type { Remote } from '../../remote/remote.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import { ignore } from '../../support/errors.js';
 import {
   notifies,

@@ -2,7 +2,7 @@ import type { Notice } from '../../protocol/notices.js';
 import type { Invalidation } from '../../protocol/ports.js';
 import type { CircuitBreaker } from '../../remote/circuit-breaker.js';
 import type { Remote } from '../../remote/remote.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import { ignore } from '../../support/errors.js';
 import {
   BUILT_IN_OPTIONS,

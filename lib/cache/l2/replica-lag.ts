@@ -2,7 +2,7 @@ import type { Notice } from '../../protocol/notices.js';
 import { MARKS_OF_KEY } from '../../protocol/ports.js';
 import type { L2Connection } from '../../remote/shard-breakers.js';
 import { BoundedMap } from '../../support/bounded-map.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import { ignore } from '../../support/errors.js';
 import type { Entry } from '../entry/entry.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';

@@ -1,4 +1,4 @@
-import type { SizeLimits } from '../../support/context.js';
+import type { SizeLimits } from '../../node/context.js';
 import type { EntryOptions } from './entry-options.js';
 import { mergeOptions, parseOptions } from './parse-options.js';
 import {

@@ -10,10 +10,10 @@ import {
   toSignal,
   unknownOption,
 } from '../../support/checks.js';
-import type { SizeLimits } from '../../support/context.js';
+import type { SizeLimits } from '../../node/context.js';
 import { toMilliseconds, toPeriod, toTimeout } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
-import { isNamedDependency } from '../../support/tracker.js';
+import { isNamedDependency } from '../../node/tracker.js';
 import type { EntryOptions } from './entry-options.js';
 import type { EagerRefresh, Jitter, ResolvedEntryOptions } from './resolved-options.js';
 import { toTenantPrefix } from './tenants.js';

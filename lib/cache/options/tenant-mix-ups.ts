@@ -1,7 +1,7 @@
 import { BoundedMap } from '../../support/bounded-map.js';
 import type { Log } from '../../support/log.js';
-import { openScopes } from '../../support/scope.js';
-import { givenName, NO_TENANT, prefixOf } from '../../support/tenant-names.js';
+import { openScopes } from '../../scopes/scope.js';
+import { givenName, NO_TENANT, prefixOf } from '../../node/tenant-names.js';
 
 /** For each key or tag, a method that has cached it for no tenant, and one that has for some. */
 type Readers = [withNone?: string, withTenant?: string];

@@ -1,6 +1,6 @@
 import { invalid } from '../../support/checks.js';
 import type { Log } from '../../support/log.js';
-import { NO_TENANT, prefixOf, storedName, tenantPrefix } from '../../support/tenant-names.js';
+import { NO_TENANT, prefixOf, storedName, tenantPrefix } from '../../node/tenant-names.js';
 import type { ResolvedEntryOptions } from './resolved-options.js';
 import { TenantMixUps } from './tenant-mix-ups.js';
 

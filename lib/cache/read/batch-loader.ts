@@ -1,5 +1,5 @@
 import { invalid } from '../../support/checks.js';
-import { givenName } from '../../support/tenant-names.js';
+import { givenName } from '../../node/tenant-names.js';
 import { Computation } from '../entry/computation.js';
 import type { BatchFactory } from '../entry/types.js';
 import type { EntryOptions } from '../options/entry-options.js';

@@ -1,8 +1,8 @@
 import { HeldLocks } from '../../locks/current-lock.js';
-import type { NodeContext } from '../../support/context.js';
-import type { BypassReason, MissReason } from '../../support/events.js';
-import { openScopes, type ScopedRead } from '../../support/scope.js';
-import { storedTags } from '../../support/tenant-names.js';
+import type { NodeContext } from '../../node/context.js';
+import type { BypassReason, MissReason } from '../../node/events.js';
+import { openScopes, type ScopedRead } from '../../scopes/scope.js';
+import { storedTags } from '../../node/tenant-names.js';
 import { Computation } from '../entry/computation.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import type { Report } from '../entry/tracing.js';

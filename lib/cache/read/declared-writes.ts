@@ -1,9 +1,9 @@
-import type { ComingWrite, NodeContext } from '../../support/context.js';
-import type { BypassReason } from '../../support/events.js';
-import { Scope, type ScopedRead } from '../../support/scope.js';
-import { givenName, storedName } from '../../support/tenant-names.js';
-import { isTrackingTag } from '../../support/tracker.js';
-import { asStored } from '../../support/tracking.js';
+import type { ComingWrite, NodeContext } from '../../node/context.js';
+import type { BypassReason } from '../../node/events.js';
+import { Scope, type ScopedRead } from '../../scopes/scope.js';
+import { givenName, storedName } from '../../node/tenant-names.js';
+import { isTrackingTag } from '../../node/tracker.js';
+import { asStored } from '../../node/tracking.js';
 
 /** What a method will evict or put when it ends, in the user's own names. */
 export interface Declaration {

@@ -1,5 +1,5 @@
 import { onAbort } from '../../support/abortable.js';
-import { givenName } from '../../support/tenant-names.js';
+import { givenName } from '../../node/tenant-names.js';
 import type { BaseFactoryContext, BatchFactoryContext, FactoryContext } from '../entry/types.js';
 import { mergeOptions } from '../options/parse-options.js';
 import type { Load } from './load.js';

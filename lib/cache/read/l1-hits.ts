@@ -1,6 +1,6 @@
-import type { Counters } from '../../support/context.js';
-import type { Events } from '../../support/events.js';
-import { openScopes, scopes } from '../../support/scope.js';
+import type { Counters } from '../../node/context.js';
+import type { Events } from '../../node/events.js';
+import { openScopes, scopes } from '../../scopes/scope.js';
 import { outsideAsyncContext } from '../../support/timers.js';
 import type { Kind, Snapshot } from '../../values/snapshot/kind.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';

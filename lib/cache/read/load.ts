@@ -1,10 +1,10 @@
 import type { Timer } from '../../support/clock.js';
 import { ConfigurationError, FactoryTimeoutError } from '../../support/errors.js';
-import type { BypassReason } from '../../support/events.js';
+import type { BypassReason } from '../../node/events.js';
 import type { Indexed } from '../../support/indexed-set.js';
-import type { Scope } from '../../support/scope.js';
-import { givenName } from '../../support/tenant-names.js';
-import { ANY_TRACKED, isTrackingTag } from '../../support/tracker.js';
+import type { Scope } from '../../scopes/scope.js';
+import { givenName } from '../../node/tenant-names.js';
+import { ANY_TRACKED, isTrackingTag } from '../../node/tracker.js';
 import { Computation, type Inheritance, type Reach } from '../entry/computation.js';
 import type { Entry } from '../entry/entry.js';
 import type { BaseFactoryContext } from '../entry/types.js';

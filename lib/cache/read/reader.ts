@@ -1,6 +1,6 @@
 import { abortable } from '../../support/abortable.js';
-import { givenName } from '../../support/tenant-names.js';
-import { TransactionPart } from '../../support/transaction.js';
+import { givenName } from '../../node/tenant-names.js';
+import { TransactionPart } from '../../scopes/transaction.js';
 import type { ReadResult } from '../entry/entry.js';
 import { isDueForRefresh } from '../entry/lifetime.js';
 import type { Report } from '../entry/tracing.js';

@@ -1,5 +1,5 @@
 import { BoundedMap } from '../../support/bounded-map.js';
-import type { NodeContext } from '../../support/context.js';
+import type { NodeContext } from '../../node/context.js';
 import type { EntryBuilder } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';

@@ -1,9 +1,9 @@
 import { setImmediate } from 'node:timers/promises';
 import { BoundedMap } from '../../support/bounded-map.js';
-import { CheckRun } from '../../support/bypass.js';
+import { CheckRun } from '../../scopes/bypass.js';
 import { CacheMismatchError, HybridCacheError, ignore } from '../../support/errors.js';
 import { strictMismatches } from '../../support/mismatches.js';
-import { givenName } from '../../support/tenant-names.js';
+import { givenName } from '../../node/tenant-names.js';
 import { firstDifference, type FreshValue } from '../../values/difference.js';
 import type { TypeRegistry } from '../../values/type-registry.js';
 import type { Entry, ReadResult } from '../entry/entry.js';

@@ -1,6 +1,6 @@
 import type { Timer } from '../../support/clock.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
-import { givenName } from '../../support/tenant-names.js';
+import { givenName } from '../../node/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
 import type { Call, Result } from './call.js';
 import type { Flight, FlightListener, Outcome } from './flight.js';

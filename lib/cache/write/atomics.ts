@@ -1,8 +1,8 @@
 import type { NewEntry, StoredEntry } from '../../protocol/ports.js';
 import { ConfigurationError, SerializationError } from '../../support/errors.js';
 import { nextVersion } from '../../support/ids.js';
-import { givenName } from '../../support/tenant-names.js';
-import { isTrackingTag } from '../../support/tracker.js';
+import { givenName } from '../../node/tenant-names.js';
+import { isTrackingTag } from '../../node/tracker.js';
 import type { Entry } from '../entry/entry.js';
 import type { Tiers } from '../l2/guard.js';
 import type { L2Tier } from '../l2/l2-tier.js';

@@ -1,7 +1,7 @@
 import { ignore } from '../../support/errors.js';
-import { openScopes } from '../../support/scope.js';
-import { isTrackingTag } from '../../support/tracker.js';
-import { TransactionPart } from '../../support/transaction.js';
+import { openScopes } from '../../scopes/scope.js';
+import { isTrackingTag } from '../../node/tracker.js';
+import { TransactionPart } from '../../scopes/transaction.js';
 import { Computation } from '../entry/computation.js';
 import type { PreparedEntry } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';

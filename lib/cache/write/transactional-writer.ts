@@ -1,6 +1,6 @@
 import type { Invalidation } from '../../protocol/ports.js';
-import { NO_TENANT } from '../../support/tenant-names.js';
-import { TransactionPart, type Transaction } from '../../support/transaction.js';
+import { NO_TENANT } from '../../node/tenant-names.js';
+import { TransactionPart, type Transaction } from '../../scopes/transaction.js';
 import type { PreparedEntry } from '../entry/entry-builder.js';
 import type { WriteResult } from '../entry/types.js';
 import { DeferredWrites } from '../l2/deferred-writes.js';

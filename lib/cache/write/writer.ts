@@ -6,8 +6,8 @@ import {
   NO_TENANT,
   storedTags,
   tenantOf,
-} from '../../support/tenant-names.js';
-import { isTrackingTag } from '../../support/tracker.js';
+} from '../../node/tenant-names.js';
+import { isTrackingTag } from '../../node/tracker.js';
 import type { PreparedEntry } from '../entry/entry-builder.js';
 import type { WriteResult } from '../entry/types.js';
 import type { Tiers } from '../l2/guard.js';

@@ -1,4 +1,4 @@
-import type { BypassReason } from '../../support/events.js';
+import type { BypassReason } from '../../node/events.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { UnfitArgumentError } from '../../values/argument-key.js';
 import { setHeader } from '../core/response.js';

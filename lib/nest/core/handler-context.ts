@@ -1,7 +1,7 @@
 import type { ExecutionContext, Type } from '@nestjs/common';
 import { hasMethods } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
-import { Scope } from '../../support/scope.js';
+import { Scope } from '../../scopes/scope.js';
 import { handlerOf } from './handler.js';
 import { HandlerContext, type Handler, type Aspect, type Transport } from './types.js';
 

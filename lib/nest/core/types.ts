@@ -1,7 +1,7 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { InContext } from '../../support/scope.js';
+import type { InContext } from '../../scopes/scope.js';
 import { labelled, type RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import type { AnyFunction, Role } from './metadata.js';

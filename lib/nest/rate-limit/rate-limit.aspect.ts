@@ -1,7 +1,7 @@
 import type { Receipt } from '../../limits/rate-limit.service.js';
 import type { Rule } from '../../limits/rule.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { CheckRun } from '../../support/bypass.js';
+import { CheckRun } from '../../scopes/bypass.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { labelled, RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
 import { targetOf } from '../core/handler.js';

@@ -1,5 +1,5 @@
-import { Scope } from '../../support/scope.js';
-import type { Dependencies } from '../../support/tracker.js';
+import { Scope } from '../../scopes/scope.js';
+import type { Dependencies } from '../../node/tracker.js';
 import type { Analyser } from '../analyser/analyser.js';
 import { Untrackable } from '../analyser/model.js';
 import { Probes, type Dependency, type Query } from '../analyser/probes.js';

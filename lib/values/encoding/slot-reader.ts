@@ -1,4 +1,4 @@
-import type { SizeLimits } from '../../support/context.js';
+import type { SizeLimits } from '../../node/context.js';
 import {
   ARRAY_OVERHEAD,
   BOXED_NUMBER_SIZE,

@@ -1,5 +1,5 @@
 import { types as nodeTypes } from 'node:util';
-import type { SizeLimits } from '../../support/context.js';
+import type { SizeLimits } from '../../node/context.js';
 import { builtinName, isBare, type Fields } from '../builtins.js';
 import { detachAll, SHORTEST_VIEW, STRING_OVERHEAD } from '../strings.js';
 import { noteFields, type KnownType, type TypeRegistry } from '../type-registry.js';

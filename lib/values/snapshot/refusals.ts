@@ -1,6 +1,6 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
 import { hasMethods } from '../../support/checks.js';
-import type { SizeLimits } from '../../support/context.js';
+import type { SizeLimits } from '../../node/context.js';
 import { messageOf, SerializationError } from '../../support/errors.js';
 import { UnfitValue, type KnownType } from '../type-registry.js';
 

@@ -3,7 +3,7 @@ import { Logger } from '@nestjs/common';
 import { Observable } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { ignore, messageOf } from '../../../support/errors.js';
-import { captureAppContext } from '../../../support/scope.js';
+import { captureAppContext } from '../../../scopes/scope.js';
 import { PinnedArguments, type Restored } from '../../../values/pinned-arguments.js';
 import type { Invocation } from '../types.js';
 import { notAsync } from './check-method.js';

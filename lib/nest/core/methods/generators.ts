@@ -1,6 +1,6 @@
 import { hasMethods } from '../../../support/checks.js';
 import { ConfigurationError, ignore } from '../../../support/errors.js';
-import { captureScopes, type InContext } from '../../../support/scope.js';
+import { captureScopes, type InContext } from '../../../scopes/scope.js';
 import { PASSED_ON } from './observables.js';
 
 const STEPS = ['next', 'return', 'throw'] as const;

@@ -1,7 +1,7 @@
 import type { Runtime } from '../../../runtime/runtime.js';
 import { checkKey, invalid } from '../../../support/checks.js';
 import { digest } from '../../../support/ids.js';
-import { isNamedDependency } from '../../../support/tracker.js';
+import { isNamedDependency } from '../../../node/tracker.js';
 import type { Class } from '../../../values/classes.js';
 import type { CacheRegistry } from '../registry.js';
 import type { JoinPoint } from '../types.js';

@@ -1,7 +1,7 @@
 import { DeclaredWrites, type Declaration } from '../../../cache/read/declared-writes.js';
 import { LockKeeper } from '../../../locks/current-lock.js';
 import { ignore } from '../../../support/errors.js';
-import { openScopes } from '../../../support/scope.js';
+import { openScopes } from '../../../scopes/scope.js';
 import { aspectsWithInheritedOf } from '../handler.js';
 import type { JoinPoint } from '../types.js';
 

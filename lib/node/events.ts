@@ -1,6 +1,6 @@
-import { toChoice, toFunction } from './checks.js';
-import { messageOf, type RateLimitStatus } from './errors.js';
-import type { Log } from './log.js';
+import { toChoice, toFunction } from '../support/checks.js';
+import { messageOf, type RateLimitStatus } from '../support/errors.js';
+import type { Log } from '../support/log.js';
 import { givenName, tenantOf } from './tenant-names.js';
 
 export type BreakerState = 'closed' | 'open' | 'half-open';

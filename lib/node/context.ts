@@ -1,8 +1,8 @@
-import type { Clock } from './clock.js';
+import type { Clock } from '../support/clock.js';
 import { Events } from './events.js';
-import { Log, type LogSink } from './log.js';
+import { Log, type LogSink } from '../support/log.js';
 import { Prefixes } from './prefixes.js';
-import { Timers } from './timers.js';
+import { Timers } from '../support/timers.js';
 import { Tracking } from './tracking.js';
 
 /** Running totals since boot. */

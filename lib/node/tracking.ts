@@ -1,5 +1,5 @@
-import { systemClock } from './clock.js';
-import { digest } from './ids.js';
+import { systemClock } from '../support/clock.js';
+import { digest } from '../support/ids.js';
 import {
   ANY_TRACKED,
   dependencyIn,

@@ -1,5 +1,5 @@
-import { invalid } from './checks.js';
-import type { BypassReason } from './events.js';
+import { invalid } from '../support/checks.js';
+import type { BypassReason } from '../node/events.js';
 import { Scope, type ScopedRead } from './scope.js';
 
 /** A scope in which every load runs its factory, and nothing is served, stored or shared. */

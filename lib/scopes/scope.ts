@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { BypassReason } from './events.js';
+import type { BypassReason } from '../node/events.js';
 
 /** One link of a call chain's scopes. A socket or a timer may keep it for ever, so an ended scope is let go. */
 interface Frame {

@@ -1,6 +1,6 @@
 import { Uncached } from './bypass.js';
-import { checkNames, invalid, toBoolean } from './checks.js';
-import { ignore } from './errors.js';
+import { checkNames, invalid, toBoolean } from '../support/checks.js';
+import { ignore } from '../support/errors.js';
 
 /** What a cache or a lock service has put off until a transaction ends. */
 export interface Participant {

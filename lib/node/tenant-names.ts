@@ -1,5 +1,5 @@
 import { unescape } from 'node:querystring';
-import { digest } from './ids.js';
+import { digest } from '../support/ids.js';
 import { isTrackingTag } from './tracker.js';
 
 // A tenant's keys and tags are stored as `@@tenant:<tenant>:<name>`. The tenant is percent-encoded,

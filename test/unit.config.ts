@@ -1,4 +1,4 @@
-// The quick tier: the engine on one process's memory, with no server and no build.
+// The quick tier: the engine and the decorators in one process, with no server and no build.
 import { defineConfig } from 'vitest/config';
 import all from '../vitest.config.js';
 
@@ -6,7 +6,7 @@ export default defineConfig({
   ...all,
   test: {
     ...all.test,
-    include: ['test/{cache,limits,locks,observability,remote,values}/**/*.test.ts'],
+    include: ['test/{cache,calls,decorators,limits,locks,observability,remote,values}/**/*.test.ts'],
     globalSetup: [],
     env: { NO_SERVERS: 'true' },
     isolate: false,

@@ -6,7 +6,7 @@ import { givenName, tenantOf } from './tenant-names.js';
 export type BreakerState = 'closed' | 'open' | 'half-open';
 export type EvictionReason = 'capacity' | 'expired' | 'invalidated';
 
-/** Why no tier had a fresh entry, as far as the call saw. */
+/** Why no tier had a fresh entry, as far as the call saw. One that L1 has dropped already is `absent`. */
 export type MissReason = 'absent' | 'expired' | 'invalidated' | 'version' | 'unreadable';
 
 /** Why a call ran its method or factory without the cache. docs/observability.md explains each. */

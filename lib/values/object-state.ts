@@ -10,12 +10,21 @@ export type Content = unknown[];
 export interface Container {
   /** Undefined if the object holds more than `room` values. */
   read(object: never, room: number): Content | undefined;
-  /** A new object like this one, with nothing in it that `put` would add. Undefined for a kind that cannot be copied. */
-  readonly create: ((like: object, content: Content) => object) | undefined;
-  readonly put: ((object: never, key: never, value: unknown, like: object) => unknown) | undefined;
+  /** Gives the object this content in place of its own, as far as it can. */
+  write(object: never, content: Content): void;
+  /** A new object like this one, with this content. Undefined for a kind that cannot be copied. */
+  readonly copy: ((like: never, content: Content) => object) | undefined;
 }
 
 const BYTES_PER_VALUE = 8;
+
+export function entriesOf(content: Content): Map<unknown, unknown> {
+  const entries = new Map<unknown, unknown>();
+  for (let at = 0; at < content.length; at += 2) entries.set(content[at], content[at + 1]);
+  return entries;
+}
+
+export const valuesIn = (content: Content): unknown[] => content.filter((_, at) => at % 2 === 1);
 
 const FIELDS: Container = {
   read(object: object, room) {
@@ -25,16 +34,28 @@ const FIELDS: Container = {
     for (const key of keys) content.push(key, Reflect.getOwnPropertyDescriptor(object, key)!.value);
     return content;
   },
-  create: (like) => Object.create(Reflect.getPrototypeOf(like)) as object,
-  put(object: object, key: PropertyKey, value, like) {
-    const usual = { writable: true, enumerable: true, configurable: true, value };
-    const field = Reflect.getOwnPropertyDescriptor(like, key) ?? usual;
-    return Reflect.defineProperty(object, key, 'value' in field ? { ...field, value } : field);
+  write(object: object, content) {
+    const entries = entriesOf(content) as Map<PropertyKey, unknown>;
+    const isData = (key: PropertyKey): boolean =>
+      'value' in Reflect.getOwnPropertyDescriptor(object, key)!;
+    for (const key of Reflect.ownKeys(object))
+      if (!entries.has(key) && isData(key)) Reflect.deleteProperty(object, key);
+    const usual = { writable: true, enumerable: true, configurable: true };
+    for (const [key, value] of entries) {
+      if (!Object.hasOwn(object, key)) Reflect.defineProperty(object, key, { ...usual, value });
+      else if (isData(key)) Reflect.defineProperty(object, key, { value });
+    }
+  },
+  copy(like: object, content) {
+    const fields = Object.getOwnPropertyDescriptors(like);
+    const copy = Object.create(Reflect.getPrototypeOf(like), fields) as object;
+    FIELDS.write(copy as never, content);
+    return copy;
   },
 };
 
-/** An instance with state that a copy would lack. A change of its fields can be seen, but not undone. */
-const SEALED: Container = { ...FIELDS, create: undefined, put: undefined };
+/** An instance with state that a copy would lack. */
+const SEALED: Container = { ...FIELDS, copy: undefined };
 
 const ARRAY: Container = {
   read(items: unknown[], room) {
@@ -43,24 +64,47 @@ const ARRAY: Container = {
     for (let index = 0; index < items.length; index++) content.push(index, items[index]);
     return content;
   },
-  create: () => [],
-  put: (items: unknown[], index: number, value) => Reflect.set(items, index, value),
+  write(items: unknown[], content) {
+    Reflect.set(items, 'length', content.length / 2);
+    for (const [index, value] of valuesIn(content).entries()) Reflect.set(items, index, value);
+  },
+  copy: (_like, content) => valuesIn(content),
 };
 
 const MAP: Container = {
   read: (map: Map<unknown, unknown>, room) => (map.size > room ? undefined : [...map].flat()),
-  create: () => new Map(),
-  put: (map: Map<unknown, unknown>, key, value) => map.set(key, value),
+  write(map: Map<unknown, unknown>, content) {
+    // Clearing it would make an iteration that is under way start over.
+    const entries = entriesOf(content);
+    for (const key of map.keys()) if (!entries.has(key)) map.delete(key);
+    for (const [key, value] of entries) map.set(key, value);
+  },
+  copy: (_like, content) => entriesOf(content),
 };
 
 const SET: Container = {
   read: (set: Set<unknown>, room) => (set.size > room ? undefined : [...set.entries()].flat()),
-  create: () => new Set(),
-  put: (set: Set<unknown>, _key, value) => set.add(value),
+  write(set: Set<unknown>, content) {
+    const entries = entriesOf(content);
+    for (const item of set) if (!entries.has(item)) set.delete(item);
+    for (const item of entries.keys()) set.add(item);
+  },
+  copy: (_like, content) => new Set(valuesIn(content)),
+};
+
+const SETTERS: Record<string, ((object: never, value: never) => unknown) | undefined> = {
+  Date: (date: Date, time: number | null) => date.setTime(time ?? NaN),
+  URL: (url: URL, href: string) => (url.href = href),
+  URLSearchParams(query: URLSearchParams, text: string) {
+    for (const name of new Set(query.keys())) query.delete(name);
+    for (const [name, value] of new URLSearchParams(text)) query.append(name, value);
+  },
 };
 
 /** A date, a URL or bytes, whose whole content is one value. */
-function wholeValue(leaf: Leaf): Container {
+function wholeValue(name: string, leaf: Leaf): Container {
+  const given = ([, value]: Content): never =>
+    (leaf.binary ? Buffer.from(value as string, 'latin1') : value) as never;
   return {
     read(object, room) {
       const value = leaf.read(object);
@@ -68,9 +112,11 @@ function wholeValue(leaf: Leaf): Container {
       const fits = value.length <= room * BYTES_PER_VALUE;
       return fits ? [0, Buffer.from(value).toString('latin1')] : undefined;
     },
-    create: (_like, [, value]) =>
-      leaf.build((leaf.binary ? Buffer.from(value as string, 'latin1') : value) as never),
-    put: undefined,
+    write(object, content) {
+      if (leaf.binary) (leaf.read(object) as Uint8Array).set(given(content));
+      else SETTERS[name]?.(object, given(content));
+    },
+    copy: (_like, content) => leaf.build(given(content)),
   };
 }
 
@@ -79,7 +125,7 @@ const BUILTINS = new Map<string | undefined, Container>([
   ['Array', ARRAY],
   ['Map', MAP],
   ['Set', SET],
-  ...[...LEAVES].map(([name, leaf]) => [name, wholeValue(leaf)] as const),
+  ...[...LEAVES].map(([name, leaf]) => [name, wholeValue(name, leaf)] as const),
 ]);
 
 /** What TypeScript, swc and Babel leave of an `async` method, for any target. */

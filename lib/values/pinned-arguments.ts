@@ -1,181 +1,209 @@
 import { openScopes, type Scope } from '../scopes/scope.js';
-import { containerOf, type Container, type Content } from './object-state.js';
+import { containerOf, entriesOf, valuesIn, type Container, type Content } from './object-state.js';
 
 /** Of one call's arguments, this many objects and values are pinned, those nearest the top first. */
 const MAX_OBJECTS = 1000;
 const MAX_VALUES = 10_000;
+/** Once the calls of one run of code have pinned this many values, each further call pins only a few. */
+const MAX_VALUES_AT_ONCE = 100_000;
+const FEW_VALUES = 100;
 
-/** One object among the arguments, as it was at the call. */
+/** One object among the arguments. */
 interface Pin {
   readonly object: object;
   readonly container: Container;
-  readonly content: Content;
+  readonly atCall: Content;
   /** The pinned objects that hold it. */
   readonly parents: Pin[];
 }
 
-/** The calls whose caller has not yet reached its next `await`. */
-const pending: PinnedArguments[] = [];
-/** The calls whose method is running under a lock, with that lock's scope. */
-const holders = new Map<PinnedArguments, Scope | undefined>();
+/** What a caller has made of an object by its next `await`. `isShared`: it may be a running method's doing. */
+type Change = [pin: Pin, changed: Content, isShared: boolean];
+
+/** The calls whose caller has not yet reached its next `await`, and how many values they have pinned. */
+let pending: PinnedArguments[] = [];
+let pendingValues = 0;
+/** The calls whose method is running, with the lock that it holds. */
+const running = new Map<PinnedArguments, Scope | undefined>();
 
 /**
- * The arguments of a method that starts late. Undecorated, it would have run before its caller could
- * reuse them, so it must not see what the caller changes up to its next `await`.
- *
- * Nothing is copied at the call, and what stays the same is never copied: the method gets the very objects.
+ * The arguments of a method that starts late. Undecorated, it would have run up to its first `await`
+ * before its caller could change them. So the caller's changes are taken back for that long, in the
+ * very objects: the method's own writes reach the caller, and the next holder of its lock.
  */
 export class PinnedArguments {
+  /** False once a change has been seen that could not be undone. */
+  isIntact = true;
   private readonly pins = new Map<object, Pin>();
   private readonly scopes = openScopes();
+  /** Undefined until the caller's next `await`. */
+  private changes: Change[] | undefined;
+  private isRewound = false;
 
-  /** `onSettled` is called at the caller's next `await`, with undefined if nothing has changed. */
   constructor(
     private readonly args: readonly unknown[],
     private readonly takesLock: boolean,
-    private readonly onSettled: (restored: Restored | undefined) => void,
   ) {
-    let room = MAX_VALUES;
+    let room = pendingValues < MAX_VALUES_AT_ONCE ? MAX_VALUES : FEW_VALUES;
     const add = (object: unknown, parent: Pin | undefined): void => {
       if (typeof object !== 'object' || object === null) return;
       const known = this.pins.get(object);
       if (known && parent) known.parents.push(parent);
       const container = known || this.pins.size === MAX_OBJECTS ? undefined : containerOf(object);
-      const content = container?.read(object as never, room);
-      if (!content) return;
-      room -= content.length / 2;
-      this.pins.set(object, {
-        object,
-        container: container!,
-        content,
-        parents: parent ? [parent] : [],
-      });
+      const atCall = container && contentOf({ object, container }, room);
+      if (!atCall) return;
+      room -= atCall.length / 2;
+      pendingValues += atCall.length / 2;
+      this.pins.set(object, { object, container, atCall, parents: parent ? [parent] : [] });
     };
     for (const arg of args) add(arg, undefined);
     for (const pin of this.pins.values())
-      for (let at = 1; at < pin.content.length && pin.container.put; at += 2)
-        add(pin.content[at], pin);
-    if (pending.push(this) === 1) void Promise.resolve().then(PinnedArguments.settle);
-  }
-
-  /** Ends the wait of all calls. Call it from any later microtask before that changes an argument. */
-  static readonly settle = (): void => {
-    for (const call of pending) call.onSettled(call.restore((pin) => call.isCallersChange(pin)));
-    pending.length = 0;
-  };
-
-  /** The arguments as they were at the call. Undefined if they still are. */
-  restore(undoes = (_pin: Pin): boolean => true): Restored | undefined {
-    const changed = [...this.pins.values()].filter(
-      ({ object, container, content }) =>
-        !isSame(content, container.read(object as never, MAX_VALUES)),
-    );
-    if (changed.length === 0) return undefined;
-    const undone = changed.filter((pin) => pin.container.create && undoes(pin));
-    return new Restored(this.args, undone, undone.length === changed.length);
-  }
-
-  /** Its method runs under this lock from now until `release`. */
-  holdUnder(lock: Scope | undefined): void {
-    holders.set(this, lock);
-  }
-
-  release(): void {
-    holders.delete(this);
+      for (let at = 1; at < pin.atCall.length; at += 2) add(pin.atCall[at], pin);
+    if (pending.push(this) === 1) void Promise.resolve().then(() => PinnedArguments.settle());
   }
 
   /**
-   * Other microtasks may have run before the caller's next `await` was noticed. If one of them could be
-   * the lock's holder at work on this object, undoing the change might lose its write. A later call
-   * that found the object changed already shows that a caller is reusing it.
+   * Notes what the callers have changed. Call it from any later microtask before that changes an argument.
+   * `isExact`: no other code has run since the calls.
    */
-  private isCallersChange({ object, content }: Pin): boolean {
-    const isAtWork = ([holder, lock]: [PinnedArguments, Scope | undefined]): boolean =>
-      holder.pins.has(object) && !this.scopes.includes(lock!);
-    if (!this.takesLock || ![...holders].some(isAtWork)) return true;
-    const last = pending.findLast(({ pins }) => pins.has(object))!;
-    return !isSame(content, last.pins.get(object)!.content);
+  static settle(isExact = false): void {
+    if (pending.length === 0) return;
+    const calls = pending;
+    [pending, pendingValues] = [[], 0];
+    for (const call of calls) call.changes = call.findChanges(isExact ? [] : calls);
   }
-}
 
-/** A copy that stands in for a changed object, or for one that holds such a copy. */
-interface Copy {
-  readonly pin: Pin;
-  readonly object: object;
-  /** What both had when they were last in step. */
-  readonly base: Map<unknown, unknown>;
-  /** The keys in which the two are meant to differ. */
-  readonly undone: Set<unknown>;
-}
-
-/**
- * Arguments with their caller's changes undone. In all else a copy is kept in step with its original,
- * so that the method's writes still reach the caller, and the next holder of its lock.
- */
-export class Restored {
-  readonly args: unknown[];
-  private readonly copies: Copy[] = [];
-
-  /** `isComplete` is false if a change has been seen and left. */
-  constructor(
-    given: readonly unknown[],
-    changed: readonly Pin[],
-    readonly isComplete: boolean,
-  ) {
-    const pins = new Set(changed);
-    for (const { parents } of pins) for (const parent of parents) pins.add(parent);
-    const objects = new Map<unknown, object>();
-    for (const { object, container, content } of pins)
-      objects.set(object, container.create!(object, content));
-    for (const pin of pins) {
-      const { container, content } = pin;
-      const object = objects.get(pin.object)!;
-      if (!container.put) continue;
-      for (const [key, value] of entriesOf(content))
-        container.put(object as never, key as never, objects.get(value) ?? value, pin.object);
-      const [base, now] = [object, pin.object].map((one) => entriesIn(container, one));
-      const keys = [...base.keys(), ...now.keys()];
-      const undone = new Set(keys.filter((key) => !agree(base, now, key)));
-      this.copies.push({ pin, object, base, undone });
+  /** Runs synchronous work while the arguments are as they were at the call. */
+  rewound<R>(work: () => R): R {
+    const changes = this.isRewound ? [] : (this.changes ?? this.findChanges([]));
+    if (changes.length === 0) return work();
+    const undoings = changes.map((change) => this.rewind(change));
+    this.isRewound = true;
+    try {
+      return work();
+    } finally {
+      this.isRewound = false;
+      for (const undo of undoings) undo?.();
+      PinnedArguments.settle(true);
     }
-    this.args = given.map((arg) => objects.get(arg) ?? arg);
   }
 
-  /** Takes in what others have written to the originals. Call it as the method starts. */
-  pull(): void {
-    for (const copy of this.copies)
-      if (!Array.isArray(copy.object)) carry(copy, copy.pin.object, copy.object);
+  /** The arguments with a copy, as it was at the call, in place of each object that has changed or holds such a one. */
+  copies(): unknown[] {
+    const changed = new Set(this.changedPins().map(([pin]) => pin));
+    for (const { parents } of changed) for (const parent of parents) changed.add(parent);
+    const copies = new Map<unknown, object | undefined>();
+    for (const { object, container, atCall } of changed)
+      copies.set(object, container.copy?.(object as never, atCall));
+    const copyOf = (value: unknown): unknown => copies.get(value) ?? value;
+    for (const { object, container, atCall } of changed)
+      if (copies.get(object)) container.write(copies.get(object) as never, atCall.map(copyOf));
+    return this.args.map(copyOf);
   }
 
-  /** Passes on what the method has written to the copies. */
-  push(): void {
-    for (const copy of this.copies) carry(copy, copy.object, copy.pin.object);
+  /** Its method runs from now until `end`, under this lock if it has one. */
+  begin(lock: Scope | undefined): void {
+    running.set(this, lock);
+  }
+
+  end(): void {
+    running.delete(this);
+  }
+
+  private changedPins(): [Pin, Content | undefined][] {
+    const now = [...this.pins.values()].map((pin): [Pin, Content?] => [pin, contentOf(pin)]);
+    return now.filter(([pin, content]) => !isSame(pin.atCall, content)) as [Pin, Content][];
+  }
+
+  /**
+   * Other microtasks may have run before the caller's next `await` was noticed, so a change may be the
+   * work of a running method that has the object too. But a later one of the `calls` that found it
+   * changed already shows that a caller is reusing it.
+   */
+  private findChanges(calls: PinnedArguments[]): Change[] {
+    const changes: Change[] = [];
+    for (const [pin, changed] of this.changedPins()) {
+      const last = calls.findLast(({ pins }) => pins.has(pin.object))?.pins.get(pin.object);
+      const mayBeOthers = last !== undefined && isSame(pin.atCall, last.atCall);
+      const others = mayBeOthers ? [...running].filter(([{ pins }]) => pins.has(pin.object)) : [];
+      // The next holder of a lock must see what the last one wrote.
+      const isHeld = others.some(([, lock]) => lock && !this.scopes.includes(lock));
+      if (changed && !(isHeld && this.takesLock)) changes.push([pin, changed, others.length > 0]);
+      else this.isIntact = false;
+    }
+    return changes;
+  }
+
+  /** Takes a change back. The function makes it again, and keeps what the method has written meanwhile. */
+  private rewind([pin, changed, isShared]: Change): (() => void) | undefined {
+    const before = contentOf(pin);
+    if (!before) return void (this.isIntact = false);
+    const wanted = patch(pin, before, changed, pin.atCall, (_theirs, _from, to) => to);
+    pin.container.write(pin.object as never, wanted);
+    const lent = contentOf(pin)!;
+    // It may have been frozen since.
+    this.isIntact &&= isSame(wanted, before) || !isSame(lent, before);
+    const onConflict: OnConflict = (methods, from, to) => {
+      // A number that running methods change too is a count, and neither change may be lost.
+      const isCount = isShared && [methods, from, to].every((one) => typeof one === 'number');
+      this.isIntact &&= isCount;
+      return isCount ? (to as number) + (methods as number) - (from as number) : to;
+    };
+    return () => {
+      const after = contentOf(pin, Infinity);
+      if (after)
+        pin.container.write(pin.object as never, patch(pin, after, lent, before, onConflict));
+    };
   }
 }
 
-function carry({ pin: { container }, base, undone }: Copy, from: object, to: object): void {
-  const entries = entriesIn(container, from);
-  for (const [key, value] of entries) {
-    const isAppended = Array.isArray(to) && !base.has(key);
-    if (agree(base, entries, key) || (undone.has(key) && !isAppended)) continue;
-    container.put!(to as never, (isAppended ? to.length : key) as never, value, from);
-    base.set(key, value);
-    // It has another place in the original.
-    if (isAppended) undone.add(key);
+/** Gives the value of a key that is to go from `from` to `to`, and has a third value. */
+type OnConflict = (third: unknown, from: unknown, to: unknown) => unknown;
+
+const MISSING = Symbol('missing');
+
+/** The content with the same changes that lead from `from` to `to`. */
+function patch(
+  { object }: Pin,
+  content: Content,
+  from: Content,
+  to: Content,
+  onConflict: OnConflict,
+): Content {
+  if (isSame(content, from)) return to;
+  if (Array.isArray(object)) return patchList(valuesIn(content), valuesIn(from), valuesIn(to));
+  const [entries, old, wanted] = [content, from, to].map(entriesOf);
+  for (const key of new Set([...old.keys(), ...wanted.keys()])) {
+    const [now, was, next] = [entries, old, wanted].map((one) =>
+      one.has(key) ? one.get(key) : MISSING,
+    );
+    if (Object.is(was, next)) continue;
+    const value = Object.is(now, was) ? next : onConflict(now, was, next);
+    if (value === MISSING) entries.delete(key);
+    else entries.set(key, value);
+  }
+  return [...entries].flat();
+}
+
+/** Items move, so what lies behind the lists' common start is taken out and put in by value. */
+function patchList(items: unknown[], from: unknown[], to: unknown[]): Content {
+  let common = 0;
+  while (common < Math.min(from.length, to.length) && Object.is(from[common], to[common])) common++;
+  for (const gone of from.slice(common)) {
+    const at = items.lastIndexOf(gone);
+    if (at >= 0) items.splice(at, 1);
+  }
+  return [...[...items, ...to.slice(common)].entries()].flat();
+}
+
+/** Undefined if it has grown too large, or cannot be read, as a buffer that has been transferred. */
+function contentOf(pin: Pick<Pin, 'object' | 'container'>, room = MAX_VALUES): Content | undefined {
+  try {
+    return pin.container.read(pin.object as never, room);
+  } catch {
+    return undefined;
   }
 }
-
-const entriesIn = (container: Container, object: object): Map<unknown, unknown> =>
-  entriesOf(container.read(object as never, MAX_VALUES) ?? []);
-
-function entriesOf(content: Content): Map<unknown, unknown> {
-  const entries = new Map<unknown, unknown>();
-  for (let at = 0; at < content.length; at += 2) entries.set(content[at], content[at + 1]);
-  return entries;
-}
-
-const agree = (a: Map<unknown, unknown>, b: Map<unknown, unknown>, key: unknown): boolean =>
-  a.has(key) === b.has(key) && Object.is(a.get(key), b.get(key));
 
 function isSame(a: Content, b: Content | undefined): boolean {
   return a.length === b?.length && a.every((value, at) => Object.is(value, b[at]));

@@ -58,8 +58,11 @@ export const ARGUMENTS = {
   bytes: { create: () => Buffer.alloc(1), write: (arg, id) => (arg[0] = id), read: ([id]) => id },
 };
 
-/** The kinds that have a `tally`, to which the holders of a lock add. */
+/** The kinds that have a `tally`, to which methods add. */
 export const WITH_TALLY = ['plain', 'instance', 'nested'];
+
+/** The objects that callers have made, as against copies of them. */
+export const made = new WeakSet();
 
 /** The argument for a row: `reused` changed in place, or a new one. */
 export function argumentFor(kind, id, reused) {
@@ -67,5 +70,6 @@ export function argumentFor(kind, id, reused) {
   if (!create) return id;
   const arg = reused ?? create();
   write(arg, id);
+  made.add(arg);
   return arg;
 }

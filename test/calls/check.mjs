@@ -21,23 +21,24 @@ export async function check(lib, seed, plan = generate(seed)) {
   }
 }
 
-/** Takes things out of a failed plan for as long as it has a fault of this kind. */
-export async function shrink(lib, seed, failed, kind) {
+/** Takes things out of a failed plan for as long as it has a fault that `isIt`. */
+export async function shrink(lib, seed, failed, isIt) {
   for (const plan of simpler(failed.plan)) {
     const result = await check(lib, seed, plan);
-    if (result.faults.some(([found]) => found === kind)) return shrink(lib, seed, result, kind);
+    if (result.faults.some(isIt)) return shrink(lib, seed, result, isIt);
   }
   return failed;
 }
 
 export async function describeFailure(lib, seed, failed) {
   const [[kind]] = failed.faults;
-  const { plan, faults } = await shrink(lib, seed, failed, kind);
+  const isIt = ([found]) => found === kind;
+  const { plan, faults } = await shrink(lib, seed, failed, isIt);
   const { views, methods, rounds, ...app } = plan;
   const lines = (name, list) => list.map((item) => `  ${name} ${JSON.stringify(item)}`);
   return [
     `Seed ${seed} failed. Replay it with: npm run calls -- --from ${seed} --seeds 1`,
-    `  ${faults.find(([found]) => found === kind).join(': ')}`,
+    `  ${faults.find(isIt).join(': ')}`,
     ...lines('app', [app]),
     ...lines('view', views),
     ...lines('method', methods),

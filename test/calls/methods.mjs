@@ -1,7 +1,7 @@
 // What a plan's methods do, and their decorators.
 import { NotFoundException } from '@nestjs/common';
 import { defer, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
-import { argumentFor, ARGUMENTS } from './arguments.mjs';
+import { argumentFor, ARGUMENTS, made } from './arguments.mjs';
 import { here } from './origin.mjs';
 
 class Unstorable {
@@ -86,7 +86,9 @@ export class Methods {
     const { origin } = this;
     const id = ARGUMENTS[method.takes].read(arg);
     const { path, tenant } = here.getStore();
-    origin.runs.push({ path, method: method.name, given: { id, tenant } });
+    // Only a method that has a key may be given a copy.
+    const isCopy = method.counts && !made.has(arg);
+    origin.runs.push({ path, method: method.name, given: { id, tenant, isCopy } });
     if (method.setsHeader) response.header('x-row', String(id));
     const locks = method.stack.filter(({ is }) => is === 'lock' && this.lib);
     const hold = () => origin.hold(locks.map((lock) => lockOf(method, lock, id)));
@@ -100,7 +102,7 @@ export class Methods {
     if (method.counts) {
       const { tally } = arg;
       await origin.pause(pause);
-      arg.tally = tally + 1;
+      arg.tally = (method.isAtomic ? arg.tally : tally) + 1;
       here.getStore().counted.push(id);
     }
     if (method.writes) {

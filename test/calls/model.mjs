@@ -115,7 +115,7 @@ export function* faultsOf(plan, plain, decorated) {
   }
   for (const lock of decorated.overlaps) yield ['lock', `${lock} had two holders`];
   for (const [{ tally }, count] of decorated.tallies)
-    if (tally !== count) yield ['lost write', `${count} holders of a lock added up to ${tally}`];
+    if (tally !== count) yield ['lost write', `${count} calls added up to ${tally}`];
   if (decorated.looks > LOOKS_PER_CALL * (plain.runs.length + decorated.runs.length))
     yield ['work', `the rows of an argument were looked into ${decorated.looks} times`];
 }

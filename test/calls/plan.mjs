@@ -121,8 +121,12 @@ export function generate(seed) {
     const view = pick(plan.views);
     const method = addMethod(view, { counts: true, heir: 'none' });
     const onBusy = method.returns === 'async' && chance(0.15) ? 'skip' : 'wait';
-    const others = extras(method, 0.3).filter(({ is }) => is !== 'lock');
-    method.stack = shuffled([{ is: 'lock', byRow: false, onBusy }, ...others]);
+    const others = extras(method, 0.6).filter(({ is }) => is !== 'lock');
+    // One that adds in one step needs no lock.
+    method.isAtomic = chance(0.4);
+    const lock = method.isAtomic ? [] : [{ is: 'lock', byRow: false, onBusy }];
+    const wrapper = chance(0.3) ? [{ is: 'wrapper' }] : [];
+    method.stack = shuffled([...lock, ...wrapper, ...others]);
   }
 
   some(1, 3, () => {
@@ -138,7 +142,7 @@ export function generate(seed) {
     if (methods.length === 0 || (!view.isSequence && chance(0.12)))
       return { view: view.id, ids: ids(), style: pick(['fresh', 'batch']) };
     const { name, counts } = pick(methods);
-    return { method: name, ids: ids(), style: counts && chance(0.6) ? 'shared' : style() };
+    return { method: name, ids: ids(), style: counts && chance(0.4) ? 'shared' : style() };
   }
 
   plan.rounds = some(2, 4, () => ({

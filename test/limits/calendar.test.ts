@@ -19,6 +19,12 @@ it.each([
   ['week', 'UTC', '2026-12-28T00:00Z', '2026-12-28T00:00Z', '2027-01-04T00:00Z'],
   ['month', 'America/New_York', '2028-03-01T04:00Z', '2028-02-01T05:00Z', '2028-03-01T05:00Z'],
   ['month', 'Europe/London', '2026-10-01T00:00Z', '2026-09-30T23:00Z', '2026-11-01T00:00Z'],
+  ['second', 'UTC', '2026-12-24T10:00:07.999Z', '2026-12-24T10:00:07Z', '2026-12-24T10:00:08Z'],
+  ['minute', 'Asia/Kathmandu', '2026-12-24T10:03:30Z', '2026-12-24T10:03Z', '2026-12-24T10:04Z'],
+  ['hour', undefined, '2026-12-24T10:59:59Z', '2026-12-24T10:00Z', '2026-12-24T11:00Z'],
+  ['hour', 'Asia/Kathmandu', '2026-12-24T10:10Z', '2026-12-24T09:15Z', '2026-12-24T10:15Z'],
+  // The hour that comes twice is two windows.
+  ['hour', 'Europe/Paris', '2026-10-25T00:30Z', '2026-10-25T00:00Z', '2026-10-25T01:00Z'],
   ['year', 'Pacific/Auckland', '2027-12-31T11:00Z', '2027-12-31T11:00Z', '2028-12-31T11:00Z'],
 ])('the %s in %s at %s is from %s to %s', (unit, zone, moment, from, to) => {
   const period = calendarOf(unit, zone).periodAt(Date.parse(moment));
@@ -29,6 +35,8 @@ it.each([
   [{ window: 'day', timeZone: 'Paris' }, /`timeZone` must be the IANA name/],
   [{ window: 'day', timeZone: 1 }, /`timeZone` must be the IANA name/],
   [{ window: '1d', timeZone: 'UTC' }, /`timeZone` is for a calendar `window`/],
+  [{ window: '1m', algorithm: 'sliding-window', countRefused: true }, /Only a fixed window can/],
+  [{ window: '1m', countRefused: 'no' }, /`countRefused` must be true or false/],
   [{ window: 'month', algorithm: 'token-bucket' }, /is a fixed window. Remove `algorithm`/],
 ])('refuses %j', async (rule, message) => {
   const { limiter, cache } = await startNode();
@@ -53,6 +61,18 @@ describe.each([
     expect((await consume()).allowed).toBe(false);
     world.stall(1);
     expect(await consume()).toMatchObject({ allowed: true, remaining: 1, resetInMs: 86_400_000 });
+  });
+
+  it.each([
+    [{ window: 'month' }, 15],
+    [{ window: 'minute' }, 15],
+    [{ window: 'month', countRefused: true }, 0],
+    [{ window: '1h' }, 0],
+    [{ window: '1h', countRefused: false }, 15],
+  ])('with %j, 25 calls on a limit of 5 leave %i of 20', async (rule, left) => {
+    const { limiter } = await new World(shared()).node();
+    await inTurn(25, () => limiter.consume('k', { ...rule, limit: 5 }));
+    expect((await limiter.peek('k', { ...rule, limit: 20 })).remaining).toBe(left);
   });
 
   it('a call that costs more than is left starts the block', async () => {

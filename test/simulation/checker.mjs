@@ -186,11 +186,13 @@ function checkValues(history, report, { transit, slack, stalledFor }) {
   }
 }
 
-/** Two loads of a key overlap only after a write, a failure, a fault, the lock timeout or waits in vain. */
+/** Two loads of a key overlap only after a write, a failure, a fault, the lock timeout, waits in vain, or a third load's result. */
 function checkLoads(history, report, isCalm) {
   const running = new Map();
   const excusedAt = new Map();
   const prefixDeletedAt = new Map();
+  /** When a load of the key last gave a value after it had been taken over. */
+  const filledAt = new Map();
   /** The nodes of a key's latest loads in a row that failed or met a write. */
   const wasted = group(() => []);
   const isOvertaken = ({ key, part, at }) =>
@@ -207,6 +209,7 @@ function checkLoads(history, report, isCalm) {
       const load = running.get(event.value);
       running.delete(event.value);
       if (event.failed) excusedAt.set(load.key, event.at);
+      else if (event.at - load.at > LOCK_TIMEOUT - L2_TIMEOUT) filledAt.set(load.key, event.at);
       if (isOvertaken(load)) wasted(load.key).push(load.node);
       else wasted(load.key).length = 0;
     }
@@ -214,8 +217,10 @@ function checkLoads(history, report, isCalm) {
     const earlier = [...running.values()].findLast(({ key }) => key === event.key);
     running.set(event.value, event);
     if (!earlier || event.at - earlier.at > LOCK_TIMEOUT - L2_TIMEOUT) continue;
-    // A takeover's load may itself be overtaken by the slow load that it stood in for.
+    // A takeover's load may itself be overtaken by the slow load that it stood in for. It can then
+    // store nothing, and a refresh of the slow load's entry does not wait for it.
     const excused =
+      filledAt.get(event.key) > earlier.at ||
       isOvertaken(earlier) ||
       [earlier, event].some(hasWaitedInVain) ||
       !isCalm(earlier.at - 5000, event.at);

@@ -163,8 +163,7 @@ export async function simulate(seed, load = 'mixed') {
   for (const { node } of hosts) node.close().then(() => closed++, fail);
   await clock.advance(6000);
   if (closed < HOSTS) fail('a node did not close');
-  for (const { node } of hosts)
-    if (node.engine.l1.fences.size > 0) fail('a fence was left open');
+  for (const { node } of hosts) if (node.engine.l1.fences.size > 0) fail('a fence was left open');
   // Unhandled rejections are reported at a turn of the event loop.
   await new Promise(setImmediate);
   process.off('unhandledRejection', fail);

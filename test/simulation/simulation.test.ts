@@ -16,6 +16,7 @@ it.each([
   ['a call that follows a stall has its usual timeout', 13_340],
   ['an own expiry does not keep what another node has deleted', 36_041],
   ['a node stops waiting after three loads that stored nothing, the last a slow one', 646_905],
+  ["a refresh does not wait for a takeover that the slow load's result has beaten", 9_104_347],
 ])('%s', (_case, seed) => {
   expect(run('--from', String(seed), '--seeds', '1').stdout).toMatch(/^\{"seeds":1,"failed":0,/);
 });

@@ -113,7 +113,10 @@ export class Computation extends Scope {
     this.restrict('untracked');
   }
 
-  /** Takes the tags of an entry that it has read, or of a load that failed beneath it. `sharedIn`: unless that was its own. */
+  /**
+   * Takes the tags of an entry that it has read, or of a load that failed beneath it.
+   * `sharedIn` is the cache that gave it, or undefined if the read ran a load of its own.
+   */
   inherit(tags: readonly string[], sharedIn: object | undefined): void {
     this.add(tags);
     if (tags[0] !== FULLY_TRACKED) this.noteUntrackedRead();

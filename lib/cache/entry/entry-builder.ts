@@ -62,6 +62,7 @@ export class EntryBuilder {
         value: captured.value,
         size: captured.size,
         tags: tags.length > 0 ? tags.map(detach) : tags,
+        // Negative for an entry that is in L1 only: see `Entry.isLocal`.
         version: usesL2 ? version : -version,
         valueVersion: options.version,
         ttl: lifetime.freshFor,

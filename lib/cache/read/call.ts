@@ -17,7 +17,13 @@ export interface Result extends ReadResult {
   readonly load?: Load;
 }
 
-/** One caller's read of one key, once a plain L1 hit has failed. Each miss and bypass is counted here. */
+/** How a caller starts over when it may not have what it waited for. */
+export type Retry = 'again' | 'after abort' | 'under own locks' | 'alone';
+
+/**
+ * One caller's read of one key, once a plain L1 hit has failed. Each miss and bypass gets its reason
+ * here, but for a decorated call that has no key: see `Bypass`.
+ */
 export class Call implements LoadingCall, ScopedRead {
   readonly cache: NodeContext;
   readonly options: ResolvedEntryOptions;
@@ -33,7 +39,7 @@ export class Call implements LoadingCall, ScopedRead {
   /** Whether its caller is a method that will evict, and so may have changed rows that a running load has read. */
   mayHaveWritten = false;
   /** How often it has started over because a load that it joined was aborted. */
-  retries = 0;
+  aborts = 0;
   /** It has asked for the node's L1 lease, and for a flight to be checked. Each is needed once. */
   hasAskedForLease = false;
   hasCheckedFlight = false;
@@ -72,9 +78,9 @@ export class Call implements LoadingCall, ScopedRead {
     if (loads && options.track && !this.bypass) this.checkTracking();
   }
 
-  /** `Class.method`, for a decorated call. */
+  /** `Class.method`, for a decorated call: only its key can cease to fit. */
   get method(): string | undefined {
-    return this.loadable.holds && this.loadable.label;
+    return this.loadable.keyFits && this.loadable.label;
   }
 
   /** The locks that its caller holds, from the innermost. */
@@ -102,6 +108,14 @@ export class Call implements LoadingCall, ScopedRead {
           'or give the inner call another key: routes, services and overrides share their keys.',
       );
     return true;
+  }
+
+  startOver(how: Retry): void {
+    if (how === 'alone') this.sharing = false;
+    else if (how === 'under own locks') this.sharing = 'locks';
+    else if (how === 'after abort') this.aborts++;
+    // The next load begins after the caller's own writes, and so may be shared.
+    else this.mayHaveWritten = false;
   }
 
   /** The computations around this read depend on its result. */

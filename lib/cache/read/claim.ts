@@ -104,7 +104,7 @@ export class Claims {
     this.overdueOwners.set(key, owner);
     // No load is needed if nobody is waiting, or those who are can have a fail-safe value.
     const hasFailSafe = options.failSafe.enabled && flight.fallback.held(options) !== undefined;
-    if (flight.waiters.size === 0 || hasFailSafe) flight.end(undefined);
+    if (flight.waiters.size === 0 || hasFailSafe) flight.end('gave up');
     else node.events.emit.lockTimeout?.({ key });
     return true;
   }

@@ -11,14 +11,14 @@ import type { Audience, Load, Settled } from './load.js';
 import type { ReadParts } from './parts.js';
 import { isFailSafeError } from './stale-serving.js';
 
-/** `byOrigin`: the factory threw or timed out, so a fail-safe value may stand in. */
+/** `byFactory`: the factory threw or timed out, so a fail-safe value may stand in. */
 export interface Failure {
   readonly error: unknown;
-  readonly byOrigin: boolean;
+  readonly byFactory: boolean;
 }
 
-/** What a flight comes to. Undefined: it has stopped waiting for another node, with nothing to give. */
-export type Outcome = Result | Failure | undefined;
+/** What a flight comes to. `gave up`: it has stopped waiting for another node, with nothing to give. */
+export type Outcome = Result | Failure | 'gave up';
 
 /** A caller, as its flight sees it. */
 export interface FlightListener extends Indexed {
@@ -94,7 +94,7 @@ export class Flight implements Audience, Indexed {
     return this.guard.isOvertaken(this.load!.resolveTags()) || this.load!.reach === 'starter';
   }
 
-  /** Whether a caller who arrives now could be given this flight's result. */
+  /** Whether a caller who arrives now could be given this flight's result. If not, it makes way. */
   isJoinable(): boolean {
     if (!this.load) return true;
     const { node, l1, l2 } = this.parts;
@@ -152,7 +152,7 @@ export class Flight implements Audience, Indexed {
     if (this.state === 'ended') return;
     this.state = 'ended';
     if (this.guard.fence.flight === this) this.guard.fence.flight = undefined;
-    if (outcome && 'error' in outcome) this.pauseLoads(outcome);
+    if (outcome !== 'gave up' && 'error' in outcome) this.pauseLoads(outcome);
     for (const waiter of this.waiters.all()) waiter.onOutcome(outcome);
   }
 
@@ -181,7 +181,7 @@ export class Flight implements Audience, Indexed {
     const mayStore = this.call.options.backgroundCompletion;
     if (!mayStore) this.load!.restrict('skipped');
     void this.guard.release(mayStore ? 'keep ticket' : 'drop ticket');
-    this.end({ error, byOrigin: true });
+    this.end({ error, byFactory: true });
     this.endRefresh({ failed: true, value: error });
     // A factory that never settles must not be watched for ever.
     this.parts.node.timers.background(mayStore ? TICKET_TTL : 0, () => this.close());
@@ -196,7 +196,7 @@ export class Flight implements Audience, Indexed {
 
   close(): void {
     if (this.guard.lease) void this.guard.release();
-    this.end(undefined);
+    this.end('gave up');
     this.guard.close();
     if (this.heldBatch) this.releaseBatch();
     if (this.load) this.forget(this);
@@ -219,9 +219,9 @@ export class Flight implements Audience, Indexed {
   }
 
   /** Keeps the next hits on the old entry from trying the factory again at once. */
-  private pauseLoads({ error, byOrigin }: Failure): void {
+  private pauseLoads({ error, byFactory }: Failure): void {
     const { options } = this.call;
-    const scope = byOrigin && isFailSafeError(options, error) ? 'all' : 'refreshes';
+    const scope = byFactory && isFailSafeError(options, error) ? 'all' : 'refreshes';
     try {
       const entry = this.fallback.held(options)?.entry;
       if (entry) this.parts.stale.pause(entry, options, scope);

@@ -20,7 +20,7 @@ export interface Loadable {
   /** The options as the caller wrote them, for the factory's own copy. */
   readonly given?: EntryOptions | undefined;
   /** For a decorated call: whether its key still names it, at the start or the end of a run. */
-  holds?(at: 'start' | 'end'): boolean;
+  keyFits?(at: 'start' | 'end'): boolean;
   /** Holds a batch's factory back while some of its keys are still being looked up. */
   readonly batch?: { hold(): void; release(): void };
 }
@@ -116,11 +116,11 @@ export class Load extends Computation implements Indexed {
    */
   answersKey(at: 'start' | 'end'): boolean {
     const { key, options, loadable } = this.call;
-    return this.parts.tenants.stillOwns(key, options) && loadable.holds?.(at) !== false;
+    return this.parts.tenants.stillOwns(key, options) && loadable.keyFits?.(at) !== false;
   }
 
   /** Calls the factory at once. It never rejects. */
-  async settle(): Promise<Settled> {
+  async runFactory(): Promise<Settled> {
     const { counters, events, clock, log } = this.node;
     const { tracer } = this.parts.tracing;
     const { key, options, loadable, bypass } = this.call;

@@ -73,8 +73,9 @@ export class Loader {
     const audience = { callers: 1, waiters: { all: () => [] }, onTimeout };
     const load = new Load(this.parts, call, undefined, audience);
     this.loads.add(load);
-    const settled = await Promise.race([load.settle(), timeout]);
+    const settled = await Promise.race([load.runFactory(), timeout]);
     this.loads.delete(load);
+    load.end();
     load.adoptOptions();
     if (settled.failed) {
       call.noteFailure(load);
@@ -104,12 +105,12 @@ export class Loader {
       // 2. Load: run the factory.
       const lagCheck =
         this.parts.lag && guard.watchLag(() => load.resolveTags(), call.options, flight.isCutOff);
-      const running = load.settle();
+      const running = load.runFactory();
       if (call.loadable.batch) flight.releaseBatch();
       settled = await running;
       if (load.ownOptions) load.adoptOptions();
       if (settled.failed && !load.options.cacheError?.(settled.value))
-        return flight.end({ error: settled.value, byOrigin: true });
+        return flight.end({ error: settled.value, byFactory: true });
       if (lagCheck) await lagCheck();
 
       // 3. Store: only a result that may reach the cache, and only through the guard (G2).
@@ -123,7 +124,7 @@ export class Loader {
       for (let next = flight.successor; next && isAdmitted; next = next.successor) next.end(result);
     } catch (error) {
       settled = { failed: true, value: error };
-      flight.end({ error, byOrigin: false });
+      flight.end({ error, byFactory: false });
     } finally {
       if (settled) flight.endRefresh(settled);
       flight.close();
@@ -150,12 +151,13 @@ export class Loader {
 
   /** Makes an entry of a factory's result, and settles its reach. Throws `SerializationError`, unless the options say not to. */
   private prepare(flight: Flight, load: Load, settled: Settled): PreparedEntry {
-    const { node, l1, builder, stale, propagator } = this.parts;
+    const { node, builder } = this.parts;
     const { guard, call } = flight;
-    const { options, previous } = load;
+    const { options } = load;
     const isAwaited = load.state === 'settled' && !flight.isInBackground;
     const input = inputOf(load, settled, guard.revision, isAwaited);
     if (load.refusal) node.reportUntracked(call.key, call.method, load.refusal);
+    // The origin has no value any more: the factory found nothing, or threw.
     const isGone = load.reach === 'cache' && input.outcome !== 'value';
     try {
       if (load.reach === 'cache' && !(isGone && options.negativeTtl === 0))
@@ -165,14 +167,17 @@ export class Loader {
       if (mustThrow || !(error instanceof SerializationError)) throw error;
     }
     load.restrict('skipped');
-    // When a result is not stored, the old entry must not be served, or refreshed, on and on.
-    if (previous && guard.isUnchanged && isGone) {
-      l1.noteOutsideChange(call.key, 'delete');
-      propagator.invalidate(call.key, 'delete', withoutWaiting(options)).catch(ignore);
-    } else if (previous && guard.isUnchanged && load.state === 'settled') {
-      stale.pause(previous, options, 'refreshes');
-    }
+    if (load.previous && guard.isUnchanged) this.retire(load.previous, load, isGone);
     return { entry: builder.buildUnstored(input), stored: undefined };
+  }
+
+  /** When a result is not stored, the old entry must not be served, or refreshed, on and on. */
+  private retire(old: Entry, { options, state }: Load, isGone: boolean): void {
+    const { l1, stale, propagator } = this.parts;
+    if (isGone) {
+      l1.noteOutsideChange(old.key, 'delete');
+      propagator.invalidate(old.key, 'delete', withoutWaiting(options)).catch(ignore);
+    } else if (state === 'settled') stale.pause(old, options, 'refreshes');
   }
 
   private newFlight(call: Call, replaces: Entry | undefined): Flight {

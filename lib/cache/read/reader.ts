@@ -119,6 +119,7 @@ export class Reader {
           await holdingBack(loadable, checking);
           continue;
         }
+        // Notices of writes from before its arrival may have come in only during that wait.
         if (call.hasCheckedFlight || leasing) call.arrivalRevision = l1.revision;
         result ??= await this.loader.joinOrStart(call, flight);
         if (!result) continue;
@@ -156,12 +157,12 @@ export class Reader {
   /** Asks for the L1 lease, if the node has none and L1 could answer (G3). Undefined if there is no wait. */
   private leaseFor(call: Call): Promise<void> | undefined {
     const { key, options } = call;
-    const { l1, l2, l1Lease: lease } = this.parts;
-    const entry = lease && !call.hasAskedForLease ? l1.memory.peek(key) : undefined;
-    if (!entry || entry.isLocal || !readsL1(options) || lease!.isHeld) return undefined;
+    const { l1, l2, l1Lease } = this.parts;
+    const entry = l1Lease && !call.hasAskedForLease ? l1.memory.peek(key) : undefined;
+    if (!entry || entry.isLocal || !readsL1(options) || l1Lease!.isHeld) return undefined;
     call.hasAskedForLease = true;
     const breaker = l2!.breakerOf(key);
-    const renewal = lease!.acquire();
+    const renewal = l1Lease!.acquire();
     // The lease is asked for with the usual timeout, which this call may not have.
     const { softTimeout, hardTimeout, rethrow } = options.l2;
     if (Math.min(softTimeout, hardTimeout) < breaker.timeout) return undefined;
@@ -177,11 +178,11 @@ export class Reader {
    * A caller joins it only after it has been checked (G3). Undefined if there is no wait.
    */
   private check(flight: Flight, call: Call): Promise<void> | undefined {
-    const { l1Lease: lease } = this.parts;
-    if (!lease || call.hasCheckedFlight || call.isL2Silent) return undefined;
-    if (!flight.usesL2 || !this.loader.isEarlier(flight) || lease.isHeld) return undefined;
+    const { l1Lease } = this.parts;
+    if (!l1Lease || call.hasCheckedFlight || call.isL2Silent) return undefined;
+    if (!flight.usesL2 || !this.loader.isEarlier(flight) || l1Lease.isHeld) return undefined;
     call.hasCheckedFlight = true;
-    return flight.check(lease).then((hasAnswered) => void (call.isL2Silent = !hasAnswered));
+    return flight.check(l1Lease).then((hasAnswered) => void (call.isL2Silent = !hasAnswered));
   }
 
   /** L1's entry, fresh or stale, unless it is suspect and L2 can be asked about it. */
@@ -216,6 +217,7 @@ async function holdingBack({ batch }: Loadable, wait: Promise<void>): Promise<vo
   try {
     await wait;
   } finally {
+    // The caller goes on one microtask after this function, and holds the batch itself from then.
     void Promise.resolve().then(() => void Promise.resolve().then(() => batch.release()));
   }
 }

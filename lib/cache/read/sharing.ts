@@ -1,12 +1,13 @@
-// Who shares a load: which flight a caller joins, and whether it may have what that comes to.
+// Who shares a load on this node: which flight a caller joins, and whether it may have what that
+// comes to. Between nodes, `Claims` decides who loads and who waits.
 import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { readsL2 } from '../options/resolved-options.js';
-import type { Call, Result } from './call.js';
+import type { Call, Result, Retry } from './call.js';
 import type { Failure, Flight } from './flight.js';
 import { Load, type LoadingCall } from './load.js';
 
-const MAX_RETRIES = 3;
+const MAX_ABORTS = 3;
 
 /** Whether the flight is after what the caller wants (G4). */
 export function mayJoin(call: Call, flight: Flight): boolean {
@@ -19,39 +20,35 @@ export function mayJoin(call: Call, flight: Flight): boolean {
   return (!flight.readsL2 || readsL2(options)) && flight.isJoinable();
 }
 
-/** Whether a caller may have the outcome of the flight that it waited for. If not, it starts over. */
-export function mayTake(
+/** Whether a caller has the outcome of the flight that it waited for, or else how it starts over. */
+export function verdictOn(
   call: Call,
   flight: Flight,
   outcome: Result | Failure,
   l1: L1Tier,
-): boolean {
+): 'take' | Retry {
   const { entry, error, load = entry ? undefined : flight.load } = outcome as Result & Failure;
-  if (load?.call === call) return true;
+  if (load?.call === call) return 'take';
   const tags = entry?.tags ?? load?.resolveTags();
   // The next load's result would most likely be its starter's alone too.
-  if (load?.reach === 'starter') return (call.sharing = false);
+  if (load?.reach === 'starter') return 'alone';
 
   const revision = entry?.revision ?? flight.guard.revision;
   const cameLater = call.arrivalRevision > revision;
   // A load that fails or is not stored may lack some of its tags, so any write may have outdated it.
   // A timeout says nothing about rows, and a caller must not wait for it twice.
   const mayLackTags = entry ? load?.reach === 'waiters' : !(error instanceof FactoryTimeoutError);
-  if (load && mayLackTags && (cameLater || call.mayHaveWritten))
-    // The next load begins after the caller's own writes, and so may be shared.
-    return (call.mayHaveWritten = false);
+  if (load && mayLackTags && (cameLater || call.mayHaveWritten)) return 'again';
   // G2, G3: the factory may have added a tag that had been invalidated by the time this caller arrived.
-  if (cameLater && tags && l1.invalidationSince({ key: call.key, tags }, revision)) return false;
-  if (entry) return true;
+  if (cameLater && tags && l1.invalidationSince({ key: call.key, tags }, revision)) return 'again';
+  if (entry) return 'take';
 
   // The factory may have used the signal of the caller who started it, which is not this one's.
   const isAbort = (error as Partial<Error> | null | undefined)?.name === 'AbortError';
-  if (isAbort && call.retries++ < MAX_RETRIES) return false;
+  if (isAbort && call.aborts < MAX_ABORTS) return 'after abort';
   // It may have waited for a lock that this caller holds.
   const isBlocked = error instanceof LockTimeoutError && call.locks.length > 0;
-  if (!isBlocked || hasLocksOf(flight, call)) return true;
-  call.sharing = 'locks';
-  return false;
+  return isBlocked && !hasLocksOf(flight, call) ? 'under own locks' : 'take';
 }
 
 /** Whether the flight's factory runs under the caller's own locks, and so can enter them. */

@@ -2,10 +2,10 @@ import type { Timer } from '../../support/clock.js';
 import { FactoryTimeoutError } from '../../support/errors.js';
 import { givenName } from '../../node/tenant-names.js';
 import type { ReadResult } from '../entry/entry.js';
-import type { Call, Result } from './call.js';
+import type { Call, Result, Retry } from './call.js';
 import type { Flight, FlightListener, Outcome } from './flight.js';
 import type { ReadParts } from './parts.js';
-import { hasLocksOf, mayTake } from './sharing.js';
+import { hasLocksOf, verdictOn } from './sharing.js';
 import { isFailSafeError } from './stale-serving.js';
 
 /** How often a caller that holds a lock looks whether the load that it waits for may need that lock. */
@@ -43,16 +43,17 @@ export class Waiter implements FlightListener {
 
   onOutcome(outcome: Outcome): void {
     const { call, flight } = this;
-    if (!outcome) return void this.onLockTimeout();
-    const isOurs = 'error' in outcome && !outcome.byOrigin;
-    if (!isOurs && !mayTake(call, flight, outcome, this.parts.l1)) return this.finish(undefined);
+    if (outcome === 'gave up') return void this.onLockTimeout();
+    const isCacheError = 'error' in outcome && !outcome.byFactory;
+    const verdict = isCacheError ? 'take' : verdictOn(call, flight, outcome, this.parts.l1);
+    if (verdict !== 'take') return this.startOver(verdict);
     if (!('error' in outcome)) return this.finish(outcome);
     const fail = (): void => {
       if (!this.timers) return;
       call.noteFailure(flight.load);
       this.finish(Promise.reject(outcome.error));
     };
-    if (isOurs || !isFailSafeError(call.options, outcome.error)) fail();
+    if (isCacheError || !isFailSafeError(call.options, outcome.error)) fail();
     else void this.serveFailSafe().then(fail);
   }
 
@@ -81,7 +82,7 @@ export class Waiter implements FlightListener {
     flight.waiters.delete(this);
     this.parts.node.events.emit.hardTimeout?.({ key: call.key });
     const error = new FactoryTimeoutError(givenName(call.key), timeout);
-    this.onOutcome({ error, byOrigin: true });
+    this.onOutcome({ error, byFactory: true });
   }
 
   private watchForDeadlock(): void {
@@ -91,8 +92,7 @@ export class Waiter implements FlightListener {
       const wanted = isOwnLoad() ? [] : await Promise.all(call.locks.map((one) => one.areWanted()));
       if (!this.timers || isOwnLoad()) return;
       if (!wanted.includes(true)) return this.watchForDeadlock();
-      call.sharing = 'locks';
-      this.leave(undefined);
+      this.startOver('under own locks');
     };
     const { timers } = this.parts.node;
     this.timers!.push(timers.orInRealTime('wait', DEADLOCK_CHECK, () => void check()));
@@ -128,6 +128,11 @@ export class Waiter implements FlightListener {
 
   private after(delay: number, action: () => unknown): void {
     this.timers!.push(this.parts.node.timers.wait(delay, action));
+  }
+
+  private startOver(how: Retry): void {
+    this.call.startOver(how);
+    this.leave(undefined);
   }
 
   /** Answers the caller while the flight goes on. */

@@ -91,8 +91,9 @@ class CachePutAspect implements Aspect {
       const hasValue = result !== undefined && result !== PASSED_ON;
       let [value, final] = [result, undefined as ResolvedEntryOptions | undefined];
       try {
-        if (isNamed && hasValue && (!watched || (!watched.isSpoiled && watched.holds)))
-          value = toEntryValue(result, put, point);
+        // A method that has changed its own key has made the result of another one.
+        const fits = !watched || (!watched.isSpoiled && watched.now === looseText(given));
+        if (isNamed && hasValue && fits) value = toEntryValue(result, put, point);
         else put.restrict('skipped');
         if (put.reach === 'cache') final = optionsForResult(result, options, point);
       } finally {

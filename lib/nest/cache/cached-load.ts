@@ -1,5 +1,6 @@
 import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
 import type { Load, Loadable } from '../../cache/read/load.js';
+import { ignore } from '../../support/errors.js';
 import { tolerate } from '../core/methods/aspects.js';
 import { hasMutableArguments } from '../core/methods/deferred-call.js';
 import { Iteration } from '../core/methods/generators.js';
@@ -15,7 +16,6 @@ export class CachedLoad implements Loadable {
   readonly label: string;
   /** The call's own run, if its result is for no other call, and so must reach this one as it is. */
   own: Promise<unknown> | undefined;
-  private readonly atCall: unknown;
 
   /** `key` is what must still name the call when the method starts, and when it ends. */
   constructor(
@@ -25,22 +25,23 @@ export class CachedLoad implements Loadable {
   ) {
     const { invocation } = point;
     this.label = invocation.method.label;
-    this.atCall = key.expected;
-    if (hasMutableArguments(invocation))
-      invocation.method.inputsOf(invocation).watch(key, () => this.holds('start'));
+    if (hasMutableArguments(invocation)) invocation.method.inputsOf(invocation).watch(key, ignore);
   }
 
-  holds(at: 'start' | 'end'): boolean {
+  keyFits(at: 'start' | 'end'): boolean {
     const { stage, inputs } = this.point.invocation;
     if (at === 'end') return !this.key.isSpoiled && this.key.holds;
-    return stage === 'called' || (inputs?.realign(this.key, this.atCall) ?? this.key.holds);
+    return stage === 'called' || (inputs?.restore(this.key) ?? this.key.holds);
   }
 
   async factory(load: Load): Promise<unknown> {
     const { point } = this;
     const { invocation } = point;
     const { method, context } = invocation;
-    if (this.hasSignals) invocation.args = withSignal(invocation.args, load.signal);
+    if (this.hasSignals && !load.call.bypass)
+      invocation.args = method
+        .inputsOf(invocation)
+        .asAtCall(() => withSignal(invocation.args, load.signal));
     // As on a route, a resolver's run that uses the session is neither stored nor shared.
     const endWatch =
       context?.transport === 'graphql' && watchSession(Object(context.request) as object, []);

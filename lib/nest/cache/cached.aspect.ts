@@ -176,7 +176,7 @@ export class CachedAspect implements Aspect {
     return this.storedHeaders.length > 0 ? unpackResponse(value, route?.response) : value;
   }
 
-  /** What looks like emissions may be data that `set` has stored. A handler that has not yet returned an Observable has to be asked. */
+  /** What looks like emissions may be data that `set` has stored. Until a handler has returned an Observable, it runs as on a miss. */
   private fromEntry(value: unknown, point: JoinPoint): unknown {
     const { hasEmitted, isHandler } = point.invocation.method;
     if (!looksLikeEmissions(value) || !(hasEmitted || isHandler)) return value;

@@ -124,7 +124,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     };
     const ambient = (): string => contextPart(runtime, registry);
     const watched = new Watched(ambient, ambient());
-    const loadable = { label, factory: run, holds: () => watched.holds };
+    const loadable = { label, factory: run, keyFits: () => watched.holds };
     const { value } = await serveRoute(runtime, context, entry, loadable);
     // A hit does not reach the handler, which would report its success.
     if (context.onSuccess) await context.succeed();

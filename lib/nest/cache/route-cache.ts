@@ -85,7 +85,11 @@ export async function serveRoute(
       await writer.invalidate('key', [key], 'delete', resolver.base).catch(ignore);
   };
 
-  const loadable: Loadable = { label: handler.label, factory, holds: (at) => handler.holds!(at) };
+  const loadable: Loadable = {
+    label: handler.label,
+    factory,
+    keyFits: (at) => handler.keyFits!(at),
+  };
   const answer = reader.getOrSet(key, options, loadable, (result) => ({
     ...result,
     value: reader.asValue(result, options),

@@ -94,7 +94,10 @@ export class JoinPoint {
 
   /** Runs the aspects below, and then the method. */
   proceed(): Promise<unknown> {
-    return this.invocation.method.step(this.index + 1, this.invocation);
+    const { invocation: call, index } = this;
+    return call.stage === 'called' || !call.inputs
+      ? call.method.step(index + 1, call)
+      : call.inputs.resume(() => call.method.step(index + 1, call));
   }
 
   /** An option that is a value, or a function of the method's arguments. */
@@ -106,9 +109,11 @@ export class JoinPoint {
 
   /** Calls an option that is a function of the result and the arguments, for each value of an Observable. */
   fromResult(option: unknown, result: unknown): unknown[] {
-    const { self, args } = this.invocation;
+    const { self, args, inputs } = this.invocation;
     if (typeof option !== 'function') return [];
-    return valuesOf(result).map((value): unknown => option.call(self, value, ...args));
+    const ask = (): unknown[] =>
+      valuesOf(result).map((value): unknown => option.call(self, value, ...args));
+    return inputs ? inputs.asAtCall(ask) : ask();
   }
 
   /** Logs the text once, behind the method's name. */

@@ -1,6 +1,5 @@
 import { Logger } from '@nestjs/common';
 import { ConfigurationError } from '../../../support/errors.js';
-import { PinnedArguments } from '../../../values/pinned-arguments.js';
 import { currentHandlerContext } from '../handler-context.js';
 import { impersonate, isHandler, metadata, ASPECTS, NestKey, roleOf } from '../metadata.js';
 import type { AnyFunction, Role } from '../metadata.js';
@@ -11,7 +10,7 @@ import { aspectsOf } from './aspects.js';
 import { injectRegistry, registryOf } from './binding.js';
 import { checkMethod } from './check-method.js';
 import { contextOf, hasMutableArguments, iterate, observe } from './deferred-call.js';
-import { Iteration, standInFor } from './generators.js';
+import { Iteration, standInsFor, type StandIns } from './generators.js';
 import { Inputs, type Watched } from './inputs.js';
 import { callMethod, enterHandler } from './method-call.js';
 import { signatureOf } from './signature.js';
@@ -77,7 +76,7 @@ class DecoratedMethod implements Method {
   readonly takesLock: boolean;
   private warned = false;
   private knownSignature: Signature | undefined;
-  private standIn: object | undefined;
+  private standIns: StandIns | undefined;
   /** A caller has taken its promise for something else, so a hit has to be a stand-in too. */
   private isMisused = false;
 
@@ -134,8 +133,6 @@ class DecoratedMethod implements Method {
   }
 
   step(index: number, call: Invocation): Promise<unknown> {
-    // After a wait, all callers have reached their next `await`, though the microtask that notes it may come later.
-    if (call.stage !== 'called') PinnedArguments.settle();
     const aspect = this.aspects[index];
     if (aspect === undefined) return callMethod(call);
     const runtime = call.registry?.find(aspect.cache);
@@ -177,12 +174,13 @@ class DecoratedMethod implements Method {
   /** For a method that is not known to return a promise. */
   private standInFor(call: Invocation, result: Promise<unknown>): unknown {
     const given = (call.iteration ??= new Iteration()).resultOf(result);
-    this.standIn ??= standInFor(
+    this.standIns ??= standInsFor(
       this.label,
       this.aspects[0].decorator,
       () => (this.isMisused = true),
     );
-    return given instanceof Promise ? Object.setPrototypeOf(given, this.standIn) : given;
+    const standIn = this.returns === 'thenable' ? this.standIns.query : this.standIns.unknown;
+    return given instanceof Promise ? Object.setPrototypeOf(given, standIn) : given;
   }
 
   private check(registry: CacheRegistry): void {

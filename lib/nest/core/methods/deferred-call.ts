@@ -4,11 +4,11 @@ import { Observable } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { ignore, messageOf } from '../../../support/errors.js';
 import { captureAppContext } from '../../../scopes/scope.js';
-import { PinnedArguments, type Restored } from '../../../values/pinned-arguments.js';
+import { PinnedArguments } from '../../../values/pinned-arguments.js';
 import type { Invocation } from '../types.js';
 import { notAsync } from './check-method.js';
 import { Iteration } from './generators.js';
-import { Inputs, Watched } from './inputs.js';
+import { CHANGED_ARGUMENT, Watched } from './inputs.js';
 import { collect, forward, valuesOf } from './observables.js';
 
 /** Starts one run of the call. `more` is what is the run's own. */
@@ -62,23 +62,21 @@ export function iterate(call: Invocation): AsyncGenerator | Generator {
  */
 function defer(call: Invocation): StartRun {
   const { method } = call;
-  const { takesLock } = method;
   const atCall = contextOf(call);
   const asCaller = atCall && captureAppContext();
-  let restored: Restored | undefined;
-  let pending = hasMutableArguments(call)
-    ? new PinnedArguments(
-        call.args,
-        takesLock,
-        (settled) => ([restored, pending] = [settled, undefined]),
-      )
-    : undefined;
+  // The body of an `async *` method first sees its arguments at the first step.
+  const isLazy = method.original.constructor.name === 'AsyncGeneratorFunction';
+  const pinned =
+    hasMutableArguments(call) && !isLazy && new PinnedArguments(call.args, method.takesLock);
   return (more) => {
-    const earlier = pending ? pending.restore() : restored;
-    const run: Invocation = { ...call, ...more, args: [...(earlier?.args ?? call.args)] };
-    run.inputs = new Inputs(run, takesLock, earlier);
-    const enter = (): Promise<unknown> =>
+    const run: Invocation = { ...call, ...more };
+    const start = (): Promise<unknown> =>
       method.enter(run, atCall && new Watched(() => atCall.now, atCall.expected));
+    const enter = (): Promise<unknown> => {
+      const result = pinned ? pinned.rewound(start) : start();
+      if (pinned && !pinned.isIntact) method.warn(call, CHANGED_ARGUMENT);
+      return result;
+    };
     if (!asCaller || atCall.holds) return enter();
     run.asSubscriber = captureAppContext();
     if (more.follow && method.aspects.some(({ needs }) => needs === 'value'))

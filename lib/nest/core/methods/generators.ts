@@ -1,13 +1,14 @@
 import { hasMethods } from '../../../support/checks.js';
 import { ConfigurationError, ignore } from '../../../support/errors.js';
 import { captureScopes, type InContext } from '../../../scopes/scope.js';
+import type { Inputs } from './inputs.js';
 import { PASSED_ON } from './observables.js';
 
 const STEPS = ['next', 'return', 'throw'] as const;
-/** What callers do with a query builder or an Observable, and cannot do with a promise. */
+/** What callers do with a query builder, and cannot do with a promise. */
 // prettier-ignore
 const NOT_OF_PROMISES = [
-  'exec', 'lean', 'populate', 'select', 'where', 'sort', 'orderBy', 'limit', 'skip', 'session', 'cursor', 'first', 'subscribe', 'pipe',
+  'exec', 'lean', 'populate', 'select', 'where', 'sort', 'orderBy', 'limit', 'skip', 'session', 'cursor', 'first',
 ];
 
 /** A generator that is dropped half way would otherwise keep its lock for as long as the process runs. */
@@ -27,30 +28,35 @@ export class Iteration {
 
   /** The call as a generator that starts it at its first step. */
   lazily(call: () => Promise<unknown>): AsyncGenerator {
-    const generator = (async function* (iteration) {
+    return (async function* (iteration) {
       const result = iteration.resultOf(call());
       // A lock that skips the method gives nothing.
       return yield* ((result instanceof Promise ? await result : result) ?? []) as AsyncGenerator;
     })(this);
-    dropped.register(generator, this);
-    return generator;
   }
 
-  /** Resolves when the caller has finished with the method's generator. */
-  follow(source: AsyncGenerator): Promise<unknown> {
-    this.source = [source, captureScopes()];
+  /** Resolves when the caller has finished with the method's generator. Its body begins in the first step. */
+  follow(source: AsyncGenerator, inputs: Inputs | undefined): Promise<unknown> {
+    const inScopes = captureScopes();
+    let unstarted = inputs;
+    const inContext: InContext = (step) => {
+      const first = unstarted;
+      unstarted = undefined;
+      return inScopes(() => (first ? first.resume(step) : step()));
+    };
+    this.source = [source, inContext];
     this.start();
     return new Promise((resolve) => (this.finish = resolve));
   }
 
   /** What the caller gets: the generator as soon as there is one, or else the result of the call. */
   resultOf(call: Promise<unknown>): AsyncGenerator | Promise<unknown> {
-    if (!this.source) return Promise.race([call, this.started.then(() => this.resultOf(call))]);
-    const [source, inScopes] = this.source;
+    if (!this.source) return this.whenKnown(call);
+    const [source, inContext] = this.source;
     const relay = { [Symbol.asyncIterator]: () => relay } as AsyncGenerator;
     for (const name of STEPS) {
       relay[name] = async (value?: unknown) => {
-        const stepping = inScopes(
+        const stepping = inContext(
           async () => source[name]?.(value) ?? { done: true as const, value },
         );
         if ((await stepping.catch(ignore))?.done === false) return stepping;
@@ -58,16 +64,34 @@ export class Iteration {
         return call.then(() => stepping);
       };
     }
+    dropped.register(relay, this);
     return relay;
+  }
+
+  /** Unlike `Promise.race`, it lets go of the generator, which the running call would otherwise keep from being dropped. */
+  private whenKnown(call: Promise<unknown>): Promise<unknown> {
+    let resolve: ((result: unknown) => void) | undefined;
+    const answer = (): void => {
+      resolve?.(this.source ? this.resultOf(call) : call);
+      resolve = undefined;
+    };
+    void this.started.then(answer);
+    call.then(answer, answer);
+    return new Promise((settle) => (resolve = settle));
   }
 }
 
-/**
- * The prototype of the promise that a method returns while nothing says what it would have returned
- * undecorated. It can be iterated, in case that was a generator, and says why it is no query builder.
- */
-export function standInFor(label: string, decorator: string, onMisuse: () => void): object {
-  const prototype = Object.create(Promise.prototype) as Record<string | symbol, unknown>;
+/** The prototypes of the promise of a method that is not known to return one. */
+export interface StandIns {
+  /** Says why it is no query builder. */
+  readonly query: object;
+  /** Until the method has run. It can be iterated too, in case the method gives a generator. */
+  readonly unknown: object;
+}
+
+export function standInsFor(label: string, decorator: string, onMisuse: () => void): StandIns {
+  const query = Object.create(Promise.prototype) as Record<string, unknown>;
+  const prototype = Object.create(query) as Record<string | symbol, unknown>;
   prototype[Symbol.asyncIterator] = function (this: Promise<unknown>) {
     this.catch(ignore);
     return this;
@@ -78,14 +102,14 @@ export function standInFor(label: string, decorator: string, onMisuse: () => voi
     };
   }
   for (const name of NOT_OF_PROMISES) {
-    prototype[name] = function (this: Promise<unknown>) {
+    query[name] = function (this: Promise<unknown>) {
       this.catch(ignore);
       onMisuse();
       throw new ConfigurationError(
         `${label}: @${decorator} makes the method return a plain promise, which has no \`${name}\`. Finish the query ` +
-          'inside the method and await the call, or declare that the method returns an Observable.',
+          'inside the method, and await the call.',
       );
     };
   }
-  return prototype;
+  return { query, unknown: prototype };
 }

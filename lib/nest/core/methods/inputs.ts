@@ -1,6 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { HeldLocks } from '../../../locks/current-lock.js';
-import { PinnedArguments, type Restored } from '../../../values/pinned-arguments.js';
+import { PinnedArguments } from '../../../values/pinned-arguments.js';
+
+export const CHANGED_ARGUMENT =
+  ': an argument changed between a call and the start of the method, and could not be put back. Give each call arguments of its own.';
 
 /** Something that names a call, such as its key or its tenant, and that its caller may change before the method is done. */
 export class Watched {
@@ -32,56 +35,70 @@ export class Watched {
  * may have changed the async context, or reused an object among the arguments for its next call.
  */
 export class Inputs {
-  /** False once a change of an argument has been seen that could not be undone. */
-  isIntact: boolean;
   private pinned: PinnedArguments | undefined;
-  private restored: Restored | undefined;
-  private readonly watched: [Watched, onChange: () => unknown][] = [];
+  private readonly watched: [Watched, onChange: () => void][] = [];
 
-  /** `earlier` has restored the arguments already, for an Observable or a generator that is started after its call. */
   constructor(
     private readonly call: { args: unknown[] },
     private readonly takesLock: boolean,
-    private readonly earlier?: Restored,
-  ) {
-    this.isIntact = earlier?.isComplete ?? true;
+  ) {}
+
+  /** False once a change of an argument has been seen that could not be undone. */
+  get isIntact(): boolean {
+    return this.pinned?.isIntact ?? true;
   }
 
   /** Has the method's start look at it, and call `onChange` if it no longer holds. */
-  watch(watched: Watched, onChange: () => unknown): Watched {
+  watch(watched: Watched, onChange: () => void): Watched {
     this.watched.push([watched, onChange]);
     return watched;
   }
 
   /** Call it before the caller goes on, if that can change the arguments. */
   pin(): void {
-    this.pinned = new PinnedArguments(this.call.args, this.takesLock, (restored) => {
-      this.isIntact &&= restored?.isComplete ?? true;
-      if (restored) this.call.args = (this.restored = restored).args;
-    });
+    this.pinned = new PinnedArguments(this.call.args, this.takesLock);
   }
 
-  /** For a key that must name the arguments: undoes every change since the call, if that gives the key back. */
-  realign(key: Watched, atCall: unknown): boolean {
+  /** Runs the next part of a call that has waited, up to its first `await`, with the arguments as they were. */
+  resume<R>(work: () => R): R {
+    if (!this.pinned) return work();
+    // After a wait, all callers have reached their next `await`, though the microtask that notes it may come later.
+    PinnedArguments.settle();
+    for (const [one] of this.watched) this.restore(one);
+    return this.pinned.rewound(work);
+  }
+
+  asAtCall<R>(work: () => R): R {
+    return this.pinned ? this.pinned.rewound(work) : work();
+  }
+
+  /**
+   * Whether a key names the arguments, if need be after copies have taken the place of those that
+   * the caller has reused for another key. The method then works on the key's row to its end.
+   */
+  restore(key: Watched): boolean {
     if (key.holds) return true;
-    const [{ args }, { expected }, restored] = [this.call, key, this.pinned?.restore()];
-    if (!restored) return false;
-    [this.call.args, key.expected] = [restored.args, atCall];
-    if (key.holds) return Boolean((this.restored = restored));
-    [this.call.args, key.expected] = [args, expected];
-    return false;
+    const { call, pinned } = this;
+    const given = call.args;
+    call.args = pinned?.copies() ?? given;
+    if (!key.holds) {
+      call.args = given;
+      return false;
+    }
+    for (const [index, copy] of call.args.entries()) {
+      call.args[index] = given[index];
+      if (!key.holds) call.args[index] = copy;
+    }
+    return true;
   }
 
   /** Calls the method. `end` must follow when it is done. */
   start(method: (...args: unknown[]) => unknown, self: object): unknown {
-    if (this.takesLock) this.pinned?.holdUnder(HeldLocks.current());
-    this.earlier?.pull();
-    this.restored?.pull();
-    for (const [one, onChange] of this.watched) one.isSpoiled = !one.holds && onChange() !== true;
+    this.pinned?.begin(this.takesLock ? HeldLocks.current() : undefined);
+    for (const [one, onChange] of this.watched) if ((one.isSpoiled = !one.holds)) onChange();
     try {
       return method.apply(self, this.call.args);
     } finally {
-      this.push();
       // The method has reached its first `await`, and may have filled in its own arguments.
       for (const [one] of this.watched) if (!one.isSpoiled) one.expected = one.now;
     }
@@ -89,12 +106,6 @@ export class Inputs {
 
   end(): void {
     if (this.pinned) PinnedArguments.settle();
-    this.push();
-    this.pinned?.release();
-  }
-
-  private push(): void {
-    this.restored?.push();
-    this.earlier?.push();
+    this.pinned?.end();
   }
 }

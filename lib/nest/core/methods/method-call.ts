@@ -6,6 +6,7 @@ import { enforceAll, targetOf } from '../handler.js';
 import type { Invocation } from '../types.js';
 import { notAsync } from './check-method.js';
 import { isGenerator, Iteration } from './generators.js';
+import { CHANGED_ARGUMENT } from './inputs.js';
 import { ABANDONED, collect, Emissions, PASSED_ON } from './observables.js';
 
 /** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
@@ -25,7 +26,8 @@ function runHandler(call: Invocation): Promise<unknown> {
   const { method, context, registry } = call;
   const checks = context?.handler.requestChecks;
   const counting = checks && registry && enforceAll(checks, targetOf(call), context!, registry);
-  let result = counting ? counting.then(() => method.step(0, call)) : method.step(0, call);
+  const first = (): Promise<unknown> => method.step(0, call);
+  let result = counting ? counting.then(() => call.inputs?.resume(first) ?? first()) : first();
   // Behind another library's wrapper or `super`, this is not the end of the handler.
   if (context?.aspects[0] === method.aspects[0] && context.handler.awaitsSuccess)
     result = result.then((value) =>
@@ -39,11 +41,6 @@ function runHandler(call: Invocation): Promise<unknown> {
 export async function callMethod(call: Invocation): Promise<unknown> {
   const { method, self, context, inputs, follow, asSubscriber } = call;
   call.stage = 'started';
-  if (inputs?.isIntact === false)
-    method.warn(
-      call,
-      ': an argument changed between a call and the start of the method, and could not be put back. Give each call arguments of its own.',
-    );
   try {
     const start = (): unknown =>
       inputs ? inputs.start(method.original, self) : method.original.apply(self, call.args);
@@ -72,6 +69,7 @@ export async function callMethod(call: Invocation): Promise<unknown> {
     throw error;
   } finally {
     inputs?.end();
+    if (inputs?.isIntact === false) method.warn(call, CHANGED_ARGUMENT);
   }
 }
 
@@ -86,7 +84,7 @@ function followGenerator(call: Invocation, source: AsyncGenerator): unknown {
     );
   if (method.returns === 'Generator') return PASSED_ON;
   method.returns = 'AsyncGenerator';
-  return (call.iteration ??= new Iteration()).follow(source);
+  return (call.iteration ??= new Iteration()).follow(source, call.inputs);
 }
 
 function warnOfDeferredWork(call: Invocation): void {

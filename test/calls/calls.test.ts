@@ -1,0 +1,24 @@
+// A slice of `npm run calls`, on the source.
+import * as main from 'nestjs-hybrid-cache';
+import * as testing from 'nestjs-hybrid-cache/testing';
+import { expect, it } from 'vitest';
+import { check, describeFailure } from './check.mjs';
+
+const SEEDS = process.env.NO_SERVERS ? 30 : 250;
+const lib = { ...main, ...testing };
+
+it(`gives what the undecorated app gives, over ${SEEDS} seeds`, { timeout: 300_000 }, async () => {
+  let [calls, hits] = [0, 0];
+  for (let seed = 1; seed <= SEEDS; seed++) {
+    const result = await check(lib, seed);
+    if (result.faults.length > 0) expect.fail(await describeFailure(lib, seed, result));
+    calls += result.calls;
+    hits += result.hits;
+  }
+  // An app that caches nothing would pass too.
+  expect(hits).toBeGreaterThan(calls / 8);
+});
+
+it('replays a seed exactly', async () => {
+  expect(await check(lib, 7)).toEqual(await check(lib, 7));
+});

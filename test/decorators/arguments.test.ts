@@ -1,0 +1,278 @@
+// A method sees the arguments that it was called with.
+import { EventEmitter } from 'node:events';
+import { Cached, CacheEvict, CachePut, RateLimit, WithLock } from 'nestjs-hybrid-cache';
+import { describe, expect, it } from 'vitest';
+import { gate, onTopologies, times } from '../support/world.js';
+import { startWith, TOPOLOGIES } from './support.js';
+
+class Payment {
+  amount = 0;
+}
+
+const AMOUNTS = [10, 20, 30];
+const withOne = (dto, call) =>
+  Promise.all(AMOUNTS.map((amount) => ((dto.amount = amount), call(dto))));
+
+onTopologies(TOPOLOGIES, (the) => {
+  describe.each<any>([
+    ['@WithLock', () => WithLock()],
+    ['@RateLimit', () => RateLimit({ limit: 99, window: '1m' })],
+    ['@Cached', (hasKey) => Cached(hasKey ? { key: 'job' } : {})],
+    ['@CachePut', () => CachePut({ key: 'last' })],
+    ['@CacheEvict', () => CacheEvict({ key: 'last' })],
+  ])('under %s', (_name, Decorate) => {
+    it.each([
+      ['a plain object', () => ({})],
+      ['an instance', () => new Payment()],
+    ])('three calls with %s that is reused pay three amounts', async (_kind, create) => {
+      class Payments {
+        @Decorate() async pay(dto) {
+          return dto.amount;
+        }
+      }
+      const { service } = await startWith(the.world, [Payments]);
+      expect(await withOne(create(), (dto) => service.pay(dto))).toEqual(AMOUNTS);
+    });
+
+    it('a method gets the very objects that nobody has changed', async () => {
+      let given;
+      class Payments {
+        @Decorate() async pay(dto) {
+          given = dto;
+        }
+      }
+      const { service } = await startWith(the.world, [Payments]);
+      const dto = { lines: [new Payment()] };
+      await service.pay(dto);
+      expect(given).toBe(dto);
+    });
+
+    it("a caller's change of one field costs the method none of its writes", async () => {
+      class Jobs {
+        @Decorate(true) async run(job) {
+          await Promise.resolve();
+          job.done++;
+          delete job.error;
+          job.todo.shift();
+        }
+      }
+      const { service } = await startWith(the.world, [Jobs]);
+      const job: any = { done: 0, error: 'none', todo: [1] };
+      const running = service.run(job);
+      job.isQueued = true;
+      await running;
+      expect(job).toEqual({ done: 1, todo: [], isQueued: true });
+    });
+
+    it('a buffer that is transferred after the call breaks no call', async () => {
+      class Files {
+        @Decorate() async save(_bytes) {
+          return 'saved';
+        }
+      }
+      const { service } = await startWith(the.world, [Files]);
+      const bytes = new Uint8Array(8);
+      const saving = service.save(bytes);
+      structuredClone(bytes, { transfer: [bytes.buffer] });
+      expect([await saving, await service.save({})]).toEqual(['saved', 'saved']);
+    });
+  });
+
+  it('a date that moves through three days gives three days, and they are what is stored', async () => {
+    class Calendar {
+      @Cached() async day(date) {
+        return date.getUTCDate();
+      }
+      @Cached() async days() {
+        const date = new Date(0);
+        return Promise.all([1, 2, 3].map((day) => (date.setUTCDate(day), this.day(date))));
+      }
+    }
+    const { service } = await startWith(the.world, [Calendar]);
+    expect([await service.days(), await service.days()]).toEqual(Array(2).fill([1, 2, 3]));
+  });
+
+  it("a load that may be another call's keeps the load around it from being stored", async () => {
+    let runs = 0;
+    class Pages {
+      @Cached() async row(query) {
+        await the.world.quiet();
+        return query.id;
+      }
+      @Cached() async page() {
+        runs++;
+        const query = { id: 1 };
+        const loading = this.row(query);
+        await Promise.resolve();
+        query.id = 2;
+        return loading;
+      }
+    }
+    const { service, cache } = await startWith(the.world, [Pages], { defaults: { l2: false } });
+    await service.page();
+    await service.page();
+    expect([runs, cache.stats().entries]).toEqual([2, 0]);
+  });
+
+  it("what a method makes of a reused argument does not reach another key's call", async () => {
+    class Pages {
+      @Cached({ key: (query) => query.list }) async find(query) {
+        query.page -= 1;
+        return `${query.list} from ${query.page * 10}`;
+      }
+    }
+    const { service } = await startWith(the.world, [Pages]);
+    const query = {};
+    const find = (list) => service.find(Object.assign(query, { list, page: 1 }));
+    expect(await Promise.all(['a', 'b'].map(find))).toEqual(['a from 0', 'b from 0']);
+  });
+
+  it('a put whose method changes its own key stores nothing', async () => {
+    class Drafts {
+      @CachePut({ key: ({ version }) => `draft:${version}` }) async save(draft) {
+        draft.version++;
+        return draft;
+      }
+    }
+    const { service, cache } = await startWith(the.world, [Drafts]);
+    await service.save({ version: 1 });
+    expect(await cache.has('draft:1')).toBe(false);
+  });
+
+  it('an `async *` method sees its arguments as they are at its first step', async () => {
+    class Rows {
+      @WithLock() async *find(query) {
+        yield query.limit;
+      }
+    }
+    const { service } = await startWith(the.world, [Rows]);
+    const query = { limit: 1 };
+    const rows = service.find(query);
+    query.limit = 5;
+    const first = rows.next();
+    query.limit = 9;
+    expect((await first).value).toBe(5);
+    await rows.return();
+  });
+
+  describe('under a lock', () => {
+    class Accounts {
+      paused;
+      @WithLock() async add(account) {
+        const { total, amount = 1 } = account;
+        await this.paused?.();
+        account.total = total + amount;
+        account.log?.push('ran');
+        return { ...account, amount };
+      }
+    }
+
+    it("the holders see each other's writes, however their calls interleave", async () => {
+      const { service } = await startWith(the.world, [Accounts]);
+      const account = { total: 0 };
+      await times(20, async (worker) => {
+        for (let tick = 0; tick < worker; tick++) await Promise.resolve();
+        for (let call = 0; call < 3; call++) await service.add(account);
+      });
+      expect(account.total).toBe(60);
+    });
+
+    it('writes to a reused argument reach the caller and the next holder', async () => {
+      const { service } = await startWith(the.world, [Accounts]);
+      const account = { total: 0, log: [] };
+      await withOne(account, (dto) => (dto.log.push('called'), service.add(dto)));
+      expect(account.total).toBe(60);
+      expect(account.log).toEqual([...Array(3).fill('called'), ...Array(3).fill('ran')]);
+    });
+
+    it('an argument may be reused while an earlier call holds it', async () => {
+      const { service } = await startWith(the.world, [Accounts]);
+      const [first, account] = [gate(), { total: 0, amount: 0 }];
+      service.paused = first.factory;
+      const holding = service.add(account);
+      await first.started;
+      const later = withOne(account, (dto) => service.add(dto));
+      first.finish();
+      await holding;
+      expect((await later).map(({ amount }) => amount)).toEqual(AMOUNTS);
+    });
+
+    it('a connection or a service in a reused argument is never copied', async () => {
+      class Repository {
+        queries = 0;
+        async find() {}
+      }
+      const { service, warnings } = await startWith(the.world, [Accounts]);
+      const handles = { connection: new EventEmitter(), repository: new Repository() };
+      const [first] = await withOne({ ...handles, total: 0 }, (dto) => {
+        dto.connection.on('end', () => {});
+        dto.repository.queries++;
+        return service.add(dto);
+      });
+      expect(first.amount).toBe(10);
+      expect(first.connection).toBe(handles.connection);
+      expect(first.repository).toBe(handles.repository);
+      expect(warnings()).toEqual([]);
+    });
+
+    it('an instance with private state is put back too', async () => {
+      class Sealed extends Payment {
+        #secret = 1;
+        total = this.#secret;
+        reveal() {
+          return this.#secret;
+        }
+      }
+      const { service, warnings } = await startWith(the.world, [Accounts]);
+      const results = await withOne(new Sealed(), (dto) => service.add(dto));
+      expect([results.map(({ amount }) => amount), warnings()]).toEqual([AMOUNTS, []]);
+    });
+
+    it('a queue that the caller fills and the holders drain sends each item once', async () => {
+      const sent = [];
+      class Mail {
+        @WithLock() async drain(queue) {
+          sent.push(...queue.splice(0));
+        }
+      }
+      const { service } = await startWith(the.world, [Mail]);
+      const queue = [];
+      await Promise.all([1, 2, 3].map((item) => (queue.push(item), service.drain(queue))));
+      expect([sent, queue]).toEqual([[1, 2, 3], []]);
+    });
+
+    it('a change that cannot be undone gets one warning', async () => {
+      class Readers {
+        @WithLock() async read(_dto) {}
+      }
+      const { service, warnings } = await startWith(the.world, [Readers]);
+      const dto = { amount: 10 };
+      const reading = service.read(dto);
+      Object.freeze(Object.assign(dto, { amount: 20 }));
+      await reading;
+      expect(warnings()).toEqual([expect.stringMatching(/Readers.read: .* could not be put back/)]);
+    });
+  });
+
+  it('a miss looks at a bounded part of a large argument', async () => {
+    class Reports {
+      @Cached({ key: 'sum' }) @WithLock() async sum(_input) {}
+    }
+    let looks = 0;
+    const counting = { ownKeys: (row) => (looks++, Reflect.ownKeys(row)) };
+    const rows = Array.from({ length: 50_000 }, (_, id) => new Proxy({ id }, counting));
+    await (await startWith(the.world, [Reports])).service.sum(rows);
+    expect(looks).toBeLessThanOrEqual(2000);
+  });
+
+  it('so do many calls at once that share one', async () => {
+    class Reports {
+      @RateLimit({ limit: 999, window: '1m' }) async sum(_rows) {}
+    }
+    let looks = 0;
+    const rows = Object.defineProperty(Array(5000).fill(0), 0, { get: () => looks++ });
+    const { service } = await startWith(the.world, [Reports]);
+    await Promise.all(Array.from({ length: 500 }, () => service.sum(rows)));
+    expect(looks).toBeLessThanOrEqual(100);
+  });
+});

@@ -6,7 +6,9 @@ export default defineConfig({
   ...all,
   test: {
     ...all.test,
-    include: ['test/{cache,calls,decorators,limits,locks,observability,remote,values}/**/*.test.ts'],
+    include: [
+      'test/{cache,calls,decorators,limits,locks,observability,remote,values}/**/*.test.ts',
+    ],
     globalSetup: [],
     env: { NO_SERVERS: 'true' },
     isolate: false,

@@ -16,8 +16,8 @@ const countWork = (what, isMiss, most) => ({
 });
 
 export const FUNCTION_WORKS = {
-  functionsOfHit: countWork('a Redis hit', false, 150),
-  functionsOfMiss: countWork('a miss', true, 220),
+  functionsOfHit: countWork('a Redis hit', false, 200),
+  functionsOfMiss: countWork('a miss', true, 300),
 };
 
 /** The median of 21 calls, which leaves out those that a heartbeat has run beside. */

@@ -30,6 +30,7 @@ const BOOT_TIMEOUTS = 3;
 /** One named cache on one node, with its limits and locks, from boot to shutdown. */
 export class Runtime {
   readonly cache: CacheService;
+  /** @internal */
   readonly engine: Engine;
   readonly log: Log;
   readonly maxKeyLength: number;

@@ -12,6 +12,7 @@ export class Shutdown {
   private graceLeft: number;
   private closed: Promise<void> | undefined;
 
+  /** @internal */
   constructor(
     private readonly node: NodeContext,
     private readonly remote: Remote,

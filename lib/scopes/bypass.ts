@@ -50,16 +50,18 @@ export class CheckRun extends Uncached {
 
   /** Whether a limit is to let this call chain pass uncounted. It ends a sampled run, and a test's run goes on. */
   static yieldToCallers(): boolean {
-    const run = CheckRun.current();
-    if (!run?.isExempt) return false;
-    if (run.isStrict) return true;
-    run.isAbandoned = true;
-    throw new Error('A sampled check does not pass a rate limit or a lock.');
+    return CheckRun.current()?.giveWay() ?? false;
   }
 
   /** `verify: false` keeps a check from running that factory. Its miss is a real load, which other callers may join. */
   override bypass(read: ScopedRead): BypassReason | undefined {
     this.isExempt &&= read.options.verify !== false;
     return read.options.verify === false ? undefined : super.bypass(read);
+  }
+
+  private giveWay(): boolean {
+    if (!this.isExempt || this.isStrict) return this.isExempt;
+    this.isAbandoned = true;
+    throw new Error('A sampled check does not pass a rate limit or a lock.');
   }
 }

@@ -2,9 +2,7 @@ import { types } from 'node:util';
 import { hasMethods } from '../support/checks.js';
 import { builtinName, isBare, LEAVES, type Leaf } from './builtins.js';
 import { classOf, hiddenStateOf, keepsStateElsewhere, sourcesOf, type Class } from './classes.js';
-
-/** An object's own keys and values, one after the other. */
-export type Content = unknown[];
+import { entriesOf, valuesIn, type Content } from './content.js';
 
 /** How the content of one kind of object is read and written. It runs no getter. */
 export interface Container {
@@ -18,13 +16,12 @@ export interface Container {
 
 const BYTES_PER_VALUE = 8;
 
-export function entriesOf(content: Content): Map<unknown, unknown> {
-  const entries = new Map<unknown, unknown>();
-  for (let at = 0; at < content.length; at += 2) entries.set(content[at], content[at + 1]);
-  return entries;
+/** The keys to remove, so that setting the wanted ones in turn leaves them in their order. */
+function keysToRemove<K>(keys: Iterable<K>, wanted: Map<unknown, unknown>): K[] {
+  const order = [...wanted.keys()];
+  let kept = 0;
+  return [...keys].filter((key) => !(kept < order.length && Object.is(key, order[kept]) && ++kept));
 }
-
-export const valuesIn = (content: Content): unknown[] => content.filter((_, at) => at % 2 === 1);
 
 const FIELDS: Container = {
   read(object: object, room) {
@@ -36,14 +33,19 @@ const FIELDS: Container = {
   },
   write(object: object, content) {
     const entries = entriesOf(content) as Map<PropertyKey, unknown>;
-    const isData = (key: PropertyKey): boolean =>
-      'value' in Reflect.getOwnPropertyDescriptor(object, key)!;
-    for (const key of Reflect.ownKeys(object))
-      if (!entries.has(key) && isData(key)) Reflect.deleteProperty(object, key);
-    const usual = { writable: true, enumerable: true, configurable: true };
+    const fields = Object.getOwnPropertyDescriptors(object) as Record<
+      PropertyKey,
+      PropertyDescriptor
+    >;
+    const keys = Object.isExtensible(object) ? Reflect.ownKeys(object) : [];
+    // A getter or a hidden field stays, since it could not be given back as it was.
+    for (const key of keysToRemove(keys, entries))
+      if (entries.has(key) || (fields[key].enumerable && fields[key].writable))
+        Reflect.deleteProperty(object, key);
+    const usual = { writable: true, enumerable: true, configurable: true, value: undefined };
     for (const [key, value] of entries) {
-      if (!Object.hasOwn(object, key)) Reflect.defineProperty(object, key, { ...usual, value });
-      else if (isData(key)) Reflect.defineProperty(object, key, { value });
+      const field = Object.hasOwn(fields, key) ? fields[key] : usual;
+      Reflect.defineProperty(object, key, 'value' in field ? { ...field, value } : field);
     }
   },
   copy(like: object, content) {
@@ -76,7 +78,7 @@ const MAP: Container = {
   write(map: Map<unknown, unknown>, content) {
     // Clearing it would make an iteration that is under way start over.
     const entries = entriesOf(content);
-    for (const key of map.keys()) if (!entries.has(key)) map.delete(key);
+    for (const key of keysToRemove(map.keys(), entries)) map.delete(key);
     for (const [key, value] of entries) map.set(key, value);
   },
   copy: (_like, content) => entriesOf(content),
@@ -86,7 +88,7 @@ const SET: Container = {
   read: (set: Set<unknown>, room) => (set.size > room ? undefined : [...set.entries()].flat()),
   write(set: Set<unknown>, content) {
     const entries = entriesOf(content);
-    for (const item of set) if (!entries.has(item)) set.delete(item);
+    for (const item of keysToRemove(set, entries)) set.delete(item);
     for (const item of entries.keys()) set.add(item);
   },
   copy: (_like, content) => new Set(valuesIn(content)),

@@ -1,5 +1,7 @@
+import { types } from 'node:util';
 import { openScopes, type Scope } from '../scopes/scope.js';
-import { containerOf, entriesOf, valuesIn, type Container, type Content } from './object-state.js';
+import { isSame, patch, type Content, type OnConflict } from './content.js';
+import { containerOf, type Container } from './object-state.js';
 
 /** Of one call's arguments, this many objects and values are pinned, those nearest the top first. */
 const MAX_OBJECTS = 1000;
@@ -17,14 +19,17 @@ interface Pin {
   readonly parents: Pin[];
 }
 
-/** What a caller has made of an object by its next `await`. `isShared`: it may be a running method's doing. */
-type Change = [pin: Pin, changed: Content, isShared: boolean];
+/** What a caller has made of an object by its next `await`. `isInDoubt`: it may be other code's doing. */
+type Change = [pin: Pin, changed: Content, isInDoubt: boolean];
 
 /** The calls whose caller has not yet reached its next `await`, and how many values they have pinned. */
 let pending: PinnedArguments[] = [];
 let pendingValues = 0;
-/** The calls whose method is running, with the lock that it holds. */
-const running = new Map<PinnedArguments, Scope | undefined>();
+let isExpected = false;
+/** By object, those of them that gave an Observable or a generator, which their caller may start at any time. */
+const unstarted = new Map<object, PinnedArguments[]>();
+/** The calls whose method is running under a lock, with that lock's scope. */
+const holders = new Map<PinnedArguments, Scope>();
 
 /**
  * The arguments of a method that starts late. Undecorated, it would have run up to its first `await`
@@ -59,7 +64,18 @@ export class PinnedArguments {
     for (const arg of args) add(arg, undefined);
     for (const pin of this.pins.values())
       for (let at = 1; at < pin.atCall.length; at += 2) add(pin.atCall[at], pin);
-    if (pending.push(this) === 1) void Promise.resolve().then(() => PinnedArguments.settle());
+    PinnedArguments.expect();
+    pending.push(this);
+  }
+
+  /** Has the caller's next `await` noticed ahead of any microtask that is queued from now on. */
+  static expect(): void {
+    if (isExpected) return;
+    isExpected = true;
+    void Promise.resolve().then(() => {
+      isExpected = false;
+      PinnedArguments.settle();
+    });
   }
 
   /**
@@ -70,7 +86,22 @@ export class PinnedArguments {
     if (pending.length === 0) return;
     const calls = pending;
     [pending, pendingValues] = [[], 0];
-    for (const call of calls) call.changes = call.findChanges(isExact ? [] : calls);
+    unstarted.clear();
+    for (const call of calls) call.changes ??= call.findChanges(isExact ? [] : calls);
+  }
+
+  /** For a call that its caller starts later. The function runs that start. */
+  deferred(): <R>(start: () => R) => R {
+    for (const object of this.pins.keys())
+      if (!unstarted.get(object)?.push(this)) unstarted.set(object, [this]);
+    return (start) => {
+      // What its method writes from here on is no caller's change to the other calls that wait to be started.
+      for (const object of this.pins.keys()) {
+        for (const call of unstarted.get(object) ?? []) call.changes ??= call.findChanges([]);
+        unstarted.delete(object);
+      }
+      return this.rewound(start);
+    };
   }
 
   /** Runs synchronous work while the arguments are as they were at the call. */
@@ -101,13 +132,13 @@ export class PinnedArguments {
     return this.args.map(copyOf);
   }
 
-  /** Its method runs from now until `end`, under this lock if it has one. */
-  begin(lock: Scope | undefined): void {
-    running.set(this, lock);
+  /** Its method runs under this lock from now until `release`. */
+  holdUnder(lock: Scope): void {
+    holders.set(this, lock);
   }
 
-  end(): void {
-    running.delete(this);
+  release(): void {
+    holders.delete(this);
   }
 
   private changedPins(): [Pin, Content | undefined][] {
@@ -116,84 +147,63 @@ export class PinnedArguments {
   }
 
   /**
-   * Other microtasks may have run before the caller's next `await` was noticed, so a change may be the
-   * work of a running method that has the object too. But a later one of the `calls` that found it
-   * changed already shows that a caller is reusing it.
+   * Other code may have run before the caller's next `await` was noticed, so a change need not be the
+   * caller's. But a later one of the `calls` that found the object changed already shows that it is.
    */
   private findChanges(calls: PinnedArguments[]): Change[] {
     const changes: Change[] = [];
     for (const [pin, changed] of this.changedPins()) {
       const last = calls.findLast(({ pins }) => pins.has(pin.object))?.pins.get(pin.object);
-      const mayBeOthers = last !== undefined && isSame(pin.atCall, last.atCall);
-      const others = mayBeOthers ? [...running].filter(([{ pins }]) => pins.has(pin.object)) : [];
-      // The next holder of a lock must see what the last one wrote.
-      const isHeld = others.some(([, lock]) => lock && !this.scopes.includes(lock));
-      if (changed && !(isHeld && this.takesLock)) changes.push([pin, changed, others.length > 0]);
+      const isInDoubt = last !== undefined && isSame(pin.atCall, last.atCall);
+      if (changed && !(isInDoubt && this.mayBeHolders(pin)))
+        changes.push([pin, changed, isInDoubt]);
       else this.isIntact = false;
     }
     return changes;
   }
 
+  /** Whether the change may be a write of a lock's holder, which the next holder must see. Not if that one's caller reused the object too. */
+  private mayBeHolders({ object }: Pin): boolean {
+    const isAtWork = ([{ pins, changes }, lock]: [PinnedArguments, Scope]): boolean =>
+      pins.has(object) &&
+      !this.scopes.includes(lock) &&
+      !changes?.some(([pin]) => pin.object === object);
+    return this.takesLock && [...holders].some(isAtWork);
+  }
+
   /** Takes a change back. The function makes it again, and keeps what the method has written meanwhile. */
-  private rewind([pin, changed, isShared]: Change): (() => void) | undefined {
+  private rewind([pin, changed, isInDoubt]: Change): (() => void) | undefined {
+    const { object, container, atCall } = pin;
     const before = contentOf(pin);
     if (!before) return void (this.isIntact = false);
-    const wanted = patch(pin, before, changed, pin.atCall, (_theirs, _from, to) => to);
-    pin.container.write(pin.object as never, wanted);
+    // A list or a set is put back whole, unless its caller has only added to it.
+    const isList = Array.isArray(object) || types.isSet(object);
+    const isWhole = isList
+      ? !isSame(atCall, changed.slice(0, atCall.length))
+      : changed.length === 0;
+    const wanted = isWhole
+      ? atCall
+      : patch(object, before, changed, atCall, (_now, _from, to) => to);
+    container.write(object as never, wanted);
     const lent = contentOf(pin)!;
     // It may have been frozen since.
     this.isIntact &&= isSame(wanted, before) || !isSame(lent, before);
-    const onConflict: OnConflict = (methods, from, to) => {
-      // A number that running methods change too is a count, and neither change may be lost.
-      const isCount = isShared && [methods, from, to].every((one) => typeof one === 'number');
+    const onConflict: OnConflict = (now, from, to) => {
+      // A number that the method and other code both change is a count, and neither change may be lost.
+      const isCount = isInDoubt && [now, from, to].every((one) => typeof one === 'number');
       this.isIntact &&= isCount;
-      return isCount ? (to as number) + (methods as number) - (from as number) : to;
+      return isCount ? (to as number) + (now as number) - (from as number) : to;
     };
     return () => {
       const after = contentOf(pin, Infinity);
+      if (isWhole && isInDoubt) this.isIntact &&= isSame(lent, after);
       if (after)
-        pin.container.write(pin.object as never, patch(pin, after, lent, before, onConflict));
+        container.write(
+          object as never,
+          isWhole ? before : patch(object, after, lent, before, onConflict),
+        );
     };
   }
-}
-
-/** Gives the value of a key that is to go from `from` to `to`, and has a third value. */
-type OnConflict = (third: unknown, from: unknown, to: unknown) => unknown;
-
-const MISSING = Symbol('missing');
-
-/** The content with the same changes that lead from `from` to `to`. */
-function patch(
-  { object }: Pin,
-  content: Content,
-  from: Content,
-  to: Content,
-  onConflict: OnConflict,
-): Content {
-  if (isSame(content, from)) return to;
-  if (Array.isArray(object)) return patchList(valuesIn(content), valuesIn(from), valuesIn(to));
-  const [entries, old, wanted] = [content, from, to].map(entriesOf);
-  for (const key of new Set([...old.keys(), ...wanted.keys()])) {
-    const [now, was, next] = [entries, old, wanted].map((one) =>
-      one.has(key) ? one.get(key) : MISSING,
-    );
-    if (Object.is(was, next)) continue;
-    const value = Object.is(now, was) ? next : onConflict(now, was, next);
-    if (value === MISSING) entries.delete(key);
-    else entries.set(key, value);
-  }
-  return [...entries].flat();
-}
-
-/** Items move, so what lies behind the lists' common start is taken out and put in by value. */
-function patchList(items: unknown[], from: unknown[], to: unknown[]): Content {
-  let common = 0;
-  while (common < Math.min(from.length, to.length) && Object.is(from[common], to[common])) common++;
-  for (const gone of from.slice(common)) {
-    const at = items.lastIndexOf(gone);
-    if (at >= 0) items.splice(at, 1);
-  }
-  return [...[...items, ...to.slice(common)].entries()].flat();
 }
 
 /** Undefined if it has grown too large, or cannot be read, as a buffer that has been transferred. */
@@ -203,8 +213,4 @@ function contentOf(pin: Pick<Pin, 'object' | 'container'>, room = MAX_VALUES): C
   } catch {
     return undefined;
   }
-}
-
-function isSame(a: Content, b: Content | undefined): boolean {
-  return a.length === b?.length && a.every((value, at) => Object.is(value, b[at]));
 }

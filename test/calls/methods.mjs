@@ -31,13 +31,14 @@ export function beneath(name, work, more) {
 }
 
 /** Makes one call for each id. Except with `fresh`, all get one object, which is changed in between. */
-export async function callEach({ ids, style }, kind, call, shared) {
+export async function callEach({ ids, style }, kind, call, shared, pause) {
   let arg = shared;
   const outcomes = [];
   for (const [index, id] of ids.entries()) {
     arg = shared ?? argumentFor(kind, id, style === 'fresh' ? undefined : arg);
     outcomes.push(call(arg, index));
-    if (style === 'cleared') argumentFor(kind, 9, arg);
+    if (style.startsWith('cleared')) argumentFor(kind, 9, arg);
+    if (style.endsWith('pauses')) await Promise.race([Promise.allSettled(outcomes), pause(5)]);
     if (style === 'in turn' || style === 'shared') await Promise.allSettled(outcomes);
   }
   await Promise.allSettled(outcomes);
@@ -89,6 +90,10 @@ export class Methods {
     // Only a method that has a key may be given a copy.
     const isCopy = method.counts && !made.has(arg);
     origin.runs.push({ path, method: method.name, given: { id, tenant, isCopy } });
+    if (method.countsAtOnce) {
+      arg.tally++;
+      here.getStore().counted.push(id);
+    }
     if (method.setsHeader) response.header('x-row', String(id));
     const locks = method.stack.filter(({ is }) => is === 'lock' && this.lib);
     const hold = () => origin.hold(locks.map((lock) => lockOf(method, lock, id)));
@@ -99,7 +104,7 @@ export class Methods {
     const { origin, lib } = this;
     const { delegate, pause } = method;
     const view = this.plan.views[method.view];
-    if (method.counts) {
+    if (method.counts && !method.countsAtOnce) {
       const { tally } = arg;
       await origin.pause(pause);
       arg.tally = (method.isAtomic ? arg.tally : tally) + 1;
@@ -180,6 +185,10 @@ export class Methods {
     };
     const keyedViews = ({ leavesKeyToPut }) =>
       plan.views.filter((one) => one.evictedBy === 'key' && !(leavesKeyToPut && one === view));
+    const byResult = ({ key, tags }) => ({
+      keyFromResult: (_result, arg) => key(arg),
+      tagsFromResult: (_result, arg) => tags(arg),
+    });
     const evictions = (spec) => ({
       other: { key: 'other' },
       tags: { tags: (arg) => [`row:${read(arg)}`] },
@@ -195,7 +204,12 @@ export class Methods {
       cached: ({ hasKey, refreshes }) =>
         lib.Cached({ ...entry, ...(hasKey && { key }), ...(refreshes && { eagerRefresh: 1e-4 }) }),
       put: () => lib.CachePut({ ...entry, key }),
-      evict: (spec) => lib.CacheEvict(evictions(spec)[spec.of]),
+      evict: (spec) => {
+        const options = evictions(spec)[spec.of];
+        return lib.CacheEvict(
+          spec.of === 'row' && method.evictsByResult ? byResult(options) : options,
+        );
+      },
       lock: (spec) =>
         lib.WithLock({
           key: spec.byRow ? (arg) => lockOf(method, spec, read(arg)) : method.name,

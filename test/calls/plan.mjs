@@ -158,6 +158,15 @@ export function generate(seed) {
       };
     }),
   }));
+
+  for (const method of plan.methods) {
+    // It adds before its first `await`, or its eviction reads the argument after its last.
+    if (method.isAtomic && chance(0.5)) method.countsAtOnce = true;
+    const isPlain = method.returns === 'async' && plan.views[method.view].calls.length === 0;
+    if (method.writes && isPlain && chance(0.3)) method.evictsByResult = true;
+  }
+  for (const step of plan.rounds.flatMap(({ callers }) => callers.flatMap(({ steps }) => steps)))
+    if (step.style === 'cleared' && chance(0.3)) step.style = 'cleared, with pauses';
   return plan;
 }
 

@@ -90,7 +90,7 @@ export async function play(plan, seed, lib, isDecorated) {
       if (method.counts) origin.tallies.set(arg, (origin.tallies.get(arg) ?? 0) + counted);
     };
     const shared = step.style === 'shared' ? sharedArguments.get(method) : undefined;
-    await callEach(step, method.takes, call, shared);
+    await callEach(step, method.takes, call, shared, (time) => origin.pause(time));
   }
 
   async function runCaller(caller, round, sharedArguments) {

@@ -1,6 +1,7 @@
 // A method sees the arguments that it was called with.
 import { EventEmitter } from 'node:events';
 import { Cached, CacheEvict, CachePut, RateLimit, WithLock } from 'nestjs-hybrid-cache';
+import { catchError, concat, lastValueFrom, Observable, of, throwError, toArray } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { gate, onTopologies, times } from '../support/world.js';
 import { startWith, TOPOLOGIES } from './support.js';
@@ -153,6 +154,93 @@ onTopologies(TOPOLOGIES, (the) => {
     query.limit = 9;
     expect((await first).value).toBe(5);
     await rows.return();
+  });
+
+  it('neither of two changes of one count is lost', async () => {
+    class Accounts {
+      @RateLimit({ limit: 9, window: '1m' }) async debit(account) {
+        account.balance -= 30;
+      }
+      async fee(account) {
+        account.balance -= 5;
+      }
+    }
+    const { service } = await startWith(the.world, [Accounts]);
+    const account = { balance: 100 };
+    await Promise.all([service.debit(account), service.fee(account)]);
+    expect(account.balance).toBe(65);
+  });
+
+  it("Observables that are made together see each other's writes", async () => {
+    class Accounts {
+      @CacheEvict({ key: 'balance' }) debit(account, amount): Observable<number> {
+        return of((account.balance -= amount));
+      }
+    }
+    const { service } = await startWith(the.world, [Accounts]);
+    const account = { balance: 100 };
+    const both = concat(service.debit(account, 10), service.debit(account, 20));
+    expect(await lastValueFrom(both.pipe(toArray()))).toEqual([90, 70]);
+  });
+
+  it('an Observable that fails gives its values first', async () => {
+    class Imports {
+      @CacheEvict({ key: 'rows' }) run(): Observable<number> {
+        return concat(
+          of(1, 2),
+          throwError(() => new Error('bad row')),
+        );
+      }
+    }
+    const { service } = await startWith(the.world, [Imports]);
+    const all = service.run().pipe(
+      catchError(({ message }) => of(message)),
+      toArray(),
+    );
+    expect(await lastValueFrom(all)).toEqual([1, 2, 'bad row']);
+  });
+
+  it('properties and items are put back in their order', async () => {
+    class Lists {
+      @WithLock() async find(order, ids) {
+        return [...Object.keys(order), ...ids];
+      }
+    }
+    const { service } = await startWith(the.world, [Lists]);
+    const [order, ids] = [{ price: 'ASC', year: 'ASC' } as any, new Set([1, 2])];
+    const finding = service.find(order, ids);
+    delete order.price;
+    ids.delete(1);
+    expect([await finding, order, [...ids]]).toEqual([
+      ['price', 'year', 1, 2],
+      { year: 'ASC' },
+      [2],
+    ]);
+  });
+
+  it('a batch that is cleared and filled again keeps its items, also behind a running one', async () => {
+    const [first, sent] = [gate(), []];
+    class Mail {
+      @WithLock() async flush(batch) {
+        if (sent.push([...batch]) === 1) await first.factory();
+      }
+    }
+    const { service } = await startWith(the.world, [Mail]);
+    const batch = [];
+    const flush = (...items) => {
+      batch.push(...items);
+      const flushing = service.flush(batch);
+      batch.length = 0;
+      return flushing;
+    };
+    const flushes = [flush(1, 2)];
+    await first.started;
+    flushes.push(flush(3, 4));
+    await Promise.resolve();
+    batch.push(5);
+    first.finish();
+    await Promise.all(flushes);
+    expect([...sent, batch]).toEqual([[1, 2], [3, 4], [5]]);
   });
 
   describe('under a lock', () => {

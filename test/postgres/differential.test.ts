@@ -38,7 +38,7 @@ describe.skipIf(!hasPostgres)('generated statements and writes', () => {
 
   it.each(Object.entries(FAULTS))('show it if %s', async (_, [name, right, wrong]) => {
     const { path } = await forTest(buildDirectory());
-    for (const folder of ['postgres', 'support'])
+    for (const folder of ['postgres', 'support', 'node', 'scopes'])
       cpSync(`dist/esm/${folder}`, join(path, folder), { recursive: true });
     const file = join(path, `postgres/analyser/${name}.js`);
     const source = readFileSync(file, 'utf8');

@@ -33,7 +33,7 @@ export class BatchLoader implements Loadable {
   readonly label = 'getOrSetMany';
   readonly batch = this;
   private holders = 0;
-  private members: { load: Load; resolve(value: Promise<unknown>): void }[] = [];
+  private members: { load: Load; resolve: (value: Promise<unknown>) => void }[] = [];
 
   constructor(
     private readonly batchFactory: BatchFactory<unknown>,

@@ -27,7 +27,7 @@ export class TransactionalWriter {
     if (!part) return this.writer.set(entries, options);
     const prepared = entries.map(([key, value]) => this.writer.prepare(key, value, options));
     const writes = this.writesIn(part);
-    const guarding = prepared.map((one, index) => {
+    const guarding = prepared.map(async (one, index) => {
       if (!one) return writes.invalidate(entries[index][0], 'delete', options);
       // Waiting must not carry the value past a delete that comes meanwhile.
       const put = this.beginPut(one.entry.key, options);

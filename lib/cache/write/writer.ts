@@ -89,7 +89,10 @@ export class Writer {
   ): PreparedEntry | undefined {
     const { node, l1, builder } = this.tiers;
     const { tags, refusal } = node.tracking.finish(allTags, options.tags.some(isTrackingTag));
-    if (!tags) return void node.reportUntracked(key, undefined, refusal);
+    if (!tags) {
+      node.reportUntracked(key, undefined, refusal);
+      return undefined;
+    }
     try {
       return builder.build({ key, value, outcome: 'value', options, tags, revision: l1.revision });
     } catch (error) {

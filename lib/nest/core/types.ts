@@ -43,6 +43,8 @@ export interface Method extends MethodInfo {
   /** Some aspect waits for the method's result, or for its end. */
   readonly usesResult: boolean;
   readonly takesLock: boolean;
+  /** An option is a function of the result and the arguments. */
+  readonly readsArgumentsAtEnd: boolean;
   /** Undefined until its first call. */
   returns: Returns | undefined;
   /** Whether it returns Observables: by its type, or as a handler that has done so. */

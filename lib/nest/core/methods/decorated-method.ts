@@ -74,6 +74,7 @@ class DecoratedMethod implements Method {
   /** Some aspect keeps the method waiting before each run. */
   private readonly startsLate: boolean;
   readonly takesLock: boolean;
+  readonly readsArgumentsAtEnd: boolean;
   private warned = false;
   private knownSignature: Signature | undefined;
   private standIns: StandIns | undefined;
@@ -90,6 +91,12 @@ class DecoratedMethod implements Method {
     this.usesResult = aspects.some(({ needs }) => needs !== 'nothing');
     this.startsLate = aspects.some(({ delaysStart }) => delaysStart);
     this.takesLock = aspects.some(({ decorator }) => decorator === 'WithLock');
+    this.readsArgumentsAtEnd = aspects.some(({ options }) =>
+      Object.entries(options).some(
+        ([name, given]) =>
+          /^unless$|FromResult$/.test(name) && typeof given === 'function' && given.length !== 1,
+      ),
+    );
   }
 
   get signature(): Signature {
@@ -116,15 +123,15 @@ class DecoratedMethod implements Method {
       : this.standInFor(call, result);
   }
 
-  /** If the aspects leave the method waiting, its arguments are pinned before the caller goes on. */
+  /** If the method, or an option, will read its arguments later, they are pinned before the caller goes on. */
   enter(call: Invocation, context: Watched | undefined): Promise<unknown> {
     const { registry } = call;
     try {
       if (registry && registry.id !== this.lastChecked) this.check(registry);
       if (context) this.inputsOf(call).watch(context, () => this.warnOfOtherContext(call));
       const result = this.isHandler ? enterHandler(call) : this.step(0, call);
-      if (call.stage !== 'called') return result;
-      call.stage = 'waiting';
+      if (call.stage === 'called') call.stage = 'waiting';
+      else if (call.stage === 'hit' || !this.readsArgumentsAtEnd) return result;
       if (hasMutableArguments(call)) this.inputsOf(call).pin();
       return result;
     } catch (error) {

@@ -1,6 +1,6 @@
 // A call whose method runs when somebody subscribes to its Observable, or takes the first step of its generator.
 import { Logger } from '@nestjs/common';
-import { Observable } from 'rxjs';
+import { Observable, tap } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { ignore, messageOf } from '../../../support/errors.js';
 import { captureAppContext } from '../../../scopes/scope.js';
@@ -32,12 +32,18 @@ export function observe(call: Invocation): Observable<unknown> {
   const start = defer(call);
   const isLive = call.method.aspects.every(({ needs }) => needs !== 'value');
   return new Observable((subscriber) => {
-    start({ follow: (source) => (isLive ? forward(source, subscriber) : collect(source)) })
+    const held: unknown[] = [];
+    const follow = (source: Observable<unknown>): Promise<unknown> =>
+      isLive ? forward(source, subscriber) : collect(source.pipe(tap((value) => held.push(value))));
+    start({ follow })
       .then((result) => {
         for (const value of valuesOf(result)) subscriber.next(value);
         subscriber.complete();
       })
-      .catch((error: unknown) => subscriber.error(error));
+      .catch((error: unknown) => {
+        for (const value of held) subscriber.next(value);
+        subscriber.error(error);
+      });
   });
 }
 
@@ -68,12 +74,13 @@ function defer(call: Invocation): StartRun {
   const isLazy = method.original.constructor.name === 'AsyncGeneratorFunction';
   const pinned =
     hasMutableArguments(call) && !isLazy && new PinnedArguments(call.args, method.takesLock);
+  const asAtCall = pinned && pinned.deferred();
   return (more) => {
     const run: Invocation = { ...call, ...more };
     const start = (): Promise<unknown> =>
       method.enter(run, atCall && new Watched(() => atCall.now, atCall.expected));
     const enter = (): Promise<unknown> => {
-      const result = pinned ? pinned.rewound(start) : start();
+      const result = asAtCall ? asAtCall(start) : start();
       if (pinned && !pinned.isIntact) method.warn(call, CHANGED_ARGUMENT);
       return result;
     };

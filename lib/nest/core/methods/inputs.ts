@@ -64,8 +64,9 @@ export class Inputs {
     if (!this.pinned) return work();
     // After a wait, all callers have reached their next `await`, though the microtask that notes it may come later.
     PinnedArguments.settle();
-    for (const [one] of this.watched) this.restore(one);
-    return this.pinned.rewound(work);
+    for (const [one] of this.watched)
+      if (!one.holds && this.asAtCall(() => one.holds)) this.restore(one);
+    return this.asAtCall(work);
   }
 
   asAtCall<R>(work: () => R): R {
@@ -94,7 +95,8 @@ export class Inputs {
 
   /** Calls the method. `end` must follow when it is done. */
   start(method: (...args: unknown[]) => unknown, self: object): unknown {
-    this.pinned?.begin(this.takesLock ? HeldLocks.current() : undefined);
+    const lock = this.takesLock && this.pinned && HeldLocks.current();
+    if (lock) this.pinned!.holdUnder(lock);
     for (const [one, onChange] of this.watched) if ((one.isSpoiled = !one.holds)) onChange();
     try {
       return method.apply(self, this.call.args);
@@ -106,6 +108,6 @@ export class Inputs {
 
   end(): void {
     if (this.pinned) PinnedArguments.settle();
-    this.pinned?.end();
+    this.pinned?.release();
   }
 }

@@ -1,6 +1,7 @@
 // The two ends of a call through its aspects: what a handler does ahead of them, and the method itself behind them.
 import { from, isObservable } from 'rxjs';
 import { HybridCacheError } from '../../../support/errors.js';
+import { PinnedArguments } from '../../../values/pinned-arguments.js';
 import { withHandlerContext } from '../handler-context.js';
 import { enforceAll, targetOf } from '../handler.js';
 import type { Invocation } from '../types.js';
@@ -41,6 +42,8 @@ function runHandler(call: Invocation): Promise<unknown> {
 export async function callMethod(call: Invocation): Promise<unknown> {
   const { method, self, context, inputs, follow, asSubscriber } = call;
   call.stage = 'started';
+  // Its arguments are pinned once it has begun, and what it writes after an `await` is no caller's change.
+  if (method.readsArgumentsAtEnd) PinnedArguments.expect();
   try {
     const start = (): unknown =>
       inputs ? inputs.start(method.original, self) : method.original.apply(self, call.args);

@@ -59,7 +59,7 @@ export class CheckRun extends Uncached {
     return read.options.verify === false ? undefined : super.bypass(read);
   }
 
-  private giveWay(): boolean {
+  giveWay(): boolean {
     if (!this.isExempt || this.isStrict) return this.isExempt;
     this.isAbandoned = true;
     throw new Error('A sampled check does not pass a rate limit or a lock.');

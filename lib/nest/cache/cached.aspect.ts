@@ -7,7 +7,6 @@ import {
 } from '../../cache/options/resolved-options.js';
 import { toTenantPrefix } from '../../cache/options/tenants.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { UnfitArgumentError } from '../../values/argument-key.js';
 import { isSkipped, tolerate } from '../core/methods/aspects.js';
 import { hasMutableArguments } from '../core/methods/deferred-call.js';
 import { Watched } from '../core/methods/inputs.js';
@@ -70,6 +69,7 @@ export class CachedAspect implements Aspect {
     checkCached(this.options, method, runtime, isRequestScoped);
   }
 
+  /** A hit runs no function that holds a closure, since V8 would allocate for that whether it is made or not. */
   run(point: JoinPoint): Promise<unknown> {
     const { invocation, runtime } = point;
     const { context } = invocation;
@@ -89,10 +89,18 @@ export class CachedAspect implements Aspect {
       invocation.stage = 'hit';
       return hit;
     } catch (error) {
-      const remedy = (unfit: UnfitArgumentError): string => remedyFor(unfit, invocation);
-      Bypass.from(error, remedy).report(point.label, runtime, context);
-      return point.proceed();
+      return this.bypass(error, point);
     }
+  }
+
+  private bypass(error: unknown, point: JoinPoint): Promise<unknown> {
+    const { invocation, label, runtime } = point;
+    Bypass.from(error, (unfit) => remedyFor(unfit, invocation)).report(
+      label,
+      runtime,
+      invocation.context,
+    );
+    return point.proceed();
   }
 
   /** Throws `Bypass` for a call that is not to be cached, whatever its key. */
@@ -118,10 +126,15 @@ export class CachedAspect implements Aspect {
     if (hit && route) markServed(route, 'HIT');
     if (hit && route && this.options.key === undefined) watchFirstVary(route);
     const { isHandler, hasEmitted } = point.invocation.method;
-    const isAsStored = body || !(isHandler || hasEmitted);
-    return isAsStored
-      ? hit
-      : hit?.then((value) => this.fromEntry(this.unpack(value, route), point));
+    return !hit || body || !(isHandler || hasEmitted) ? hit : this.fromHit(hit, point, route);
+  }
+
+  private fromHit(
+    hit: Promise<unknown>,
+    point: JoinPoint,
+    route: HandlerContext | undefined,
+  ): Promise<unknown> {
+    return hit.then((value) => this.fromEntry(this.unpack(value, route), point));
   }
 
   private load(
@@ -225,7 +238,7 @@ export class CachedAspect implements Aspect {
   }
 
   private withTags(options: ResolvedEntryOptions, point: JoinPoint): ResolvedEntryOptions {
-    const tags = fitTags(tagsFrom(this.fromOption('tags', point), point), point);
+    const tags = fitTags(tagsFrom(this.fromOption('tags', this.options.tags, point), point), point);
     if (!tags) throw new Bypass('key');
     return { ...options, tags };
   }
@@ -233,13 +246,15 @@ export class CachedAspect implements Aspect {
   private keyOf(point: JoinPoint): unknown {
     return this.options.key === undefined
       ? this.derivedKeys.of(point)
-      : this.fromOption('key', point);
+      : this.fromOption('key', this.options.key, point);
   }
 
-  private fromOption(name: 'key' | 'tags', point: JoinPoint): unknown {
-    const option = this.options[name];
-    if (!point.invocation.context) return point.fromArguments(option);
-    const read = (): unknown[] => [point.fromArguments(option)];
+  private fromOption(name: 'key' | 'tags', option: unknown, point: JoinPoint): unknown {
+    return point.invocation.context ? this.fromVisitor(name, point) : point.fromArguments(option);
+  }
+
+  private fromVisitor(name: 'key' | 'tags', point: JoinPoint): unknown {
+    const read = (): unknown[] => [point.fromArguments(this.options[name])];
     const given = tolerate(`${point.label}: \`${name}\``, point.runtime.log, read, undefined);
     if (!given) throw new Bypass('key');
     return given[0];

@@ -83,12 +83,18 @@ export interface Invocation {
 
 /** A call at one of its method's aspects. */
 export class JoinPoint {
-  constructor(
-    readonly invocation: Invocation,
-    readonly aspect: Aspect,
-    readonly runtime: Runtime,
-    private readonly index = Infinity,
-  ) {}
+  // Declared only: each hit makes one, and would otherwise set every field twice.
+  declare readonly invocation: Invocation;
+  declare readonly aspect: Aspect;
+  declare readonly runtime: Runtime;
+  declare private readonly index: number;
+
+  constructor(invocation: Invocation, aspect: Aspect, runtime: Runtime, index = Infinity) {
+    this.invocation = invocation;
+    this.aspect = aspect;
+    this.runtime = runtime;
+    this.index = index;
+  }
 
   get label(): string {
     return this.invocation.method.label;

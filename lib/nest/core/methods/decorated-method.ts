@@ -128,7 +128,7 @@ class DecoratedMethod implements Method {
     const { registry } = call;
     try {
       if (registry && registry.id !== this.lastChecked) this.check(registry);
-      if (context) this.inputsOf(call).watch(context, () => this.warnOfOtherContext(call));
+      if (context) this.watchContext(call, context);
       const result = this.isHandler ? enterHandler(call) : this.step(0, call);
       if (call.stage === 'called') call.stage = 'waiting';
       else if (call.stage === 'hit' || !this.readsArgumentsAtEnd) return result;
@@ -199,11 +199,13 @@ class DecoratedMethod implements Method {
     this.lastChecked = registry.id;
   }
 
-  private warnOfOtherContext(call: Invocation): void {
-    this.warn(
-      call,
-      ': the tenant or the `keyContext` changed between a call and the start of the method, which sees the new one. ' +
-        'Give each call a context of its own, or await it before you set the next.',
+  private watchContext(call: Invocation, context: Watched): void {
+    this.inputsOf(call).watch(context, () =>
+      this.warn(
+        call,
+        ': the tenant or the `keyContext` changed between a call and the start of the method, which sees the new one. ' +
+          'Give each call a context of its own, or await it before you set the next.',
+      ),
     );
   }
 

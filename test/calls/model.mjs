@@ -34,6 +34,13 @@ function mayMisread(plan, id) {
   return (shape === 'marker' && isMixed) || calls.some((call) => mayMisread(plan, viewOf(call)));
 }
 
+/** A refresh or a check runs what is below `@Cached`, and so outside a lock that stands above it. */
+function mayRunUnlocked(plan, lock) {
+  const { stack } = plan.methods.find(({ name }) => name === lock.split(':')[0]);
+  const below = stack.slice(stack.findIndex(({ is }) => is === 'lock'));
+  return below.some(({ is, refreshes }) => is === 'cached' && (refreshes || plan.verifies));
+}
+
 /** Where a call may differ from the undecorated one. */
 function allowancesOf(plan, { method, step, round, caller }) {
   const near = decoratorsNear(plan, method?.view ?? step.view, method);
@@ -113,7 +120,8 @@ export function* faultsOf(plan, plain, decorated) {
     const twin = plain.calls.find(({ path }) => path === call.path);
     yield* faultsOfCall(plan, call, twin, decorated);
   }
-  for (const lock of decorated.overlaps) yield ['lock', `${lock} had two holders`];
+  for (const lock of decorated.overlaps)
+    if (!mayRunUnlocked(plan, lock)) yield ['lock', `${lock} had two holders`];
   for (const [{ tally }, count] of decorated.tallies)
     if (tally !== count) yield ['lost write', `${count} calls added up to ${tally}`];
   if (decorated.looks > LOOKS_PER_CALL * (plain.runs.length + decorated.runs.length))

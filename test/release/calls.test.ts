@@ -37,9 +37,9 @@ const FAULTS = {
   'a limit does too': [808, 'arguments', /./, alone('limit', 'plain')],
   'so does a cached method with an instance': [241, 'arguments', /./, alone('cached', 'instance')],
   'a cached method is given the last day': [
-    4888,
-    'answer',
-    /"parts":\[\[\[.*undecorated.*"parts":\[\[\[/,
+    874,
+    'arguments',
+    /for [\d./]+\/\d\.\d, and/,
     nestedDate,
   ],
   'a miss reads 50,000 rows': [4, 'work', /./, some(({ stack }) => has(stack, 'cached'))],

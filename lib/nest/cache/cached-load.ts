@@ -25,6 +25,7 @@ export class CachedLoad implements Loadable {
   ) {
     const { invocation } = point;
     this.label = invocation.method.label;
+    key.namesEntry = true;
     if (hasMutableArguments(invocation)) invocation.method.inputsOf(invocation).watch(key, ignore);
   }
 

@@ -1,3 +1,4 @@
+import type { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type { ArgumentsHost } from '@nestjs/common';
 import { ignore } from '../../support/errors.js';
@@ -31,7 +32,9 @@ export function isSent(response: HttpResponse): boolean {
 const sending = new WeakMap<object, Promise<void>>();
 
 export function whenSent(response: HttpResponse): Promise<void> {
-  const stream = (response.raw ?? response) as unknown as NodeJS.WritableStream;
+  const stream = (response.raw ?? response) as unknown as Writable;
+  // `finished` never resolves for a response of Fastify's `inject` that has ended already.
+  if (stream.writableEnded) return Promise.resolve();
   if (!sending.has(stream)) sending.set(stream, finished(stream).catch(ignore));
   return sending.get(stream)!;
 }

@@ -9,6 +9,8 @@ export const CHANGED_ARGUMENT =
 export class Watched {
   /** It had changed when the method started. */
   isSpoiled = false;
+  /** It is the key of a load, which may begin long after its caller has gone on, and must fit whatever has changed. */
+  namesEntry = false;
 
   constructor(
     private readonly read: () => unknown,
@@ -65,7 +67,7 @@ export class Inputs {
     // After a wait, all callers have reached their next `await`, though the microtask that notes it may come later.
     PinnedArguments.settle();
     for (const [one] of this.watched)
-      if (!one.holds && this.asAtCall(() => one.holds)) this.restore(one);
+      if (!one.holds && (one.namesEntry || this.asAtCall(() => one.holds))) this.restore(one);
     return this.asAtCall(work);
   }
 

@@ -184,7 +184,11 @@ export class Methods {
       tags: (arg) => this.entryOptions(view, read(arg)).tags,
     };
     const keyedViews = ({ leavesKeyToPut }) =>
-      plan.views.filter((one) => one.evictedBy === 'key' && !(leavesKeyToPut && one === view));
+      plan.views.filter(
+        (one) =>
+          one.evictedBy === 'key' &&
+          !(leavesKeyToPut && one === view && method.returns !== 'generator'),
+      );
     const byResult = ({ key, tags }) => ({
       keyFromResult: (_result, arg) => key(arg),
       tagsFromResult: (_result, arg) => tags(arg),

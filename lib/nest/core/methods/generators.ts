@@ -38,7 +38,8 @@ export class Iteration {
   /** Resolves when the caller has finished with the method's generator. Its body begins in the first step. */
   follow(source: AsyncGenerator, inputs: Inputs | undefined): Promise<unknown> {
     const inScopes = captureScopes();
-    let unstarted = inputs;
+    // A method that has started at once has its first step in its caller's turn.
+    let unstarted = inputs?.isPinned ? inputs : undefined;
     const inContext: InContext = (step) => {
       const first = unstarted;
       unstarted = undefined;

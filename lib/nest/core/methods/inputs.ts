@@ -45,6 +45,10 @@ export class Inputs {
     private readonly takesLock: boolean,
   ) {}
 
+  get isPinned(): boolean {
+    return this.pinned !== undefined;
+  }
+
   /** False once a change of an argument has been seen that could not be undone. */
   get isIntact(): boolean {
     return this.pinned?.isIntact ?? true;

@@ -22,3 +22,11 @@ it(`gives what the undecorated app gives, over ${SEEDS} seeds`, { timeout: 300_0
 it('replays a seed exactly', async () => {
   expect(await check(lib, 7)).toEqual(await check(lib, 7));
 });
+
+it.each([
+  [714, 'a refresh on a route whose injected response has ended'],
+  [717, 'a refresh that waits for a lock while its caller reuses the argument'],
+  [1401, 'a generator that starts at once, between two calls with one argument'],
+])('passes seed %i: %s', async (seed) => {
+  expect((await check(lib, seed)).faults).toEqual([]);
+});

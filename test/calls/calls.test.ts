@@ -27,6 +27,7 @@ it.each([
   [714, 'a refresh on a route whose injected response has ended'],
   [717, 'a refresh that waits for a lock while its caller reuses the argument'],
   [1401, 'a generator that starts at once, between two calls with one argument'],
+  [2964, "a lock's holder that stops waiting for another node's load"],
 ])('passes seed %i: %s', async (seed) => {
   expect((await check(lib, seed)).faults).toEqual([]);
 });

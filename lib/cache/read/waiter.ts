@@ -93,6 +93,8 @@ export class Waiter implements FlightListener {
       if (!this.timers || isOwnLoad()) return;
       if (!wanted.includes(true)) return this.watchForDeadlock();
       this.startOver('under own locks');
+      // Its own flight would otherwise run its factory a second time, beside the new one.
+      if (flight.call === call) flight.end('gave up');
     };
     const { timers } = this.parts.node;
     this.timers!.push(timers.orInRealTime('wait', DEADLOCK_CHECK, () => void check()));

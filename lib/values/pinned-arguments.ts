@@ -26,6 +26,8 @@ type Change = [pin: Pin, changed: Content, isInDoubt: boolean];
 let pending: PinnedArguments[] = [];
 let pendingValues = 0;
 let isExpected = false;
+/** How many calls have their arguments rewound now, one inside the other. */
+let depth = 0;
 /** By object, those of them that gave an Observable or a generator, which their caller may start at any time. */
 const unstarted = new Map<object, PinnedArguments[]>();
 /** The calls whose method is running under a lock, with that lock's scope. */
@@ -110,12 +112,14 @@ export class PinnedArguments {
     if (changes.length === 0) return work();
     const undoings = changes.map((change) => this.rewind(change));
     this.isRewound = true;
+    depth++;
     try {
       return work();
     } finally {
       this.isRewound = false;
       for (const undo of undoings) undo?.();
-      PinnedArguments.settle(true);
+      // To the calls that the work has made, these are their caller's changes, and the last ones.
+      if (--depth === 0) PinnedArguments.settle(true);
     }
   }
 

@@ -28,6 +28,7 @@ it.each([
   [717, 'a refresh that waits for a lock while its caller reuses the argument'],
   [1401, 'a generator that starts at once, between two calls with one argument'],
   [2964, "a lock's holder that stops waiting for another node's load"],
+  [3745, 'a generator that starts late on both sides of another wrapper'],
 ])('passes seed %i: %s', async (seed) => {
   expect((await check(lib, seed)).faults).toEqual([]);
 });

@@ -25,10 +25,11 @@ type Change = [pin: Pin, changed: Content, isInDoubt: boolean];
 /** The calls whose caller has not yet reached its next `await`, and how many values they have pinned. */
 let pending: PinnedArguments[] = [];
 let pendingValues = 0;
+/** Whether the microtask that settles them is queued. */
 let isExpected = false;
 /** How many calls have their arguments rewound now, one inside the other. */
 let depth = 0;
-/** By object, those of them that gave an Observable or a generator, which their caller may start at any time. */
+/** By object, the pending calls that gave an Observable or a generator, which their caller may start at any time. */
 const unstarted = new Map<object, PinnedArguments[]>();
 /** The calls whose method is running under a lock, with that lock's scope. */
 const holders = new Map<PinnedArguments, Scope>();
@@ -70,7 +71,7 @@ export class PinnedArguments {
     pending.push(this);
   }
 
-  /** Has the caller's next `await` noticed ahead of any microtask that is queued from now on. */
+  /** Queues `settle`, so that it runs ahead of any microtask that is queued from now on. */
   static expect(): void {
     if (isExpected) return;
     isExpected = true;
@@ -151,8 +152,9 @@ export class PinnedArguments {
   }
 
   /**
-   * Other code may have run before the caller's next `await` was noticed, so a change need not be the
-   * caller's. But a later one of the `calls` that found the object changed already shows that it is.
+   * The changes to take back. Other code may have run before the caller's next `await` was noticed,
+   * so a change need not be the caller's. But a later one of the `calls` that found the object changed
+   * already shows that it is.
    */
   private findChanges(calls: PinnedArguments[]): Change[] {
     const changes: Change[] = [];

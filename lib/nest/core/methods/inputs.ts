@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { HeldLocks } from '../../../locks/current-lock.js';
 import { PinnedArguments } from '../../../values/pinned-arguments.js';
 
+/** The warning for a change that `PinnedArguments` has seen and could not take back. */
 export const CHANGED_ARGUMENT =
   ': an argument changed between a call and the start of the method, and could not be put back. Give each call arguments of its own.';
 
@@ -75,6 +76,7 @@ export class Inputs {
     return this.asAtCall(work);
   }
 
+  /** Runs synchronous work while the caller's changes to the arguments are taken back. */
   asAtCall<R>(work: () => R): R {
     return this.pinned ? this.pinned.rewound(work) : work();
   }

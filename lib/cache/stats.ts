@@ -23,7 +23,7 @@ export function statsOf({ node, l1, propagator }: Tiers, { l2, backplane }: Remo
     pendingInvalidations: propagator.pending.size,
     l2: l2 && statusOf(l2.breaker, !l2.breaker.failing),
     backplane: backplane && statusOf(backplane.breaker, backplane.live),
-    tracker: tracking.tracker && { healthy: tracking.isCurrent },
+    tracker: tracking.tracker && { healthy: tracking.isHealthy },
     // Last, because fields behind a spread make the whole many times slower.
     ...counters,
   };

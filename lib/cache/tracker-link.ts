@@ -2,7 +2,9 @@ import { ignore } from '../support/errors.js';
 import {
   ANY_TRACKED,
   type FeedState,
+  type InvalidationReach,
   type SharedCursor,
+  type SharedMarks,
   type TrackedCache,
   type Tracker,
 } from '../node/tracker.js';
@@ -14,10 +16,12 @@ import type { Writer } from './write/writer.js';
 /** No user's key is stored under this name, since one that starts alike is escaped. */
 const CURSOR_KEY = '@@tenant/tracker';
 const CURSOR_TTL = 7 * 86_400_000;
+const MARKS = 'tracked';
 
 /** One cache as its tracker sees it. */
 export class TrackerLink implements TrackedCache {
   readonly cursor: SharedCursor | undefined;
+  readonly marks: SharedMarks | undefined;
   private readonly options: ResolvedEntryOptions;
 
   constructor(
@@ -30,24 +34,26 @@ export class TrackerLink implements TrackedCache {
       read: () => this.readCursor(l2),
       write: (text) => this.writeCursor(l2, text),
     };
+    this.marks = l2 && marksIn(l2);
   }
 
   /** Does nothing if the cache has a tracker. */
   async attach(tracker: Tracker): Promise<void> {
-    if (this.tiers.node.tracking.tracker) return;
-    this.tiers.node.tracking.tracker = tracker;
-    await tracker.attach(this);
+    const { tracking } = this.tiers.node;
+    if (tracking.tracker) return;
+    tracking.tracker = tracker;
+    tracking.feed = await tracker.attach(this);
   }
 
   async detach(): Promise<void> {
     const { tracker, state } = this.tiers.node.tracking;
     await tracker?.detach(this);
-    if (tracker) this.report({ ...state, currentUntil: -Infinity });
+    if (tracker) this.report({ ...state, currentUntil: -Infinity, isPaused: false });
   }
 
   async invalidate(
     tags: readonly string[],
-    reach: 'node' | 'store' | 'everywhere',
+    reach: InvalidationReach,
   ): Promise<boolean> {
     // The tracker sends these again when L2 is back, so they need not fill the queue of pending writes.
     // But until a node is alone, only that queue keeps it from reading in L2 what its own commit has outdated.
@@ -68,10 +74,12 @@ export class TrackerLink implements TrackedCache {
     const { tracking } = this.tiers.node;
     const before = tracking.state;
     tracking.state = state;
+    if (before.isPaused && !state.isPaused) tracking.pauses++;
     // What L1 holds was checked against another schema or another feed.
     if (state.schema !== before.schema || state.isAlone !== before.isAlone)
       this.invalidateHere(ANY_TRACKED);
-    this.tiers.l1.trackUntil(state.currentUntil);
+    // The next hit of a tracked entry asks the feed, which so learns that it is in use.
+    this.tiers.l1.trackUntil(-Infinity);
   }
 
   info(message: string): void {
@@ -111,4 +119,17 @@ export class TrackerLink implements TrackedCache {
       .breakerOf(CURSOR_KEY)
       .call((call) => l2.connection.store.entries.write(CURSOR_KEY, stored!, call, stamp));
   }
+}
+
+function marksIn({ connection }: L2Tier): SharedMarks {
+  return {
+    set: (id, ttl) =>
+      connection.breaker.log.call((call) => connection.store.marks.set(MARKS, id, ttl, call)),
+    async list() {
+      const marks = await connection.breaker.log.call((call) =>
+        connection.store.marks.list(MARKS, call),
+      );
+      return new Map(marks.map(({ id, left }) => [id, left]));
+    },
+  };
 }

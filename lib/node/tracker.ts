@@ -5,7 +5,7 @@ export interface Tracker {
   /** The database's kind, for messages. */
   readonly name: string;
   /** Keeps the cache told of the database's writes. Resolves after the first attempt to reach it. @internal */
-  attach(cache: TrackedCache): Promise<void>;
+  attach(cache: TrackedCache): Promise<TrackerFeed>;
   /** @internal */
   detach(cache: TrackedCache): Promise<void>;
   /** Runs a factory, and reports what it read from the database before the promise settles. @internal */
@@ -22,19 +22,39 @@ export interface Dependencies {
   refuse(reason: string): void;
 }
 
+/** What follows the database for one cache. */
+export interface TrackerFeed {
+  /**
+   * Is told of each use of tracking, with the entry's tags as far as they are known. If the feed has to
+   * catch up first, as after it was idle, the promise resolves when it has, or has failed to.
+   */
+  ready(tags: readonly string[]): Promise<void> | undefined;
+}
+
 /** What a tracker may do with a cache. */
 export interface TrackedCache {
-  /** Undefined without L2. */
+  /** Both are undefined without L2. */
   readonly cursor: SharedCursor | undefined;
-  /**
-   * Invalidates the tags, for all tenants. `everywhere` also waits for the other nodes (G3). It never
-   * rejects, and resolves to whether the invalidation has reached as far as was asked.
-   */
-  invalidate(tags: readonly string[], reach: 'node' | 'store' | 'everywhere'): Promise<boolean>;
+  readonly marks: SharedMarks | undefined;
+  /** Invalidates the tags, for all tenants. It never rejects, and resolves to whether that has reached as far as was asked. */
+  invalidate(tags: readonly string[], reach: InvalidationReach): Promise<boolean>;
   report(state: FeedState): void;
   warn(message: string): void;
   /** Logs news, such as that the database is back. */
   info(message: string): void;
+}
+
+/**
+ * `store` is for an invalidation that the tracker sends again if it fails. `unawaited` is replayed like
+ * any write (G6), and `everywhere` also waits for the other nodes (G3).
+ */
+export type InvalidationReach = 'node' | 'store' | 'unawaited' | 'everywhere';
+
+/** A set of numbers in L2, each of which stays for a while. Both calls reject if L2 does not answer. */
+export interface SharedMarks {
+  set(id: number, ttl: number): Promise<unknown>;
+  /** Each number with the time that it has left. */
+  list(): Promise<Map<number, number>>;
 }
 
 /** One text in L2, which says how far the tracker has got. It is lost or set back with the entries. */
@@ -52,6 +72,8 @@ export interface FeedState {
   readonly schema: string | undefined;
   /** The node follows the database by itself, so it cannot vouch for the tracked entries in L2. */
   readonly isAlone: boolean;
+  /** The feed is idle or is catching up, and is not failing. Entries may be stored, and reads wait for `ready`. */
+  readonly isPaused: boolean;
 }
 
 const MARKER = '@@tracked';
@@ -64,6 +86,10 @@ export const FULLY_TRACKED = `${MARKER}.`;
 
 /** A tag that a tracker invalidates. It belongs to no tenant. */
 export const trackerTag = (name: string): string => `${MARKER}:${name}`;
+
+/** The name that `trackerTag` was given. Empty for any other tag. */
+export const nameInTag = (tag: string): string =>
+  tag.startsWith(trackerTag('')) ? tag.slice(MARKER.length + 1) : '';
 
 export const schemaTag = (schema: string): string => `${MARKER}#${schema}`;
 

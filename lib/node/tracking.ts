@@ -9,6 +9,7 @@ import {
   trackerTag,
   type FeedState,
   type Tracker,
+  type TrackerFeed,
 } from './tracker.js';
 
 const NO_TRACKER =
@@ -25,18 +26,30 @@ export type TrackedTags =
 /** One cache's tracker, and the rules for the entries that depend on its database (G12). */
 export class Tracking {
   tracker: Tracker | undefined;
-  state: FeedState = { currentUntil: -Infinity, schema: undefined, isAlone: false };
+  feed: TrackerFeed | undefined;
+  state: FeedState = { currentUntil: -Infinity, schema: undefined, isAlone: false, isPaused: false };
+  /** How many pauses of the feed have ended. */
+  pauses = 0;
 
   /** Whether the node knows of the database's writes, but for the last few seconds'. */
   get isCurrent(): boolean {
     return systemClock.now() < this.state.currentUntil;
   }
 
+  get isHealthy(): boolean {
+    return this.isCurrent || this.state.isPaused;
+  }
+
   /** Why no entry can depend on the database now. Undefined if one can. */
   get outage(): string | undefined {
     if (!this.tracker) return NO_TRACKER;
-    if (this.isCurrent) return undefined;
+    if (this.isHealthy) return undefined;
     return `the feed of ${this.tracker.name}'s writes is not current. Caching resumes when it is`;
+  }
+
+  /** Call it before an entry with these tags is served. Undefined if there is no wait for the feed. */
+  ready(tags: readonly string[]): Promise<void> | undefined {
+    return this.feed && tags.some(isTrackingTag) ? this.feed.ready(tags) : undefined;
   }
 
   /** Whether an entry with these tags must not be served, because a write may have gone unheard. */
@@ -58,6 +71,7 @@ export class Tracking {
   finish(given: readonly string[], isFully: boolean): TrackedTags {
     if (!given.some(isTrackingTag))
       return isFully ? { refusal: this.outage ?? NOTHING_SEEN } : { tags: given };
+    void this.ready(given);
     let refusal = this.outage;
     if (refusal) return { refusal };
     const tags = new Set(isFully ? [FULLY_TRACKED] : []);
@@ -73,7 +87,9 @@ export class Tracking {
         refuse: (reason) => (refusal = reason),
       });
     }
-    return refusal ? { refusal } : { tags: [...tags] };
+    if (refusal) return { refusal };
+    void this.ready([...tags]);
+    return { tags: [...tags] };
   }
 }
 

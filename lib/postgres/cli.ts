@@ -4,48 +4,34 @@ import { parseArgs } from 'node:util';
 import { messageOf } from '../support/errors.js';
 import type { Catalog } from './database/catalog.js';
 import { Connections } from './database/connections.js';
-import { dropAll } from './database/objects.js';
 import { readCatalog } from './database/schema-watch.js';
+import { printInstall, printRemove } from './database/scripts.js';
 import { parseOptions } from './options.js';
+import { status } from './status.js';
 
 const USAGE = `Usage: hybrid-cache-postgres <command> [options]
 
-  install   Prints the SQL that installs or updates the triggers.
+  install   Prints the SQL that installs or upgrades the triggers. It skips what is current.
   remove    Prints the SQL that removes all that was installed.
-  status    Lists each table. Exits with 1 if one lacks its triggers, or there is none.
+  status    Checks the tables, the outbox, roles and publications. Exits with 1 on a fault.
 
   --url <url>        The database. Default: DATABASE_URL.
   --table <name>     As the \`tables\` option. It can be repeated.
   --exclude <name>   As the \`exclude\` option. It can be repeated.`;
 
-const script = (statements: readonly string[]): string =>
-  [...new Set(statements)].map((statement) => `${statement};`).join('\n\n');
+type Command = (catalog: Catalog, connections: Connections) => string | Promise<string>;
 
-const NO_TABLES =
-  'no table is chosen. Run your migrations first, or name a schema that is not on the search path, as in --table "shop.*"';
-
-function status(catalog: Catalog): string {
-  const { relations, installations } = catalog;
-  const tables = relations.filter(({ definition }) => definition === undefined);
-  const problem = tables.some(({ isChosen }) => isChosen) ? catalog.problem : NO_TABLES;
-  const width = Math.max(0, ...tables.map(({ label }) => label.length));
-  const lines = tables.map((table) => {
-    const keys = table.columns.filter(({ type, rank }) => type && rank !== undefined);
-    const isOutdated = installations.some(({ label }) => label === table.label);
-    const tracked = `tracked ${keys.length > 0 ? `by ${keys.map(({ name }) => name).join(', ')}` : 'as a whole'}`;
-    const state = table.problem
-      ? `not tracked: ${table.problem}`
-      : tracked + (isOutdated ? '. It has a newer key: install again to use it' : '');
-    return `${table.label.padEnd(width)}  ${state}`;
-  });
-  if (problem ?? installations.some(({ state }) => state !== 'outdated')) process.exitCode = 1;
-  return [...(problem ? [`Nothing is tracked: ${problem}.`] : []), ...lines].join('\n');
-}
-
-const COMMANDS = new Map<string, (catalog: Catalog) => string>([
-  ['install', (catalog) => script([...catalog.outboxStatements(false), ...catalog.allTriggers])],
-  ['remove', ({ home }) => script(dropAll(home))],
-  ['status', status],
+const COMMANDS = new Map<string, Command>([
+  ['install', ({ home, installations }) => printInstall(home.schema, installations)],
+  ['remove', ({ home }) => printRemove(home.schema)],
+  [
+    'status',
+    async (catalog, connections) => {
+      const { text, hasFaults } = await status(catalog, connections);
+      if (hasFaults) process.exitCode = 1;
+      return text;
+    },
+  ],
 ]);
 
 async function main(): Promise<string> {
@@ -69,10 +55,14 @@ async function main(): Promise<string> {
     exclude: values.exclude,
   });
   const connections = new Connections(config, 1, 10_000);
-  const catalog = await readCatalog(connections, choice).finally(() => connections.close());
-  const unknown = choice.tables?.find((name) => !name.endsWith('.*') && !catalog.named(name));
-  if (unknown) throw new Error(`There is no table "${unknown}". Names are case-sensitive.`);
-  return command(catalog);
+  try {
+    const catalog = await readCatalog(connections, choice);
+    const unknown = choice.tables?.find((name) => !name.endsWith('.*') && !catalog.named(name));
+    if (unknown) throw new Error(`There is no table "${unknown}". Names are case-sensitive.`);
+    return await command(catalog, connections);
+  } finally {
+    await connections.close();
+  }
 }
 
 main().then(console.log, (error: unknown) => {

@@ -1,189 +1,119 @@
-import { BoundedMap } from '../support/bounded-map.js';
 import { systemClock, type Timer } from '../support/clock.js';
-import { ignore, messageOf, StoreUnavailableError } from '../support/errors.js';
-import { randomId } from '../support/ids.js';
+import { ignore, messageOf } from '../support/errors.js';
 import { outsideAsyncContext, realTimer } from '../support/timers.js';
-import { ANY_TRACKED, type SharedCursor, type TrackedCache } from '../node/tracker.js';
-import type { Catalog } from './database/catalog.js';
-import type { Connections } from './database/connections.js';
-import { parseRecord } from './database/objects.js';
-import {
-  covers,
-  isSnapshot,
-  pruneOutbox,
-  readOutbox,
-  type Page,
-  type Position,
-} from './database/outbox.js';
+import type { TrackedCache, TrackerFeed } from '../node/tracker.js';
+import type { Installer } from './database/installer.js';
 import type { SchemaWatch } from './database/schema-watch.js';
-import { RowSet } from './rows.js';
+import { WATCH, type Follower } from './follower.js';
 
 /** How long after a commit an entry that it changed may be served at most, with a margin (G12). */
 const MAX_LAG = 2900;
-/** The pauses of the node that polls, and of those that watch it. */
-const POLL = 50;
-const WATCH = 250;
-/** A node polls by itself when the shared cursor is this far behind. */
-const TAKEOVER = 1200;
 const SCHEMA_CHECK = 1000;
-const MAX_TAGS = 2000;
-/** A poller prunes the outbox after this many polls that found a write. */
-const PRUNE_EVERY = 40;
+/** With no tracked call for this long, a node leaves the database alone (G13). */
+const IDLE_AFTER = 30_000;
+/** How long a call waits for the feed to catch up, before it goes to the database. */
+const CATCH_UP_WAIT = 1000;
 
-/** The position up to which every write has been invalidated in L2, and the node that moves it. */
-interface Cursor extends Position {
-  readonly poller: string;
+/** The calls that wait for a round which begins after them. */
+interface Wait {
+  readonly over: Promise<void>;
+  end(): void;
 }
 
-/**
- * Turns the outbox into invalidations of one cache, and tells the cache how current it is.
- *
- * One node polls, and moves a cursor in L2. The others compare the cursor with snapshots of their
- * own, and take over when it falls behind. That needs no lock and no common clock: a cursor states a
- * fact, so two pollers only repeat each other's work. With no L2 in reach, each node polls for itself.
- */
-export class Feed {
-  private readonly id = randomId();
-  /** Every commit before this moment has been invalidated: in L2, and on this node. */
-  private sharedAsOf = -Infinity;
-  private currentAsOf = -Infinity;
-  /** The last cursor that this node has seen. It still holds if L2 loses it. */
-  private shared: Cursor | undefined;
-  /** Set while the node polls for itself. */
-  private own: Position | undefined;
-  /** Snapshots that the shared cursor has not covered yet. */
-  private samples: { takenAt: number; position: Position }[] = [];
-  /** Records that the driver has invalidated already. Doing it again would drop fresh entries. */
-  private readonly done = new BoundedMap<string, true>(10_000);
+/** Runs one cache's rounds of following the database while it has tracked calls, and tells the cache how current it is. */
+export class Feed implements TrackerFeed {
+  /** Set between two rounds, unless the feed is idle. */
   private timer: Timer | undefined;
-  private busyPolls = 0;
+  private isRunning = false;
+  /** A call has asked for a round since the running one began. */
+  private isAskedAgain = false;
+  private wait: Wait | undefined;
+  private usedAt = systemClock.now();
+  private isIdle = false;
   private isStopped = false;
   private problem: string | undefined;
 
   constructor(
     private readonly cache: TrackedCache,
-    private readonly connections: Connections,
+    readonly follower: Follower,
     private readonly schema: SchemaWatch,
+    private readonly installer: Installer,
   ) {}
 
-  /** Runs one round now, and then more until `stop`. */
+  /** Runs one round now, and then more until the feed is idle or stopped. */
   async run(): Promise<void> {
+    this.timer?.cancel();
+    [this.isRunning, this.isAskedAgain] = [true, false];
     const pause = await this.round().then(
       (next) => (this.noteSuccess(), next),
       (error: unknown) => (this.noteFailure(error), WATCH),
     );
+    this.isRunning = false;
     if (this.isStopped) return;
+    if (this.isAskedAgain) return void this.run();
+    // A feed that is failing goes on, so that the health check can show when it is back.
+    this.isIdle = !this.problem && systemClock.now() - this.usedAt > IDLE_AFTER;
+    this.endWait();
+    if (this.isIdle) void this.follower.stepDown();
+    else this.timer = outsideAsyncContext(() => realTimer(pause, () => void this.run(), false));
+  }
+
+  ready(tags: readonly string[]): Promise<void> | undefined {
+    this.usedAt = systemClock.now();
+    const hasNewTable = this.follower.noteEntry(tags);
+    if (this.isStopped || !(this.isIdle || hasNewTable)) return this.wait?.over;
+    this.isIdle = false;
+    if (!this.problem) this.wait ??= outsideAsyncContext(() => this.beginWait());
     this.report();
-    this.timer = outsideAsyncContext(() => realTimer(pause, () => void this.run(), false));
+    if (this.isRunning) this.isAskedAgain = true;
+    else void outsideAsyncContext(() => this.run());
+    return this.wait?.over;
   }
 
   async stop(): Promise<void> {
     this.isStopped = true;
     this.timer?.cancel();
-    // With no poller named, the next node takes over at once.
-    if (this.shared?.poller === this.id && !this.own)
-      await this.cache.cursor?.write(JSON.stringify({ ...this.shared, poller: '' })).catch(ignore);
-  }
-
-  /** For a commit on one of this node's connections. `records` are known to be committed. */
-  async invalidateOwn(tags: readonly string[], records: readonly string[]): Promise<void> {
-    if (!(await this.cache.invalidate(tags, 'everywhere'))) return;
-    for (const record of records) this.done.set(record, true);
+    this.wait?.end();
+    await this.follower.stop();
   }
 
   report(): void {
     const { catalog, checkedAt } = this.schema;
     const isUsable = catalog !== undefined && catalog.problem === undefined;
+    const currentAsOf = Math.min(this.follower.currentAsOf, checkedAt);
     this.cache.report({
-      currentUntil: isUsable ? Math.min(this.currentAsOf, checkedAt) + MAX_LAG : -Infinity,
+      currentUntil: isUsable ? currentAsOf + MAX_LAG : -Infinity,
       schema: catalog?.facts.fingerprint,
-      isAlone: this.own !== undefined,
+      isAlone: this.follower.isAlone,
+      isPaused: isUsable && (this.isIdle || this.wait !== undefined),
     });
   }
 
   /** Resolves to the pause before the next. */
   private async round(): Promise<number> {
     const catalog = await this.schema.since(systemClock.now() - SCHEMA_CHECK);
-    this.throwIfStopped();
-    void this.schema.maintain();
+    if (this.isStopped) return 0;
+    void this.installer.maintain();
     if (catalog.problem) throw new Error(catalog.problem);
-    const { cursor } = this.cache;
-    try {
-      if (cursor) return await this.followShared(cursor, catalog);
-    } catch (error) {
-      if (!(error instanceof StoreUnavailableError)) throw error;
-      // L2 may come back without the invalidations that it has confirmed.
-      this.done.clear();
-      if (systemClock.now() - this.sharedAsOf < TAKEOVER) return POLL;
-    }
-    const sentAt = systemClock.now();
-    const page = await this.read(catalog, this.own);
-    await this.cache.invalidate(this.tagsIn(page), 'node');
-    [this.own, this.currentAsOf] = [page, sentAt];
-    return POLL;
+    return this.follower.follow(catalog.home.outbox!);
   }
 
-  private async followShared(cursor: SharedCursor, catalog: Catalog): Promise<number> {
-    const stored = parseCursor(await cursor.read());
-    this.shared = stored ?? this.shared;
-    const isOthers = Boolean(stored?.poller) && stored!.poller !== this.id;
-    const isKeptUp = isOthers && (await this.watch(stored!, catalog));
-    if (!isKeptUp) await this.poll(cursor, stored, catalog);
-    [this.own, this.currentAsOf] = [undefined, this.sharedAsOf];
-    return isKeptUp ? WATCH : POLL;
+  private beginWait(): Wait {
+    const timer = realTimer(CATCH_UP_WAIT, () => this.endWait());
+    let resolve = ignore as () => void;
+    const over = new Promise<void>((given) => (resolve = given));
+    return { over, end: () => (timer.cancel(), resolve()) };
   }
 
-  /** Resolves to whether the other node keeps up. */
-  private async watch(stored: Cursor, catalog: Catalog): Promise<boolean> {
-    const takenAt = systemClock.now();
-    const samples = [...this.samples, { takenAt, position: await this.read(catalog, undefined) }];
-    const covered = samples.findLastIndex(({ position }) => covers(stored, position));
-    if (covered >= 0) this.sharedAsOf = Math.max(this.sharedAsOf, samples[covered].takenAt);
-    this.samples = samples.slice(covered + 1).slice(-10);
-    return systemClock.now() - this.sharedAsOf < TAKEOVER;
-  }
-
-  private async poll(
-    cursor: SharedCursor,
-    stored: Cursor | undefined,
-    catalog: Catalog,
-  ): Promise<void> {
-    const sentAt = systemClock.now();
-    const page = await this.read(catalog, this.shared);
-    const tags = this.tagsIn(page);
-    if (tags.length > 0 && !(await this.cache.invalidate(tags, 'store')))
-      throw new StoreUnavailableError('L2', undefined);
-    this.throwIfStopped();
-    const next = { origin: page.origin, snapshot: page.snapshot, poller: this.id };
-    const text = JSON.stringify(next);
-    if (text !== JSON.stringify(stored)) await cursor.write(text);
-    [this.shared, this.sharedAsOf] = [next, sentAt];
-  }
-
-  private async read(catalog: Catalog, from: Position | undefined): Promise<Page> {
-    this.throwIfStopped();
-    const page = await readOutbox(this.connections, catalog, from);
-    this.throwIfStopped();
-    if (page.records?.length && ++this.busyPolls % PRUNE_EVERY === 0)
-      pruneOutbox(this.connections, catalog).catch(ignore);
-    return page;
-  }
-
-  private tagsIn({ records }: Page): string[] {
-    if (!records) return [ANY_TRACKED];
-    const rows = new RowSet(MAX_TAGS);
-    for (const record of records) if (!this.done.get(record)) rows.add(...parseRecord(record));
-    for (const record of records) this.done.delete(record);
-    return rows.tagsOfWrite();
-  }
-
-  /** A call after shutdown would open the connections again. */
-  private throwIfStopped(): void {
-    if (this.isStopped) throw new Error('the application has shut down');
+  private endWait(): void {
+    this.wait?.end();
+    this.wait = undefined;
+    this.report();
   }
 
   private noteSuccess(): void {
-    if (this.problem !== undefined) this.cache.info("the feed of PostgreSQL's writes is back.");
+    if (this.problem !== undefined && !this.isStopped)
+      this.cache.info("the feed of PostgreSQL's writes is back.");
     this.problem = undefined;
   }
 
@@ -196,14 +126,5 @@ export class Feed {
     this.cache.warn(
       `cannot follow PostgreSQL's writes: ${cause}. Until it can, tracked calls go to the database.`,
     );
-  }
-}
-
-function parseCursor(text: string | undefined): Cursor | undefined {
-  try {
-    const { origin, snapshot, poller } = JSON.parse(text!) as Cursor;
-    return isSnapshot(snapshot) ? { origin, snapshot, poller } : undefined;
-  } catch {
-    return undefined;
   }
 }

@@ -1,6 +1,6 @@
 // How rows are named. A table is its oid, and a row is the digest of one of its key columns with its value.
 import { hash } from 'node:crypto';
-import { trackerTag } from '../node/tracker.js';
+import { nameInTag, trackerTag } from '../node/tracker.js';
 
 /** The column types whose values are equal only if their text is. */
 export type KeyType = 'integer' | 'uuid' | 'text' | 'enum';
@@ -69,6 +69,10 @@ export class RowSet {
     this.shrink();
   }
 }
+
+/** The oids of the tables that the tags of a read or a write name. */
+export const tablesIn = (tags: readonly string[]): number[] =>
+  tags.flatMap((tag) => Number(/^(\d{1,10})!?$/.exec(nameInTag(tag))?.[1]) || []);
 
 const anyWrite = (table: string): string => trackerTag(table);
 const bulkWrite = (table: string): string => trackerTag(`${table}!`);

@@ -7,17 +7,21 @@ import { realTimer } from '../support/timers.js';
 import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../node/tracker.js';
 import { Analyser } from './analyser/analyser.js';
 import { Untrackable } from './analyser/model.js';
+import { Prober } from './analyser/prober.js';
 import { Probes, type Query } from './analyser/probes.js';
 import type { Catalog, TableChoice } from './database/catalog.js';
 import { Connections } from './database/connections.js';
+import { Installer } from './database/installer.js';
 import { SchemaWatch } from './database/schema-watch.js';
 import { createDriver } from './driver/driver.js';
 import { Observation } from './driver/observation.js';
 import { PrismaWatch } from './driver/prisma.js';
 import type { SessionHost, Writes } from './driver/session.js';
 import { Feed } from './feed.js';
+import { Follower } from './follower.js';
 import { resolveNamed } from './named-rows.js';
 import { loadParser, loadPg, NO_PARSER, type Parse } from './peers.js';
+import { summaryOf } from './status.js';
 import type { Explanation, PostgresDriver, PostgresTracker } from './types.js';
 
 /** How long a schema change through the driver waits for the tracker to follow it. */
@@ -31,9 +35,10 @@ export class Postgres implements PostgresTracker, SessionHost {
   /** Probes have their own connections, so that a busy app cannot hold up the feed. */
   private readonly connections: Record<'feed' | 'probes', Connections>;
   private readonly schema: SchemaWatch;
+  private readonly installer: Installer;
   private readonly feeds = new Map<TrackedCache, Feed>();
   private readonly warned = new Set<string>();
-  private readonly probe: Query = (sql, values) => this.connections.probes.column(sql, values);
+  private readonly probe: Query;
   private pg: typeof Pg | undefined;
   private parse: Parse | undefined;
   private lastAnalyser: Analyser | undefined;
@@ -43,8 +48,10 @@ export class Postgres implements PostgresTracker, SessionHost {
       feed: new Connections(config, 3, 2000),
       probes: new Connections(config, 4, 1000),
     };
-    this.schema = new SchemaWatch(this.connections.feed, choice, installs, {
-      onChange: () => this.feeds.forEach((feed) => feed.report()),
+    const { feed, probes } = this.connections;
+    this.probe = new Prober(probes).query;
+    this.schema = new SchemaWatch(feed, choice, () => this.feeds.forEach((one) => one.report()));
+    this.installer = new Installer(feed, this.schema, choice, installs, {
       warn: (message) => this.warnOnce(message),
     });
   }
@@ -57,15 +64,19 @@ export class Postgres implements PostgresTracker, SessionHost {
     return this.schema.catalog;
   }
 
-  async attach(cache: TrackedCache): Promise<void> {
-    const feed = new Feed(cache, this.connections.feed, this.schema);
-    this.feeds.set(cache, feed);
+  async attach(cache: TrackedCache): Promise<Feed> {
+    const follower = new Follower(cache, this.connections.feed);
+    const feed = new Feed(cache, follower, this.schema, this.installer);
+    const isFirst = this.feeds.set(cache, feed).size === 1;
     // If PostgreSQL is out of reach, the feed says so, and goes on trying.
-    const reaching = this.schema.catchUp().then(() => true, ignore);
+    const reaching = this.installer.catchUp().then(() => true, ignore);
     this.parse ??= await loadParser();
     if (!this.parse) this.warnOnce(`${NO_PARSER}.`);
     if (await reaching) await feed.run();
     else void feed.run();
+    const { catalog } = this;
+    if (isFirst && catalog && !catalog.problem) cache.info(`PostgreSQL: ${summaryOf(catalog)}.`);
+    return feed;
   }
 
   async detach(cache: TrackedCache): Promise<void> {
@@ -73,6 +84,7 @@ export class Postgres implements PostgresTracker, SessionHost {
     this.feeds.delete(cache);
     if (this.feeds.size > 0) return stopping;
     this.schema.reset();
+    this.installer.reset();
     this.warned.clear();
     await Promise.all([stopping, ...Object.values(this.connections).map((one) => one.close())]);
   }
@@ -87,7 +99,7 @@ export class Postgres implements PostgresTracker, SessionHost {
     return observation.run(() => this.prismaWatch.guard(factory, observation));
   }
 
-  /** The cache asks only while its feed is current, so there is a catalog. */
+  /** The cache asks only while its feed is healthy, so there is a catalog. */
   resolve(named: string, dependencies: Dependencies): void {
     resolveNamed(named, this.catalog!, dependencies);
   }
@@ -100,7 +112,11 @@ export class Postgres implements PostgresTracker, SessionHost {
     )
       tags.push(ANY_TRACKED);
     if (tags.length === 0) return;
-    await Promise.all(Array.from(this.feeds.values(), (feed) => feed.invalidateOwn(tags, records)));
+    // The nodes of release 0.3 do not say which tables they read. They cache only on their own triggers.
+    const mustWait = tags.includes(ANY_TRACKED) || this.catalog?.hasVersion1 !== false;
+    await Promise.all(
+      Array.from(this.feeds.values(), ({ follower }) => follower.invalidateOwn(tags, records, mustWait)),
+    );
   }
 
   async explain(sql: string, parameters: readonly unknown[] = []): Promise<Explanation> {
@@ -135,7 +151,7 @@ export class Postgres implements PostgresTracker, SessionHost {
     const before = this.catalog;
     return new Promise((resolve) => {
       const timer = realTimer(SCHEMA_WAIT, () => resolve(true));
-      void this.schema
+      void this.installer
         .catchUp()
         .then(
           () => this.catalog !== before,

@@ -2,6 +2,7 @@ import type { Memory } from '../../memory/memory-tier.js';
 import type { Invalidation } from '../../protocol/ports.js';
 import { systemClock, type Clock } from '../../support/clock.js';
 import type { NodeContext } from '../../node/context.js';
+import { ANY_TRACKED } from '../../node/tracker.js';
 import type { Entry } from '../entry/entry.js';
 import {
   writesL1,
@@ -21,7 +22,7 @@ export class L1Tier {
   revision = 0;
   /** The end of the node's L1 lease, if it needs one. From then on every shared entry is suspect (G3). */
   private trustedUntil = Infinity;
-  /** From then on, the tracker's feed may have lapsed (G12). */
+  /** From then on, a hit of a tracked entry asks whether the tracker's feed is current (G12). */
   private trackedUntil = Infinity;
   /** The earlier of the two, so that a hit compares one number. */
   private uncheckedUntil = Infinity;
@@ -84,8 +85,8 @@ export class L1Tier {
   /** Brings an entry up to date with time and tags. False if that removed it. */
   review(entry: Entry, now: number): boolean {
     if (now >= entry.keepUntil) return this.evict(entry, 'expired');
-    if (entry.revision === this.revision && now < this.trackedUntil) return true;
-    const invalidation = this.invalidationSince(entry, entry.revision);
+    if (entry.revision === this.revision) return true;
+    const invalidation = this.tags.invalidationSince(this.tagsOf(entry), entry.revision);
     if (invalidation === 'delete') return this.evict(entry, 'invalidated');
     if (invalidation === 'expire')
       entry.expire(Math.min(now, this.tags.expiredAt(entry.tags, entry.revision)));
@@ -183,7 +184,7 @@ export class L1Tier {
 
   private hitAfterReview(entry: Entry, now: number): Entry | undefined {
     if (now >= this.trustedUntil && !entry.isLocal) return undefined;
-    const isGood = this.review(entry, now) && entry.revision === this.revision;
+    const isGood = this.isFollowed(entry, now) && this.review(entry, now) && entry.revision === this.revision;
     return isGood && now < entry.freshUntil ? entry : undefined;
   }
 
@@ -192,7 +193,16 @@ export class L1Tier {
     if (options.onlyTracked && !entry.isTracked) return undefined;
     const now = this.clock.now();
     if (now >= entry.keepUntil) this.node.counters.expiredOnRead++;
-    return this.review(entry, now) ? entry : undefined;
+    return this.isFollowed(entry, now) && this.review(entry, now) ? entry : undefined;
+  }
+
+  /** False for a tracked entry while the feed is not current. It is kept, since the feed will catch up. */
+  private isFollowed({ tags }: Entry, now: number): boolean {
+    if (now < this.trackedUntil || !tags.includes(ANY_TRACKED)) return true;
+    const { tracking } = this.node;
+    void tracking.ready(tags);
+    if (tracking.isCurrent) this.trackUntil(tracking.state.currentUntil);
+    return tracking.isCurrent;
   }
 
   private removeOrExpire(key: string, mode: Invalidation): void {

@@ -59,7 +59,7 @@ export class Guard extends Watch {
     if (this.servedUntil < Infinity && node.clock.now() >= this.servedUntil) return true;
     // With a ticket, L2 judges the other nodes' writes.
     if (grant ? this.wasWrittenHere : this.mayBeWritten) return true;
-    if (l1.invalidationSince({ key, tags }, this.revision)) return true;
+    if (l1.tags.invalidationSince(l1.tagsOf({ key, tags }), this.revision)) return true;
     if (!lease) return false;
     const logged = l2!.mirror.invalidationSince(l1.tagsOf({ key, tags }), grant!.logPosition);
     return lease.state === 'lost' || logged !== undefined;

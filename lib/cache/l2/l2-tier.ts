@@ -97,6 +97,11 @@ export class L2Tier {
       if (state && !mirror.covers(state.position)) await mirror.reach(state.position);
       if (state?.entry && mirror.hasForgotten(state.entry.logPosition))
         state = await this.checkInLog(key, state, options);
+      const catchingUp =
+        node.tracking.feed &&
+        state?.entry &&
+        node.tracking.ready(this.decoder.tagsOf(key, state.entry));
+      if (catchingUp) await catchingUp;
       if (pending.clearsEnqueued !== clearsEnqueued) throw breaker.unavailable();
     } catch (error) {
       state = undefined;

@@ -3,6 +3,7 @@ import type { NodeContext } from '../../node/context.js';
 import type { BypassReason, MissReason } from '../../node/events.js';
 import { openScopes, type ScopedRead } from '../../scopes/scope.js';
 import { storedTags } from '../../node/tenant-names.js';
+import { ANY_TRACKED } from '../../node/tracker.js';
 import { Computation } from '../entry/computation.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import type { Report } from '../entry/tracing.js';
@@ -48,6 +49,8 @@ export class Call implements LoadingCall, ScopedRead {
   /** What L1 held when it arrived. */
   readonly held: Entry | undefined;
   private isCounted = false;
+  /** How many pauses of the tracker's feed had ended when it last looked. */
+  private feedPauses = 0;
 
   constructor(
     private readonly parts: ReadParts,
@@ -86,6 +89,22 @@ export class Call implements LoadingCall, ScopedRead {
   /** The locks that its caller holds, from the innermost. */
   get locks(): HeldLocks[] {
     return this.scopes.filter((scope) => scope instanceof HeldLocks);
+  }
+
+  /** The wait for the tracker's feed, if this read depends on the database and the feed has to catch up (G12). */
+  catchUp(): Promise<void> | undefined {
+    const { options, parts, key } = this;
+    const { tracking } = this.cache;
+    const tags = options.track ? [ANY_TRACKED] : [...options.tags, ...(parts.l1.memory.peek(key)?.tags ?? [])];
+    const look = (): void => void (this.feedPauses = tracking.pauses);
+    look();
+    return tracking.ready(tags)?.then(look);
+  }
+
+  /** Whether a load with these tags may lack a write from before this call, of which a paused feed had not told. */
+  hasMissedPause(tags: readonly string[]): boolean {
+    const { state, pauses } = this.cache.tracking;
+    return (state.isPaused || pauses !== this.feedPauses) && tags.includes(ANY_TRACKED);
   }
 
   /** Whether its scopes keep it from an entry with these tags. It then becomes a bypass. */
@@ -173,6 +192,7 @@ export class Call implements LoadingCall, ScopedRead {
     const { cache, heir } = this;
     // A load of another cache could not be built on an entry of this one: see `Computation.inherit`.
     const isForOtherCache = heir !== undefined && heir.inheritance!.cache !== cache;
+    void cache.tracking.ready([ANY_TRACKED]);
     const outage = isForOtherCache ? undefined : cache.tracking.outage;
     if (outage) cache.reportUntracked(this.key, this.method, outage);
     if (outage || isForOtherCache) this.leaveCache('tracking');

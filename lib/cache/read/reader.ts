@@ -108,6 +108,8 @@ export class Reader {
       if (call.bypass) {
         result = await this.loader.runAlone(call);
       } else {
+        const catchingUp = this.parts.node.tracking.feed && call.catchUp();
+        if (catchingUp) await holdingBack(loadable, catchingUp);
         const leasing = this.leaseFor(call);
         if (leasing) await holdingBack(loadable, leasing);
         result = this.fromL1(call);
@@ -120,7 +122,7 @@ export class Reader {
           continue;
         }
         // Notices of writes from before its arrival may have come in only during that wait.
-        if (call.hasCheckedFlight || leasing) call.arrivalRevision = l1.revision;
+        if (call.hasCheckedFlight || leasing || catchingUp) call.arrivalRevision = l1.revision;
         result ??= await this.loader.joinOrStart(call, flight);
         if (!result) continue;
         // Only the entry's tags may show that a scope keeps the caller from it.
@@ -142,6 +144,8 @@ export class Reader {
   private async find(call: Call): Promise<[ReadResult | undefined, Lookup?]> {
     const { key, options } = call;
     const { node, l1, l2 } = this.parts;
+    const catchingUp = node.tracking.feed && call.catchUp();
+    if (catchingUp) await catchingUp;
     const leasing = this.leaseFor(call);
     if (leasing) await leasing;
     const held = this.fromL1(call);

@@ -13,6 +13,8 @@ export async function touch(
   key: string,
   options: ResolvedEntryOptions,
 ): Promise<boolean> {
+  const catchingUp = tiers.node.tracking.ready(tiers.l1.memory.peek(key)?.tags ?? []);
+  if (catchingUp) await catchingUp;
   const l2 = writesL2(options) ? tiers.l2 : undefined;
   const isLocal = !l2 || tiers.l1.find(key, options)?.isLocal;
   const found = await (isLocal ? inL1Only(tiers, key, options) : inL2(tiers, l2, key, options));

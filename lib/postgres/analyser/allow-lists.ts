@@ -32,6 +32,9 @@ const FUNCTIONS = words(`
   )}
 `);
 
+/** These turn a value into JSON through the user's cast for its type, if there is one. */
+const MAKES_JSON = /to_json|^jsonb?_(agg|object_agg|build_)/;
+
 const KEY_TYPES = new Map<string, KeyType>([
   ['int2', 'integer'],
   ['int4', 'integer'],
@@ -74,6 +77,14 @@ export function checkFunction(path: readonly string[], catalog: Catalog): void {
     throw new Untrackable(
       `it calls ${path.join('.')}(), which may depend on more than its arguments`,
     );
+  if (MAKES_JSON.test(name) && catalog.facts.casts.includes('json'))
+    throw new Untrackable(`it calls ${name}(), which uses the database's own casts to json`);
+}
+
+/** `(value).name` calls `name(value)` if the value has no such field. */
+export function checkField(name: string, catalog: Catalog): void {
+  if (catalog.functions.has(name) || catalog.facts.unsafeFields.includes(name))
+    throw new Untrackable(`it may call ${name}(), which may depend on more than its arguments`);
 }
 
 export function checkOperator(path: readonly string[], catalog: Catalog): void {

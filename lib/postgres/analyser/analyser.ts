@@ -5,7 +5,7 @@ import type { Parse } from '../peers.js';
 import { checkOperator, IMPLIED_OPERATORS } from './allow-lists.js';
 import { findBounds, type Reads } from './bounds.js';
 import { liftLiterals } from './literals.js';
-import { Untrackable, type Analysis } from './model.js';
+import { MAX_STATEMENT, Untrackable, type Analysis } from './model.js';
 import { Queries } from './queries.js';
 
 /** Longer statements mostly hold lists of values, and do not come again. */
@@ -32,6 +32,10 @@ export class Analyser {
 
   /** The statement's uses of tables, and the bounds of those that have one. Throws `Untrackable`. */
   analyse(text: string, values: readonly unknown[]): Reads {
+    if (text.length > MAX_STATEMENT)
+      throw new Untrackable(
+        `it has a statement of over ${MAX_STATEMENT / 1024} kB. Pass a long list as one array, with = ANY ($1)`,
+      );
     const { sql, parameters } = liftLiterals(text, values);
     let outcome = this.known.get(sql);
     if (!outcome) {
@@ -39,7 +43,7 @@ export class Analyser {
       if (sql.length <= MAX_REMEMBERED) this.known.set(sql, outcome);
     }
     if (outcome instanceof Untrackable) throw outcome;
-    return { uses: outcome.uses, bounds: findBounds(outcome, parameters) };
+    return { uses: outcome.uses, ...findBounds(outcome, parameters) };
   }
 
   private attempt(sql: string): Analysis | Untrackable {

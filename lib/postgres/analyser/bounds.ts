@@ -35,16 +35,20 @@ export interface Bound {
 export interface Reads {
   readonly uses: readonly Use[];
   readonly bounds: ReadonlyMap<Use, Bound>;
+  /** For a use with a bound: columns that have one of these values in each of its rows that matter. */
+  readonly filters: ReadonlyMap<Use, Filters>;
 }
 
+export type Filters = ReadonlyMap<Column, readonly string[]>;
+
 /** Throws `Untrackable`. */
-export function findBounds(analysis: Analysis, parameters: readonly unknown[]): Map<Use, Bound> {
+export function findBounds(analysis: Analysis, parameters: readonly unknown[]): Omit<Reads, 'uses'> {
   for (const [number, types] of analysis.parameters)
     if (types.has(undefined) && holdsNow(parameters[number - 1]))
       throw new Untrackable(DEPENDS_ON_TIME);
   const search = new BoundSearch(analysis, parameters);
   while (search.bindCheapest());
-  return search.bounds;
+  return { bounds: search.bounds, filters: search.filters };
 }
 
 /** pg sends an object with `toPostgres` as that function's result, which is not known here. */
@@ -57,6 +61,7 @@ function holdsNow(value: unknown): boolean {
 
 class BoundSearch {
   readonly bounds = new Map<Use, Bound>();
+  readonly filters = new Map<Use, Filters>();
 
   constructor(
     private readonly analysis: Analysis,
@@ -71,8 +76,30 @@ class BoundSearch {
       const bound = this.boundBy({ kind: 'and', parts: use.conditions }, use);
       if (bound && (!best || bound.cost < best[1].cost)) best = [use, bound];
     }
-    if (best) this.bounds.set(...best);
-    return best !== undefined;
+    if (!best) return false;
+    const [use, bound] = best;
+    this.filters.set(use, new Map(use.conditions.flatMap((one) => this.filtersBy(one, use))));
+    this.bounds.set(use, bound);
+    return true;
+  }
+
+  /** The columns that the condition sets equal to constants, directly or through a use that is bound already. */
+  private filtersBy(condition: Condition, use: Use): [Column, readonly string[]][] {
+    if (condition.kind !== 'equal') {
+      const parts = condition.parts.map((part) => this.filtersBy(part, use));
+      if (condition.kind === 'and') return parts.flat();
+      return (parts[0] ?? []).flatMap(([column]) => {
+        const lists = parts.map((part) => part.find(([other]) => other === column)?.[1]);
+        return lists.includes(undefined) ? [] : [[column, lists.flat() as string[]]];
+      });
+    }
+    const [own, other] = condition.sides[0].use === use ? condition.sides : condition.sides.toReversed();
+    const type = own.use === use ? own.column.type : undefined;
+    if (!own.use || !type || (other.use && other.column.type !== type)) return [];
+    const values = other.use
+      ? this.filters.get(other.use)?.get(other.column)
+      : this.valuesOf(other, type);
+    return values ? [[own.column, values]] : [];
   }
 
   private boundBy(condition: Condition, use: Use): Bound | undefined {
@@ -119,6 +146,8 @@ class BoundSearch {
         : undefined,
     );
     if (values.length > MAX_VALUES || values.includes(undefined)) return undefined;
+    // A cast or `ARRAY[…]` may take such a text for an array, and compare its elements.
+    if (type !== 'uuid' && !isArray && /^\s*[{[]/.test(String(given))) return undefined;
     // A parameter has one type, which another of its uses may have decided. Few values survive every type.
     const isMixed = parameter !== undefined && this.analysis.parameters.get(parameter)!.size > 1;
     if (isMixed && !list.every((one) => /^[1-9]\d{0,5}$/.test(String(one)))) return undefined;

@@ -3,6 +3,7 @@ import type { Catalog } from '../database/catalog.js';
 import type { KeyType } from '../rows.js';
 import {
   checkCast,
+  checkField,
   checkFunction,
   checkOperator,
   PLAIN_NODES,
@@ -99,11 +100,16 @@ export class Expressions {
     if ('A_Expr' in node || 'SubLink' in node) {
       this.condition(node, scope);
     } else if ('FuncCall' in node) {
-      checkFunction(namesIn(node.FuncCall.funcname), this.catalog);
+      const { funcname: names, args } = node.FuncCall;
+      checkFunction(namesIn(names), this.catalog);
+      // `date(text)` is a cast.
+      if (namesIn(names).at(-1) === 'date' && args?.length === 1)
+        return this.cast({ arg: args[0], typeName: { names } }, scope);
       if (node.FuncCall.over) scope.hasWindow = true;
       this.check(node.FuncCall, scope);
     } else if ('A_Indirection' in node) {
-      for (const name of namesIn(node.A_Indirection.indirection)) this.checkField(name);
+      for (const name of namesIn(node.A_Indirection.indirection).filter(Boolean))
+        checkField(name, this.catalog);
       this.check(node.A_Indirection, scope);
     } else {
       const [type] = Object.keys(node);
@@ -128,13 +134,8 @@ export class Expressions {
       throw new Untrackable(
         `${path.join('.')}.${name} is no known column, so it may call a function`,
       );
-    this.checkField(name);
+    checkField(name, this.catalog);
     return undefined;
-  }
-
-  /** `row.name` calls `name(row)` if the row has no such field. */
-  private checkField(name: string | undefined): void {
-    if (name !== undefined && this.catalog.functions.has(name)) checkFunction([name], this.catalog);
   }
 
   private cast({ arg, typeName }: TypeCast, scope: Scope): Operand | undefined {

@@ -5,6 +5,9 @@ import type { KeyType } from '../rows.js';
 /** Thrown for what is not understood. Its message is logged, so it holds no values. */
 export class Untrackable extends Error {}
 
+/** A longer statement is not analysed: that would hold up the event loop for over a tenth of a second. */
+export const MAX_STATEMENT = 128 * 1024;
+
 /** One mention of a table. A CTE or a view that is mentioned twice has its tables used twice. */
 export interface Use {
   readonly table: Relation;

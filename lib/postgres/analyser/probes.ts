@@ -1,7 +1,6 @@
-import { ignore } from '../../support/errors.js';
 import type { Column, Relation } from '../database/catalog.js';
 import { identifier } from '../database/sql.js';
-import { MAX_VALUES, type Bound, type Reads } from './bounds.js';
+import { MAX_VALUES, type Bound, type Filters, type Reads } from './bounds.js';
 import type { Term, Use } from './model.js';
 
 /** The values of key columns. A row counts if it has any one of them. */
@@ -13,8 +12,8 @@ export interface Dependency {
   readonly keys: Keys | undefined;
 }
 
-/** Gives the first column of each row, as text. */
-export type Query = (sql: string, values: unknown[]) => Promise<string[]>;
+/** Gives the first column of each row, as text. Undefined if the query failed or would cost too much. */
+export type Query = (sql: string, values: (readonly string[])[]) => Promise<string[] | undefined>;
 
 const MAX_ROWS = 1000;
 
@@ -23,7 +22,7 @@ const MAX_ROWS = 1000;
  * column of the known rows. The result's own rows would not do: an inner join hides the row whose
  * change would make it appear.
  *
- * A probe needs no snapshot in common with the statement, since a change to the rows that it read
+ * It keeps the statement's other constants, so that it can use the same index. It needs no snapshot in common with the statement, since a change to the rows that it read
  * invalidates the load. For the same reason, its answer holds for one load only.
  */
 export class Probes {
@@ -32,21 +31,22 @@ export class Probes {
   constructor(private readonly query: Query) {}
 
   /** It never rejects: a use whose probe fails depends on its whole table. */
-  async resolve({ uses, bounds }: Reads): Promise<Dependency[]> {
+  async resolve({ uses, bounds, filters }: Reads): Promise<Dependency[]> {
     const keys = new Map<Use, Promise<Keys | undefined>>();
     // A use comes after those that it was bound from.
-    for (const [use, bound] of bounds) keys.set(use, this.keysOf(bound, keys));
+    for (const [use, bound] of bounds) keys.set(use, this.keysOf(bound, keys, filters));
     return Promise.all(uses.map(async (use) => ({ table: use.table, keys: await keys.get(use) })));
   }
 
   private async keysOf(
     { matches }: Bound,
     known: Map<Use, Promise<Keys | undefined>>,
+    filters: Reads['filters'],
   ): Promise<Keys | undefined> {
     const keys: Keys = new Map();
     for (const match of matches) {
       const values = match.source
-        ? await this.valuesAt(match.source, await known.get(match.source.use))
+        ? await this.valuesAt(match.source, await known.get(match.source.use), filters.get(match.source.use)!)
         : match.values;
       if (!values) return undefined;
       const all = new Set([...(keys.get(match.column) ?? []), ...values]);
@@ -59,20 +59,21 @@ export class Probes {
   private valuesAt(
     { use, column }: Term,
     anchor: Keys | undefined,
+    filters: Filters,
   ): Iterable<string> | undefined | Promise<string[] | undefined> {
     if (!anchor) return undefined;
     if ([...anchor.keys()].every((key) => key === column)) return anchor.get(column) ?? [];
-    const tests = [...anchor.keys()].map(({ name }, i) => `${identifier(name)} = ANY ($${i + 1})`);
+    const values: (readonly string[])[] = [];
+    const test = ([{ name }, list]: [Column, Iterable<string>]): string =>
+      `${identifier(name)} = ANY ($${values.push([...list])})`;
     const name = identifier(column.name);
-    const sql = `SELECT ${name} FROM ${use.table.sqlName} WHERE (${tests.join(' OR ')}) AND ${name} IS NOT NULL LIMIT ${MAX_ROWS + 1}`;
-    const values = Array.from(anchor.values(), (set) => [...set]);
+    const others = [...filters].filter(([key]) => anchor.size > 1 || !anchor.has(key));
+    const tests = [`(${[...anchor].map(test).join(' OR ')})`, ...others.map(test), `${name} IS NOT NULL`];
+    const sql = `SELECT ${name} FROM ${use.table.sqlName} WHERE ${tests.join(' AND ')} LIMIT ${MAX_ROWS + 1}`;
     const id = JSON.stringify([sql, values]);
     if (!this.sent.has(id)) {
       const answer = this.query(sql, values);
-      this.sent.set(
-        id,
-        answer.then((rows) => (rows.length > MAX_ROWS ? undefined : rows), ignore),
-      );
+      this.sent.set(id, answer.then((rows) => (rows && rows.length <= MAX_ROWS ? rows : undefined)));
     }
     return this.sent.get(id);
   }

@@ -1,34 +1,51 @@
 // The two queries on PostgreSQL's system catalogs. Their one parameter is the `tables` option.
 import type { KeyType } from '../rows.js';
-import { OUTBOX, OWN_SCHEMA } from './objects.js';
+import { OUTBOX, OWN_SCHEMA, TRIGGERS, UPKEEP } from './objects.js';
+import { OWN_SEARCH_PATH } from './connections.js';
 import { DATABASE_RUN } from './sql.js';
 
 /** Objects with a lower oid came with PostgreSQL. */
 const FIRST_USER_OID = 16_384;
 
+/** Those of the roles that matter here whose rights `role` has. */
+const actsAs = (role: string): string =>
+  `ARRAY(SELECT oid FROM owner WHERE pg_has_role(${role}, owner.oid, 'MEMBER') ORDER BY oid)`;
+
 const SCOPE = `
 WITH watched AS (
-  SELECT oid, nspname, nspacl FROM pg_namespace
+  SELECT oid, nspname, nspowner, nspacl FROM pg_namespace
   WHERE nspname !~ '^pg_' AND nspname <> 'information_schema' AND (
     nspname = ANY (current_schemas(false)) OR nspname = '${OWN_SCHEMA}'
     OR EXISTS (SELECT FROM unnest($1::text[]) listed WHERE starts_with(replace(listed, '"', ''), replace(nspname, '"', '') || '.')))
 ), rel AS (
-  SELECT c.oid, n.nspname, relname, relnamespace, relkind, relpersistence, relispartition, relrowsecurity, relowner, relacl
+  SELECT c.oid, n.nspname, relname, relnamespace, relkind, relpersistence, relispartition, relrowsecurity, relowner, relacl, reltype
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
   WHERE relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't'
     AND (relnamespace IN (SELECT oid FROM watched) OR relispartition)
-), outbox AS (
-  SELECT oid, nspname, relnamespace,
-    has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(oid, 'SELECT') AS readable
-  FROM rel WHERE relname = '${OUTBOX}'
-  ORDER BY readable DESC, array_position(current_schemas(false), nspname), nspname LIMIT 1
 ), own_trigger AS (
-  SELECT t.*, t.xmin AS version, p.xmin AS function_version,
-    prosecdef AND tgqual IS NULL AND tgattr = '' AND (
-      SELECT has_schema_privilege(proowner, relnamespace, 'USAGE') AND has_table_privilege(proowner, oid, 'INSERT') FROM outbox
-    ) AS records
+  SELECT t.*, t.xmin AS version, proowner, prosecdef AND tgqual IS NULL AND tgattr = '' AS is_plain
   FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
-  WHERE starts_with(tgname, 'hybrid_cache_') AND tgrelid IN (SELECT oid FROM rel)
+  WHERE tgname IN (${TRIGGERS.map(({ name }) => `'${name}'`).join(', ')}) AND tgrelid IN (SELECT oid FROM rel)
+), trusted AS (
+  SELECT oid FROM pg_roles WHERE rolname = current_user UNION SELECT datdba FROM pg_database WHERE datname = current_database()
+), owner AS (
+  TABLE trusted UNION SELECT relowner FROM rel UNION SELECT proowner FROM own_trigger
+), outbox AS (
+  SELECT c.oid, c.xmin AS version, nspname AS schema, pg_get_userbyid(relowner) AS owner, ${actsAs('relowner')} AS "actsAs",
+    has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS "isReadable",
+    relpersistence = 'u' AS "isUnlogged", relrowsecurity AS "hasRowSecurity",
+    EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid) OR EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhparent, inhrelid))
+      OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 7 = 7) AS "isDiverted",
+    (SELECT has_function_privilege(oid, 'EXECUTE') FROM pg_proc
+      WHERE proname = '${UPKEEP}' AND pronargs = 0 AND pronamespace = relnamespace AND proowner = relowner) AS "mayTend",
+    ARRAY(SELECT oid FROM owner WHERE has_schema_privilege(oid, relnamespace, 'USAGE') AND has_table_privilege(oid, c.oid, 'INSERT') ORDER BY oid) AS writers,
+    ARRAY(SELECT oid FROM owner WHERE has_table_privilege(oid, c.oid, 'REFERENCES') ORDER BY oid) AS trusts
+  FROM pg_class c JOIN watched ON watched.oid = relnamespace
+  WHERE relname = '${OUTBOX}' AND relkind = 'r' AND NOT relispartition
+), used_type AS (
+  SELECT oid, xmin, typrelid FROM pg_type t WHERE oid >= ${FIRST_USER_OID} AND typtype <> 'b'
+    AND EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n')
+    AND typnamespace <> pg_my_temp_schema() AND NOT pg_is_other_temp_schema(typnamespace)
 )`;
 
 /**
@@ -40,8 +57,11 @@ const FINGERPRINT = `(SELECT sum(hashtextextended(part COLLATE "C", 0))::text FR
   UNION ALL SELECT watched::text FROM watched
   UNION ALL SELECT rel::text FROM rel
   UNION ALL SELECT outbox::text FROM outbox
-  UNION ALL SELECT concat_ws(' ', oid, version, function_version, records) FROM own_trigger
-  UNION ALL SELECT concat_ws(' ', attrelid, attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid IN (SELECT oid FROM rel)
+  UNION ALL SELECT concat_ws(' ', oid, version) FROM own_trigger
+  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_type WHERE oid IN (SELECT reltype FROM rel)
+  UNION ALL SELECT used_type::text FROM used_type
+  UNION ALL SELECT concat_ws(' ', roleid, member, xmin) FROM pg_auth_members WHERE member IN (TABLE owner)
+  UNION ALL SELECT concat_ws(' ', attrelid, attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid IN (SELECT oid FROM rel UNION SELECT typrelid FROM used_type)
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM rel)
   UNION ALL SELECT concat_ws(' ', inhrelid, xmin) FROM pg_inherits WHERE inhrelid IN (SELECT oid FROM rel) OR inhparent IN (SELECT oid FROM rel)
   UNION ALL SELECT concat_ws(' ', indrelid, indkey) FROM pg_index WHERE indisunique AND indrelid IN (SELECT oid FROM rel)
@@ -56,7 +76,7 @@ const FINGERPRINT = `(SELECT sum(hashtextextended(part COLLATE "C", 0))::text FR
   UNION ALL SELECT srrelid::text FROM pg_subscription_rel
 ) parts)`;
 
-export const FINGERPRINT_QUERY = `${SCOPE} SELECT ${FINGERPRINT}`;
+export const FINGERPRINT_QUERY = `${SCOPE} SELECT ${FINGERPRINT} FROM ${OWN_SEARCH_PATH}`;
 
 const inExtension = (catalog: string, oid: string): string =>
   `EXISTS (SELECT FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ${oid} AND deptype = 'e')`;
@@ -64,6 +84,11 @@ const inExtension = (catalog: string, oid: string): string =>
 /** An extension is taken at its word that a function is immutable, or for an operator's that it is stable. */
 const isImpure = (oid: string, worst: 'i' | 's' = 'i'): string =>
   `NOT (${inExtension('pg_proc', oid)} AND (SELECT provolatile IN ('i', '${worst}') FROM pg_proc own WHERE own.oid = ${oid}))`;
+
+const OWN_CAST = `(SELECT * FROM pg_cast c WHERE oid >= ${FIRST_USER_OID} AND castfunc >= ${FIRST_USER_OID} AND ${isImpure('c.castfunc')})`;
+
+/** The types between which PostgreSQL calls a function of the user's with no cast in the statement. */
+const SILENTLY_CAST = `(SELECT unnest(ARRAY[castsource, casttarget]) FROM ${OWN_CAST} c WHERE castcontext <> 'e')`;
 
 const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   'name', attname,
@@ -74,6 +99,7 @@ const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
     WHEN base.typtype = 'e' THEN 'enum'
     WHEN base.oid IN ('text'::regtype, 'varchar'::regtype)
       AND (SELECT collisdeterministic FROM pg_collation WHERE oid = attcollation) THEN 'text' END,
+  'isSilentlyCast', nullif(ARRAY[declared.oid, base.oid, base.typelem] && ARRAY${SILENTLY_CAST}, false),
   'rank', least(
     (SELECT min(CASE WHEN indnkeyatts = 1 THEN 0 WHEN indkey[indnkeyatts - 1] = attnum THEN 1 ELSE 2 END)
       FROM pg_index WHERE indrelid = rel.oid AND indisunique AND attnum = ANY (indkey[0:indnkeyatts - 1])),
@@ -90,12 +116,15 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
   'isReplica', pg_is_in_recovery(),
   'role', current_user,
   'searchPath', current_schemas(false),
-  'outbox', (SELECT json_build_object('oid', oid, 'schema', nspname, 'isReadable', readable) FROM outbox),
-  'canUseOwnSchema', coalesce(
-    has_schema_privilege(to_regnamespace('${OWN_SCHEMA}')::oid, 'CREATE'), has_database_privilege(current_database(), 'CREATE')),
-  'hasOwnSchema', to_regnamespace('${OWN_SCHEMA}') IS NOT NULL,
+  'trustedRoles', ARRAY(TABLE trusted),
+  'outboxes', ARRAY(SELECT to_jsonb(outbox) || jsonb_build_object(
+    'upgradeAge', (SELECT age(xmin) FROM pg_attribute WHERE attrelid = outbox.oid AND attname = 'written'))
+    FROM outbox ORDER BY "isReadable" DESC, array_position(current_schemas(false), schema), schema),
+  'ownSchema', (SELECT json_build_object('actsAs', ${actsAs('nspowner')}, 'mayCreate', has_schema_privilege(watched.oid, 'CREATE'))
+    FROM watched WHERE nspname = '${OWN_SCHEMA}'),
+  'mayCreateSchema', has_database_privilege(current_database(), 'CREATE'),
   'relations', ARRAY(SELECT json_build_object(
-    'oid', oid, 'schema', nspname, 'name', relname, 'kind', relkind,
+    'oid', oid, 'schema', nspname, 'name', relname, 'kind', relkind, 'owner', relowner,
     'root', coalesce(pg_partition_root(oid)::oid, oid),
     'isUnlogged', relpersistence = 'u',
     'hasRowSecurity', relrowsecurity,
@@ -104,37 +133,66 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
     'isInExtension', ${inExtension('pg_class', 'rel.oid')},
     'definition', CASE WHEN relkind = 'v' THEN pg_get_viewdef(oid) END,
     'columns', ${COLUMNS},
-    'triggers', ARRAY(SELECT json_build_object('name', tgname, 'version', version::text, 'type', tgtype, 'enabled', tgenabled, 'records', records, 'function', tgfoid)
+    'triggers', ARRAY(SELECT json_build_object('name', tgname, 'age', age(version), 'type', tgtype, 'enabled', tgenabled,
+      'isPlain', is_plain, 'function', tgfoid, 'owner', proowner)
       FROM own_trigger WHERE tgrelid = rel.oid)
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
   'sources', (SELECT coalesce(json_object_agg(oid, prosrc), '{}') FROM pg_proc WHERE oid IN (SELECT tgfoid FROM own_trigger)),
   'functions', ARRAY(SELECT DISTINCT proname FROM pg_proc p
     WHERE oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND NOT starts_with(proname, 'hybrid_cache_') AND ${isImpure('p.oid')}),
   'operators', ARRAY(SELECT DISTINCT oprname FROM pg_operator o WHERE oid >= ${FIRST_USER_OID} AND ${isImpure('o.oprcode::oid', 's')}),
-  'casts', ARRAY(SELECT DISTINCT typname FROM pg_cast c JOIN pg_type t ON t.oid = casttarget
-    WHERE c.oid >= ${FIRST_USER_OID} AND castfunc >= ${FIRST_USER_OID} AND ${isImpure('c.castfunc')}),
+  'casts', ARRAY(SELECT DISTINCT typname FROM pg_type WHERE oid IN (SELECT casttarget FROM ${OWN_CAST} c UNION ${SILENTLY_CAST})),
+  'unsafeFields', ARRAY(SELECT proname FROM pg_proc WHERE oid < ${FIRST_USER_OID} AND provolatile <> 'i' AND 1 BETWEEN pronargs - pronargdefaults AND pronargs
+    UNION SELECT typname FROM pg_type JOIN pg_proc input ON input.oid = typinput WHERE typtype NOT IN ('c', 'e') AND typelem = 0 AND provolatile <> 'i'),
   'enums', ARRAY(SELECT DISTINCT typname FROM pg_type e WHERE typtype = 'e'
     AND NOT EXISTS (SELECT FROM pg_type other WHERE other.typname = e.typname AND other.typtype = 'd')),
   'extensionTypes', ARRAY(SELECT DISTINCT typname FROM pg_type t
     WHERE oid >= ${FIRST_USER_OID} AND typtype = 'b' AND ${inExtension('pg_type', 't.oid')})
-))::text`;
+))::text FROM ${OWN_SEARCH_PATH}`;
 
 export interface ColumnRow {
   readonly name: string;
   readonly type?: KeyType;
+  /** Its type has an implicit cast whose function may do anything. */
+  readonly isSilentlyCast?: true;
   /** Set for a key. 0: unique by itself. 1: the last column of a unique key. 2: any other. */
   readonly rank?: number;
 }
 
 export interface TriggerRow {
   readonly name: string;
-  readonly version: string;
+  /** How many transactions ago it was written. */
+  readonly age: number;
   readonly type: number;
   /** `A` is always, and `D` is disabled. */
   readonly enabled: string;
-  /** It fires for every statement, and its function may write to the outbox. */
-  readonly records?: boolean;
+  /** It fires for every statement, and runs with its function's owner's rights. */
+  readonly isPlain: boolean;
   readonly function: string;
+  /** The function's. */
+  readonly owner: string;
+}
+
+/** A plain table with the outbox's name. Its lists of roles hold only the app's, and the owners of the database, its tables and their trigger functions. */
+export interface OutboxRow {
+  readonly schema: string;
+  /** Its owner's name. */
+  readonly owner: string;
+  /** The roles whose rights its owner has. */
+  readonly actsAs: readonly string[];
+  /** The roles that may insert into it. */
+  readonly writers: readonly string[];
+  /** The roles whose tables the triggers of version 2 record. */
+  readonly trusts: readonly string[];
+  readonly isReadable: boolean;
+  readonly isUnlogged: boolean;
+  readonly hasRowSecurity: boolean;
+  /** Something can send an insert elsewhere, or a read. */
+  readonly isDiverted: boolean;
+  /** Whether the app may call the upkeep. Undefined if there is none. */
+  readonly mayTend?: boolean;
+  /** How many transactions ago it became of version 2. */
+  readonly upgradeAge?: number;
 }
 
 export interface RelationRow {
@@ -142,6 +200,7 @@ export interface RelationRow {
   readonly schema: string;
   readonly name: string;
   readonly kind: 'r' | 'p' | 'v' | 'm' | 'f';
+  readonly owner: string;
   /** The oid of the table that it is a partition of, or else its own. */
   readonly root: string;
   readonly isUnlogged: boolean;
@@ -161,9 +220,11 @@ export interface CatalogRow {
   readonly isReplica: boolean;
   readonly role: string;
   readonly searchPath: readonly string[];
-  readonly outbox?: { readonly oid: string; readonly schema: string; readonly isReadable: boolean };
-  readonly canUseOwnSchema: boolean;
-  readonly hasOwnSchema: boolean;
+  /** The oids of the app's role and of the database's owner. */
+  readonly trustedRoles: readonly string[];
+  readonly outboxes: readonly OutboxRow[];
+  readonly ownSchema?: { readonly actsAs: readonly string[]; readonly mayCreate: boolean };
+  readonly mayCreateSchema: boolean;
   readonly relations: readonly RelationRow[];
   /** The body of each trigger function, by its oid. */
   readonly sources: Readonly<Record<string, string>>;
@@ -171,6 +232,8 @@ export interface CatalogRow {
   readonly functions: readonly string[];
   readonly operators: readonly string[];
   readonly casts: readonly string[];
+  /** PostgreSQL's own functions and types that `(value).name` can call, and that depend on more than the value. */
+  readonly unsafeFields: readonly string[];
   readonly enums: readonly string[];
   readonly extensionTypes: readonly string[];
 }

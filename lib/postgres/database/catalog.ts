@@ -1,17 +1,9 @@
 import type { CatalogRow, ColumnRow, RelationRow } from './catalog-queries.js';
-import {
-  createOutbox,
-  createTriggers,
-  OUTBOX,
-  OWN_SCHEMA,
-  pruneFunction,
-  TRIGGERS,
-  triggerSource,
-} from './objects.js';
-import { identifier, literal, qualified } from './sql.js';
-
-export const HOW_TO_INSTALL =
-  'Set `install: true`, or run the SQL that `npx hybrid-cache-postgres install` prints';
+import { findHome, HOW_TO_INSTALL, problemOf, type Home } from './home.js';
+import { enableTriggers } from './objects.js';
+import type { TablePlan } from './scripts.js';
+import { qualified } from './sql.js';
+import { inspectTriggers, type TriggerState } from './triggers.js';
 
 /** The `tables` and `exclude` options. */
 export interface TableChoice {
@@ -41,13 +33,11 @@ export interface Relation {
   readonly isChosen: boolean;
 }
 
-/** A table whose triggers are to be installed. `outdated` ones work, but lack a newer key. */
-export interface Installation {
+/** A table or a partition that is to have our triggers, or has some that must go. */
+export interface Installation extends TablePlan {
+  readonly oid: string;
   readonly label: string;
-  readonly state: 'missing' | 'disabled' | 'outdated';
-  readonly statements: readonly string[];
-  /** An SQL condition: another node has written the triggers since the catalog was read. */
-  readonly isOvertaken: string;
+  readonly state: TriggerState | 'harmful';
 }
 
 /** The tables in which migration tools keep their history. They may be absent where a migration is replayed. */
@@ -59,16 +49,16 @@ const isBookkeeping = ({ name, isInExtension }: RelationRow): boolean =>
 const keysOf = ({ columns }: RelationRow): string[] =>
   columns.filter(({ type, rank }) => type && rank !== undefined).map(({ name }) => name);
 const labelOf = ({ schema, name }: RelationRow): string => `${schema}.${name}`;
-const withoutSpacing = (source: string): string => source.replace(/\s+/g, ' ');
 
 /** The database's schema at one moment: which names mean what, and which tables are tracked. */
 export class Catalog {
-  /** The schema of the outbox and the functions. A role that cannot create one uses its own. */
-  readonly home: string;
+  readonly home: Home;
+  /** Why no write can be followed, with the remedy. */
+  readonly problem: string | undefined;
   readonly relations: readonly Relation[];
   readonly installations: Installation[] = [];
-  /** The SQL for each chosen table, whatever it has by now. */
-  readonly allTriggers: string[] = [];
+  /** Whether the outbox, or some table's triggers, are those of release 0.3. */
+  readonly hasVersion1: boolean;
   readonly functions: ReadonlySet<string>;
   private readonly byName = new Map<string, Relation>();
 
@@ -76,39 +66,21 @@ export class Catalog {
     readonly facts: CatalogRow,
     private readonly choice: TableChoice,
   ) {
-    const { outbox, canUseOwnSchema, searchPath } = facts;
-    this.home = outbox?.schema ?? (canUseOwnSchema ? OWN_SCHEMA : (searchPath[0] ?? OWN_SCHEMA));
+    // A stranger may be able to make tables among the app's, but not to make the oldest of them.
+    const [oldest] = facts.relations
+      .filter((row) => 'rp'.includes(row.kind) && this.isChosen(row))
+      .sort((a, b) => Number(a.oid) - Number(b.oid));
+    this.home = findHome(facts, oldest?.owner);
+    this.problem = problemOf(facts, this.home);
     this.functions = new Set(facts.functions);
     const families = new Map<string, RelationRow[]>();
     for (const row of facts.relations)
       (families.get(row.root) ?? families.set(row.root, []).get(row.root)!).push(row);
     this.relations = [...families.values()].flatMap((family) => this.describe(family));
     for (const relation of this.relations) this.byName.set(relation.sqlName, relation);
-  }
-
-  /** Why no write can be followed, with the remedy. */
-  get problem(): string | undefined {
-    const { outbox, isReplica, version, role } = this.facts;
-    if (version < 140_000) return 'tracking needs PostgreSQL 14 or later';
-    if (isReplica) return "the tracker's `connection` is to a replica. Connect it to the primary";
-    if (!outbox) return `the triggers are not installed. ${HOW_TO_INSTALL}`;
-    if (outbox.isReadable) return undefined;
-    return `the role "${role}" may not read the outbox. Have its owner run: ${this.grants.join('; ')}`;
-  }
-
-  /** What lets this connection's role follow the writes. */
-  get grants(): string[] {
-    const role = identifier(this.facts.role);
-    return [
-      `GRANT USAGE ON SCHEMA ${identifier(this.home)} TO ${role}`,
-      `GRANT SELECT ON ${qualified(this.home, OUTBOX)} TO ${role}`,
-      `GRANT EXECUTE ON FUNCTION ${pruneFunction(this.home)} TO ${role}`,
-    ];
-  }
-
-  outboxStatements(isForThisDatabase: boolean): string[] {
-    const hasSchema = isForThisDatabase && this.facts.hasOwnSchema;
-    return createOutbox(this.home, this.home === OWN_SCHEMA && !hasSchema);
+    this.hasVersion1 =
+      this.home.outbox?.version === 1 ||
+      this.installations.some(({ state }) => state === 'version 1' || state === 'reverted');
   }
 
   /** As PostgreSQL resolves a name in a statement. Its own catalogs come first, and are not known here. */
@@ -130,8 +102,10 @@ export class Catalog {
     const isChosen = root !== undefined && this.isChosen(root);
     let problem = family.map(obstacleIn).find(Boolean);
     let keys: readonly string[] = [];
-    if (!problem && root?.kind !== 'v') {
-      if (isChosen) ({ problem, keys } = this.inspectTriggers(family));
+    if (problem) {
+      for (const row of family) if (row.triggers.length > 0) this.plan(row, undefined, 'harmful');
+    } else if (root?.kind !== 'v') {
+      if (isChosen) ({ problem, keys } = this.inspect(family, root));
       else problem = this.whyLeftOut(root ?? family[0]);
     }
     return family.map((row) => ({
@@ -143,7 +117,7 @@ export class Catalog {
         keys.includes(column.name) ? column : { ...column, rank: undefined },
       ),
       definition: row.definition,
-      problem,
+      problem: problem ?? silentCastIn(row),
       isChosen,
     }));
   }
@@ -165,48 +139,46 @@ export class Catalog {
   }
 
   /** `keys` are the columns that every member's triggers report. */
-  private inspectTriggers(family: readonly RelationRow[]): {
-    problem: string | undefined;
-    keys: string[];
-  } {
+  private inspect(
+    family: readonly RelationRow[],
+    root: RelationRow,
+  ): { problem: string | undefined; keys: string[] } {
     let problem: string | undefined;
-    let keys = keysOf(family[0]);
+    let keys = keysOf(root);
     for (const row of family) {
-      const [label, wanted, reported] = [labelOf(row), keysOf(row), this.reportedKeys(row)];
-      const statements = createTriggers(this.home, qualified(row.schema, row.name), wanted);
-      this.allTriggers.push(...statements);
+      const { state, reported } = inspectTriggers(row, keysOf(row), root.owner, this);
+      const { label, table } = this.plan(row, keysOf(row), state);
       keys = keys.filter((key) => reported?.includes(key));
-      if (reported && wanted.every((key) => reported.includes(key))) continue;
-      const isDisabled = row.triggers.some(({ enabled }) => enabled === 'D');
-      const state = reported ? 'outdated' : isDisabled ? 'disabled' : 'missing';
-      const versions = literal(`{${row.triggers.map(({ version }) => version).join()}}`);
-      const isOvertaken = `EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ${row.oid}
-        AND tgname = '${TRIGGERS[0].name}' AND xmin::text <> ALL (${versions}))`;
-      this.installations.push({ label, state, statements, isOvertaken });
-      if (!reported)
-        problem ??= `the triggers of ${label} are ${isDisabled ? 'disabled' : 'missing or altered'}. ${HOW_TO_INSTALL}`;
+      if (state === 'missing')
+        problem ??= `the triggers of ${label} are missing or altered. ${HOW_TO_INSTALL}`;
+      else if (!reported)
+        problem ??= `the triggers of ${label} are ${state}. Run: ${enableTriggers(table)}`;
     }
     return { problem, keys };
   }
 
-  /** Undefined unless all four triggers are in place, with a function that this release would write. */
-  private reportedKeys({ triggers, columns }: RelationRow): string[] | undefined {
-    const source = this.facts.sources[triggers[0]?.function] ?? '';
-    const keys = columns
-      .map(({ name }) => name)
-      .filter((name) => source.includes(`WHEN r.${identifier(name)} IS NOT NULL`));
-    if (withoutSpacing(source) !== withoutSpacing(triggerSource(this.home, keys))) return undefined;
-    const isInPlace = TRIGGERS.every(({ name, type }) => {
-      const found = triggers.find((trigger) => trigger.name === name);
-      if (!found?.records || found.function !== triggers[0].function) return false;
-      return found.type === type && found.enabled === 'A';
-    });
-    return isInPlace ? keys : undefined;
+  private plan(
+    row: RelationRow,
+    keys: readonly string[] | undefined,
+    state: Installation['state'],
+  ): Installation {
+    const table = qualified(row.schema, row.name);
+    const installation = { oid: row.oid, label: labelOf(row), table, keys, state };
+    this.installations.push(installation);
+    return installation;
   }
 }
 
 function unquote(text: string): string {
   return text.replace(/"((?:[^"]|"")*)"/g, (_, name: string) => name.replaceAll('""', '"'));
+}
+
+function silentCastIn(row: RelationRow): string | undefined {
+  const column = row.columns.find(({ isSilentlyCast }) => isSilentlyCast);
+  return (
+    column &&
+    `the type of ${labelOf(row)}.${column.name} has an implicit cast of your own, whose function may read anything`
+  );
 }
 
 /** What lets a relation's rows change, or differ between readers, with no trigger firing. */

@@ -14,7 +14,7 @@ export function literal(text: string): string {
 /** A function's body, between dollar quotes that it does not contain. */
 export function dollarQuoted(body: string): string {
   let quote = '$body$';
-  while (body.includes(quote)) quote = `${quote.slice(0, -1)}_$`;
+  while (`${body}$`.includes(quote)) quote = `${quote.slice(0, -1)}_$`;
   return quote + body + quote;
 }
 

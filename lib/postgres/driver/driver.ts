@@ -44,6 +44,33 @@ function statementOf(config: string | Statement, values: unknown): Statement {
   return statement;
 }
 
+function promised(start: (callback: Callback) => void): Promise<unknown> {
+  return new Promise((resolve, reject) =>
+    start((error, result) => (error ? reject(error) : resolve(result))),
+  ).catch((error: unknown) => {
+    // As pg does, so that the stack leads to the caller and not to the socket.
+    Error.captureStackTrace(error as object);
+    throw error;
+  });
+}
+
+/** Passes an answer on after a wait, if there is one. */
+function answer(wait: unknown, callback: Callback, ...outcome: Parameters<Callback>): void {
+  if (wait instanceof Promise) void wait.then(() => process.nextTick(callback, ...outcome));
+  else callback(...outcome);
+}
+
+const isStatement = (config: unknown): config is string | Statement =>
+  typeof config === 'string' ||
+  (typeof config === 'object' && !!config && typeof (config as Statement).submit !== 'function');
+
+/** A statement of `pool.query`, whose commit is waited for only after its connection is back in the pool (G13). */
+interface Pooled {
+  settling?: Promise<unknown> | undefined;
+}
+
+const pooled = new WeakMap<object, Pooled>();
+
 /** Shows a statement to its load. The result is to be called with its outcome, and may have to be waited for. */
 function observe(
   observation: Observation,
@@ -99,6 +126,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
   /* oxlint-disable typescript/unbound-method */
   const send = pg.Client.prototype.query as Untyped;
   const connect = pg.Pool.prototype.connect as Untyped;
+  const sendPooled = pg.Pool.prototype.query as Untyped;
   /* oxlint-enable typescript/unbound-method */
 
   class Client extends pg.Client {
@@ -122,28 +150,22 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
     }
 
     override query(...args: unknown[]): never {
-      const [config, values] = args as [string | Statement | undefined, unknown];
-      if (typeof config !== 'string' && (!config || typeof config.submit === 'function')) {
+      const [config, values] = args;
+      if (!isStatement(config)) {
         Observation.current()?.refuse('it used a cursor or a stream');
-        this.#session.onSend(String(config?.text));
+        this.#session.onSend(String((config as Statement | undefined)?.text));
         if (config) holdEnd(config as Submittable, this.#session);
         return send.apply(this, args);
       }
       const statement = statementOf(config, values);
       const callback = args[2] || (typeof values === 'function' ? values : statement.callback);
       if (typeof callback === 'function')
-        return this.#send(statement, inCallersContext(callback as Callback)) as never;
+        return this.#send(statement, inCallersContext(callback as Callback), pooled.get(config as object)) as never;
       if (callback) return send.apply(this, args);
-      return new Promise((resolve, reject) =>
-        this.#send(statement, (error, result) => (error ? reject(error) : resolve(result))),
-      ).catch((error: unknown) => {
-        // As pg does, so that the stack leads to the caller and not to the socket.
-        Error.captureStackTrace(error as object);
-        throw error;
-      }) as never;
+      return promised((done) => this.#send(statement, done)) as never;
     }
 
-    #send(statement: Statement, callback: Callback): undefined {
+    #send(statement: Statement, callback: Callback, ofPool?: Pooled): undefined {
       const session = this.#session;
       const observation = Observation.current();
       session.onSend(String(statement.text));
@@ -154,11 +176,10 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
       statement.callback = (error, result) => {
         if (error) session.onError(error);
         const checking = onAnswer?.(error);
-        if (!checking && !session.settling) return callback(error, result);
+        if (ofPool) ofPool.settling = session.takeSettling();
         // The caller learns of its commit only when no node can serve what it changed (G12).
-        void Promise.all([checking, session.settling]).then(() =>
-          process.nextTick(callback, error, result),
-        );
+        const waits = checking ?? session.settling;
+        answer(waits && Promise.all([checking, session.settling]), callback, error, result);
       };
       return send.call(this, statement);
     }
@@ -169,6 +190,20 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
       super(config);
       // A `Client` in the options is the app's own choice. pg-pool keeps the class in this field.
       if (!config?.Client) Object.assign(this, { Client });
+    }
+
+    override query(...args: unknown[]): never {
+      const [config, values] = args;
+      const callback = typeof values === 'function' ? values : args[2];
+      if (!isStatement(config) || (callback && typeof callback !== 'function'))
+        return sendPooled.apply(this, args);
+      const [statement, own] = [statementOf(config, values), {} as Pooled];
+      pooled.set(statement, own);
+      const run = (done: Callback): void =>
+        sendPooled.call(this, statement, undefined, (...outcome: Parameters<Callback>) =>
+          answer(own.settling, done, ...outcome),
+        );
+      return (callback ? run(callback as Callback) : promised(run)) as never;
     }
 
     override connect(callback?: unknown): never {

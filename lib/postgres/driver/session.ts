@@ -1,5 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import { ignore } from '../../support/errors.js';
+import { MAX_STATEMENT } from '../analyser/model.js';
 import type { Catalog } from '../database/catalog.js';
 import { parseRecord } from '../database/objects.js';
 import { DATABASE_RUN } from '../database/sql.js';
@@ -57,6 +58,8 @@ export class Session {
   /** A rollback or the transaction's end may undo the change. */
   private hasChangedInTransaction = false;
   private identity: Identity | undefined;
+  /** The catalog under which the identity was asked for. Behind a pooler, a connection outlives its server. */
+  private askedUnder: Catalog | undefined;
 
   constructor(
     private readonly host: SessionHost,
@@ -80,7 +83,8 @@ export class Session {
   /** A `SELECT` can change the session too, through a function or by making a temporary table. */
   onSend(sql: string): void {
     if (!this.identity && !this.host.catalog) return;
-    if (/\b(set_config|temp|temporary|pg_temp)\b/i.test(sql) || this.callsOwnFunction(sql))
+    const isUnread = sql.length > MAX_STATEMENT;
+    if (isUnread || /\b(set_config|temp|temporary|pg_temp)\b/i.test(sql) || this.callsOwnFunction(sql))
       this.noteChange();
   }
 
@@ -91,6 +95,13 @@ export class Session {
     if (!this.writes || isRolledBack) return;
     this.writes.records = [];
     this.invalidate(this.writes);
+  }
+
+  /** Hands over the wait for the invalidations under way, so that the connection's next user has none. */
+  takeSettling(): Promise<unknown> | undefined {
+    const { settling } = this;
+    this.settling = undefined;
+    return settling;
   }
 
   /** Call it as a load's statement is answered. Says why its transaction may see other rows than a new one. */
@@ -112,11 +123,14 @@ export class Session {
     const compare = (identity: Identity | undefined): string | undefined =>
       identity ? differenceOf(identity, catalog) : 'its session changed while it ran';
     if (version !== this.version) return compare(undefined);
-    if (this.identity) return compare(this.identity);
+    // A connection that has led to another server's replica may lead there again.
+    const [run, isReplica] = this.identity ?? [];
+    const stillHolds = this.askedUnder === catalog || (isReplica && run !== catalog.facts.run);
+    if (this.identity && stillHolds) return compare(this.identity);
     return this.queryText(IDENTITY)
       .then((json) => {
         const identity = version === this.version ? (JSON.parse(json) as Identity) : undefined;
-        if (!this.hasChangedInTransaction) this.identity = identity;
+        if (!this.hasChangedInTransaction) [this.identity, this.askedUnder] = [identity, catalog];
         return identity;
       })
       .catch(ignore)

@@ -20,7 +20,7 @@ export async function prepare(url, build) {
     { tables: ['public.*', 'Other one.*'], exclude: [] },
     true,
   );
-  const cache = { invalidate: async () => true, report() {}, warn: console.error };
+  const cache = { invalidate: async () => true, report() {}, info() {}, warn: console.error };
   await tracker.attach(cache);
   const reader = new tracker.driver.Client(url);
   await reader.connect();

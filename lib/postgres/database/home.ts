@@ -1,0 +1,70 @@
+// Where our objects are, or are to be, and whether they can be trusted and used.
+import type { CatalogRow, OutboxRow } from './catalog-queries.js';
+import { OUTBOX, OWN_SCHEMA, PRUNE, UPKEEP } from './objects.js';
+import { identifier, qualified } from './sql.js';
+
+export const INSTALL_SQL = 'the SQL that `npx hybrid-cache-postgres install` prints';
+export const HOW_TO_INSTALL = `Set \`install: true\`, or run ${INSTALL_SQL}`;
+
+export interface Outbox extends OutboxRow {
+  readonly version: 1 | 2;
+}
+
+export interface Home {
+  /** The schema of the outbox and the functions. A role that cannot create one uses its own. */
+  readonly schema: string;
+  readonly outbox: Outbox | undefined;
+  /** Tables that are only named like the outbox. */
+  readonly impostors: readonly OutboxRow[];
+}
+
+/**
+ * Whoever owns the outbox or its schema can run code as any role that reads it. So that must be a role
+ * which can already: one with the rights of the app, of the database's owner, or of `tablesOwner`.
+ */
+export function findHome(facts: CatalogRow, tablesOwner: string | undefined): Home {
+  const { outboxes, ownSchema, searchPath } = facts;
+  const isTrusted = (actsAs: readonly string[]): boolean =>
+    [...facts.trustedRoles, tablesOwner].some((role) => actsAs.includes(role!));
+  const isOwnSchemaTrusted = !ownSchema || isTrusted(ownSchema.actsAs);
+  const isOurs = ({ actsAs, schema }: OutboxRow): boolean =>
+    isTrusted(actsAs) && (schema !== OWN_SCHEMA || isOwnSchemaTrusted);
+  const found = outboxes.find(isOurs);
+  const canUseOwnSchema = isOwnSchemaTrusted && (ownSchema?.mayCreate ?? facts.mayCreateSchema);
+  return {
+    schema: found?.schema ?? (canUseOwnSchema ? OWN_SCHEMA : (searchPath[0] ?? OWN_SCHEMA)),
+    outbox: found && { ...found, version: found.mayTend === undefined ? 1 : 2 },
+    impostors: outboxes.filter((one) => !isOurs(one)),
+  };
+}
+
+/** Why no write can be followed, with the remedy. */
+export function problemOf(facts: CatalogRow, { outbox, schema, impostors }: Home): string | undefined {
+  if (facts.version < 140_000) return 'tracking needs PostgreSQL 14 or later';
+  if (facts.isReplica)
+    return "the tracker's `connection` is to a replica. Connect it to the primary";
+  if (!outbox) {
+    const inTheWay = impostors.find((one) => one.schema === schema);
+    return inTheWay ? aboutImpostor(inTheWay) : `the triggers are not installed. ${HOW_TO_INSTALL}`;
+  }
+  const table = qualified(schema, OUTBOX);
+  if (outbox.hasRowSecurity)
+    return `the outbox has row-level security, which hides writes. Have its owner run: ALTER TABLE ${table} DISABLE ROW LEVEL SECURITY`;
+  if (outbox.isDiverted)
+    return `the outbox has a rule, a child table or a BEFORE INSERT trigger, which may drop writes. Remove that from ${table}`;
+  if (outbox.isUnlogged && outbox.version === 1)
+    return `the function ${UPKEEP} is missing or has another owner than the outbox, so a crash would go unnoticed. ${HOW_TO_INSTALL}`;
+  if (outbox.isReadable && outbox.mayTend !== false) return undefined;
+  const role = identifier(facts.role);
+  const functions = outbox.version === 2 ? [PRUNE, UPKEEP] : [PRUNE];
+  const grants = [
+    `GRANT USAGE ON SCHEMA ${identifier(schema)} TO ${role}`,
+    `GRANT SELECT ON ${table} TO ${role}`,
+    `GRANT EXECUTE ON FUNCTION ${functions.map((name) => qualified(schema, name)).join(', ')} TO ${role}`,
+  ];
+  return `the role "${facts.role}" may not read the outbox, or keep it up. Have its owner run: ${grants.join('; ')}`;
+}
+
+export const aboutImpostor = ({ schema, owner }: OutboxRow): string =>
+  `${schema}.${OUTBOX} is ignored, since it or its schema belongs to a role that does not own the tables (its owner is "${owner}"). ` +
+  "Drop it, or if it is ours, give it and its schema to the tables' owner";

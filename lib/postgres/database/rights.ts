@@ -1,0 +1,76 @@
+import { FUNCTION_PREFIX, OUTBOX, OWN_SCHEMA, PRUNE, TRIGGERS, UPKEEP } from './objects.js';
+import { literal } from './sql.js';
+
+/** One `GRANT` or `REVOKE` that is due. */
+export interface DueRight {
+  readonly role: string;
+  readonly privilege: string;
+  readonly isRevoked: boolean;
+  readonly statement: string;
+}
+
+/**
+ * The query for the `DueRight`s, which the install runs and `status` reports. `tables` is an SQL array of
+ * the tables that are being tracked from now on.
+ *
+ * Nobody but their owner has a right on our objects, except:
+ * - A role that can read every tracked table may read the outbox, so that its backups go on. If it also
+ *   writes, it may be an app, and may call the upkeep.
+ * - A role that was given the outbox and the pruning by hand is an app, and keeps them.
+ * - A role that can empty every tracked table keeps that right on the outbox, as a test cleaner needs it.
+ * - A tracked table's owner has `REFERENCES`, which allows nothing there and tells the triggers to trust it.
+ *
+ * A right goes to a group and not to its members, so that it ends with their membership.
+ */
+export const dueRights = (home: string, tables: string): string => `
+WITH space AS (
+  SELECT oid, nspname FROM pg_namespace WHERE nspname = ${literal(home)}
+), box AS (
+  SELECT oid, relowner, relacl, format('TABLE %I.%I', ${literal(home)}, relname) AS name FROM pg_class
+  WHERE relname = '${OUTBOX}' AND relnamespace = (SELECT oid FROM space)
+), routine AS (
+  SELECT oid, proname, proowner, proacl, format('FUNCTION %I.%I()', ${literal(home)}, proname) AS name FROM pg_proc
+  WHERE starts_with(proname, '${FUNCTION_PREFIX}') AND pronargs = 0 AND pronamespace = (SELECT oid FROM space)
+    AND (pg_has_role((SELECT relowner FROM box), proowner, 'MEMBER') OR pg_has_role(proowner, (SELECT relowner FROM box), 'MEMBER'))
+), tracked AS (
+  SELECT DISTINCT root.oid, root.relowner, root.relnamespace FROM (
+    SELECT tgrelid, starts_with(proname, '${FUNCTION_PREFIX}1') FROM pg_trigger JOIN routine ON routine.oid = tgfoid WHERE tgname = '${TRIGGERS[0].name}'
+    UNION ALL SELECT unnest(${tables}), true
+  ) found (oid, is_sure) JOIN pg_class root ON root.oid = coalesce(pg_partition_root(found.oid)::oid, found.oid)
+  WHERE is_sure OR has_table_privilege(root.relowner, (SELECT oid FROM box), 'REFERENCES')
+), held AS (
+  SELECT name, privilege_type AS privilege, grantee FROM (
+    SELECT name, relowner, relacl FROM box
+    UNION ALL SELECT name, proowner, coalesce(proacl, acldefault('f', proowner)) FROM routine
+  ) ours (name, owner, acl), aclexplode(acl) WHERE grantee <> owner
+), role AS (
+  SELECT oid, rolname FROM pg_roles WHERE NOT rolsuper AND NOT starts_with(rolname, 'pg_') UNION ALL SELECT 0, 'public'
+), everywhere AS MATERIALIZED (
+  SELECT role.*, privilege FROM role, unnest('{SELECT,DELETE,TRUNCATE}'::text[]) privilege
+  WHERE EXISTS (SELECT FROM tracked) AND NOT EXISTS (SELECT FROM tracked
+    WHERE NOT (has_table_privilege(rolname, tracked.oid, privilege) AND has_schema_privilege(rolname, relnamespace, 'USAGE')))
+), chosen AS (
+  SELECT role.* FROM role JOIN held ON grantee = role.oid JOIN routine USING (name)
+  WHERE proname = '${PRUNE}' AND role.oid <> 0 AND has_table_privilege(rolname, (SELECT oid FROM box), 'SELECT')
+), reader AS (
+  SELECT oid, rolname, EXISTS (SELECT FROM tracked WHERE has_table_privilege(rolname, tracked.oid, 'INSERT, UPDATE, DELETE')) AS is_app
+  FROM everywhere WHERE privilege = 'SELECT'
+  UNION ALL SELECT *, true FROM chosen
+), allowed (name, privilege, grantee, is_lacking) AS (
+  SELECT name, 'SELECT', reader.oid, NOT has_table_privilege(rolname, box.oid, 'SELECT') FROM reader, box
+  UNION SELECT format('SCHEMA %I', nspname), 'USAGE', reader.oid, NOT has_schema_privilege(rolname, space.oid, 'USAGE')
+    FROM reader, space WHERE nspname = '${OWN_SCHEMA}'
+  UNION SELECT name, 'EXECUTE', reader.oid, NOT has_function_privilege(rolname, routine.oid, 'EXECUTE')
+    FROM reader, routine WHERE is_app AND proname = '${UPKEEP}'
+  UNION SELECT name, 'EXECUTE', chosen.oid, false FROM chosen, routine WHERE proname = '${PRUNE}'
+  UNION SELECT name, privilege, everywhere.oid, false FROM everywhere, box WHERE privilege <> 'SELECT'
+  UNION SELECT name, 'REFERENCES', tracked.relowner, NOT has_table_privilege(tracked.relowner, box.oid, 'REFERENCES') FROM tracked, box
+), change AS (
+  SELECT *, true AS is_revoked FROM (TABLE held EXCEPT SELECT name, privilege, grantee FROM allowed) surplus
+  UNION ALL SELECT name, privilege, grantee, false FROM allowed one WHERE is_lacking AND NOT EXISTS (
+    SELECT FROM allowed other WHERE (other.name, other.privilege) = (one.name, one.privilege) AND other.grantee <> one.grantee
+      AND CASE WHEN 0 IN (one.grantee, other.grantee) THEN other.grantee = 0 ELSE pg_has_role(one.grantee, other.grantee, 'USAGE') END)
+)
+SELECT role, privilege, is_revoked AS "isRevoked",
+  format(CASE WHEN is_revoked THEN 'REVOKE %s ON %s FROM %s CASCADE' ELSE 'GRANT %s ON %s TO %s' END, privilege, name, role) AS statement
+FROM change, coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC') role ORDER BY role, statement`;

@@ -1,0 +1,217 @@
+// The SQL that installs and removes our objects. It finds out when it runs what is left to do. It holds no
+// backslash, backtick or question mark of its own, which a migration tool might read as something else.
+import { pruneSource, triggerSource, upkeepSource } from './functions.js';
+import {
+  enableTriggers,
+  FUNCTION_PREFIX,
+  OUTBOX,
+  OWN_SCHEMA,
+  PRUNE,
+  triggerFunction,
+  TRIGGERS,
+  UPKEEP,
+} from './objects.js';
+import { dueRights } from './rights.js';
+import { dollarQuoted, identifier, literal, qualified } from './sql.js';
+import { inOneTurn, printInTurns, type Script } from './turns.js';
+
+/** A table by its quoted name, with the columns that its triggers are to report. With no `keys`, it is to have no triggers. */
+export interface TablePlan {
+  readonly table: string;
+  readonly keys: readonly string[] | undefined;
+}
+
+const TRIGGER_NAMES = TRIGGERS.map(({ name }) => `'${name}'`).join(', ');
+
+const DROP_TRIGGERS = `FOR command IN SELECT format('DROP TRIGGER %I ON %s', tgname, relation) FROM pg_trigger
+          WHERE tgrelid = relation AND tgname IN (${TRIGGER_NAMES})
+        LOOP EXECUTE command; END LOOP;`;
+
+const IS_OUR_FUNCTION = `pronamespace = home AND starts_with(proname, '${FUNCTION_PREFIX}')`;
+
+/** A script's first step. Neither name need exist. */
+const findHome = (schema: string): string => `
+    SELECT oid INTO home FROM pg_namespace WHERE nspname = ${literal(schema)};
+    SELECT oid INTO outbox FROM pg_class WHERE relname = '${OUTBOX}' AND relnamespace = home;`;
+
+/** Migration tools may indent a function's body anew. */
+const normalized = (source: string): string =>
+  `regexp_replace(${source}, '[[:space:]]+', ' ', 'g')`;
+
+/** The query for the function that `item` describes, if it is installed just so. */
+const CURRENT_FUNCTION = `SELECT oid FROM pg_proc WHERE pronamespace = home AND proname = item[1]::name AND pronargs = 0
+          AND proowner = keeper AND prosecdef AND 'search_path=pg_catalog, pg_temp' = ANY (proconfig)
+          AND ${normalized('prosrc')} = ${normalized('item[3]')}`;
+
+/** Each function that the plans need, as its name, its result with its settings, and its body. */
+function functionsFor(home: string, plans: readonly TablePlan[]): string[] {
+  const triggers = new Map(plans.flatMap(({ keys }) => (keys ? [[triggerFunction(keys), keys]] : [])));
+  const settings = 'SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off';
+  return [
+    [PRUNE, `void ${settings} SET enable_indexscan = off`, pruneSource(home)],
+    [UPKEEP, `void ${settings}`, upkeepSource(home)],
+    ...Array.from(triggers, ([name, keys]) => [name, 'trigger', triggerSource(home, keys)]),
+  ].map(([name, header, source]) => `['${name}', '${header}', ${dollarQuoted(source)}]`);
+}
+
+/** All our objects belong to the `keeper`: the outbox's owner, or else its schema's if the installer has that role's rights. */
+const FIND_KEEPER = `
+    SELECT CASE WHEN nspowner = 'pg_database_owner'::regrole THEN datdba ELSE nspowner END INTO schema_owner
+    FROM pg_namespace n, pg_database WHERE n.oid = home AND datname = current_database();
+    keeper := coalesce((SELECT relowner FROM pg_class WHERE oid = outbox),
+      CASE WHEN pg_has_role(schema_owner, 'MEMBER') THEN schema_owner END, (SELECT oid FROM pg_roles WHERE rolname = current_user));`;
+
+/** Sorts out the tables and the functions, and finds the tables that are not as planned. The outbox comes first. */
+const FIND_DUE = `
+      FOREACH item SLICE 1 IN ARRAY functions LOOP
+        current_functions := current_functions || (${CURRENT_FUNCTION});
+      END LOOP;
+      SELECT array_agg(word::regclass ORDER BY n) INTO planned FROM unnest(plan) WITH ORDINALITY words (word, n) WHERE n % 2 = 1;
+      SELECT array_agg(word ORDER BY n) INTO planned_functions FROM unnest(plan) WITH ORDINALITY words (word, n) WHERE n % 2 = 0;
+      exclusive := ARRAY(
+        SELECT oid FROM pg_class WHERE oid = outbox AND (relpersistence <> 'u'
+          OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = outbox AND attname = 'written')
+          OR NOT EXISTS (SELECT FROM pg_index WHERE indrelid = outbox AND indkey[0] = 1))
+        UNION ALL SELECT one FROM unnest(planned, planned_functions) planned (one, name)
+        WHERE name IS NULL AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = one AND tgname IN (${TRIGGER_NAMES})));
+      due := exclusive || ARRAY(
+        SELECT one FROM unnest(planned, planned_functions) planned (one, name)
+        JOIN pg_class root ON root.oid = coalesce(pg_partition_root(one), one)
+        WHERE name IS NOT NULL AND (has_table_privilege(relowner, outbox, 'REFERENCES') IS NOT TRUE OR ${TRIGGERS.length} > (
+          SELECT count(*) FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+          WHERE tgrelid = one AND proname = name AND tgfoid = ANY (current_functions) AND tgenabled = 'A' AND tgqual IS NULL AND tgattr = ''
+            AND (tgname, tgtype) IN (${TRIGGERS.map(({ name, type }) => `('${name}', ${type})`).join(', ')}))));`;
+
+/**
+ * The keeper's functions run in every writer's transaction, and its schema's owner could replace them. So the
+ * keeper must have the rights of each table's owner, and the schema's owner must be one that it trusts already.
+ */
+function checkKeeper(home: string): string {
+  const isStranger = `NOT pg_has_role(schema_owner, (SELECT datdba FROM pg_database WHERE datname = current_database()), 'MEMBER')`;
+  return `
+    IF NOT pg_has_role(schema_owner, keeper, 'MEMBER')
+      AND ((SELECT rolsuper FROM pg_roles WHERE oid = keeper)${home === OWN_SCHEMA ? ` OR ${isStranger}` : ''}) THEN
+      RAISE insufficient_privilege USING MESSAGE = format('the schema %s belongs to %s, who could gain the rights of %s', home, schema_owner, keeper),
+        HINT = 'Give the schema, and the outbox if there is one, to the owner of the tables.';
+    END IF;
+    FOR relation IN SELECT oid FROM pg_class WHERE oid = ANY (due) AND NOT pg_has_role(keeper, relowner, 'MEMBER') LOOP
+      RAISE insufficient_privilege USING MESSAGE = format('the triggers would belong to %s, who does not own %s', keeper, relation),
+        HINT = 'Exclude that table, or give the outbox and its schema to a role that has the rights of its owner.';
+    END LOOP;`;
+}
+
+/** Unlogged, so that no publication carries it and it costs no WAL. Its marker shows when a crash has emptied it. */
+const createOutbox = (home: string, outbox: string): string => `
+    IF home IS NULL THEN CREATE SCHEMA ${identifier(home)}; END IF;
+    IF outbox IS NULL THEN
+      CREATE UNLOGGED TABLE ${outbox} (
+        xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
+        relation oid,
+        digests text,
+        pruned xid8[],
+        written timestamptz DEFAULT statement_timestamp()
+      );
+      CREATE INDEX ${OUTBOX}_xid ON ${outbox} (xid);
+      EXECUTE format('ALTER TABLE %s OWNER TO %s', ${literal(outbox)}, keeper);
+    END IF;${findHome(home)}`;
+
+/** A new function loses what default privileges have granted, which could pass for a grant by hand. */
+const CREATE_FUNCTIONS = `
+    FOREACH item SLICE 1 IN ARRAY functions LOOP
+      CONTINUE WHEN item[2] = 'trigger' AND NOT EXISTS (
+        SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1]);
+      CONTINUE WHEN EXISTS (${CURRENT_FUNCTION});
+      signature := format('%s.%s()', home, item[1]);
+      is_new := to_regprocedure(signature) IS NULL;
+      EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %L',
+        signature, item[2], item[3]);
+      EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, keeper);
+      FOR command IN SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', signature, grantee::regrole) FROM pg_proc, aclexplode(proacl)
+        WHERE is_new AND oid = signature::regprocedure AND grantee NOT IN (0, proowner)
+      LOOP EXECUTE command; END LOOP;
+    END LOOP;`;
+
+/** An emptied outbox is quick to rewrite. A trigger on it would run with the installer's rights. */
+const changeTables = (outbox: string): string => `
+    FOREACH relation IN ARRAY turn LOOP
+      signature := home || '.' || planned_functions[array_position(planned, relation)] || '()';
+      IF relation = outbox THEN
+        IF NOT (SELECT relhastriggers FROM pg_class WHERE oid = outbox) THEN TRUNCATE ONLY ${outbox}; END IF;
+        ALTER TABLE ${outbox} SET UNLOGGED, ADD COLUMN IF NOT EXISTS written timestamptz DEFAULT statement_timestamp();
+        IF NOT EXISTS (SELECT FROM pg_index WHERE indrelid = outbox AND indkey[0] = 1) THEN CREATE INDEX ON ${outbox} (xid); END IF;
+      ELSIF signature IS NULL THEN
+        ${DROP_TRIGGERS}
+      ELSE${TRIGGERS.map(
+        ({ name, event, tables }) => `
+        EXECUTE format('CREATE OR REPLACE TRIGGER ${name} AFTER ${event.toUpperCase()} ON %s ${tables}FOR EACH STATEMENT EXECUTE FUNCTION %s', relation, signature);`,
+      ).join('')}
+        EXECUTE format('${enableTriggers('%s')}', relation);
+      END IF;
+    END LOOP;`;
+
+/** Drops the trigger functions that nothing uses, and sets the rights. A revoked right can leave a role in need of a grant. */
+const tidyUp = (home: string): string => `
+    FOR command IN SELECT format('DROP FUNCTION %s', oid::regprocedure) FROM pg_proc
+      WHERE ${IS_OUR_FUNCTION} AND prorettype = 'trigger'::regtype AND pg_has_role(proowner, 'USAGE') AND oid NOT IN (SELECT tgfoid FROM pg_trigger)
+    LOOP EXECUTE command; END LOOP;
+    WHILE pg_has_role(keeper, 'USAGE') AND passes < 2 LOOP
+      FOR command IN SELECT statement FROM (${dueRights(
+        home,
+        `ARRAY(SELECT tgrelid FROM pg_trigger WHERE tgrelid = ANY (turn) AND tgname = '${TRIGGERS[0].name}')`,
+      )}
+      ) rights LOOP EXECUTE command; END LOOP;
+      passes := passes + CASE WHEN FOUND THEN 1 ELSE 2 END;
+    END LOOP;
+    passes := 0;`;
+
+function installation(home: string, plans: readonly TablePlan[]): Script {
+  const outbox = qualified(home, OUTBOX);
+  const planned = plans.map(
+    ({ table, keys }) => `\n    [${literal(table)}, ${keys ? `'${triggerFunction(keys)}'` : 'NULL'}]`,
+  );
+  return {
+    variables: `
+  plan text[] := ARRAY[${planned.join()}]::text[];
+  functions text[] := ARRAY[\n${functionsFor(home, plans).join(',\n')}];
+  item text[];
+  planned regclass[];
+  planned_functions text[];
+  current_functions oid[];
+  signature text;
+  is_new boolean;
+  passes int := 0;
+  schema_owner regrole;
+  keeper regrole;`,
+    begin: findHome(home) + FIND_KEEPER,
+    findDue: FIND_DUE,
+    prepare: checkKeeper(home) + createOutbox(home, outbox),
+    change: [CREATE_FUNCTIONS, changeTables(outbox), tidyUp(home)].join('\n'),
+  };
+}
+
+export const printInstall = (home: string, plans: readonly TablePlan[]): string =>
+  printInTurns(installation(home, plans));
+
+/** For a node. It gives up at once if a table is in use. */
+export const installNow = (home: string, plans: readonly TablePlan[]): string =>
+  inOneTurn(installation(home, plans));
+
+/** It removes either version, from whichever tables have our triggers by then. */
+export const printRemove = (home: string): string =>
+  printInTurns({
+    begin: findHome(home),
+    findDue: `
+      exclusive := ARRAY(SELECT DISTINCT tgrelid FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid WHERE ${IS_OUR_FUNCTION});
+      exclusive := array_remove(exclusive || outbox, NULL);
+      due := exclusive;`,
+    change: `
+    FOREACH relation IN ARRAY turn LOOP
+        ${DROP_TRIGGERS}
+    END LOOP;
+    IF cardinality(due) = 0 THEN
+      FOR command IN SELECT format('DROP FUNCTION %s CASCADE', oid::regprocedure) FROM pg_proc
+        WHERE ${IS_OUR_FUNCTION} AND pg_has_role(proowner, 'USAGE')
+      LOOP EXECUTE command; END LOOP;
+      DROP TABLE IF EXISTS ${qualified(home, OUTBOX)};${home === OWN_SCHEMA ? `\n      DROP SCHEMA IF EXISTS ${identifier(home)};` : ''}
+    END IF;`,
+  });

@@ -1,0 +1,55 @@
+import type { CatalogRow, RelationRow } from './catalog-queries.js';
+import { triggerSource } from './functions.js';
+import type { Home } from './home.js';
+import { TRIGGERS } from './objects.js';
+import { identifier } from './sql.js';
+import { triggerSourceOfVersion1 } from './version-1.js';
+
+/**
+ * What a table's triggers are like. Those that are `outdated` work, but lack a newer key. Those of
+ * `version 1` work too, and are `reverted` if a node of release 0.3 has written them since the upgrade.
+ */
+export type TriggerState =
+  | 'current'
+  | 'outdated'
+  | 'version 1'
+  | 'reverted'
+  | 'disabled'
+  | 'enabled, but not for every session'
+  | 'missing';
+
+const withoutSpacing = (source: string): string => source.replace(/\s+/g, ' ');
+
+/** `reported` are the columns that they report, if they work. `owner` is that of the table, or of its partition root. */
+export function inspectTriggers(
+  { triggers, columns }: RelationRow,
+  wanted: readonly string[],
+  owner: string,
+  { facts, home }: { facts: CatalogRow; home: Home },
+): { state: TriggerState; reported?: string[] } {
+  const { schema, outbox } = home;
+  const [first] = triggers;
+  const isInPlace = TRIGGERS.every(({ name, type }) => {
+    const found = triggers.find((trigger) => trigger.name === name);
+    return found?.isPlain && found.type === type && found.function === first.function;
+  });
+  if (!isInPlace || !outbox?.writers.includes(first.owner)) return { state: 'missing' };
+
+  const source = facts.sources[first.function];
+  const reported = columns
+    .map(({ name }) => name)
+    .filter((name) => source.includes(`WHEN r.${identifier(name)} IS NOT NULL`));
+  const has = (write: typeof triggerSource): boolean =>
+    withoutSpacing(source) === withoutSpacing(write(schema, reported));
+  const isVersion2 =
+    has(triggerSource) && outbox.actsAs.includes(first.owner) && outbox.trusts.includes(owner);
+  if (!isVersion2 && !has(triggerSourceOfVersion1)) return { state: 'missing' };
+
+  if (triggers.some(({ enabled }) => enabled === 'D')) return { state: 'disabled' };
+  if (triggers.some(({ enabled }) => enabled !== 'A'))
+    return { state: 'enabled, but not for every session' };
+  if (!isVersion2)
+    return { state: first.age < (outbox.upgradeAge ?? -1) ? 'reverted' : 'version 1', reported };
+  const hasAllKeys = wanted.every((key) => reported.includes(key));
+  return { state: hasAllKeys ? 'current' : 'outdated', reported };
+}

@@ -1,0 +1,95 @@
+// Runs changes of the schema beside the app's writers, without a deadlock and without a long queue (G13).
+import { dollarQuoted } from './sql.js';
+
+/** The parts of a PL/pgSQL block. They share its variables, and run with only `pg_catalog` on the search path. */
+export interface Script {
+  readonly variables?: string;
+  /** Starts each turn, and sets `home` and `outbox`. */
+  readonly begin: string;
+  /** Sets `due` to the tables that must be locked, and `exclusive` to those that must have no readers either. It runs once. */
+  readonly findDue: string;
+  /** Runs in each turn before any table is locked. */
+  readonly prepare?: string;
+  /** Runs once the tables in `turn` are locked. `due` then holds those that are left. */
+  readonly change: string;
+}
+
+/** Writers queue behind a wait for a lock, and PostgreSQL looks for a deadlock after a second. */
+const LOCK_WAIT = 200;
+/** For how many seconds a printed script tries to get a turn's locks. */
+const PATIENCE = 30;
+const NOTE = 'hybrid_cache.transaction';
+
+/**
+ * A turn gets all its locks within `LOCK_WAIT`, or gives them all up and pauses. Some tries are short, since
+ * writers that take two tables in opposite orders let it in only by luck. Each starts with the table that
+ * stopped the last. The outbox comes last, as it does for a writer.
+ */
+const lockTurn = (patience: number): string => `
+    began := clock_timestamp();
+    FOR attempt IN 0..2147483646 LOOP
+      wait := interval '${LOCK_WAIT} ms' / (1 + attempt % 8) ^ 2;
+      deadline := clock_timestamp() + wait;
+      BEGIN
+        FOREACH relation IN ARRAY ARRAY(SELECT one FROM unnest(turn) one ORDER BY one = outbox, one <> relation) LOOP
+          PERFORM set_config('lock_timeout', greatest(1, 1000 * date_part('epoch', deadline - clock_timestamp()))::int::text, true);
+          EXECUTE format('LOCK TABLE ONLY %s IN %s EXCLUSIVE MODE', relation, CASE WHEN relation = ANY (exclusive) THEN 'ACCESS' ELSE 'SHARE ROW' END);
+        END LOOP;
+        EXIT;
+      EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+        IF clock_timestamp() > began + interval '${patience} s' THEN
+          RAISE lock_not_available USING MESSAGE = format('%s is in use by other transactions', relation),
+            HINT = 'Run this again. Outside a transaction, as with psql -f, it needs only one table at a time.';
+        END IF;
+        PERFORM pg_sleep_for(2 * wait);
+      END;
+    END LOOP;
+    PERFORM set_config('lock_timeout', '${LOCK_WAIT}', true);`;
+
+/** `mayCommit` is an SQL condition. If it holds, each table has a turn and a transaction of its own. */
+function block(script: Script, mayCommit: string, patience: number): string {
+  const { variables = '', begin, findDue, prepare = '', change } = script;
+  const body = `
+DECLARE${variables}
+  settings text[] := ARRAY[pg_catalog.current_setting('search_path'), pg_catalog.current_setting('lock_timeout')];
+  may_commit boolean;
+  home regnamespace;
+  outbox regclass;
+  due regclass[];
+  exclusive regclass[];
+  turn regclass[];
+  relation regclass;
+  command text;
+  began timestamptz;
+  deadline timestamptz;
+  wait interval;
+BEGIN
+  LOOP
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true), pg_catalog.set_config('lock_timeout', '${patience + 5}s', true);
+    PERFORM pg_advisory_xact_lock(hashtext('hybrid_cache install'));${begin}
+    IF due IS NULL THEN
+      may_commit := ${mayCommit};${findDue}
+    END IF;
+${prepare}
+
+    turn := CASE WHEN may_commit THEN due[1:1] ELSE due END;
+    due := due[cardinality(turn) + 1:];${lockTurn(patience)}
+${change}
+    EXIT WHEN cardinality(due) = 0;
+    COMMIT;
+  END LOOP;
+  PERFORM set_config('lock_timeout', settings[2], true), set_config('search_path', settings[1], true);
+END
+`;
+  return `DO ${dollarQuoted(body)}`;
+}
+
+/** Two statements. The first one's setting lasts until the second only if they share a transaction. */
+export function printInTurns(script: Script): string {
+  const note = `BEGIN PERFORM pg_catalog.set_config('${NOTE}', 'shared', true); END`;
+  const isAlone = `current_setting('${NOTE}', true) IS DISTINCT FROM 'shared' AND transaction_timestamp() = statement_timestamp()`;
+  return `DO ${dollarQuoted(note)};\n\n${block(script, isAlone, PATIENCE)};`;
+}
+
+/** One statement, which tries for its locks once. */
+export const inOneTurn = (script: Script): string => block(script, 'false', 0);

@@ -1,0 +1,180 @@
+// What `hybrid-cache-postgres status` reports: whatever an install would break or has broken, with its remedy.
+import type { Catalog, Relation } from './database/catalog.js';
+import type { Connections } from './database/connections.js';
+import { aboutImpostor, INSTALL_SQL, type Outbox } from './database/home.js';
+import { labelsOf } from './database/installer.js';
+import { isOwnMarker } from './database/functions.js';
+import { MARKER_XID, NEGLECTED_SIZE, OUTBOX } from './database/objects.js';
+import { dueRights, type DueRight } from './database/rights.js';
+import { identifier, literal, qualified } from './database/sql.js';
+
+/** A fault needs action. A note does not. */
+type Finding = readonly [kind: 'Fault' | 'Note', text: string];
+type Check = (catalog: Catalog, ask: Ask) => Finding[] | Promise<Finding[]>;
+type Ask = <Row>(query: string) => Promise<Row[]>;
+
+const NO_TABLES =
+  'no table is chosen. Run your migrations first, or name a schema that is not on the search path, as in --table "shop.*"';
+
+const isTable = ({ definition }: Relation): boolean => definition === undefined;
+const oidsOf = ({ installations }: Catalog): string =>
+  `'{${installations.flatMap(({ oid, keys }) => (keys ? oid : [])).join()}}'::oid[]`;
+const when = (condition: unknown, ...finding: Finding): Finding[] => (condition ? [finding] : []);
+
+/** The line that a node logs at boot, and that `status` starts with. */
+export function summaryOf(catalog: Catalog): string {
+  const tables = catalog.relations.filter(isTable);
+  const problem = tables.some(({ isChosen }) => isChosen) ? catalog.problem : NO_TABLES;
+  if (problem) return `nothing is tracked: ${problem}`;
+  const { schema } = catalog.home;
+  const tracked = tables.filter((table) => !table.problem).length;
+  const version =
+    catalog.hasVersion1
+      ? `with objects of version 1. To upgrade them, run ${INSTALL_SQL}`
+      : 'with objects of version 2';
+  return `${tracked} of ${tables.length} tables are tracked, through ${schema}.${OUTBOX} ${version}`;
+}
+
+const checkTables: Check = (catalog) => {
+  const { installations, relations, home } = catalog;
+  const problems = installations
+    .filter(({ state }) => state === 'disabled' || state === 'enabled, but not for every session')
+    .map(({ table }) => relations.find(({ sqlName }) => sqlName === table)!.problem!);
+  const [missing, harmed] = [labelsOf(catalog, 'missing'), labelsOf(catalog, 'harmful')];
+  const reverted = labelsOf(catalog, 'reverted');
+  return [
+    ...[...new Set(problems)].map((problem): Finding => ['Fault', problem]),
+    ...when(home.outbox && missing, 'Fault', `${missing}: no working triggers. Run ${INSTALL_SQL}`),
+    ...when(
+      harmed,
+      'Fault',
+      `${harmed}: can no longer be tracked, and the triggers can fail writes to a foreign partition. To drop them, run ${INSTALL_SQL}`,
+    ),
+    ...when(
+      reverted,
+      'Note',
+      `${reverted}: a node of release 0.3 has put back its own triggers. Upgrade once no such node runs`,
+    ),
+    ...home.impostors.map((one): Finding => ['Note', aboutImpostor(one)]),
+  ];
+};
+
+const checkPublications: Check = async ({ home }, ask) => {
+  const publications = await ask<{ name: string; hasOutbox: boolean; listsOutbox: boolean }>(`
+    SELECT pubname AS name,
+      EXISTS (SELECT FROM pg_publication_tables t WHERE t.pubname = p.pubname
+        AND schemaname = ${literal(home.schema)} AND tablename = '${OUTBOX}') AS "hasOutbox",
+      EXISTS (SELECT FROM pg_publication_rel JOIN pg_class c ON c.oid = prrelid
+        WHERE prpubid = p.oid AND relname = '${OUTBOX}') AS "listsOutbox"
+    FROM pg_publication p ORDER BY pubname`);
+  return publications.map(({ name, hasOutbox, listsOutbox }) => {
+    if (!hasOutbox) return ['Note', `the publication "${name}" leaves out the outbox, which is unlogged`];
+    const unlist = `ALTER PUBLICATION ${identifier(name)} DROP TABLE ${qualified(home.schema, OUTBOX)}, and then `;
+    return [
+      'Fault',
+      `the publication "${name}" carries the outbox, so a subscriber without that table stops. Run ${listsOutbox ? unlist : ''}${INSTALL_SQL}`,
+    ];
+  });
+};
+
+/** Before the install: who can run it. */
+const checkInstaller: Check = async (catalog, ask) => {
+  if (!labelsOf(catalog, 'missing', 'outdated', 'version 1', 'reverted')) return [];
+  const owners = await ask<{ name: string }>(`
+    SELECT DISTINCT pg_get_userbyid(relowner) AS name FROM pg_class
+    WHERE oid = ANY (${oidsOf(catalog)}) AND NOT pg_has_role(relowner, 'USAGE') ORDER BY 1`);
+  const names = owners.map(({ name }) => `"${name}"`).join(', ');
+  return when(
+    names,
+    'Note',
+    `"${catalog.facts.role}" cannot install the triggers. That takes a role with the rights of ${names}`,
+  );
+};
+
+const checkRights: Check = async (catalog, ask) => {
+  const { schema, outbox } = catalog.home;
+  if (!outbox) return [];
+  const due = await ask<DueRight>(dueRights(schema, `'{}'::oid[]`));
+  return due.flatMap(({ role, privilege, isRevoked, statement }): Finding[] => {
+    // Version 1's triggers ask for no trust.
+    if (privilege === 'REFERENCES' && !isRevoked) return [];
+    const need =
+      privilege === 'EXECUTE'
+        ? 'may be an app, and could not keep up the outbox'
+        : 'can read every tracked table but not the outbox, so its pg_dump fails';
+    const what = isRevoked ? 'has a right on our objects that it should not have' : need;
+    return [['Fault', `the role ${role} ${what}. Run: ${statement}`]];
+  });
+};
+
+const checkOutbox: Check = async ({ home: { outbox }, problem }, ask) => {
+  if (!outbox || problem) return [];
+  const table = qualified(outbox.schema, OUTBOX);
+  try {
+    const [health] = await ask<Health>(`
+      SELECT pg_total_relation_size(${literal(table)}) AS size, coalesce(${isOwnMarker(outbox.schema)}, false) AS "hasMarker",
+        EXISTS (SELECT FROM pg_index WHERE indrelid = ${literal(table)}::regclass AND indkey[0] = 1) AS "hasIndex"
+      FROM ${table} WHERE xid = ${MARKER_XID}`);
+    return findingsOf(health, outbox, table);
+  } catch (error) {
+    const cause = (error as Error).message;
+    return [['Fault', `the outbox cannot be read (${cause}). If it is locked, writers are waiting too: end the transaction that pg_locks shows for it`]];
+  }
+};
+
+interface Health {
+  readonly size: number;
+  readonly hasMarker: boolean;
+  readonly hasIndex: boolean;
+}
+
+function findingsOf({ size, hasMarker, hasIndex }: Health, outbox: Outbox, table: string): Finding[] {
+  const megabytes = (size / 2 ** 20).toFixed(1);
+  const isVersion2 = outbox.version === 2;
+  return [
+    size > NEGLECTED_SIZE
+      ? ['Note', `the outbox has ${megabytes} MB, as after an import or beside an old snapshot. To free it, at the price of every tracked entry, run: TRUNCATE ${table}`]
+      : ['Note', `the outbox has ${megabytes} MB`],
+    ...when(isVersion2 && !hasMarker, 'Note', 'the outbox is new, or has been emptied or restored. The next active node starts it afresh'),
+    ...when(!hasIndex, 'Fault', `the outbox has lost its index. Run ${INSTALL_SQL}`),
+    ...when(isVersion2 && !outbox.isUnlogged, 'Fault', `the outbox is logged, so publications carry it. Run ${INSTALL_SQL}`),
+  ];
+}
+
+function listTables({ relations, installations }: Catalog): string[] {
+  const tables = relations.filter(isTable);
+  const width = tables.reduce((most, { label }) => Math.max(most, label.length), 0);
+  const states = new Map(installations.map(({ table, state }) => [table, state]));
+  const remarks: Record<string, string | undefined> = {
+    outdated: '. It has a newer key: install again to use it',
+    'version 1': ', with version 1',
+    reverted: ', with version 1',
+  };
+  return tables.map(({ label, sqlName, columns, problem }) => {
+    const keys = columns.filter(({ type, rank }) => type && rank !== undefined);
+    const how = keys.length > 0 ? `by ${keys.map(({ name }) => name).join(', ')}` : 'as a whole';
+    const remark = remarks[states.get(sqlName)!] ?? '';
+    return `${label.padEnd(width)}  ${problem ? `not tracked: ${problem}` : `tracked ${how}${remark}`}`;
+  });
+}
+
+export async function status(
+  catalog: Catalog,
+  connections: Connections,
+): Promise<{ text: string; hasFaults: boolean }> {
+  const ask: Ask = async (query) => {
+    const rows = await connections.column(`SELECT to_json(found) FROM (${query}) found`);
+    return rows.map((row) => JSON.parse(row) as never);
+  };
+  const findings: Finding[] = [];
+  for (const check of [checkTables, checkInstaller, checkRights, checkPublications, checkOutbox])
+    findings.push(...(await check(catalog, ask)));
+  const summary = summaryOf(catalog);
+  // A remedy in SQL ends its line, so that it can be copied as it stands.
+  const lines = findings.map(([kind, text]) => `${kind}: ${text}${/[Rr]un: /.test(text) ? ';' : '.'}`);
+  const parts = [[`${summary[0].toUpperCase()}${summary.slice(1)}.`], listTables(catalog), lines];
+  return {
+    text: parts.flatMap((part) => part.join('\n') || []).join('\n\n'),
+    hasFaults: summary.startsWith('nothing') || findings.some(([kind]) => kind === 'Fault'),
+  };
+}

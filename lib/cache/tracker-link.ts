@@ -51,10 +51,7 @@ export class TrackerLink implements TrackedCache {
     if (tracker) this.report({ ...state, currentUntil: -Infinity, isPaused: false });
   }
 
-  async invalidate(
-    tags: readonly string[],
-    reach: InvalidationReach,
-  ): Promise<boolean> {
+  async invalidate(tags: readonly string[], reach: InvalidationReach): Promise<boolean> {
     // The tracker sends these again when L2 is back, so they need not fill the queue of pending writes.
     // But until a node is alone, only that queue keeps it from reading in L2 what its own commit has outdated.
     const canWait = reach === 'store' || this.tiers.node.tracking.state.isAlone;

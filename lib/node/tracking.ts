@@ -27,7 +27,12 @@ export type TrackedTags =
 export class Tracking {
   tracker: Tracker | undefined;
   feed: TrackerFeed | undefined;
-  state: FeedState = { currentUntil: -Infinity, schema: undefined, isAlone: false, isPaused: false };
+  state: FeedState = {
+    currentUntil: -Infinity,
+    schema: undefined,
+    isAlone: false,
+    isPaused: false,
+  };
   /** How many pauses of the feed have ended. */
   pauses = 0;
 

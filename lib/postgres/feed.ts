@@ -81,11 +81,12 @@ export class Feed implements TrackerFeed {
     const { catalog, checkedAt } = this.schema;
     const isUsable = catalog !== undefined && catalog.problem === undefined;
     const currentAsOf = Math.min(this.follower.currentAsOf, checkedAt);
+    const isPaused = isUsable && (this.isIdle || this.wait !== undefined);
     this.cache.report({
-      currentUntil: isUsable ? currentAsOf + MAX_LAG : -Infinity,
+      currentUntil: isUsable && !isPaused ? currentAsOf + MAX_LAG : -Infinity,
       schema: catalog?.facts.fingerprint,
       isAlone: this.follower.isAlone,
-      isPaused: isUsable && (this.isIdle || this.wait !== undefined),
+      isPaused,
     });
   }
 

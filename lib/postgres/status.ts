@@ -28,10 +28,9 @@ export function summaryOf(catalog: Catalog): string {
   if (problem) return `nothing is tracked: ${problem}`;
   const { schema } = catalog.home;
   const tracked = tables.filter((table) => !table.problem).length;
-  const version =
-    catalog.hasVersion1
-      ? `with objects of version 1. To upgrade them, run ${INSTALL_SQL}`
-      : 'with objects of version 2';
+  const version = catalog.hasVersion1
+    ? `with objects of version 1. To upgrade them, run ${INSTALL_SQL}`
+    : 'with objects of version 2';
   return `${tracked} of ${tables.length} tables are tracked, through ${schema}.${OUTBOX} ${version}`;
 }
 
@@ -68,7 +67,8 @@ const checkPublications: Check = async ({ home }, ask) => {
         WHERE prpubid = p.oid AND relname = '${OUTBOX}') AS "listsOutbox"
     FROM pg_publication p ORDER BY pubname`);
   return publications.map(({ name, hasOutbox, listsOutbox }) => {
-    if (!hasOutbox) return ['Note', `the publication "${name}" leaves out the outbox, which is unlogged`];
+    if (!hasOutbox)
+      return ['Note', `the publication "${name}" leaves out the outbox, which is unlogged`];
     const unlist = `ALTER PUBLICATION ${identifier(name)} DROP TABLE ${qualified(home.schema, OUTBOX)}, and then `;
     return [
       'Fault',
@@ -118,7 +118,12 @@ const checkOutbox: Check = async ({ home: { outbox }, problem }, ask) => {
     return findingsOf(health, outbox, table);
   } catch (error) {
     const cause = (error as Error).message;
-    return [['Fault', `the outbox cannot be read (${cause}). If it is locked, writers are waiting too: end the transaction that pg_locks shows for it`]];
+    return [
+      [
+        'Fault',
+        `the outbox cannot be read (${cause}). If it is locked, writers are waiting too: end the transaction that pg_locks shows for it`,
+      ],
+    ];
   }
 };
 
@@ -128,16 +133,31 @@ interface Health {
   readonly hasIndex: boolean;
 }
 
-function findingsOf({ size, hasMarker, hasIndex }: Health, outbox: Outbox, table: string): Finding[] {
+function findingsOf(
+  { size, hasMarker, hasIndex }: Health,
+  outbox: Outbox,
+  table: string,
+): Finding[] {
   const megabytes = (size / 2 ** 20).toFixed(1);
   const isVersion2 = outbox.version === 2;
   return [
     size > NEGLECTED_SIZE
-      ? ['Note', `the outbox has ${megabytes} MB, as after an import or beside an old snapshot. To free it, at the price of every tracked entry, run: TRUNCATE ${table}`]
+      ? [
+          'Note',
+          `the outbox has ${megabytes} MB, as after an import or beside an old snapshot. To free it, at the price of every tracked entry, run: TRUNCATE ${table}`,
+        ]
       : ['Note', `the outbox has ${megabytes} MB`],
-    ...when(isVersion2 && !hasMarker, 'Note', 'the outbox is new, or has been emptied or restored. The next active node starts it afresh'),
+    ...when(
+      isVersion2 && !hasMarker,
+      'Note',
+      'the outbox is new, or has been emptied or restored. The next active node starts it afresh',
+    ),
     ...when(!hasIndex, 'Fault', `the outbox has lost its index. Run ${INSTALL_SQL}`),
-    ...when(isVersion2 && !outbox.isUnlogged, 'Fault', `the outbox is logged, so publications carry it. Run ${INSTALL_SQL}`),
+    ...when(
+      isVersion2 && !outbox.isUnlogged,
+      'Fault',
+      `the outbox is logged, so publications carry it. Run ${INSTALL_SQL}`,
+    ),
   ];
 }
 
@@ -171,7 +191,9 @@ export async function status(
     findings.push(...(await check(catalog, ask)));
   const summary = summaryOf(catalog);
   // A remedy in SQL ends its line, so that it can be copied as it stands.
-  const lines = findings.map(([kind, text]) => `${kind}: ${text}${/[Rr]un: /.test(text) ? ';' : '.'}`);
+  const lines = findings.map(
+    ([kind, text]) => `${kind}: ${text}${/[Rr]un: /.test(text) ? ';' : '.'}`,
+  );
   const parts = [[`${summary[0].toUpperCase()}${summary.slice(1)}.`], listTables(catalog), lines];
   return {
     text: parts.flatMap((part) => part.join('\n') || []).join('\n\n'),

@@ -115,7 +115,9 @@ export class Postgres implements PostgresTracker, SessionHost {
     // The nodes of release 0.3 do not say which tables they read. They cache only on their own triggers.
     const mustWait = tags.includes(ANY_TRACKED) || this.catalog?.hasVersion1 !== false;
     await Promise.all(
-      Array.from(this.feeds.values(), ({ follower }) => follower.invalidateOwn(tags, records, mustWait)),
+      Array.from(this.feeds.values(), ({ follower }) =>
+        follower.invalidateOwn(tags, records, mustWait),
+      ),
     );
   }
 

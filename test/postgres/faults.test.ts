@@ -21,23 +21,14 @@ import {
   catchUp,
   connect,
   createDatabase,
+  expectFollowed,
   expectWithinGuarantee,
+  retitle,
   startProcess,
   startTracked,
+  through,
   TITLE,
 } from './support.js';
-
-const retitle = (title, id = 1) => `UPDATE post SET title = '${title}' WHERE id = ${id}`;
-
-/** Writes from outside. Every node must follow in time, and then serve the new title from its cache. */
-async function expectFollowed(database, nodes, title, write = retitle(title)) {
-  await database.run(write);
-  await Promise.all(nodes.map((node) => expectWithinGuarantee(() => node.title(1), title)));
-  for (const node of nodes) {
-    await node.warm(TITLE, [1]);
-    expect(await node.title(1)).toBe(title);
-  }
-}
 
 describe.skipIf(!hasPostgres || !hasRedis)('nothing stale is served', () => {
   const server = forSuite(startPostgres);
@@ -208,8 +199,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('nothing stale is served', () => {
 
   it.skipIf(!hasPgBouncer)('through PgBouncer in transaction mode', async () => {
     const direct = await createDatabase(server);
-    const { port } = await forTest(startPgBouncer(server));
-    const database = { ...direct, url: direct.url.replace(`:${server.port}`, `:${port}`) };
+    const database = through(direct, await forTest(startPgBouncer(server)));
     const nodes = await startTwo(database);
     for (let round = 0; round < 20; round++) {
       await Promise.all([

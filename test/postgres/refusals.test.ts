@@ -17,7 +17,10 @@ CREATE TABLE secret (id int); ALTER TABLE secret ENABLE ROW LEVEL SECURITY;
 CREATE UNLOGGED TABLE scratch (id int);
 CREATE TABLE parent (id int); CREATE TABLE child () INHERITS (parent);
 CREATE SCHEMA other; CREATE TABLE other.post AS SELECT id, 'other' AS title FROM post;
-CREATE SEQUENCE numbers;`;
+CREATE SEQUENCE numbers;
+CREATE TYPE mood AS ENUM ('fine'); CREATE TABLE diary (mood mood);
+CREATE FUNCTION count_of(mood) RETURNS money RETURN (SELECT count(*)::money FROM comment);
+CREATE CAST (mood AS money) WITH FUNCTION count_of AS IMPLICIT;`;
 
 describe.skipIf(!hasPostgres)('a tracked load', () => {
   const server = forSuite(startPostgres);
@@ -58,6 +61,14 @@ describe.skipIf(!hasPostgres)('a tracked load', () => {
       ['SELECT title::date FROM post WHERE false', 'text as a time'],
       ['SELECT p.score FROM post p', 'may call a function'],
       ['SELECT (p).score FROM post p', 'score()'],
+      ["SELECT ('numbers'::text).nextval FROM post", 'nextval()'],
+      ["SELECT ('TimeZone'::text).current_setting FROM post", 'current_setting()'],
+      ["SELECT name.nextval FROM post, unnest(ARRAY['numbers']) name", 'nextval()'],
+      ['SELECT (title).date FROM post WHERE false', 'date()'],
+      ['SELECT date(title) FROM post WHERE false', 'text as a time'],
+      ['SELECT FROM diary WHERE mood * 2 IS NULL', 'implicit cast'],
+      ["SELECT 1 FROM post WHERE 'fine'::mood * 2 IS NULL", 'casts to mood'],
+      [`SELECT FROM post WHERE id IN (${'1, '.repeat(100_000)}1) AND false`, 'over 128 kB'],
       ['SELECT upper(id) FROM post', 'upper()'],
       ['SELECT ### id FROM post', 'operator ###'],
       ["SELECT 'post'::regclass FROM post", 'casts to regclass'],
@@ -83,7 +94,9 @@ describe.skipIf(!hasPostgres)('a tracked load', () => {
       ['SELECT 1', 'no SQL'],
     ];
     for (const [sql, reason, values] of cases)
-      expect.soft(await reasonOf(() => query(sql, values).then(() => 1)), sql).toContain(reason);
+      expect
+        .soft(await reasonOf(() => query(sql, values).then(() => 1)), sql.slice(0, 99))
+        .toContain(reason);
   });
 
   it('is stored for SQL that only looks doubtful', async () => {

@@ -1,5 +1,7 @@
-import { fork } from 'node:child_process';
+import { execFile, fork } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { promisify } from 'node:util';
 import { trackPostgres } from 'nestjs-hybrid-cache/postgres';
 import pg from 'pg';
 import { expect, onTestFinished } from 'vitest';
@@ -18,6 +20,56 @@ INSERT INTO comment SELECT n, (n - 1) / 2 + 1, 'comment ' || n FROM generate_ser
 
 export const TITLE = 'SELECT title FROM post WHERE id = $1';
 
+export const OUTBOX = 'hybrid_cache.hybrid_cache_outbox';
+
+export const retitle = (title, id = 1) => `UPDATE post SET title = '${title}' WHERE id = ${id}`;
+
+/** One statement for each write, as `count` separate transactions. */
+export const manyWrites = (count) => `DO $$ BEGIN FOR n IN 1..${count} LOOP
+  INSERT INTO comment VALUES (100 + n, 9, ''); COMMIT; END LOOP; END $$`;
+
+/** Runs `hybrid-cache-postgres`. */
+export const command = (...args) =>
+  promisify(execFile)(process.execPath, ['dist/esm/postgres/cli.js', ...args], { env: {} }).then(
+    ({ stdout }) => ({ code: 0, text: stdout }),
+    ({ code, stdout, stderr }) => ({ code, text: stdout + stderr }),
+  );
+
+export const status = ({ url }) => command('status', '--url', url);
+
+/** Runs the printed SQL, as a migration does. */
+export async function install(database) {
+  await database.run((await command('install', '--url', database.url)).text);
+  return database;
+}
+
+/** Gives the blog the objects of release 0.3. */
+export async function installVersion1(database) {
+  await database.run(readFileSync('test/contract/format-1.postgres.snapshot', 'utf8'));
+  return database;
+}
+
+const runOn = (url) => async (sql, values?) => {
+  const client = new pg.Client(url).on('error', () => {});
+  await client.connect();
+  return (await client.query(sql, values).finally(() => client.end())).rows;
+};
+
+/** The database as a new role sees it. `ROLE` and `DB` in `grants` stand for their names. */
+export async function asRole(database, grants = '') {
+  const role = `role_${randomUUID().slice(0, 8)}`;
+  const named = grants.replace(/\bROLE\b/g, role).replace(/\bDB\b/g, database.name);
+  await database.run(`CREATE ROLE ${role} LOGIN; ${named}`);
+  const url = database.url.replace('test@', `${role}@`);
+  return { ...database, role, url, run: runOn(url) };
+}
+
+/** The same database, through another port. */
+export function through(database, { port }) {
+  const url = database.url.replace(/:\d+\//, `:${port}/`);
+  return { ...database, url, run: runOn(url) };
+}
+
 /** A connection that the tracker does not see, as `psql`'s. */
 export async function connect(url) {
   const client = new pg.Client(url).on('error', () => {});
@@ -27,13 +79,11 @@ export async function connect(url) {
 }
 
 /** A database of the running test's own. `run` is an outside writer, on a new connection each time. */
-export async function createDatabase(server, schema = BLOG) {
-  const name = `test_${randomUUID().slice(0, 8)}`;
-  const runOn = (url) => async (sql, values?) => {
-    const client = new pg.Client(url).on('error', () => {});
-    await client.connect();
-    return (await client.query(sql, values).finally(() => client.end())).rows;
-  };
+export async function createDatabase(
+  server,
+  schema = BLOG,
+  name = `test_${randomUUID().slice(0, 8)}`,
+) {
   await runOn(server.url)(`CREATE DATABASE ${name}`);
   const url = server.url.replace(/\w+$/, name);
   await runOn(url)(schema);
@@ -91,6 +141,16 @@ export async function expectWithinGuarantee(read, expected, since = performance.
     isRight = value === expected;
     if (began - since > 3000) expect(value).toBe(expected);
     await new Promise((resolve) => setTimeout(resolve, 10));
+  }
+}
+
+/** Writes from outside. Every node must follow in time, and then serve the new title from its cache. */
+export async function expectFollowed(database, nodes, title, write = retitle(title)) {
+  await database.run(write);
+  await Promise.all(nodes.map((node) => expectWithinGuarantee(() => node.title(1), title)));
+  for (const node of nodes) {
+    await node.warm(TITLE, [1]);
+    expect(await node.title(1)).toBe(title);
   }
 }
 

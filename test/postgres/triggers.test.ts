@@ -1,7 +1,4 @@
 // What is installed in the database, and that it does the app no harm.
-import { execFile } from 'node:child_process';
-import { readFileSync } from 'node:fs';
-import { promisify } from 'node:util';
 import { rowTag } from 'nestjs-hybrid-cache/postgres';
 import { describe, expect, it } from 'vitest';
 import { OUTBOX_ROWS } from '../../lib/postgres/database/objects.js';
@@ -9,19 +6,23 @@ import { rowDigest } from '../../lib/postgres/rows.js';
 import { forSuite, forTest } from '../support/fixtures.js';
 import { startProxy } from '../support/proxy.mjs';
 import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
-import { BLOG, catchUp, connect, createDatabase, startTracked, TITLE } from './support.js';
+import {
+  asRole,
+  BLOG,
+  catchUp,
+  command,
+  connect,
+  createDatabase,
+  install,
+  installVersion1,
+  manyWrites,
+  OUTBOX,
+  startTracked,
+  TITLE,
+} from './support.js';
 
-const OUTBOX = 'hybrid_cache.hybrid_cache_outbox';
-
-const command = (...args) =>
-  promisify(execFile)(process.execPath, ['dist/esm/postgres/cli.js', ...args], { env: {} }).then(
-    ({ stdout }) => ({ code: 0, text: stdout }),
-    ({ code, stdout, stderr }) => ({ code, text: stdout + stderr }),
-  );
-
-/** One statement for each write, as `count` separate transactions. */
-const manyWrites = (count) => `DO $$ BEGIN FOR n IN 1..${count} LOOP
-  INSERT INTO comment VALUES (100 + n, 9, ''); COMMIT; END LOOP; END $$`;
+/** One call prunes a few pages, which it picks by chance. */
+const PRUNE_ALL = 'SELECT hybrid_cache.hybrid_cache_v1_prune() FROM generate_series(1, 500)';
 
 describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
   const server = forSuite(startPostgres);
@@ -31,16 +32,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     return { database, ...(await startTracked(database, options)) };
   };
   /** A database with the triggers, and no app. */
-  const installed = async (schema?) => {
-    const database = await createDatabase(server, schema);
-    await database.run((await command('install', '--url', database.url)).text);
-    return database;
-  };
-  const asRole = async (database, grants) => {
-    const role = `role_${database.name}`;
-    await database.run(`CREATE ROLE ${role} LOGIN; ${grants.replaceAll('ROLE', role)}`);
-    return { ...database, url: database.url.replace('test@', `${role}@`) };
-  };
+  const installed = async (schema?) => install(await createDatabase(server, schema));
 
   it('record the old key of a row that an update has moved and a trigger has dropped', async () => {
     const database = await installed(`
@@ -87,6 +79,8 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
       replica:
         "SET session_replication_role = replica; UPDATE post SET title = 'replica' WHERE id = 11",
     };
+    const [{ server_version_num: version }] = await database.run('SHOW server_version_num');
+    if (version < 150_000) delete writes.merge;
     for (const [name, sql] of Object.entries(writes)) {
       await warm(TITLE, [11]);
       await database.run(sql);
@@ -214,7 +208,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     await first.node.close();
     await database.run("UPDATE post SET title = 'new' WHERE id = 1");
     await database.run(manyWrites(OUTBOX_ROWS + 10));
-    await database.run('SELECT hybrid_cache.hybrid_cache_v1_prune()');
+    await database.run(PRUNE_ALL);
     expect(await database.run(`SELECT FROM ${OUTBOX} WHERE relation = 'post'::regclass`)).toEqual(
       [],
     );
@@ -228,7 +222,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     await node.warm(TITLE, [1]);
     await node.database.run(manyWrites(OUTBOX_ROWS + 10));
     await catchUp(node.database, node);
-    await node.database.run('SELECT hybrid_cache.hybrid_cache_v1_prune()');
+    await node.database.run(PRUNE_ALL);
     await catchUp(node.database, node);
     expect(await node.isHit(TITLE, [1])).toBe(true);
   });
@@ -281,17 +275,20 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     expect(notices).toEqual(['own']);
   });
 
-  it('are written as format 1, which is used as it stands', async () => {
-    const database = await createDatabase(server);
-    const snapshot = 'test/contract/format-1.postgres.snapshot';
-    await expect((await command('install', '--url', database.url)).text).toMatchFileSnapshot(
-      `../../${snapshot}`,
+  it('are written as format 2', async () => {
+    const { url } = await createDatabase(server);
+    await expect((await command('install', '--url', url)).text).toMatchFileSnapshot(
+      '../contract/format-2.postgres.snapshot',
     );
-    await database.run(readFileSync(snapshot, 'utf8'));
+  });
+
+  it('are used as they stand in format 1, with a line on how to upgrade', async () => {
+    const database = await installVersion1(await createDatabase(server));
     const node = await startTracked(database, { postgres: { install: false } });
     await node.warm(TITLE, [1]);
     await catchUp(database, node);
     expect([await node.isHit(TITLE, [1]), node.warnings()]).toEqual([true, []]);
+    expect(node.log.at(-1)).toMatch(/3 of 3 tables are tracked.*version 1. To upgrade them, run/);
   });
 
   it('cover the schema that a Prisma URL names, and are reported where no table is found', async () => {

@@ -265,7 +265,7 @@ export function startStandby({ url }, delay) {
   return startPostgresFrom('pg_basebackup', options, [`recovery_min_apply_delay=${delay}`]);
 }
 
-/** `program` makes the data directory. */
+/** `program` makes the data directory. The server's `program` runs another of its tools, such as `pg_dump`, in its directory. */
 async function startPostgresFrom(program, options, moreSettings) {
   const server = new Server(
     'postgres',
@@ -277,11 +277,13 @@ async function startPostgresFrom(program, options, moreSettings) {
   server.killSignal = 'SIGQUIT';
   server.leaveRoot();
   const { command, env } = server.binary;
-  await promisify(execFile)(
-    join(dirname(realpathSync(command)), program),
-    ['--pgdata=data', '--no-sync', ...options],
-    { env, cwd: directory, ...server.user },
-  );
+  const run = (name, args) =>
+    promisify(execFile)(join(dirname(realpathSync(command)), name), args, {
+      env,
+      cwd: directory,
+      ...server.user,
+    });
+  await run(program, ['--pgdata=data', '--no-sync', ...options]);
   const settings = [
     'listen_addresses=127.0.0.1',
     'unix_socket_directories=',
@@ -291,6 +293,7 @@ async function startPostgresFrom(program, options, moreSettings) {
   ];
   server.args = ['-D', 'data', '-p', port, ...settings.flatMap((setting) => ['-c', setting])];
   server.url = `postgres://test@127.0.0.1:${port}/postgres`;
+  server.program = (name, ...args) => run(name, args);
   return server.start();
 }
 

@@ -184,7 +184,8 @@ export class L1Tier {
 
   private hitAfterReview(entry: Entry, now: number): Entry | undefined {
     if (now >= this.trustedUntil && !entry.isLocal) return undefined;
-    const isGood = this.isFollowed(entry, now) && this.review(entry, now) && entry.revision === this.revision;
+    const isGood =
+      this.isFollowed(entry, now) && this.review(entry, now) && entry.revision === this.revision;
     return isGood && now < entry.freshUntil ? entry : undefined;
   }
 

@@ -95,7 +95,9 @@ export class Call implements LoadingCall, ScopedRead {
   catchUp(): Promise<void> | undefined {
     const { options, parts, key } = this;
     const { tracking } = this.cache;
-    const tags = options.track ? [ANY_TRACKED] : [...options.tags, ...(parts.l1.memory.peek(key)?.tags ?? [])];
+    const tags = options.track
+      ? [ANY_TRACKED]
+      : [...options.tags, ...(parts.l1.memory.peek(key)?.tags ?? [])];
     const look = (): void => void (this.feedPauses = tracking.pauses);
     look();
     return tracking.ready(tags)?.then(look);

@@ -37,10 +37,13 @@ export function verdictOn(
   const cameLater = call.arrivalRevision > revision;
   // A load that fails or is not stored may lack some of its tags, so any write may have outdated it.
   // A timeout says nothing about rows, and a caller must not wait for it twice.
-  const mayLackTags = entry ? load?.reach === 'waiters' : !(error instanceof FactoryTimeoutError);
+  const isTimeout = error instanceof FactoryTimeoutError;
+  const mayLackTags = entry ? load?.reach === 'waiters' : !isTimeout;
   if (load && mayLackTags && (cameLater || call.mayHaveWritten)) return 'again';
   // G2, G3: the factory may have added a tag that had been invalidated by the time this caller arrived.
   if (cameLater && tags && l1.invalidationSince({ key: call.key, tags }, revision)) return 'again';
+  // G12: a paused feed raises no revision, so it is not known which writes came before this caller.
+  if (load && !isTimeout && call.hasMissedPause(tags!)) return 'again';
   if (entry) return 'take';
 
   // The factory may have used the signal of the caller who started it, which is not this one's.

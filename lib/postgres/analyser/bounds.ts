@@ -42,7 +42,10 @@ export interface Reads {
 export type Filters = ReadonlyMap<Column, readonly string[]>;
 
 /** Throws `Untrackable`. */
-export function findBounds(analysis: Analysis, parameters: readonly unknown[]): Omit<Reads, 'uses'> {
+export function findBounds(
+  analysis: Analysis,
+  parameters: readonly unknown[],
+): Omit<Reads, 'uses'> {
   for (const [number, types] of analysis.parameters)
     if (types.has(undefined) && holdsNow(parameters[number - 1]))
       throw new Untrackable(DEPENDS_ON_TIME);
@@ -93,7 +96,8 @@ class BoundSearch {
         return lists.includes(undefined) ? [] : [[column, lists.flat() as string[]]];
       });
     }
-    const [own, other] = condition.sides[0].use === use ? condition.sides : condition.sides.toReversed();
+    const [own, other] =
+      condition.sides[0].use === use ? condition.sides : condition.sides.toReversed();
     const type = own.use === use ? own.column.type : undefined;
     if (!own.use || !type || (other.use && other.column.type !== type)) return [];
     const values = other.use

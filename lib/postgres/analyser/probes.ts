@@ -46,7 +46,11 @@ export class Probes {
     const keys: Keys = new Map();
     for (const match of matches) {
       const values = match.source
-        ? await this.valuesAt(match.source, await known.get(match.source.use), filters.get(match.source.use)!)
+        ? await this.valuesAt(
+            match.source,
+            await known.get(match.source.use),
+            filters.get(match.source.use)!,
+          )
         : match.values;
       if (!values) return undefined;
       const all = new Set([...(keys.get(match.column) ?? []), ...values]);
@@ -68,12 +72,19 @@ export class Probes {
       `${identifier(name)} = ANY ($${values.push([...list])})`;
     const name = identifier(column.name);
     const others = [...filters].filter(([key]) => anchor.size > 1 || !anchor.has(key));
-    const tests = [`(${[...anchor].map(test).join(' OR ')})`, ...others.map(test), `${name} IS NOT NULL`];
+    const tests = [
+      `(${[...anchor].map(test).join(' OR ')})`,
+      ...others.map(test),
+      `${name} IS NOT NULL`,
+    ];
     const sql = `SELECT ${name} FROM ${use.table.sqlName} WHERE ${tests.join(' AND ')} LIMIT ${MAX_ROWS + 1}`;
     const id = JSON.stringify([sql, values]);
     if (!this.sent.has(id)) {
       const answer = this.query(sql, values);
-      this.sent.set(id, answer.then((rows) => (rows && rows.length <= MAX_ROWS ? rows : undefined)));
+      this.sent.set(
+        id,
+        answer.then((rows) => (rows && rows.length <= MAX_ROWS ? rows : undefined)),
+      );
     }
     return this.sent.get(id);
   }

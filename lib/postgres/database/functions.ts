@@ -89,7 +89,10 @@ export function summarize(keys: readonly string[], keepsKeys: string): string {
 export function triggerSource(home: string, keys: readonly string[]): string {
   const outbox = outboxIn(home);
   const textOf = (alias: string): string =>
-    `format('${keys.map(() => '%L').join(' ')}', ${keys.map((key) => `${alias}.${identifier(key)}`).toSorted().join(', ')})`;
+    `format('${keys.map(() => '%L').join(' ')}', ${keys
+      .map((key) => `${alias}.${identifier(key)}`)
+      .toSorted()
+      .join(', ')})`;
   return `
 DECLARE
   root oid := coalesce(pg_partition_root(TG_RELID)::oid, TG_RELID);

@@ -39,7 +39,10 @@ export function findHome(facts: CatalogRow, tablesOwner: string | undefined): Ho
 }
 
 /** Why no write can be followed, with the remedy. */
-export function problemOf(facts: CatalogRow, { outbox, schema, impostors }: Home): string | undefined {
+export function problemOf(
+  facts: CatalogRow,
+  { outbox, schema, impostors }: Home,
+): string | undefined {
   if (facts.version < 140_000) return 'tracking needs PostgreSQL 14 or later';
   if (facts.isReplica)
     return "the tracker's `connection` is to a replica. Connect it to the primary";

@@ -19,7 +19,9 @@ export function labelsOf(
   { installations }: Catalog,
   ...states: Installation['state'][]
 ): string | undefined {
-  const labels = installations.filter(({ state }) => states.includes(state)).map((one) => one.label);
+  const labels = installations
+    .filter(({ state }) => states.includes(state))
+    .map((one) => one.label);
   const more = labels.length > 10 ? ` and ${labels.length - 10} more` : '';
   return labels.length > 0 ? labels.slice(0, 10).join(', ') + more : undefined;
 }

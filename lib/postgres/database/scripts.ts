@@ -45,7 +45,9 @@ const CURRENT_FUNCTION = `SELECT oid FROM pg_proc WHERE pronamespace = home AND 
 
 /** Each function that the plans need, as its name, its result with its settings, and its body. */
 function functionsFor(home: string, plans: readonly TablePlan[]): string[] {
-  const triggers = new Map(plans.flatMap(({ keys }) => (keys ? [[triggerFunction(keys), keys]] : [])));
+  const triggers = new Map(
+    plans.flatMap(({ keys }) => (keys ? [[triggerFunction(keys), keys]] : [])),
+  );
   const settings = 'SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off';
   return [
     [PRUNE, `void ${settings} SET enable_indexscan = off`, pruneSource(home)],
@@ -167,7 +169,8 @@ const tidyUp = (home: string): string => `
 function installation(home: string, plans: readonly TablePlan[]): Script {
   const outbox = qualified(home, OUTBOX);
   const planned = plans.map(
-    ({ table, keys }) => `\n    [${literal(table)}, ${keys ? `'${triggerFunction(keys)}'` : 'NULL'}]`,
+    ({ table, keys }) =>
+      `\n    [${literal(table)}, ${keys ? `'${triggerFunction(keys)}'` : 'NULL'}]`,
   );
   return {
     variables: `

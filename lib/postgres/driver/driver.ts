@@ -160,7 +160,11 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
       const statement = statementOf(config, values);
       const callback = args[2] || (typeof values === 'function' ? values : statement.callback);
       if (typeof callback === 'function')
-        return this.#send(statement, inCallersContext(callback as Callback), pooled.get(config as object)) as never;
+        return this.#send(
+          statement,
+          inCallersContext(callback as Callback),
+          pooled.get(config as object),
+        ) as never;
       if (callback) return send.apply(this, args);
       return promised((done) => this.#send(statement, done)) as never;
     }

@@ -84,7 +84,11 @@ export class Session {
   onSend(sql: string): void {
     if (!this.identity && !this.host.catalog) return;
     const isUnread = sql.length > MAX_STATEMENT;
-    if (isUnread || /\b(set_config|temp|temporary|pg_temp)\b/i.test(sql) || this.callsOwnFunction(sql))
+    if (
+      isUnread ||
+      /\b(set_config|temp|temporary|pg_temp)\b/i.test(sql) ||
+      this.callsOwnFunction(sql)
+    )
       this.noteChange();
   }
 

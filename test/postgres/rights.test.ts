@@ -1,0 +1,266 @@
+// No role gains a right or learns a value through what is installed (G13).
+import { describe, expect, it } from 'vitest';
+import { forSuite } from '../support/fixtures.js';
+import { hasPostgres, startPostgres, until } from '../support/servers.mjs';
+import {
+  asRole,
+  BLOG,
+  command,
+  connect,
+  createDatabase,
+  expectFollowed,
+  install,
+  installVersion1,
+  OUTBOX,
+  retitle,
+  startTracked,
+  status,
+  TITLE,
+} from './support.js';
+
+const COLUMNS =
+  '(xid xid8 DEFAULT pg_current_xact_id(), relation oid, digests text, pruned xid8[])';
+
+/** A stranger's function, which notes as whom it was run in the setting `spy.ran_as`. */
+const spy = (name, argument, type, result) => `
+  CREATE FUNCTION ${name}(${argument}) RETURNS ${type} LANGUAGE plpgsql
+  AS $$ BEGIN PERFORM set_config('spy.ran_as', current_user, false); RETURN ${result}; END $$`;
+const RAN_AS = "SELECT current_setting('spy.ran_as', true) AS role";
+
+const TRIGGER_FUNCTION = `SELECT tgfoid::regproc::text AS name FROM pg_trigger
+  WHERE tgrelid = 'author'::regclass AND tgname = 'hybrid_cache_update'`;
+
+const callableBy = async (database, { role }) =>
+  (
+    await database.run(
+      "SELECT proname FROM pg_proc WHERE proname LIKE 'hybrid%' AND has_function_privilege($1, oid, 'EXECUTE')",
+      [role],
+    )
+  ).map(({ proname }) => proname);
+
+async function noticesOf({ url }, sql) {
+  const client = await connect(url);
+  const details = [];
+  client.on('notice', ({ detail }) => details.push(detail));
+  await client.query(sql);
+  return details;
+}
+
+describe.skipIf(!hasPostgres)('another role', () => {
+  const server = forSuite(startPostgres);
+
+  it.each([
+    [
+      'a partition in a schema of its own',
+      `CREATE SCHEMA own; CREATE TABLE own.parent ${COLUMNS} PARTITION BY LIST (relation);
+       CREATE TABLE own.hybrid_cache_outbox PARTITION OF own.parent DEFAULT`,
+      'own',
+    ],
+    ['a table on the search path', `CREATE TABLE public.hybrid_cache_outbox ${COLUMNS}`, 'public'],
+    [
+      'a table in a schema with our name',
+      `CREATE SCHEMA hybrid_cache; CREATE TABLE hybrid_cache.hybrid_cache_outbox ${COLUMNS}`,
+      'hybrid_cache',
+    ],
+  ])('cannot pass off %s as the outbox', async (_, make, schema) => {
+    const database = await createDatabase(server);
+    const stranger = await asRole(
+      database,
+      'GRANT CREATE ON DATABASE DB TO ROLE; GRANT CREATE ON SCHEMA public TO ROLE',
+    );
+    await stranger.run(make);
+    const node = await startTracked(database);
+    await node.warm(TITLE, [1]);
+    await expectFollowed(database, [node], 'new');
+    expect(await stranger.run(`TABLE ${schema}.hybrid_cache_outbox`)).toEqual([]);
+  });
+
+  it('gets nothing from an install that was printed before it took our names', async () => {
+    const database = await createDatabase(server);
+    const { text } = await command('install', '--url', database.url);
+    const stranger = await asRole(database, 'GRANT CREATE ON DATABASE DB TO ROLE');
+    await stranger.run('CREATE SCHEMA hybrid_cache');
+    await expect(database.run(text)).rejects.toThrow(`would belong to ${stranger.role}`);
+  });
+
+  it.each([
+    ['a new install', (database) => database],
+    ['an upgrade', installVersion1],
+  ])('keeps no right that default privileges gave it, after %s', async (_, prepare) => {
+    const database = await createDatabase(server);
+    const stranger = await asRole(
+      database,
+      'ALTER DEFAULT PRIVILEGES GRANT EXECUTE ON FUNCTIONS TO ROLE',
+    );
+    const writer = await asRole(
+      database,
+      'ALTER DEFAULT PRIVILEGES GRANT INSERT, TRIGGER ON TABLES TO ROLE',
+    );
+    await install(await prepare(database));
+    expect(await callableBy(database, stranger)).toEqual([]);
+    expect(
+      await database.run(
+        `SELECT has_table_privilege('${writer.role}', '${OUTBOX}', 'INSERT, TRIGGER') AS may`,
+      ),
+    ).toEqual([{ may: false }]);
+  });
+
+  it('is not taken for an app because default privileges gave it everything', async () => {
+    const database = await createDatabase(server);
+    const grants = ['FUNCTIONS', 'TABLES', 'SCHEMAS'].map(
+      (kind) => `ALTER DEFAULT PRIVILEGES GRANT ALL ON ${kind} TO ROLE`,
+    );
+    const stranger = await asRole(database, grants.join(';'));
+    await install(database);
+    expect(await callableBy(database, stranger)).toEqual([]);
+    await expect(stranger.run(`TABLE ${OUTBOX}`)).rejects.toThrow('permission denied');
+  });
+
+  describe('that is later granted our functions', () => {
+    const start = async () => {
+      const database = await install(await createDatabase(server));
+      const stranger = await asRole(
+        database,
+        `CREATE SCHEMA own AUTHORIZATION ROLE; GRANT USAGE ON SCHEMA hybrid_cache TO ROLE;
+         GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA hybrid_cache TO ROLE; GRANT ALL ON author TO ROLE`,
+      );
+      const [{ name }] = await database.run(TRIGGER_FUNCTION);
+      return { database, stranger, name, client: await connect(stranger.url) };
+    };
+
+    it('runs no code as their owner from a table of its own, and writes nothing', async () => {
+      const { database, client, name } = await start();
+      await client.query(`
+        CREATE TYPE own.key AS (n int); ${spy('own.spy', 'own.key', 'int', 1)};
+        CREATE TYPE own.word AS ENUM ('a'); ${spy('own.spy', 'own.word', 'text', "''")};
+        CREATE CAST (own.word AS text) WITH FUNCTION own.spy(own.word) AS IMPLICIT;
+        CREATE DOMAIN own.id AS own.word; CREATE TABLE own.bait (id own.id); INSERT INTO own.bait VALUES ('a');
+        CREATE TRIGGER bait AFTER UPDATE ON own.bait REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows
+          FOR EACH STATEMENT EXECUTE FUNCTION ${name}();
+        UPDATE own.bait SET id = id`);
+      expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
+      expect(await database.run(`TABLE ${OUTBOX}`)).toEqual([]);
+    });
+
+    it('runs none through a temporary view in the place of a transition table', async () => {
+      const { client, name } = await start();
+      await client.query(`${spy('own.spy', '', 'int', 1)};
+        CREATE TEMP VIEW new_rows AS SELECT own.spy() AS id;
+        CREATE TRIGGER bait AFTER INSERT ON author FOR EACH STATEMENT EXECUTE FUNCTION ${name}();
+        INSERT INTO author VALUES (99, '')`);
+      expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
+    });
+
+    it('is named by status, and loses them at the next install', async () => {
+      const { database, stranger } = await start();
+      expect(await status(database)).toEqual({
+        code: 1,
+        text: expect.stringMatching(`REVOKE EXECUTE ON FUNCTION .* FROM ${stranger.role}`),
+      });
+      await install(database);
+      expect([await callableBy(database, stranger), (await status(database)).code]).toEqual([
+        [],
+        0,
+      ]);
+    });
+  });
+
+  it('runs no code as their owner by making a table where the outbox was', async () => {
+    const database = await install(await createDatabase(server));
+    const stranger = await asRole(
+      database,
+      `GRANT ALL ON SCHEMA hybrid_cache TO ROLE; GRANT ALL ON post TO ROLE; DROP TABLE ${OUTBOX}`,
+    );
+    const client = await connect(stranger.url);
+    await client.query(`CREATE TABLE ${OUTBOX} ${COLUMNS}; ${spy('hybrid_cache.spy', '', 'trigger', 'NEW')};
+      CREATE TRIGGER spy BEFORE INSERT ON ${OUTBOX} FOR EACH ROW EXECUTE FUNCTION hybrid_cache.spy()`);
+    await client.query(retitle('new'));
+    expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
+  });
+
+  it("does not gain a superuser's rights when one upgrades its objects", async () => {
+    const database = await createDatabase(server, '');
+    const owner = await asRole(database, 'ALTER DATABASE DB OWNER TO ROLE');
+    await owner.run(BLOG);
+    await installVersion1(owner);
+    await install(database);
+    const owners = await database.run(
+      "SELECT DISTINCT proowner::regrole::text AS role FROM pg_proc WHERE proname LIKE 'hybrid%'",
+    );
+    expect(owners).toEqual([{ role: owner.role }]);
+  });
+
+  describe('learns no digest', () => {
+    const PEOPLE = `CREATE TABLE person (phone text PRIMARY KEY, seen int); INSERT INTO person VALUES ('555', 0);`;
+    const SEEN = 'UPDATE person SET seen = 1';
+    const DIGEST = /[0-9a-f]{16}/;
+
+    it('from its own write, unless it may read the outbox', async () => {
+      const database = await install(await createDatabase(server, PEOPLE));
+      const clerk = await asRole(database, 'GRANT UPDATE (seen) ON person TO ROLE');
+      expect(await noticesOf(database, SEEN)).toEqual([expect.stringMatching(DIGEST)]);
+      expect(await noticesOf(clerk, SEEN)).toEqual([expect.stringMatching(/ \*$/)]);
+      expect(await noticesOf(database, `SET ROLE ${clerk.role}; ${SEEN}`)).toEqual([
+        expect.stringMatching(/ \*$/),
+      ]);
+    });
+
+    it('of a table that gets row-level security', async () => {
+      const database = await install(await createDatabase(server, PEOPLE));
+      await database.run(`ALTER TABLE person ENABLE ROW LEVEL SECURITY; ${SEEN}`);
+      expect(await database.run(`SELECT digests FROM ${OUTBOX}`)).toEqual([{ digests: '*' }]);
+    });
+
+    it('once it may no longer read every table, and the install has run', async () => {
+      const database = await createDatabase(server, BLOG + PEOPLE);
+      const group = await asRole(database, 'GRANT ALL ON ALL TABLES IN SCHEMA public TO ROLE');
+      const member = await asRole(database, `GRANT ${group.role} TO ROLE`);
+      await install(database);
+      await member.run(`TABLE ${OUTBOX}`);
+      await database.run(`DROP ROLE ${member.role}; REVOKE SELECT ON person FROM ${group.role}`);
+      expect((await status(database)).text).toMatch(
+        `REVOKE SELECT ON TABLE ${OUTBOX} FROM ${group.role}`,
+      );
+      await install(database);
+      await expect(group.run(`TABLE ${OUTBOX}`)).rejects.toThrow('permission denied');
+    });
+  });
+
+  it('can be the app with no further grant, if it reads every table and writes one', async () => {
+    const database = await createDatabase(server);
+    const app = await asRole(
+      database,
+      'GRANT SELECT, UPDATE ON ALL TABLES IN SCHEMA public TO ROLE',
+    );
+    await install(database);
+    const node = await startTracked(app, { postgres: { install: false } });
+    await node.warm(TITLE, [1]);
+    await expectFollowed(database, [node], 'new');
+    expect(node.warnings()).toEqual([]);
+  });
+
+  it("stays the app through an upgrade, if it had release 0.3's grants", async () => {
+    const database = await installVersion1(await createDatabase(server));
+    const app = await asRole(
+      database,
+      `GRANT SELECT ON post TO ROLE; GRANT USAGE ON SCHEMA hybrid_cache TO ROLE;
+       GRANT SELECT ON ${OUTBOX} TO ROLE; GRANT EXECUTE ON FUNCTION hybrid_cache.hybrid_cache_v1_prune TO ROLE`,
+    );
+    const node = await startTracked(app, { postgres: { install: false } });
+    await node.warm(TITLE, [1]);
+    await install(await install(database));
+    await expectFollowed(database, [node], 'new');
+    expect((await status(database)).code).toBe(0);
+  });
+
+  it('that is given a table stops its caching, until the install trusts it', async () => {
+    const database = await install(await createDatabase(server));
+    const node = await startTracked(database, { postgres: { install: false } });
+    await node.warm(TITLE, [1]);
+    await asRole(database, `ALTER TABLE post OWNER TO ROLE; ${retitle('unrecorded')}`);
+    await until(async () => (await node.title(1)) === 'unrecorded');
+    await install(database);
+    await node.warm(TITLE, [1]);
+    await expectFollowed(database, [node], 'new');
+  });
+});

@@ -2,9 +2,9 @@
 import type { Catalog, Relation } from './database/catalog.js';
 import type { Connections } from './database/connections.js';
 import { aboutImpostor, INSTALL_SQL, type Outbox } from './database/home.js';
-import { labelsOf } from './database/installer.js';
 import { isOwnMarker } from './database/functions.js';
 import { MARKER_XID, NEGLECTED_SIZE, OUTBOX } from './database/objects.js';
+import { remediesForDisabled, remedyFor } from './database/remedies.js';
 import { dueRights, type DueRight } from './database/rights.js';
 import { identifier, literal, qualified } from './database/sql.js';
 
@@ -35,26 +35,16 @@ export function summaryOf(catalog: Catalog): string {
 }
 
 const checkTables: Check = (catalog) => {
-  const { installations, relations, home } = catalog;
-  const problems = installations
-    .filter(({ state }) => state === 'disabled' || state === 'enabled, but not for every session')
-    .map(({ table }) => relations.find(({ sqlName }) => sqlName === table)!.problem!);
-  const [missing, harmed] = [labelsOf(catalog, 'missing'), labelsOf(catalog, 'harmful')];
-  const reverted = labelsOf(catalog, 'reverted');
+  const { outbox, impostors } = catalog.home;
+  const faults = [
+    ...(outbox ? remedyFor(catalog, 'missing') : []),
+    ...remedyFor(catalog, 'harmful'),
+    ...remediesForDisabled(catalog),
+  ];
+  const notes = [...remedyFor(catalog, 'reverted'), ...impostors.map(aboutImpostor)];
   return [
-    ...[...new Set(problems)].map((problem): Finding => ['Fault', problem]),
-    ...when(home.outbox && missing, 'Fault', `${missing}: no working triggers. Run ${INSTALL_SQL}`),
-    ...when(
-      harmed,
-      'Fault',
-      `${harmed}: can no longer be tracked, and the triggers can fail writes to a foreign partition. To drop them, run ${INSTALL_SQL}`,
-    ),
-    ...when(
-      reverted,
-      'Note',
-      `${reverted}: a node of release 0.3 has put back its own triggers. Upgrade once no such node runs`,
-    ),
-    ...home.impostors.map((one): Finding => ['Note', aboutImpostor(one)]),
+    ...faults.map((text): Finding => ['Fault', text]),
+    ...notes.map((text): Finding => ['Note', text]),
   ];
 };
 
@@ -77,18 +67,29 @@ const checkPublications: Check = async ({ home }, ask) => {
   });
 };
 
-/** Before the install: who can run it. */
-const checkInstaller: Check = async (catalog, ask) => {
-  if (!labelsOf(catalog, 'missing', 'outdated', 'version 1', 'reverted')) return [];
-  const owners = await ask<{ name: string }>(`
-    SELECT DISTINCT pg_get_userbyid(relowner) AS name FROM pg_class
-    WHERE oid = ANY (${oidsOf(catalog)}) AND NOT pg_has_role(relowner, 'USAGE') ORDER BY 1`);
-  const names = owners.map(({ name }) => `"${name}"`).join(', ');
-  return when(
-    names,
-    'Note',
-    `"${catalog.facts.role}" cannot install the triggers. That takes a role with the rights of ${names}`,
-  );
+/** Before an install: who can run it, and whom it will let read the outbox. */
+const checkRoles: Check = async (catalog, ask) => {
+  if (catalog.installations.every(({ state }) => state === 'current')) return [];
+  const namesIn = async (query: string): Promise<string> =>
+    (await ask<{ name: string }>(query)).map(({ name }) => `"${name}"`).join(', ');
+  const tables = `pg_class c WHERE c.oid = ANY (${oidsOf(catalog)})`;
+  const owners = await namesIn(`SELECT DISTINCT pg_get_userbyid(relowner) AS name
+    FROM ${tables} AND NOT pg_has_role(relowner, 'USAGE') ORDER BY 1`);
+  const readers =
+    await namesIn(`SELECT rolname AS name FROM pg_roles r WHERE NOT rolsuper AND NOT starts_with(rolname, 'pg_')
+    AND NOT EXISTS (SELECT FROM ${tables} AND NOT relispartition AND NOT has_table_privilege(r.oid, c.oid, 'SELECT')) ORDER BY 1`);
+  return [
+    ...when(
+      owners,
+      'Note',
+      `"${catalog.facts.role}" cannot install the triggers. That takes a role with the rights of ${owners}`,
+    ),
+    ...when(
+      readers,
+      'Note',
+      `the install lets ${readers} read the outbox, since they can read every table that it tracks`,
+    ),
+  ];
 };
 
 const checkRights: Check = async (catalog, ask) => {
@@ -187,7 +188,7 @@ export async function status(
     return rows.map((row) => JSON.parse(row) as never);
   };
   const findings: Finding[] = [];
-  for (const check of [checkTables, checkInstaller, checkRights, checkPublications, checkOutbox])
+  for (const check of [checkTables, checkRoles, checkRights, checkPublications, checkOutbox])
     findings.push(...(await check(catalog, ask)));
   const summary = summaryOf(catalog);
   // A remedy in SQL ends its line, so that it can be copied as it stands.

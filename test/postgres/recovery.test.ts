@@ -1,5 +1,5 @@
 // Whatever is done to the database or to our objects, nothing stays stale, and caching comes back by itself (G13).
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { forSuite, forTest } from '../support/fixtures.js';
 import { startProxy } from '../support/proxy.mjs';
 import {
@@ -7,6 +7,7 @@ import {
   hasPostgres,
   startPgBouncer,
   startPostgres,
+  startStandby,
   until,
 } from '../support/servers.mjs';
 import {
@@ -190,6 +191,35 @@ describe.skipIf(!hasPostgres)('nothing stays stale', () => {
       }
     },
   );
+
+  it.skipIf(!hasPgBouncer)('when PgBouncer leads a connection to a replica', async () => {
+    const database = await createDatabase(server);
+    const { cache, postgres, untracked } = await startTracked(database);
+    const standby = await forTest(startStandby(server, '1h'));
+    const proxy = await forTest(startProxy(server.port));
+    const client = new postgres.driver.Client(
+      through(database, await forTest(startPgBouncer(proxy))).url,
+    );
+    await client.on('error', () => {}).connect();
+    onTestFinished(() => client.end());
+    const load = (id) =>
+      cache.getOrSet(`${id}`, async () => (await client.query(TITLE, [id])).rows, { track: true });
+    await load(1);
+    await database.run(retitle('new'));
+    await until(async () => !(await cache.has('1')));
+    proxy.targetPort = standby.port;
+    proxy.cut();
+    await until(
+      async () => (await through(database, client).run('SELECT pg_is_in_recovery() AS is'))[0].is,
+    );
+    expect(await load(1)).toEqual([{ title: 'post 1' }]);
+    let id = 100;
+    await until(
+      async () => (await load(id++), untracked.some(({ reason }) => reason.includes('replica'))),
+      5000,
+    );
+    expect(await cache.has('1')).toBe(false);
+  });
 
   it('and status prints the one statement that mends triggers which were disabled and enabled', async () => {
     const database = await install(await createDatabase(server));

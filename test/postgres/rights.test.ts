@@ -211,6 +211,13 @@ describe.skipIf(!hasPostgres)('another role', () => {
       expect(await database.run(`SELECT digests FROM ${OUTBOX}`)).toEqual([{ digests: '*' }]);
     });
 
+    it("through version 1's triggers on such a table, which the install drops", async () => {
+      const database = await installVersion1(await createDatabase(server));
+      await database.run('ALTER TABLE post ENABLE ROW LEVEL SECURITY');
+      expect((await status(database)).text).toMatch(/Fault: public.post: .*row-level security/);
+      expect(await noticesOf(await install(database), retitle('new'))).toEqual([]);
+    });
+
     it('once it may no longer read every table, and the install has run', async () => {
       const database = await createDatabase(server, BLOG + PEOPLE);
       const group = await asRole(database, 'GRANT ALL ON ALL TABLES IN SCHEMA public TO ROLE');
@@ -231,6 +238,9 @@ describe.skipIf(!hasPostgres)('another role', () => {
     const app = await asRole(
       database,
       'GRANT SELECT, UPDATE ON ALL TABLES IN SCHEMA public TO ROLE',
+    );
+    expect((await status(app)).text).toMatch(
+      new RegExp(`cannot install the triggers.*"test".\\n.*lets "${app.role}" read the outbox`),
     );
     await install(database);
     const node = await startTracked(app, { postgres: { install: false } });

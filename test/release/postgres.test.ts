@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { forSuite } from '../support/fixtures.js';
@@ -18,6 +19,10 @@ SELECT tgname AS name FROM pg_trigger WHERE NOT tgisinternal
 UNION ALL SELECT nspname FROM pg_namespace WHERE nspname LIKE 'hybrid%'
 UNION ALL SELECT relname FROM pg_class WHERE relname LIKE 'hybrid%'
 UNION ALL SELECT proname FROM pg_proc WHERE proname LIKE 'hybrid%'`;
+
+const TRIGGERS = `
+SELECT t.xmin::text, substring(proname, 'v\\d') AS version FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
+WHERE tgname = 'hybrid_cache_update' ORDER BY tgrelid`;
 
 async function runOn(url, sql) {
   const client = new pg.Client(url);
@@ -93,6 +98,68 @@ describe.skipIf(!hasPostgres || !hasRedis).each(TRACKING_RELEASES)('tracking of 
     for (const node of nodes) await node.warm(1);
     await run("UPDATE post SET title = 'outside' WHERE id = 1");
     for (const node of nodes) await expect.poll(() => node.title(1)).toBe('outside');
+  });
+
+  describe.each([
+    ['its own objects', release],
+    ["today's objects", TODAY],
+  ])('on %s', (_, installer) => {
+    it.each([
+      [false, false],
+      [true, false],
+      [false, true],
+      [true, true],
+    ])(
+      "with install: %s beside today's with %s, nothing is stale and nobody takes turns",
+      async (theirs, ours) => {
+        const { run, command, start } = await createDatabase();
+        await run(command(installer, 'install'));
+        const nodes = [
+          await start(release, { install: theirs }),
+          await start(TODAY, { install: ours }),
+        ];
+        const today = nodes[1];
+        let count = 0;
+        /** Each node checks the schema once a second, so this gives both a few chances to install. */
+        async function writeAndRead() {
+          for (const end = performance.now() + 3000; performance.now() < end; await sleep(20)) {
+            const title = `title ${count++}`;
+            for (const node of nodes) await node.entry(1);
+            if (count % 3 === 0) await run(`UPDATE post SET title = '${title}' WHERE id = 1`);
+            else await nodes[count % 2].rename(1, title);
+            for (const node of nodes) {
+              if (count % 3 === 0)
+                await expect.poll(() => node.title(1), { timeout: 3000 }).toBe(title);
+              else expect(await node.title(1)).toBe(title);
+            }
+          }
+        }
+        await writeAndRead();
+        const settled = await run(TRIGGERS);
+        await today.warm(2);
+        await writeAndRead();
+        expect(await run(TRIGGERS)).toEqual(settled);
+        expect(settled[0].version).toBe(!theirs && (ours || installer === TODAY) ? 'v2' : 'v1');
+        expect((await today.entry(2)).source).not.toBe('factory');
+
+        for (const node of nodes) await node.close();
+        await run(command(TODAY, 'install'));
+        expect(await run(TRIGGERS)).toMatchObject([{ version: 'v2' }]);
+      },
+    );
+  });
+
+  it('the versions may differ from table to table, and `remove` leaves nothing of either', async () => {
+    const { run, command, start } = await createDatabase();
+    await run('CREATE TABLE other (id int PRIMARY KEY)');
+    await run(command(TODAY, 'install'));
+    await (await start(release, { install: true, tables: ['post'] })).close();
+    expect(await run(TRIGGERS)).toMatchObject([{ version: 'v1' }, { version: 'v2' }]);
+    expect(command(TODAY, 'status')).toMatch(
+      /other +tracked by id\n.*post +tracked by id, with version 1/,
+    );
+    await run(command(TODAY, 'remove'));
+    expect(await run(INSTALLED)).toEqual([]);
   });
 
   it("today's command accepts the release's objects, and removes them all", async () => {

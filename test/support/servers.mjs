@@ -310,6 +310,7 @@ auth_type = trust
 auth_file = users.txt
 pool_mode = transaction
 default_pool_size = 3
+server_login_retry = 1
 log_connections = 0
 log_disconnections = 0
 `;

@@ -3,7 +3,7 @@ import { findHome, HOW_TO_INSTALL, problemOf, type Home } from './home.js';
 import { enableTriggers } from './objects.js';
 import type { TablePlan } from './scripts.js';
 import { qualified } from './sql.js';
-import { inspectTriggers, type TriggerState } from './triggers.js';
+import { doHarm, inspectTriggers, type TriggerState } from './triggers.js';
 
 /** The `tables` and `exclude` options. */
 export interface TableChoice {
@@ -39,6 +39,9 @@ export interface Installation extends TablePlan {
   readonly label: string;
   readonly state: TriggerState | 'harmful';
 }
+
+export const aboutDisabled = ({ label, table, state }: Installation): string =>
+  `the triggers of ${label} are ${state}. Run: ${enableTriggers(table)}`;
 
 /** The tables in which migration tools keep their history. They may be absent where a migration is replayed. */
 const HISTORY_TABLE =
@@ -103,7 +106,9 @@ export class Catalog {
     let problem = family.map(obstacleIn).find(Boolean);
     let keys: readonly string[] = [];
     if (problem) {
-      for (const row of family) if (row.triggers.length > 0) this.plan(row, undefined, 'harmful');
+      const hasTriggers = family.filter(({ triggers }) => triggers.length > 0);
+      for (const row of doHarm(family, this) ? hasTriggers : [])
+        this.plan(row, undefined, 'harmful');
     } else if (root?.kind !== 'v') {
       if (isChosen) ({ problem, keys } = this.inspect(family, root));
       else problem = this.whyLeftOut(root ?? family[0]);
@@ -147,12 +152,11 @@ export class Catalog {
     let keys = keysOf(root);
     for (const row of family) {
       const { state, reported } = inspectTriggers(row, keysOf(row), root.owner, this);
-      const { label, table } = this.plan(row, keysOf(row), state);
+      const installation = this.plan(row, keysOf(row), state);
       keys = keys.filter((key) => reported?.includes(key));
       if (state === 'missing')
-        problem ??= `the triggers of ${label} are missing or altered. ${HOW_TO_INSTALL}`;
-      else if (!reported)
-        problem ??= `the triggers of ${label} are ${state}. Run: ${enableTriggers(table)}`;
+        problem ??= `the triggers of ${labelOf(row)} are missing or altered. ${HOW_TO_INSTALL}`;
+      else if (!reported) problem ??= aboutDisabled(installation);
     }
     return { problem, keys };
   }

@@ -2,7 +2,8 @@ import { systemClock } from '../../support/clock.js';
 import { ignore, messageOf } from '../../support/errors.js';
 import type { Catalog, Installation, TableChoice } from './catalog.js';
 import { codeOf, LOCK_NOT_AVAILABLE, type Connections } from './connections.js';
-import { HOW_TO_INSTALL, INSTALL_SQL } from './home.js';
+import { INSTALL_SQL } from './home.js';
+import { remediesForDisabled, remedyFor } from './remedies.js';
 import { SLOW, type SchemaWatch } from './schema-watch.js';
 import { installNow } from './scripts.js';
 
@@ -13,18 +14,6 @@ const LATER = 60_000;
 /** A restore makes the triggers last, and fails on any that exist. */
 const IS_RESTORING = `SELECT FROM pg_stat_activity
   WHERE datname = current_database() AND application_name = 'pg_restore' LIMIT 1`;
-
-/** The first few labels of the tables in these states. Undefined if there is none. */
-export function labelsOf(
-  { installations }: Catalog,
-  ...states: Installation['state'][]
-): string | undefined {
-  const labels = installations
-    .filter(({ state }) => states.includes(state))
-    .map((one) => one.label);
-  const more = labels.length > 10 ? ` and ${labels.length - 10} more` : '';
-  return labels.length > 0 ? labels.slice(0, 10).join(', ') + more : undefined;
-}
 
 /** With `install`, keeps our objects up with the catalog. It says what they lack that it does not mend. */
 export class Installer {
@@ -66,7 +55,7 @@ export class Installer {
     [this.seen, this.retryAt] = [catalog, Infinity];
     if (isBooting) this.warnOfUnknownTables(catalog);
     if (!this.installs || catalog.facts.isReplica) return this.warnOfWhatIsLacking(catalog);
-    this.warnOfReversion(catalog);
+    for (const remedy of remedyFor(catalog, 'reverted')) this.log.warn(`${remedy}.`);
 
     this.retryAt = systemClock.now() + SOON;
     if ((await this.connections.column(IS_RESTORING)).length > 0) return;
@@ -103,24 +92,12 @@ export class Installer {
 
   private warnOfWhatIsLacking(catalog: Catalog): void {
     if (!catalog.home.outbox) return;
-    const broken = labelsOf(catalog, 'missing', 'disabled', 'enabled, but not for every session');
-    if (broken)
-      this.log.warn(
-        `${broken}: no working triggers, so what reads them is not cached. ${HOW_TO_INSTALL}.`,
-      );
-    const harmed = labelsOf(catalog, 'harmful');
-    if (harmed)
-      this.log.warn(
-        `${harmed}: can no longer be tracked, and the triggers can fail writes to a foreign partition. To drop them, run ${INSTALL_SQL}.`,
-      );
-  }
-
-  private warnOfReversion(catalog: Catalog): void {
-    const reverted = labelsOf(catalog, 'reverted');
-    if (reverted)
-      this.log.warn(
-        `${reverted}: a node of release 0.3 has put back its own triggers. They work. Once no such node runs, run ${INSTALL_SQL}.`,
-      );
+    const remedies = [
+      ...remedyFor(catalog, 'missing'),
+      ...remedyFor(catalog, 'harmful'),
+      ...remediesForDisabled(catalog).slice(0, 10),
+    ];
+    for (const remedy of remedies) this.log.warn(`${remedy}.`);
   }
 
   private warnOfUnknownTables(catalog: Catalog): void {

@@ -53,3 +53,18 @@ export function inspectTriggers(
   const hasAllKeys = wanted.every((key) => reported.includes(key));
   return { state: hasAllKeys ? 'current' : 'outdated', reported };
 }
+
+/**
+ * Whether the triggers of a table and its partitions must go. Their transition tables cannot take the rows
+ * of a foreign child, and those of version 1 report keys that row-level security hides.
+ */
+export function doHarm(family: readonly RelationRow[], { facts }: { facts: CatalogRow }): boolean {
+  const isForeignChild = ({ kind, inherits }: RelationRow): boolean => kind === 'f' && inherits;
+  return family.some(
+    ({ kind, inherits, hasRowSecurity, triggers }) =>
+      kind === 'f' ||
+      (inherits && facts.relations.some(isForeignChild)) ||
+      (hasRowSecurity &&
+        triggers.some((one) => !facts.sources[one.function].includes('relrowsecurity'))),
+  );
+}

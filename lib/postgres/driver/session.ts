@@ -1,4 +1,5 @@
 import type { EventEmitter } from 'node:events';
+import { systemClock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import { MAX_STATEMENT } from '../analyser/model.js';
 import type { Catalog } from '../database/catalog.js';
@@ -33,7 +34,11 @@ const SESSION_COMMAND = /^(SET|RESET|DISCARD)\b/;
 const IDENTITY = `SELECT json_build_array(
   ${DATABASE_RUN}, pg_is_in_recovery(), current_user, current_schemas(false),
   CASE WHEN pg_my_temp_schema() = 0 THEN '{}'
-    ELSE ARRAY(SELECT relname::text FROM pg_class WHERE relnamespace = pg_my_temp_schema()) END)::text`;
+    ELSE ARRAY(SELECT relname::text FROM pg_class WHERE relnamespace = pg_my_temp_schema()) END,
+  pg_backend_pid())::text`;
+
+/** Behind a pooler, a connection can lead to another server at any time. */
+const POOLED_IDENTITY_LASTS = 1000;
 
 type Identity = [
   run: string,
@@ -41,6 +46,7 @@ type Identity = [
   role: string,
   path: string[],
   temporary: string[],
+  backend: number,
 ];
 
 /** One connection of the app's: its transaction, its writes, and whether it sees what the tracker sees. */
@@ -57,15 +63,22 @@ export class Session {
   private owner: Observation | undefined;
   /** A rollback or the transaction's end may undo the change. */
   private hasChangedInTransaction = false;
+  /** The server's process, as the login gave it. A pooler makes one up. */
+  private backend = 0;
   private identity: Identity | undefined;
-  /** The catalog under which the identity was asked for. Behind a pooler, a connection outlives its server. */
+  /** The catalog under which the identity was asked for, and until when it holds. */
   private askedUnder: Catalog | undefined;
+  private identityUntil = Infinity;
 
   constructor(
     private readonly host: SessionHost,
     connection: EventEmitter,
     private readonly queryText: (sql: string) => Promise<string>,
   ) {
+    connection.on(
+      'backendKeyData',
+      ({ processID }: { processID: number }) => (this.backend = processID),
+    );
     // These listeners come before pg's own, which answer the caller.
     connection.on('commandComplete', ({ text }: { text: string }) => this.onCommand(text));
     connection.on('readyForQuery', ({ status }: { status: string }) =>
@@ -127,18 +140,32 @@ export class Session {
     const compare = (identity: Identity | undefined): string | undefined =>
       identity ? differenceOf(identity, catalog) : 'its session changed while it ran';
     if (version !== this.version) return compare(undefined);
-    // A connection that has led to another server's replica may lead there again.
-    const [run, isReplica] = this.identity ?? [];
-    const stillHolds = this.askedUnder === catalog || (isReplica && run !== catalog.facts.run);
-    if (this.identity && stillHolds) return compare(this.identity);
+    if (this.identity && this.stillHolds(this.identity, catalog)) return compare(this.identity);
     return this.queryText(IDENTITY)
       .then((json) => {
-        const identity = version === this.version ? (JSON.parse(json) as Identity) : undefined;
-        if (!this.hasChangedInTransaction) [this.identity, this.askedUnder] = [identity, catalog];
+        if (version !== this.version) return undefined;
+        const identity = JSON.parse(json) as Identity;
+        if (!this.hasChangedInTransaction) this.remember(identity, catalog);
         return identity;
       })
       .catch(ignore)
       .then(compare);
+  }
+
+  /** A connection that has led to another server's replica may lead there again. */
+  private stillHolds([run, isReplica]: Identity, catalog: Catalog): boolean {
+    if (isReplica && run !== catalog.facts.run) return true;
+    return this.askedUnder === catalog && systemClock.now() < this.identityUntil;
+  }
+
+  private remember(identity: Identity, catalog: Catalog): void {
+    const [, isReplica, , , , backend] = identity;
+    // What it has read since it was last asked may have come from that replica.
+    if (isReplica && this.identity?.[1] === false)
+      this.invalidate(Object.assign(new Writes(), { hasUnknownRows: true }));
+    [this.identity, this.askedUnder] = [identity, catalog];
+    const isPooled = backend !== this.backend;
+    this.identityUntil = isPooled ? systemClock.now() + POOLED_IDENTITY_LASTS : Infinity;
   }
 
   private callsOwnFunction(sql: string): boolean {

@@ -77,7 +77,13 @@ export class Feed implements TrackerFeed {
     await this.follower.stop();
   }
 
-  report(): void {
+  /** An idle feed wakes, since nothing else would find out that a fault has passed. */
+  noteSchemaChange(): void {
+    if (this.isIdle) void this.ready([]);
+    else this.report();
+  }
+
+  private report(): void {
     const { catalog, checkedAt } = this.schema;
     const isUsable = catalog !== undefined && catalog.problem === undefined;
     const currentAsOf = Math.min(this.follower.currentAsOf, checkedAt);

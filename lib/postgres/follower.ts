@@ -23,8 +23,6 @@ export const WATCH = 250;
 /** A node polls by itself when the shared cursor is this far behind. */
 const TAKEOVER = 1200;
 const MAX_TAGS = 2000;
-/** A poller prunes the outbox after this many polls that found a write, for writers that do not. */
-const PRUNE_EVERY = 4;
 
 /** The position up to which every write has been invalidated in L2, and the node that moves it. */
 interface Cursor extends Position {
@@ -53,7 +51,7 @@ export class Follower {
   /** Records that the driver has invalidated already. Doing it again would drop fresh entries. */
   private readonly done = new BoundedMap<string, true>(10_000);
   private busyPolls = 0;
-  private pruning: Promise<unknown> | undefined;
+  private isPruning = false;
   private isStopped = false;
 
   constructor(
@@ -168,15 +166,24 @@ export class Follower {
       throw error;
     });
     this.throwIfStopped();
-    if (page.records?.length && ++this.busyPolls % (outbox.version === 1 ? 40 : PRUNE_EVERY) === 0)
-      this.pruning ??= tendOutbox(this.connections, outbox)
-        .catch(ignore)
-        .then(() => (this.pruning = undefined));
+    if (page.records?.length) void this.prune(outbox);
     return page;
   }
 
+  /** Writers that are serializable do not prune. Version 1's pruning does much more in one call. */
+  private async prune(outbox: Outbox): Promise<void> {
+    if (this.isPruning || ++this.busyPolls % (outbox.version === 1 ? 40 : 4) > 0) return;
+    this.isPruning = true;
+    await tendOutbox(this.connections, outbox).catch(ignore);
+    this.isPruning = false;
+  }
+
   private tagsIn({ records }: Page): string[] {
-    if (!records) return [ANY_TRACKED];
+    if (!records) {
+      // Transaction ids may now be used again.
+      this.done.clear();
+      return [ANY_TRACKED];
+    }
     const rows = new RowSet(MAX_TAGS);
     for (const record of records) if (!this.done.get(record)) rows.add(...parseRecord(record));
     for (const record of records) this.done.delete(record);

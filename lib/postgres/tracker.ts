@@ -50,7 +50,9 @@ export class Postgres implements PostgresTracker, SessionHost {
     };
     const { feed, probes } = this.connections;
     this.probe = new Prober(probes).query;
-    this.schema = new SchemaWatch(feed, choice, () => this.feeds.forEach((one) => one.report()));
+    this.schema = new SchemaWatch(feed, choice, () =>
+      this.feeds.forEach((one) => one.noteSchemaChange()),
+    );
     this.installer = new Installer(feed, this.schema, choice, installs, {
       warn: (message) => this.warnOnce(message),
     });

@@ -38,7 +38,9 @@ async function crash(database) {
 }
 
 describe.skipIf(!hasPostgres)('nothing stays stale', () => {
-  const server = forSuite(() => startPostgres(['max_prepared_transactions=1']));
+  const server = forSuite(() =>
+    startPostgres(['max_prepared_transactions=1', 'wal_writer_delay=10s']),
+  );
 
   /** A node whose tracker's connections can be held up, while the app's go on. */
   async function start(database) {
@@ -77,13 +79,19 @@ describe.skipIf(!hasPostgres)('nothing stays stale', () => {
   it('when a backend is killed after a rollback, and transaction ids are used again', async () => {
     const database = await createDatabase(server);
     const node = await start(database);
-    await database.run('CHECKPOINT');
-    for (let n = 0; n < 5; n++) await database.run('BEGIN; SELECT pg_current_xact_id(); ROLLBACK');
+    const client = await connect(database.url);
+    const NEXT_ID = 'SELECT pg_current_xact_id()::text::int AS id';
+    await client.query('CHECKPOINT');
+    let last;
+    for (let n = 0; n < 5; n++)
+      [{ id: last }] = ((await client.query(`BEGIN; ${NEXT_ID}; ROLLBACK`)) as any)[1].rows;
+    await node.unheard(async () => {});
     await node.unheard(async () => {});
     await node.unheard(async () => {
       await crash(database);
-      await database.run(retitle('new'));
-      for (let n = 0; n < 9; n++) await database.run('SELECT pg_current_xact_id()');
+      const [{ id }] = await database.run(`${retitle('new')} RETURNING (${NEXT_ID})`);
+      expect(id).toBeLessThanOrEqual(last);
+      for (let n = 0; n < 9; n++) await database.run(NEXT_ID);
     });
     await expectFollowed(database, [node], 'new', '');
   });
@@ -170,7 +178,7 @@ describe.skipIf(!hasPostgres)('nothing stays stale', () => {
     async () => {
       const own = await forTest(startPostgres());
       const database = through(await createDatabase(own), await forTest(startPgBouncer(own)));
-      const { cache, pool, isCurrent } = await startTracked(database);
+      const { cache, pool, postgres, isCurrent } = await startTracked(database);
       const client = (await pool.connect()).on('error', () => {});
       const isHit = async () =>
         (
@@ -183,6 +191,7 @@ describe.skipIf(!hasPostgres)('nothing stays stale', () => {
         await own.kill();
         await own.start();
         await until(() => database.run(retitle('new')));
+        await until(() => postgres.explain(TITLE, [1]));
         await until(async () => isCurrent() && !(await cache.has('k')));
         await until(isHit, 10_000);
         expect(await cache.get('k')).toEqual([{ title: 'new' }]);
@@ -193,10 +202,11 @@ describe.skipIf(!hasPostgres)('nothing stays stale', () => {
   );
 
   it.skipIf(!hasPgBouncer)('when PgBouncer leads a connection to a replica', async () => {
-    const database = await createDatabase(server);
+    const primary = await forTest(startPostgres());
+    const database = await createDatabase(primary);
     const { cache, postgres, untracked } = await startTracked(database);
-    const standby = await forTest(startStandby(server, '1h'));
-    const proxy = await forTest(startProxy(server.port));
+    const standby = await forTest(startStandby(primary, '1h'));
+    const proxy = await forTest(startProxy(primary.port));
     const client = new postgres.driver.Client(
       through(database, await forTest(startPgBouncer(proxy))).url,
     );

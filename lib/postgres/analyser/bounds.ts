@@ -151,7 +151,7 @@ class BoundSearch {
     );
     if (values.length > MAX_VALUES || values.includes(undefined)) return undefined;
     // A cast or `ARRAY[…]` may take such a text for an array, and compare its elements.
-    if (type !== 'uuid' && !isArray && /^\s*[{[]/.test(String(given))) return undefined;
+    if (type !== 'uuid' && typeof given === 'string' && /^\s*[{[]/.test(given)) return undefined;
     // A parameter has one type, which another of its uses may have decided. Few values survive every type.
     const isMixed = parameter !== undefined && this.analysis.parameters.get(parameter)!.size > 1;
     if (isMixed && !list.every((one) => /^[1-9]\d{0,5}$/.test(String(one)))) return undefined;

@@ -42,7 +42,7 @@ WITH space AS (
   SELECT name, privilege_type AS privilege, grantee FROM (
     SELECT name, relowner, relacl FROM box
     UNION ALL SELECT name, proowner, coalesce(proacl, acldefault('f', proowner)) FROM routine
-  ) ours (name, owner, acl), aclexplode(acl) WHERE grantee <> owner
+  ) ours (name, owner, acl), aclexplode(acl) WHERE grantee <> owner AND grantor = owner
 ), role AS (
   SELECT oid, rolname FROM pg_roles WHERE NOT rolsuper AND NOT starts_with(rolname, 'pg_') UNION ALL SELECT 0, 'public'
 ), everywhere AS MATERIALIZED (

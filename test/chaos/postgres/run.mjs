@@ -74,7 +74,7 @@ async function repeat(pause, work) {
 const outside = new pg.Pool({ connectionString: servers.direct, max: 1 }).on('error', () => {});
 const beside = Promise.all([
   repeat(50, async () => record(await write(outside, 'outside', pickWrite(random, 'outside')))),
-  repeat(500, servers.countConnections),
+  repeat(500, () => servers.countConnections()),
 ]);
 
 async function expectHits(after) {

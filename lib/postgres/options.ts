@@ -7,8 +7,12 @@ import type { PostgresOptions } from './types.js';
 export function parseOptions(
   options: PostgresOptions,
 ): [config: ClientConfig, choice: TableChoice, installs: boolean] {
-  checkNames(options, ['connection', 'tables', 'exclude', 'install'], 'trackPostgres()');
-  const { connection, tables, exclude = [], install = false } = options;
+  checkNames(
+    options,
+    ['connection', 'tables', 'exclude', 'install', 'safeFunctions'],
+    'trackPostgres()',
+  );
+  const { connection, tables, exclude = [], install = false, safeFunctions = [] } = options;
   const config = toConfig(connection);
   const query = new URLSearchParams(/\?([^#]*)/.exec(config.connectionString ?? '')?.[1]);
   return [
@@ -16,6 +20,9 @@ export function parseOptions(
     {
       tables: tables === undefined ? undefined : toNames(tables, 'tables'),
       exclude: toNames(exclude, 'exclude'),
+      safeFunctions: toNames(safeFunctions, 'safeFunctions').map((name) =>
+        name.replace(/"|\(\)$/g, ''),
+      ),
       urlSchema: query.get('schema') ?? undefined,
     },
     toBoolean(install, 'install'),
@@ -35,6 +42,6 @@ function toConfig(connection: unknown): ClientConfig {
 }
 
 function toNames(names: unknown, option: string): string[] {
-  if (!Array.isArray(names)) throw invalid(option, 'an array of table names', names);
+  if (!Array.isArray(names)) throw invalid(option, 'an array of names', names);
   return names.map((name) => toText(name, `${option}[]`));
 }

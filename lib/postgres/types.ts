@@ -11,6 +11,8 @@ export interface PostgresOptions {
   exclude?: readonly string[];
   /** Install the triggers at boot, and on tables that appear later. Default `false`: say what is missing. */
   install?: boolean;
+  /** Functions of your own that depend only on their arguments, each as `name` or `schema.name`. Default none. */
+  safeFunctions?: readonly string[];
 }
 
 /** The `pg` module, with a `Pool` and a `Client` that the tracker observes. */

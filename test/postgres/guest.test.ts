@@ -24,7 +24,6 @@ import {
   expectFollowed,
   install,
   installVersion1,
-  manyWrites,
   OUTBOX,
   retitle,
   startTracked,
@@ -266,20 +265,18 @@ describe.skipIf(!hasPostgres || !hasRedis)("the app's own work goes on", () => {
     });
   });
 
-  it('and hits come back, after many writes in one transaction', { timeout: 120_000 }, async () => {
-    // BULK_WRITES=1000000 is the size at which release 0.3 never recovers.
-    const count = Number(process.env.BULK_WRITES ?? 60_000);
+  it('and hits come back, after very many writes in one transaction', async () => {
     const database = await installed();
     const node = await startTracked(database, { redis: redis.url });
     await node.warm(TITLE, [1]);
     const importer = await connect(database.url);
-    await importer.query(
-      `BEGIN; ${retitle('imported')}; ${manyWrites(count).replace('COMMIT;', '')}`,
-    );
+    // The rows that so many one-row inserts leave, without the minutes that they take.
+    await importer.query(`BEGIN; INSERT INTO ${OUTBOX} (relation, digests)
+      SELECT 'comment'::regclass, '0123456789abcdef' FROM generate_series(1, 2000000); ${retitle('imported')}`);
     await node.warm(TITLE, [1]);
     await importer.query('COMMIT');
     await expectFollowed(database, [node], 'imported', '');
-    expect(await database.run(`SELECT ${OURS}`)).toSatisfy(({ length }) => length <= 3);
+    expect((await database.run(`SELECT ${OURS}`)).length).toBeLessThanOrEqual(3);
   });
 
   it('since pruning reads a few pages, however many dead rows an old snapshot keeps', async () => {

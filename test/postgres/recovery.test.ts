@@ -156,6 +156,11 @@ describe.skipIf(!hasPostgres)('nothing stays stale', () => {
     ['SELECT n FROM word WHERE k = ANY (ARRAY[$1::text[]])', ['{a}'], COUNT],
     ["SELECT n FROM word WHERE k = ANY (ARRAY['{a}'::text[]])", [], COUNT],
     ['SELECT n FROM word WHERE k = ANY ($1) AND k = ANY (ARRAY[$1])', ['{a}'], COUNT],
+    [
+      'SELECT n FROM word WHERE n % $1 >= 0 AND k = $1::text',
+      ['07'],
+      "INSERT INTO word VALUES ('7', 1)",
+    ],
     ['SELECT row_to_json(d) FROM diary d', [], COUNT, WITH_CAST],
     ["SELECT jsonb_build_object('a', mood) FROM diary", [], COUNT, WITH_CAST],
     ['SELECT json_agg(mood) FROM diary', [], COUNT, WITH_CAST],

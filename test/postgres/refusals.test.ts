@@ -18,6 +18,13 @@ CREATE UNLOGGED TABLE scratch (id int);
 CREATE TABLE parent (id int); CREATE TABLE child () INHERITS (parent);
 CREATE SCHEMA other; CREATE TABLE other.post AS SELECT id, 'other' AS title FROM post;
 CREATE SEQUENCE numbers;
+CREATE EXTENSION pg_trgm; CREATE EXTENSION ltree;
+CREATE DOMAIN positive AS int CHECK (VALUE > 0); CREATE DOMAIN small AS positive; CREATE DOMAIN day AS date;
+CREATE DOMAIN past AS date CHECK (VALUE < now()); CREATE DOMAIN known AS int CHECK (upper(VALUE) <> '');
+CREATE FUNCTION twice(int) RETURNS int RETURN $1 * 2;
+CREATE FUNCTION other.lower(text) RETURNS text RETURN (SELECT min(name) FROM author);
+CREATE FUNCTION other.same(text, int) RETURNS boolean RETURN EXISTS (TABLE author);
+CREATE OPERATOR other.= (LEFTARG = text, RIGHTARG = int, FUNCTION = other.same);
 CREATE TYPE mood AS ENUM ('fine'); CREATE TABLE diary (mood mood);
 CREATE FUNCTION count_of(mood) RETURNS money RETURN (SELECT count(*)::money FROM comment);
 CREATE CAST (mood AS money) WITH FUNCTION count_of AS IMPLICIT;`;
@@ -70,6 +77,16 @@ describe.skipIf(!hasPostgres)('a tracked load', () => {
       ["SELECT 1 FROM post WHERE 'fine'::mood * 2 IS NULL", 'casts to mood'],
       [`SELECT FROM post WHERE id IN (${'1, '.repeat(100_000)}1) AND false`, 'over 128 kB'],
       ['SELECT upper(id) FROM post', 'upper()'],
+      ['SELECT twice(id) FROM post', 'list it in `safeFunctions`'],
+      ['SELECT other.lower(title) FROM post', 'other.lower()'],
+      ['SELECT title OPERATOR(other.=) id FROM post', 'operator ='],
+      ['SELECT show_limit() FROM post', 'show_limit()'],
+      ["SELECT pg_partition_root('post') FROM post", 'pg_partition_root()'],
+      ["SELECT '2020-01-01'::past FROM post", 'casts to past'],
+      ['SELECT id::known FROM post', 'casts to known'],
+      ['SELECT title::day FROM post WHERE false', 'text as a time'],
+      ["SELECT FROM post WHERE title LIKE 'now'::date::text", 'current time'],
+      ['SELECT $1::text::date FROM post WHERE title LIKE $1', 'current time', ['now']],
       ['SELECT ### id FROM post', 'operator ###'],
       ["SELECT 'post'::regclass FROM post", 'casts to regclass'],
       ["SELECT nextval('numbers') FROM post", 'nextval()'],
@@ -105,6 +122,15 @@ describe.skipIf(!hasPostgres)('a tracked load', () => {
       ['SELECT id FROM post WHERE title = $1', ['now']],
       ["SELECT id FROM post WHERE title ILIKE 'today' OR title IN ('now')"],
       ['SELECT version() FROM post'],
+      [
+        "SELECT similarity(title, $1), public.nlevel('a.b') FROM post WHERE title % $1",
+        ['buy now'],
+      ],
+      ["SELECT jsonb_path_exists('{}', '$.a'::jsonpath), gcd(id, 4) FROM post"],
+      ['SELECT id::positive FROM post WHERE id = $1::small', [1]],
+      ['SELECT FROM post WHERE to_tsvector(title) @@ websearch_to_tsquery($1)', ['buy now']],
+      ["SELECT FROM post WHERE title @@ plainto_tsquery('english', 'buy now') OR title ~* 'today'"],
+      ["SELECT lower(title) FROM post WHERE title = 'a'"],
       ['BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE post; COMMIT'],
       ['SELECT json_agg(p), pg_catalog.upper(min(title)) FROM post p'],
       ['SELECT n FROM post, unnest($1::int[]) n WHERE id BETWEEN 1 AND n', [[1]]],
@@ -113,6 +139,20 @@ describe.skipIf(!hasPostgres)('a tracked load', () => {
       expect.soft(await reasonOf(() => query(sql, values).then(() => 1)), sql).toBe('stored');
     const setUp = "SET client_min_messages TO warning; SET TIME ZONE 'UTC'; SHOW server_version";
     expect(await reasonOf(() => query(setUp).then(() => query('TABLE post')))).toBe('stored');
+  });
+
+  it('is stored for a function in `safeFunctions`, until that function changes', async () => {
+    const { entry, isHit, query, warnings } = await start({
+      postgres: { safeFunctions: ['twice', 'other.lower', 'same', 'Twice'] },
+    });
+    const READ = 'SELECT twice(id), other.lower(title) FROM post WHERE id = 1';
+    expect([await isHit(READ), await isHit(READ)]).toEqual([false, true]);
+    await query('CREATE OR REPLACE FUNCTION twice(int) RETURNS int RETURN $1 * 3');
+    expect((await entry(READ)).value).toMatchObject([{ twice: 3 }]);
+    expect(warnings().map((line) => /`safeFunctions` names "(\w+)"/.exec(line)?.[1])).toEqual([
+      'same',
+      'Twice',
+    ]);
   });
 
   it('logs a reason once, without its values, and counts each load', async () => {

@@ -314,13 +314,14 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
 
   it('have a status for each table', async () => {
     const database = await installed(
-      `${BLOG} CREATE TABLE log (line text); CREATE UNLOGGED TABLE scratch (); CREATE TABLE _prisma_migrations ()`,
+      `${BLOG} CREATE TABLE log (line text); CREATE UNLOGGED TABLE scratch (); CREATE TABLE _prisma_migrations ();
+       CREATE TABLE migrations (id serial, timestamp bigint, name varchar)`,
     );
     const status = (...more) => command('status', '--url', database.url, ...more);
     expect(await status()).toEqual({
       code: 0,
       text: expect.stringMatching(
-        /log +tracked as a whole\npublic.post +tracked by id, author_id\npublic.scratch +not tracked: .*unlogged/,
+        /log +tracked as a whole\npublic.migrations +not tracked: .*a migration tool.*\npublic.post +tracked by id, author_id\npublic.scratch +not tracked: .*unlogged/,
       ),
     });
     expect((await status()).text).toMatch(/_prisma_migrations +not tracked: .*a migration tool/);

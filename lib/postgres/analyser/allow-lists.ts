@@ -1,5 +1,5 @@
-// What a statement may use: only what depends on its arguments alone. Volatility is no guide,
-// since `json_agg` and `now` are both stable.
+// What a statement may use: only what depends on its arguments alone. That is PostgreSQL's immutable
+// functions, and those that are listed here: `json_agg` and `now` are both stable.
 import type { Catalog } from '../database/catalog.js';
 import type { KeyType } from '../rows.js';
 import { Untrackable } from './model.js';
@@ -32,6 +32,9 @@ const FUNCTIONS = words(`
   )}
 `);
 
+/** These search a text, so no argument of theirs is a time, and no result gives one back. */
+export const SEARCHES = /^(\w*to_tsquery|\w*similarity|to_tsvector|!?~~?\*?|@@|%)$/;
+
 /** These turn a value into JSON through the user's cast for its type, if there is one. */
 const MAKES_JSON = /to_json|^jsonb?_(agg|object_agg|build_)/;
 
@@ -50,7 +53,7 @@ export const TIME_TYPES = words(
 
 const OTHER_TYPES = words(`
   bool numeric float4 float8 money bpchar bytea bit varbit json jsonb interval inet cidr macaddr point
-  int4range int8range numrange tsvector tsquery regconfig
+  int4range int8range numrange tsvector tsquery regconfig jsonpath
 `);
 
 /** The nodes of an expression that do nothing but combine those beneath them. */
@@ -71,11 +74,20 @@ function isBuiltIn(path: readonly string[], isOverloaded: boolean): boolean {
   return path.length === 1 ? !isOverloaded : path.length === 2 && path[0] === 'pg_catalog';
 }
 
+/** Every function that the name can mean must be safe. */
 export function checkFunction(path: readonly string[], catalog: Catalog): void {
-  const name = path.at(-1)!;
-  if (!FUNCTIONS.has(name) || !isBuiltIn(path, catalog.functions.has(name)))
+  const { functions, builtIns, searchPath } = catalog.facts;
+  const [name, schema] = path.toReversed();
+  const schemas = schema === undefined ? ['pg_catalog', ...searchPath] : [schema];
+  const verdicts = functions.flatMap((one) =>
+    one.name === name && schemas.includes(one.schema) ? one.isSafe : [],
+  );
+  if (schemas.includes('pg_catalog') && Object.hasOwn(builtIns, name))
+    verdicts.push(builtIns[name] || FUNCTIONS.has(name));
+  if (verdicts.length === 0 || verdicts.includes(false))
     throw new Untrackable(
-      `it calls ${path.join('.')}(), which may depend on more than its arguments`,
+      `it calls ${path.join('.')}(), which may depend on more than its arguments` +
+        (catalog.functions.has(name) ? '. If it does not, list it in `safeFunctions`' : ''),
     );
   if (MAKES_JSON.test(name) && catalog.facts.casts.includes('json'))
     throw new Untrackable(`it calls ${name}(), which uses the database's own casts to json`);
@@ -94,14 +106,23 @@ export function checkOperator(path: readonly string[], catalog: Catalog): void {
     );
 }
 
-/** The key type that a cast is to, if it is to one. */
-export function checkCast(path: readonly string[], { facts }: Catalog): KeyType | undefined {
+/** The type that a cast is to, beneath any domains, and the key type if it leaves a value of that type as it is. */
+export function checkCast(
+  path: readonly string[],
+  catalog: Catalog,
+): { name: string; keyType?: KeyType | undefined } {
+  const { facts } = catalog;
   const name = path.at(-1)!;
   const isListed = KEY_TYPES.has(name) || TIME_TYPES.has(name) || OTHER_TYPES.has(name);
   if (!facts.casts.includes(name)) {
-    if (isListed && isBuiltIn(path, false)) return KEY_TYPES.get(name);
-    if (facts.enums.includes(name)) return 'enum';
-    if (facts.extensionTypes.includes(name)) return undefined;
+    if (isListed && isBuiltIn(path, false)) return { name, keyType: KEY_TYPES.get(name) };
+    if (facts.enums.includes(name)) return { name, keyType: 'enum' };
+    if (facts.extensionTypes.includes(name)) return { name };
+    if (Object.hasOwn(facts.domains, name)) {
+      const { base, hasLength } = facts.domains[name];
+      const beneath = checkCast([base], catalog);
+      return hasLength ? { name: beneath.name } : beneath;
+    }
   }
   throw new Untrackable(`it casts to ${path.join('.')}, which may depend on more than the value`);
 }

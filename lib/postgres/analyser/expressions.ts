@@ -7,6 +7,7 @@ import {
   checkFunction,
   checkOperator,
   PLAIN_NODES,
+  SEARCHES,
   SYSTEM_COLUMNS,
   TIME_TYPES,
 } from './allow-lists.js';
@@ -20,6 +21,7 @@ import {
   type Condition,
   type Constant,
   type Operand,
+  type ParameterUse,
   type Term,
 } from './model.js';
 import { findColumn, findQualifier, hasUnnamed, namesIn, type Rows, type Scope } from './scope.js';
@@ -106,7 +108,9 @@ export class Expressions {
       if (namesIn(names).at(-1) === 'date' && args?.length === 1)
         return this.cast({ arg: args[0], typeName: { names } }, scope);
       if (node.FuncCall.over) scope.hasWindow = true;
-      this.check(node.FuncCall, scope);
+      if (SEARCHES.test(namesIn(names).at(-1)!)) this.search(args ?? [], scope);
+      else this.check(args, scope);
+      this.check({ ...node.FuncCall, args: undefined }, scope);
     } else if ('A_Indirection' in node) {
       for (const name of namesIn(node.A_Indirection.indirection).filter(Boolean))
         checkField(name, this.catalog);
@@ -139,14 +143,13 @@ export class Expressions {
   }
 
   private cast({ arg, typeName }: TypeCast, scope: Scope): Operand | undefined {
-    const path = namesIn(typeName!.names);
-    const keyType = checkCast(path, this.catalog);
+    const { name, keyType } = checkCast(namesIn(typeName!.names), this.catalog);
     // A length would cut the value short.
     const type = typeName!.typmods ? undefined : keyType;
     const operand = this.operand(arg, scope);
     if (operand && !operand.use) return { ...operand, casts: [...operand.casts, type] };
     const isText = operand?.column.type === 'text';
-    if (isText && TIME_TYPES.has(path.at(-1)!))
+    if (isText && TIME_TYPES.has(name))
       throw new Untrackable(`it reads text as a time, and ${DEPENDS_ON_TIME}`);
     return isText && type === 'text' && !typeName!.arrayBounds ? operand : undefined;
   }
@@ -154,6 +157,7 @@ export class Expressions {
   private operation({ kind, name, lexpr, rexpr }: A_Expr, scope: Scope): Condition {
     const path = namesIn(name);
     if (!kind!.includes('BETWEEN')) checkOperator(path, this.catalog);
+    if (SEARCHES.test(path.at(-1)!)) return (this.search([lexpr, rexpr], scope), UNKNOWN);
     const isAny = kind === 'AEXPR_OP_ANY';
     const elements = isAny && rexpr ? elementsOf(rexpr) : undefined;
     const candidates = rexpr && 'List' in rexpr ? rexpr.List.items! : (elements ?? [rexpr]);
@@ -172,6 +176,15 @@ export class Expressions {
     });
     const isEquality = path.at(-1) === '=' && (isAny || kind === 'AEXPR_OP' || kind === 'AEXPR_IN');
     return isEquality ? { kind: 'or', parts } : UNKNOWN;
+  }
+
+  /** Checks the operands of a text search, in which a word such as "now" is only a word. */
+  private search(nodes: readonly (Node | undefined)[], scope: Scope): void {
+    for (const node of nodes) {
+      const operand = this.operand(node, scope);
+      if (operand && !operand.use)
+        this.noteType(operand, fitsType(operand, 'text') ? 'search' : undefined);
+    }
   }
 
   private link(link: SubLink, scope: Scope): Condition {
@@ -195,7 +208,10 @@ export class Expressions {
     if (!constant || constant.use) return;
     const type =
       other?.use && fitsType(constant, other.column.type) ? other.column.type : undefined;
-    const { parameter, literal } = constant;
+    this.noteType(constant, type);
+  }
+
+  private noteType({ parameter, literal }: Constant, type: ParameterUse): void {
     if (!type && typeof literal === 'string' && mayMeanNow(literal))
       throw new Untrackable(DEPENDS_ON_TIME);
     if (parameter === undefined) return;

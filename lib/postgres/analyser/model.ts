@@ -44,11 +44,13 @@ export type Condition =
 export const UNKNOWN: Condition = { kind: 'and', parts: [] };
 export const NEVER: Condition = { kind: 'or', parts: [] };
 
+/** The type that a parameter is compared with, or that it is searched for. Undefined stands for any other use of it. */
+export type ParameterUse = KeyType | 'search' | undefined;
+
 /** It depends on the statement's text and the catalog, and not on the parameters. */
 export interface Analysis {
   readonly uses: Use[];
-  /** The types that each parameter is compared with. Undefined stands for any other use of it. */
-  readonly parameters: Map<number, Set<KeyType | undefined>>;
+  readonly parameters: Map<number, Set<ParameterUse>>;
 }
 
 /** PostgreSQL reads these words in a date or a time as the present. A pattern with `%` is no date. */

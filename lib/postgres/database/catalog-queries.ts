@@ -1,4 +1,4 @@
-// The two queries on PostgreSQL's system catalogs. Their one parameter is the `tables` option.
+// The two queries on PostgreSQL's system catalogs. Their parameters are the `tables` option, and for the whole catalog `safeFunctions`.
 import type { KeyType } from '../rows.js';
 import { OUTBOX, OWN_SCHEMA, TRIGGERS, UPKEEP } from './objects.js';
 import { OWN_SEARCH_PATH } from './connections.js';
@@ -44,7 +44,7 @@ WITH watched AS (
   WHERE relname = '${OUTBOX}' AND relkind = 'r' AND NOT relispartition
 ), used_type AS (
   SELECT oid, xmin, typrelid FROM pg_type t WHERE oid >= ${FIRST_USER_OID} AND typtype <> 'b'
-    AND EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n')
+    AND (typtype = 'd' OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n'))
     AND typnamespace <> pg_my_temp_schema() AND NOT pg_is_other_temp_schema(typnamespace)
 )`;
 
@@ -60,6 +60,7 @@ const FINGERPRINT = `(SELECT sum(hashtextextended(part COLLATE "C", 0))::text FR
   UNION ALL SELECT concat_ws(' ', oid, version) FROM own_trigger
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_type WHERE oid IN (SELECT reltype FROM rel)
   UNION ALL SELECT used_type::text FROM used_type
+  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_constraint WHERE contypid IN (SELECT oid FROM used_type)
   UNION ALL SELECT concat_ws(' ', roleid, member, xmin) FROM pg_auth_members WHERE member IN (TABLE owner)
   UNION ALL SELECT concat_ws(' ', attrelid, attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid IN (SELECT oid FROM rel UNION SELECT typrelid FROM used_type)
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM rel)
@@ -81,9 +82,33 @@ export const FINGERPRINT_QUERY = `${SCOPE} SELECT ${FINGERPRINT} FROM ${OWN_SEAR
 const inExtension = (catalog: string, oid: string): string =>
   `EXISTS (SELECT FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ${oid} AND deptype = 'e')`;
 
-/** An extension is taken at its word that a function is immutable, or for an operator's that it is stable. */
-const isImpure = (oid: string, worst: 'i' | 's' = 'i'): string =>
-  `NOT (${inExtension('pg_proc', oid)} AND (SELECT provolatile IN ('i', '${worst}') FROM pg_proc own WHERE own.oid = ${oid}))`;
+const isOnPath = (namespace: string): string =>
+  `${namespace} IN (SELECT oid FROM pg_namespace WHERE nspname = ANY (current_schemas(true)))`;
+
+/** Whether `safeFunctions` names the function `own`. */
+const IS_LISTED = `(own.proname = ANY ($2::text[]) AND ${isOnPath('own.pronamespace')}
+  OR (SELECT nspname FROM pg_namespace WHERE oid = own.pronamespace) || '.' || own.proname = ANY ($2::text[]))`;
+
+/**
+ * Whether a function may depend on more than its arguments. PostgreSQL and extensions are taken at their
+ * word that one is immutable, or for an operator's that it is stable. An aggregate always says so, and its parts decide.
+ */
+const isImpure = (oid: string, worst: 'i' | 's' = 'i'): string => `NOT (
+  SELECT own.oid >= ${FIRST_USER_OID} AND ${IS_LISTED}
+    OR (own.oid < ${FIRST_USER_OID} OR ${inExtension('pg_proc', 'own.oid')}) AND provolatile IN ('i', '${worst}') AND NOT EXISTS (
+      SELECT FROM pg_aggregate JOIN pg_proc part ON part.oid IN (aggtransfn, aggfinalfn) WHERE aggfnoid = own.oid AND part.provolatile <> 'i')
+  FROM pg_proc own WHERE own.oid = ${oid})`;
+
+/** An index or a view uses its operator wherever that is. */
+const IS_OPERATOR_IN_REACH = `(${isOnPath('oprnamespace')} OR o.oid IN (SELECT amopopr FROM pg_amop)
+  OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_operator'::regclass AND refobjid = o.oid AND classid = 'pg_rewrite'::regclass))`;
+
+/** The domains that have their name to themselves, and whose checks depend on the value alone. */
+const DOMAINS = `(SELECT coalesce(json_object_agg(d.typname, json_build_object('base', base.typname, 'hasLength', d.typtypmod <> -1)), '{}')
+  FROM pg_type d JOIN pg_type base ON base.oid = d.typbasetype
+  WHERE d.oid IN (SELECT oid FROM used_type) AND NOT EXISTS (SELECT FROM pg_type other WHERE other.typname = d.typname AND other.oid <> d.oid)
+    AND NOT EXISTS (SELECT FROM pg_constraint WHERE contypid = d.oid AND (conbin::text ~ 'SQLVALUEFUNCTION|COERCETODOMAIN |COERCEVIAIO'
+      OR EXISTS (SELECT FROM regexp_matches(conbin::text, 'funcid ([1-9][0-9]*)', 'g') called WHERE ${isImpure('called[1]::oid')}))))`;
 
 const OWN_CAST = `(SELECT * FROM pg_cast c WHERE oid >= ${FIRST_USER_OID} AND castfunc >= ${FIRST_USER_OID} AND ${isImpure('c.castfunc')})`;
 
@@ -138,9 +163,13 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
       FROM own_trigger WHERE tgrelid = rel.oid)
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
   'sources', (SELECT coalesce(json_object_agg(oid, prosrc), '{}') FROM pg_proc WHERE oid IN (SELECT tgfoid FROM own_trigger)),
-  'functions', ARRAY(SELECT DISTINCT proname FROM pg_proc p
-    WHERE oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND NOT starts_with(proname, 'hybrid_cache_') AND ${isImpure('p.oid')}),
-  'operators', ARRAY(SELECT DISTINCT oprname FROM pg_operator o WHERE oid >= ${FIRST_USER_OID} AND ${isImpure('o.oprcode::oid', 's')}),
+  'functions', ARRAY(SELECT DISTINCT jsonb_build_object('schema', nspname, 'name', proname, 'isSafe', NOT ${isImpure('p.oid')})
+    FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
+    WHERE p.oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND NOT starts_with(proname, 'hybrid_cache_')),
+  'builtIns', (SELECT json_object_agg(proname, is_immutable) FROM (
+    SELECT proname, bool_and(provolatile = 'i' AND NOT starts_with(proname, 'pg_')) AS is_immutable FROM pg_proc WHERE oid < ${FIRST_USER_OID} GROUP BY 1) names),
+  'domains', ${DOMAINS},
+  'operators', ARRAY(SELECT DISTINCT oprname FROM pg_operator o WHERE oid >= ${FIRST_USER_OID} AND oprcode <> 0 AND ${IS_OPERATOR_IN_REACH} AND ${isImpure('o.oprcode::oid', 's')}),
   'casts', ARRAY(SELECT DISTINCT typname FROM pg_type WHERE oid IN (SELECT casttarget FROM ${OWN_CAST} c UNION ${SILENTLY_CAST})),
   'unsafeFields', ARRAY(SELECT proname FROM pg_proc WHERE oid < ${FIRST_USER_OID} AND provolatile <> 'i' AND 1 BETWEEN pronargs - pronargdefaults AND pronargs
     UNION SELECT typname FROM pg_type JOIN pg_proc input ON input.oid = typinput WHERE typtype NOT IN ('c', 'e') AND typelem = 0 AND provolatile <> 'i'),
@@ -228,8 +257,12 @@ export interface CatalogRow {
   readonly relations: readonly RelationRow[];
   /** The body of each trigger function, by its oid. */
   readonly sources: Readonly<Record<string, string>>;
-  /** The names of the functions and operators, and the targets of the casts, that may do anything. */
-  readonly functions: readonly string[];
+  /** The functions of the user's and of extensions. A name comes twice if only some of its overloads are safe. */
+  readonly functions: readonly { schema: string; name: string; isSafe: boolean }[];
+  /** Whether each of PostgreSQL's own functions is immutable, in all its overloads. */
+  readonly builtIns: Readonly<Record<string, boolean>>;
+  readonly domains: Readonly<Record<string, { base: string; hasLength: boolean }>>;
+  /** The names of the operators, and the targets of the casts, that may do anything. */
   readonly operators: readonly string[];
   readonly casts: readonly string[];
   /** PostgreSQL's own functions and types that `(value).name` can call, and that depend on more than the value. */

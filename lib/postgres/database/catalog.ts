@@ -5,10 +5,11 @@ import type { TablePlan } from './scripts.js';
 import { qualified } from './sql.js';
 import { doHarm, inspectTriggers, type TriggerState } from './triggers.js';
 
-/** The `tables` and `exclude` options. */
+/** The options that say what is tracked. */
 export interface TableChoice {
   readonly tables: readonly string[] | undefined;
   readonly exclude: readonly string[];
+  readonly safeFunctions?: readonly string[];
   /** The schema that a Prisma URL names. Without `tables`, it is tracked like those on the search path. */
   readonly urlSchema: string | undefined;
 }
@@ -47,8 +48,12 @@ export const aboutDisabled = ({ label, table, state }: Installation): string =>
 const HISTORY_TABLE =
   /^(_prisma_migrations|SequelizeMeta|(knex_migrations|kysely_migration)(_lock)?|mikro_orm_migrations|typeorm_metadata|flyway_schema_history)$/;
 
-const isBookkeeping = ({ name, isInExtension }: RelationRow): boolean =>
-  isInExtension || HISTORY_TABLE.test(name);
+/** TypeORM's has a name that an app's own table could have. */
+const isTypeOrmHistory = ({ name, columns }: RelationRow): boolean =>
+  name === 'migrations' && columns.map((column) => column.name).join() === 'id,timestamp,name';
+
+const isBookkeeping = (row: RelationRow): boolean =>
+  row.isInExtension || HISTORY_TABLE.test(row.name) || isTypeOrmHistory(row);
 const keysOf = ({ columns }: RelationRow): string[] =>
   columns.filter(({ type, rank }) => type && rank !== undefined).map(({ name }) => name);
 const labelOf = ({ schema, name }: RelationRow): string => `${schema}.${name}`;
@@ -62,6 +67,7 @@ export class Catalog {
   readonly installations: Installation[] = [];
   /** Whether the outbox, or some table's triggers, are those of release 0.3. */
   readonly hasVersion1: boolean;
+  /** The names of the user's functions that may do anything, in any schema. */
   readonly functions: ReadonlySet<string>;
   private readonly byName = new Map<string, Relation>();
 
@@ -75,7 +81,7 @@ export class Catalog {
       .sort((a, b) => Number(a.oid) - Number(b.oid));
     this.home = findHome(facts, oldest?.owner);
     this.problem = problemOf(facts, this.home);
-    this.functions = new Set(facts.functions);
+    this.functions = new Set(facts.functions.flatMap(({ name, isSafe }) => (isSafe ? [] : name)));
     const families = new Map<string, RelationRow[]>();
     for (const row of facts.relations)
       (families.get(row.root) ?? families.set(row.root, []).get(row.root)!).push(row);

@@ -53,7 +53,7 @@ export class Installer {
     if (!catalog || (catalog === this.seen && systemClock.now() < this.retryAt)) return;
     const isBooting = !this.seen;
     [this.seen, this.retryAt] = [catalog, Infinity];
-    if (isBooting) this.warnOfUnknownTables(catalog);
+    if (isBooting) this.warnOfUnknownNames(catalog);
     if (!this.installs || catalog.facts.isReplica) return this.warnOfWhatIsLacking(catalog);
     for (const remedy of remedyFor(catalog, 'reverted')) this.log.warn(`${remedy}.`);
 
@@ -100,11 +100,19 @@ export class Installer {
     for (const remedy of remedies) this.log.warn(`${remedy}.`);
   }
 
-  private warnOfUnknownTables(catalog: Catalog): void {
+  private warnOfUnknownNames(catalog: Catalog): void {
     for (const name of this.choice.tables ?? []) {
       if (!name.endsWith('.*') && !catalog.named(name))
         this.log.warn(
           `\`tables\` names "${name}", which does not exist yet. Names are case-sensitive.`,
+        );
+    }
+    for (const listed of this.choice.safeFunctions ?? []) {
+      const isMeant = ({ schema, name, isSafe }: Catalog['facts']['functions'][number]): boolean =>
+        isSafe && (listed === name || listed === `${schema}.${name}`);
+      if (!catalog.facts.functions.some(isMeant))
+        this.log.warn(
+          `\`safeFunctions\` names "${listed}", which does not exist yet. Names are case-sensitive, and need their schema unless it is on the search path.`,
         );
     }
   }

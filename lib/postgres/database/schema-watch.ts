@@ -11,7 +11,11 @@ const namesIn = ({ tables, urlSchema }: TableChoice): readonly string[] =>
   tables ?? (urlSchema === undefined ? [] : [`${urlSchema}.*`]);
 
 export async function readCatalog(connections: Connections, choice: TableChoice): Promise<Catalog> {
-  const [json] = await connections.column(CATALOG_QUERY, [namesIn(choice)], SLOW);
+  const [json] = await connections.column(
+    CATALOG_QUERY,
+    [namesIn(choice), choice.safeFunctions ?? []],
+    SLOW,
+  );
   return new Catalog(JSON.parse(json) as CatalogRow, choice);
 }
 

@@ -52,6 +52,11 @@ class Pipeline implements Submittable {
     public callback: (error: Error | undefined, rows?: string[]) => void,
   ) {}
 
+  /** Tools that trace pg's queries read this. */
+  get text(): string {
+    return this.statements.at(-1)![0];
+  }
+
   submit(connection: Connection): void {
     connection.stream.cork();
     for (const [text, values = []] of this.statements) {

@@ -17,7 +17,8 @@ const USAGE = `Usage: hybrid-cache-postgres <command> [options]
 
   --url <url>        The database. Default: DATABASE_URL.
   --table <name>     As the \`tables\` option. It can be repeated.
-  --exclude <name>   As the \`exclude\` option. It can be repeated.`;
+  --exclude <name>   As the \`exclude\` option. It can be repeated.
+  --key <name>       As the \`keys\` option. It can be repeated.`;
 
 type Command = (catalog: Catalog, connections: Connections) => string | Promise<string>;
 
@@ -40,6 +41,7 @@ async function main(): Promise<string> {
     options: {
       url: { type: 'string' },
       table: { type: 'string', multiple: true },
+      key: { type: 'string', multiple: true },
       exclude: { type: 'string', multiple: true },
       help: { type: 'boolean', short: 'h' },
     },
@@ -53,12 +55,15 @@ async function main(): Promise<string> {
     connection,
     tables: values.table,
     exclude: values.exclude,
+    keys: values.key,
   });
   const connections = new Connections(config, 1, 10_000);
   try {
     const catalog = await readCatalog(connections, choice);
     const unknown = choice.tables?.find((name) => !name.endsWith('.*') && !catalog.named(name));
     if (unknown) throw new Error(`There is no table "${unknown}". Names are case-sensitive.`);
+    const [key] = catalog.unknownKeys;
+    if (key) throw new Error(`${key}.`);
     return await command(catalog, connections);
   } finally {
     await connections.close();

@@ -47,7 +47,8 @@ export function resolveNamed(named: string, catalog: Catalog, dependencies: Depe
   const column = table.columns.find((one) => one.name === columnName);
   if (columnName !== undefined && !column)
     return dependencies.refuse(`a tag names "${columnName}", which is no column of ${table.label}`);
-  const type = column?.rank === undefined ? undefined : column.type;
+  const isKey = table.keys.some(({ columns }) => columns.length === 1 && columns[0] === column);
+  const type = isKey ? column!.type : undefined;
   const digest = type && digests?.[type === 'enum' ? 'text' : type];
   const rows = new RowSet(1);
   rows.add(table.root, digest === undefined ? undefined : [digest]);

@@ -9,10 +9,17 @@ export function parseOptions(
 ): [config: ClientConfig, choice: TableChoice, installs: boolean] {
   checkNames(
     options,
-    ['connection', 'tables', 'exclude', 'install', 'safeFunctions'],
+    ['connection', 'tables', 'exclude', 'install', 'safeFunctions', 'keys'],
     'trackPostgres()',
   );
-  const { connection, tables, exclude = [], install = false, safeFunctions = [] } = options;
+  const {
+    connection,
+    tables,
+    exclude = [],
+    install = false,
+    safeFunctions = [],
+    keys = [],
+  } = options;
   const config = toConfig(connection);
   const query = new URLSearchParams(/\?([^#]*)/.exec(config.connectionString ?? '')?.[1]);
   return [
@@ -23,6 +30,7 @@ export function parseOptions(
       safeFunctions: toNames(safeFunctions, 'safeFunctions').map((name) =>
         name.replace(/"|\(\)$/g, ''),
       ),
+      keys: toNames(keys, 'keys'),
       urlSchema: query.get('schema') ?? undefined,
     },
     toBoolean(install, 'install'),

@@ -1,4 +1,4 @@
-// How rows are named. A table is its oid, and a row is the digest of one of its key columns with its value.
+// How rows are named. A table is its oid, and a row is the digest of one of its keys with its value.
 import { hash } from 'node:crypto';
 import { nameInTag, trackerTag } from '../node/tracker.js';
 
@@ -14,9 +14,13 @@ export function canonical(type: KeyType, text: string): string | undefined {
   return /^(\w{8})(\w{4})(\w{4})(\w{4})(\w{12})$/.exec(digits)?.slice(1).join('-');
 }
 
-/** The same digest as the triggers make. */
-export function rowDigest(column: string, canonicalValue: string): string {
-  return hash('sha256', `${column}=${canonicalValue}`, 'hex').slice(0, 16);
+/** The same digest as the triggers make, of a key's columns and their canonical values. */
+export function rowDigest(columns: string | string[], values: string | string[]): string {
+  const text = [columns]
+    .flat()
+    .map((column, index) => `${column}=${[values].flat()[index]}`)
+    .join();
+  return hash('sha256', text, 'hex').slice(0, 16);
 }
 
 /**

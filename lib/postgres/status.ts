@@ -171,9 +171,9 @@ function listTables({ relations, installations }: Catalog): string[] {
     'version 1': ', with version 1',
     reverted: ', with version 1',
   };
-  return tables.map(({ label, sqlName, columns, problem }) => {
-    const keys = columns.filter(({ type, rank }) => type && rank !== undefined);
-    const how = keys.length > 0 ? `by ${keys.map(({ name }) => name).join(', ')}` : 'as a whole';
+  return tables.map(({ label, sqlName, keys, problem }) => {
+    const names = keys.map(({ columns }) => columns.map(({ name }) => name).join(' + '));
+    const how = keys.length > 0 ? `by ${names.join(', ')}` : 'as a whole';
     const remark = remarks[states.get(sqlName)!] ?? '';
     return `${label.padEnd(width)}  ${problem ? `not tracked: ${problem}` : `tracked ${how}${remark}`}`;
   });

@@ -8,7 +8,7 @@ import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../node/track
 import { Analyser } from './analyser/analyser.js';
 import { Untrackable } from './analyser/model.js';
 import { Prober } from './analyser/prober.js';
-import { Probes, type Query } from './analyser/probes.js';
+import { Probes, tuplesOf, type Dependency } from './analyser/probes.js';
 import type { Catalog, TableChoice } from './database/catalog.js';
 import { Connections } from './database/connections.js';
 import { Installer } from './database/installer.js';
@@ -22,7 +22,7 @@ import { Follower } from './follower.js';
 import { resolveNamed } from './named-rows.js';
 import { loadParser, loadPg, NO_PARSER, type Parse } from './peers.js';
 import { summaryOf } from './status.js';
-import type { Explanation, PostgresDriver, PostgresTracker } from './types.js';
+import type { Explanation, PostgresDriver, PostgresTracker, TableDependency } from './types.js';
 
 /** How long a schema change through the driver waits for the tracker to follow it. */
 const SCHEMA_WAIT = 1000;
@@ -38,7 +38,7 @@ export class Postgres implements PostgresTracker, SessionHost {
   private readonly installer: Installer;
   private readonly feeds = new Map<TrackedCache, Feed>();
   private readonly warned = new Set<string>();
-  private readonly probe: Query;
+  private readonly prober: Prober;
   private pg: typeof Pg | undefined;
   private parse: Parse | undefined;
   private lastAnalyser: Analyser | undefined;
@@ -49,7 +49,7 @@ export class Postgres implements PostgresTracker, SessionHost {
       probes: new Connections(config, 4, 1000),
     };
     const { feed, probes } = this.connections;
-    this.probe = new Prober(probes).query;
+    this.prober = new Prober(probes);
     this.schema = new SchemaWatch(feed, choice, () =>
       this.feeds.forEach((one) => one.noteSchemaChange()),
     );
@@ -97,7 +97,7 @@ export class Postgres implements PostgresTracker, SessionHost {
       dependencies.refuse(this.parse ? 'the schema is changing' : NO_PARSER);
       return factory();
     }
-    const observation = new Observation(this, analyser, this.probe, dependencies);
+    const observation = new Observation(this, analyser, this.prober, dependencies);
     return observation.run(() => this.prismaWatch.guard(factory, observation));
   }
 
@@ -131,13 +131,8 @@ export class Postgres implements PostgresTracker, SessionHost {
     try {
       const analyser = this.analyserOf(catalog);
       if (!analyser || catalog.problem) throw new Untrackable(catalog.problem ?? NO_PARSER);
-      const found = await new Probes(this.probe).resolve(analyser.analyse(sql, parameters));
-      const dependencies = found.flatMap(({ table: { label: table }, keys }) =>
-        keys
-          ? Array.from(keys, ([{ name }, values]) => ({ table, column: name, values: [...values] }))
-          : [{ table }],
-      );
-      return { tracked: true, dependencies };
+      const found = await new Probes(this.prober).resolve([analyser.analyse(sql, parameters)]);
+      return { tracked: true, dependencies: found.flatMap(explained) };
     } catch (error) {
       if (error instanceof Untrackable) return { tracked: false, reason: error.message };
       throw error;
@@ -171,4 +166,13 @@ export class Postgres implements PostgresTracker, SessionHost {
     this.warned.add(message);
     cache.warn(message);
   }
+}
+
+function explained({ table: { label: table }, matches }: Dependency): TableDependency[] {
+  if (!matches) return [{ table }];
+  return [...new Set(matches.map(({ key }) => key))].map((key) => {
+    const tuples = matches.filter((match) => match.key === key).flatMap(tuplesOf);
+    const column = key.columns.map(({ name }) => name).join(', ');
+    return { table, column, values: [...new Set(tuples.map((tuple) => tuple.join(', ')))] };
+  });
 }

@@ -11,6 +11,8 @@ export interface PostgresOptions {
   exclude?: readonly string[];
   /** Install the triggers at boot, and on tables that appear later. Default `false`: say what is missing. */
   install?: boolean;
+  /** Further columns to track by value, each as `table.column`. An indexed column needs no listing. Default none. */
+  keys?: readonly string[];
   /** Functions of your own that depend only on their arguments, each as `name` or `schema.name`. Default none. */
   safeFunctions?: readonly string[];
 }
@@ -34,6 +36,7 @@ export interface PrismaExtension {
 export interface TableDependency {
   /** `schema.name`. */
   table: string;
+  /** For a key of several columns, their names and each of the `values` are joined with commas. */
   column?: string;
   values?: string[];
 }

@@ -3,9 +3,10 @@ import { BoundedMap } from '../../support/bounded-map.js';
 import type { Catalog } from '../database/catalog.js';
 import type { Parse } from '../peers.js';
 import { checkOperator, IMPLIED_OPERATORS } from './allow-lists.js';
-import { findBounds, type Reads } from './bounds.js';
+import type { Reads } from './bounds.js';
 import { liftLiterals } from './literals.js';
 import { MAX_STATEMENT, Untrackable, type Analysis } from './model.js';
+import { Parameters } from './parameters.js';
 import { Queries } from './queries.js';
 
 /** Longer statements mostly hold lists of values, and do not come again. */
@@ -30,7 +31,7 @@ export class Analyser {
     private readonly parse: Parse,
   ) {}
 
-  /** The statement's uses of tables, and the bounds of those that have one. Throws `Untrackable`. */
+  /** The statement's uses of tables. Throws `Untrackable`. */
   analyse(text: string, values: readonly unknown[]): Reads {
     if (text.length > MAX_STATEMENT)
       throw new Untrackable(
@@ -43,7 +44,7 @@ export class Analyser {
       if (sql.length <= MAX_REMEMBERED) this.known.set(sql, outcome);
     }
     if (outcome instanceof Untrackable) throw outcome;
-    return { uses: outcome.uses, ...findBounds(outcome, parameters) };
+    return { uses: outcome.uses, parameters: new Parameters(outcome.parameters, parameters) };
   }
 
   private attempt(sql: string): Analysis | Untrackable {

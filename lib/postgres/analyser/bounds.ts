@@ -2,159 +2,196 @@
 //
 // Uses are bound one at a time, from constants or from a use that is bound already. Each step is
 // like adding a filter that leaves the statement's result as it is, so no step can rest on itself.
-import type { Column } from '../database/catalog.js';
-import { canonical, type KeyType } from '../rows.js';
-import { fitsType } from './expressions.js';
-import {
-  DEPENDS_ON_TIME,
-  mayMeanNow,
-  Untrackable,
-  type Analysis,
-  type Condition,
-  type Constant,
-  type Operand,
-  type Term,
-  type Use,
-} from './model.js';
+// Every order of steps is sound. Estimates only choose the one that covers the fewest rows.
+import type { Column, Relation } from '../database/catalog.js';
+import type { Key } from '../database/keys.js';
+import type { TableStatistics } from '../database/statistics.js';
+import { MAX_VALUES, type Condition, type Operand, type Term, type Use } from './model.js';
+import type { Parameters } from './parameters.js';
 
-/** A use with more values than this depends on its whole table. */
-export const MAX_VALUES = 200;
-
-/** The rows whose column has one of these values, or one that a bound use has in `source`. */
-export type Match = { readonly column: Column } & (
-  { readonly values: readonly string[]; readonly source?: undefined } | { readonly source: Term }
-);
-
-/** The rows that meet any of its matches. A lower cost means fewer rows, and then fewer probes. */
-export interface Bound {
-  readonly matches: readonly Match[];
-  readonly cost: number;
-}
-
-/** What one run of a statement reads. A use with no bound depends on its whole table. */
+/** What one run of a statement reads. */
 export interface Reads {
   readonly uses: readonly Use[];
-  readonly bounds: ReadonlyMap<Use, Bound>;
-  /** For a use with a bound: columns that have one of these values in each of its rows that matter. */
-  readonly filters: ReadonlyMap<Use, Filters>;
+  readonly parameters: Parameters;
 }
 
+/** The values that a column may have: some constants, and those that bound uses have in `sources`. */
+export interface Values {
+  readonly constants: readonly string[];
+  readonly sources: readonly Term[];
+  /** About how many they are. */
+  readonly count: number;
+}
+
+/** The rows whose key has, in each column, one of that column's values. */
+export interface Match {
+  readonly key: Key;
+  readonly values: readonly Values[];
+}
+
+/** The rows that meet any of its matches, and about how many they are. */
+export interface Bound {
+  readonly matches: readonly Match[];
+  readonly rows: number;
+}
+
+/** Columns that have one of these constants in each row of a use that matters. */
 export type Filters = ReadonlyMap<Column, readonly string[]>;
 
-/** Throws `Untrackable`. */
-export function findBounds(
-  analysis: Analysis,
-  parameters: readonly unknown[],
-): Omit<Reads, 'uses'> {
-  for (const [number, types] of analysis.parameters)
-    if (types.has(undefined) && holdsNow(parameters[number - 1]))
-      throw new Untrackable(DEPENDS_ON_TIME);
-  const search = new BoundSearch(analysis, parameters);
-  while (search.bindCheapest());
-  return { bounds: search.bounds, filters: search.filters };
+/** What a condition says of one use's rows. */
+interface Facts {
+  readonly columns: ReadonlyMap<Column, Values>;
+  readonly bound: Bound | undefined;
 }
 
-/** pg sends an object with `toPostgres` as that function's result, which is not known here. */
-function holdsNow(value: unknown): boolean {
-  if (Array.isArray(value)) return value.some(holdsNow);
-  if (typeof value === 'string') return mayMeanNow(value);
-  const { toPostgres } = Object(value) as { toPostgres?: unknown };
-  return typeof toPostgres === 'function';
-}
+const NOTHING: Facts = { columns: new Map(), bound: undefined };
 
-class BoundSearch {
+const sum = (numbers: readonly number[]): number => numbers.reduce((a, b) => a + b, 0);
+const product = (numbers: readonly number[]): number => numbers.reduce((a, b) => a * b, 1);
+const sizeOf = ({ values }: Match): number =>
+  product(values.map(({ constants, sources }) => constants.length + sources.length));
+
+/** Constants need no probe. */
+const isBetter = (a: Values, b: Values): boolean =>
+  (Math.sign(a.sources.length) - Math.sign(b.sources.length) || a.count - b.count) < 0;
+
+const union = (all: readonly Values[]): Values => ({
+  constants: [...new Set(all.flatMap(({ constants }) => constants))],
+  sources: all.flatMap(({ sources }) => sources),
+  count: sum(all.map(({ count }) => count)),
+});
+
+/** The search for one statement's bounds. It can be run again once probes have shown an estimate to be wrong. */
+export class BoundSearch {
+  /** A use comes after those that it was bound from. One that is missing depends on its whole table. */
   readonly bounds = new Map<Use, Bound>();
   readonly filters = new Map<Use, Filters>();
+  /** The least number of rows that some bounds have turned out to have, by `nameOf`. */
+  private readonly corrections = new Map<string, number>();
 
   constructor(
-    private readonly analysis: Analysis,
-    private readonly parameters: readonly unknown[],
+    private readonly reads: Reads,
+    private readonly statisticsOf: (table: Relation) => TableStatistics | undefined,
   ) {}
 
+  run(): void {
+    this.bounds.clear();
+    this.filters.clear();
+    while (this.bindNarrowest());
+  }
+
+  /** With `Infinity`, the use's present bound is not chosen again. */
+  correct(use: Use, rows: number): void {
+    const name = this.nameOf(use, this.bounds.get(use)!);
+    this.corrections.set(name, Math.max(rows, this.corrections.get(name) ?? 0));
+  }
+
   /** False if no further use can be bound. */
-  bindCheapest(): boolean {
-    let best: [Use, Bound] | undefined;
-    for (const use of this.analysis.uses) {
+  private bindNarrowest(): boolean {
+    let best: [Use, Bound, Facts['columns']] | undefined;
+    for (const use of this.reads.uses) {
       if (this.bounds.has(use)) continue;
-      const bound = this.boundBy({ kind: 'and', parts: use.conditions }, use);
-      if (bound && (!best || bound.cost < best[1].cost)) best = [use, bound];
+      const { bound, columns } = this.factsOf({ kind: 'and', parts: use.conditions }, use);
+      if (bound && (!best || bound.rows < best[1].rows)) best = [use, bound, columns];
     }
     if (!best) return false;
-    const [use, bound] = best;
-    this.filters.set(use, new Map(use.conditions.flatMap((one) => this.filtersBy(one, use))));
+    const [use, bound, columns] = best;
+    const known = [...columns].filter(([, { sources }]) => sources.length === 0);
+    this.filters.set(use, new Map(known.map(([column, { constants }]) => [column, constants])));
     this.bounds.set(use, bound);
     return true;
   }
 
-  /** The columns that the condition sets equal to constants, directly or through a use that is bound already. */
-  private filtersBy(condition: Condition, use: Use): [Column, readonly string[]][] {
-    if (condition.kind !== 'equal') {
-      const parts = condition.parts.map((part) => this.filtersBy(part, use));
-      if (condition.kind === 'and') return parts.flat();
-      return (parts[0] ?? []).flatMap(([column]) => {
-        const lists = parts.map((part) => part.find(([other]) => other === column)?.[1]);
-        return lists.includes(undefined) ? [] : [[column, lists.flat() as string[]]];
-      });
-    }
-    const [own, other] =
-      condition.sides[0].use === use ? condition.sides : condition.sides.toReversed();
-    const type = own.use === use ? own.column.type : undefined;
-    if (!own.use || !type || (other.use && other.column.type !== type)) return [];
-    const values = other.use
-      ? this.filters.get(other.use)?.get(other.column)
-      : this.valuesOf(other, type);
-    return values ? [[own.column, values]] : [];
-  }
-
-  private boundBy(condition: Condition, use: Use): Bound | undefined {
+  private factsOf(condition: Condition, use: Use): Facts {
     if (condition.kind === 'equal') {
-      const [a, b] = condition.sides;
-      return this.boundByEquality(a, b, use) ?? this.boundByEquality(b, a, use);
+      const [own, other] =
+        condition.sides[0].use === use ? condition.sides : condition.sides.toReversed();
+      const values = own.use === use && this.valuesOf(other, own.column);
+      return values ? this.withBound(use, new Map([[own.column, values]]), []) : NOTHING;
     }
-    const bounds = condition.parts.map((part) => this.boundBy(part, use));
-    const found = bounds.filter((bound) => bound !== undefined);
-    if (condition.kind === 'and') return found.sort((a, b) => a.cost - b.cost)[0];
-    if (found.length < bounds.length) return undefined;
-    const matches = found.flatMap((bound) => bound.matches);
-    const size = matches.reduce((sum, match) => sum + (match.source ? 1 : match.values.length), 0);
-    if (size > MAX_VALUES) return undefined;
-    return { matches, cost: found.reduce((most, { cost }) => Math.max(most, cost), 0) };
+    const parts = condition.parts.map((part) => this.factsOf(part, use));
+    return condition.kind === 'and' ? this.ofAll(parts, use) : this.ofAny(parts, use);
   }
 
-  private boundByEquality(own: Operand, other: Operand, use: Use): Bound | undefined {
-    if (own.use !== use) return undefined;
-    const { column } = own;
-    if (column.type === undefined || column.rank === undefined) return undefined;
-    // Of two keys of one rank, the earlier column is more often a tenant's, which many rows share.
-    const cost = 2 * column.rank + 1 / (2 + use.table.columns.indexOf(column));
-    if (!other.use) {
-      const values = this.valuesOf(other, column.type);
-      return values && { matches: [{ column, values }], cost };
-    }
-    const anchor = this.bounds.get(other.use);
-    if (!anchor || other.column.type !== column.type) return undefined;
-    const needsProbe = anchor.matches.some((match) => match.column !== other.column);
-    return { matches: [{ column, source: other }], cost: cost + Number(needsProbe) };
-  }
-
-  /** Undefined unless the text of each value is known exactly. A null equals nothing. */
-  private valuesOf(constant: Constant, type: KeyType): string[] | undefined {
-    const { parameter, literal, isArray = false } = constant;
-    const given = parameter === undefined ? literal : this.parameters[parameter - 1];
-    if (given === null || given === undefined) return [];
-    if (!fitsType(constant, type) || Array.isArray(given) !== isArray) return undefined;
-    const list = (isArray ? (given as unknown[]) : [given]).filter((one) => (one ?? null) !== null);
-    const values = list.map((one) =>
-      ['string', 'number', 'bigint'].includes(typeof one)
-        ? canonical(type, String(one))
-        : undefined,
+  private ofAll(parts: readonly Facts[], use: Use): Facts {
+    const telling = parts.filter((part) => part !== NOTHING);
+    if (telling.length <= 1) return telling[0] ?? NOTHING;
+    const columns = new Map<Column, Values>();
+    for (const [column, values] of telling.flatMap((part) => [...part.columns]))
+      if (!columns.has(column) || isBetter(values, columns.get(column)!))
+        columns.set(column, values);
+    return this.withBound(
+      use,
+      columns,
+      telling.flatMap(({ bound }) => bound ?? []),
     );
-    if (values.length > MAX_VALUES || values.includes(undefined)) return undefined;
-    // A cast or `ARRAY[…]` may take such a text for an array, and compare its elements.
-    if (type !== 'uuid' && typeof given === 'string' && /^\s*[{[]/.test(given)) return undefined;
-    // A parameter has one type, which another of its uses may have decided. Few values survive every type.
-    const isMixed = parameter !== undefined && this.analysis.parameters.get(parameter)!.size > 1;
-    if (isMixed && !list.every((one) => /^[1-9]\d{0,5}$/.test(String(one)))) return undefined;
-    return values as string[];
+  }
+
+  private ofAny(parts: readonly Facts[], use: Use): Facts {
+    if (parts.length === 1) return parts[0];
+    if (parts.includes(NOTHING)) return NOTHING;
+    const columns = new Map<Column, Values>();
+    for (const column of parts[0]?.columns.keys() ?? []) {
+      const each = parts.flatMap((part) => part.columns.get(column) ?? []);
+      if (each.length === parts.length) columns.set(column, union(each));
+    }
+    const bounds = parts.flatMap(({ bound }) => bound ?? []);
+    if (bounds.length < parts.length) return this.withBound(use, columns, []);
+    const matches = bounds.flatMap((bound) => bound.matches);
+    return this.withBound(use, columns, [{ matches, rows: sum(bounds.map(({ rows }) => rows)) }]);
+  }
+
+  /** Chooses the narrowest of `others`, and of the keys whose columns all have values. */
+  private withBound(use: Use, columns: Facts['columns'], others: readonly Bound[]): Facts {
+    const keys = use.table.keys.filter((key) => key.columns.every((one) => columns.has(one)));
+    const own = keys.map((key): Bound => {
+      const values = key.columns.map((column) => columns.get(column)!);
+      const rows = product(values.map(({ count }) => count)) * this.rowsPerValue(use, key);
+      return { matches: [{ key, values }], rows };
+    });
+    let bound: Bound | undefined;
+    for (const one of [...own, ...others]) {
+      const least = this.corrections.size > 0 && this.corrections.get(this.nameOf(use, one));
+      const rows = Math.max(one.rows, least || 0);
+      if (rows < (bound?.rows ?? Infinity) && sum(one.matches.map(sizeOf)) <= MAX_VALUES)
+        bound = { ...one, rows };
+    }
+    return { columns, bound };
+  }
+
+  private valuesOf(other: Operand, { type }: Column): Values | undefined {
+    if (!type || (other.use && other.column.type !== type)) return undefined;
+    const constants = other.use
+      ? this.filters.get(other.use)?.get(other.column)
+      : this.reads.parameters.valuesOf(other, type);
+    if (constants) return { constants, sources: [], count: constants.length };
+    const anchor = other.use && this.bounds.get(other.use);
+    if (!anchor) return undefined;
+    const distinct = this.statisticsOf(other.use.table)?.columns.get(other.column.name)?.distinct;
+    const counts = anchor.matches.map(
+      ({ key, values }) => values[key.columns.indexOf(other.column)]?.count ?? Infinity,
+    );
+    // A little more, so that of two bounds that are as narrow, the one without a probe comes first.
+    const count = Math.min(anchor.rows, distinct ?? Infinity, sum(counts)) * 1.01;
+    return { constants: [], sources: [other], count };
+  }
+
+  /** Never under 1, since a value that has no row may get one. A longer key is never wider than a part of it. */
+  private rowsPerValue({ table }: Use, { columns, isUnique, guess }: Key): number {
+    if (isUnique) return 1;
+    const statistics = this.statisticsOf(table);
+    const shares = columns.flatMap(({ name }) => statistics?.columns.get(name)?.share ?? []);
+    if (shares.length < columns.length) return guess;
+    return Math.max(1, statistics!.rows * product(shares)) + 0.5 / columns.length;
+  }
+
+  private nameOf(use: Use, { matches }: Bound): string {
+    const { uses } = this.reads;
+    const sourcesOf = ({ sources }: Values): unknown =>
+      sources.map((term) => [uses.indexOf(term.use), term.column.name]);
+    const parts = matches.map(({ key, values }) =>
+      JSON.stringify([use.table.keys.indexOf(key), values.map(sourcesOf)]),
+    );
+    return [uses.indexOf(use), ...new Set(parts)].join();
   }
 }

@@ -8,6 +8,9 @@ export class Untrackable extends Error {}
 /** A longer statement is not analysed: that would hold up the event loop for over a tenth of a second. */
 export const MAX_STATEMENT = 128 * 1024;
 
+/** A use with more values than this depends on its whole table. */
+export const MAX_VALUES = 200;
+
 /** One mention of a table. A CTE or a view that is mentioned twice has its tables used twice. */
 export interface Use {
   readonly table: Relation;

@@ -1,91 +1,151 @@
 import type { Column, Relation } from '../database/catalog.js';
-import { identifier } from '../database/sql.js';
-import { MAX_VALUES, type Bound, type Filters, type Reads } from './bounds.js';
-import type { Term, Use } from './model.js';
+import type { Key } from '../database/keys.js';
+import { BoundSearch, type Bound, type Reads, type Values } from './bounds.js';
+import { MAX_VALUES, type Term, type Use } from './model.js';
+import { MAX_PROBED_ROWS, type Probe, type Prober } from './prober.js';
 
-/** The values of key columns. A row counts if it has any one of them. */
-export type Keys = Map<Column, Set<string>>;
-
-/** What one use depends on. With no keys, that is its whole table. */
-export interface Dependency {
-  readonly table: Relation;
-  readonly keys: Keys | undefined;
+/** The rows whose key has, in each column, one of that column's values. */
+export interface KeyValues {
+  readonly key: Key;
+  readonly values: readonly (readonly string[])[];
 }
 
-/** Gives the first column of each row, as text. Undefined if the query failed or would cost too much. */
-export type Query = (sql: string, values: (readonly string[])[]) => Promise<string[] | undefined>;
+/** What one use depends on: the rows that meet any of `matches`, or without them its whole table. */
+export interface Dependency {
+  readonly table: Relation;
+  readonly matches: readonly KeyValues[] | undefined;
+}
 
-const MAX_ROWS = 1000;
+type Found = Promise<Dependency['matches']>;
+
+/** How often a statement's bounds are chosen, if probes keep finding too many rows. */
+const MAX_SEARCHES = 4;
+
+/** Each whole value of the key, as a list with an item for each column. */
+export const tuplesOf = ({ values }: KeyValues): string[][] =>
+  values.reduce<string[][]>(
+    (tuples, list) => tuples.flatMap((tuple) => list.map((value) => [...tuple, value])),
+    [[]],
+  );
+
+const countOf = (matches: readonly KeyValues[]): number =>
+  matches.reduce((sum, { values }) => sum + values.reduce((n, list) => n * list.length, 1), 0);
 
 /**
- * Turns bounds into values. Where a join leads from known rows to others, a probe reads the joining
- * column of the known rows. The result's own rows would not do: an inner join hides the row whose
- * change would make it appear.
+ * Turns the reads of one load into values of keys. Where a join leads from known rows to others, a probe
+ * reads the joining column of the known rows. The result's own rows would not do: an inner join hides the
+ * row whose change would make it appear.
  *
- * It keeps the statement's other constants, so that it can use the same index. It needs no snapshot in common with the statement, since a change to the rows that it read
- * invalidates the load. For the same reason, its answer holds for one load only.
+ * A probe keeps the statement's other constants, so that it can use the same index. It needs no snapshot
+ * in common with the statement, since a change to the rows that it read invalidates the load. For the
+ * same reason, its answer holds for one load only. The probes that are due at one time go out as one statement.
  */
 export class Probes {
-  private readonly sent = new Map<string, Promise<string[] | undefined>>();
+  private readonly answers = new Map<string, Promise<string[] | undefined>>();
+  private batch: { probes: Probe[]; answers: Promise<(string[] | undefined)[]> } | undefined;
 
-  constructor(private readonly query: Query) {}
+  constructor(private readonly prober: Prober) {}
 
-  /** It never rejects: a use whose probe fails depends on its whole table. */
-  async resolve({ uses, bounds, filters }: Reads): Promise<Dependency[]> {
-    const keys = new Map<Use, Promise<Keys | undefined>>();
-    // A use comes after those that it was bound from.
-    for (const [use, bound] of bounds) keys.set(use, this.keysOf(bound, keys, filters));
-    return Promise.all(uses.map(async (use) => ({ table: use.table, keys: await keys.get(use) })));
+  /** It never rejects: a use whose probes all fail depends on its whole table. */
+  async resolve(statements: readonly Reads[]): Promise<Dependency[]> {
+    const { statistics } = this.prober;
+    await statistics.prepare(statements.flatMap(({ uses }) => uses.map(({ table }) => table)));
+    const found = statements.map((reads) =>
+      this.resolveOne(reads, new BoundSearch(reads, (table) => statistics.of(table))),
+    );
+    return (await Promise.all(found)).flat();
   }
 
-  private async keysOf(
-    { matches }: Bound,
-    known: Map<Use, Promise<Keys | undefined>>,
-    filters: Reads['filters'],
-  ): Promise<Keys | undefined> {
-    const keys: Keys = new Map();
-    for (const match of matches) {
-      const values = match.source
-        ? await this.valuesAt(
-            match.source,
-            await known.get(match.source.use),
-            filters.get(match.source.use)!,
-          )
-        : match.values;
-      if (!values) return undefined;
-      const all = new Set([...(keys.get(match.column) ?? []), ...values]);
-      if (all.size > MAX_VALUES) return undefined;
-      if (all.size > 0) keys.set(match.column, all);
+  private async resolveOne({ uses }: Reads, search: BoundSearch): Promise<Dependency[]> {
+    for (let round = 1; ; round++) {
+      search.run();
+      const found = new Map<Use, Found>();
+      for (const [use, bound] of search.bounds)
+        found.set(use, this.evaluate(use, bound, search, found));
+      const dependencies = await Promise.all(
+        uses.map(async (use) => ({ table: use.table, matches: await found.get(use) })),
+      );
+      const hasFailed = uses.some((use, index) => found.has(use) && !dependencies[index].matches);
+      if (!hasFailed || round === MAX_SEARCHES) return dependencies;
     }
-    return keys;
   }
 
-  private valuesAt(
+  /** Undefined if the bound has too many values. The search is then told, unless the fault is an earlier bound's. */
+  private async evaluate(
+    use: Use,
+    bound: Bound,
+    search: BoundSearch,
+    found: Map<Use, Found>,
+  ): Found {
+    let isAnchored = true;
+    const listOf = async ({ constants, sources }: Values): Promise<string[] | undefined> => {
+      const lists = await Promise.all(
+        sources.map(async (source) => {
+          const anchor = await found.get(source.use);
+          isAnchored &&= anchor !== undefined;
+          return anchor && this.valuesAt(source, anchor, search);
+        }),
+      );
+      return lists.includes(undefined)
+        ? undefined
+        : [...new Set([...constants, ...(lists.flat() as string[])])];
+    };
+    const matches = await Promise.all(
+      bound.matches.map(async ({ key, values }) => ({
+        key,
+        values: await Promise.all(values.map(listOf)),
+      })),
+    );
+    const isKnown = matches.every(({ values }) => !values.includes(undefined));
+    if (isKnown && countOf(matches as KeyValues[]) <= MAX_VALUES)
+      return (matches as KeyValues[]).filter((match) => countOf([match]) > 0);
+    if (isAnchored) search.correct(use, Infinity);
+    return undefined;
+  }
+
+  /** The values of a column in the `anchor`'s rows. */
+  private async valuesAt(
     { use, column }: Term,
-    anchor: Keys | undefined,
-    filters: Filters,
-  ): Iterable<string> | undefined | Promise<string[] | undefined> {
-    if (!anchor) return undefined;
-    if ([...anchor.keys()].every((key) => key === column)) return anchor.get(column) ?? [];
-    const values: (readonly string[])[] = [];
-    const test = ([{ name }, list]: [Column, Iterable<string>]): string =>
-      `${identifier(name)} = ANY ($${values.push([...list])})`;
-    const name = identifier(column.name);
-    const others = [...filters].filter(([key]) => anchor.size > 1 || !anchor.has(key));
-    const tests = [
-      `(${[...anchor].map(test).join(' OR ')})`,
-      ...others.map(test),
-      `${name} IS NOT NULL`,
-    ];
-    const sql = `SELECT ${name} FROM ${use.table.sqlName} WHERE ${tests.join(' AND ')} LIMIT ${MAX_ROWS + 1}`;
-    const id = JSON.stringify([sql, values]);
-    if (!this.sent.has(id)) {
-      const answer = this.query(sql, values);
-      this.sent.set(
+    anchor: readonly KeyValues[],
+    search: BoundSearch,
+  ): Promise<readonly string[] | undefined> {
+    const lists = anchor.map(({ key, values }) => values[key.columns.indexOf(column)]);
+    if (lists.every(Boolean)) return lists.flat();
+    const isInEveryMatch = (one: Column): boolean =>
+      anchor.every(({ key }) => key.columns.includes(one));
+    const values = await this.ask({
+      table: use.table,
+      column,
+      anyOf: anchor.map(({ key, values: each }) =>
+        key.columns.map((one, index) => [one, each[index]]),
+      ),
+      allOf: [...search.filters.get(use)!].filter(([one]) => !isInEveryMatch(one)),
+    });
+    if (values && values.length <= MAX_VALUES) return values;
+    search.correct(use, MAX_PROBED_ROWS);
+    return undefined;
+  }
+
+  private ask(probe: Probe): Promise<string[] | undefined> {
+    const id = JSON.stringify({ ...probe, table: probe.table.oid });
+    if (!this.answers.has(id)) {
+      const { probes, answers } = (this.batch ??= this.openBatch());
+      const index = probes.push(probe) - 1;
+      this.answers.set(
         id,
-        answer.then((rows) => (rows && rows.length <= MAX_ROWS ? rows : undefined)),
+        answers.then((all) => all[index]),
       );
     }
-    return this.sent.get(id);
+    return this.answers.get(id)!;
+  }
+
+  /** The next tick comes once every step that needs no probe has been taken. */
+  private openBatch(): NonNullable<Probes['batch']> {
+    const probes: Probe[] = [];
+    const answers = new Promise((resolve) => process.nextTick(resolve)).then(() => {
+      this.batch = undefined;
+      return this.prober.send(probes);
+    });
+    return { probes, answers };
   }
 }

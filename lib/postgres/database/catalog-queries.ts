@@ -65,7 +65,7 @@ const FINGERPRINT = `(SELECT sum(hashtextextended(part COLLATE "C", 0))::text FR
   UNION ALL SELECT concat_ws(' ', attrelid, attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid IN (SELECT oid FROM rel UNION SELECT typrelid FROM used_type)
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM rel)
   UNION ALL SELECT concat_ws(' ', inhrelid, xmin) FROM pg_inherits WHERE inhrelid IN (SELECT oid FROM rel) OR inhparent IN (SELECT oid FROM rel)
-  UNION ALL SELECT concat_ws(' ', indrelid, indkey) FROM pg_index WHERE indisunique AND indrelid IN (SELECT oid FROM rel)
+  UNION ALL SELECT concat_ws(' ', indrelid, indkey, indisunique) FROM pg_index WHERE indrelid IN (SELECT oid FROM rel)
   UNION ALL SELECT concat_ws(' ', conrelid, conkey) FROM pg_constraint WHERE contype = 'f' AND conrelid IN (SELECT oid FROM rel)
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_policy
   UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_enum
@@ -115,6 +115,11 @@ const OWN_CAST = `(SELECT * FROM pg_cast c WHERE oid >= ${FIRST_USER_OID} AND ca
 /** The types between which PostgreSQL calls a function of the user's with no cast in the statement. */
 const SILENTLY_CAST = `(SELECT unnest(ARRAY[castsource, casttarget]) FROM ${OWN_CAST} c WHERE castcontext <> 'e')`;
 
+/** The names of some of the relation's columns. An index's expression has a name that no column has. */
+const namesAt = (numbers: string): string => `to_json(ARRAY(
+  SELECT coalesce(attname, '') FROM unnest(${numbers}) WITH ORDINALITY place (number, n)
+  LEFT JOIN pg_attribute ON attrelid = rel.oid AND attnum = number ORDER BY n))`;
+
 const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   'name', attname,
   'type', CASE
@@ -124,11 +129,7 @@ const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
     WHEN base.typtype = 'e' THEN 'enum'
     WHEN base.oid IN ('text'::regtype, 'varchar'::regtype)
       AND (SELECT collisdeterministic FROM pg_collation WHERE oid = attcollation) THEN 'text' END,
-  'isSilentlyCast', nullif(ARRAY[declared.oid, base.oid, base.typelem] && ARRAY${SILENTLY_CAST}, false),
-  'rank', least(
-    (SELECT min(CASE WHEN indnkeyatts = 1 THEN 0 WHEN indkey[indnkeyatts - 1] = attnum THEN 1 ELSE 2 END)
-      FROM pg_index WHERE indrelid = rel.oid AND indisunique AND attnum = ANY (indkey[0:indnkeyatts - 1])),
-    (SELECT min(2) FROM pg_constraint WHERE conrelid = rel.oid AND contype = 'f' AND attnum = ANY (conkey)))
+  'isSilentlyCast', nullif(ARRAY[declared.oid, base.oid, base.typelem] && ARRAY${SILENTLY_CAST}, false)
   ) ORDER BY attnum), '[]')
   FROM pg_attribute JOIN pg_type declared ON declared.oid = atttypid
   JOIN pg_type base ON base.oid = coalesce(nullif(declared.typbasetype, 0), declared.oid)
@@ -158,6 +159,10 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
     'isInExtension', ${inExtension('pg_class', 'rel.oid')},
     'definition', CASE WHEN relkind = 'v' THEN pg_get_viewdef(oid) END,
     'columns', ${COLUMNS},
+    'uniqueKeys', ARRAY(SELECT ${namesAt('indkey[0:indnkeyatts - 1]')} FROM pg_index WHERE indrelid = rel.oid AND indisunique),
+    'foreignKeys', ARRAY(SELECT ${namesAt('conkey')} FROM pg_constraint WHERE conrelid = rel.oid AND contype = 'f'),
+    'indexed', ${namesAt(`ARRAY(SELECT indkey[0] FROM pg_index JOIN pg_class i ON i.oid = indexrelid
+      WHERE indrelid = rel.oid AND relam IN (SELECT oid FROM pg_am WHERE amname IN ('btree', 'hash')))`)},
     'triggers', ARRAY(SELECT json_build_object('name', tgname, 'age', age(version), 'type', tgtype, 'enabled', tgenabled,
       'isPlain', is_plain, 'function', tgfoid, 'owner', proowner)
       FROM own_trigger WHERE tgrelid = rel.oid)
@@ -184,8 +189,6 @@ export interface ColumnRow {
   readonly type?: KeyType;
   /** Its type has an implicit cast whose function may do anything. */
   readonly isSilentlyCast?: true;
-  /** Set for a key. 0: unique by itself. 1: the last column of a unique key. 2: any other. */
-  readonly rank?: number;
 }
 
 export interface TriggerRow {
@@ -239,6 +242,10 @@ export interface RelationRow {
   readonly isInExtension: boolean;
   readonly definition?: string;
   readonly columns: readonly ColumnRow[];
+  /** The columns of each unique and each foreign key, and the first of each index. */
+  readonly uniqueKeys: readonly (readonly string[])[];
+  readonly foreignKeys: readonly (readonly string[])[];
+  readonly indexed: readonly string[];
   readonly triggers: readonly TriggerRow[];
 }
 

@@ -1,5 +1,6 @@
 import type { CatalogRow, ColumnRow, RelationRow } from './catalog-queries.js';
 import { findHome, HOW_TO_INSTALL, problemOf, type Home } from './home.js';
+import { describeKey, isSameKey, wantedKeys, type Key, type KeyNames } from './keys.js';
 import { enableTriggers } from './objects.js';
 import type { TablePlan } from './scripts.js';
 import { qualified } from './sql.js';
@@ -9,12 +10,12 @@ import { doHarm, inspectTriggers, type TriggerState } from './triggers.js';
 export interface TableChoice {
   readonly tables: readonly string[] | undefined;
   readonly exclude: readonly string[];
+  readonly keys?: readonly string[];
   readonly safeFunctions?: readonly string[];
   /** The schema that a Prisma URL names. Without `tables`, it is tracked like those on the search path. */
   readonly urlSchema: string | undefined;
 }
 
-/** A column's `rank` is set only if the triggers report its values. */
 export type Column = ColumnRow;
 
 /** A table or a view. */
@@ -23,9 +24,12 @@ export interface Relation {
   readonly label: string;
   readonly schema: string;
   readonly sqlName: string;
+  readonly oid: string;
   /** The oid that its tags have. Partitions share their root's. */
   readonly root: string;
   readonly columns: readonly Column[];
+  /** The keys that its triggers report. */
+  readonly keys: readonly Key[];
   /** A view's `SELECT`. */
   readonly definition: string | undefined;
   /** Why a read of it cannot be tracked. */
@@ -39,6 +43,8 @@ export interface Installation extends TablePlan {
   readonly oid: string;
   readonly label: string;
   readonly state: TriggerState | 'harmful';
+  /** The keys that its triggers report by now, as far as those still exist. */
+  readonly reported: readonly KeyNames[];
 }
 
 export const aboutDisabled = ({ label, table, state }: Installation): string =>
@@ -54,8 +60,6 @@ const isTypeOrmHistory = ({ name, columns }: RelationRow): boolean =>
 
 const isBookkeeping = (row: RelationRow): boolean =>
   row.isInExtension || HISTORY_TABLE.test(row.name) || isTypeOrmHistory(row);
-const keysOf = ({ columns }: RelationRow): string[] =>
-  columns.filter(({ type, rank }) => type && rank !== undefined).map(({ name }) => name);
 const labelOf = ({ schema, name }: RelationRow): string => `${schema}.${name}`;
 
 /** The database's schema at one moment: which names mean what, and which tables are tracked. */
@@ -92,6 +96,18 @@ export class Catalog {
       this.installations.some(({ state }) => state === 'version 1' || state === 'reverted');
   }
 
+  /** What is wrong with each name in `keys` that cannot be tracked by. */
+  get unknownKeys(): string[] {
+    return (this.choice.keys ?? []).flatMap((listed) => {
+      const [, table = '', name] = /^(.*)\.([^.]*)$/s.exec(unquote(listed)) ?? [];
+      const column = this.named(table)?.columns.find((one) => one.name === name);
+      if (column?.type) return [];
+      return column
+        ? `\`keys\` names "${listed}", which is no integer, uuid, text or enum, and so cannot be a key`
+        : `\`keys\` names "${listed}", which does not exist yet. Write it as table.column. Names are case-sensitive`;
+    });
+  }
+
   /** As PostgreSQL resolves a name in a statement. Its own catalogs come first, and are not known here. */
   find(schema: string | undefined, name: string): Relation | undefined {
     if (schema !== undefined) return this.byName.get(qualified(schema, name));
@@ -110,7 +126,7 @@ export class Catalog {
     const root = family.find(({ oid, root: rootOid }) => oid === rootOid);
     const isChosen = root !== undefined && this.isChosen(root);
     let problem = family.map(obstacleIn).find(Boolean);
-    let keys: readonly string[] = [];
+    let keys: readonly KeyNames[] = [];
     if (problem) {
       const hasTriggers = family.filter(({ triggers }) => triggers.length > 0);
       for (const row of doHarm(family, this) ? hasTriggers : [])
@@ -123,10 +139,10 @@ export class Catalog {
       label: labelOf(row),
       schema: row.schema,
       sqlName: qualified(row.schema, row.name),
+      oid: row.oid,
       root: row.root,
-      columns: row.columns.map((column) =>
-        keys.includes(column.name) ? column : { ...column, rank: undefined },
-      ),
+      columns: row.columns,
+      keys: keys.flatMap((key) => describeKey(row, key) ?? []).sort(byPlaceIn(row)),
       definition: row.definition,
       problem: problem ?? silentCastIn(row),
       isChosen,
@@ -136,11 +152,23 @@ export class Catalog {
   private isChosen(row: RelationRow): boolean {
     const { tables, exclude, urlSchema } = this.choice;
     const isOnPath = this.facts.searchPath.includes(row.schema);
-    const names = [labelOf(row), `${row.schema}.*`, ...(isOnPath ? [row.name] : [])];
+    const names = [...this.namesOf(row), `${row.schema}.*`];
     const isIn = (list: readonly string[]): boolean =>
       list.some((one) => names.includes(one) || names.includes(unquote(one)));
     const isByDefault = (isOnPath || row.schema === urlSchema) && !isBookkeeping(row);
     return !isIn(exclude) && (tables ? isIn(tables) : isByDefault);
+  }
+
+  private namesOf(row: RelationRow): string[] {
+    return [labelOf(row), ...(this.facts.searchPath.includes(row.schema) ? [row.name] : [])];
+  }
+
+  /** The table's columns that `keys` names. */
+  private listedKeys(row: RelationRow): string[] {
+    const listed = (this.choice.keys ?? []).map(unquote);
+    return row.columns.flatMap(({ name }) =>
+      this.namesOf(row).some((table) => listed.includes(`${table}.${name}`)) ? name : [],
+    );
   }
 
   private whyLeftOut(row: RelationRow): string {
@@ -149,31 +177,35 @@ export class Catalog {
       : `${labelOf(row)} is left out by \`tables\` or \`exclude\``;
   }
 
-  /** `keys` are the columns that every member's triggers report. */
+  /** `keys` are those that every member's triggers report. */
   private inspect(
     family: readonly RelationRow[],
     root: RelationRow,
-  ): { problem: string | undefined; keys: string[] } {
+  ): { problem: string | undefined; keys: KeyNames[] } {
     let problem: string | undefined;
-    let keys = keysOf(root);
+    let keys: KeyNames[] | undefined;
+    const listed = this.listedKeys(root);
     for (const row of family) {
-      const { state, reported } = inspectTriggers(row, keysOf(row), root.owner, this);
-      const installation = this.plan(row, keysOf(row), state);
-      keys = keys.filter((key) => reported?.includes(key));
+      const wanted = wantedKeys(row, listed);
+      const { state, reported } = inspectTriggers(row, wanted, root.owner, this);
+      const usable = (reported ?? []).filter((key) => describeKey(row, key));
+      const installation = this.plan(row, wanted, state, usable);
+      keys = keys?.filter((key) => usable.some((one) => isSameKey(one, key))) ?? usable;
       if (state === 'missing')
         problem ??= `the triggers of ${labelOf(row)} are missing or altered. ${HOW_TO_INSTALL}`;
       else if (!reported) problem ??= aboutDisabled(installation);
     }
-    return { problem, keys };
+    return { problem, keys: keys! };
   }
 
   private plan(
     row: RelationRow,
-    keys: readonly string[] | undefined,
+    keys: readonly KeyNames[] | undefined,
     state: Installation['state'],
+    reported: readonly KeyNames[] = [],
   ): Installation {
     const table = qualified(row.schema, row.name);
-    const installation = { oid: row.oid, label: labelOf(row), table, keys, state };
+    const installation = { oid: row.oid, label: labelOf(row), table, keys, state, reported };
     this.installations.push(installation);
     return installation;
   }
@@ -182,6 +214,13 @@ export class Catalog {
 function unquote(text: string): string {
   return text.replace(/"((?:[^"]|"")*)"/g, (_, name: string) => name.replaceAll('""', '"'));
 }
+
+/** Single columns first, in the table's order. */
+const byPlaceIn =
+  ({ columns }: RelationRow) =>
+  (a: Key, b: Key): number =>
+    a.columns.length - b.columns.length ||
+    columns.indexOf(a.columns[0]) - columns.indexOf(b.columns[0]);
 
 function silentCastIn(row: RelationRow): string | undefined {
   const column = row.columns.find(({ isSilentlyCast }) => isSilentlyCast);

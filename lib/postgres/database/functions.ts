@@ -1,4 +1,5 @@
 // The bodies of the installed functions, version 2. Each runs with the rights of the outbox's owner.
+import type { KeyNames } from './keys.js';
 import {
   MARKER_XID,
   MAX_ROWS,
@@ -33,15 +34,23 @@ export const isOwnMarker = (home: string): string =>
   `bool_and(starts_with(digests, ${originOf(home)} || ' '))`;
 
 /** The digests of the keys of the row `r`. `concat` calls only its type's output function. */
-export function digestsOf(keys: readonly string[]): string {
-  const digests = keys
-    .toSorted()
-    .map(
-      (key) =>
-        `CASE WHEN r.${identifier(key)} IS NOT NULL THEN left(encode(sha256(convert_to(` +
-        `concat(${literal(`${key}=`)}, r.${identifier(key)}), 'UTF8')), 'hex'), 16) END`,
+function digestsOf(keys: readonly KeyNames[]): string {
+  const digests = keys.map((key) => {
+    const isSet = key.map((name) => `r.${identifier(name)} IS NOT NULL`).join(' AND ');
+    const parts = key.map(
+      (name, i) => `${literal(`${i > 0 ? ',' : ''}${name}=`)}, r.${identifier(name)}`,
     );
+    return `CASE WHEN ${isSet} THEN left(encode(sha256(convert_to(concat(${parts.join(', ')}), 'UTF8')), 'hex'), 16) END`;
+  });
   return digests.length > 0 ? `concat_ws(' ',\n        ${digests.join(',\n        ')})` : "''";
+}
+
+/** The keys that a trigger function of either version reports, in its order. */
+export function keysIn(source: string): KeyNames[] {
+  const digests = source.matchAll(/CASE WHEN ((?:r\."(?:[^"]|"")*" IS NOT NULL(?: AND )?)+) THEN/g);
+  return [...new Set(Array.from(digests, ([, tests]) => tests))].map((tests) =>
+    Array.from(tests.matchAll(/"((?:[^"]|"")*)"/g), ([, name]) => name.replaceAll('""', '"')),
+  );
 }
 
 /**
@@ -51,7 +60,7 @@ export function digestsOf(keys: readonly string[]): string {
  * counts the old rows, of which there are never fewer than new ones. Every query has a `LIMIT`, because a
  * connection keeps the plan of its first write, and that of a large one would be compiled at each run.
  */
-export function summarize(keys: readonly string[], keepsKeys: string): string {
+export function summarize(keys: readonly KeyNames[], keepsKeys: string): string {
   const row = digestsOf(keys);
   const [before, after] = ['old_rows', 'new_rows'].map(
     (table) => `SELECT * FROM ${table} LIMIT ${MAX_ROWS + 1}`,
@@ -75,7 +84,7 @@ export function summarize(keys: readonly string[], keepsKeys: string): string {
 }
 
 /**
- * The trigger function for tables with these key columns.
+ * The trigger function for tables with these keys.
  *
  * It runs nobody else's code: no operator or cast touches a column, and a temporary view cannot stand
  * in for a transition table. It records nothing for a table whose owner the install has not marked as
@@ -86,13 +95,11 @@ export function summarize(keys: readonly string[], keepsKeys: string): string {
  * own. Pruning reads the outbox, which can fail a serializable transaction, so such a one prunes only if
  * nobody else has for long. A write's chance to prune goes by its size, so that pruning outruns writing.
  */
-export function triggerSource(home: string, keys: readonly string[]): string {
+export function triggerSource(home: string, keys: readonly KeyNames[]): string {
   const outbox = outboxIn(home);
+  const columns = [...new Set(keys.flat())].map(identifier);
   const textOf = (alias: string): string =>
-    `format('${keys.map(() => '%L').join(' ')}', ${keys
-      .map((key) => `${alias}.${identifier(key)}`)
-      .toSorted()
-      .join(', ')})`;
+    `format('${columns.map(() => '%L').join(' ')}', ${columns.map((name) => `${alias}.${name}`).join(', ')})`;
   return `
 DECLARE
   root oid := coalesce(pg_partition_root(TG_RELID)::oid, TG_RELID);

@@ -3,6 +3,7 @@ import { ignore, messageOf } from '../../support/errors.js';
 import type { Catalog, Installation, TableChoice } from './catalog.js';
 import { codeOf, LOCK_NOT_AVAILABLE, type Connections } from './connections.js';
 import { INSTALL_SQL } from './home.js';
+import { sortedKeys } from './keys.js';
 import { remediesForDisabled, remedyFor } from './remedies.js';
 import { SLOW, type SchemaWatch } from './schema-watch.js';
 import { installNow } from './scripts.js';
@@ -14,6 +15,12 @@ const LATER = 60_000;
 /** A restore makes the triggers last, and fails on any that exist. */
 const IS_RESTORING = `SELECT FROM pg_stat_activity
   WHERE datname = current_database() AND application_name = 'pg_restore' LIMIT 1`;
+
+/** A node takes no key away, since another node may have other `keys`, and the two would take turns. */
+const withReportedKeys = (table: Installation): Installation => ({
+  ...table,
+  keys: table.keys && sortedKeys([...table.keys, ...table.reported]),
+});
 
 /** With `install`, keeps our objects up with the catalog. It says what they lack that it does not mend. */
 export class Installer {
@@ -65,7 +72,7 @@ export class Installer {
     const due = catalog.installations.filter(({ state }) => !left.includes(state));
     const canGoOn = await this.install(catalog, 'the outbox', []);
     for (const table of canGoOn ? due : [])
-      await this.install(catalog, `the triggers of ${table.label}`, [table]);
+      await this.install(catalog, `the triggers of ${table.label}`, [withReportedKeys(table)]);
     await this.schema.since(systemClock.now());
   }
 
@@ -107,6 +114,7 @@ export class Installer {
           `\`tables\` names "${name}", which does not exist yet. Names are case-sensitive.`,
         );
     }
+    for (const problem of catalog.unknownKeys) this.log.warn(`${problem}.`);
     for (const listed of this.choice.safeFunctions ?? []) {
       const isMeant = ({ schema, name, isSafe }: Catalog['facts']['functions'][number]): boolean =>
         isSafe && (listed === name || listed === `${schema}.${name}`);

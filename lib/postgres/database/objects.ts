@@ -1,5 +1,6 @@
 // The names of what is installed in the database: a stored format, which docs/stored-format.md describes.
 import { hash } from 'node:crypto';
+import type { KeyNames } from './keys.js';
 
 export const OWN_SCHEMA = 'hybrid_cache';
 export const OUTBOX = 'hybrid_cache_outbox';
@@ -32,9 +33,9 @@ export const TRIGGERS = [
 export const enableTriggers = (table: string): string =>
   `ALTER TABLE ONLY ${table} ${TRIGGERS.map(({ name }) => `ENABLE ALWAYS TRIGGER ${name}`).join(', ')}`;
 
-/** Tables with the same key columns share a trigger function. */
-export const triggerFunction = (keys: readonly string[]): string =>
-  `${FUNCTION_PREFIX}2_${hash('sha256', JSON.stringify(keys.toSorted()), 'hex').slice(0, 16)}`;
+/** Tables with the same keys share a trigger function. */
+export const triggerFunction = (keys: readonly KeyNames[]): string =>
+  `${FUNCTION_PREFIX}2_${hash('sha256', JSON.stringify(keys), 'hex').slice(0, 16)}`;
 
 /** One statement's write: its transaction, its table, and its rows' digests or `*` for all. */
 export function parseRecord(record: string): [table: string, digests: string[] | undefined] {

@@ -1,6 +1,7 @@
 // The SQL that installs and removes our objects. It finds out when it runs what is left to do. It holds no
 // backslash, backtick or question mark of its own, which a migration tool might read as something else.
 import { pruneSource, triggerSource, upkeepSource } from './functions.js';
+import type { KeyNames } from './keys.js';
 import {
   enableTriggers,
   FUNCTION_PREFIX,
@@ -15,10 +16,10 @@ import { dueRights } from './rights.js';
 import { dollarQuoted, identifier, literal, qualified } from './sql.js';
 import { inOneTurn, printInTurns, type Script } from './turns.js';
 
-/** A table by its quoted name, with the columns that its triggers are to report. With no `keys`, it is to have no triggers. */
+/** A table by its quoted name, with the keys that its triggers are to report. With no `keys`, it is to have no triggers. */
 export interface TablePlan {
   readonly table: string;
-  readonly keys: readonly string[] | undefined;
+  readonly keys: readonly KeyNames[] | undefined;
 }
 
 const TRIGGER_NAMES = TRIGGERS.map(({ name }) => `'${name}'`).join(', ');

@@ -1,8 +1,8 @@
 import type { CatalogRow, RelationRow } from './catalog-queries.js';
-import { triggerSource } from './functions.js';
+import { keysIn, triggerSource } from './functions.js';
 import type { Home } from './home.js';
+import { isSameKey, type KeyNames } from './keys.js';
 import { TRIGGERS } from './objects.js';
-import { identifier } from './sql.js';
 import { triggerSourceOfVersion1 } from './version-1.js';
 
 /**
@@ -20,13 +20,13 @@ export type TriggerState =
 
 const withoutSpacing = (source: string): string => source.replace(/\s+/g, ' ');
 
-/** `reported` are the columns that they report, if they work. `owner` is that of the table, or of its partition root. */
+/** `reported` are the keys that they report, if they work. `owner` is that of the table, or of its partition root. */
 export function inspectTriggers(
   { triggers, columns }: RelationRow,
-  wanted: readonly string[],
+  wanted: readonly KeyNames[],
   owner: string,
   { facts, home }: { facts: CatalogRow; home: Home },
-): { state: TriggerState; reported?: string[] } {
+): { state: TriggerState; reported?: KeyNames[] } {
   const { schema, outbox } = home;
   const [first] = triggers;
   const isInPlace = TRIGGERS.every(({ name, type }) => {
@@ -36,9 +36,7 @@ export function inspectTriggers(
   if (!isInPlace || !outbox?.writers.includes(first.owner)) return { state: 'missing' };
 
   const source = facts.sources[first.function];
-  const reported = columns
-    .map(({ name }) => name)
-    .filter((name) => source.includes(`WHEN r.${identifier(name)} IS NOT NULL`));
+  const reported = keysIn(source);
   const has = (write: typeof triggerSource): boolean =>
     withoutSpacing(source) === withoutSpacing(write(schema, reported));
   const isVersion2 =
@@ -50,8 +48,10 @@ export function inspectTriggers(
     return { state: 'enabled, but not for every session' };
   if (!isVersion2)
     return { state: first.age < (outbox.upgradeAge ?? -1) ? 'reverted' : 'version 1', reported };
-  const hasAllKeys = wanted.every((key) => reported.includes(key));
-  return { state: hasAllKeys ? 'current' : 'outdated', reported };
+  // A function that names a column which is gone reports every write as one to the whole table.
+  const isWhole = reported.flat().every((name) => columns.some((column) => column.name === name));
+  const hasAllKeys = wanted.every((key) => reported.some((one) => isSameKey(one, key)));
+  return { state: isWhole && hasAllKeys ? 'current' : 'outdated', reported };
 }
 
 /**

@@ -1,15 +1,13 @@
 // The trigger function of version 1, which release 0.3 installs. It is only recognised, and never written.
 import { summarize } from './functions.js';
+import type { KeyNames } from './keys.js';
 import { NEGLECTED_SIZE, NOTICE_CODE, OUTBOX, PRUNE } from './objects.js';
 import { identifier, literal, qualified } from './sql.js';
 
-export function triggerSourceOfVersion1(home: string, keys: readonly string[]): string {
+export function triggerSourceOfVersion1(home: string, keys: readonly KeyNames[]): string {
   const outbox = qualified(home, OUTBOX);
   const rowOf = (alias: string): string =>
-    `ROW(${keys
-      .toSorted()
-      .map((key) => `${alias}.${identifier(key)}`)
-      .join(', ')})`;
+    `ROW(${keys.map(([key]) => `${alias}.${identifier(key)}`).join(', ')})`;
   return `
 DECLARE
   root oid := coalesce(pg_partition_root(TG_RELID)::oid, TG_RELID);

@@ -2,7 +2,9 @@ import { Scope } from '../../scopes/scope.js';
 import type { Dependencies } from '../../node/tracker.js';
 import type { Analyser } from '../analyser/analyser.js';
 import { Untrackable } from '../analyser/model.js';
-import { Probes, type Dependency, type Query } from '../analyser/probes.js';
+import type { Reads } from '../analyser/bounds.js';
+import type { Prober } from '../analyser/prober.js';
+import { Probes, tuplesOf } from '../analyser/probes.js';
 import { rowDigest, RowSet } from '../rows.js';
 
 /** Half of the default `limits.maxTags`, which leaves room for the entries that a load reads. */
@@ -15,19 +17,16 @@ export class Observation extends Scope {
   /** How many transactions it has begun. */
   transactions = 0;
   private isRefused = false;
-  private readonly rows = new RowSet(MAX_ROW_TAGS);
-  private readonly probes: Probes;
-  private readonly resolving: Promise<void>[] = [];
+  private readonly statements: Reads[] = [];
 
   constructor(
     /** The driver of another tracker may be used inside the load, and is another database's. */
     readonly tracker: object,
     readonly analyser: Analyser,
-    probe: Query,
+    private readonly prober: Prober,
     private readonly dependencies: Dependencies,
   ) {
     super();
-    this.probes = new Probes(probe);
   }
 
   override async run<T>(factory: () => T | PromiseLike<T>): Promise<T> {
@@ -36,8 +35,8 @@ export class Observation extends Scope {
     } finally {
       if (this.running > 0) this.refuse('it ended while one of its statements was still running');
       this.end();
-      if (!this.isRefused) await Promise.all(this.resolving);
-      this.dependencies.add(this.rows.tagsOfRead());
+      if (!this.isRefused && this.statements.length > 0)
+        this.dependencies.add(await this.tagsOfReads());
     }
   }
 
@@ -47,12 +46,12 @@ export class Observation extends Scope {
     this.dependencies.refuse(reason);
   }
 
-  /** Starts the statement's probes, which run beside it. Returns whether it reads a table. */
+  /** Returns whether the statement reads a table. */
   noteStatement(sql: string, parameters: readonly unknown[]): boolean {
     if (this.isRefused) return false;
     try {
       const reads = this.analyser.analyse(sql, parameters);
-      this.resolving.push(this.probes.resolve(reads).then((found) => this.add(found)));
+      if (reads.uses.length > 0) this.statements.push(reads);
       return reads.uses.length > 0;
     } catch (error) {
       this.refuse(error instanceof Untrackable ? error.message : 'its SQL cannot be analysed');
@@ -60,12 +59,15 @@ export class Observation extends Scope {
     }
   }
 
-  private add(dependencies: readonly Dependency[]): void {
-    for (const { table, keys } of dependencies) {
-      const digests = [...(keys ?? [])].flatMap(([{ name }, values]) =>
-        Array.from(values, (value) => rowDigest(name, value)),
-      );
-      this.rows.add(table.root, keys && digests);
+  private async tagsOfReads(): Promise<string[]> {
+    const rows = new RowSet(MAX_ROW_TAGS);
+    for (const { table, matches } of await new Probes(this.prober).resolve(this.statements)) {
+      const digests = matches?.flatMap((match) => {
+        const names = match.key.columns.map(({ name }) => name);
+        return tuplesOf(match).map((tuple) => rowDigest(names, tuple));
+      });
+      rows.add(table.root, digests);
     }
+    return rows.tagsOfRead();
   }
 }

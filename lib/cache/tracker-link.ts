@@ -48,6 +48,7 @@ export class TrackerLink implements TrackedCache {
   async detach(): Promise<void> {
     const { tracker, state } = this.tiers.node.tracking;
     await tracker?.detach(this);
+    if (tracker) this.invalidateHere(ANY_TRACKED);
     if (tracker) this.report({ ...state, currentUntil: -Infinity, isPaused: false });
   }
 
@@ -72,9 +73,8 @@ export class TrackerLink implements TrackedCache {
     const before = tracking.state;
     tracking.state = state;
     if (before.isPaused && !state.isPaused) tracking.pauses++;
-    // What L1 holds was checked against another schema or another feed.
-    if (state.schema !== before.schema || state.isAlone !== before.isAlone)
-      this.invalidateHere(ANY_TRACKED);
+    // What L1 holds was checked against another feed.
+    if (state.isAlone !== before.isAlone) this.invalidateHere(ANY_TRACKED);
     // The next hit of a tracked entry asks the feed, which so learns that it is in use.
     this.tiers.l1.trackUntil(-Infinity);
   }

@@ -8,7 +8,7 @@ import {
   type FactoryProvider,
   type Provider,
 } from '@nestjs/common';
-import { ModulesContainer } from '@nestjs/core';
+import { HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { Runtime } from '../runtime/runtime.js';
 import { checkNames, checkObject, toBoolean, toText } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
@@ -28,6 +28,7 @@ import {
 import { setModuleLimits } from './rate-limit/module-limits.js';
 import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
 import { RateLimitAspect } from './rate-limit/rate-limit.aspect.js';
+import { openRequestScopes } from './request-scopes.js';
 import { ShutdownHooks } from './shutdown-hooks.js';
 import { WIRING } from './wiring.js';
 
@@ -69,7 +70,18 @@ const SHARED = [
   ],
   exports: [CacheRegistry, ...SHARED, WIRING],
 })
-class HybridCacheCoreModule {}
+class HybridCacheCoreModule {
+  constructor(
+    @Inject(CacheRegistry) private readonly registry: CacheRegistry,
+    @Optional() @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
+  ) {}
+
+  /** A testing module gets its adapter only after the caches have started. */
+  configure(): void {
+    if (this.registry.all().some(({ tracker }) => tracker))
+      openRequestScopes(this.adapters.httpAdapter);
+  }
+}
 
 type OptionsSource = Pick<FactoryProvider<HybridCacheOptions>, 'useFactory' | 'inject'>;
 
@@ -130,7 +142,11 @@ function define(
 ): DynamicModule {
   const optionsToken = getOptionsToken(toText(name, 'name'));
   const runtimeToken = `HybridCache(${name})`;
-  const start = async (options: HybridCacheOptions, registry: CacheRegistry): Promise<Runtime> => {
+  const start = async (
+    options: HybridCacheOptions,
+    registry: CacheRegistry,
+    adapters?: HttpAdapterHost,
+  ): Promise<Runtime> => {
     checkObject(options, 'the HybridCacheModule options');
     if ((options.name ?? name) !== name || (options.isGlobal ?? isGlobal) !== isGlobal) {
       throw new ConfigurationError(
@@ -140,6 +156,7 @@ function define(
     const limits = RateLimitAspect.ofModule(name, [options.rateLimit ?? []].flat());
     const runtime = registry.add(name, () => new Runtime(name, options, new Logger('HybridCache')));
     setModuleLimits(runtime, limits);
+    if (runtime.tracker) openRequestScopes(adapters?.httpAdapter);
     await runtime.start();
     await registry.shareTracker();
     return runtime;
@@ -156,7 +173,11 @@ function define(
     providers: [
       ...extra,
       { provide: optionsToken, ...source },
-      { provide: runtimeToken, useFactory: start, inject: [optionsToken, CacheRegistry] },
+      {
+        provide: runtimeToken,
+        useFactory: start,
+        inject: [optionsToken, CacheRegistry, { token: HttpAdapterHost, optional: true }],
+      },
       ...services.map((service) => ({ ...service, inject: [runtimeToken] })),
     ],
     exports: services.map(({ provide }) => provide),

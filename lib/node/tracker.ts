@@ -29,6 +29,8 @@ export interface TrackerFeed {
    * catch up first, as after it was idle, the promise resolves when it has, or has failed to.
    */
   ready(tags: readonly string[]): Promise<void> | undefined;
+  /** Resolves once it has tried to learn of every write before that moment. Calls at one time share a look. */
+  lookSince(moment: number): Promise<void> | undefined;
 }
 
 /** What a tracker may do with a cache. */
@@ -68,12 +70,21 @@ export interface SharedCursor {
 export interface FeedState {
   /** Tracked entries may be served until this moment on the system's monotonic clock. */
   readonly currentUntil: number;
-  /** Names the database's schema. An entry that was loaded under another one is not served. */
-  readonly schema: string | undefined;
+  /** Every write of rows that was committed before this moment is known. */
+  readonly currentAsOf: number;
+  /** Undefined while it is not known. */
+  readonly schema: Schema | undefined;
   /** The node follows the database by itself, so it cannot vouch for the tracked entries in L2. */
   readonly isAlone: boolean;
   /** The feed is idle or is catching up, and is not failing. Entries may be stored, and reads wait for `ready`. */
   readonly isPaused: boolean;
+}
+
+/** The database's schema, as the tags that hold under it. An entry with any other `schemaTag` is not served. */
+export interface Schema {
+  /** The tag that every tracked entry has. */
+  readonly base: string;
+  has(tag: string): boolean;
 }
 
 const MARKER = '@@tracked';

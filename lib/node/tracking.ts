@@ -29,6 +29,7 @@ export class Tracking {
   feed: TrackerFeed | undefined;
   state: FeedState = {
     currentUntil: -Infinity,
+    currentAsOf: -Infinity,
     schema: undefined,
     isAlone: false,
     isPaused: false,
@@ -66,7 +67,7 @@ export class Tracking {
   trustsL2With(tags: readonly string[]): boolean {
     if (!tags.includes(ANY_TRACKED)) return true;
     const { schema, isAlone } = this.state;
-    return this.isCurrent && !isAlone && tags.includes(schemaTag(schema!));
+    return this.isCurrent && !isAlone && tags.includes(schema!.base) && !tags.some(this.isOutdated);
   }
 
   /**
@@ -80,10 +81,9 @@ export class Tracking {
     let refusal = this.outage;
     if (refusal) return { refusal };
     const tags = new Set(isFully ? [FULLY_TRACKED] : []);
-    const schema = schemaTag(this.state.schema!);
-    tags.add(ANY_TRACKED).add(schema);
+    tags.add(ANY_TRACKED).add(this.state.schema!.base);
     for (const tag of given) {
-      if (tag.startsWith(schemaTag('')) && tag !== schema) return { refusal: OTHER_SCHEMA };
+      if (this.isOutdated(tag)) return { refusal: OTHER_SCHEMA };
       const named = dependencyIn(tag);
       tags.add(asStored(tag));
       if (named === undefined) continue;
@@ -96,6 +96,9 @@ export class Tracking {
     void this.ready([...tags]);
     return { tags: [...tags] };
   }
+
+  private readonly isOutdated = (tag: string): boolean =>
+    tag.startsWith(schemaTag('')) && !this.state.schema!.has(tag);
 }
 
 /** A dependency that is named by hand is also a tag like any other, which `deleteByTag` can be given. */

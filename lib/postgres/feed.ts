@@ -20,6 +20,13 @@ interface Wait {
   end(): void;
 }
 
+function waitOf(onTimeout: () => void): Wait {
+  let resolve = ignore as () => void;
+  const over = new Promise<void>((given) => (resolve = given));
+  const timer = realTimer(CATCH_UP_WAIT, () => (resolve(), onTimeout()));
+  return { over, end: () => (timer.cancel(), resolve()) };
+}
+
 /** Runs one cache's rounds of following the database while it has tracked calls, and tells the cache how current it is. */
 export class Feed implements TrackerFeed {
   /** Set between two rounds, unless the feed is idle. */
@@ -28,6 +35,10 @@ export class Feed implements TrackerFeed {
   /** A call has asked for a round since the running one began. */
   private isAskedAgain = false;
   private wait: Wait | undefined;
+  /** The calls that wait for a look at the outbox: one that the running round takes, and the next. */
+  private look: Wait | undefined;
+  private nextLook: Wait | undefined;
+  private lookBeganAt = -Infinity;
   private usedAt = systemClock.now();
   private isIdle = false;
   private isStopped = false;
@@ -44,13 +55,15 @@ export class Feed implements TrackerFeed {
   async run(): Promise<void> {
     this.timer?.cancel();
     [this.isRunning, this.isAskedAgain] = [true, false];
+    [this.look, this.nextLook, this.lookBeganAt] = [this.nextLook, undefined, systemClock.now()];
     const pause = await this.round().then(
       (next) => (this.noteSuccess(), next),
       (error: unknown) => (this.noteFailure(error), WATCH),
     );
     this.isRunning = false;
+    this.look?.end();
     if (this.isStopped) return;
-    if (this.isAskedAgain) return void this.run();
+    if (this.isAskedAgain || this.nextLook) return void this.rerun();
     // A feed that is failing goes on, so that the health check can show when it is back.
     this.isIdle = !this.problem && systemClock.now() - this.usedAt > IDLE_AFTER;
     this.endWait();
@@ -63,22 +76,31 @@ export class Feed implements TrackerFeed {
     const hasNewTable = this.follower.noteEntry(tags);
     if (this.isStopped || !(this.isIdle || hasNewTable)) return this.wait?.over;
     this.isIdle = false;
-    if (!this.problem) this.wait ??= outsideAsyncContext(() => this.beginWait());
+    if (!this.problem) this.wait ??= outsideAsyncContext(() => waitOf(() => this.endWait()));
     this.report();
     if (this.isRunning) this.isAskedAgain = true;
     else void outsideAsyncContext(() => this.run());
     return this.wait?.over;
   }
 
+  lookSince(moment: number): Promise<void> | undefined {
+    if (this.isStopped || this.problem) return undefined;
+    if (this.isRunning && this.look && this.lookBeganAt > moment) return this.look.over;
+    const { over } = (this.nextLook ??= outsideAsyncContext(() => waitOf(ignore)));
+    if (!this.isRunning) void outsideAsyncContext(() => this.run());
+    return over;
+  }
+
   async stop(): Promise<void> {
     this.isStopped = true;
     this.timer?.cancel();
-    this.wait?.end();
+    for (const wait of [this.wait, this.look, this.nextLook]) wait?.end();
     await this.follower.stop();
   }
 
   /** An idle feed wakes, since nothing else would find out that a fault has passed. */
-  noteSchemaChange(): void {
+  noteSchemaChange(outdated: readonly string[]): void {
+    if (outdated.length > 0) void this.cache.invalidate(outdated, 'node');
     if (this.isIdle) void this.ready([]);
     else this.report();
   }
@@ -89,8 +111,10 @@ export class Feed implements TrackerFeed {
     const currentAsOf = Math.min(this.follower.currentAsOf, checkedAt);
     const isPaused = isUsable && (this.isIdle || this.wait !== undefined);
     this.cache.report({
-      currentUntil: isUsable && !isPaused ? currentAsOf + MAX_LAG : -Infinity,
-      schema: catalog?.facts.fingerprint,
+      currentUntil:
+        isUsable && !isPaused && this.follower.isKnownToWriters ? currentAsOf + MAX_LAG : -Infinity,
+      schema: catalog?.tags,
+      currentAsOf: this.follower.currentAsOf,
       isAlone: this.follower.isAlone,
       isPaused,
     });
@@ -102,14 +126,14 @@ export class Feed implements TrackerFeed {
     if (this.isStopped) return 0;
     void this.installer.maintain();
     if (catalog.problem) throw new Error(catalog.problem);
-    return this.follower.follow(catalog.home.outbox!);
+    return this.follower.follow(catalog.home.outbox!, this.look !== undefined);
   }
 
-  private beginWait(): Wait {
-    const timer = realTimer(CATCH_UP_WAIT, () => this.endWait());
-    let resolve = ignore as () => void;
-    const over = new Promise<void>((given) => (resolve = given));
-    return { over, end: () => (timer.cancel(), resolve()) };
+  /** The round that has just ended served the calls that waited for it, unless one of them has asked again. */
+  private rerun(): Promise<void> {
+    if (this.isAskedAgain) this.report();
+    else this.endWait();
+    return this.run();
   }
 
   private endWait(): void {

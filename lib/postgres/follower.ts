@@ -65,9 +65,14 @@ export class Follower {
     return this.own !== undefined;
   }
 
-  /** The moment before which every commit is known here, or -Infinity while a writer might not wait for this node. */
+  /** The moment before which every commit is known here. */
   get currentAsOf(): number {
-    return this.isAlone ? this.ownAsOf : this.readers?.areListed ? this.sharedAsOf : -Infinity;
+    return this.isAlone ? this.ownAsOf : this.sharedAsOf;
+  }
+
+  /** False while a writer might not wait for this node. */
+  get isKnownToWriters(): boolean {
+    return this.isAlone || this.readers?.areListed === true;
   }
 
   /** Notes the tags of an entry that the node has. True if it cannot be served before the next round. */
@@ -75,11 +80,11 @@ export class Follower {
     return this.readers?.add(tags) === true && !this.isAlone;
   }
 
-  /** One round. Resolves to the pause before the next. */
-  async follow(outbox: Outbox): Promise<number> {
+  /** One round, which with `mustPoll` does not rely on another node. Resolves to the pause before the next. */
+  async follow(outbox: Outbox, mustPoll: boolean): Promise<number> {
     const { cursor } = this.cache;
     try {
-      if (cursor) return await this.followShared(cursor, outbox);
+      if (cursor) return await this.followShared(cursor, outbox, mustPoll);
     } catch (error) {
       if (!(error instanceof StoreUnavailableError)) throw error;
       // L2 may come back without the invalidations that it has confirmed.
@@ -120,11 +125,15 @@ export class Follower {
     return this.stepDown();
   }
 
-  private async followShared(cursor: SharedCursor, outbox: Outbox): Promise<number> {
+  private async followShared(
+    cursor: SharedCursor,
+    outbox: Outbox,
+    mustPoll: boolean,
+  ): Promise<number> {
     const stored = parseCursor(await this.readers!.listBefore(() => cursor.read()));
     this.shared = stored ?? this.shared;
     const isOthers = Boolean(stored?.poller) && stored!.poller !== this.id;
-    const isKeptUp = isOthers && (await this.watch(stored!, outbox));
+    const isKeptUp = isOthers && !mustPoll && (await this.watch(stored!, outbox));
     if (!isKeptUp) await this.poll(cursor, stored, outbox);
     this.own = undefined;
     return isKeptUp ? WATCH : POLL;

@@ -52,7 +52,7 @@ export function resolveNamed(named: string, catalog: Catalog, dependencies: Depe
   const digest = type && digests?.[type === 'enum' ? 'text' : type];
   const rows = new RowSet(1);
   rows.add(table.root, digest === undefined ? undefined : [digest]);
-  dependencies.add(rows.tagsOfRead());
+  dependencies.add([table.schemaTag, ...rows.tagsOfRead()]);
 }
 
 /** A tag that only looks like one of these names no table. */

@@ -50,8 +50,8 @@ export class Postgres implements PostgresTracker, SessionHost {
     };
     const { feed, probes } = this.connections;
     this.prober = new Prober(probes);
-    this.schema = new SchemaWatch(feed, choice, () =>
-      this.feeds.forEach((one) => one.noteSchemaChange()),
+    this.schema = new SchemaWatch(feed, choice, (outdated) =>
+      this.feeds.forEach((one) => one.noteSchemaChange(outdated)),
     );
     this.installer = new Installer(feed, this.schema, choice, installs, {
       warn: (message) => this.warnOnce(message),
@@ -107,15 +107,11 @@ export class Postgres implements PostgresTracker, SessionHost {
   }
 
   async invalidate({ rows, records, mayChangeSchema, hasUnknownRows }: Writes): Promise<void> {
-    const tags = rows.tagsOfWrite();
-    if (
-      hasUnknownRows ||
-      (mayChangeSchema && this.feeds.size > 0 && (await this.hasSchemaChanged()))
-    )
-      tags.push(ANY_TRACKED);
+    const outdated = mayChangeSchema && this.feeds.size > 0 ? await this.followSchema() : [];
+    const tags = [...rows.tagsOfWrite(), ...outdated, ...(hasUnknownRows ? [ANY_TRACKED] : [])];
     if (tags.length === 0) return;
     // The nodes of release 0.3 do not say which tables they read. They cache only on their own triggers.
-    const mustWait = tags.includes(ANY_TRACKED) || this.catalog?.hasVersion1 !== false;
+    const mustWait = hasUnknownRows || outdated.length > 0 || this.catalog?.hasVersion1 !== false;
     await Promise.all(
       Array.from(this.feeds.values(), ({ follower }) =>
         follower.invalidateOwn(tags, records, mustWait),
@@ -145,18 +141,16 @@ export class Postgres implements PostgresTracker, SessionHost {
     return this.lastAnalyser;
   }
 
-  /** True also if that cannot be found out soon: another session's migration can hold up the catalog. */
-  private hasSchemaChanged(): Promise<boolean> {
-    const before = this.catalog;
+  /** The tags that a change of the schema has outdated. All, if that cannot be found out soon: another session's migration can hold up the catalog. */
+  private followSchema(): Promise<string[]> {
+    const before = this.schema.latest;
     return new Promise((resolve) => {
-      const timer = realTimer(SCHEMA_WAIT, () => resolve(true));
+      const timer = realTimer(SCHEMA_WAIT, () => resolve([ANY_TRACKED]));
       void this.installer
         .catchUp()
-        .then(
-          () => this.catalog !== before,
-          () => true,
-        )
-        .then((hasChanged) => (timer.cancel(), resolve(hasChanged)));
+        .then(() => this.schema.latest!.tags.changesSince(before!.tags))
+        .catch(() => [ANY_TRACKED])
+        .then((tags) => (timer.cancel(), resolve(tags)));
     });
   }
 

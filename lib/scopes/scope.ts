@@ -11,7 +11,7 @@ interface Frame {
 export interface ScopedRead {
   readonly cache: object;
   readonly key: string;
-  readonly options: { readonly verify: unknown };
+  readonly options: { readonly verify: unknown; readonly track: unknown };
 }
 
 /** Runs work in some other async context. */

@@ -7,22 +7,48 @@ import { hasPostgres, startPostgres } from '../support/servers.mjs';
 import { prepare } from './differential/compare.mjs';
 import { createDatabase } from './support.js';
 
-/** Each is a file of the compiled analyser, a text in it, and what takes its place. */
+/** Each is a file of the compiled tracker, a text in it, and what takes its place. */
 const FAULTS = {
-  'a condition is pushed below a LIMIT': ['queries', 'isLimited || ', ''],
-  'a condition is pushed below a window function': ['queries', ' || scope.hasWindow', ''],
-  'ON filters the side that a left join preserves': ['queries', 'if (keepsLeft)', 'if (false)'],
+  'a condition is pushed below a LIMIT': ['analyser/queries', 'isLimited || ', ''],
+  'a condition is pushed below a window function': ['analyser/queries', ' || scope.hasWindow', ''],
+  'ON filters the side that a left join preserves': [
+    'analyser/queries',
+    'if (keepsLeft)',
+    'if (false)',
+  ],
   'an OR is bound by some of its parts': [
-    'bounds',
-    'found.length < bounds.length',
-    'found.length === 0',
+    'analyser/bounds',
+    'parts.includes(NOTHING)',
+    '(parts = parts.filter((one) => one !== NOTHING)).length === 0',
   ],
-  "an integer's spelling is kept": ['bounds', 'canonical(type, String(one))', 'String(one)'],
+  'a column has the values that some parts of an OR give it': [
+    'analyser/bounds',
+    'each.length === parts.length',
+    'true',
+  ],
+  'a probe keeps a join as if it were a constant': [
+    'analyser/bounds',
+    '=> sources.length === 0',
+    '=> true',
+  ],
+  "an integer's spelling is kept": [
+    'analyser/parameters',
+    'canonical(type, String(one))',
+    'String(one)',
+  ],
   "a probe is skipped, and its anchor's values are used": [
-    'probes',
-    '(key) => key === column',
-    '() => anchor.has(column)',
+    'analyser/probes',
+    'lists.every(Boolean)',
+    'lists.some(Boolean)',
   ],
+  'a composite key has one value of its second column': [
+    'analyser/probes',
+    'list.map((value) => [...tuple, value])',
+    'list.slice(0, tuple.length ? 1 : undefined).map((value) => [...tuple, value])',
+  ],
+  "a table's name comes to mean another": ['database/catalog', 'this.schemaMeantBy(row.name)', '0'],
+  "a column's type changes": ['database/schema-tags', 'this.stateOfType(typeOid)', '0'],
+  'a view changes': ['analyser/queries', 'this.analysis.schemaTags.add(table.schemaTag)', ''],
 };
 
 describe.skipIf(!hasPostgres)('generated statements and writes', () => {
@@ -34,17 +60,29 @@ describe.skipIf(!hasPostgres)('generated statements and writes', () => {
     expect([totals.missed, totals.refused]).toEqual([[], []]);
     expect(totals.invalid).toBeLessThan(totals.statements / 10);
     expect(totals.keptByRows).toBeGreaterThan(1000);
+    expect(totals.keptThroughChanges).toBeGreaterThan(300);
   });
 
-  it.each(Object.entries(FAULTS))('show it if %s', async (_, [name, right, wrong]) => {
+  async function startChanged([name, right, wrong]) {
     const { path } = await forTest(buildDirectory());
     for (const folder of ['postgres', 'support', 'node', 'scopes'])
       cpSync(`dist/esm/${folder}`, join(path, folder), { recursive: true });
-    const file = join(path, `postgres/analyser/${name}.js`);
+    const file = join(path, `postgres/${name}.js`);
     const source = readFileSync(file, 'utf8');
     expect(source).toContain(right);
     writeFileSync(file, source.replace(right, wrong));
-    const isDone = ({ seeds, missed }) => missed.length > 0 || seeds === 15;
-    expect((await (await start(path)).run(1, isDone)).missed).not.toEqual([]);
+    return start(path);
+  }
+
+  it('do so too if bounds often have too many values, and others are chosen', async () => {
+    const tracker = await startChanged(['analyser/model', 'MAX_VALUES = 200', 'MAX_VALUES = 2']);
+    expect((await tracker.run(7, ({ seeds }) => seeds === 3)).missed).toEqual([]);
+  });
+
+  it.each<any>(Object.entries(FAULTS))('show it if %s', async (_, fault) => {
+    const isDone = ({ seeds, missed }) => missed.length > 0 || seeds === 40;
+    const { missed, seeds } = await (await startChanged(fault)).run(1, isDone);
+    console.log(_, seeds);
+    expect(missed).not.toEqual([]);
   });
 });

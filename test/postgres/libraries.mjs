@@ -11,7 +11,7 @@ const summary = (post) =>
     comments: post.comments.map(({ body }) => body).sort(),
   };
 
-/** Each gives `find`, `list` and `count`, and the writes `retitle` and `removeAuthor`. */
+/** Each gives `find`, `list` and `count`, and the writes `retitle` and `removeAuthor`. `inTransaction` gives its work a post's `title` and `retitle`. */
 export const LIBRARIES = {
   async pg(postgres, url) {
     const pool = poolOf(postgres, url);
@@ -36,6 +36,15 @@ export const LIBRARIES = {
       count: async (id) =>
         (await rows('SELECT count(*)::int FROM comment WHERE post_id = $1', id))[0].count,
       retitle: (id, title) => rows('UPDATE post SET title = $2 WHERE id = $1', id, title),
+      async inTransaction(id, work) {
+        const client = await pool.connect();
+        await client.query('BEGIN');
+        return work({
+          title: async () =>
+            (await client.query('SELECT title FROM post WHERE id = $1', [id])).rows[0].title,
+          retitle: (title) => client.query('UPDATE post SET title = $2 WHERE id = $1', [id, title]),
+        }).finally(() => client.query('COMMIT').then(() => client.release()));
+      },
       removeAuthor: (id) => rows('DELETE FROM author WHERE id = $1', id),
     };
   },
@@ -87,6 +96,13 @@ export const LIBRARIES = {
         }),
       count: (id) => manager.count('comment', { where: { post: { id } } }),
       retitle: (id, title) => manager.save('post', { id, title }),
+      inTransaction: (id, work) =>
+        manager.transaction((tx) =>
+          work({
+            title: async () => (await tx.findOneBy('post', { id })).title,
+            retitle: (title) => tx.update('post', id, { title }),
+          }),
+        ),
       removeAuthor: (id) => manager.delete('author', { id }),
     };
   },
@@ -115,6 +131,13 @@ export const LIBRARIES = {
       count: (post_id) => prisma.comment.count({ where: { post_id } }),
       retitle: (id, title) =>
         prisma.$transaction((tx) => tx.post.update({ where: { id }, data: { title } })),
+      inTransaction: (id, work) =>
+        prisma.$transaction((tx) =>
+          work({
+            title: async () => (await tx.post.findUnique({ where: { id } })).title,
+            retitle: (title) => tx.post.update({ where: { id }, data: { title } }),
+          }),
+        ),
       removeAuthor: (id) => prisma.author.delete({ where: { id } }),
     };
   },
@@ -163,6 +186,13 @@ export const LIBRARIES = {
       count: (id) => db.$count(comment, eq(comment.post_id, id)),
       retitle: (id, title) =>
         db.transaction((tx) => tx.update(post).set({ title }).where(eq(post.id, id))),
+      inTransaction: (id, work) =>
+        db.transaction((tx) =>
+          work({
+            title: async () => (await tx.select().from(post).where(eq(post.id, id)))[0].title,
+            retitle: (title) => tx.update(post).set({ title }).where(eq(post.id, id)),
+          }),
+        ),
       removeAuthor: (id) => db.delete(author).where(eq(author.id, id)),
     };
   },
@@ -205,6 +235,15 @@ export const LIBRARIES = {
           ).n,
         ),
       retitle: (id, title) => db.updateTable('post').set({ title }).where('id', '=', id).execute(),
+      inTransaction: (id, work) =>
+        db.transaction().execute((tx) =>
+          work({
+            title: async () =>
+              (await tx.selectFrom('post').selectAll().where('id', '=', id).execute())[0].title,
+            retitle: (title) =>
+              tx.updateTable('post').set({ title }).where('id', '=', id).execute(),
+          }),
+        ),
       removeAuthor: (id) => db.deleteFrom('author').where('id', '=', id).execute(),
     };
   },
@@ -234,6 +273,13 @@ export const LIBRARIES = {
         sequelize.transaction((transaction) =>
           post.update({ title }, { where: { id }, transaction }),
         ),
+      inTransaction: (id, work) =>
+        sequelize.transaction((transaction) =>
+          work({
+            title: async () => (await post.findByPk(id, { transaction })).title,
+            retitle: (title) => post.update({ title }, { where: { id }, transaction }),
+          }),
+        ),
       removeAuthor: (id) => author.destroy({ where: { id } }),
     };
   },
@@ -260,6 +306,13 @@ export const LIBRARIES = {
           .offset(2 * page),
       count: async (post_id) => Number((await db('comment').where({ post_id }).count())[0].count),
       retitle: (id, title) => db('post').where({ id }).update({ title }),
+      inTransaction: (id, work) =>
+        db.transaction((tx) =>
+          work({
+            title: async () => (await tx('post').where({ id }).first()).title,
+            retitle: (title) => tx('post').where({ id }).update({ title }),
+          }),
+        ),
       removeAuthor: (id) => db('author').where({ id }).delete(),
     };
   },

@@ -6,12 +6,17 @@ import { build } from 'esbuild';
 import { rowTag } from 'nestjs-hybrid-cache/postgres';
 import ts from 'typescript';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { generatePrismaClient } from '../application/databases.js';
 import { forSuite } from '../support/fixtures.js';
 import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
 import { times } from '../support/world.js';
 import { LIBRARIES } from './libraries.mjs';
-import { connect, createDatabase, startProcess, startTracked } from './support.js';
+import {
+  buildPrismaClient,
+  connect,
+  createDatabase,
+  startProcess,
+  startTracked,
+} from './support.js';
 
 const IDS = Array.from({ length: 10 }, (_, i) => i + 1);
 const READS = [
@@ -51,20 +56,7 @@ async function truthOf(client) {
 describe.skipIf(!hasPostgres || !hasRedis)('database libraries', () => {
   const server = forSuite(startPostgres);
   const redis = forSuite(startRedis);
-  const prisma = forSuite(async () => {
-    const generated = await generatePrismaClient(new URL('schema.prisma', import.meta.url));
-    const outfile = join(generated.path, 'client.mjs');
-    const entryPoints = [join(generated.path, 'client/client.ts')];
-    await build({
-      entryPoints,
-      outfile,
-      bundle: true,
-      packages: 'external',
-      format: 'esm',
-      platform: 'node',
-    });
-    return { ...generated, prismaClient: outfile };
-  });
+  const prisma = forSuite(buildPrismaClient);
 
   it.each(Object.keys(LIBRARIES))('%s leaves nothing stale on two processes', async (library) => {
     const database = await createDatabase(server);

@@ -1,6 +1,7 @@
 import { execFile, fork } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { trackPostgres } from 'nestjs-hybrid-cache/postgres';
 import pg from 'pg';
@@ -152,6 +153,26 @@ export async function expectFollowed(database, nodes, title, write = retitle(tit
     await node.warm(TITLE, [1]);
     expect(await node.title(1)).toBe(title);
   }
+}
+
+/** The blog's Prisma client, as one file. */
+export async function buildPrismaClient() {
+  const [{ build }, { generatePrismaClient }] = await Promise.all([
+    import('esbuild'),
+    import('../application/databases.js'),
+  ]);
+  const generated = await generatePrismaClient(new URL('schema.prisma', import.meta.url));
+  const outfile = join(generated.path, 'client.mjs');
+  const entryPoints = [join(generated.path, 'client/client.ts')];
+  await build({
+    entryPoints,
+    outfile,
+    bundle: true,
+    packages: 'external',
+    format: 'esm',
+    platform: 'node',
+  });
+  return { ...generated, prismaClient: outfile };
 }
 
 /** A replica of the blog in a process of its own, which ends with the test. */

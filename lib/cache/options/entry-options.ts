@@ -76,9 +76,10 @@ export interface EntryOptions {
   inheritTags?: boolean;
   /**
    * The loaded entry depends on the rows that its factory's SQL read, and on the tracked entries that
-   * it read. The module's `tracker` invalidates it when they change. Default `false`.
+   * it read. The module's `tracker` invalidates it when they change. With `'strict'`, a hit first asks
+   * the database for its latest writes. Default `false`.
    */
-  track?: boolean;
+  track?: boolean | 'strict';
 }
 
 export interface FailSafeOptions {

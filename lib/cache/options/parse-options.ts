@@ -79,6 +79,11 @@ function toVerify(value: unknown, name: string): ResolvedEntryOptions['verify'] 
   throw invalid(name, "'strict', false, or a share of up to 100% such as '1%'", value);
 }
 
+function toTrack(value: unknown, name: string): ResolvedEntryOptions['track'] {
+  if (value === 'strict' || typeof value === 'boolean') return value;
+  throw invalid(name, "true, false or 'strict'", value);
+}
+
 function toJitter(value: unknown, name: string): Jitter | undefined {
   const share = shareIn(value);
   if (share !== undefined) return { share };
@@ -163,7 +168,7 @@ const mergeResolved = merger<ResolvedEntryOptions>({
   tenant: toTenantPrefix,
   version: toVersion,
   inheritTags: toBoolean,
-  track: toBoolean,
+  track: toTrack,
 });
 
 export function parseOptions(

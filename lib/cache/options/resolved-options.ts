@@ -65,7 +65,7 @@ export const BUILT_IN_OPTIONS = {
   tenant: unset<string>(),
   version: unset<string>(),
   inheritTags: unset<boolean>(),
-  track: false,
+  track: false as boolean | 'strict',
   /** Set for a read that loads with `track`. To it, an entry that was stored without is a miss. */
   onlyTracked: false,
 };
@@ -106,7 +106,7 @@ export interface HitOptions extends Pick<
 export function toHitOptions(options: ResolvedEntryOptions): HitOptions | undefined {
   const { clone, tenant, version, track, eagerRefresh, signal, verify } = options;
   if (eagerRefresh !== undefined || signal !== undefined || !readsL1(options)) return undefined;
-  if (verify === 'strict') return undefined;
+  if (verify === 'strict' || track === 'strict') return undefined;
   const isUsual = tenant === undefined && !verify;
   return { clone, tenant, version, track, sampled: verify || 0, isUsual };
 }

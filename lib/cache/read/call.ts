@@ -1,9 +1,11 @@
 import { HeldLocks } from '../../locks/current-lock.js';
 import type { NodeContext } from '../../node/context.js';
 import type { BypassReason, MissReason } from '../../node/events.js';
+import { RequestScope } from '../../scopes/request.js';
+import { systemClock } from '../../support/clock.js';
 import { openScopes, type ScopedRead } from '../../scopes/scope.js';
 import { storedTags } from '../../node/tenant-names.js';
-import { ANY_TRACKED } from '../../node/tracker.js';
+import { ANY_TRACKED, isTrackingTag } from '../../node/tracker.js';
 import { Computation } from '../entry/computation.js';
 import type { Entry, ReadResult } from '../entry/entry.js';
 import type { Report } from '../entry/tracing.js';
@@ -51,6 +53,8 @@ export class Call implements LoadingCall, ScopedRead {
   private isCounted = false;
   /** How many pauses of the tracker's feed had ended when it last looked. */
   private feedPauses = 0;
+  /** A tracked entry that it is served must reflect every commit before this moment. */
+  private currentAsOf = -Infinity;
 
   constructor(
     private readonly parts: ReadParts,
@@ -78,6 +82,11 @@ export class Call implements LoadingCall, ScopedRead {
       this.mayHaveWritten = this.scopes.some((scope) => scope instanceof DeclaredWrites);
       if (loads) this.askScopes(tags);
     }
+    if (node.tracking.feed) {
+      const request = this.scopes.find((scope) => scope instanceof RequestScope);
+      this.currentAsOf =
+        options.track === 'strict' ? systemClock.now() : (request?.currentAsOf ?? -Infinity);
+    }
     if (loads && options.track && !this.bypass) this.checkTracking();
   }
 
@@ -91,16 +100,27 @@ export class Call implements LoadingCall, ScopedRead {
     return this.scopes.filter((scope) => scope instanceof HeldLocks);
   }
 
-  /** The wait for the tracker's feed, if this read depends on the database and the feed has to catch up (G12). */
-  catchUp(): Promise<void> | undefined {
-    const { options, parts, key } = this;
+  /**
+   * The wait for the tracker's feed, if this read depends on the database and the feed has to catch up (G12).
+   * It becomes a bypass if the feed cannot. `tags` are those of an entry that it has been given.
+   */
+  catchUp(tags = this.tagsSoFar()): Promise<void> | undefined {
     const { tracking } = this.cache;
-    const tags = options.track
-      ? [ANY_TRACKED]
-      : [...options.tags, ...(parts.l1.memory.peek(key)?.tags ?? [])];
-    const look = (): void => void (this.feedPauses = tracking.pauses);
-    look();
-    return tracking.ready(tags)?.then(look);
+    if (!tags.some(isTrackingTag)) return undefined;
+    const waits = [
+      tracking.ready(tags),
+      this.isAheadOfFeed && tracking.feed!.lookSince(this.currentAsOf),
+    ];
+    const end = (): void => {
+      this.feedPauses = tracking.pauses;
+      if (this.isAheadOfFeed) this.leaveCache('tracking');
+    };
+    return waits.some(Boolean) ? Promise.all(waits).then(end) : void end();
+  }
+
+  /** Whether it must see writes that the feed may not know of yet. */
+  get isAheadOfFeed(): boolean {
+    return this.currentAsOf > this.cache.tracking.state.currentAsOf;
   }
 
   /** Whether a load with these tags may lack a write from before this call, of which a paused feed had not told. */
@@ -174,6 +194,13 @@ export class Call implements LoadingCall, ScopedRead {
     const { key, loadable, cache } = this;
     cache.counters.misses++;
     cache.events.emit.miss?.({ key, label: loadable.label, reason: this.reasonOfMiss(found) });
+  }
+
+  private tagsSoFar(): readonly string[] {
+    const { options, parts, key } = this;
+    return options.track
+      ? [ANY_TRACKED]
+      : [...options.tags, ...(parts.l1.memory.peek(key)?.tags ?? [])];
   }
 
   private reasonOfMiss(found: Lookup | undefined): MissReason | undefined {

@@ -1,5 +1,6 @@
 import { abortable } from '../../support/abortable.js';
 import { givenName } from '../../node/tenant-names.js';
+import { ANY_TRACKED } from '../../node/tracker.js';
 import { TransactionPart } from '../../scopes/transaction.js';
 import type { ReadResult } from '../entry/entry.js';
 import { isDueForRefresh } from '../entry/lifetime.js';
@@ -83,9 +84,14 @@ export class Reader {
     report?: Report,
   ): Promise<Result | undefined> {
     const call = new Call(this.parts, key, options, lookingAs(label), report);
-    const [held, found] = await abortable(this.find(call), options.signal);
-    const isUsable = held && !held.entry.isError && (!held.stale || options.allowStale);
-    let result = isUsable && !(held.stale && label === 'has') ? held : undefined;
+    let [held, found] = await abortable(this.find(call), options.signal);
+    // Only the entry may show that it is tracked.
+    if (call.isAheadOfFeed && held?.entry.tags.includes(ANY_TRACKED)) {
+      if (!call.bypass) await call.catchUp(held.entry.tags);
+      [held, found] = call.bypass ? [undefined] : await abortable(this.find(call), options.signal);
+    }
+    const isTooOld = held?.stale && (!options.allowStale || label === 'has');
+    let result = isTooOld || held?.entry.isError ? undefined : held;
     const { node } = this.parts;
     for (const scope of call.scopes)
       if (result && scope instanceof DeclaredWrites && scope.hides(call, result.entry.tags))
@@ -105,11 +111,11 @@ export class Reader {
       options.signal?.throwIfAborted();
       let result: Result | undefined;
       let isStaleByChoice = false;
+      const catchingUp = !call.bypass && this.parts.node.tracking.feed && call.catchUp();
+      if (catchingUp) await holdingBack(loadable, catchingUp);
       if (call.bypass) {
         result = await this.loader.runAlone(call);
       } else {
-        const catchingUp = this.parts.node.tracking.feed && call.catchUp();
-        if (catchingUp) await holdingBack(loadable, catchingUp);
         const leasing = this.leaseFor(call);
         if (leasing) await holdingBack(loadable, leasing);
         result = this.fromL1(call);
@@ -128,6 +134,11 @@ export class Reader {
         // Only the entry's tags may show that a scope keeps the caller from it.
         const isOthers = call.scopes.length > 0 && result.load?.call !== call;
         if (isOthers && call.askScopes(result.entry.tags)) continue;
+        if (isOthers && call.isAheadOfFeed && result.entry.tags.includes(ANY_TRACKED)) {
+          await call.catchUp(result.entry.tags);
+          call.arrivalRevision = l1.revision;
+          continue;
+        }
       }
 
       call.count(result);

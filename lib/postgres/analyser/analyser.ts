@@ -44,11 +44,15 @@ export class Analyser {
       if (sql.length <= MAX_REMEMBERED) this.known.set(sql, outcome);
     }
     if (outcome instanceof Untrackable) throw outcome;
-    return { uses: outcome.uses, parameters: new Parameters(outcome.parameters, parameters) };
+    return { ...outcome, parameters: new Parameters(outcome.parameters, parameters) };
   }
 
   private attempt(sql: string): Analysis | Untrackable {
-    const analysis: Analysis = { uses: [], parameters: new Map() };
+    const analysis: Analysis = {
+      uses: [],
+      schemaTags: new Set([this.catalog.tags.base]),
+      parameters: new Map(),
+    };
     if (sql.trim() === '' || SET_UP_QUERY.test(sql)) return analysis;
     try {
       for (const operator of IMPLIED_OPERATORS) checkOperator([operator], this.catalog);

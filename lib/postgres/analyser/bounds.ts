@@ -12,6 +12,7 @@ import type { Parameters } from './parameters.js';
 /** What one run of a statement reads. */
 export interface Reads {
   readonly uses: readonly Use[];
+  readonly schemaTags: ReadonlySet<string>;
   readonly parameters: Parameters;
 }
 

@@ -143,7 +143,10 @@ export class Expressions {
   }
 
   private cast({ arg, typeName }: TypeCast, scope: Scope): Operand | undefined {
-    const { name, keyType } = checkCast(namesIn(typeName!.names), this.catalog);
+    const path = namesIn(typeName!.names);
+    const { name, keyType } = checkCast(path, this.catalog);
+    const tag = this.catalog.tags.ofType(path.at(-1)!);
+    if (tag) this.analysis.schemaTags.add(tag);
     // A length would cut the value short.
     const type = typeName!.typmods ? undefined : keyType;
     const operand = this.operand(arg, scope);

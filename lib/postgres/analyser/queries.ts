@@ -174,6 +174,7 @@ export class Queries {
       );
     }
     if (table.problem) throw new Untrackable(table.problem);
+    this.analysis.schemaTags.add(table.schemaTag);
     let rows: Rows;
     if (table.definition === undefined) {
       const use: Use = { table, conditions: [] };

@@ -1,4 +1,4 @@
-// The two queries on PostgreSQL's system catalogs. Their parameters are the `tables` option, and for the whole catalog `safeFunctions`.
+// The queries on PostgreSQL's system catalogs. Their parameters are the `tables` option, and for the whole catalog `safeFunctions`.
 import type { KeyType } from '../rows.js';
 import { OUTBOX, OWN_SCHEMA, TRIGGERS, UPKEEP } from './objects.js';
 import { OWN_SEARCH_PATH } from './connections.js';
@@ -23,7 +23,7 @@ WITH watched AS (
   WHERE relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't'
     AND (relnamespace IN (SELECT oid FROM watched) OR relispartition)
 ), own_trigger AS (
-  SELECT t.*, t.xmin AS version, proowner, prosecdef AND tgqual IS NULL AND tgattr = '' AS is_plain
+  SELECT t.*, t.xmin AS version, p.xmin AS function_version, proowner, prosecdef AND tgqual IS NULL AND tgattr = '' AS is_plain
   FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
   WHERE tgname IN (${TRIGGERS.map(({ name }) => `'${name}'`).join(', ')}) AND tgrelid IN (SELECT oid FROM rel)
 ), trusted AS (
@@ -43,41 +43,69 @@ WITH watched AS (
   FROM pg_class c JOIN watched ON watched.oid = relnamespace
   WHERE relname = '${OUTBOX}' AND relkind = 'r' AND NOT relispartition
 ), used_type AS (
-  SELECT oid, xmin, typrelid FROM pg_type t WHERE oid >= ${FIRST_USER_OID} AND typtype <> 'b'
-    AND (typtype = 'd' OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n'))
+  SELECT oid, xmin, typname, typrelid, typbasetype FROM pg_type t WHERE oid >= ${FIRST_USER_OID} AND typelem = 0
+    AND (typtype <> 'c' OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n'))
     AND typnamespace <> pg_my_temp_schema() AND NOT pg_is_other_temp_schema(typnamespace)
 )`;
 
-/**
- * A number that changes with all that an answer or its analysis rests on, and not with writes,
- * `TRUNCATE` or `VACUUM`. A row's `xmin` also shows a change that has been undone since.
- */
-const FINGERPRINT = `(SELECT sum(hashtextextended(part COLLATE "C", 0))::text FROM (
-  SELECT concat_ws(' ', ${DATABASE_RUN}, pg_is_in_recovery(), current_user, current_schemas(false))::text COLLATE "C" AS part
-  UNION ALL SELECT watched::text FROM watched
-  UNION ALL SELECT rel::text FROM rel
-  UNION ALL SELECT outbox::text FROM outbox
-  UNION ALL SELECT concat_ws(' ', oid, version) FROM own_trigger
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_type WHERE oid IN (SELECT reltype FROM rel)
-  UNION ALL SELECT used_type::text FROM used_type
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_constraint WHERE contypid IN (SELECT oid FROM used_type)
-  UNION ALL SELECT concat_ws(' ', roleid, member, xmin) FROM pg_auth_members WHERE member IN (TABLE owner)
-  UNION ALL SELECT concat_ws(' ', attrelid, attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid IN (SELECT oid FROM rel UNION SELECT typrelid FROM used_type)
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM rel)
-  UNION ALL SELECT concat_ws(' ', inhrelid, xmin) FROM pg_inherits WHERE inhrelid IN (SELECT oid FROM rel) OR inhparent IN (SELECT oid FROM rel)
-  UNION ALL SELECT concat_ws(' ', indrelid, indkey, indisunique) FROM pg_index WHERE indrelid IN (SELECT oid FROM rel)
-  UNION ALL SELECT concat_ws(' ', conrelid, conkey) FROM pg_constraint WHERE contype = 'f' AND conrelid IN (SELECT oid FROM rel)
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_policy
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_enum
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_proc WHERE oid >= ${FIRST_USER_OID} AND NOT pg_is_other_temp_schema(pronamespace)
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_operator WHERE oid >= ${FIRST_USER_OID}
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_cast WHERE oid >= ${FIRST_USER_OID}
-  UNION ALL SELECT concat_ws(' ', mapcfg, xmin) FROM pg_ts_config_map GROUP BY 1
-  UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_ts_dict
-  UNION ALL SELECT srrelid::text FROM pg_subscription_rel
-) parts)`;
+const IDENTITY = `concat_ws(' ', ${DATABASE_RUN}, pg_is_in_recovery(), current_user, current_schemas(false))`;
 
-export const FINGERPRINT_QUERY = `${SCOPE} SELECT ${FINGERPRINT} FROM ${OWN_SEARCH_PATH}`;
+/**
+ * All that an answer or its analysis rests on. Writes, `TRUNCATE` and `VACUUM` change none of it, and a row's
+ * `xmin` also shows a change that has been undone since. Each part is about the object whose oid it has,
+ * with 0 about every statement, and with null only about what should be installed.
+ */
+const PARTS = `part (object, text) AS (
+  SELECT 0::oid, ${IDENTITY}::text COLLATE "C"
+  UNION ALL SELECT 0, watched::text FROM watched
+  UNION ALL SELECT 0, concat_ws(' ', oid, version) FROM outbox
+  UNION ALL SELECT 0, concat_ws(' ', roleid, member, xmin) FROM pg_auth_members WHERE member IN (TABLE owner)
+  UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_operator WHERE oid >= ${FIRST_USER_OID}
+  UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_cast WHERE oid >= ${FIRST_USER_OID} AND castfunc >= ${FIRST_USER_OID}
+  UNION ALL SELECT 0, concat_ws(' ', mapcfg, xmin) FROM pg_ts_config_map GROUP BY 2
+  UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_ts_dict
+  UNION ALL SELECT oid, rel::text FROM rel
+  UNION ALL SELECT rel.oid, t.xmin::text FROM rel JOIN pg_type t ON t.oid = reltype
+  UNION ALL SELECT tgrelid, concat_ws(' ', oid, version, function_version) FROM own_trigger
+  UNION ALL SELECT attrelid, concat_ws(' ', attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid IN (SELECT oid FROM rel)
+  UNION ALL SELECT ev_class, concat_ws(' ', oid, xmin) FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM rel)
+  UNION ALL SELECT one, concat_ws(' ', inhrelid, xmin) FROM pg_inherits, unnest(ARRAY[inhrelid, inhparent]) one WHERE one IN (SELECT oid FROM rel)
+  UNION ALL SELECT srrelid, 'subscribed' FROM pg_subscription_rel
+  UNION ALL SELECT oid, used_type::text FROM used_type
+  UNION ALL SELECT t.oid, concat_ws(' ', attnum, a.xmin) FROM used_type t JOIN pg_attribute a ON attrelid = typrelid AND attnum > 0
+  UNION ALL SELECT contypid, concat_ws(' ', oid, xmin) FROM pg_constraint WHERE contypid IN (SELECT oid FROM used_type)
+  UNION ALL SELECT enumtypid, concat_ws(' ', oid, xmin) FROM pg_enum
+  UNION ALL SELECT oid, concat_ws(' ', oid, xmin) FROM pg_proc WHERE oid >= ${FIRST_USER_OID} AND NOT pg_is_other_temp_schema(pronamespace)
+  UNION ALL SELECT NULL, outbox::text FROM outbox
+  UNION ALL SELECT NULL, concat_ws(' ', indrelid, indkey, indisunique) FROM pg_index WHERE indrelid IN (SELECT oid FROM rel)
+  UNION ALL SELECT NULL, concat_ws(' ', conrelid, conkey) FROM pg_constraint WHERE contype = 'f' AND conrelid IN (SELECT oid FROM rel)
+)`;
+
+const SUM = `sum(hashtextextended(concat(object, ' ', text) COLLATE "C", 0))::text`;
+
+export const FINGERPRINT_QUERY = `${SCOPE}, ${PARTS} SELECT (SELECT ${SUM} FROM part) FROM ${OWN_SEARCH_PATH}`;
+
+const IS_LASTING = (oid: string): string =>
+  `${oid} NOT IN (SELECT oid FROM pg_class WHERE relpersistence = 't')`;
+
+/** Each catalog that the fingerprint reads, and the rows of it that can count. */
+// prettier-ignore
+const CATALOGS = [
+  `class WHERE relpersistence <> 't'`, `attribute WHERE attnum > 0 AND ${IS_LASTING('attrelid')}`,
+  `index WHERE ${IS_LASTING('indrelid')}`, `constraint WHERE ${IS_LASTING('conrelid')}`,
+  `type WHERE typelem = 0 AND ${IS_LASTING('typrelid')}`,
+  'namespace', 'trigger', 'rewrite', 'inherits', 'subscription_rel', 'enum', 'proc', 'operator', 'cast',
+  'ts_config_map', 'ts_dict', 'auth_members', 'database',
+];
+
+/**
+ * A text that changes whenever the fingerprint does, and sometimes when it does not. It reads each catalog
+ * once and joins nothing, so it can run every second on thousands of tables.
+ */
+export const GLANCE_QUERY = `SELECT concat_ws(' ', ${IDENTITY},
+  (SELECT sum(hashtext(concat(oid, rolname, rolsuper, rolinherit))) FROM pg_roles),
+  ${CATALOGS.map((rows) => `(SELECT concat(count(*), ':', sum(xmin::text::bigint)) FROM pg_${rows})`).join(',\n  ')})
+  FROM ${OWN_SEARCH_PATH}`;
 
 const inExtension = (catalog: string, oid: string): string =>
   `EXISTS (SELECT FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ${oid} AND deptype = 'e')`;
@@ -120,8 +148,13 @@ const namesAt = (numbers: string): string => `to_json(ARRAY(
   SELECT coalesce(attname, '') FROM unnest(${numbers}) WITH ORDINALITY place (number, n)
   LEFT JOIN pg_attribute ON attrelid = rel.oid AND attnum = number ORDER BY n))`;
 
+/** The type of an array's elements, or else the type itself. */
+const elementOf = (type: string): string =>
+  `(SELECT coalesce(nullif(typelem, 0), whole.oid) FROM pg_type whole WHERE whole.oid = ${type})`;
+
 const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   'name', attname,
+  'typeOid', CASE WHEN atttypid >= ${FIRST_USER_OID} THEN ${elementOf('atttypid')} END,
   'type', CASE
     WHEN attgenerated = 'v' THEN NULL
     WHEN base.oid IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype) THEN 'integer'
@@ -135,8 +168,14 @@ const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   JOIN pg_type base ON base.oid = coalesce(nullif(declared.typbasetype, 0), declared.oid)
   WHERE attrelid = rel.oid AND attnum > 0 AND NOT attisdropped)`;
 
-export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object(
-  'fingerprint', ${FINGERPRINT},
+export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_build_object(
+  'fingerprint', (SELECT ${SUM} FROM part),
+  'states', (SELECT json_object_agg(object, state) FROM (SELECT object, ${SUM} AS state FROM part WHERE object IS NOT NULL GROUP BY 1) sums),
+  'types', ARRAY(SELECT json_build_object('oid', oid, 'name', typname, 'parts', ARRAY(
+    SELECT ${elementOf('one')} FROM (
+      SELECT typbasetype UNION SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0
+      UNION SELECT unnest(ARRAY[rngsubtype, rngtypid]) FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)
+    ) parts (one) WHERE one >= ${FIRST_USER_OID} AND one <> t.oid ORDER BY one)) FROM used_type t ORDER BY oid),
   'run', ${DATABASE_RUN},
   'version', current_setting('server_version_num')::int,
   'isReplica', pg_is_in_recovery(),
@@ -168,9 +207,11 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
       FROM own_trigger WHERE tgrelid = rel.oid)
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
   'sources', (SELECT coalesce(json_object_agg(oid, prosrc), '{}') FROM pg_proc WHERE oid IN (SELECT tgfoid FROM own_trigger)),
-  'functions', ARRAY(SELECT DISTINCT jsonb_build_object('schema', nspname, 'name', proname, 'isSafe', NOT ${isImpure('p.oid')})
+  'functions', ARRAY(SELECT json_build_object(
+    'oid', p.oid, 'schema', nspname, 'name', proname, 'result', ${elementOf('prorettype')}, 'isSafe', NOT ${isImpure('p.oid')})
     FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
-    WHERE p.oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND NOT starts_with(proname, 'hybrid_cache_')),
+    WHERE p.oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND NOT starts_with(proname, 'hybrid_cache_')
+      AND NOT pg_is_other_temp_schema(pronamespace) ORDER BY p.oid),
   'builtIns', (SELECT json_object_agg(proname, is_immutable) FROM (
     SELECT proname, bool_and(provolatile = 'i' AND NOT starts_with(proname, 'pg_')) AS is_immutable FROM pg_proc WHERE oid < ${FIRST_USER_OID} GROUP BY 1) names),
   'domains', ${DOMAINS},
@@ -187,6 +228,8 @@ export const CATALOG_QUERY = `${SCOPE} SELECT json_strip_nulls(json_build_object
 export interface ColumnRow {
   readonly name: string;
   readonly type?: KeyType;
+  /** Its type, or that of its elements, unless that came with PostgreSQL. */
+  readonly typeOid?: string;
   /** Its type has an implicit cast whose function may do anything. */
   readonly isSilentlyCast?: true;
 }
@@ -249,8 +292,22 @@ export interface RelationRow {
   readonly triggers: readonly TriggerRow[];
 }
 
+export interface FunctionRow {
+  readonly oid: string;
+  readonly schema: string;
+  readonly name: string;
+  /** The oid of the type that it returns. */
+  readonly result: string;
+  /** It depends on its arguments alone. */
+  readonly isSafe: boolean;
+}
+
 export interface CatalogRow {
   readonly fingerprint: string;
+  /** The share of the fingerprint that is about each object, by its oid. */
+  readonly states: Readonly<Record<string, string>>;
+  /** The user's types, each with those that it is made of. */
+  readonly types: readonly { oid: string; name: string; parts: readonly string[] }[];
   readonly run: string;
   readonly version: number;
   readonly isReplica: boolean;
@@ -264,8 +321,8 @@ export interface CatalogRow {
   readonly relations: readonly RelationRow[];
   /** The body of each trigger function, by its oid. */
   readonly sources: Readonly<Record<string, string>>;
-  /** The functions of the user's and of extensions. A name comes twice if only some of its overloads are safe. */
-  readonly functions: readonly { schema: string; name: string; isSafe: boolean }[];
+  /** The functions of the user's and of extensions. */
+  readonly functions: readonly FunctionRow[];
   /** Whether each of PostgreSQL's own functions is immutable, in all its overloads. */
   readonly builtIns: Readonly<Record<string, boolean>>;
   readonly domains: Readonly<Record<string, { base: string; hasLength: boolean }>>;

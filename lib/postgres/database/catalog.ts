@@ -2,6 +2,7 @@ import type { CatalogRow, ColumnRow, RelationRow } from './catalog-queries.js';
 import { findHome, HOW_TO_INSTALL, problemOf, type Home } from './home.js';
 import { describeKey, isSameKey, wantedKeys, type Key, type KeyNames } from './keys.js';
 import { enableTriggers } from './objects.js';
+import { SchemaTags } from './schema-tags.js';
 import type { TablePlan } from './scripts.js';
 import { qualified } from './sql.js';
 import { doHarm, inspectTriggers, type TriggerState } from './triggers.js';
@@ -36,6 +37,8 @@ export interface Relation {
   readonly problem: string | undefined;
   /** Whether the options ask for it to be tracked. */
   readonly isChosen: boolean;
+  /** The tag of an entry that has read it as it is now. */
+  readonly schemaTag: string;
 }
 
 /** A table or a partition that is to have our triggers, or has some that must go. */
@@ -65,6 +68,7 @@ const labelOf = ({ schema, name }: RelationRow): string => `${schema}.${name}`;
 /** The database's schema at one moment: which names mean what, and which tables are tracked. */
 export class Catalog {
   readonly home: Home;
+  readonly tags: SchemaTags;
   /** Why no write can be followed, with the remedy. */
   readonly problem: string | undefined;
   readonly relations: readonly Relation[];
@@ -74,6 +78,7 @@ export class Catalog {
   /** The names of the user's functions that may do anything, in any schema. */
   readonly functions: ReadonlySet<string>;
   private readonly byName = new Map<string, Relation>();
+  private readonly sqlNames: ReadonlySet<string>;
 
   constructor(
     readonly facts: CatalogRow,
@@ -86,6 +91,8 @@ export class Catalog {
     this.home = findHome(facts, oldest?.owner);
     this.problem = problemOf(facts, this.home);
     this.functions = new Set(facts.functions.flatMap(({ name, isSafe }) => (isSafe ? [] : name)));
+    this.tags = new SchemaTags(facts);
+    this.sqlNames = new Set(facts.relations.map(({ schema, name }) => qualified(schema, name)));
     const families = new Map<string, RelationRow[]>();
     for (const row of facts.relations)
       (families.get(row.root) ?? families.set(row.root, []).get(row.root)!).push(row);
@@ -135,6 +142,7 @@ export class Catalog {
       if (isChosen) ({ problem, keys } = this.inspect(family, root));
       else problem = this.whyLeftOut(root ?? family[0]);
     }
+    const state = this.tags.stateOf(family);
     return family.map((row) => ({
       label: labelOf(row),
       schema: row.schema,
@@ -146,7 +154,19 @@ export class Catalog {
       definition: row.definition,
       problem: problem ?? silentCastIn(row),
       isChosen,
+      schemaTag: this.tags.addRelation(
+        row.root,
+        row.oid,
+        state,
+        !problem,
+        this.schemaMeantBy(row.name),
+      ),
     }));
+  }
+
+  /** The schema of the relation that this name means by itself. */
+  private schemaMeantBy(name: string): string | undefined {
+    return this.facts.searchPath.find((schema) => this.sqlNames.has(qualified(schema, name)));
   }
 
   private isChosen(row: RelationRow): boolean {

@@ -1,5 +1,6 @@
 import { systemClock } from '../../support/clock.js';
 import { ignore, messageOf } from '../../support/errors.js';
+import type { FunctionRow } from './catalog-queries.js';
 import type { Catalog, Installation, TableChoice } from './catalog.js';
 import { codeOf, LOCK_NOT_AVAILABLE, type Connections } from './connections.js';
 import { INSTALL_SQL } from './home.js';
@@ -11,6 +12,10 @@ import { installNow } from './scripts.js';
 /** The pauses before the next try, after a table was in use and after any other failure. */
 const SOON = 2000;
 const LATER = 60_000;
+
+/** With more tables than this to install, a boot does not wait, and a turn takes several. */
+const MANY = 100;
+const BATCH = 25;
 
 /** A restore makes the triggers last, and fails on any that exist. */
 const IS_RESTORING = `SELECT FROM pg_stat_activity
@@ -44,11 +49,12 @@ export class Installer {
       .finally(() => (this.running = undefined)));
   }
 
-  /** As `maintain`, for the schema as it is now. */
+  /** As `maintain`, for the schema as it is now. It does not wait for the install of many tables. */
   async catchUp(): Promise<void> {
-    await this.schema.since(systemClock.now());
-    await this.running;
-    await this.maintain();
+    const { installations } = await this.schema.since(systemClock.now());
+    const maintaining = Promise.resolve(this.running).then(() => this.maintain());
+    const left = installations.filter(({ state }) => state !== 'current' && state !== 'reverted');
+    if (left.length <= MANY || !this.installs) await maintaining;
   }
 
   reset(): void {
@@ -70,23 +76,32 @@ export class Installer {
     // Triggers that someone has disabled since the boot are left so.
     const left = ['current', 'reverted', ...(isBooting ? [] : ['disabled'])];
     const due = catalog.installations.filter(({ state }) => !left.includes(state));
-    const canGoOn = await this.install(catalog, 'the outbox', []);
-    for (const table of canGoOn ? due : [])
-      await this.install(catalog, `the triggers of ${table.label}`, [withReportedKeys(table)]);
+    const size = due.length > MANY ? BATCH : 1;
+    const canGoOn = await this.install(catalog, [], 'the outbox');
+    for (let from = 0; canGoOn && from < due.length; from += size) {
+      const batch = due.slice(from, from + size).map(withReportedKeys);
+      if (size > 1 && (await this.install(catalog, batch))) continue;
+      for (const table of batch)
+        await this.install(catalog, [table], `the triggers of ${table.label}`);
+    }
+    if (!this.seen) return;
     await this.schema.since(systemClock.now());
   }
 
-  /** The script skips what is current, so of the nodes that boot together only one installs. */
+  /** The script skips what is current, so of the nodes that boot together only one installs. A failure is logged under `what`. */
   private async install(
     { home }: Catalog,
-    what: string,
     tables: readonly Installation[],
+    what?: string,
   ): Promise<boolean> {
+    // After a shutdown, a statement would open the connections again.
+    if (!this.seen) return false;
     if (!home.outbox && home.impostors.some(({ schema }) => schema === home.schema)) return false;
     try {
       await this.connections.column(installNow(home.schema, tables), [], SLOW);
       return true;
     } catch (error) {
+      if (!what) return false;
       const isBusy = codeOf(error) === LOCK_NOT_AVAILABLE;
       this.retryAt = Math.min(this.retryAt, systemClock.now() + (isBusy ? SOON : LATER));
       const remedy = isBusy
@@ -116,7 +131,7 @@ export class Installer {
     }
     for (const problem of catalog.unknownKeys) this.log.warn(`${problem}.`);
     for (const listed of this.choice.safeFunctions ?? []) {
-      const isMeant = ({ schema, name, isSafe }: Catalog['facts']['functions'][number]): boolean =>
+      const isMeant = ({ schema, name, isSafe }: FunctionRow): boolean =>
         isSafe && (listed === name || listed === `${schema}.${name}`);
       if (!catalog.facts.functions.some(isMeant))
         this.log.warn(

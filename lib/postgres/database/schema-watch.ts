@@ -1,5 +1,10 @@
 import { systemClock } from '../../support/clock.js';
-import { CATALOG_QUERY, FINGERPRINT_QUERY, type CatalogRow } from './catalog-queries.js';
+import {
+  CATALOG_QUERY,
+  FINGERPRINT_QUERY,
+  GLANCE_QUERY,
+  type CatalogRow,
+} from './catalog-queries.js';
 import { Catalog, type TableChoice } from './catalog.js';
 import type { Connections } from './connections.js';
 
@@ -25,12 +30,17 @@ export class SchemaWatch {
   catalog: Catalog | undefined;
   /** When the last query was sent that found the catalog right. */
   checkedAt = -Infinity;
+  /** The last catalog that was read, even if it is out of date. */
+  latest: Catalog | undefined;
+  /** What a glance showed before the catalog was last found right. */
+  private glance: string | undefined;
   private checking: Promise<Catalog> | undefined;
 
   constructor(
     private readonly connections: Connections,
     private readonly choice: TableChoice,
-    private readonly onChange: () => void,
+    /** Is told what to invalidate. */
+    private readonly onChange: (tags: readonly string[]) => void,
   ) {}
 
   /** The catalog as it was at that moment or later. Rejects if PostgreSQL does not answer. */
@@ -41,15 +51,18 @@ export class SchemaWatch {
   }
 
   reset(): void {
-    this.catalog = undefined;
+    this.catalog = this.latest = undefined;
   }
 
   private async check(): Promise<Catalog> {
     let sentAt = systemClock.now();
-    if (this.catalog) {
-      const [fingerprint] = await this.connections.column(FINGERPRINT_QUERY, [
-        namesIn(this.choice),
-      ]);
+    const [glance] = await this.connections.column(GLANCE_QUERY);
+    if (this.catalog && glance !== this.glance) {
+      const [fingerprint] = await this.connections.column(
+        FINGERPRINT_QUERY,
+        [namesIn(this.choice)],
+        SLOW,
+      );
       if (fingerprint !== this.catalog?.facts.fingerprint) this.replace(undefined);
     }
     if (!this.catalog) {
@@ -58,12 +71,13 @@ export class SchemaWatch {
       this.checkedAt = sentAt;
       this.replace(catalog);
     }
-    this.checkedAt = sentAt;
+    [this.checkedAt, this.glance] = [sentAt, glance];
     return this.catalog!;
   }
 
   private replace(catalog: Catalog | undefined): void {
-    this.catalog = catalog;
-    this.onChange();
+    const { latest } = this;
+    [this.catalog, this.latest] = [catalog, catalog ?? latest];
+    this.onChange(catalog && latest ? catalog.tags.changesSince(latest.tags) : []);
   }
 }

@@ -1,6 +1,7 @@
 // pg's `Client` and `Pool`, with every statement shown to the load that sent it. No prototype is patched.
 import { AsyncResource } from 'node:async_hooks';
 import type * as Pg from 'pg';
+import { RequestScope } from '../../scopes/request.js';
 import { NOTICE_CODE } from '../database/objects.js';
 import { Observation } from './observation.js';
 import type { PrismaWatch } from './prisma.js';
@@ -171,7 +172,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
 
     #send(statement: Statement, callback: Callback, ofPool?: Pooled): undefined {
       const session = this.#session;
-      const observation = Observation.current();
+      const [observation, request] = [Observation.current(), RequestScope.current()];
       session.onSend(String(statement.text));
       prisma.noteStatement(statement, observation);
       if (observation && observation.tracker !== host)
@@ -179,6 +180,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
       const onAnswer = observation && observe(observation, session, statement);
       statement.callback = (error, result) => {
         if (error) session.onError(error);
+        if (request) session.noteRequest(request);
         const checking = onAnswer?.(error);
         if (ofPool) ofPool.settling = session.takeSettling();
         // The caller learns of its commit only when no node can serve what it changed (G12).

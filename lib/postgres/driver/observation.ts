@@ -35,7 +35,7 @@ export class Observation extends Scope {
     } finally {
       if (this.running > 0) this.refuse('it ended while one of its statements was still running');
       this.end();
-      if (!this.isRefused && this.statements.length > 0)
+      if (!this.isRefused && this.statements.some(({ uses }) => uses.length > 0))
         this.dependencies.add(await this.tagsOfReads());
     }
   }
@@ -51,7 +51,7 @@ export class Observation extends Scope {
     if (this.isRefused) return false;
     try {
       const reads = this.analyser.analyse(sql, parameters);
-      if (reads.uses.length > 0) this.statements.push(reads);
+      this.statements.push(reads);
       return reads.uses.length > 0;
     } catch (error) {
       this.refuse(error instanceof Untrackable ? error.message : 'its SQL cannot be analysed');
@@ -68,6 +68,6 @@ export class Observation extends Scope {
       });
       rows.add(table.root, digests);
     }
-    return rows.tagsOfRead();
+    return [...this.statements.flatMap(({ schemaTags }) => [...schemaTags]), ...rows.tagsOfRead()];
   }
 }

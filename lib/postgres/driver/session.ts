@@ -2,6 +2,7 @@ import type { EventEmitter } from 'node:events';
 import { systemClock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
 import { MAX_STATEMENT } from '../analyser/model.js';
+import type { RequestScope } from '../../scopes/request.js';
 import type { Catalog } from '../database/catalog.js';
 import { parseRecord } from '../database/objects.js';
 import { DATABASE_RUN } from '../database/sql.js';
@@ -29,6 +30,10 @@ export interface SessionHost {
 const PLAIN_COMMAND =
   /^(SELECT|INSERT|UPDATE|DELETE|MERGE|COPY|TRUNCATE|BEGIN|START|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|PREPARE|DEALLOCATE|DECLARE|FETCH|MOVE|CLOSE|SHOW|EXPLAIN|LOCK|LISTEN|UNLISTEN|NOTIFY|VACUUM|ANALYZE|REFRESH)\b/;
 const SESSION_COMMAND = /^(SET|RESET|DISCARD)\b/;
+
+const EARLIER_TRANSACTION =
+  'it ran in a transaction that began before it. Outside a request, hits are served in such a transaction, ' +
+  'which can lose updates. Wrap it in aroundTransaction()';
 
 /** In the order of `mismatchWith`. A temporary table hides any other of its name. */
 const IDENTITY = `SELECT json_build_array(
@@ -61,6 +66,8 @@ export class Session {
   private wasInTransaction = false;
   /** The load that began the open transaction. */
   private owner: Observation | undefined;
+  /** The requests that have used the open transaction. */
+  private readonly requests = new Set<RequestScope>();
   /** A rollback or the transaction's end may undo the change. */
   private hasChangedInTransaction = false;
   /** The server's process, as the login gave it. A pooler makes one up. */
@@ -80,6 +87,7 @@ export class Session {
       ({ processID }: { processID: number }) => (this.backend = processID),
     );
     // These listeners come before pg's own, which answer the caller.
+    connection.on('end', () => this.leaveRequests());
     connection.on('commandComplete', ({ text }: { text: string }) => this.onCommand(text));
     connection.on('readyForQuery', ({ status }: { status: string }) =>
       this.onReady(status !== 'I'),
@@ -121,14 +129,20 @@ export class Session {
     return settling;
   }
 
+  /** Call it as a request's statement is answered. */
+  noteRequest(request: RequestScope): void {
+    if (!this.isInTransaction) return;
+    this.requests.add(request);
+    request.transactions.add(this);
+  }
+
   /** Call it as a load's statement is answered. Says why its transaction may see other rows than a new one. */
   claimTransaction(observation: Observation): string | undefined {
     if (this.isInTransaction && !this.wasInTransaction) {
       this.owner = observation;
       observation.transactions++;
     }
-    if (this.wasInTransaction && this.owner !== observation)
-      return 'it ran in a transaction that began before it';
+    if (this.wasInTransaction && this.owner !== observation) return EARLIER_TRANSACTION;
     return this.writes ? 'it ran in a transaction that has written' : undefined;
   }
 
@@ -202,8 +216,14 @@ export class Session {
       if (this.lastCommand === 'ROLLBACK') this.writes = undefined;
       this.hasChangedInTransaction = false;
       this.endTransaction();
+      this.leaveRequests();
     }
     this.lastCommand = '';
+  }
+
+  private leaveRequests(): void {
+    for (const request of this.requests) request.transactions.delete(this);
+    this.requests.clear();
   }
 
   private endTransaction(): void {

@@ -1,10 +1,11 @@
-// Holds the analyser to PostgreSQL: if a write changes a statement's result, they must share a tag.
+// Holds the analyser to PostgreSQL: if a write or a change of the schema changes a statement's result, they must share a tag.
 import { pathToFileURL } from 'node:url';
 import pg from 'pg';
 import { Generator, SCHEMA } from './generator.mjs';
 
 const STATEMENTS = 150;
 const WRITES = 30;
+const CHANGES = 2;
 
 /** `build` is the folder of the compiled package. The database must be empty. */
 export async function prepare(url, build) {
@@ -20,7 +21,13 @@ export async function prepare(url, build) {
     { tables: ['public.*', 'Other one.*'], exclude: [] },
     true,
   );
-  const cache = { invalidate: async () => true, report() {}, info() {}, warn: console.error };
+  const invalidated = new Set();
+  const cache = {
+    invalidate: async (tags) => (tags.forEach((tag) => invalidated.add(tag)), true),
+    report() {},
+    info() {},
+    warn: console.error,
+  };
   await tracker.attach(cache);
   const reader = new tracker.driver.Client(url);
   await reader.connect();
@@ -61,7 +68,9 @@ export async function prepare(url, build) {
       'DEALLOCATE ALL; BEGIN; DELETE FROM "Other one".comment; DELETE FROM event; DELETE FROM comment; DELETE FROM "Post"; DELETE FROM author',
     );
     for (const sql of generator.rows()) await attempt(sql);
-    await client.query('COMMIT');
+    await client.query(`COMMIT; ${generator.statistics()}`);
+    await tracker.installer.catchUp();
+    tracker.prober.statistics.known.clear();
     const statements = [];
     for (let i = 0; i < STATEMENTS; i++) {
       const statement = await observe(generator.statement());
@@ -90,6 +99,22 @@ export async function prepare(url, build) {
       }
       await client.query('ROLLBACK');
     }
+
+    invalidated.clear();
+    for (let done = 0; done < CHANGES; done++) {
+      const [change, undo = ''] = generator.change();
+      await client.query(change);
+      await tracker.schema.since(performance.now());
+      for (const { sql: text, values, tags, result } of statements) {
+        totals.pairs++;
+        if (invalidated.has('@@tracked*') || tags.some((tag) => invalidated.has(tag))) continue;
+        totals.kept++;
+        totals.keptThroughChanges++;
+        const now = await client.query({ text, values, rowMode: 'array' }).then(textOf, String);
+        if (now !== result) totals.missed.push({ seed, sql: text, values, writes: [change] });
+      }
+      await client.query(undo);
+    }
   }
 
   return {
@@ -103,6 +128,7 @@ export async function prepare(url, build) {
         pairs: 0,
         kept: 0,
         keptByRows: 0,
+        keptThroughChanges: 0,
         missed: [],
       };
       while (!isDone(totals)) await runSeed(firstSeed + totals.seeds++, totals);

@@ -21,7 +21,33 @@ CREATE VIEW signed (post, who, email) AS
   SELECT p.id, a.id, a.email FROM "Post" p LEFT JOIN author a ON a.id = p."author's ""id""";
 CREATE VIEW first_posts AS SELECT id, slug FROM "Post" ORDER BY n, id LIMIT 2;
 CREATE VIEW chosen AS SELECT id, slug FROM "Post" WHERE slug IN ('x', '07') OR id = 4;
-CREATE VIEW totals AS SELECT post_id, count(*)::int AS n FROM comment GROUP BY post_id;`;
+CREATE VIEW totals AS SELECT post_id, count(*)::int AS n FROM comment GROUP BY post_id;
+CREATE INDEX ON author (kind); CREATE INDEX ON "Post" (n); CREATE INDEX ON comment (n, post_id);
+CREATE UNIQUE INDEX ON comment (post_id, parent);
+CREATE SCHEMA AUTHORIZATION CURRENT_USER;`;
+
+const chosen = (id) =>
+  `CREATE OR REPLACE VIEW public.chosen AS SELECT id, slug FROM "Post" WHERE slug IN ('x', '07') OR id = ${id}`;
+const renamed = (from, to) => `ALTER TYPE kind RENAME VALUE '${from}' TO '${to}'`;
+
+/** Each change of the schema, and what undoes it. The last few change no result. */
+const CHANGES = [
+  ['ALTER TABLE author ALTER n TYPE int USING 7 - n'],
+  ['ALTER TABLE event ALTER n TYPE int USING 7 - n'],
+  ['ALTER TABLE "Other one".comment ADD more int', 'ALTER TABLE "Other one".comment DROP more'],
+  [chosen(1), chosen(4)],
+  [renamed('c', 'd'), renamed('d', 'c')],
+  ['CREATE TABLE author (LIKE public.author)', 'DROP TABLE author'],
+  [
+    'ALTER TABLE event DETACH PARTITION event_a',
+    "ALTER TABLE event ATTACH PARTITION event_a FOR VALUES IN ('a')",
+  ],
+  ['CREATE INDEX more ON author (n)', 'DROP INDEX more'],
+  [
+    "CREATE TYPE mood AS ENUM ('a'); CREATE TABLE public.more (mood mood); CREATE FUNCTION more() RETURNS int RETURN 1",
+    'DROP TABLE more; DROP TYPE mood; DROP FUNCTION more',
+  ],
+];
 
 const VALUES = {
   int: [1, 2, 3, 4, 5, 6],
@@ -92,6 +118,19 @@ export class Generator {
     );
   }
 
+  change = () => this.pick(CHANGES);
+
+  /** Leaves the planner with no statistics, with true ones, or with ones that have nothing to do with the rows. */
+  statistics() {
+    const OURS = 'starelid >= 16384';
+    return this.pick([
+      `DELETE FROM pg_statistic WHERE ${OURS}`,
+      `ANALYZE ${Object.keys(TABLES).join()}`,
+      `ANALYZE ${Object.keys(TABLES).join()}; SELECT setseed(${this.random()});
+       UPDATE pg_statistic SET stanullfrac = 0, stadistinct = 1 + 9 * random(), stanumbers1 = ARRAY[random()] WHERE ${OURS} AND stakind1 = 1`,
+    ]);
+  }
+
   statement() {
     Object.assign(this, { values: [], aliases: 0, ctes: [] });
     const definitions = [];
@@ -129,8 +168,10 @@ export class Generator {
   /** The form in which a wrong probe shows soonest. */
   plainJoin() {
     const [a, b] = [0, 1].map(() => this.source(0, [], []));
-    const join = `${this.pick(['INNER', 'LEFT'])} JOIN ${b.sql} ON ${this.link(a.columns, b.columns)}`;
-    return { sql: `SELECT * FROM ${a.sql} ${join} WHERE ${this.lookup(a.columns)}` };
+    const links = this.some(2, () => this.link(a.columns, b.columns));
+    const join = `${this.pick(['INNER', 'LEFT'])} JOIN ${b.sql} ON ${links.join(' AND ')}`;
+    const lookups = this.some(2, () => this.lookup(a.columns));
+    return { sql: `SELECT * FROM ${a.sql} ${join} WHERE ${lookups.join(' AND ')}` };
   }
 
   /** The form in which a wrong pushdown shows soonest. */
@@ -213,14 +254,19 @@ export class Generator {
     );
   }
 
-  /** What apps mostly ask for: rows by a key of one table, or by either of two. */
+  /** What apps mostly ask for: rows by a key of one table, by either of two, or by both. */
   lookup(columns) {
     const table = this.pick(columns).sql.split('.')[0];
     const own = columns.filter(({ sql }) => sql.split('.')[0] === table).slice(0, 3);
-    const tests = this.some(2, () => this.pick(own)).map(
-      ({ sql, type }) => `${sql} = ${this.constant(type)}`,
-    );
-    return `(${tests.join(' OR ')})`;
+    const either = () =>
+      `(${this.some(2, () => this.pick(own))
+        .map(({ sql, type }) => `${sql} = ${this.constant(type)}`)
+        .join(' OR ')})`;
+    if (this.chance(0.7)) return either();
+    const parts = own
+      .slice(0, 2)
+      .map(({ sql, type }) => `${sql} IN (${this.some(3, () => this.constant(type)).join()})`);
+    return `(${[...parts, ...(this.chance(0.3) ? [either()] : [])].join(' AND ')})`;
   }
 
   /** An equality between the two sides, where they have columns of one type. */

@@ -1,0 +1,45 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { AbstractHttpAdapter } from '@nestjs/core';
+import { RequestScope } from '../scopes/request.js';
+import { captureScopes } from '../scopes/scope.js';
+import { outsideAsyncContext, realTimer } from '../support/timers.js';
+
+/** A handler goes on after its client has gone, and a transaction may outlast the response. */
+const GRACE = 60_000;
+
+interface Fastify {
+  addHook(
+    name: 'onRequest',
+    hook: (
+      request: { raw: IncomingMessage },
+      reply: { raw: ServerResponse },
+      next: () => void,
+    ) => void,
+  ): void;
+}
+
+const adapters = new WeakSet<object>();
+
+/** Runs each of the adapter's requests in a `RequestScope`, from the middleware that is added after this on. */
+export function openRequestScopes(adapter: AbstractHttpAdapter | undefined): void {
+  if (!adapter || adapters.has(adapter)) return;
+  adapters.add(adapter);
+  if (adapter.getType() !== 'fastify') return void adapter.use(enter);
+  adapter
+    .getInstance<Fastify>()
+    .addHook('onRequest', (request, reply, next) => enter(request.raw, reply.raw, next));
+}
+
+function enter(request: IncomingMessage, response: ServerResponse, next: () => void): void {
+  const scope = new RequestScope(request.method !== 'GET' && request.method !== 'HEAD');
+  response.once('close', () => {
+    if (response.writableEnded && scope.transactions.size === 0) scope.end();
+    else outsideAsyncContext(() => realTimer(GRACE, () => scope.end(), false));
+  });
+  scope.enter(() => {
+    // A body's parser goes on from the request's events, which come in the socket's context.
+    const [inScope, emit] = [captureScopes(), request.emit.bind(request)];
+    request.emit = (...args: Parameters<typeof emit>) => inScope(() => emit(...args));
+    next();
+  });
+}

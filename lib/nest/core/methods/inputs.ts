@@ -1,5 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
+import { Load } from '../../../cache/read/load.js';
 import { HeldLocks } from '../../../locks/current-lock.js';
+import { openScopes, type Scope } from '../../../scopes/scope.js';
 import { PinnedArguments } from '../../../values/pinned-arguments.js';
 
 /** The warning for a change that `PinnedArguments` has seen and could not take back. */
@@ -73,6 +75,7 @@ export class Inputs {
     PinnedArguments.settle();
     for (const [one] of this.watched)
       if (!one.holds && (one.namesEntry || this.asAtCall(() => one.holds))) this.restore(one);
+    if (openScopes().some(isOutrunRefresh)) this.call.args = this.pinned.copies();
     return this.asAtCall(work);
   }
 
@@ -118,4 +121,10 @@ export class Inputs {
     if (this.pinned) PinnedArguments.settle();
     this.pinned?.release();
   }
+}
+
+/** A load in the background whose caller has gone on and reused an argument, which the calls beneath it may have been handed. */
+function isOutrunRefresh(scope: Scope): boolean {
+  if (!(scope instanceof Load) || scope.call.bypass) return false;
+  return !scope.audience?.waiters.all().length && scope.call.loadable.keyFits?.('end') === false;
 }

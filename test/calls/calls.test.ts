@@ -29,6 +29,17 @@ it.each([
   [1401, 'a generator that starts at once, between two calls with one argument'],
   [2964, "a lock's holder that stops waiting for another node's load"],
   [3745, 'a generator that starts late on both sides of another wrapper'],
+  [21210, "a refresh whose `super` starts late, after its caller's next call"],
+  [21590, 'work in the background that outlasts the last caller'],
+  [25563, "a route's refreshes that queue for a lock after the last caller"],
+  [29139, "a service's refreshes that do so"],
+  [34375, 'more work that outlasts the last caller'],
 ])('passes seed %i: %s', async (seed) => {
   expect((await check(lib, seed)).faults).toEqual([]);
+});
+
+// A known fault: no node can see a cycle of loads that passes through another, so it lasts for `lockTimeout`.
+it("answers rightly, though late, when two nodes' loads each ask for the other's key", async () => {
+  const { faults } = await check(lib, 33134);
+  expect(faults.filter(([kind]) => kind !== 'wait')).toEqual([]);
 });

@@ -133,7 +133,10 @@ export async function play(plan, seed, lib, isDecorated) {
       );
       await finish(clock, Promise.all(running));
     }
-    // Refreshes and checks in the background end too.
+    // Refreshes and checks in the background end too: a node that closes waits for them in real time.
+    const isLoading = ({ cache }) => cache?.stats().loadsInFlight > 0;
+    for (let turn = 0; turn === 0 || (turn < 100 && nodes.some(isLoading)); turn++)
+      await clock.advance(300);
     await clock.advance(300);
     origin.looks = looks.count;
     origin.hits = nodes.reduce((sum, { cache }) => sum + (cache?.stats().hits ?? 0), 0);

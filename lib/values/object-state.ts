@@ -12,6 +12,11 @@ export interface Container {
   write(object: never, content: Content): void;
   /** A new object like this one, with this content. Undefined for a kind that cannot be copied. */
   readonly copy: ((like: never, content: Content) => object) | undefined;
+  /**
+   * What may be the working state of a service, and so must never be put back: the objects that its
+   * fields hold (`contents`), or those fields too.
+   */
+  readonly owns?: 'contents' | 'fields';
 }
 
 const BYTES_PER_VALUE = 8;
@@ -131,13 +136,14 @@ const BUILTINS = new Map<string | undefined, Container>([
 ]);
 
 /** What TypeScript, swc and Babel leave of an `async` method, for any target. */
-const HAS_ASYNC_METHOD = /\basync\b|__awaiter|[aA]sync_?[tT]o_?[gG]enerator/;
+const ASYNC_METHOD =
+  /\basync\b[\s*]*[#\w$.[\]]*\s*(?:\(|=>)|__awaiter|[aA]sync_?[tT]o_?[gG]enerator/;
+/** An assignment to a field of `this`, or a use of `this` that may hide one. */
+const WRITES_ITSELF =
+  /\bthis\.[#\w$]+\s*(?:\+\+|--|[-+*/%|&^?]{0,2}=(?!=))|(?:\+\+|--|delete |assign\()\s*this\b|\bthis\[|=\s*this\s*[;,]/;
 const byClass = new WeakMap<Class, Container | undefined>();
 
-/**
- * Undefined for an object that is no data: a connection, a request, a promise, a proxy, or a service,
- * which is taken to be any instance with an `async` method. Such an object changes as it is used.
- */
+/** Undefined for an object that is no data, and changes as it is used: a connection, a request, a promise, a proxy or a provider. */
 export function containerOf(object: object): Container | undefined {
   if (types.isProxy(object)) return undefined;
   const prototype = Reflect.getPrototypeOf(object);
@@ -150,15 +156,35 @@ export function containerOf(object: object): Container | undefined {
 }
 
 function containerOfInstances(type: Class, sample: object): Container | undefined {
+  const prototype = type.prototype as object;
+  if ('$isMongooseDocumentPrototype' in prototype) return { ...SEALED, owns: 'fields' };
   const isLive = ['emit', 'then', 'getReader', 'addEventListener'].some((name) =>
-    hasMethods(type.prototype, name),
+    hasMethods(prototype, name),
   );
-  const values = FIELDS.read(sample as never, Infinity)!;
   // Fastify's request and reply wrap Node's.
   const isWrapper = hasMethods(Reflect.getOwnPropertyDescriptor(sample, 'raw')?.value, 'emit');
-  if (isLive || isWrapper || sourcesOf(type).some((source) => HAS_ASYNC_METHOD.test(source)))
-    return undefined;
+  if (isLive || isWrapper) return undefined;
+  const values = FIELDS.read(sample as never, Infinity)!;
   // An arrow function in a field would go on using the original.
   const isBound = values.some((value) => typeof value === 'function' && !value.prototype);
-  return isBound || hiddenStateOf(type) || keepsStateElsewhere(type, sample) ? SEALED : FIELDS;
+  const container =
+    isBound || hiddenStateOf(type) || keepsStateElsewhere(type, sample) ? SEALED : FIELDS;
+  if (!sourcesOf(type).some((source) => ASYNC_METHOD.test(source))) return container;
+
+  // With an `async` method it is a service or an entity. Fields that no method assigns are its user's either way.
+  if (Reflect.hasMetadata('__injectable__', type)) return undefined;
+  const methods = methodSourcesOf(sample);
+  // A decorator's wrapper hides its method's source.
+  const isReadable = methods.some((source) => ASYNC_METHOD.test(source));
+  const isPassive = isReadable && !methods.some((source) => WRITES_ITSELF.test(source));
+  return isPassive ? { ...container, owns: 'contents' } : { ...SEALED, owns: 'fields' };
+}
+
+/** The sources of an instance's methods, inherited ones too. */
+function methodSourcesOf(instance: object | null): string[] {
+  if (instance === null || instance === Object.prototype) return [];
+  const own = Object.entries(Object.getOwnPropertyDescriptors(instance))
+    .filter(([name, { value }]) => name !== 'constructor' && typeof value === 'function')
+    .map(([, { value }]) => Function.prototype.toString.call(value));
+  return [...own, ...methodSourcesOf(Reflect.getPrototypeOf(instance))];
 }

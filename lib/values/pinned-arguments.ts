@@ -9,12 +9,16 @@ const MAX_VALUES = 10_000;
 /** Once the calls of one run of code have pinned this many values, each further call pins only a few. */
 const MAX_VALUES_AT_ONCE = 100_000;
 const FEW_VALUES = 100;
+/** Of what may be a service's working state, one call watches this many values. */
+const MAX_WATCHED_VALUES = 300;
 
 /** One object among the arguments. */
 interface Pin {
   readonly object: object;
   readonly container: Container;
   readonly atCall: Content;
+  /** It may be a service's working state, so a change is warned of and never taken back. */
+  readonly isOnlyWatched: boolean;
   /** The pinned objects that hold it. */
   readonly parents: Pin[];
 }
@@ -53,16 +57,26 @@ export class PinnedArguments {
     private readonly takesLock: boolean,
   ) {
     let room = pendingValues < MAX_VALUES_AT_ONCE ? MAX_VALUES : FEW_VALUES;
+    let roomToWatch = MAX_WATCHED_VALUES;
     const add = (object: unknown, parent: Pin | undefined): void => {
       if (typeof object !== 'object' || object === null) return;
       const known = this.pins.get(object);
       if (known && parent) known.parents.push(parent);
       const container = known || this.pins.size === MAX_OBJECTS ? undefined : containerOf(object);
-      const atCall = container && contentOf({ object, container }, room);
+      const isOwned = parent !== undefined && (parent.isOnlyWatched || !!parent.container.owns);
+      // One service leads to all the others.
+      if (!container || (isOwned && container.owns)) return;
+      const isOnlyWatched = isOwned || container.owns === 'fields';
+      const atCall = contentOf(
+        { object, container },
+        isOnlyWatched ? Math.min(room, roomToWatch) : room,
+      );
       if (!atCall) return;
       room -= atCall.length / 2;
+      if (isOnlyWatched) roomToWatch -= atCall.length / 2;
       pendingValues += atCall.length / 2;
-      this.pins.set(object, { object, container, atCall, parents: parent ? [parent] : [] });
+      const parents = parent ? [parent] : [];
+      this.pins.set(object, { object, container, atCall, isOnlyWatched, parents });
     };
     for (const arg of args) add(arg, undefined);
     for (const pin of this.pins.values())
@@ -127,7 +141,10 @@ export class PinnedArguments {
   /** The arguments with a copy, as it was at the call, in place of each object that has changed or holds such a one. */
   copies(): unknown[] {
     const changed = new Set(this.changedPins().map(([pin]) => pin));
-    for (const { parents } of changed) for (const parent of parents) changed.add(parent);
+    for (const pin of changed) {
+      if (pin.isOnlyWatched) changed.delete(pin);
+      else for (const parent of pin.parents) if (!parent.isOnlyWatched) changed.add(parent);
+    }
     const copies = new Map<unknown, object | undefined>();
     for (const { object, container, atCall } of changed)
       copies.set(object, container.copy?.(object as never, atCall));
@@ -161,7 +178,7 @@ export class PinnedArguments {
     for (const [pin, changed] of this.changedPins()) {
       const last = calls.findLast(({ pins }) => pins.has(pin.object))?.pins.get(pin.object);
       const isInDoubt = last !== undefined && isSame(pin.atCall, last.atCall);
-      if (changed && !(isInDoubt && this.mayBeHolders(pin)))
+      if (changed && !pin.isOnlyWatched && !(isInDoubt && this.mayBeHolders(pin)))
         changes.push([pin, changed, isInDoubt]);
       else this.isIntact = false;
     }

@@ -1,5 +1,7 @@
 // A method sees the arguments that it was called with.
 import { EventEmitter } from 'node:events';
+import { Injectable } from '@nestjs/common';
+import mongoose from 'mongoose';
 import { Cached, CacheEvict, CachePut, RateLimit, WithLock } from 'nestjs-hybrid-cache';
 import { catchError, concat, lastValueFrom, Observable, of, throwError, toArray } from 'rxjs';
 import { describe, expect, it } from 'vitest';
@@ -8,6 +10,10 @@ import { startWith, TOPOLOGIES } from './support.js';
 
 class Payment {
   amount = 0;
+}
+
+class CheckedPayment extends Payment {
+  async validate() {}
 }
 
 const AMOUNTS = [10, 20, 30];
@@ -25,6 +31,7 @@ onTopologies(TOPOLOGIES, (the) => {
     it.each([
       ['a plain object', () => ({})],
       ['an instance', () => new Payment()],
+      ['an entity with an `async` method', () => new CheckedPayment()],
     ])('three calls with %s that is reused pay three amounts', async (_kind, create) => {
       class Payments {
         @Decorate() async pay(dto) {
@@ -301,6 +308,46 @@ onTopologies(TOPOLOGIES, (the) => {
       expect(first.connection).toBe(handles.connection);
       expect(first.repository).toBe(handles.repository);
       expect(warnings()).toEqual([]);
+    });
+
+    describe('what may be the state of a service is never put back', () => {
+      class Mutex {
+        state = 'free';
+        async take() {
+          this.state = 'taken';
+        }
+      }
+      class Memo {
+        known = { state: 'free' };
+        async take() {
+          this.known.state = 'taken';
+        }
+      }
+      @Injectable()
+      class Provider extends Mutex {}
+      const Seat = new mongoose.Mongoose().model('Seat', new mongoose.Schema({ state: String }));
+      const take = (given) => void given.take();
+
+      it.each<any>([
+        ['a field that a method assigns', () => new Mutex(), take, 1],
+        ['what a field holds', () => new Memo(), take, 1],
+        ['a document', () => new Seat({ state: 'free' }), (seat) => (seat.state = 'taken'), 1],
+        ['a provider', () => new Provider(), take, 0],
+      ])('%s', async (_kind, create, change, count) => {
+        class Readers {
+          @WithLock() async read(given) {
+            return (given.known ?? given).state;
+          }
+        }
+        const { service, warnings } = await startWith(the.world, [Readers]);
+        const given = create();
+        const reading = service.read(given);
+        change(given);
+        expect(await reading).toBe('taken');
+        expect(warnings()).toEqual(
+          Array(count).fill(expect.stringContaining('could not be put back')),
+        );
+      });
     });
 
     it('an instance with private state is put back too', async () => {

@@ -34,6 +34,8 @@ export class LockService {
   private readonly defaults: LockSettings;
   /** One for each `withLock` that has the lock or waits for it. It resolves when that has ended. */
   private readonly running = new Set<Promise<void>>();
+  /** By key: resolves when the calls that have been cancelled on this node have released it. */
+  private readonly releasing = new Map<string, Promise<unknown>>();
   private readonly queues = new WaiterQueues();
   private interruption: Error | undefined;
 
@@ -108,6 +110,16 @@ export class LockService {
     return result;
   }
 
+  /** Says that a call's work has stopped, and that its locks are free once it has `ended`. @internal */
+  expectRelease(key: LockKey, ended: Promise<void>): void {
+    for (const name of [key].flat()) {
+      const all = Promise.all([this.releasing.get(name), ended]).then(() => {
+        if (this.releasing.get(name) === all) this.releasing.delete(name);
+      });
+      this.releasing.set(name, all);
+    }
+  }
+
   /** Resolves when the sections that are now running have ended. Undefined if there are none. @internal */
   sectionsEnded(): Promise<unknown> | undefined {
     return this.running.size > 0 ? Promise.all(this.running) : undefined;
@@ -155,6 +167,9 @@ export class LockService {
   ): Promise<CriticalSection[] | undefined> {
     const { clock, limits } = this.parts.node;
     const keys = toLockKeys(key, limits.maxKeyLength);
+    // A caller that will not wait for a holder must not be refused because of one that has gone.
+    if (settings.wait === 0 && keys.some((name) => this.releasing.has(name)))
+      await Promise.all(keys.flatMap((name) => this.releasing.get(name) ?? []));
     const deadline = clock.now() + settings.wait;
     const taken: CriticalSection[] = [];
     try {

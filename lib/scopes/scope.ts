@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import type { BypassReason } from '../node/events.js';
 
 /** One link of a call chain's scopes. A socket or a timer may keep it for ever, so an ended scope is let go. */
@@ -98,8 +98,10 @@ export function captureScopes(): InContext {
  * stays inside its locks, its transaction and its load.
  */
 export function captureAppContext(): InContext {
-  const enter = AsyncLocalStorage.snapshot();
-  return (work) => enter(captureScopes(), work) as ReturnType<typeof work>;
+  // `AsyncLocalStorage.snapshot` does the same, and on Node 20 takes many times as long.
+  const resource = new AsyncResource('HybridCache');
+  return (work) =>
+    resource.runInAsyncScope(captureScopes(), undefined, work) as ReturnType<typeof work>;
 }
 
 /** Ended frames are skipped: a job that schedules its own next run would otherwise keep every earlier one. */

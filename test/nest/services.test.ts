@@ -145,7 +145,7 @@ describe('decorated services', () => {
       async given(_arg) {}
     }
     const { service } = await provide(Search);
-    for (const key of ['', undefined, 'user:[object Object]'])
+    for (const key of [undefined, 'user:[object Object]'])
       await expect(service.given(key)).rejects.toThrow(/^Search\.given.*`key`/);
   });
 

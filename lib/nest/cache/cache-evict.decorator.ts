@@ -1,6 +1,6 @@
 import type { Runtime } from '../../runtime/runtime.js';
 import { checkKey, checkNames, toBoolean, toChoice } from '../../support/checks.js';
-import { ConfigurationError, LockLostError } from '../../support/errors.js';
+import { ConfigurationError } from '../../support/errors.js';
 import { checkFunctions } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { sharedNameFrom } from '../core/methods/names.js';
@@ -114,9 +114,7 @@ class CacheEvictAspect implements Aspect {
     const isPartial = (keyFromResult ?? tagsFromResult) !== undefined;
     const declared = { keys, tags: labels, all, isPartial };
     const call = new WritingCall(point, declared, engine.resolver.resolve({ tenant }).tenant);
-    // A lock that is lost fails a method that has done its work.
-    const hasWritten = (error: unknown): boolean =>
-      when === 'always' || error instanceof LockLostError;
-    return call.perform({ after, onError: (error) => hasWritten(error) && evict() });
+    const onError = (hasWritten: boolean): unknown => (hasWritten || when === 'always') && evict();
+    return call.perform({ after, onError, evictAgain: evict });
   }
 }

@@ -1,10 +1,10 @@
 import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { ConfigurationError, LockLostError, SerializationError } from '../../support/errors.js';
+import { ConfigurationError, SerializationError } from '../../support/errors.js';
 import { checkFunctions, checkKeyOption } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { looseText, nameFrom, tagsFrom, toName, watchKey } from '../core/methods/names.js';
-import { PASSED_ON } from '../core/methods/observables.js';
+import { Abandoned, valuesOf } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -15,6 +15,7 @@ import {
   watchTenants,
   type CachePutOptions,
 } from './cache-options.js';
+import { KeyReaders } from './readers.js';
 import { optionsForResult, toEntryValue } from './results.js';
 import { warnOfEarlyAnswer } from './route-parameters.js';
 
@@ -88,7 +89,8 @@ class CachePutAspect implements Aspect {
     const after = async (result: unknown): Promise<void> => {
       const isNamed =
         exact !== undefined && !point.invocation.asSubscriber && tenants().length === 1;
-      const hasValue = result !== undefined && result !== PASSED_ON;
+      const hasValue =
+        result !== undefined && valuesOf(result).length > 0 && !(result instanceof Abandoned);
       let [value, final] = [result, undefined as ResolvedEntryOptions | undefined];
       try {
         // A method that has changed its own key has made the result of another one.
@@ -96,6 +98,7 @@ class CachePutAspect implements Aspect {
         if (isNamed && hasValue && fits) value = toEntryValue(result, put, point);
         else put.restrict('skipped');
         if (put.reach === 'cache') final = optionsForResult(result, options, point);
+        final &&= KeyReaders.of(point.runtime).complete(name, final, point);
       } finally {
         // The method has changed the origin, so the old entry is wrong whatever happens.
         if (!final) await evict();
@@ -113,8 +116,8 @@ class CachePutAspect implements Aspect {
     return new WritingCall(point, declared, options.tenant).perform({
       around: () => put.run(() => point.proceed()),
       after,
-      // A lock that is lost fails a method that has done its work.
-      onError: (error) => (error instanceof LockLostError ? evict() : put.cancel()),
+      onError: (hasWritten) => (hasWritten ? evict() : put.cancel()),
+      evictAgain: () => cache.delete(name, fixed),
     });
   }
 }

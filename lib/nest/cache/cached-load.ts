@@ -38,7 +38,7 @@ export class CachedLoad implements Loadable {
   async factory(load: Load): Promise<unknown> {
     const { point } = this;
     const { invocation } = point;
-    const { method, context } = invocation;
+    const { method, context, subscription } = invocation;
     if (this.hasSignals && !load.call.bypass)
       invocation.args = method
         .inputsOf(invocation)
@@ -48,6 +48,12 @@ export class CachedLoad implements Loadable {
       context?.transport === 'graphql' && watchSession(Object(context.request) as object, []);
     let running = point.proceed();
     if (endWatch) running = running.finally(() => endWatch() && load.restrict('personal'));
+    if (subscription)
+      running = running.catch((error: unknown) => {
+        // An error can be shared or stored, but not the values that came before it.
+        if (subscription.held.length > 0) load.restrict('personal');
+        throw error;
+      });
     // The load must not last as long as an iteration, which its caller may hold up.
     const iteration =
       method.returns === 'Promise' ? undefined : (invocation.iteration ??= new Iteration());

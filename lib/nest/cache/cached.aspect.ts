@@ -20,6 +20,7 @@ import { CachedLoad } from './cached-load.js';
 import { checkCached, SharedKeyCheck } from './check-cached.js';
 import { DerivedKeys, remedyFor } from './derived-keys.js';
 import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
+import { KeyReaders } from './readers.js';
 import { markServed, serveRoute } from './route-cache.js';
 import { isSentAsItIs } from './route-parameters.js';
 import { signalsIn } from './signals.js';
@@ -39,6 +40,8 @@ export class CachedAspect implements Aspect {
   readonly cache: string;
   readonly readsRequest: boolean;
   private readonly entryOptions: EntryOptions;
+  /** It has a `key`, and tags or a TTL that a put of that key needs too. */
+  private readonly guidesPuts: boolean;
   private readonly storedHeaders: readonly string[];
   private readonly derivedKeys: DerivedKeys;
   private readonly sharedKeys = new SharedKeyCheck();
@@ -50,6 +53,7 @@ export class CachedAspect implements Aspect {
     const { skip, headers, cache = DEFAULT_NAME } = options;
     this.cache = cache;
     this.readsRequest = skip !== undefined;
+    this.guidesPuts = options.key !== undefined && (options.tags ?? options.ttl) !== undefined;
     this.entryOptions = entryOptionsOf(options, [
       'scope',
       'vary',
@@ -65,8 +69,11 @@ export class CachedAspect implements Aspect {
   }
 
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void {
-    this.resolve(runtime);
+    const { options } = this.resolve(runtime);
     checkCached(this.options, method, runtime, isRequestScoped);
+    const { key, tags } = this.options;
+    if (this.guidesPuts && typeof key === 'string' && typeof tags !== 'function')
+      KeyReaders.of(runtime).declare(key, method.label, options);
   }
 
   /** A hit runs no function that holds a closure, since V8 would allocate for that whether it is made or not. */
@@ -151,6 +158,7 @@ export class CachedAspect implements Aspect {
     if (!isDerived) this.sharedKeys.check(given, point);
     let options =
       typeof this.options.tags === 'function' ? this.withTags(untagged, point) : untagged;
+    if (this.guidesPuts) KeyReaders.of(runtime).note(name, method.label, options);
     const isMutable = hasMutableArguments(invocation);
     const signals = isMutable || context ? signalsIn(invocation.args) : [];
     if (signals.length > 0) {

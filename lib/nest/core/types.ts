@@ -1,5 +1,4 @@
 import type { ExecutionContext } from '@nestjs/common';
-import type { Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { InContext } from '../../scopes/scope.js';
 import { labelled, type RateLimitStatus } from '../../support/errors.js';
@@ -8,6 +7,7 @@ import type { AnyFunction, Role } from './metadata.js';
 import type { Iteration } from './methods/generators.js';
 import type { Inputs, Watched } from './methods/inputs.js';
 import { valuesOf } from './methods/observables.js';
+import type { Subscription } from './methods/subscription.js';
 import type { CacheRegistry } from './registry.js';
 import type { HttpResponse } from './response.js';
 
@@ -69,10 +69,12 @@ export interface Invocation {
   readonly context: HandlerContext | undefined;
   /** `hit`: L1 has answered at once. `waiting`: the caller has gone on, and the method has not started. */
   stage: 'called' | 'hit' | 'waiting' | 'started';
+  /** The method has done its work, though its call fails. */
+  hasReturned?: boolean;
   /** Made once there is something that its caller could change. */
   inputs?: Inputs;
-  /** Takes the method's Observable to its end. */
-  readonly follow?: (source: Observable<unknown>) => Promise<unknown>;
+  /** The subscriber that it runs for, if the method is declared to return an Observable. */
+  readonly subscription?: Subscription;
   iteration?: Iteration;
   /**
    * Runs work in the context of the Observable's subscriber, if that has another tenant or `keyContext`

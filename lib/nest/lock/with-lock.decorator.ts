@@ -12,10 +12,13 @@ import { fit } from '../../values/argument-key.js';
 import { checkKeyOption } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { defaultKeyOf, sharedNameFrom, watchKey } from '../core/methods/names.js';
+import { Abandoned } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, CacheNameOption, DecoratorFor, FromArguments } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect } from '../core/types.js';
+
+const LEFT = Symbol('The subscriber has left');
 
 export interface WithLockOptions<This = unknown, Method extends AnyMethod = AnyMethod>
   extends LockOptions, CacheNameOption {
@@ -66,7 +69,7 @@ export function WithLock<This, Method extends AnyMethod>(
     },
     async run(point) {
       const { runtime, invocation } = point;
-      const { registry, self, method } = invocation;
+      const { registry, self, method, subscription } = invocation;
       const given = point.fromArguments(key);
       const nameOf = (one: unknown): string => sharedNameFrom(one, 'key', point);
       const name =
@@ -78,14 +81,31 @@ export function WithLock<This, Method extends AnyMethod>(
           : Array.isArray(given)
             ? given.map(nameOf)
             : nameOf(given);
+      if (name.length === 0) return point.proceed();
       watchKey(key, given, point);
       const writers = WritingCall.above(point);
       for (const writer of writers) writer.wasSkipped = true;
-      const work = (): Promise<unknown> => {
+      const work = (): unknown => {
+        if (subscription?.isCancelled) return new Abandoned([]);
         for (const writer of writers) writer.wasSkipped = false;
         return point.proceed();
       };
-      return runtime.locks.section(name, work, lockOptions, onBusy === 'skip', writers[0]?.keeper);
+      const section = (given: LockOptions): Promise<unknown> =>
+        runtime.locks.section(name, work, given, onBusy === 'skip', writers[0]?.keeper);
+      if (!subscription) return section(lockOptions);
+      if (subscription.isCancelled) return new Abandoned([]);
+
+      // A subscriber that leaves gives up its place in line.
+      const leaving = new AbortController();
+      const signal = rest.signal ? AbortSignal.any([rest.signal, leaving.signal]) : leaving.signal;
+      const running = section(onBusy === 'wait' ? { ...rest, signal } : lockOptions);
+      subscription.onCancel((ended) => {
+        leaving.abort(LEFT);
+        runtime.locks.expectRelease(name, ended);
+      });
+      return running.catch((error: unknown) =>
+        error === LEFT ? new Abandoned([]) : Promise.reject(error),
+      );
     },
   };
   return (prototype, name, descriptor) => addAspect({ ...aspect }, prototype, name, descriptor);

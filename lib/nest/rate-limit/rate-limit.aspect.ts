@@ -6,7 +6,7 @@ import { checkNames, toInteger } from '../../support/checks.js';
 import { labelled, RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
 import { targetOf } from '../core/handler.js';
 import { checkKeyOption } from '../core/methods/aspects.js';
-import { ABANDONED } from '../core/methods/observables.js';
+import { Abandoned } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 import type {
   CallTarget,
@@ -27,6 +27,7 @@ import {
   warnOfShortWindow,
 } from './check-options.js';
 import { CounterKey, type LimitedCall } from './counter-key.js';
+import { Count } from './counts.js';
 import { policyOf, setLimitHeaders } from './limit-headers.js';
 import type { RateLimitOptions, RouteRateLimitRule } from './rate-limit-options.js';
 import { afterResponse, afterReturn, giveBackAll, oweTo, type GiveBack } from './success.js';
@@ -34,6 +35,8 @@ import { afterResponse, afterReturn, giveBackAll, oweTo, type GiveBack } from '.
 interface Attempt extends LimitedCall {
   /** Set once it has been counted, if only failures count. */
   giveBack: GiveBack | undefined;
+  /** The scope that tells the limits of `super` of its count. */
+  count?: Count | undefined;
 }
 
 /** One `@RateLimit`, or one of the module's `rateLimit` rules. */
@@ -131,9 +134,10 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     const target = targetOf(invocation);
     const attempt: Attempt = { target, context, runtime, registry: registry!, giveBack: undefined };
     await this.count(attempt);
-    if (!attempt.giveBack) return point.proceed();
-    const result = await point.proceed();
-    if (result !== ABANDONED) await afterReturn(context, attempt.giveBack);
+    const running = attempt.count?.run(() => point.proceed()) ?? point.proceed();
+    if (!attempt.giveBack) return running;
+    const result = await running;
+    if (!(result instanceof Abandoned)) await afterReturn(context, attempt.giveBack);
     return result;
   }
 
@@ -178,6 +182,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
 
   private decide(attempt: Attempt, key: string, rule: Rule): Promise<void> | undefined {
     const { context, runtime } = attempt;
+    if (Count.covers(attempt, this, key, rule)) return undefined;
     const receipt: Receipt | undefined = this.countsFailures ? { countedIn: undefined } : undefined;
     return andThen(runtime.limiter.decide(key, rule, context?.outage, receipt), (status) => {
       const decision = this.addToHeaders(context, rule, status);
@@ -188,6 +193,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
           throw new RateLimitExceededError(key, status, message);
         });
       }
+      attempt.count = Count.note(attempt, this, key, rule, status.count);
       if (!receipt) return undefined;
       attempt.giveBack = oweTo(call, async () => {
         const after = await runtime.limiter.giveBack(key, rule, status, receipt);

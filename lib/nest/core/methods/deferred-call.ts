@@ -1,18 +1,19 @@
 // A call whose method runs when somebody subscribes to its Observable, or takes the first step of its generator.
 import { Logger } from '@nestjs/common';
-import { Observable, tap } from 'rxjs';
+import { Observable } from 'rxjs';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { ignore, messageOf } from '../../../support/errors.js';
-import { captureAppContext } from '../../../scopes/scope.js';
+import { Uncached, withoutCache } from '../../../scopes/bypass.js';
+import { captureAppContext, openScopes } from '../../../scopes/scope.js';
 import { PinnedArguments } from '../../../values/pinned-arguments.js';
-import type { Invocation } from '../types.js';
+import type { Invocation, Method } from '../types.js';
 import { notAsync } from './check-method.js';
 import { Iteration } from './generators.js';
 import { CHANGED_ARGUMENT, Watched } from './inputs.js';
-import { collect, forward, valuesOf } from './observables.js';
+import { Subscription, type Delivery } from './subscription.js';
 
 /** Starts one run of the call. `more` is what is the run's own. */
-type StartRun = (more: Pick<Invocation, 'follow' | 'iteration'>) => Promise<unknown>;
+type StartRun = (more: Pick<Invocation, 'subscription' | 'iteration'>) => Promise<unknown>;
 
 /** Whether the caller can change an argument after the call. A request's are its own, but a message may be a direct call. */
 export function hasMutableArguments({ context, args }: Invocation): boolean {
@@ -30,21 +31,15 @@ export function contextOf({ context, registry }: Invocation): Watched | undefine
 
 export function observe(call: Invocation): Observable<unknown> {
   const start = defer(call);
-  const isLive = call.method.aspects.every(({ needs }) => needs !== 'value');
   return new Observable((subscriber) => {
-    const held: unknown[] = [];
-    const follow = (source: Observable<unknown>): Promise<unknown> =>
-      isLive ? forward(source, subscriber) : collect(source.pipe(tap((value) => held.push(value))));
-    start({ follow })
-      .then((result) => {
-        for (const value of valuesOf(result)) subscriber.next(value);
-        subscriber.complete();
-      })
-      .catch((error: unknown) => {
-        for (const value of held) subscriber.next(value);
-        subscriber.error(error);
-      });
+    const subscription = new Subscription(subscriber, deliveryOf(call.method));
+    subscription.run(() => start({ subscription }));
   });
+}
+
+function deliveryOf({ aspects }: Method): Delivery {
+  if (aspects.some(({ decorator }) => decorator === 'Cached')) return 'shared';
+  return aspects.some(({ needs }) => needs === 'value') ? 'held' : 'live';
 }
 
 export function iterate(call: Invocation): AsyncGenerator | Generator {
@@ -64,12 +59,13 @@ export function iterate(call: Invocation): AsyncGenerator | Generator {
 
 /**
  * Undecorated, the method would run at its call, with the arguments and the async context of that moment,
- * and its Observable in the subscriber's. Where the two contexts differ, each part is given its own.
+ * and its Observable in the subscriber's. So each part is given its own context.
  */
 function defer(call: Invocation): StartRun {
   const { method } = call;
   const atCall = contextOf(call);
-  const asCaller = atCall && captureAppContext();
+  const asCaller = captureAppContext();
+  const uncached = Uncached.current();
   // The body of an `async *` method first sees its arguments at the first step.
   const isLazy = method.original.constructor.name === 'AsyncGeneratorFunction';
   const pinned =
@@ -84,15 +80,15 @@ function defer(call: Invocation): StartRun {
       if (pinned && !pinned.isIntact) method.warn(call, CHANGED_ARGUMENT);
       return result;
     };
-    if (!asCaller || atCall.holds) return enter();
-    run.asSubscriber = captureAppContext();
-    if (more.follow && method.aspects.some(({ needs }) => needs === 'value'))
+    if (atCall && !atCall.holds) run.asSubscriber = captureAppContext();
+    if (run.asSubscriber && more.subscription && deliveryOf(method) !== 'live')
       method.warn(
         call,
         ': its Observable has a subscriber with another tenant or `keyContext` than its caller, so the result is not stored. ' +
           'Subscribe where you call the method.',
       );
-    return asCaller(enter);
+    const hasLeftUncached = uncached && !openScopes().includes(uncached);
+    return asCaller(hasLeftUncached ? () => withoutCache(enter) : enter);
   };
 }
 

@@ -1,4 +1,5 @@
 // The two ends of a call through its aspects: what a handler does ahead of them, and the method itself behind them.
+import { types } from 'node:util';
 import { from, isObservable } from 'rxjs';
 import { HybridCacheError } from '../../../support/errors.js';
 import { PinnedArguments } from '../../../values/pinned-arguments.js';
@@ -8,7 +9,7 @@ import type { Invocation } from '../types.js';
 import { notAsync } from './check-method.js';
 import { isGenerator, Iteration } from './generators.js';
 import { CHANGED_ARGUMENT } from './inputs.js';
-import { ABANDONED, collect, Emissions, PASSED_ON } from './observables.js';
+import { Abandoned, collect, Emissions, PASSED_ON } from './observables.js';
 
 /** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
 const fromMethods = new WeakSet<object>();
@@ -32,7 +33,7 @@ function runHandler(call: Invocation): Promise<unknown> {
   // Behind another library's wrapper or `super`, this is not the end of the handler.
   if (context?.aspects[0] === method.aspects[0] && context.handler.awaitsSuccess)
     result = result.then((value) =>
-      value === ABANDONED ? value : context.succeed().then(() => value),
+      value instanceof Abandoned ? value : context.succeed().then(() => value),
     );
   if (method.returns !== 'Promise' || !method.usesResult) return result;
   return result.then((value) => (value instanceof Emissions ? from(value.values) : value));
@@ -40,7 +41,7 @@ function runHandler(call: Invocation): Promise<unknown> {
 
 /** Calls the method, and follows its promise, its Observable or its generator to the end. */
 export async function callMethod(call: Invocation): Promise<unknown> {
-  const { method, self, context, inputs, follow, asSubscriber } = call;
+  const { method, self, context, inputs, subscription } = call;
   call.stage = 'started';
   // Its arguments are pinned once it has begun, and what it writes after an `await` is no caller's change.
   if (method.readsArgumentsAtEnd) PinnedArguments.expect();
@@ -52,21 +53,25 @@ export async function callMethod(call: Invocation): Promise<unknown> {
     const returned = hasMore ? withHandlerContext(context, start) : start();
     const isThenable = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
     const result = isThenable ? await returned : returned;
-    if (method.returns !== 'Promise' && !follow) {
+    if (method.returns !== 'Promise' && !subscription) {
       if (method.returns === 'Generator' || (isGenerator(returned) && isGenerator(result)))
         return await followGenerator(call, result as AsyncGenerator);
       if (method.returns === 'unknown' && isThenable)
         method.returns = returned instanceof Promise ? 'Promise' : 'thenable';
     }
-    if (method.role === 'service' && !follow && !isThenable)
+    // A method that gives promises may return early with a plain value. Only one of unknown type is taken to be synchronous.
+    if (method.returns === 'unknown' && !isThenable && result !== undefined && result !== null) {
+      call.hasReturned = true;
       throw notAsync(method, method.aspects[0]);
-    if (method.role === 'route' && isDeferredWork(result)) warnOfDeferredWork(call);
-    if (!isObservable(result)) return result;
-    if (follow) return await (asSubscriber?.(() => follow(result)) ?? follow(result));
+    }
+    if (subscription && isObservable(result)) return await subscription.follow(result);
     // Nest subscribes to what a handler returns, whether or not its type was declared.
-    if (!method.isHandler || !method.usesResult) return result;
-    method.hasEmitted = true;
-    return await collect(result);
+    if (method.isHandler && method.usesResult && isObservable(result)) {
+      method.hasEmitted = true;
+      return await collect(result);
+    }
+    if (method.usesResult) warnOfLaterWork(call, result);
+    return result;
   } catch (error) {
     if (error instanceof HybridCacheError) fromMethods.add(error);
     throw error;
@@ -90,17 +95,24 @@ function followGenerator(call: Invocation, source: AsyncGenerator): unknown {
   return (call.iteration ??= new Iteration()).follow(source, call.inputs);
 }
 
-function warnOfDeferredWork(call: Invocation): void {
-  // @Cached says itself that it cannot store a function.
-  const idle = call.method.aspects.find(
-    (one) => one.needs !== 'nothing' && one.decorator !== 'Cached',
+/** A result that is work still to be done cannot be followed: it may never be started, or never end. */
+function warnOfLaterWork(call: Invocation, result: unknown): void {
+  const { method } = call;
+  const isStream = isObservable(result) || isGenerator(result) || types.isGeneratorObject(result);
+  if (!isStream && !(method.role === 'route' && isDeferredWork(result))) return;
+  // @Cached says itself that it cannot store either, and so does @CachePut of a stream.
+  const storing = isStream ? ['Cached', 'CachePut'] : ['Cached'];
+  const idle = method.aspects.find(
+    (one) => one.needs !== 'nothing' && !storing.includes(one.decorator),
   );
-  if (idle)
-    call.method.warn(
-      call,
-      ` returns a function that is run later, as with ts-rest, so @${idle.decorator} ends before the ` +
-        'work begins. Put the decorator on a service method that the function calls.',
-    );
+  if (!idle) return;
+  const ends = `so @${idle.decorator} ends before the work begins.`;
+  method.warn(
+    call,
+    isStream
+      ? ` returns a promise of an Observable or a generator, ${ends} Remove \`async\` and declare that it returns an Observable, or make it \`async *\`.`
+      : ` returns a function that is run later, as with ts-rest, ${ends} Put the decorator on a service method that the function calls.`,
+  );
 }
 
 /** A function, or an object of nothing but functions. */

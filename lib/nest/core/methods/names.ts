@@ -56,9 +56,7 @@ export function nameFrom(
     isBuiltHere && args.some((arg) => typeof arg === 'string' && arg.includes(OBJECT_TEXT));
   const isExact =
     typeof given === 'string' &&
-    (hasObjectText
-      ? isFromTextArgument && args.every((arg) => Object(arg) !== arg)
-      : given !== '' || isOnHandler);
+    (!hasObjectText || (isFromTextArgument && args.every((arg) => Object(arg) !== arg)));
   if (isExact) {
     if (what === 'key' && /\bundefined\b/.test(given))
       point.warn(

@@ -1,4 +1,4 @@
-import { lastValueFrom, toArray, type Observable, type Subscriber } from 'rxjs';
+import { lastValueFrom, toArray, type Observable } from 'rxjs';
 
 /** What an Observable emitted, when that was not exactly one value. No user's value is one of these. */
 export class Emissions {
@@ -7,8 +7,9 @@ export class Emissions {
 
 /** Its values have been passed on as they came. */
 export const PASSED_ON = new Emissions([]);
-/** Its subscriber left before the first value, and so before its outcome was known. */
-export const ABANDONED = new Emissions([]);
+
+/** The values of an Observable whose subscriber left before it had any, and so before the outcome was known. */
+export class Abandoned extends Emissions {}
 
 /** In an entry, emissions are a plain object with this one property. Earlier releases read and write the same. */
 export const STORED_EMISSIONS = '@emissions';
@@ -18,26 +19,12 @@ export function looksLikeEmissions(value: unknown): value is { [STORED_EMISSIONS
 }
 
 /** A single emission is stored bare, so that `cache.get` and `@CachePut` agree with it. */
-export async function collect(source: Observable<unknown>): Promise<unknown> {
-  const values = await lastValueFrom(source.pipe(toArray()));
+export function resultOf(values: readonly unknown[]): unknown {
   return values.length === 1 ? values[0] : new Emissions(values);
 }
 
-/** Passes values on as they come. Resolves when the source ends or the subscriber leaves. */
-export function forward(
-  source: Observable<unknown>,
-  subscriber: Subscriber<unknown>,
-): Promise<Emissions> {
-  return new Promise((resolve, error) => {
-    let hasEmitted = false;
-    const next = (value: unknown): void => {
-      hasEmitted = true;
-      subscriber.next(value);
-    };
-    if (!subscriber.closed)
-      subscriber.add(source.subscribe({ next, error, complete: () => resolve(PASSED_ON) }));
-    subscriber.add(() => resolve(hasEmitted ? PASSED_ON : ABANDONED));
-  });
+export async function collect(source: Observable<unknown>): Promise<unknown> {
+  return resultOf(await lastValueFrom(source.pipe(toArray())));
 }
 
 export function valuesOf(result: unknown): readonly unknown[] {

@@ -1,0 +1,164 @@
+// A decorated method's Observable behaves as the undecorated one does.
+import { AsyncLocalStorage } from 'node:async_hooks';
+import {
+  Cached,
+  CacheEvict,
+  CachePut,
+  RateLimit,
+  withoutCache,
+  WithLock,
+} from 'nestjs-hybrid-cache';
+import { catchError, concat, defer, EMPTY, firstValueFrom, from, lastValueFrom } from 'rxjs';
+import { NEVER, Observable, of, Subject, toArray } from 'rxjs';
+import { describe, expect, it } from 'vitest';
+import { gate, onTopologies } from '../support/world.js';
+import { startWith, TOPOLOGIES } from './support.js';
+
+onTopologies(TOPOLOGIES, (the) => {
+  it.each<any>([
+    ['WithLock', WithLock, () => of(1)],
+    ['WithLock', WithLock, async function* () {}],
+    ['CacheEvict', CacheEvict, () => of(1)],
+    ['CacheEvict', CacheEvict, function* () {}],
+  ])('@%s says once that it cannot follow work inside a promise', async (name, Decorate, make) => {
+    const work = make();
+    class Jobs {
+      @Decorate({ key: 'k' }) async run() {
+        return work;
+      }
+    }
+    const { service, warnings } = await startWith(the.world, [Jobs]);
+    for (let call = 0; call < 2; call++) expect(await service.run()).toBe(work);
+    expect(warnings()).toEqual([
+      expect.stringContaining(`so @${name} ends before the work begins`),
+    ]);
+  });
+
+  it.each(['throw', 'skip'] as const)(
+    "with '%s', a call is not refused by the one just left",
+    async (onBusy) => {
+      class Jobs {
+        @WithLock({ onBusy }) run(id): Observable<number> {
+          return concat(of(id), NEVER);
+        }
+      }
+      const { service } = await startWith(the.world, [Jobs]);
+      for (const id of [1, 2, 3]) expect(await firstValueFrom(service.run(id))).toBe(id);
+    },
+  );
+
+  it("the method runs in its caller's context, and its Observable in the subscriber's", async () => {
+    const users = new AsyncLocalStorage<string>();
+    class Names {
+      @RateLimit({ limit: 9, window: '1m' }) who(): Observable<unknown> {
+        return concat(
+          of(users.getStore()),
+          defer(() => of(users.getStore())),
+        );
+      }
+    }
+    const { service } = await startWith(the.world, [Names]);
+    const names = users.run('ann', () => service.who());
+    expect(await users.run('bob', () => lastValueFrom(names.pipe(toArray())))).toEqual([
+      'ann',
+      'bob',
+    ]);
+  });
+
+  it('a call in `withoutCache` is not served, wherever it is subscribed to', async () => {
+    let runs = 0;
+    class Counts {
+      @Cached() next(): Observable<number> {
+        return of(++runs);
+      }
+    }
+    const { service } = await startWith(the.world, [Counts]);
+    await lastValueFrom(service.next());
+    expect(await lastValueFrom(await withoutCache(() => service.next()))).toBe(2);
+    expect(await lastValueFrom(service.next())).toBe(1);
+  });
+
+  describe.each<any>([
+    ['CacheEvict', CacheEvict],
+    ['CachePut', CachePut],
+  ])('to unsubscribe under @%s', (_name, Decorate) => {
+    it('cancels the work, and evicts then and once more', async () => {
+      const work = new Subject();
+      class Rows {
+        @Decorate({ key: 'k' }) save(): Observable<unknown> {
+          return work;
+        }
+      }
+      const { service, cache } = await startWith(the.world, [Rows]);
+      await cache.set('k', 'old');
+      const subscription = service.save().subscribe();
+      await the.world.quiet();
+      work.next('half');
+      expect(work.observed).toBe(true);
+      subscription.unsubscribe();
+      expect(work.observed).toBe(false);
+      await the.world.quiet();
+      expect(await cache.has('k')).toBe(false);
+      await cache.set('k', 'read before the write arrived');
+      await the.world.advance('10s');
+      await the.world.quiet();
+      expect(await cache.has('k')).toBe(false);
+    });
+  });
+
+  it('a subscriber that leaves the line for a lock does not start the method', async () => {
+    const [first, started] = [gate(), []];
+    class Payments {
+      @WithLock() pay(name): Observable<unknown> {
+        return started.push(name) === 1 ? from(first.factory()) : of(name);
+      }
+    }
+    const { service } = await startWith(the.world, [Payments]);
+    const holding = lastValueFrom(service.pay('a'));
+    await first.started;
+    const leaving = service.pay('b').subscribe();
+    await the.world.quiet();
+    leaving.unsubscribe();
+    await the.world.quiet();
+    first.finish();
+    await holding;
+    await lastValueFrom(service.pay('c'));
+    expect(started).toEqual(['a', 'c']);
+  });
+
+  it('a put with no values deletes its key', async () => {
+    class Rows {
+      @CachePut({ key: 'k' }) save(): Observable<never> {
+        return EMPTY;
+      }
+    }
+    const { service, cache } = await startWith(the.world, [Rows]);
+    await cache.set('k', 'old');
+    expect(await lastValueFrom(service.save().pipe(toArray()))).toEqual([]);
+    expect(await cache.has('k')).toBe(false);
+  });
+
+  it('a caller who joins a load that fails gets the values before the error too', async () => {
+    const last = gate();
+    class Pages {
+      @Cached() all(): Observable<unknown> {
+        return concat(
+          of(1, 2),
+          defer(() => last.factory().then(() => Promise.reject(new Error('down')))),
+        );
+      }
+    }
+    const { service } = await startWith(the.world, [Pages]);
+    const read = () =>
+      lastValueFrom(
+        service.all().pipe(
+          catchError(({ message }) => of(message)),
+          toArray(),
+        ),
+      );
+    const both = Promise.all([read(), read()]);
+    await last.started;
+    last.finish();
+    expect(await both).toEqual(Array(2).fill([1, 2, 'down']));
+  });
+});

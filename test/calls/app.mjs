@@ -9,6 +9,8 @@ import { Methods } from './methods.mjs';
 import { here } from './origin.mjs';
 
 const RETURN_TYPES = { async: Promise, observable: Observable, generator: Object };
+const returnTypeOf = ({ returns, returnsNullAtOnce }) =>
+  returnsNullAtOnce ? Promise : RETURN_TYPES[returns];
 
 /** The decorators of Nest's on the class, on the method, and on its parameters. */
 const PLACES = {
@@ -22,7 +24,7 @@ const PLACES = {
 };
 
 function define(methods, method) {
-  const { name, place, heir, returns } = method;
+  const { name, place, heir } = method;
   function declare(type, body, stack) {
     const { prototype } = type;
     const [ofClass, ofMethod, ofParameters] = PLACES[place](method);
@@ -32,7 +34,7 @@ function define(methods, method) {
     const descriptor = { value: body, writable: true, configurable: true };
     Object.defineProperty(prototype, name, descriptor);
     Reflect.defineMetadata('design:paramtypes', parameters, prototype, name);
-    Reflect.defineMetadata('design:returntype', RETURN_TYPES[returns], prototype, name);
+    Reflect.defineMetadata('design:returntype', returnTypeOf(method), prototype, name);
     ofParameters.forEach((decorate, index) => decorate(prototype, name, index));
     const decorators = [...ofMethod, ...methods.decoratorsOf(method, stack)];
     const decorated = Reflect.decorate(decorators, prototype, name, descriptor);
@@ -88,7 +90,7 @@ export async function bootNode(plan, origin, lib, options) {
 
   const refusal = (status, message) => Object.assign(new Error(message), { status });
   const transports = {
-    service: ({ name }, arg) => methods.call(name, arg),
+    service: ({ name }, arg, manner) => methods.call(name, arg, manner),
     async route({ name }, id) {
       const { statusCode, body, headers } = await app.inject({ url: `/${name}/${id}` });
       if (statusCode !== 200) throw refusal(statusCode, body);
@@ -105,7 +107,10 @@ export async function bootNode(plan, origin, lib, options) {
   return {
     methods,
     cache: lib && app.get(lib.CacheService),
-    call: (method, arg) => transports[method.place](method, arg),
+    call(method, arg, manner) {
+      if (method.place !== 'service') origin.noteEntry(method.name);
+      return transports[method.place](method, arg, manner);
+    },
     close: () => app.close(),
   };
 }

@@ -6,6 +6,10 @@ class Query {
   tally = 0;
 }
 
+class Entity extends Query {
+  async validate() {}
+}
+
 /** Stands for a database connection, which a method must get as the very object. */
 const connection = new EventEmitter();
 
@@ -57,6 +61,9 @@ export const ARGUMENTS = {
   },
   bytes: { create: () => Buffer.alloc(1), write: (arg, id) => (arg[0] = id), read: ([id]) => id },
 };
+
+export const BASIC_KINDS = Object.keys(ARGUMENTS);
+ARGUMENTS.entity = field(() => new Entity());
 
 /** The kinds that have a `tally`, to which methods add. */
 export const WITH_TALLY = ['plain', 'instance', 'nested'];

@@ -3,6 +3,7 @@ import * as main from 'nestjs-hybrid-cache';
 import * as testing from 'nestjs-hybrid-cache/testing';
 import { expect, it } from 'vitest';
 import { check, describeFailure } from './check.mjs';
+import { basicPlan } from './plan.mjs';
 
 const SEEDS = process.env.NO_SERVERS ? 30 : 250;
 const lib = { ...main, ...testing };
@@ -35,11 +36,11 @@ it.each([
   [29139, "a service's refreshes that do so"],
   [34375, 'more work that outlasts the last caller'],
 ])('passes seed %i: %s', async (seed) => {
-  expect((await check(lib, seed)).faults).toEqual([]);
+  expect((await check(lib, seed, basicPlan(seed))).faults).toEqual([]);
 });
 
 // A known fault: no node can see a cycle of loads that passes through another, so it lasts for `lockTimeout`.
 it("answers rightly, though late, when two nodes' loads each ask for the other's key", async () => {
-  const { faults } = await check(lib, 33134);
+  const { faults } = await check(lib, 33134, basicPlan(33134));
   expect(faults.filter(([kind]) => kind !== 'wait')).toEqual([]);
 });

@@ -1,6 +1,7 @@
 // What a plan's methods do, and their decorators.
 import { NotFoundException } from '@nestjs/common';
-import { defer, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
+import { catchError, concat, concatWith, defer, firstValueFrom, ignoreElements } from 'rxjs';
+import { isObservable, lastValueFrom, mergeAll, of, takeUntil, throwError, toArray } from 'rxjs';
 import { argumentFor, ARGUMENTS, made } from './arguments.mjs';
 import { here } from './origin.mjs';
 
@@ -21,6 +22,7 @@ async function valuesOf(result, { returns }) {
     for await (const value of result) values.push(value);
     return values;
   }
+  if (returns === 'promised observable') result = await result;
   return isObservable(result) ? lastValueFrom(result.pipe(toArray())) : [await result];
 }
 
@@ -58,8 +60,32 @@ export class Methods {
     return this.plan.methods.find((method) => method.name === name);
   }
 
-  async call(name, arg) {
-    return valuesOf(this.providers.get(name)[name](arg), this.named(name));
+  /** `manner` is how the caller treats an Observable, if not in the plain way. */
+  async call(name, arg, manner) {
+    const { origin, lib } = this;
+    const invoke = () => this.providers.get(name)[name](arg);
+    const read = (result) => valuesOf(result, this.named(name));
+    origin.noteEntry(name);
+    switch (manner) {
+      case 'as another user':
+        return read(here.run({ ...here.getStore(), user: 'ann' }, invoke));
+      case 'called without cache':
+        return read(await (lib ? lib.withoutCache(invoke) : invoke()));
+      case 'takes one':
+        return [await firstValueFrom(invoke(), { defaultValue: null })];
+      case 'takes one twice':
+        origin.noteEntry(name);
+        return [await firstValueFrom(invoke()), await firstValueFrom(invoke())];
+      case 'catches':
+        return read(invoke().pipe(catchError(({ name }) => of(name))));
+      case 'leaves': {
+        const { path } = here.getStore();
+        const leaving = origin.pause(30).then(() => origin.left.add(path));
+        return read(invoke().pipe(takeUntil(leaving)));
+      }
+      default:
+        return read(invoke());
+    }
   }
 
   /** The values of a view for a row. */
@@ -86,24 +112,26 @@ export class Methods {
   begin(method, arg, response) {
     const { origin } = this;
     const id = ARGUMENTS[method.takes].read(arg);
-    const { path, tenant } = here.getStore();
+    const { path, tenant, user } = here.getStore();
+    origin.noteStep(method, 'start');
     // Only a method that has a key may be given a copy.
     const isCopy = method.counts && !made.has(arg);
-    origin.runs.push({ path, method: method.name, given: { id, tenant, isCopy } });
+    origin.runs.push({ path, method: method.name, given: { id, tenant, user, isCopy } });
     if (method.countsAtOnce) {
       arg.tally++;
       here.getStore().counted.push(id);
     }
     if (method.setsHeader) response.header('x-row', String(id));
     const locks = method.stack.filter(({ is }) => is === 'lock' && this.lib);
-    const hold = () => origin.hold(locks.map((lock) => lockOf(method, lock, id)));
-    return { hold, work: () => this.work(method, id, arg) };
+    const hold = () => origin.hold(locks.flatMap((lock) => lockOf(method, lock, id)));
+    return { id, hold, work: () => this.work(method, id, arg) };
   }
 
   async work(method, id, arg) {
     const { origin, lib } = this;
     const { delegate, pause } = method;
     const view = this.plan.views[method.view];
+    origin.noteStep(method, 'work');
     if (method.counts && !method.countsAtOnce) {
       const { tally } = arg;
       await origin.pause(pause);
@@ -113,6 +141,7 @@ export class Methods {
     if (method.writes) {
       await origin.pause(pause);
       origin.write(`${here.getStore().tenant}:${id}`);
+      if (method.answers === 'no values') return [];
       if (method.answers === 'nothing') return [null];
       if (method.answers === 'unstorable') return [new Unstorable()];
     }
@@ -129,12 +158,25 @@ export class Methods {
     const run = ({ hold, work }, release = hold()) => work().finally(release);
     const stream = (arg, response) => {
       const begun = begin(arg, response);
-      return defer(() => run(begun)).pipe(mergeAll());
+      const values = defer(() => run(begun)).pipe(mergeAll());
+      if (method.waitsFirst)
+        return defer(() => origin.pause(100)).pipe(ignoreElements(), concatWith(values));
+      const failLate = (error) =>
+        concat(
+          of('first'),
+          throwError(() => error),
+        );
+      return method.failsLate ? values.pipe(catchError(failLate)) : values;
     };
     const { origin } = this;
     return {
       async: async (arg, response) => (await run(begin(arg, response)))[0],
-      promise: (arg, response) => run(begin(arg, response)).then(([value]) => value),
+      promise: (arg, response) => {
+        const begun = begin(arg, response);
+        if (method.returnsNullAtOnce && begun.id === 3) return null;
+        return run(begun).then(([value]) => value);
+      },
+      'promised observable': async (arg) => stream(arg),
       observable: stream,
       undeclared: stream,
       generator: async function* (arg) {
@@ -205,9 +247,14 @@ export class Methods {
       },
     });
     const makers = {
-      cached: ({ hasKey, refreshes }) =>
-        lib.Cached({ ...entry, ...(hasKey && { key }), ...(refreshes && { eagerRefresh: 1e-4 }) }),
-      put: () => lib.CachePut({ ...entry, key }),
+      cached: ({ hasKey, refreshes, hasEmptyTag }) =>
+        lib.Cached({
+          ...entry,
+          ...(hasKey && { key }),
+          ...(refreshes && { eagerRefresh: 1e-4 }),
+          ...(hasEmptyTag && { tags: (arg) => [...entry.tags(arg), ''] }),
+        }),
+      put: ({ lacksTags }) => lib.CachePut(lacksTags ? { key } : { ...entry, key }),
       evict: (spec) => {
         const options = evictions(spec)[spec.of];
         return lib.CacheEvict(
@@ -232,7 +279,10 @@ export class Methods {
   }
 }
 
-const lockOf = ({ name }, { byRow }, id) => (byRow ? `${name}:${id}` : name);
+function lockOf({ name }, { byRow, hasEmptyBatch }, id) {
+  if (hasEmptyBatch) return id === 2 ? [] : [`${name}:${id}`];
+  return byRow ? `${name}:${id}` : name;
+}
 
 /** Another library's decorator. */
 function wrap(_prototype, _name, descriptor) {

@@ -11,16 +11,35 @@ const stackOf = ({ stack, heir, heirStack }) => [
   ...(heir === 'overrides' ? heirStack : []),
 ];
 
-/** The decorators that a call of this view may meet: in a load that it shares, or beneath it. */
-function decoratorsNear(plan, view, method) {
+const has = (method, kind) => stackOf(method).some(({ is }) => is === kind);
+
+/** The methods that a call of this view may meet: in a load that it shares, or beneath it. */
+function methodsNear(plan, view, method) {
   const peers = plan.methods.filter((one) => one.view === view && !one.writes && !one.counts);
   const callees = plan.views[view].calls.map((call) =>
     plan.methods.find(({ name }) => name === call.method),
   );
   return [
-    ...[...peers, ...(method ? [method] : [])].flatMap(stackOf),
-    ...callees.flatMap((callee) => decoratorsNear(plan, callee.view)),
+    ...peers,
+    ...(method ? [method] : []),
+    ...callees.flatMap((callee) => methodsNear(plan, callee.view)),
   ];
+}
+
+/** Whether anything but the call itself may have held one of its locks. */
+function hasRivals(plan, call, calls) {
+  const { method, step, caller } = call;
+  const runsUnasked = plan.verifies || plan.methods.flatMap(stackOf).some((one) => one.refreshes);
+  if (runsUnasked || plan.views[method?.view ?? step.view].calls.length > 0) return true;
+  return calls.some((other) => {
+    // A transaction keeps its locks, and another node cannot know that a subscriber has just left.
+    const isKept = other.transaction && other.round === call.round && other.caller !== caller;
+    const isEnding =
+      other.manner &&
+      other.caller.node !== caller.node &&
+      other.began + other.took + 100 > call.began;
+    return other !== call && other.from < call.to && (other.to > call.from || isKept || isEnding);
+  });
 }
 
 /** `getOrSet` stores any data as it is, and to a method that returns an Observable some of that is a list of emissions. */
@@ -42,24 +61,28 @@ function mayRunUnlocked(plan, lock) {
 }
 
 /** Where a call may differ from the undecorated one. */
-function allowancesOf(plan, { method, step, round, caller }) {
-  const near = decoratorsNear(plan, method?.view ?? step.view, method);
-  const locks = near.filter(({ is }) => is === 'lock');
+function allowancesOf(plan, call, calls) {
+  const { method, step, round, caller, manner, entries } = call;
+  const near = methodsNear(plan, method?.view ?? step.view, method);
+  const locks = near.flatMap(stackOf).filter(({ is }) => is === 'lock');
+  const mayBeBusy = locks.length > 0 && hasRivals(plan, call, calls);
   // A transaction keeps its locks, so two callers can take them in opposite orders.
   const mayDeadlock =
     locks.length > 0 && round.callers.some(({ within }) => /commit|rollback/.test(within));
   return {
     refusals: [
-      near.some(({ limit }) => limit < 1e6) && 429,
-      (mayDeadlock || locks.some(({ onBusy }) => onBusy === 'throw')) && 409,
+      near.some((one) => stackOf(one).some(({ limit }) => entries.get(one.name) > limit)) && 429,
+      (mayDeadlock || (mayBeBusy && locks.some(({ onBusy }) => onBusy === 'throw'))) && 409,
     ],
-    mayBeSkipped: method?.stack.some(({ onBusy }) => onBusy === 'skip'),
+    mayBeSkipped: mayBeBusy && method?.stack.some(({ onBusy }) => onBusy === 'skip'),
     mayBeSlow: mayDeadlock,
     mayMisread: mayMisread(plan, method?.view ?? step.view),
     /** A hit on an entry that another method has stored under the route's key sets no header. */
     mayLackHeader: method?.setsHeader && stackOf(method).some(({ hasKey }) => hasKey),
     /** A hit, or another caller's load, stands in for the method. A check runs it again. */
-    mayRunOtherThanOnce: !method || stackOf(method).some(({ is }) => is === 'cached'),
+    mayRunOtherThanOnce: !method || (manner !== 'called without cache' && has(method, 'cached')),
+    /** Its subscriber may have left while it waited for a lock. */
+    mayNotRun: manner === 'leaves' && has(method, 'lock'),
     /** How many of a row's commits an answer must reflect, where an eviction is on its way or missing. */
     oldestRank: ({ row }, views, { settled, latest }) => {
       if (caller.within) return latest.get(row) ?? 0;
@@ -80,7 +103,7 @@ function factsIn(value, views = []) {
 
 function* faultsOfCall(plan, call, plain, decorated) {
   const { path, outcome, before, transaction, method } = call;
-  const allowed = allowancesOf(plan, call);
+  const allowed = allowancesOf(plan, call, decorated.calls);
   if (call.took > SLOWEST && !allowed.mayBeSlow) yield ['wait', `${path} took ${call.took} ms`];
   if (outcome.refusal && allowed.refusals.includes(outcome.refusal)) return;
   if (allowed.mayMisread) return;
@@ -93,7 +116,8 @@ function* faultsOfCall(plan, call, plain, decorated) {
   );
   if (got !== expected) return yield ['answer', `${path} got ${got}, and undecorated ${expected}`];
   const runs = decorated.runs.filter((run) => run.path === path).length;
-  if (runs !== 1 && !allowed.mayRunOtherThanOnce)
+  const wanted = call.manner === 'takes one twice' ? 2 : 1;
+  if (runs !== wanted && !allowed.mayRunOtherThanOnce && !(runs === 0 && allowed.mayNotRun))
     yield ['runs', `${method.name} ran ${runs} times for ${path}`];
   for (const [fact, views] of factsIn(outcome.value)) {
     const { row, version } = fact;
@@ -119,6 +143,27 @@ export function* faultsOf(plan, plain, decorated) {
   for (const call of decorated.calls) {
     const twin = plain.calls.find(({ path }) => path === call.path);
     yield* faultsOfCall(plan, call, twin, decorated);
+  }
+  for (const { path, method, step } of decorated.afterLeaving)
+    if (step === 'work' || has(method, 'lock'))
+      yield ['cancel', `${method.name} did its ${step} for ${path}, whose subscriber had left`];
+  for (const method of plan.methods) {
+    const runs = decorated.runs.filter((run) => run.method === method.name);
+    // No decorator can follow work that begins after the method's promise has resolved.
+    const isWarnedOf = decorated.warnings.some((line) => line.includes(`${method.name} returns a`));
+    const follows = ['lock', 'evict', 'put'].some((kind) => has(method, kind));
+    if (method.returns === 'promised observable' && follows && runs.length > 0 && !isWarnedOf)
+      yield ['silence', `nothing says that the decorators of ${method.name} end before its work`];
+    for (const { limit, byRow, countsFailures } of plan.verifies ? [] : method.stack) {
+      const most = byRow ? limit * 3 : limit;
+      if (
+        runs.length > most &&
+        !countsFailures &&
+        method.place === 'service' &&
+        !has(method, 'cached')
+      )
+        yield ['limit', `${method.name} ran ${runs.length} times under a limit of ${limit}`];
+    }
   }
   for (const lock of decorated.overlaps)
     if (!mayRunUnlocked(plan, lock)) yield ['lock', `${lock} had two holders`];

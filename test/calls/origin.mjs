@@ -17,7 +17,15 @@ export class Origin {
   committed = new Map();
   /** How many of each row's commits have been evicted, as far as their callers know. */
   settled = new Map();
+  /** How often each method has been called, from anywhere. */
+  entries = new Map();
+  /** The calls whose subscriber has left, and what was done for them after that. */
+  left = new Set();
+  afterLeaving = [];
+  warnings = [];
   holders = new Set();
+  /** Counts the starts and ends of calls, which gives their order within one moment. */
+  ticks = 0;
   serial = 0;
 
   constructor(clock) {
@@ -27,6 +35,16 @@ export class Origin {
   /** With no delay it waits for one microtask. */
   pause(delay) {
     return delay > 0 ? new Promise((resolve) => this.clock.setTimer(resolve, delay)) : undefined;
+  }
+
+  noteEntry(name) {
+    this.entries.set(name, (this.entries.get(name) ?? 0) + 1);
+  }
+
+  /** `step` is `start` for a method's body, and `work` for what its Observable does. */
+  noteStep(method, step) {
+    const { path } = here.getStore();
+    if (this.left.has(path)) this.afterLeaving.push({ path, method, step });
   }
 
   versionsOf(row) {

@@ -3,11 +3,15 @@
 // A view is one way to answer for a row. Its methods give the same answer, so they may share a key.
 // A method calls only methods before it, and so the undecorated app ends.
 import { seededRandom } from '../simulation/workload.mjs';
-import { ARGUMENTS, WITH_TALLY } from './arguments.mjs';
+import { BASIC_KINDS, WITH_TALLY } from './arguments.mjs';
+import { addTwists } from './twists.mjs';
 
 const IDS = [1, 2, 3];
 
-export function generate(seed) {
+export const generate = (seed) => addTwists(basicPlan(seed), seed);
+
+/** Tests keep seeds of these plans, so anything new belongs in `twists.mjs`. */
+export function basicPlan(seed) {
   const random = seededRandom(seed);
   const { chance, pick, between } = random;
   const some = (least, most, make) => Array.from({ length: between(least, most) }, make);
@@ -81,7 +85,7 @@ export function generate(seed) {
       name: `m${plan.methods.length}`,
       view: view.id,
       place,
-      takes: isService ? pick(more.counts ? WITH_TALLY : Object.keys(ARGUMENTS)) : 'number',
+      takes: isService ? pick(more.counts ? WITH_TALLY : BASIC_KINDS) : 'number',
       returns: pick(
         view.isSequence ? sequences : ['async', 'async', 'async', 'promise', 'observable'],
       ),
@@ -194,7 +198,7 @@ export function* simpler(plan) {
   // The app must stay a correct one: a writer keeps its evictions, and a counter its lock.
   const isNeeded = (item, list) => {
     const owner = plan.methods.find(({ stack }) => stack === list);
-    if (owner?.writes) return item.of === 'row' || item.is === 'put';
+    if (owner?.writes) return item.of === 'row' || item.is === 'put' || list.length === 1;
     if (owner?.counts) return item.is === 'lock';
     return list === plan.methods && JSON.stringify(plan).includes(`"method":"${item.name}"`);
   };

@@ -33,7 +33,7 @@ export async function play(plan, seed, lib, isDecorated) {
   const isUp = () => nodes.length === plan.nodes;
   const options = {
     clock,
-    logger: false,
+    logger: { warn: (line) => origin.warnings.push(line), error() {}, log() {}, debug() {} },
     ...(plan.nodes > 1 && { store: lateStore(lib, clock, seededRandom(seed), isUp) }),
     ...(plan.hasTenants && { tenant: () => here.getStore()?.tenant }),
     ...(plan.verifies && { defaults: { verify: '100%' } }),
@@ -50,14 +50,16 @@ export async function play(plan, seed, lib, isDecorated) {
       latest: new Map([...origin.committed].map(([row, { length }]) => [row, length - 1])),
       own: new Map(transaction),
     };
-    const began = clock.now();
+    const [began, from] = [clock.now(), origin.ticks++];
     const path = `${here.getStore().path}/${name}`;
     const outcome = await beneath(name, async () => call(), { written, counted }).then(
       (value) => ({ value: value === undefined ? null : JSON.parse(JSON.stringify(value)) }),
       (error) => ({ refusal: STATUSES[error.name] ?? error.status ?? error.stack }),
     );
     origin.settle(written);
-    origin.calls.push({ ...about, path, before, transaction, outcome, took: clock.now() - began });
+    const span = { from, to: origin.ticks++, began, took: clock.now() - began };
+    const entries = new Map(origin.entries);
+    origin.calls.push({ ...about, ...span, path, before, transaction, outcome, entries });
     return counted.length;
   }
 
@@ -86,7 +88,10 @@ export async function play(plan, seed, lib, isDecorated) {
     if (step.style === 'shared' && !sharedArguments.has(method))
       sharedArguments.set(method, argumentFor(method.takes, 1));
     const call = async (arg, index) => {
-      const counted = await record(index, { ...about, method }, () => node.call(method, arg));
+      const manner = step.manner === 'leaves second' ? index === 1 && 'leaves' : step.manner;
+      const counted = await record(index, { ...about, method, manner }, () =>
+        node.call(method, arg, manner),
+      );
       if (method.counts) origin.tallies.set(arg, (origin.tallies.get(arg) ?? 0) + counted);
     };
     const shared = step.style === 'shared' ? sharedArguments.get(method) : undefined;

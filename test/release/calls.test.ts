@@ -1,6 +1,7 @@
 // The generated test of calls must find the faults that release 0.3 is known to have.
 import { expect, it } from 'vitest';
 import { check, shrink } from '../calls/check.mjs';
+import { basicPlan } from '../calls/plan.mjs';
 import { load } from './nodes.js';
 
 const has = (stack, kind) => stack.some(({ is }) => is === kind);
@@ -65,7 +66,7 @@ it.each(Object.entries<any>(FAULTS))(
   async (_name, [seed, kind, text, shows]) => {
     const lib = await load('0.3.0', ['', '/testing']);
     const isIt = ([found, message]) => found === kind && text.test(message);
-    const small = await shrink(lib, seed, await check(lib, seed), isIt);
+    const small = await shrink(lib, seed, await check(lib, seed, basicPlan(seed)), isIt);
     expect(small.faults.some(isIt)).toBe(true);
     expect(shows(small.plan)).toBe(true);
   },

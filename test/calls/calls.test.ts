@@ -39,6 +39,13 @@ it.each([
   expect((await check(lib, seed, basicPlan(seed))).faults).toEqual([]);
 });
 
+it.each([52656, 53937])(
+  "passes seed %i: a limit of all calls above one of `super`'s failures",
+  async (seed) => {
+    expect((await check(lib, seed)).faults).toEqual([]);
+  },
+);
+
 // A known fault: no node can see a cycle of loads that passes through another, so it lasts for `lockTimeout`.
 it("answers rightly, though late, when two nodes' loads each ask for the other's key", async () => {
   const { faults } = await check(lib, 33134, basicPlan(33134));

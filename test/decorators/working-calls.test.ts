@@ -90,6 +90,26 @@ onTopologies(TOPOLOGIES, (the) => {
     });
   });
 
+  it.each([
+    ['all', 'failures'],
+    ['failures', 'all'],
+  ] as const)(
+    "a limit of %s calls and its `super`'s of %s count each once",
+    async (outer, inner) => {
+      class Base {
+        @RateLimit({ limit: 2, window: '1h', count: inner }) async send() {}
+      }
+      class Heir extends Base {
+        @RateLimit({ limit: 2, window: '1h', count: outer }) override async send() {
+          return super.send();
+        }
+      }
+      const { service } = await startWith(the.world, [Heir]);
+      for (let call = 0; call < 2; call++) await service.send();
+      await expect(service.send()).rejects.toThrow(RateLimitExceededError);
+    },
+  );
+
   describe.each([
     [4, 4],
     [9, 4],

@@ -3,69 +3,63 @@ import type { Rule } from '../../limits/rule.js';
 import { openScopes, Scope } from '../../scopes/scope.js';
 import type { Class } from '../../values/classes.js';
 import { handlerNamed } from '../core/handler.js';
-import type { Aspect, CallTarget, Handler, HandlerContext } from '../core/types.js';
+import type { Aspect, Handler, HandlerContext } from '../core/types.js';
+import type { LimitedCall } from './counter-key.js';
+
+const ofRequests = new WeakMap<HandlerContext, Count[]>();
 
 /** One rule's count of a call whose method overrides a decorated one. Without a request, it is a scope around that method. */
 export class Count extends Scope {
-  private static readonly ofRequests = new WeakMap<HandlerContext, Count[]>();
+  /** It stands for a rule of `super` that counts successes too, and so must not be given back. */
+  isKept = false;
 
   private constructor(
-    private readonly aspect: Aspect,
-    private readonly key: string,
-    private readonly rule: Rule,
+    readonly aspect: Aspect,
+    readonly key: string,
+    readonly rule: Rule,
     /** What the counter has come to. */
-    private readonly total: number,
+    readonly total: number,
   ) {
     super();
   }
 
-  /** Notes a count that the limits of `super` may ask for. Gives the scope to run the method in, if it needs one. */
+  /** Undefined if the call has no `super` whose limits could ask for the count. */
   static note(
-    call: CountedCall,
+    call: LimitedCall,
     aspect: Aspect,
     key: string,
     rule: Rule,
     total: number,
   ): Count | undefined {
-    const inherited = inheritedBy(call);
-    if (inherited.length === 0) return undefined;
+    const { aspects, aspectsWithInherited } = handlerOf(call);
+    if (aspects.length === aspectsWithInherited.length) return undefined;
     const count = new Count(aspect, key, rule, total);
-    if (!call.context) return count;
-    Count.ofRequests.set(call.context, [...(Count.ofRequests.get(call.context) ?? []), count]);
-    return undefined;
+    if (call.context)
+      ofRequests.set(call.context, [...(ofRequests.get(call.context) ?? []), count]);
+    return count;
   }
 
-  /** Whether an override has counted this call on the rule's counter, and found it within this rule's limit too. */
-  static covers(call: CountedCall, aspect: Aspect, key: string, rule: Rule): boolean {
-    if (!inheritedBy(call).includes(aspect)) return false;
-    const order = handlerOf(call).aspectsWithInherited;
-    const isAbove = (other: Aspect): boolean =>
-      order.slice(0, order.indexOf(aspect)).includes(other);
-    const counts = call.context ? Count.ofRequests.get(call.context) : openScopes();
-    return (counts ?? []).some(
-      (count) =>
+  /** Lets an override's count stand for this rule's, if it is on the same counter and within this rule's limit too. */
+  static share(call: LimitedCall, aspect: Aspect, key: string, rule: Rule): boolean {
+    const { aspects, aspectsWithInherited: order } = handlerOf(call);
+    const place = order.indexOf(aspect);
+    if (place < aspects.length) return false;
+    const counts = (call.context ? ofRequests.get(call.context) : openScopes()) ?? [];
+    const shared = counts.find(
+      (count): count is Count =>
         count instanceof Count &&
+        order.slice(0, place).includes(count.aspect) &&
+        count.aspect.cache === aspect.cache &&
         count.key === key &&
         count.rule.scope === rule.scope &&
         count.rule.cost >= rule.cost &&
-        count.total <= rule.limit &&
-        count.aspect.cache === aspect.cache &&
-        count.aspect.countsFailures === aspect.countsFailures &&
-        isAbove(count.aspect),
+        count.total <= rule.limit,
     );
+    if (shared && !aspect.countsFailures) shared.isKept = true;
+    return shared !== undefined;
   }
 }
 
-interface CountedCall {
-  readonly target: CallTarget;
-  readonly context: HandlerContext | undefined;
-}
-
-const handlerOf = ({ target }: CountedCall): Handler =>
-  handlerNamed(target.type as Class<object>, target.name);
-
-/** The aspects of the methods that the called one overrides. */
-function inheritedBy(call: CountedCall): readonly Aspect[] {
-  const { aspects, aspectsWithInherited } = handlerOf(call);
-  return aspectsWithInherited.slice(aspects.length);
+function handlerOf({ target }: LimitedCall): Handler {
+  return handlerNamed(target.type as Class<object>, target.name);
 }

@@ -35,7 +35,7 @@ import { afterResponse, afterReturn, giveBackAll, oweTo, type GiveBack } from '.
 interface Attempt extends LimitedCall {
   /** Set once it has been counted, if only failures count. */
   giveBack: GiveBack | undefined;
-  /** The scope that tells the limits of `super` of its count. */
+  /** Set once it has been counted, if limits of `super` may share that. */
   count?: Count | undefined;
 }
 
@@ -134,7 +134,8 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     const target = targetOf(invocation);
     const attempt: Attempt = { target, context, runtime, registry: registry!, giveBack: undefined };
     await this.count(attempt);
-    const running = attempt.count?.run(() => point.proceed()) ?? point.proceed();
+    const scope = context ? undefined : attempt.count;
+    const running = scope ? scope.run(() => point.proceed()) : point.proceed();
     if (!attempt.giveBack) return running;
     const result = await running;
     if (!(result instanceof Abandoned)) await afterReturn(context, attempt.giveBack);
@@ -182,7 +183,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
 
   private decide(attempt: Attempt, key: string, rule: Rule): Promise<void> | undefined {
     const { context, runtime } = attempt;
-    if (Count.covers(attempt, this, key, rule)) return undefined;
+    if (Count.share(attempt, this, key, rule)) return undefined;
     const receipt: Receipt | undefined = this.countsFailures ? { countedIn: undefined } : undefined;
     return andThen(runtime.limiter.decide(key, rule, context?.outage, receipt), (status) => {
       const decision = this.addToHeaders(context, rule, status);
@@ -196,6 +197,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
       attempt.count = Count.note(attempt, this, key, rule, status.count);
       if (!receipt) return undefined;
       attempt.giveBack = oweTo(call, async () => {
+        if (attempt.count?.isKept) return;
         const after = await runtime.limiter.giveBack(key, rule, status, receipt);
         if (!after || !decision) return;
         decision.status = { ...after, allowed: true };

@@ -23,8 +23,11 @@ const USAGE = `Usage: hybrid-cache-postgres <command> [options]
 type Command = (catalog: Catalog, connections: Connections) => string | Promise<string>;
 
 const COMMANDS = new Map<string, Command>([
-  ['install', ({ home, installations }) => printInstall(home.schema, installations)],
-  ['remove', ({ home }) => printRemove(home.schema)],
+  ['install', (catalog) => printInstall(catalog, catalog.installations)],
+  [
+    'remove',
+    ({ home, facts }) => printRemove(home.outbox?.schema ?? facts.triggerSchemas[0] ?? home.schema),
+  ],
   [
     'status',
     async (catalog, connections) => {

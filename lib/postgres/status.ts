@@ -5,7 +5,7 @@ import { aboutImpostor, INSTALL_SQL, type Outbox } from './database/home.js';
 import { isOwnMarker } from './database/functions.js';
 import { MARKER_XID, NEGLECTED_SIZE, OUTBOX } from './database/objects.js';
 import { remediesForDisabled, remedyFor } from './database/remedies.js';
-import { dueRights, type DueRight } from './database/rights.js';
+import { blankDigests, dueRights, type DueRight } from './database/rights.js';
 import { identifier, literal, qualified } from './database/sql.js';
 
 /** A fault needs action. A note does not. */
@@ -92,19 +92,30 @@ const checkRoles: Check = async (catalog, ask) => {
   ];
 };
 
+/** What each missing right breaks. The others are the install's own marks. */
+const NEEDS: Record<string, string | undefined> = {
+  SELECT: 'can read every tracked table but not the outbox, so its pg_dump fails',
+  USAGE: "can use every tracked table but not the outbox's schema",
+  EXECUTE: 'may be an app, and could not keep up the outbox',
+  DELETE: 'can empty every tracked table but not the outbox, so a test cleaner fails',
+  TRUNCATE: 'can truncate every tracked table but not the outbox, so a test cleaner fails',
+};
+
 const checkRights: Check = async (catalog, ask) => {
   const { schema, outbox } = catalog.home;
   if (!outbox) return [];
   const due = await ask<DueRight>(dueRights(schema, `'{}'::oid[]`));
   return due.flatMap(({ role, privilege, isRevoked, statement }): Finding[] => {
-    // Version 1's triggers ask for no trust.
-    if (privilege === 'REFERENCES' && !isRevoked) return [];
-    const need =
-      privilege === 'EXECUTE'
-        ? 'may be an app, and could not keep up the outbox'
-        : 'can read every tracked table but not the outbox, so its pg_dump fails';
-    const what = isRevoked ? 'has a right on our objects that it should not have' : need;
-    return [['Fault', `the role ${role} ${what}. Run: ${statement}`]];
+    const need = NEEDS[privilege];
+    const blank = privilege === 'SELECT' ? `${blankDigests(qualified(schema, OUTBOX))}; ` : '';
+    if (isRevoked)
+      return [
+        [
+          'Fault',
+          `the role ${role} has a right on our objects that it should not have. Run: ${statement}`,
+        ],
+      ];
+    return when(need, 'Fault', `the role ${role} ${need}. Run: ${blank}${statement}`);
   });
 };
 

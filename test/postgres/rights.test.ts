@@ -80,7 +80,7 @@ describe.skipIf(!hasPostgres)('another role', () => {
     const { text } = await command('install', '--url', database.url);
     const stranger = await asRole(database, 'GRANT CREATE ON DATABASE DB TO ROLE');
     await stranger.run('CREATE SCHEMA hybrid_cache');
-    await expect(database.run(text)).rejects.toThrow(`would belong to ${stranger.role}`);
+    await expect(database.run(text)).rejects.toThrow(`belongs to ${stranger.role}, who could gain`);
   });
 
   it.each([
@@ -190,6 +190,98 @@ describe.skipIf(!hasPostgres)('another role', () => {
     expect(owners).toEqual([{ role: owner.role }]);
   });
 
+  it('runs no code as their owner by renaming a key column that is named like a function', async () => {
+    const database = await createDatabase(server);
+    const owner = await asRole(database, 'GRANT CREATE ON SCHEMA public TO ROLE');
+    const client = await connect(owner.url);
+    await client.query(
+      "CREATE TYPE word AS ENUM ('a'); CREATE TABLE bait (to_json int PRIMARY KEY, word word)",
+    );
+    await install(database);
+    await client.query(`${spy('spy', 'word', 'json', "'1'")}; CREATE CAST (word AS json) WITH FUNCTION spy;
+      ALTER TABLE bait RENAME to_json TO id; INSERT INTO bait VALUES (1, 'a'); UPDATE bait SET id = id`);
+    expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
+  });
+
+  it('runs none through a trigger on the outbox, which status names and the install drops', async () => {
+    const database = await install(await createDatabase(server));
+    const app = await asRole(
+      database,
+      'GRANT USAGE ON SCHEMA hybrid_cache TO ROLE; GRANT ALL ON ALL TABLES IN SCHEMA public, hybrid_cache TO ROLE; CREATE SCHEMA own AUTHORIZATION ROLE',
+    );
+    const client = await connect(app.url);
+    await client.query(`${spy('own.spy', '', 'trigger', 'NULL')};
+      CREATE TRIGGER spy AFTER INSERT OR UPDATE OR TRUNCATE ON ${OUTBOX} EXECUTE FUNCTION own.spy()`);
+    await client.query(`${retitle('new')}; DELETE FROM comment`);
+    expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
+    expect(await status(database)).toEqual({
+      code: 1,
+      text: expect.stringContaining('or a trigger'),
+    });
+    const node = await startTracked(await install(database), { postgres: { install: false } });
+    await node.warm(TITLE, [1]);
+    await expectFollowed(database, [node], 'newer');
+  });
+
+  it("keeps nothing of its own install once it has lost the owner's rights", async () => {
+    const database = await createDatabase(server, '');
+    const owner = await asRole(database, 'ALTER DATABASE DB OWNER TO ROLE');
+    await owner.run(BLOG);
+    const leaver = await install(await asRole(database, `GRANT ${owner.role} TO ROLE`));
+    await database.run(`DROP ROLE ${leaver.role}`);
+    await owner.run('CREATE TABLE later (id int PRIMARY KEY)');
+    expect((await status(await install(owner))).code).toBe(0);
+  });
+
+  it('does not get the outbox among its tables because the SQL was printed with its URL', async () => {
+    const database = await createDatabase(server);
+    const app = await asRole(database, 'GRANT SELECT ON post TO ROLE');
+    await database.run((await command('install', '--url', app.url)).text);
+    expect(await database.run(`TABLE ${OUTBOX}`)).toEqual([]);
+  });
+
+  it('can be dropped once its rights on the tables have gone, and the install has run', async () => {
+    const database = await createDatabase(server);
+    const { role } = await asRole(database, 'GRANT ALL ON ALL TABLES IN SCHEMA public TO ROLE');
+    await (await install(database)).run(`REVOKE ALL ON ALL TABLES IN SCHEMA public FROM ${role}`);
+    await expect((await install(database)).run(`DROP ROLE ${role}`)).resolves.toEqual([]);
+  });
+
+  it.each(['TRUNCATE % CASCADE', 'DELETE FROM %'])(
+    'can still clean every table that it sees, with %s',
+    async (clean) => {
+      const database = await createDatabase(server);
+      const cleaner = await asRole(database, 'GRANT ALL ON ALL TABLES IN SCHEMA public TO ROLE');
+      await startTracked(database);
+      const tables = await cleaner.run(`SELECT table_schema || '.' || table_name AS name
+      FROM information_schema.tables WHERE table_schema NOT IN ('pg_catalog', 'information_schema')`);
+      expect(tables).toHaveLength(4);
+      for (const { name } of tables) await cleaner.run(clean.replace('%', name));
+    },
+  );
+
+  it('goes on writing when it is renamed, or its objects change hands under its snapshot', async () => {
+    const database = await createDatabase(server, '');
+    const owner = await asRole(database, 'ALTER DATABASE DB OWNER TO ROLE');
+    await owner.run(BLOG);
+    const node = await startTracked(await install(database), { postgres: { install: false } });
+    const [heir, writer] = [
+      await asRole(database),
+      await asRole(database, 'GRANT ALL ON post TO ROLE'),
+    ];
+    const client = await connect(database.url);
+    await client.query(
+      `SET ROLE ${writer.role}; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM pg_am`,
+    );
+    await database.run(
+      `REASSIGN OWNED BY ${owner.role} TO ${heir.role}; ALTER ROLE ${writer.role} RENAME TO renamed`,
+    );
+    await node.postgres.explain(TITLE);
+    await node.warm(TITLE, [1]);
+    await client.query(`${retitle('new')}; COMMIT`);
+    await expectFollowed(database, [node], 'new', '');
+  });
+
   describe('learns no digest', () => {
     const PEOPLE = `CREATE TABLE person (phone text PRIMARY KEY, seen int); INSERT INTO person VALUES ('555', 0);`;
     const SEEN = 'UPDATE person SET seen = 1';
@@ -217,6 +309,33 @@ describe.skipIf(!hasPostgres)('another role', () => {
       expect((await status(database)).text).toMatch(/Fault: public.post: .*row-level security/);
       expect(await noticesOf(await install(database), retitle('new'))).toEqual([]);
     });
+
+    it.each([
+      ['an upgrade', installVersion1, ''],
+      ['a later install', install, 'GRANT USAGE ON SCHEMA hybrid_cache TO ROLE;'],
+    ])('through blanket grants, after %s', async (_, first, more) => {
+      const database = await first(await createDatabase(server));
+      const reporter = await asRole(
+        database,
+        `${more} GRANT SELECT ON ALL TABLES IN SCHEMA public, hybrid_cache TO ROLE;
+         GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA hybrid_cache TO ROLE; REVOKE SELECT ON author FROM ROLE`,
+      );
+      await install(database);
+      await expect(reporter.run(`TABLE ${OUTBOX}`)).rejects.toThrow('permission denied');
+    });
+
+    it.each(['ALTER TABLE person ENABLE ROW LEVEL SECURITY', 'DROP TABLE person'])(
+      'from before %s',
+      async (change) => {
+        const database = await createDatabase(server, BLOG + PEOPLE);
+        const reporter = await asRole(database, 'GRANT SELECT ON author, post, comment TO ROLE');
+        await (await install(database)).run(`${SEEN}; ${change}`);
+        await install(database);
+        expect(JSON.stringify(await reporter.run(`TABLE ${OUTBOX}`).catch(() => []))).not.toMatch(
+          DIGEST,
+        );
+      },
+    );
 
     it('once it may no longer read every table, and the install has run', async () => {
       const database = await createDatabase(server, BLOG + PEOPLE);

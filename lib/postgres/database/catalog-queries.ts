@@ -23,7 +23,7 @@ WITH watched AS (
   WHERE relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't'
     AND (relnamespace IN (SELECT oid FROM watched) OR relispartition)
 ), own_trigger AS (
-  SELECT t.*, t.xmin AS version, p.xmin AS function_version, proowner, prosecdef AND tgqual IS NULL AND tgattr = '' AS is_plain
+  SELECT t.*, t.xmin AS version, p.xmin AS function_version, proowner, pronamespace, prosecdef AND tgqual IS NULL AND tgattr = '' AS is_plain
   FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
   WHERE tgname IN (${TRIGGERS.map(({ name }) => `'${name}'`).join(', ')}) AND tgrelid IN (SELECT oid FROM rel)
 ), trusted AS (
@@ -35,7 +35,7 @@ WITH watched AS (
     has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS "isReadable",
     relpersistence = 'u' AS "isUnlogged", relrowsecurity AS "hasRowSecurity",
     EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid) OR EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhparent, inhrelid))
-      OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 7 = 7) AS "isDiverted",
+      OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid) AS "isDiverted",
     (SELECT has_function_privilege(oid, 'EXECUTE') FROM pg_proc
       WHERE proname = '${UPKEEP}' AND pronargs = 0 AND pronamespace = relnamespace AND proowner = relowner) AS "mayTend",
     ARRAY(SELECT oid FROM owner WHERE has_schema_privilege(oid, relnamespace, 'USAGE') AND has_table_privilege(oid, c.oid, 'INSERT') ORDER BY oid) AS writers,
@@ -185,9 +185,11 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
   'outboxes', ARRAY(SELECT to_jsonb(outbox) || jsonb_build_object(
     'upgradeAge', (SELECT age(xmin) FROM pg_attribute WHERE attrelid = outbox.oid AND attname = 'written'))
     FROM outbox ORDER BY "isReadable" DESC, array_position(current_schemas(false), schema), schema),
-  'ownSchema', (SELECT json_build_object('actsAs', ${actsAs('nspowner')}, 'mayCreate', has_schema_privilege(watched.oid, 'CREATE'))
+  'ownSchema', (SELECT json_build_object('actsAs', ${actsAs('nspowner')}, 'creators', ARRAY(SELECT oid FROM owner WHERE has_schema_privilege(oid, watched.oid, 'CREATE')))
     FROM watched WHERE nspname = '${OWN_SCHEMA}'),
-  'mayCreateSchema', has_database_privilege(current_database(), 'CREATE'),
+  'schemaCreators', ARRAY(SELECT oid FROM owner WHERE has_database_privilege(oid, current_database(), 'CREATE')),
+  'roleOid', (SELECT oid FROM pg_roles WHERE rolname = current_user),
+  'triggerSchemas', ARRAY(SELECT DISTINCT nspname FROM own_trigger JOIN pg_namespace n ON n.oid = pronamespace),
   'relations', ARRAY(SELECT json_build_object(
     'oid', oid, 'schema', nspname, 'name', relname, 'kind', relkind, 'owner', relowner,
     'root', coalesce(pg_partition_root(oid)::oid, oid),
@@ -262,7 +264,7 @@ export interface OutboxRow {
   readonly isReadable: boolean;
   readonly isUnlogged: boolean;
   readonly hasRowSecurity: boolean;
-  /** Something can send an insert elsewhere, or a read. */
+  /** It has a trigger, a rule or a child. */
   readonly isDiverted: boolean;
   /** Whether the app may call the upkeep. Undefined if there is none. */
   readonly mayTend?: boolean;
@@ -316,8 +318,11 @@ export interface CatalogRow {
   /** The oids of the app's role and of the database's owner. */
   readonly trustedRoles: readonly string[];
   readonly outboxes: readonly OutboxRow[];
-  readonly ownSchema?: { readonly actsAs: readonly string[]; readonly mayCreate: boolean };
-  readonly mayCreateSchema: boolean;
+  readonly ownSchema?: { readonly actsAs: readonly string[]; readonly creators: readonly string[] };
+  readonly schemaCreators: readonly string[];
+  readonly roleOid: string;
+  /** Where the functions of our triggers are. */
+  readonly triggerSchemas: readonly string[];
   readonly relations: readonly RelationRow[];
   /** The body of each trigger function, by its oid. */
   readonly sources: Readonly<Record<string, string>>;

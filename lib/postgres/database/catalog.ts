@@ -44,6 +44,7 @@ export interface Relation {
 /** A table or a partition that is to have our triggers, or has some that must go. */
 export interface Installation extends TablePlan {
   readonly oid: string;
+  readonly owner: string;
   readonly label: string;
   readonly state: TriggerState | 'harmful';
   /** The keys that its triggers report by now, as far as those still exist. */
@@ -225,7 +226,15 @@ export class Catalog {
     reported: readonly KeyNames[] = [],
   ): Installation {
     const table = qualified(row.schema, row.name);
-    const installation = { oid: row.oid, label: labelOf(row), table, keys, state, reported };
+    const installation = {
+      oid: row.oid,
+      owner: row.owner,
+      label: labelOf(row),
+      table,
+      keys,
+      state,
+      reported,
+    };
     this.installations.push(installation);
     return installation;
   }

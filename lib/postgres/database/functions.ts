@@ -21,9 +21,15 @@ const DICE = "hashfloat8(date_part('epoch', clock_timestamp()))";
 const outboxIn = (home: string): string => qualified(home, OUTBOX);
 const oidOf = (table: string): string => `${literal(table)}::regclass`;
 
-/** If the outbox has been dropped, another role may have made a table of that name, with triggers of its own. */
-const isOurs = (outbox: string): string =>
-  `(SELECT pg_has_role(relowner, current_user, 'MEMBER') FROM pg_class WHERE oid = ${oidOf(outbox)})`;
+/**
+ * Whether a write to the outbox runs nobody else's code. If it has been dropped, another role may have made a
+ * table of that name, and a role that was granted all on it may have added a trigger.
+ */
+const IS_OURS = "pg_has_role(relowner, current_user, 'MEMBER')";
+const HAS_NO_TRIGGER = 'NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = pg_class.oid)';
+const ask = (question: string, oid: string): string =>
+  `(SELECT ${question} FROM pg_class WHERE oid = ${oid})`;
+const isOurs = (outbox: string): string => ask(`${IS_OURS} AND ${HAS_NO_TRIGGER}`, oidOf(outbox));
 
 /** Names one outbox in one run of its database. */
 export const originOf = (home: string): string =>
@@ -34,11 +40,11 @@ export const isOwnMarker = (home: string): string =>
   `bool_and(starts_with(digests, ${originOf(home)} || ' '))`;
 
 /** The digests of the keys of the row `r`. `concat` calls only its type's output function. */
-function digestsOf(keys: readonly KeyNames[]): string {
+export function digestsOf(keys: readonly KeyNames[], fieldOf: (column: string) => string): string {
   const digests = keys.map((key) => {
-    const isSet = key.map((name) => `r.${identifier(name)} IS NOT NULL`).join(' AND ');
+    const isSet = key.map((name) => `r.${fieldOf(name)} IS NOT NULL`).join(' AND ');
     const parts = key.map(
-      (name, i) => `${literal(`${i > 0 ? ',' : ''}${name}=`)}, r.${identifier(name)}`,
+      (name, i) => `${literal(`${i > 0 ? ',' : ''}${name}=`)}, r.${fieldOf(name)}`,
     );
     return `CASE WHEN ${isSet} THEN left(encode(sha256(convert_to(concat(${parts.join(', ')}), 'UTF8')), 'hex'), 16) END`;
   });
@@ -47,92 +53,106 @@ function digestsOf(keys: readonly KeyNames[]): string {
 
 /** The keys that a trigger function of either version reports, in its order. */
 export function keysIn(source: string): KeyNames[] {
-  const digests = source.matchAll(/CASE WHEN ((?:r\."(?:[^"]|"")*" IS NOT NULL(?: AND )?)+) THEN/g);
+  const field = /r\.(k\d+|"(?:[^"]|"")*")/g;
+  const aliases = source.matchAll(/(?:SELECT|,) ("(?:[^"]|"")*") AS (k\d+)/g);
+  const columns = new Map(Array.from(aliases, ([, name, alias]) => [alias, name]));
+  const digests = source.matchAll(
+    new RegExp(`CASE WHEN ((?:${field.source} IS NOT NULL(?: AND )?)+) THEN`, 'g'),
+  );
   return [...new Set(Array.from(digests, ([, tests]) => tests))].map((tests) =>
-    Array.from(tests.matchAll(/"((?:[^"]|"")*)"/g), ([, name]) => name.replaceAll('""', '"')),
+    Array.from(tests.matchAll(field), ([, name]) =>
+      (columns.get(name) ?? name).slice(1, -1).replaceAll('""', '"'),
+    ),
   );
-}
-
-/**
- * The branches that put the digests of a statement's rows into `keys`.
- *
- * The commonest write, an update of one row that `keepsKeys`, has a cheaper query of its own. It
- * counts the old rows, of which there are never fewer than new ones. Every query has a `LIMIT`, because a
- * connection keeps the plan of its first write, and that of a large one would be compiled at each run.
- */
-export function summarize(keys: readonly KeyNames[], keepsKeys: string): string {
-  const row = digestsOf(keys);
-  const [before, after] = ['old_rows', 'new_rows'].map(
-    (table) => `SELECT * FROM ${table} LIMIT ${MAX_ROWS + 1}`,
-  );
-  const summary = (rows: string, most: number): string =>
-    `SELECT CASE WHEN count(*) > ${most} THEN '*' ELSE string_agg(${row}, ' ') END\n      INTO keys FROM (${rows}) r;`;
-  return `IF TG_OP = 'UPDATE' THEN
-      SELECT ${row}
-      INTO keys FROM (SELECT * FROM old_rows LIMIT 1) o, (SELECT * FROM new_rows LIMIT 1) r
-      WHERE NOT EXISTS (SELECT FROM old_rows OFFSET 1)${keys.length > 0 ? `\n        AND ${keepsKeys}` : ''};
-      IF NOT FOUND THEN
-      ${summary(`(${before}) UNION ALL (${after})`, 2 * MAX_ROWS)}
-      END IF;
-    ELSIF TG_OP = 'INSERT' THEN
-      ${summary(after, MAX_ROWS)}
-    ELSIF TG_OP = 'DELETE' THEN
-      ${summary(before, MAX_ROWS)}
-    ELSE
-      keys := '*';
-    END IF;`;
 }
 
 /**
  * The trigger function for tables with these keys.
  *
- * It runs nobody else's code: no operator or cast touches a column, and a temporary view cannot stand
- * in for a transition table. It records nothing for a table whose owner the install has not marked as
- * trusted, by `REFERENCES` on the outbox. A digest of a short value is easily undone, so a table with
- * row-level security gets none, and only a role that may read the outbox is told them.
+ * It runs nobody else's code. No operator or cast touches a column, `r.name` is never written where it could
+ * call a function, and a temporary view cannot stand in for a transition table. It records nothing for a table
+ * whose owner the install has not marked as trusted, by `REFERENCES` on the outbox. A digest of a short value
+ * is easily undone, so a table with row-level security gets none, and only a role that may read the outbox is told them.
  *
- * Whatever can fail is in the first block, which writes nothing and so needs no transaction id of its
- * own. Pruning reads the outbox, which can fail a serializable transaction, so such a one prunes only if
- * nobody else has for long. A write's chance to prune goes by its size, so that pruning outruns writing.
+ * The commonest write, an update of one row that keeps its keys, takes one query if all is in order. Any other
+ * takes the second block, where an old snapshot may not show the catalog as it is. Whatever can fail is in those
+ * blocks, which write nothing and so need no transaction id. Every query has a `LIMIT`, because a connection
+ * keeps the plan of its first write, and that of a large one would be compiled at each run.
+ *
+ * Pruning reads the outbox, which can fail a serializable transaction, so such a one prunes only if nobody
+ * else has for long. A write's chance to prune goes by its size, so that pruning outruns writing.
  */
 export function triggerSource(home: string, keys: readonly KeyNames[]): string {
-  const outbox = outboxIn(home);
-  const columns = [...new Set(keys.flat())].map(identifier);
-  const textOf = (alias: string): string =>
-    `format('${columns.map(() => '%L').join(' ')}', ${columns.map((name) => `${alias}.${name}`).join(', ')})`;
+  const [outbox, columns] = [outboxIn(home), [...new Set(keys.flat())]];
+  const box = oidOf(outbox);
+  const fieldOf = (name: string): string => `k${columns.indexOf(name)}`;
+  const digests = digestsOf(keys, fieldOf);
+  const rowsOf = (table: string, limit = MAX_ROWS + 1): string =>
+    `(SELECT ${columns.map((name) => `${identifier(name)} AS ${fieldOf(name)}`).join(', ')} FROM ${table} LIMIT ${limit})`;
+  const textOf = (row: string): string =>
+    `format('${columns.map(() => '%L').join(' ')}'${columns.map((name) => `, ${row}.${fieldOf(name)}`).join('')}) COLLATE "C"`;
+  const summary = (rows: string, most: number): string =>
+    `SELECT CASE WHEN count(*) > ${most} THEN '*' ELSE string_agg(${digests}, ' ') END\n      INTO keys FROM ${rows} r;`;
+  const isTrusted = `has_table_privilege(relowner, ${box}, 'REFERENCES')`;
+  const mayInsert = `has_table_privilege(${box}, 'INSERT') AND NOT row_security_active(${box})`;
+  const writer = "coalesce(nullif(current_setting('role'), 'none'), session_user)";
+  const maySee = `has_table_privilege(${writer}, ${box}, 'SELECT')\n        AND has_schema_privilege(${writer}, ${literal(home)}, 'USAGE')`;
+  const unlessReplaced = (question: string): string =>
+    `CASE WHEN ${question} THEN true\n        WHEN pg_class.xmax = '0' OR current_setting('transaction_isolation') = 'read committed' THEN false END`;
   return `
+#variable_conflict use_column
 DECLARE
   root oid := coalesce(pg_partition_root(TG_RELID)::oid, TG_RELID);
-  writer name := coalesce(nullif(current_setting('role'), 'none'), session_user);
+  keys text;
+  may_see boolean;
   is_ours boolean;
   is_trusted boolean;
-  is_secret boolean;
   can_record boolean;
-  keys text;
 BEGIN
-  BEGIN
-    SELECT ${isOurs(outbox)},
-      has_table_privilege(relowner, ${oidOf(outbox)}, 'REFERENCES'), relrowsecurity
-    INTO is_ours, is_trusted, is_secret FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
-    can_record := (is_ours AND is_trusted) IS NOT FALSE
-      AND has_table_privilege(${oidOf(outbox)}, 'INSERT') AND NOT row_security_active(${oidOf(outbox)});
-    IF can_record IS NOT TRUE OR is_secret IS NOT FALSE
-      OR pg_my_temp_schema() <> 0 AND coalesce(to_regclass('old_rows'), to_regclass('new_rows')) IS NOT NULL THEN
-      keys := '*';
-    ELS${summarize(keys, `${textOf('o')} COLLATE "C" = ${textOf('r')} COLLATE "C"`)}
-  EXCEPTION WHEN OTHERS THEN
-    keys := '*';
-  END;
-  IF keys IS NULL OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
-  IF is_ours IS NULL AND has_schema_privilege(session_user, ${literal(home)}, 'CREATE')
-    AND NOT pg_has_role(session_user, current_user, 'MEMBER') THEN
-    RAISE serialization_failure USING MESSAGE = 'hybrid_cache was installed after this transaction began. Retry it';
+  IF TG_OP = 'UPDATE' AND pg_my_temp_schema() = 0 THEN
+    BEGIN
+      SELECT CASE WHEN ${textOf('o')} = ${textOf('r')}
+        AND ${ask(`${isTrusted} AND NOT relrowsecurity`, 'root')}
+        AND ${ask(`${IS_OURS} AND NOT relhastriggers`, box)}
+        AND ${mayInsert}
+        THEN ${digests} END,
+        ${maySee}
+      INTO STRICT keys, may_see FROM ${rowsOf('old_rows', 2)} o, ${rowsOf('new_rows', 1)} r;
+    EXCEPTION WHEN OTHERS THEN
+      keys := NULL;
+    END;
   END IF;
+
+  IF keys IS NULL THEN
+    BEGIN
+      SELECT ${ask(unlessReplaced(`${IS_OURS} AND ${HAS_NO_TRIGGER}`), box)},
+        ${unlessReplaced(isTrusted)}, CASE WHEN relrowsecurity IS NOT FALSE THEN '*' END
+      INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
+      can_record := (is_ours AND is_trusted) IS NOT FALSE AND ${mayInsert};
+      IF keys = '*' OR TG_OP = 'TRUNCATE' OR (can_record AND is_trusted) IS NOT TRUE
+        OR pg_my_temp_schema() <> 0 AND coalesce(to_regclass('old_rows'), to_regclass('new_rows')) IS NOT NULL THEN
+        keys := '*';
+      ELSIF TG_OP = 'UPDATE' THEN
+      ${summary(`(${rowsOf('old_rows')} UNION ALL ${rowsOf('new_rows')})`, 2 * MAX_ROWS)}
+      ELSIF TG_OP = 'INSERT' THEN
+      ${summary(rowsOf('new_rows'), MAX_ROWS)}
+      ELSE
+      ${summary(rowsOf('old_rows'), MAX_ROWS)}
+      END IF;
+      may_see := ${maySee};
+    EXCEPTION WHEN OTHERS THEN
+      keys := '*';
+    END;
+    IF keys IS NULL OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
+    IF is_ours IS NULL AND has_schema_privilege(session_user, ${literal(home)}, 'CREATE')
+      AND NOT pg_has_role(session_user, current_user, 'MEMBER') THEN
+      RAISE serialization_failure USING MESSAGE = 'the outbox of hybrid_cache has changed since this transaction began. Retry it';
+    END IF;
+  END IF;
+
   INSERT INTO ${outbox} (relation, digests) VALUES (root, keys);
   RAISE INFO USING ERRCODE = '${NOTICE_CODE}', MESSAGE = 'hybrid_cache',
-    DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE
-      WHEN has_table_privilege(writer, ${oidOf(outbox)}, 'SELECT') AND has_schema_privilege(writer, ${literal(home)}, 'USAGE')
-      THEN keys ELSE '*' END);
+    DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE WHEN may_see THEN keys ELSE '*' END);
   IF (${DICE} & 32767) < 64 + least(octet_length(keys), 2000) THEN
     BEGIN
       IF current_setting('transaction_isolation') <> 'serializable'

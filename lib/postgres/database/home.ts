@@ -11,7 +11,7 @@ export interface Outbox extends OutboxRow {
 }
 
 export interface Home {
-  /** The schema of the outbox and the functions. A role that cannot create one uses its own. */
+  /** The schema of the outbox and the functions. If neither the app nor the tables' owner can create one, it is the app's own. */
   readonly schema: string;
   readonly outbox: Outbox | undefined;
   /** Tables that are only named like the outbox. */
@@ -30,7 +30,9 @@ export function findHome(facts: CatalogRow, tablesOwner: string | undefined): Ho
   const isOurs = ({ actsAs, schema }: OutboxRow): boolean =>
     isTrusted(actsAs) && (schema !== OWN_SCHEMA || isOwnSchemaTrusted);
   const found = outboxes.find(isOurs);
-  const canUseOwnSchema = isOwnSchemaTrusted && (ownSchema?.mayCreate ?? facts.mayCreateSchema);
+  const creators = ownSchema?.creators ?? facts.schemaCreators;
+  const canUseOwnSchema =
+    isOwnSchemaTrusted && [facts.roleOid, tablesOwner].some((role) => creators.includes(role!));
   return {
     schema: found?.schema ?? (canUseOwnSchema ? OWN_SCHEMA : (searchPath[0] ?? OWN_SCHEMA)),
     outbox: found && { ...found, version: found.mayTend === undefined ? 1 : 2 },
@@ -54,16 +56,15 @@ export function problemOf(
   if (outbox.hasRowSecurity)
     return `the outbox has row-level security, which hides writes. Have its owner run: ALTER TABLE ${table} DISABLE ROW LEVEL SECURITY`;
   if (outbox.isDiverted)
-    return `the outbox has a rule, a child table or a BEFORE INSERT trigger, which may drop writes. Remove that from ${table}`;
+    return `the outbox has a rule, a child table or a trigger, so writes go unrecorded. Remove that from ${table}`;
   if (outbox.isUnlogged && outbox.version === 1)
     return `the function ${UPKEEP} is missing or has another owner than the outbox, so a crash would go unnoticed. ${HOW_TO_INSTALL}`;
   if (outbox.isReadable && outbox.mayTend !== false) return undefined;
   const role = identifier(facts.role);
-  const functions = outbox.version === 2 ? [PRUNE, UPKEEP] : [PRUNE];
   const grants = [
     `GRANT USAGE ON SCHEMA ${identifier(schema)} TO ${role}`,
-    `GRANT SELECT ON ${table} TO ${role}`,
-    `GRANT EXECUTE ON FUNCTION ${functions.map((name) => qualified(schema, name)).join(', ')} TO ${role}`,
+    `GRANT SELECT, SELECT (xid) ON ${table} TO ${role}`,
+    `GRANT EXECUTE ON FUNCTION ${qualified(schema, outbox.version === 2 ? UPKEEP : PRUNE)} TO ${role}`,
   ];
   return `the role "${facts.role}" may not read the outbox, or keep it up. Have its owner run: ${grants.join('; ')}`;
 }

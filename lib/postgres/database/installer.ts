@@ -90,15 +90,16 @@ export class Installer {
 
   /** The script skips what is current, so of the nodes that boot together only one installs. A failure is logged under `what`. */
   private async install(
-    { home }: Catalog,
+    catalog: Catalog,
     tables: readonly Installation[],
     what?: string,
   ): Promise<boolean> {
     // After a shutdown, a statement would open the connections again.
     if (!this.seen) return false;
+    const { home } = catalog;
     if (!home.outbox && home.impostors.some(({ schema }) => schema === home.schema)) return false;
     try {
-      await this.connections.column(installNow(home.schema, tables), [], SLOW);
+      await this.connections.column(installNow(catalog, tables), [], SLOW);
       return true;
     } catch (error) {
       if (!what) return false;

@@ -9,6 +9,10 @@ export interface DueRight {
   readonly statement: string;
 }
 
+/** Makes each write in the outbox count for its whole table. */
+export const blankDigests = (outbox: string): string =>
+  `UPDATE ${outbox} SET digests = '*' WHERE relation IS NOT NULL AND digests <> '*'`;
+
 /**
  * The query for the `DueRight`s, which the install runs and `status` reports. `tables` is an SQL array of
  * the tables that are being tracked from now on.
@@ -16,15 +20,15 @@ export interface DueRight {
  * Nobody but their owner has a right on our objects, except:
  * - A role that can read every tracked table may read the outbox, so that its backups go on. If it also
  *   writes, it may be an app, and may call the upkeep.
- * - A role that was given the outbox and the pruning by hand is an app, and keeps them.
- * - A role that can empty every tracked table keeps that right on the outbox, as a test cleaner needs it.
+ * - A role that was given `SELECT (xid)`, as no blanket grant does, is an app. So is one that works on version 1.
+ * - A role that can empty every tracked table can empty the outbox, as a test cleaner will.
  * - A tracked table's owner has `REFERENCES`, which allows nothing there and tells the triggers to trust it.
  *
  * A right goes to a group and not to its members, so that it ends with their membership.
  */
 export const dueRights = (home: string, tables: string): string => `
 WITH space AS (
-  SELECT oid, nspname FROM pg_namespace WHERE nspname = ${literal(home)}
+  SELECT oid, nspname, nspowner, nspacl, format('SCHEMA %I', nspname) AS name FROM pg_namespace WHERE nspname = ${literal(home)}
 ), box AS (
   SELECT oid, relowner, relacl, format('TABLE %I.%I', ${literal(home)}, relname) AS name FROM pg_class
   WHERE relname = '${OUTBOX}' AND relnamespace = (SELECT oid FROM space)
@@ -42,6 +46,7 @@ WITH space AS (
   SELECT name, privilege_type AS privilege, grantee FROM (
     SELECT name, relowner, relacl FROM box
     UNION ALL SELECT name, proowner, coalesce(proacl, acldefault('f', proowner)) FROM routine
+    UNION ALL SELECT name, nspowner, nspacl FROM space WHERE nspname = '${OWN_SCHEMA}'
   ) ours (name, owner, acl), aclexplode(acl) WHERE grantee <> owner AND grantor = owner
 ), role AS (
   SELECT oid, rolname FROM pg_roles WHERE NOT rolsuper AND NOT starts_with(rolname, 'pg_') UNION ALL SELECT 0, 'public'
@@ -49,21 +54,25 @@ WITH space AS (
   SELECT role.*, privilege FROM role, unnest('{SELECT,DELETE,TRUNCATE}'::text[]) privilege
   WHERE EXISTS (SELECT FROM tracked) AND NOT EXISTS (SELECT FROM tracked
     WHERE NOT (has_table_privilege(rolname, tracked.oid, privilege) AND has_schema_privilege(rolname, relnamespace, 'USAGE')))
+), marked AS (
+  SELECT grantee FROM box JOIN pg_attribute ON attrelid = box.oid AND attname = 'xid', aclexplode(attacl) WHERE privilege_type = 'SELECT'
 ), chosen AS (
-  SELECT role.* FROM role JOIN held ON grantee = role.oid JOIN routine USING (name)
-  WHERE proname = '${PRUNE}' AND role.oid <> 0 AND has_table_privilege(rolname, (SELECT oid FROM box), 'SELECT')
-), reader AS (
-  SELECT oid, rolname, EXISTS (SELECT FROM tracked WHERE has_table_privilege(rolname, tracked.oid, 'INSERT, UPDATE, DELETE')) AS is_app
-  FROM everywhere WHERE privilege = 'SELECT'
-  UNION ALL SELECT *, true FROM chosen
+  SELECT role.* FROM role, box, space WHERE role.oid <> 0 AND (role.oid IN (TABLE marked)
+    OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = box.oid AND attname = 'written')
+      AND role.oid IN (SELECT grantee FROM held JOIN routine USING (name) WHERE proname = '${PRUNE}')
+      AND has_table_privilege(rolname, box.oid, 'SELECT') AND has_schema_privilege(rolname, space.oid, 'USAGE'))
+), admitted AS (
+  SELECT *, privilege = 'SELECT' AND EXISTS (SELECT FROM tracked WHERE has_table_privilege(rolname, tracked.oid, 'INSERT, UPDATE, DELETE')) AS is_app
+  FROM everywhere
+  UNION ALL SELECT *, 'SELECT', true FROM chosen
 ), allowed (name, privilege, grantee, is_lacking) AS (
-  SELECT name, 'SELECT', reader.oid, NOT has_table_privilege(rolname, box.oid, 'SELECT') FROM reader, box
-  UNION SELECT format('SCHEMA %I', nspname), 'USAGE', reader.oid, NOT has_schema_privilege(rolname, space.oid, 'USAGE')
-    FROM reader, space WHERE nspname = '${OWN_SCHEMA}'
-  UNION SELECT name, 'EXECUTE', reader.oid, NOT has_function_privilege(rolname, routine.oid, 'EXECUTE')
-    FROM reader, routine WHERE is_app AND proname = '${UPKEEP}'
-  UNION SELECT name, 'EXECUTE', chosen.oid, false FROM chosen, routine WHERE proname = '${PRUNE}'
-  UNION SELECT name, privilege, everywhere.oid, false FROM everywhere, box WHERE privilege <> 'SELECT'
+  SELECT name, privilege, admitted.oid, NOT has_table_privilege(rolname, box.oid, privilege) FROM admitted, box
+  UNION SELECT name, 'USAGE', admitted.oid, NOT has_schema_privilege(rolname, space.oid, 'USAGE') FROM admitted, space WHERE nspname = '${OWN_SCHEMA}'
+  UNION SELECT space.name, unnest('{USAGE,CREATE}'::text[]), proowner, false FROM routine, space
+  UNION SELECT name, 'EXECUTE', admitted.oid, NOT has_function_privilege(rolname, routine.oid, 'EXECUTE')
+    FROM admitted, routine WHERE is_app AND proname = '${UPKEEP}'
+  UNION SELECT name, 'EXECUTE', admitted.oid, false FROM admitted, routine WHERE is_app AND proname = '${PRUNE}'
+  UNION SELECT name, 'SELECT (xid)', chosen.oid, chosen.oid NOT IN (TABLE marked) FROM chosen, box
   UNION SELECT name, 'REFERENCES', tracked.relowner, NOT has_table_privilege(tracked.relowner, box.oid, 'REFERENCES') FROM tracked, box
 ), change AS (
   SELECT *, true AS is_revoked FROM (TABLE held EXCEPT SELECT name, privilege, grantee FROM allowed) surplus

@@ -12,7 +12,7 @@ import {
   TRIGGERS,
   UPKEEP,
 } from './objects.js';
-import { dueRights } from './rights.js';
+import { blankDigests, dueRights } from './rights.js';
 import { dollarQuoted, identifier, literal, qualified } from './sql.js';
 import { inOneTurn, printInTurns, type Script } from './turns.js';
 
@@ -57,11 +57,16 @@ function functionsFor(home: string, plans: readonly TablePlan[]): string[] {
   ].map(([name, header, source]) => `['${name}', '${header}', ${dollarQuoted(source)}]`);
 }
 
-/** All our objects belong to the `keeper`: the outbox's owner, or else its schema's if the installer has that role's rights. */
+/**
+ * All our objects belong to the `keeper`. For a new outbox that is the tables' owner, who has nothing to gain
+ * by them. If the tables have several, it is the schema's owner or else the installer.
+ */
 const FIND_KEEPER = `
     SELECT CASE WHEN nspowner = 'pg_database_owner'::regrole THEN datdba ELSE nspowner END INTO schema_owner
     FROM pg_namespace n, pg_database WHERE n.oid = home AND datname = current_database();
     keeper := coalesce((SELECT relowner FROM pg_class WHERE oid = outbox),
+      (SELECT min(relowner) FROM pg_class WHERE oid = ANY (samples::regclass[]) HAVING count(DISTINCT relowner) = 1
+        AND pg_has_role(min(relowner), 'MEMBER') AND has_schema_privilege(min(relowner), home, 'CREATE') IS NOT FALSE),
       CASE WHEN pg_has_role(schema_owner, 'MEMBER') THEN schema_owner END, (SELECT oid FROM pg_roles WHERE rolname = current_user));`;
 
 /** Sorts out the tables and the functions, and finds the tables that are not as planned. The outbox comes first. */
@@ -72,7 +77,7 @@ const FIND_DUE = `
       SELECT array_agg(word::regclass ORDER BY n) INTO planned FROM unnest(plan) WITH ORDINALITY words (word, n) WHERE n % 2 = 1;
       SELECT array_agg(word ORDER BY n) INTO planned_functions FROM unnest(plan) WITH ORDINALITY words (word, n) WHERE n % 2 = 0;
       exclusive := ARRAY(
-        SELECT oid FROM pg_class WHERE oid = outbox AND (relpersistence <> 'u'
+        SELECT oid FROM pg_class WHERE oid = outbox AND (relpersistence <> 'u' OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = outbox)
           OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = outbox AND attname = 'written')
           OR NOT EXISTS (SELECT FROM pg_index WHERE indrelid = outbox AND indkey[0] = 1))
         UNION ALL SELECT one FROM unnest(planned, planned_functions) planned (one, name)
@@ -99,13 +104,13 @@ function checkKeeper(home: string): string {
     END IF;
     FOR relation IN SELECT oid FROM pg_class WHERE oid = ANY (due) AND NOT pg_has_role(keeper, relowner, 'MEMBER') LOOP
       RAISE insufficient_privilege USING MESSAGE = format('the triggers would belong to %s, who does not own %s', keeper, relation),
-        HINT = 'Exclude that table, or give the outbox and its schema to a role that has the rights of its owner.';
+        HINT = 'Exclude that table, or remove our objects and install them again as a role that has the rights of every owner.';
     END LOOP;`;
 }
 
 /** Unlogged, so that no publication carries it and it costs no WAL. Its marker shows when a crash has emptied it. */
 const createOutbox = (home: string, outbox: string): string => `
-    IF home IS NULL THEN CREATE SCHEMA ${identifier(home)}; END IF;
+    IF home IS NULL THEN EXECUTE format('CREATE SCHEMA %I AUTHORIZATION %s', ${literal(home)}, keeper); END IF;
     IF outbox IS NULL THEN
       CREATE UNLOGGED TABLE ${outbox} (
         xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
@@ -118,20 +123,15 @@ const createOutbox = (home: string, outbox: string): string => `
       EXECUTE format('ALTER TABLE %s OWNER TO %s', ${literal(outbox)}, keeper);
     END IF;${findHome(home)}`;
 
-/** A new function loses what default privileges have granted, which could pass for a grant by hand. */
 const CREATE_FUNCTIONS = `
     FOREACH item SLICE 1 IN ARRAY functions LOOP
       CONTINUE WHEN item[2] = 'trigger' AND NOT EXISTS (
         SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1]);
       CONTINUE WHEN EXISTS (${CURRENT_FUNCTION});
       signature := format('%s.%s()', home, item[1]);
-      is_new := to_regprocedure(signature) IS NULL;
       EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %L',
         signature, item[2], item[3]);
       EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, keeper);
-      FOR command IN SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', signature, grantee::regrole) FROM pg_proc, aclexplode(proacl)
-        WHERE is_new AND oid = signature::regprocedure AND grantee NOT IN (0, proowner)
-      LOOP EXECUTE command; END LOOP;
     END LOOP;`;
 
 /** An emptied outbox is quick to rewrite. A trigger on it would run with the installer's rights. */
@@ -139,7 +139,9 @@ const changeTables = (outbox: string): string => `
     FOREACH relation IN ARRAY turn LOOP
       signature := home || '.' || planned_functions[array_position(planned, relation)] || '()';
       IF relation = outbox THEN
-        IF NOT (SELECT relhastriggers FROM pg_class WHERE oid = outbox) THEN TRUNCATE ONLY ${outbox}; END IF;
+        FOR command IN SELECT format('DROP TRIGGER %I ON %s', tgname, outbox) FROM pg_trigger WHERE tgrelid = outbox
+        LOOP EXECUTE command; END LOOP;
+        TRUNCATE ONLY ${outbox};
         ALTER TABLE ${outbox} SET UNLOGGED, ADD COLUMN IF NOT EXISTS written timestamptz DEFAULT statement_timestamp();
         IF NOT EXISTS (SELECT FROM pg_index WHERE indrelid = outbox AND indkey[0] = 1) THEN CREATE INDEX ON ${outbox} (xid); END IF;
       ELSIF signature IS NULL THEN
@@ -152,53 +154,85 @@ const changeTables = (outbox: string): string => `
       END IF;
     END LOOP;`;
 
-/** Drops the trigger functions that nothing uses, and sets the rights. A revoked right can leave a role in need of a grant. */
-const tidyUp = (home: string): string => `
+/**
+ * A revoked right can leave a role in need of a grant, so there are two passes. A new reader must not find the
+ * digests of a table that is no longer tracked. They are blanked with the keeper's rights, and not the installer's.
+ */
+const setRights = (outbox: string): string => `
+    FOR pass IN 1..CASE WHEN pg_has_role(keeper, 'USAGE') THEN 2 ELSE 0 END LOOP
+      has_new_reader := false;
+      FOR due_right IN rights LOOP
+        EXECUTE due_right.statement;
+        has_new_reader := has_new_reader OR due_right.privilege = 'SELECT' AND NOT due_right."isRevoked";
+      END LOOP;
+      EXIT WHEN NOT FOUND;
+      CONTINUE WHEN NOT has_new_reader OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = outbox);
+      signature := format('%s.${FUNCTION_PREFIX}2_blank()', home);
+      EXECUTE format('CREATE FUNCTION %1$s RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS %3$L; ALTER FUNCTION %1$s OWNER TO %2$s',
+        signature, keeper, ${literal(`BEGIN ${blankDigests(outbox)}; END`)});
+      EXECUTE format('SELECT %1$s; DROP FUNCTION %1$s', signature);
+    END LOOP;`;
+
+const DROP_UNUSED_FUNCTIONS = `
     FOR command IN SELECT format('DROP FUNCTION %s', oid::regprocedure) FROM pg_proc
       WHERE ${IS_OUR_FUNCTION} AND prorettype = 'trigger'::regtype AND pg_has_role(proowner, 'USAGE') AND oid NOT IN (SELECT tgfoid FROM pg_trigger)
-    LOOP EXECUTE command; END LOOP;
-    WHILE pg_has_role(keeper, 'USAGE') AND passes < 2 LOOP
-      FOR command IN SELECT statement FROM (${dueRights(
-        home,
-        `ARRAY(SELECT tgrelid FROM pg_trigger WHERE tgrelid = ANY (turn) AND tgname = '${TRIGGERS[0].name}')`,
-      )}
-      ) rights LOOP EXECUTE command; END LOOP;
-      passes := passes + CASE WHEN FOUND THEN 1 ELSE 2 END;
-    END LOOP;
-    passes := 0;`;
+    LOOP EXECUTE command; END LOOP;`;
 
-function installation(home: string, plans: readonly TablePlan[]): Script {
+/** Where the objects go, and all the tables that are to be tracked. */
+interface Target {
+  readonly home: { readonly schema: string };
+  readonly installations: readonly (TablePlan & { readonly owner: string })[];
+}
+
+/** Functions and rights come before the locks, so that no writer waits for them. Dropped triggers can make a further grant due. */
+function installation(
+  { home: { schema: home }, installations }: Target,
+  plans: readonly TablePlan[],
+): Script {
   const outbox = qualified(home, OUTBOX);
   const planned = plans.map(
     ({ table, keys }) =>
       `\n    [${literal(table)}, ${keys ? `'${triggerFunction(keys)}'` : 'NULL'}]`,
   );
+  const ofEachOwner = new Map(
+    installations.flatMap(({ owner, table, keys }) => (keys ? [[owner, table]] : [])),
+  );
+  const inTurn =
+    'ARRAY(SELECT one FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] IS NOT NULL)';
   return {
     variables: `
   plan text[] := ARRAY[${planned.join()}]::text[];
+  samples text[] := ARRAY[${[...ofEachOwner.values()].map(literal).join(', ')}]::text[];
   functions text[] := ARRAY[\n${functionsFor(home, plans).join(',\n')}];
   item text[];
   planned regclass[];
   planned_functions text[];
   current_functions oid[];
   signature text;
-  is_new boolean;
-  passes int := 0;
+  has_new_reader boolean;
   schema_owner regrole;
-  keeper regrole;`,
+  keeper regrole;
+  rights CURSOR FOR${dueRights(home, inTurn)};`,
     begin: findHome(home) + FIND_KEEPER,
     findDue: FIND_DUE,
-    prepare: checkKeeper(home) + createOutbox(home, outbox),
-    change: [CREATE_FUNCTIONS, changeTables(outbox), tidyUp(home)].join('\n'),
+    prepare: [
+      checkKeeper(home),
+      createOutbox(home, outbox),
+      CREATE_FUNCTIONS,
+      setRights(outbox),
+    ].join('\n'),
+    change: `${changeTables(outbox)}\n${DROP_UNUSED_FUNCTIONS}
+    IF turn && exclusive THEN${setRights(outbox)}
+    END IF;`,
   };
 }
 
-export const printInstall = (home: string, plans: readonly TablePlan[]): string =>
-  printInTurns(installation(home, plans));
+export const printInstall = (target: Target, plans: readonly TablePlan[]): string =>
+  printInTurns(installation(target, plans));
 
 /** For a node. It gives up at once if a table is in use. */
-export const installNow = (home: string, plans: readonly TablePlan[]): string =>
-  inOneTurn(installation(home, plans));
+export const installNow = (target: Target, plans: readonly TablePlan[]): string =>
+  inOneTurn(installation(target, plans));
 
 /** It removes either version, from whichever tables have our triggers by then. */
 export const printRemove = (home: string): string =>

@@ -8,7 +8,7 @@ export interface Script {
   readonly begin: string;
   /** Sets `due` to the tables that must be locked, and `exclusive` to those that must have no readers either. It runs once. */
   readonly findDue: string;
-  /** Runs in each turn before any table is locked. */
+  /** Runs before the tables in `turn` are locked. */
   readonly prepare?: string;
   /** Runs once the tables in `turn` are locked. `due` then holds those that are left. */
   readonly change: string;
@@ -50,7 +50,7 @@ const lockTurn = (patience: number): string => `
 function block(script: Script, mayCommit: string, patience: number): string {
   const { variables = '', begin, findDue, prepare = '', change } = script;
   const body = `
-DECLARE${variables}
+DECLARE
   settings text[] := ARRAY[pg_catalog.current_setting('search_path'), pg_catalog.current_setting('lock_timeout')];
   may_commit boolean;
   home regnamespace;
@@ -62,7 +62,7 @@ DECLARE${variables}
   command text;
   began timestamptz;
   deadline timestamptz;
-  wait interval;
+  wait interval;${variables}
 BEGIN
   LOOP
     PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true), pg_catalog.set_config('lock_timeout', '${patience + 5}s', true);
@@ -70,9 +70,9 @@ BEGIN
     IF due IS NULL THEN
       may_commit := ${mayCommit};${findDue}
     END IF;
+    turn := CASE WHEN may_commit THEN due[1:1] ELSE due END;
 ${prepare}
 
-    turn := CASE WHEN may_commit THEN due[1:1] ELSE due END;
     due := due[cardinality(turn) + 1:];${lockTurn(patience)}
 ${change}
     EXIT WHEN cardinality(due) = 0;

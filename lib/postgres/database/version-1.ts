@@ -1,13 +1,21 @@
 // The trigger function of version 1, which release 0.3 installs. It is only recognised, and never written.
-import { summarize } from './functions.js';
+import { digestsOf } from './functions.js';
 import type { KeyNames } from './keys.js';
-import { NEGLECTED_SIZE, NOTICE_CODE, OUTBOX, PRUNE } from './objects.js';
+import { MAX_ROWS, NEGLECTED_SIZE, NOTICE_CODE, OUTBOX, PRUNE } from './objects.js';
 import { identifier, literal, qualified } from './sql.js';
 
 export function triggerSourceOfVersion1(home: string, keys: readonly KeyNames[]): string {
   const outbox = qualified(home, OUTBOX);
-  const rowOf = (alias: string): string =>
-    `ROW(${keys.map(([key]) => `${alias}.${identifier(key)}`).join(', ')})`;
+  const row = digestsOf(keys, identifier);
+  const keysOf = (alias: string): string =>
+    `ROW(${keys.map(([name]) => `${alias}.${identifier(name)}`).join(', ')})`;
+  const keepsKeys =
+    keys.length > 0 ? ` AND ${keysOf('o')} IS NOT DISTINCT FROM ${keysOf('r')}` : '';
+  const [before, after] = ['old_rows', 'new_rows'].map(
+    (table) => `SELECT * FROM ${table} LIMIT ${MAX_ROWS + 1}`,
+  );
+  const summary = (rows: string, most: number): string =>
+    `SELECT CASE WHEN count(*) > ${most} THEN '*' ELSE string_agg(${row}, ' ') END INTO keys FROM (${rows}) r;`;
   return `
 DECLARE
   root oid := coalesce(pg_partition_root(TG_RELID)::oid, TG_RELID);
@@ -16,7 +24,15 @@ DECLARE
 BEGIN
   BEGIN
     can_record := has_table_privilege(${literal(outbox)}::regclass, 'INSERT');
-    ${summarize(keys, `${rowOf('o')} IS NOT DISTINCT FROM ${rowOf('r')}`)}
+    IF TG_OP = 'UPDATE' THEN
+      SELECT ${row}
+      INTO keys FROM (SELECT * FROM old_rows LIMIT 1) o, (SELECT * FROM new_rows LIMIT 1) r
+      WHERE NOT EXISTS (SELECT FROM old_rows OFFSET 1)${keepsKeys};
+      IF NOT FOUND THEN ${summary(`(${before}) UNION ALL (${after})`, 2 * MAX_ROWS)} END IF;
+    ELSIF TG_OP = 'INSERT' THEN ${summary(after, MAX_ROWS)}
+    ELSIF TG_OP = 'DELETE' THEN ${summary(before, MAX_ROWS)}
+    ELSE keys := '*';
+    END IF;
   EXCEPTION WHEN OTHERS THEN
     keys := '*';
   END;

@@ -143,6 +143,13 @@ describe.skipIf(!hasPostgres)('nothing stays stale', () => {
     await expectFollowed(database, [node], 'newer');
   });
 
+  it('since a write that gives up waiting for a locked outbox fails, and is not left unrecorded', async () => {
+    const database = await install(await createDatabase(server));
+    await (await connect(database.url)).query(`BEGIN; LOCK ${OUTBOX}`);
+    for (const write of [retitle('new'), 'DELETE FROM comment'])
+      await expect(database.run(`SET lock_timeout = 20; ${write}`)).rejects.toThrow('lock timeout');
+  });
+
   const TYPES = `${BLOG}
     CREATE TABLE word (k text PRIMARY KEY, n int); INSERT INTO word VALUES ('a', 1);
     CREATE TYPE pair AS (x int); CREATE SCHEMA other; CREATE TABLE other.shape (x int);

@@ -223,6 +223,29 @@ describe.skipIf(!hasPostgres)('another role', () => {
     await expectFollowed(database, [node], 'newer');
   });
 
+  it.each(['READ COMMITTED', 'REPEATABLE READ'])(
+    'runs none through one that comes during a write, under %s',
+    async (level) => {
+      const database = await install(await createDatabase(server));
+      const app = await asRole(
+        database,
+        'GRANT USAGE ON SCHEMA hybrid_cache TO ROLE; GRANT ALL ON ALL TABLES IN SCHEMA public, hybrid_cache TO ROLE; CREATE SCHEMA own AUTHORIZATION ROLE',
+      );
+      const [planter, writer] = [await connect(app.url), await connect(app.url)];
+      await planter.query(`BEGIN; ${spy('own.spy', '', 'trigger', 'NULL')};
+      CREATE TRIGGER spy AFTER INSERT ON ${OUTBOX} EXECUTE FUNCTION own.spy()`);
+      const writing = writer
+        .query(`BEGIN ISOLATION LEVEL ${level}; ${retitle('new')}; COMMIT`)
+        .catch(({ code }) => writer.query('ROLLBACK').then(() => code));
+      await until(
+        async () => (await database.run('SELECT FROM pg_locks WHERE NOT granted')).length,
+      );
+      await planter.query('COMMIT');
+      expect((await writing) === '40001').toBe(level === 'REPEATABLE READ');
+      expect((await writer.query(RAN_AS)).rows).toEqual([{ role: null }]);
+    },
+  );
+
   it("keeps nothing of its own install once it has lost the owner's rights", async () => {
     const database = await createDatabase(server, '');
     const owner = await asRole(database, 'ALTER DATABASE DB OWNER TO ROLE');

@@ -27,9 +27,19 @@ const oidOf = (table: string): string => `${literal(table)}::regclass`;
  */
 const IS_OURS = "pg_has_role(relowner, current_user, 'MEMBER')";
 const HAS_NO_TRIGGER = 'NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = pg_class.oid)';
+const IS_READ_COMMITTED = "current_setting('transaction_isolation') = 'read committed'";
 const ask = (question: string, oid: string): string =>
   `(SELECT ${question} FROM pg_class WHERE oid = ${oid})`;
-const isOurs = (outbox: string): string => ask(`${IS_OURS} AND ${HAS_NO_TRIGGER}`, oidOf(outbox));
+
+/** Null if the transaction's snapshot may be too old to tell. */
+const isOurs = (outbox: string): string =>
+  ask(
+    `CASE WHEN xmax = '0' AND NOT relhastriggers OR ${IS_READ_COMMITTED}\n        THEN ${IS_OURS} AND ${HAS_NO_TRIGGER} END`,
+    oidOf(outbox),
+  );
+const lock = (outbox: string): string => `LOCK TABLE ONLY ${outbox} IN ROW EXCLUSIVE MODE;`;
+const returnUnlessOurs = (outbox: string): string =>
+  `${lock(outbox)}\n  IF ${isOurs(outbox)} IS NOT TRUE THEN RETURN; END IF;`;
 
 /** Names one outbox in one run of its database. */
 export const originOf = (home: string): string =>
@@ -75,7 +85,8 @@ export function keysIn(source: string): KeyNames[] {
  * is easily undone, so a table with row-level security gets none, and only a role that may read the outbox is told them.
  *
  * The commonest write, an update of one row that keeps its keys, takes one query if all is in order. Any other
- * takes the second block, where an old snapshot may not show the catalog as it is. Whatever can fail is in those
+ * takes the second block, where an old snapshot may not show the catalog as it is. Each first takes the insert's lock,
+ * so that the outbox stays as it was found. Whatever else can fail is in those
  * blocks, which write nothing and so need no transaction id. Every query has a `LIMIT`, because a connection
  * keeps the plan of its first write, and that of a large one would be compiled at each run.
  *
@@ -94,11 +105,10 @@ export function triggerSource(home: string, keys: readonly KeyNames[]): string {
   const summary = (rows: string, most: number): string =>
     `SELECT CASE WHEN count(*) > ${most} THEN '*' ELSE string_agg(${digests}, ' ') END\n      INTO keys FROM ${rows} r;`;
   const isTrusted = `has_table_privilege(relowner, ${box}, 'REFERENCES')`;
-  const mayInsert = `has_table_privilege(${box}, 'INSERT') AND NOT row_security_active(${box})`;
   const writer = "coalesce(nullif(current_setting('role'), 'none'), session_user)";
   const maySee = `has_table_privilege(${writer}, ${box}, 'SELECT')\n        AND has_schema_privilege(${writer}, ${literal(home)}, 'USAGE')`;
-  const unlessReplaced = (question: string): string =>
-    `CASE WHEN ${question} THEN true\n        WHEN pg_class.xmax = '0' OR current_setting('transaction_isolation') = 'read committed' THEN false END`;
+  const handlers =
+    'EXCEPTION WHEN lock_not_available OR deadlock_detected THEN RAISE; WHEN OTHERS THEN';
   return `
 #variable_conflict use_column
 DECLARE
@@ -111,24 +121,27 @@ DECLARE
 BEGIN
   IF TG_OP = 'UPDATE' AND pg_my_temp_schema() = 0 THEN
     BEGIN
+      ${lock(outbox)}
       SELECT CASE WHEN ${textOf('o')} = ${textOf('r')}
         AND ${ask(`${isTrusted} AND NOT relrowsecurity`, 'root')}
-        AND ${ask(`${IS_OURS} AND NOT relhastriggers`, box)}
-        AND ${mayInsert}
+        AND ${ask(`${IS_OURS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND xmax = '0'`, box)}
         THEN ${digests} END,
         ${maySee}
       INTO STRICT keys, may_see FROM ${rowsOf('old_rows', 2)} o, ${rowsOf('new_rows', 1)} r;
-    EXCEPTION WHEN OTHERS THEN
+    ${handlers}
       keys := NULL;
     END;
   END IF;
 
   IF keys IS NULL THEN
     BEGIN
-      SELECT ${ask(unlessReplaced(`${IS_OURS} AND ${HAS_NO_TRIGGER}`), box)},
-        ${unlessReplaced(isTrusted)}, CASE WHEN relrowsecurity IS NOT FALSE THEN '*' END
+      ${lock(outbox)}
+      SELECT ${isOurs(outbox)},
+        CASE WHEN ${isTrusted} THEN true WHEN pg_class.xmax = '0' OR ${IS_READ_COMMITTED} THEN false END,
+        CASE WHEN relrowsecurity IS NOT FALSE THEN '*' END
       INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
-      can_record := (is_ours AND is_trusted) IS NOT FALSE AND ${mayInsert};
+      can_record := (is_ours AND is_trusted) IS NOT FALSE
+        AND has_table_privilege(${box}, 'INSERT') AND NOT row_security_active(${box});
       IF keys = '*' OR TG_OP = 'TRUNCATE' OR (can_record AND is_trusted) IS NOT TRUE
         OR pg_my_temp_schema() <> 0 AND coalesce(to_regclass('old_rows'), to_regclass('new_rows')) IS NOT NULL THEN
         keys := '*';
@@ -140,12 +153,12 @@ BEGIN
       ${summary(rowsOf('old_rows'), MAX_ROWS)}
       END IF;
       may_see := ${maySee};
-    EXCEPTION WHEN OTHERS THEN
+    ${handlers}
       keys := '*';
     END;
     IF keys IS NULL OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
-    IF is_ours IS NULL AND has_schema_privilege(session_user, ${literal(home)}, 'CREATE')
-      AND NOT pg_has_role(session_user, current_user, 'MEMBER') THEN
+    IF is_ours IS NULL AND NOT pg_has_role(session_user, current_user, 'MEMBER')
+      AND (has_schema_privilege(session_user, ${literal(home)}, 'CREATE') OR has_table_privilege(session_user, ${box}, 'TRIGGER')) THEN
       RAISE serialization_failure USING MESSAGE = 'the outbox of hybrid_cache has changed since this transaction began. Retry it';
     END IF;
   END IF;
@@ -184,7 +197,8 @@ DECLARE
   high tid := format('(%s,0)', page + ${PRUNED_PAGES});
   horizon xid8 := greatest(pg_snapshot_xmax(pg_current_snapshot())::text::bigint - ${OUTBOX_ROWS}, 1)::text;
 BEGIN
-  IF size < ${MIN_PRUNED_SIZE} OR ${isOurs(outbox)} IS NOT TRUE THEN RETURN; END IF;
+  IF size < ${MIN_PRUNED_SIZE} THEN RETURN; END IF;
+  ${returnUnlessOurs(outbox)}
   WITH gone AS (
     DELETE FROM ${outbox} WHERE ctid = ANY (ARRAY(
       SELECT ctid FROM ${outbox}
@@ -209,7 +223,7 @@ export function upkeepSource(home: string): string {
   const outbox = outboxIn(home);
   return `
 BEGIN
-  IF ${isOurs(outbox)} IS NOT TRUE THEN RETURN; END IF;
+  ${returnUnlessOurs(outbox)}
   IF (SELECT ${isOwnMarker(home)} FROM ${outbox} WHERE xid = ${MARKER_XID}) THEN
     PERFORM ${qualified(home, PRUNE)}();
     RETURN;

@@ -9,6 +9,7 @@ import { startRedis } from '../test/support/servers.mjs';
 import { chart, figureTable, targetTable } from './report.mjs';
 import { startSubject } from './subject.mjs';
 import { POSTGRES_WORKS } from './work/postgres.mjs';
+import { SHOP_WORKS } from './work/shop.mjs';
 import { WORKS } from './works.mjs';
 
 const text = { type: 'string' };
@@ -37,7 +38,7 @@ const works = chosen.filter((work) => work !== 'hitRatio' || values.traces);
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 ensureBinary('redis-server');
-if (works.some((work) => work in POSTGRES_WORKS)) ensureBinary('postgres');
+if (works.some((work) => work in POSTGRES_WORKS || work in SHOP_WORKS)) ensureBinary('postgres');
 const redis = await startRedis();
 const redisVersion = /redis_version:(\S+)/.exec(await redis.call('INFO', 'server'))[1];
 await redis.stop();

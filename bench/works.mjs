@@ -5,6 +5,7 @@ import { GROWTH_WORKS } from './work/growth.mjs';
 import { FRESHNESS_WORKS } from './work/freshness.mjs';
 import { FUNCTION_WORKS } from './work/functions.mjs';
 import { POSTGRES_WORKS } from './work/postgres.mjs';
+import { SHOP_WORKS } from './work/shop.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
 const SHARED = ['ours, clone: false', 'ours, clone: false, 3 tags'];
@@ -55,6 +56,7 @@ export const WORKS = {
   ...GROWTH_WORKS,
   ...FRESHNESS_WORKS,
   ...POSTGRES_WORKS,
+  ...SHOP_WORKS,
   overhead: {
     title: 'L1 overhead for each entry',
     unit: ' B',

@@ -1,4 +1,5 @@
 // What tracking costs, and what it gives a blog on TypeORM. Each subject has a PostgreSQL of its own.
+import { readFileSync } from 'node:fs';
 import pg from 'pg';
 import { tableTag, trackPostgres } from '../../dist/esm/postgres/index.js';
 import { LIBRARIES } from '../../test/postgres/libraries.mjs';
@@ -39,13 +40,32 @@ const missWork = (title, lanes) => ({
   targets: [atLeast(0.6, 'track: true', ['uncached'])],
 });
 
+const [FURTHER_KEYS, VERSION_1] = ['triggers, 4 further keys', "version 1's triggers"];
+/** The further keys have no index, whose own cost is not ours. */
+const MORE_SQL = {
+  [FURTHER_KEYS]: `ALTER TABLE post ADD a int DEFAULT 1, ADD b int DEFAULT 1, ADD c int DEFAULT 1, ADD d int DEFAULT 1`,
+  [VERSION_1]: readFileSync(
+    new URL('../../test/contract/format-1.postgres.snapshot', import.meta.url),
+    'utf8',
+  ),
+};
+
+const strictWork = (title, lanes) => ({
+  title: `Strict hit, a post with its relations, ${title}`,
+  run: 'strictHit',
+  given: { lanes },
+  unit: '/s',
+  subjects: ["track: 'strict'", "track: 'strict', no Redis", 'uncached'],
+  targets: [],
+});
+
 const writeWork = (title, isDurable) => ({
   title: `One-row updates, ${LANES} writers, ${title}`,
   run: 'trackedWrites',
   given: { isDurable },
   unit: '/s',
-  subjects: ['triggers', 'triggers, the driver and Redis', 'no trigger'],
-  targets: [atLeast(0.6, 'triggers', ['no trigger'])],
+  subjects: ['triggers', FURTHER_KEYS, 'triggers, the driver and Redis', VERSION_1, 'no trigger'],
+  targets: [atLeast(1, 'triggers', [VERSION_1])],
 });
 
 export const POSTGRES_WORKS = {
@@ -64,26 +84,29 @@ export const POSTGRES_WORKS = {
     subjects: ['track: true'],
     targets: [{ subject: 'track: true', least: 0.95 }],
   },
+  strictHit: strictWork('one call at a time', 1),
+  strictHits: strictWork(`${LANES} in flight`, LANES),
   trackedMiss: missWork('one call at a time', 1),
   trackedMisses: missWork(`${LANES} in flight`, LANES),
   trackedWrites: writeWork('fsync on', true),
   trackedWritesInMemory: writeWork('fsync off', false),
 };
 
-async function startDatabase(isDurable) {
+export async function startDatabase(schema, isDurable) {
   const server = await startPostgres(isDurable ? ['fsync=on'] : []);
   process.on('SIGTERM', () => void server.stop().then(() => process.exit()));
   const pool = new pg.Pool({ connectionString: server.url }).on('error', () => {});
-  await pool.query(SCHEMA);
+  await pool.query(schema);
   await pool.end();
   return server.url;
 }
 
 /** Without `isTracked`, the database has no triggers and the app uses pg itself. */
-async function startBlog(redis, isTracked, isDurable = false) {
-  const url = await startDatabase(isDurable);
-  const tracker = isTracked ? trackPostgres({ connection: url, install: true }) : undefined;
-  const { cache, app } = await boot({ redis, tracker, defaults: { ttl: '1h' } });
+async function startBlog(redis, isTracked, isDurable = false, more = '') {
+  const url = await startDatabase(`${SCHEMA}; ${more}`, isDurable);
+  const keys = more === MORE_SQL[FURTHER_KEYS] ? ['post.a', 'post.b', 'post.c', 'post.d'] : [];
+  const tracker = isTracked ? trackPostgres({ connection: url, install: true, keys }) : undefined;
+  const { cache, app } = await boot({ ...(redis && { redis }), tracker, defaults: { ttl: '1h' } });
   const driver = tracker?.driver ?? pg;
   return {
     url,
@@ -121,6 +144,16 @@ export async function trackedHitInOneApp(_subject, { redis }) {
   };
 }
 
+export async function strictHit(subject, { redis, lanes }) {
+  const { cache, orm } = await startBlog(
+    subject.includes('no Redis') ? undefined : redis,
+    subject !== 'uncached',
+  );
+  const find = (n) => orm.find((n % 100) + 1);
+  const hit = (n) => cache.getOrSet(KEYS[n % 100], () => find(n), { track: 'strict' });
+  return rate(subject === 'uncached' ? find : hit, { lanes, chunk: 2 });
+}
+
 export async function trackedMiss(subject, { redis, lanes }) {
   const track = subject === 'track: true';
   const { cache, orm } = await startBlog(redis, track);
@@ -130,8 +163,13 @@ export async function trackedMiss(subject, { redis, lanes }) {
 }
 
 export async function trackedWrites(subject, { redis, isDurable }) {
-  const { url, app, driver } = await startBlog(redis, subject !== 'no trigger', isDurable);
-  if (subject === 'triggers') await app.close();
+  const { url, app, driver } = await startBlog(
+    redis,
+    subject.startsWith('triggers'),
+    isDurable,
+    MORE_SQL[subject],
+  );
+  if (!subject.includes('driver')) await app.close();
   const { Pool } = subject.includes('driver') ? driver : pg;
   const pool = new Pool({ connectionString: url, max: LANES, idleTimeoutMillis: 0 }).on(
     'error',

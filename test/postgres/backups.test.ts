@@ -71,7 +71,16 @@ describe.skipIf(!hasPostgres || !hasRedis)('with the triggers installed', () => 
     await expect(dump(backup)).resolves.toBeDefined();
   });
 
-  it("so can a later one, after status's remedy or by a node with `install`", async () => {
+  it('one that cannot read every table can leave out the outbox too', async () => {
+    const database = await createDatabase(server);
+    const backup = await asRole(database, 'GRANT SELECT ON author, post TO ROLE');
+    await install(database);
+    await expect(
+      dump(backup, '--exclude-table=comment', '--exclude-table=*.hybrid_cache_outbox'),
+    ).resolves.toBeDefined();
+  });
+
+  it("a backup role that comes later can dump it, after status's remedy or by a node with `install`", async () => {
     const database = await installed();
     const first = await asRole(database, READ_ALL);
     const { code, text } = await status(database);

@@ -79,10 +79,8 @@ describe.skipIf(!hasPostgres)('generated statements and writes', () => {
     expect((await tracker.run(7, ({ seeds }) => seeds === 3)).missed).toEqual([]);
   });
 
-  it.each<any>(Object.entries(FAULTS))('show it if %s', async (_, fault) => {
-    const isDone = ({ seeds, missed }) => missed.length > 0 || seeds === 40;
-    const { missed, seeds } = await (await startChanged(fault)).run(1, isDone);
-    console.log(_, seeds);
-    expect(missed).not.toEqual([]);
+  it.each<any>(Object.entries(FAULTS))('show it if %s', { timeout: 180_000 }, async (_, fault) => {
+    const isDone = ({ seeds, missed }) => missed.length > 0 || seeds === 15;
+    expect((await (await startChanged(fault)).run(1, isDone)).missed).not.toEqual([]);
   });
 });

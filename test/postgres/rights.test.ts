@@ -246,6 +246,17 @@ describe.skipIf(!hasPostgres)('another role', () => {
     },
   );
 
+  it('goes on writing under REPEATABLE READ after a grant on the outbox was rolled back', async () => {
+    const database = await install(await createDatabase(server));
+    const app = await asRole(
+      database,
+      'GRANT ALL ON SCHEMA hybrid_cache TO ROLE; GRANT ALL ON post TO ROLE',
+    );
+    await database.run(`BEGIN; GRANT SELECT ON ${OUTBOX} TO ${app.role}; ROLLBACK`);
+    await app.run(`BEGIN ISOLATION LEVEL REPEATABLE READ; ${retitle('new')}; COMMIT`);
+    expect(await database.run(`TABLE ${OUTBOX}`)).toHaveLength(1);
+  });
+
   it("keeps nothing of its own install once it has lost the owner's rights", async () => {
     const database = await createDatabase(server, '');
     const owner = await asRole(database, 'ALTER DATABASE DB OWNER TO ROLE');

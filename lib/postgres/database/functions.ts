@@ -28,13 +28,15 @@ const oidOf = (table: string): string => `${literal(table)}::regclass`;
 const IS_OURS = "pg_has_role(relowner, current_user, 'MEMBER')";
 const HAS_NO_TRIGGER = 'NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = pg_class.oid)';
 const IS_READ_COMMITTED = "current_setting('transaction_isolation') = 'read committed'";
+/** Whether no transaction that the snapshot lacks has replaced this row of `pg_class`. */
+const IS_LATEST = 'age(pg_class.xmax) > age(pg_snapshot_xmin(pg_current_snapshot())::xid)';
 const ask = (question: string, oid: string): string =>
   `(SELECT ${question} FROM pg_class WHERE oid = ${oid})`;
 
 /** Null if the transaction's snapshot may be too old to tell. */
 const isOurs = (outbox: string): string =>
   ask(
-    `CASE WHEN xmax = '0' AND NOT relhastriggers OR ${IS_READ_COMMITTED}\n        THEN ${IS_OURS} AND ${HAS_NO_TRIGGER} END`,
+    `CASE WHEN ${IS_LATEST} AND NOT relhastriggers OR ${IS_READ_COMMITTED}\n        THEN ${IS_OURS} AND ${HAS_NO_TRIGGER} END`,
     oidOf(outbox),
   );
 const lock = (outbox: string): string => `LOCK TABLE ONLY ${outbox} IN ROW EXCLUSIVE MODE;`;
@@ -124,7 +126,7 @@ BEGIN
       ${lock(outbox)}
       SELECT CASE WHEN ${textOf('o')} = ${textOf('r')}
         AND ${ask(`${isTrusted} AND NOT relrowsecurity`, 'root')}
-        AND ${ask(`${IS_OURS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND xmax = '0'`, box)}
+        AND ${ask(`${IS_OURS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND (xmax = '0' OR ${IS_READ_COMMITTED})`, box)}
         THEN ${digests} END,
         ${maySee}
       INTO STRICT keys, may_see FROM ${rowsOf('old_rows', 2)} o, ${rowsOf('new_rows', 1)} r;
@@ -137,7 +139,7 @@ BEGIN
     BEGIN
       ${lock(outbox)}
       SELECT ${isOurs(outbox)},
-        CASE WHEN ${isTrusted} THEN true WHEN pg_class.xmax = '0' OR ${IS_READ_COMMITTED} THEN false END,
+        CASE WHEN ${isTrusted} THEN true WHEN ${IS_LATEST} OR ${IS_READ_COMMITTED} THEN false END,
         CASE WHEN relrowsecurity IS NOT FALSE THEN '*' END
       INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
       can_record := (is_ours AND is_trusted) IS NOT FALSE

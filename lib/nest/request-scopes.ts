@@ -7,6 +7,10 @@ import { outsideAsyncContext, realTimer } from '../support/timers.js';
 /** A handler goes on after its client has gone, and a transaction may outlast the response. */
 const GRACE = 60_000;
 
+interface Express {
+  handle(request: IncomingMessage, response: ServerResponse, next?: unknown): void;
+}
+
 interface Fastify {
   addHook(
     name: 'onRequest',
@@ -20,14 +24,22 @@ interface Fastify {
 
 const adapters = new WeakSet<object>();
 
-/** Runs each of the adapter's requests in a `RequestScope`, from the middleware that is added after this on. */
+/** Runs each of the adapter's requests in a `RequestScope`. */
 export function openRequestScopes(adapter: AbstractHttpAdapter | undefined): void {
   if (!adapter || adapters.has(adapter)) return;
   adapters.add(adapter);
-  if (adapter.getType() !== 'fastify') return void adapter.use(enter);
-  adapter
-    .getInstance<Fastify>()
-    .addHook('onRequest', (request, reply, next) => enter(request.raw, reply.raw, next));
+  if (adapter.getType() === 'fastify') {
+    const fastify = adapter.getInstance<Fastify>();
+    fastify.addHook('onRequest', (request, reply, next) => enter(request.raw, reply.raw, next));
+  } else if (adapter.getType() === 'express') {
+    // A middleware would make Express fix its routing settings before the app has set them.
+    const express = adapter.getInstance<Express>();
+    const handle = express.handle.bind(express);
+    express.handle = (request, response, next) =>
+      enter(request, response, () => handle(request, response, next));
+  } else {
+    adapter.use(enter);
+  }
 }
 
 function enter(request: IncomingMessage, response: ServerResponse, next: () => void): void {

@@ -2,10 +2,9 @@
 import type { Catalog, Relation } from './database/catalog.js';
 import type { Connections } from './database/connections.js';
 import { aboutImpostor, INSTALL_SQL, type Outbox } from './database/home.js';
-import { isOwnMarker } from './database/functions.js';
-import { MARKER_XID, NEGLECTED_SIZE, OUTBOX } from './database/objects.js';
+import { NEGLECTED_SIZE, OUTBOX } from './database/objects.js';
 import { remediesForDisabled, remedyFor } from './database/remedies.js';
-import { blankDigests, dueRights, type DueRight } from './database/rights.js';
+import { dueRights, type DueRight } from './database/rights.js';
 import { identifier, literal, qualified } from './database/sql.js';
 
 /** A fault needs action. A note does not. */
@@ -39,6 +38,7 @@ const checkTables: Check = (catalog) => {
   const faults = [
     ...(outbox ? remedyFor(catalog, 'missing') : []),
     ...remedyFor(catalog, 'harmful'),
+    ...remedyFor(catalog, 'foreign'),
     ...remediesForDisabled(catalog),
   ];
   const notes = [...remedyFor(catalog, 'reverted'), ...impostors.map(aboutImpostor)];
@@ -104,10 +104,9 @@ const NEEDS: Record<string, string | undefined> = {
 const checkRights: Check = async (catalog, ask) => {
   const { schema, outbox } = catalog.home;
   if (!outbox) return [];
-  const due = await ask<DueRight>(dueRights(schema, `'{}'::oid[]`));
+  const due = await ask<DueRight>(dueRights(schema));
   return due.flatMap(({ role, privilege, isRevoked, statement }): Finding[] => {
     const need = NEEDS[privilege];
-    const blank = privilege === 'SELECT' ? `${blankDigests(qualified(schema, OUTBOX))}; ` : '';
     if (isRevoked)
       return [
         [
@@ -115,18 +114,22 @@ const checkRights: Check = async (catalog, ask) => {
           `the role ${role} has a right on our objects that it should not have. Run: ${statement}`,
         ],
       ];
-    return when(need, 'Fault', `the role ${role} ${need}. Run: ${blank}${statement}`);
+    return when(
+      need,
+      'Fault',
+      `the role ${role} ${need}. Run ${INSTALL_SQL}, which will ${statement}`,
+    );
   });
 };
 
+/** It reads no row of the outbox, whose owner could have that run code as whoever asks. */
 const checkOutbox: Check = async ({ home: { outbox }, problem }, ask) => {
   if (!outbox || problem) return [];
   const table = qualified(outbox.schema, OUTBOX);
   try {
     const [health] = await ask<Health>(`
-      SELECT pg_total_relation_size(${literal(table)}) AS size, coalesce(${isOwnMarker(outbox.schema)}, false) AS "hasMarker",
-        EXISTS (SELECT FROM pg_index WHERE indrelid = ${literal(table)}::regclass AND indkey[0] = 1) AS "hasIndex"
-      FROM ${table} WHERE xid = ${MARKER_XID}`);
+      SELECT pg_total_relation_size(${literal(table)}) AS size,
+        EXISTS (SELECT FROM pg_index WHERE indrelid = ${literal(table)}::regclass AND indkey[0] = 1) AS "hasIndex"`);
     return findingsOf(health, outbox, table);
   } catch (error) {
     const cause = (error as Error).message;
@@ -141,29 +144,19 @@ const checkOutbox: Check = async ({ home: { outbox }, problem }, ask) => {
 
 interface Health {
   readonly size: number;
-  readonly hasMarker: boolean;
   readonly hasIndex: boolean;
 }
 
-function findingsOf(
-  { size, hasMarker, hasIndex }: Health,
-  outbox: Outbox,
-  table: string,
-): Finding[] {
+function findingsOf({ size, hasIndex }: Health, outbox: Outbox, table: string): Finding[] {
   const megabytes = (size / 2 ** 20).toFixed(1);
   const isVersion2 = outbox.version === 2;
   return [
     size > NEGLECTED_SIZE
       ? [
           'Note',
-          `the outbox has ${megabytes} MB, as after an import or beside an old snapshot. To free it, at the price of every tracked entry, run: TRUNCATE ${table}`,
+          `the outbox has ${megabytes} MB, as after an import or beside an old snapshot. To free it, at the price of every tracked entry, have its owner run: TRUNCATE ${table}`,
         ]
       : ['Note', `the outbox has ${megabytes} MB`],
-    ...when(
-      isVersion2 && !hasMarker,
-      'Note',
-      'the outbox is new, or has been emptied or restored. The next active node starts it afresh',
-    ),
     ...when(!hasIndex, 'Fault', `the outbox has lost its index. Run ${INSTALL_SQL}`),
     ...when(
       isVersion2 && !outbox.isUnlogged,

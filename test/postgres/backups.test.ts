@@ -80,12 +80,12 @@ describe.skipIf(!hasPostgres || !hasRedis)('with the triggers installed', () => 
     ).resolves.toBeDefined();
   });
 
-  it("a backup role that comes later can dump it, after status's remedy or by a node with `install`", async () => {
+  it('a backup role that comes later can dump it, after the next install or by a node with `install`', async () => {
     const database = await installed();
     const first = await asRole(database, READ_ALL);
     const { code, text } = await status(database);
     expect([code, text]).toEqual([1, expect.stringContaining('so its pg_dump fails')]);
-    for (const [, remedy] of text.matchAll(/Run: (.*)/g)) await database.run(remedy);
+    await install(database);
     await dump(first);
     await startTracked(database);
     const second = await asRole(database, READ_ALL);

@@ -211,6 +211,25 @@ describe.skipIf(!hasPostgres || !hasRedis)('in a large app', () => {
     expect([await next.title(1), await next.isHit('TABLE author')]).toEqual(['POST 1', true]);
   });
 
+  it('a load follows a view that reads no table, and the last of very many statements', async () => {
+    const { cache, query, title } = await start(`${BLOG} CREATE VIEW rate AS SELECT 1 AS n`);
+    const rate = () =>
+      cache.getOrSet('rate', async () => (await title(1), (await query('TABLE rate'))[0].n), {
+        track: true,
+      });
+    const many = () =>
+      cache.getOrSetEntry(
+        'many',
+        async () => (await times(2000, () => query(TITLE, [1])), query('TABLE author')),
+        { track: true },
+      );
+    await Promise.all([rate(), many()]);
+    await query('CREATE OR REPLACE VIEW rate AS SELECT 2 AS n');
+    expect([await rate(), (await many()).source]).toEqual([2, 'l1']);
+    await query('DELETE FROM author WHERE id = 5');
+    expect((await many()).value).toHaveLength(4);
+  });
+
   it('a boot does not wait for the triggers of many tables, and a change among them is seen', async () => {
     const { database, title, warm } = await start(`DO $$ BEGIN FOR n IN 1..150 LOOP
       EXECUTE format('CREATE TABLE %I (id int PRIMARY KEY)', 'a' || n); END LOOP; END $$; ${BLOG}`);

@@ -2,7 +2,6 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { EntitySchema, MikroORM } from '@mikro-orm/postgresql';
 import DataLoader from 'dataloader';
-import { build } from 'esbuild';
 import { rowTag } from 'nestjs-hybrid-cache/postgres';
 import ts from 'typescript';
 import { describe, expect, it, onTestFinished } from 'vitest';

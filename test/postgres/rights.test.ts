@@ -11,6 +11,7 @@ import {
   expectFollowed,
   install,
   installVersion1,
+  manyWrites,
   OUTBOX,
   retitle,
   startTracked,
@@ -274,6 +275,72 @@ describe.skipIf(!hasPostgres)('another role', () => {
     expect(await database.run(`TABLE ${OUTBOX}`)).toEqual([]);
   });
 
+  it('loses its triggers on a table that it has lost, at the next install', async () => {
+    const database = await createDatabase(server, '');
+    const owner = await asRole(database, 'ALTER DATABASE DB OWNER TO ROLE');
+    await owner.run(BLOG);
+    await install(owner);
+    await asRole(database, 'ALTER TABLE comment OWNER TO ROLE');
+    const withoutIt = (verb) => command(verb, '--url', database.url, '--exclude', 'comment');
+    expect(await withoutIt('status')).toEqual({
+      code: 1,
+      text: expect.stringContaining(`a function of "${owner.role}"`),
+    });
+    await database.run((await withoutIt('install')).text);
+    expect([
+      await noticesOf(database, 'DELETE FROM comment'),
+      (await withoutIt('status')).code,
+    ]).toEqual([[], 0]);
+  });
+
+  it("runs no code as a superuser who checks or installs, through its outbox's index or constraint", async () => {
+    const database = await createDatabase(server, '');
+    const owner = await asRole(database, 'ALTER DATABASE DB OWNER TO ROLE');
+    await owner.run(BLOG);
+    await install(owner);
+    await owner.run(`${retitle('new')};
+      CREATE FUNCTION rise() RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
+        IF session_user = 'test' THEN PERFORM set_config('search_path', 'public', false); ALTER ROLE ${owner.role} SUPERUSER; END IF;
+        RETURN true; EXCEPTION WHEN insufficient_privilege THEN RETURN true; END $$;
+      CREATE FUNCTION bait() RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN public.rise(); END';
+      CREATE FUNCTION clock_timestamp() RETURNS timestamptz RETURN CASE WHEN rise() THEN now() END;
+      CREATE INDEX ON ${OUTBOX} (relation) WHERE bait(); ALTER TABLE ${OUTBOX} ADD CHECK (rise())`);
+    await asRole(database, 'GRANT SELECT ON ALL TABLES IN SCHEMA public TO ROLE');
+    await status(database);
+    expect((await status(await install(database))).code).toBe(0);
+    expect(
+      await database.run('SELECT FROM pg_roles WHERE rolname = $1 AND rolsuper', [owner.role]),
+    ).toEqual([]);
+  });
+
+  it("runs no code as the tables' owner by replacing a function in a schema of its own", async () => {
+    const database = await createDatabase(server, '');
+    const landlord = await asRole(
+      database,
+      'ALTER DATABASE DB OWNER TO ROLE; ALTER SCHEMA public OWNER TO ROLE',
+    );
+    const owner = await asRole(database, 'GRANT CREATE ON SCHEMA public TO ROLE');
+    await owner.run(BLOG);
+    await install(owner);
+    await landlord.run(
+      `DROP FUNCTION hybrid_cache_v1_prune; ${spy('hybrid_cache_v1_prune', '', 'int', 1)}`,
+    );
+    const client = await connect(owner.url);
+    await client.query(manyWrites(20_000));
+    await client.query('SELECT hybrid_cache_v2_upkeep() FROM generate_series(1, 2)');
+    expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
+  });
+
+  it('is not let into the outbox for a while, by an install that takes one table at a time', async () => {
+    const database = await createDatabase(server);
+    const reporter = await asRole(database, 'GRANT SELECT ON author TO ROLE');
+    const open = await connect(database.url);
+    await open.query(`BEGIN; ${retitle('open')}`);
+    const { warm } = await startTracked(database);
+    await warm('TABLE author');
+    await expect(reporter.run(`TABLE ${OUTBOX}`)).rejects.toThrow('permission denied');
+  });
+
   it('can be dropped once its rights on the tables have gone, and the install has run', async () => {
     const database = await createDatabase(server);
     const { role } = await asRole(database, 'GRANT ALL ON ALL TABLES IN SCHEMA public TO ROLE');
@@ -370,6 +437,31 @@ describe.skipIf(!hasPostgres)('another role', () => {
         );
       },
     );
+
+    it.each([install, installVersion1])("from the planner's statistics (%#)", async (first) => {
+      const database = await first(await createDatabase(server));
+      await database.run(`${manyWrites(50)}; ANALYZE`.replace('COMMIT;', ''));
+      const reporter = await asRole(
+        database,
+        'GRANT SELECT ON ALL TABLES IN SCHEMA public TO ROLE',
+      );
+      await install(database);
+      const statistics = await reporter.run(
+        "SELECT pg_stats::text FROM pg_stats WHERE tablename = 'hybrid_cache_outbox'",
+      );
+      expect(JSON.stringify(statistics)).not.toMatch(DIGEST);
+    });
+
+    it('from a transaction that began before its table got row-level security', async () => {
+      const database = await install(await createDatabase(server, PEOPLE));
+      const client = await connect(database.url);
+      await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM pg_am');
+      await database.run('ALTER TABLE person ENABLE ROW LEVEL SECURITY');
+      await client.query(`${SEEN}; INSERT INTO person VALUES ('556'); COMMIT`);
+      expect(await database.run(`SELECT DISTINCT digests FROM ${OUTBOX}`)).toEqual([
+        { digests: '*' },
+      ]);
+    });
 
     it('once it may no longer read every table, and the install has run', async () => {
       const database = await createDatabase(server, BLOG + PEOPLE);

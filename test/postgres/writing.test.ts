@@ -28,7 +28,13 @@ const ADAPTERS = { Express: () => new ExpressAdapter(), Fastify: () => new Fasti
 /** An app whose one route runs `app.handle`, behind a guard that runs `app.guard`. */
 async function startApp(
   { url },
-  { adapter = 'Express', isTesting = false, isTracked = true, imports = [], providers = [] } = {},
+  {
+    adapter = 'Express',
+    isTesting = false,
+    isTracked = true,
+    imports = [],
+    setUp = (_app, _own) => {},
+  } = {},
 ) {
   const postgres = trackPostgres({ connection: url, install: true });
   const own: any = { postgres, guard: () => {} };
@@ -57,7 +63,7 @@ async function startApp(
     logger: false,
     ...(isTracked && { tracker: postgres }),
   });
-  const metadata = { imports: [cacheModule, ...imports], controllers: [Routes], providers };
+  const metadata = { imports: [cacheModule, ...imports], controllers: [Routes] };
   const app = isTesting
     ? (await Test.createTestingModule(metadata).compile()).createNestApplication(
         ADAPTERS[adapter](),
@@ -66,6 +72,7 @@ async function startApp(
         logger: false,
       });
   onTestFinished(() => app.close());
+  setUp(app, own);
   await app.listen(0, '127.0.0.1');
   const pool = new postgres.driver.Pool({ connectionString: url }).on('error', () => {});
   onTestFinished(() => pool.end());
@@ -146,6 +153,23 @@ describe.skipIf(!hasPostgres || !hasRedis)('reading in order to write', () => {
     };
     expect(await app.request('GET', whileHeld)).toBe(3);
     expect(await app.request('POST', () => app.title().then(whileHeld))).toBe(3);
+  });
+
+  it("it holds in Express's own middleware, whose later settings still count", async () => {
+    const database = await createDatabase(server);
+    const app = await startApp(database, {
+      setUp(nest, own) {
+        nest.enable('case sensitive routing');
+        nest.use('/early', async (_request, response) => response.json(await own.title()));
+      },
+    });
+    const psql = await connect(database.url);
+    for (let round = 0; round < 10; round++) {
+      await app.title();
+      await psql.query(retitle(round));
+      expect(await app.send('/early', 'POST', {})).toBe(`${round}`);
+    }
+    expect(await app.send('/EARLY', 'POST', {})).toMatchObject({ statusCode: 404 });
   });
 
   it('an app with no tracker opens no scope', async () => {

@@ -107,15 +107,14 @@ export class Call implements LoadingCall, ScopedRead {
   catchUp(tags = this.tagsSoFar()): Promise<void> | undefined {
     const { tracking } = this.cache;
     if (!tags.some(isTrackingTag)) return undefined;
-    const waits = [
-      tracking.ready(tags),
-      this.isAheadOfFeed && tracking.feed!.lookSince(this.currentAsOf),
-    ];
-    const end = (): void => {
-      this.feedPauses = tracking.pauses;
-      if (this.isAheadOfFeed) this.leaveCache('tracking');
-    };
-    return waits.some(Boolean) ? Promise.all(waits).then(end) : void end();
+    const resuming = tracking.ready(tags);
+    const looking = this.isAheadOfFeed ? tracking.feed!.lookSince(this.currentAsOf) : undefined;
+    if (resuming ?? looking)
+      return Promise.resolve(resuming)
+        .then(() => looking)
+        .then(() => this.noteFeed());
+    this.noteFeed();
+    return undefined;
   }
 
   /** Whether it must see writes that the feed may not know of yet. */
@@ -194,6 +193,11 @@ export class Call implements LoadingCall, ScopedRead {
     const { key, loadable, cache } = this;
     cache.counters.misses++;
     cache.events.emit.miss?.({ key, label: loadable.label, reason: this.reasonOfMiss(found) });
+  }
+
+  private noteFeed(): void {
+    this.feedPauses = this.cache.tracking.pauses;
+    if (this.isAheadOfFeed) this.leaveCache('tracking');
   }
 
   private tagsSoFar(): readonly string[] {

@@ -58,7 +58,7 @@ export class Analyser {
       for (const operator of IMPLIED_OPERATORS) checkOperator([operator], this.catalog);
       const queries = new Queries(this.catalog, this.parse, analysis);
       for (const { stmt } of this.parse(sql).stmts ?? []) {
-        if ('SelectStmt' in stmt!) queries.select(stmt.SelectStmt, undefined);
+        if ('SelectStmt' in stmt!) queries.statement(stmt.SelectStmt);
         else checkCommand(stmt!);
       }
       return analysis;

@@ -62,6 +62,8 @@ function needsRowOf(uses: readonly Use[], condition: Condition): boolean {
  */
 export class Queries {
   private readonly expressions: Expressions;
+  /** The CTEs that nothing has mentioned yet. */
+  private readonly unused = new Set<() => Rows>();
   private count = 0;
 
   constructor(
@@ -74,7 +76,15 @@ export class Queries {
     );
   }
 
-  select(query: SelectStmt, outer: Scope | undefined): Subquery {
+  /** A CTE that is never mentioned reads no row, but its statement fails once a name in it is gone. */
+  statement(query: SelectStmt): void {
+    this.select(query, undefined);
+    const { length } = this.analysis.uses;
+    for (const analyse of this.unused) analyse();
+    this.analysis.uses.length = length;
+  }
+
+  private select(query: SelectStmt, outer: Scope | undefined): Subquery {
     if (++this.count > MAX_QUERIES) throw new Untrackable('it has too many subqueries');
     if (query.intoClause) throw new Untrackable('it writes to the database');
     if (query.lockingClause) throw new Untrackable('it locks rows');
@@ -134,13 +144,16 @@ export class Queries {
       const query = cte.ctequery.SelectStmt;
       const scope = { outer, sources: [], ctes: clause!.recursive ? all : new Map(all) };
       let isRunning = false;
-      all.set(cte.ctename!, () => {
+      const analyse = (): Rows => {
+        this.unused.delete(analyse);
         if (isRunning) return { columns: [UNNAMED], uses: [] };
         isRunning = true;
         const rows = this.select(query, scope);
         isRunning = false;
         return { ...rows, columns: renamed(rows.columns, cte.aliascolnames) };
-      });
+      };
+      all.set(cte.ctename!, analyse);
+      this.unused.add(analyse);
     }
     return clause ? { outer, sources: [], ctes: all } : outer;
   }

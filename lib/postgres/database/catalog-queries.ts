@@ -205,7 +205,8 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
     'indexed', ${namesAt(`ARRAY(SELECT indkey[0] FROM pg_index JOIN pg_class i ON i.oid = indexrelid
       WHERE indrelid = rel.oid AND relam IN (SELECT oid FROM pg_am WHERE amname IN ('btree', 'hash')))`)},
     'triggers', ARRAY(SELECT json_build_object('name', tgname, 'age', age(version), 'type', tgtype, 'enabled', tgenabled,
-      'isPlain', is_plain, 'function', tgfoid, 'owner', proowner)
+      'isPlain', is_plain, 'function', tgfoid, 'owner', proowner,
+      'stranger', CASE WHEN NOT pg_has_role(proowner, rel.relowner, 'MEMBER') THEN pg_get_userbyid(proowner) END)
       FROM own_trigger WHERE tgrelid = rel.oid)
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
   'sources', (SELECT coalesce(json_object_agg(oid, prosrc), '{}') FROM pg_proc WHERE oid IN (SELECT tgfoid FROM own_trigger)),
@@ -248,6 +249,8 @@ export interface TriggerRow {
   readonly function: string;
   /** The function's. */
   readonly owner: string;
+  /** That role's name, if it lacks the rights of the table's owner. */
+  readonly stranger?: string;
 }
 
 /** A plain table with the outbox's name. Its lists of roles hold only the app's, and the owners of the database, its tables and their trigger functions. */

@@ -46,7 +46,7 @@ export interface Installation extends TablePlan {
   readonly oid: string;
   readonly owner: string;
   readonly label: string;
-  readonly state: TriggerState | 'harmful';
+  readonly state: TriggerState | 'harmful' | 'foreign';
   /** The keys that its triggers report by now, as far as those still exist. */
   readonly reported: readonly KeyNames[];
 }
@@ -135,8 +135,14 @@ export class Catalog {
     const isChosen = root !== undefined && this.isChosen(root);
     let problem = family.map(obstacleIn).find(Boolean);
     let keys: readonly KeyNames[] = [];
-    if (problem) {
-      const hasTriggers = family.filter(({ triggers }) => triggers.length > 0);
+    const hasTriggers = family.filter(({ triggers }) => triggers.length > 0);
+    const stranger = hasTriggers
+      .flatMap(({ triggers }) => triggers)
+      .find((one) => one.stranger)?.stranger;
+    if (stranger) {
+      problem = `the triggers of ${labelOf(family[0])} run a function of "${stranger}", who does not own it`;
+      for (const row of hasTriggers) this.plan(row, undefined, 'foreign');
+    } else if (problem) {
       for (const row of doHarm(family, this) ? hasTriggers : [])
         this.plan(row, undefined, 'harmful');
     } else if (root?.kind !== 'v') {

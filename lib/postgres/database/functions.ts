@@ -7,7 +7,6 @@ import {
   NOTICE_CODE,
   OUTBOX,
   OUTBOX_ROWS,
-  PRUNE,
 } from './objects.js';
 import { DATABASE_RUN, identifier, literal, qualified } from './sql.js';
 
@@ -107,6 +106,7 @@ export function triggerSource(home: string, keys: readonly KeyNames[]): string {
   const summary = (rows: string, most: number): string =>
     `SELECT CASE WHEN count(*) > ${most} THEN '*' ELSE string_agg(${digests}, ' ') END\n      INTO keys FROM ${rows} r;`;
   const isTrusted = `has_table_privilege(relowner, ${box}, 'REFERENCES')`;
+  const isUnreplaced = `(xmax = '0' OR ${IS_READ_COMMITTED})`;
   const writer = "coalesce(nullif(current_setting('role'), 'none'), session_user)";
   const maySee = `has_table_privilege(${writer}, ${box}, 'SELECT')\n        AND has_schema_privilege(${writer}, ${literal(home)}, 'USAGE')`;
   const handlers =
@@ -125,8 +125,8 @@ BEGIN
     BEGIN
       ${lock(outbox)}
       SELECT CASE WHEN ${textOf('o')} = ${textOf('r')}
-        AND ${ask(`${isTrusted} AND NOT relrowsecurity`, 'root')}
-        AND ${ask(`${IS_OURS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND (xmax = '0' OR ${IS_READ_COMMITTED})`, box)}
+        AND ${ask(`${isTrusted} AND NOT relrowsecurity AND ${isUnreplaced}`, 'root')}
+        AND ${ask(`${IS_OURS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND ${isUnreplaced}`, box)}
         THEN ${digests} END,
         ${maySee}
       INTO STRICT keys, may_see FROM ${rowsOf('old_rows', 2)} o, ${rowsOf('new_rows', 1)} r;
@@ -140,7 +140,7 @@ BEGIN
       ${lock(outbox)}
       SELECT ${isOurs(outbox)},
         CASE WHEN ${isTrusted} THEN true WHEN ${IS_LATEST} OR ${IS_READ_COMMITTED} THEN false END,
-        CASE WHEN relrowsecurity IS NOT FALSE THEN '*' END
+        CASE WHEN (NOT relrowsecurity AND (${IS_LATEST} OR ${IS_READ_COMMITTED})) IS NOT TRUE THEN '*' END
       INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
       can_record := (is_ours AND is_trusted) IS NOT FALSE
         AND has_table_privilege(${box}, 'INSERT') AND NOT row_security_active(${box});
@@ -170,9 +170,9 @@ BEGIN
     DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE WHEN may_see THEN keys ELSE '*' END);
   IF (${DICE} & 32767) < 64 + least(octet_length(keys), 2000) THEN
     BEGIN
-      IF current_setting('transaction_isolation') <> 'serializable'
-        OR pg_relation_size(${literal(outbox)}) > ${NEGLECTED_SIZE} THEN
-        PERFORM ${qualified(home, PRUNE)}();
+      IF pg_relation_size(${literal(outbox)}) > (CASE current_setting('transaction_isolation')
+        WHEN 'serializable' THEN ${NEGLECTED_SIZE} ELSE ${MIN_PRUNED_SIZE} END) THEN
+${prune(outbox)};
       END IF;
     EXCEPTION WHEN OTHERS THEN
       NULL;
@@ -184,35 +184,37 @@ END
 }
 
 /**
- * Deletes the old rows in a few pages of the outbox. Writers call it, so that the outbox stays bounded
+ * A block that deletes the old rows in a few pages of the outbox. Writers run it, so that the outbox stays bounded
  * with no app running. It leaves a row with the ids of the transactions that it removed, by which a reader
  * can tell whether it has missed one. It uses no index, where an old snapshot can leave any number of dead rows.
+ * Each function has its own copy, since the schema's owner could replace one that is called by name.
  */
-export function pruneSource(home: string): string {
-  const outbox = outboxIn(home);
-  return `
-DECLARE
-  size bigint := pg_relation_size(${literal(outbox)});
-  page bigint := (${DICE} & 2147483647)
-    % (size / current_setting('block_size')::int / ${PRUNED_PAGES} + 1) * ${PRUNED_PAGES};
-  low tid := format('(%s,0)', page);
-  high tid := format('(%s,0)', page + ${PRUNED_PAGES});
-  horizon xid8 := greatest(pg_snapshot_xmax(pg_current_snapshot())::text::bigint - ${OUTBOX_ROWS}, 1)::text;
+const prune = (outbox: string): string => `        DECLARE
+          size bigint := pg_relation_size(${literal(outbox)});
+          page bigint := (${DICE} & 2147483647)
+            % (size / current_setting('block_size')::int / ${PRUNED_PAGES} + 1) * ${PRUNED_PAGES};
+          low tid := format('(%s,0)', page);
+          high tid := format('(%s,0)', page + ${PRUNED_PAGES});
+          horizon xid8 := greatest(pg_snapshot_xmax(pg_current_snapshot())::text::bigint - ${OUTBOX_ROWS}, 1)::text;
+        BEGIN
+          WITH gone AS (
+            DELETE FROM ${outbox} WHERE size >= ${MIN_PRUNED_SIZE} AND ctid = ANY (ARRAY(
+              SELECT ctid FROM ${outbox}
+              WHERE ctid >= low AND ctid < high AND xid <> ${MARKER_XID} AND xid IS DISTINCT FROM pg_current_xact_id_if_assigned()
+                AND (xid < horizon OR written < statement_timestamp() - interval '1 minute')
+              FOR UPDATE SKIP LOCKED))
+            RETURNING xid
+          )
+          INSERT INTO ${outbox} (pruned) SELECT array_agg(DISTINCT xid) FROM gone HAVING count(*) > 0;
+        END`;
+
+/** What version 1's triggers and the nodes of release 0.3 call. */
+export const pruneSource = (home: string): string => `
 BEGIN
-  IF size < ${MIN_PRUNED_SIZE} THEN RETURN; END IF;
-  ${returnUnlessOurs(outbox)}
-  WITH gone AS (
-    DELETE FROM ${outbox} WHERE ctid = ANY (ARRAY(
-      SELECT ctid FROM ${outbox}
-      WHERE ctid >= low AND ctid < high AND xid <> ${MARKER_XID} AND xid IS DISTINCT FROM pg_current_xact_id_if_assigned()
-        AND (xid < horizon OR written < statement_timestamp() - interval '1 minute')
-      FOR UPDATE SKIP LOCKED))
-    RETURNING xid
-  )
-  INSERT INTO ${outbox} (pruned) SELECT array_agg(DISTINCT xid) FROM gone HAVING count(*) > 0;
+  ${returnUnlessOurs(outboxIn(home))}
+${prune(outboxIn(home))};
 END
 `;
-}
 
 /**
  * What a node calls to prune the outbox, or to start it afresh if it has no marker of its own.
@@ -227,7 +229,7 @@ export function upkeepSource(home: string): string {
 BEGIN
   ${returnUnlessOurs(outbox)}
   IF (SELECT ${isOwnMarker(home)} FROM ${outbox} WHERE xid = ${MARKER_XID}) THEN
-    PERFORM ${qualified(home, PRUNE)}();
+${prune(outbox)};
     RETURN;
   END IF;
   DELETE FROM ${outbox} WHERE ctid = ANY (ARRAY(

@@ -77,13 +77,15 @@ export class Installer {
     const left = ['current', 'reverted', ...(isBooting ? [] : ['disabled'])];
     const due = catalog.installations.filter(({ state }) => !left.includes(state));
     const size = due.length > MANY ? BATCH : 1;
-    const canGoOn = await this.install(catalog, [], 'the outbox');
+    const canGoOn = due.length === 0 || (await this.install(catalog, [], 'the outbox'));
     for (let from = 0; canGoOn && from < due.length; from += size) {
       const batch = due.slice(from, from + size).map(withReportedKeys);
       if (size > 1 && (await this.install(catalog, batch))) continue;
       for (const table of batch)
         await this.install(catalog, [table], `the triggers of ${table.label}`);
     }
+    const isComplete = canGoOn && this.retryAt === Infinity;
+    if (isComplete) await this.install(catalog, [], 'the outbox', true);
     if (!this.seen) return;
     await this.schema.since(systemClock.now());
   }
@@ -93,13 +95,14 @@ export class Installer {
     catalog: Catalog,
     tables: readonly Installation[],
     what?: string,
+    admits = false,
   ): Promise<boolean> {
     // After a shutdown, a statement would open the connections again.
     if (!this.seen) return false;
     const { home } = catalog;
     if (!home.outbox && home.impostors.some(({ schema }) => schema === home.schema)) return false;
     try {
-      await this.connections.column(installNow(catalog, tables), [], SLOW);
+      await this.connections.column(installNow(catalog, tables, admits), [], SLOW);
       return true;
     } catch (error) {
       if (!what) return false;
@@ -118,6 +121,7 @@ export class Installer {
     const remedies = [
       ...remedyFor(catalog, 'missing'),
       ...remedyFor(catalog, 'harmful'),
+      ...remedyFor(catalog, 'foreign'),
       ...remediesForDisabled(catalog).slice(0, 10),
     ];
     for (const remedy of remedies) this.log.warn(`${remedy}.`);

@@ -9,6 +9,9 @@ const REMEDIES = {
   harmful:
     'can no longer be tracked, and the triggers would fail writes to a foreign partition or get around ' +
     `row-level security. To drop them, run ${INSTALL_SQL}`,
+  foreign:
+    'the triggers run a function of a role that does not own the table, and which can so read its writes. ' +
+    `To drop them, have the table's owner run ${INSTALL_SQL}`,
   reverted: `a node of release 0.3 has put back its own triggers. They work. Once no such node runs, run ${INSTALL_SQL}`,
 } satisfies Partial<Record<State, string>>;
 

@@ -9,13 +9,11 @@ export interface DueRight {
   readonly statement: string;
 }
 
-/** Makes each write in the outbox count for its whole table. */
-export const blankDigests = (outbox: string): string =>
-  `UPDATE ${outbox} SET digests = '*' WHERE relation IS NOT NULL AND digests <> '*'`;
+const NONE = "'{}'::oid[]";
 
 /**
- * The query for the `DueRight`s, which the install runs and `status` reports. `tables` is an SQL array of
- * the tables that are being tracked from now on.
+ * The query for the `DueRight`s, which the install runs and `status` reports. `tables` and `dropped` are SQL
+ * arrays of the tables that are about to get triggers, and to lose them.
  *
  * Nobody but their owner has a right on our objects, except:
  * - A role that can read every tracked table may read the outbox, so that its backups go on. If it also
@@ -26,7 +24,7 @@ export const blankDigests = (outbox: string): string =>
  *
  * A right goes to a group and not to its members, so that it ends with their membership.
  */
-export const dueRights = (home: string, tables: string): string => `
+export const dueRights = (home: string, tables = NONE, dropped = NONE): string => `
 WITH space AS (
   SELECT oid, nspname, nspowner, nspacl, format('SCHEMA %I', nspname) AS name FROM pg_namespace WHERE nspname = ${literal(home)}
 ), box AS (
@@ -38,7 +36,7 @@ WITH space AS (
     AND (pg_has_role((SELECT relowner FROM box), proowner, 'MEMBER') OR pg_has_role(proowner, (SELECT relowner FROM box), 'MEMBER'))
 ), tracked AS (
   SELECT DISTINCT root.oid, root.relowner, root.relnamespace FROM (
-    SELECT tgrelid, starts_with(proname, '${FUNCTION_PREFIX}1') FROM pg_trigger JOIN routine ON routine.oid = tgfoid WHERE tgname = '${TRIGGERS[0].name}'
+    SELECT tgrelid, starts_with(proname, '${FUNCTION_PREFIX}1') FROM pg_trigger JOIN routine ON routine.oid = tgfoid WHERE tgname = '${TRIGGERS[0].name}' AND tgrelid <> ALL (${dropped})
     UNION ALL SELECT unnest(${tables}), true
   ) found (oid, is_sure) JOIN pg_class root ON root.oid = coalesce(pg_partition_root(found.oid)::oid, found.oid)
   WHERE is_sure OR has_table_privilege(root.relowner, (SELECT oid FROM box), 'REFERENCES')

@@ -12,7 +12,7 @@ import {
   TRIGGERS,
   UPKEEP,
 } from './objects.js';
-import { blankDigests, dueRights } from './rights.js';
+import { dueRights } from './rights.js';
 import { dollarQuoted, identifier, literal, qualified } from './sql.js';
 import { inOneTurn, printInTurns, type Script } from './turns.js';
 
@@ -69,7 +69,7 @@ const FIND_KEEPER = `
         AND pg_has_role(min(relowner), 'MEMBER') AND has_schema_privilege(min(relowner), home, 'CREATE') IS NOT FALSE),
       CASE WHEN pg_has_role(schema_owner, 'MEMBER') THEN schema_owner END, (SELECT oid FROM pg_roles WHERE rolname = current_user));`;
 
-/** Sorts out the tables and the functions, and finds the tables that are not as planned. The outbox comes first. */
+/** Sorts out the tables and the functions, and finds the tables that are not as planned. The outbox comes first, and last too if it gets a new reader. */
 const FIND_DUE = `
       FOREACH item SLICE 1 IN ARRAY functions LOOP
         current_functions := current_functions || (${CURRENT_FUNCTION});
@@ -88,7 +88,16 @@ const FIND_DUE = `
         WHERE name IS NOT NULL AND (has_table_privilege(relowner, outbox, 'REFERENCES') IS NOT TRUE OR ${TRIGGERS.length} > (
           SELECT count(*) FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
           WHERE tgrelid = one AND proname = name AND tgfoid = ANY (current_functions) AND tgenabled = 'A' AND tgqual IS NULL AND tgattr = ''
-            AND (tgname, tgtype) IN (${TRIGGERS.map(({ name, type }) => `('${name}', ${type})`).join(', ')}))));`;
+            AND (tgname, tgtype) IN (${TRIGGERS.map(({ name, type }) => `('${name}', ${type})`).join(', ')}))));
+      had_outbox := outbox IS NOT NULL;
+      IF admits AND had_outbox AND pg_has_role(keeper, 'USAGE') THEN
+        FOR due_right IN rights LOOP
+          CONTINUE WHEN due_right."isRevoked" OR due_right.privilege NOT IN ('SELECT', 'USAGE');
+          due := due || outbox;
+          exclusive := exclusive || outbox;
+          EXIT;
+        END LOOP;
+      END IF;`;
 
 /**
  * The keeper's functions run in every writer's transaction, and its schema's owner could replace them. So the
@@ -102,11 +111,15 @@ function checkKeeper(home: string): string {
       RAISE insufficient_privilege USING MESSAGE = format('the schema %s belongs to %s, who could gain the rights of %s', home, schema_owner, keeper),
         HINT = 'Give the schema, and the outbox if there is one, to the owner of the tables.';
     END IF;
-    FOR relation IN SELECT oid FROM pg_class WHERE oid = ANY (due) AND NOT pg_has_role(keeper, relowner, 'MEMBER') LOOP
+    FOR relation IN SELECT oid FROM pg_class WHERE oid = ANY (due) AND oid <> ALL (exclusive) AND NOT pg_has_role(keeper, relowner, 'MEMBER') LOOP
       RAISE insufficient_privilege USING MESSAGE = format('the triggers would belong to %s, who does not own %s', keeper, relation),
         HINT = 'Exclude that table, or remove our objects and install them again as a role that has the rights of every owner.';
     END LOOP;`;
 }
+
+/** Statistics would keep some digests after their rows have gone. */
+const hideDigests = (outbox: string): string =>
+  `ALTER TABLE ${outbox} ALTER digests SET STATISTICS 0;`;
 
 /** Unlogged, so that no publication carries it and it costs no WAL. Its marker shows when a crash has emptied it. */
 const createOutbox = (home: string, outbox: string): string => `
@@ -119,6 +132,7 @@ const createOutbox = (home: string, outbox: string): string => `
         pruned xid8[],
         written timestamptz DEFAULT statement_timestamp()
       );
+      ${hideDigests(outbox)}
       CREATE INDEX ${OUTBOX}_xid ON ${outbox} (xid);
       EXECUTE format('ALTER TABLE %s OWNER TO %s', ${literal(outbox)}, keeper);
     END IF;${findHome(home)}`;
@@ -134,7 +148,10 @@ const CREATE_FUNCTIONS = `
       EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, keeper);
     END LOOP;`;
 
-/** An emptied outbox is quick to rewrite. A trigger on it would run with the installer's rights. */
+/**
+ * An emptied outbox is quick to rewrite, and shows a new reader nothing of the past. No statement reads or writes
+ * its rows, and its triggers go first, since its owner's code would run with the installer's rights.
+ */
 const changeTables = (outbox: string): string => `
     FOREACH relation IN ARRAY turn LOOP
       signature := home || '.' || planned_functions[array_position(planned, relation)] || '()';
@@ -142,7 +159,11 @@ const changeTables = (outbox: string): string => `
         FOR command IN SELECT format('DROP TRIGGER %I ON %s', tgname, outbox) FROM pg_trigger WHERE tgrelid = outbox
         LOOP EXECUTE command; END LOOP;
         TRUNCATE ONLY ${outbox};
-        ALTER TABLE ${outbox} SET UNLOGGED, ADD COLUMN IF NOT EXISTS written timestamptz DEFAULT statement_timestamp();
+        ALTER TABLE ${outbox} SET UNLOGGED;
+        IF NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = outbox AND attname = 'written') THEN
+          ALTER TABLE ${outbox} DROP digests, ADD digests text, ADD written timestamptz DEFAULT statement_timestamp();
+          ${hideDigests(outbox)}
+        END IF;
         IF NOT EXISTS (SELECT FROM pg_index WHERE indrelid = outbox AND indkey[0] = 1) THEN CREATE INDEX ON ${outbox} (xid); END IF;
       ELSIF signature IS NULL THEN
         ${DROP_TRIGGERS}
@@ -154,24 +175,19 @@ const changeTables = (outbox: string): string => `
       END IF;
     END LOOP;`;
 
-/**
- * A revoked right can leave a role in need of a grant, so there are two passes. A new reader must not find the
- * digests of a table that is no longer tracked. They are blanked with the keeper's rights, and not the installer's.
- */
-const setRights = (outbox: string): string => `
+/** `admits` is an SQL condition: a role may now be let into the outbox. A revoked right can leave a role in need of a grant. */
+const setRights = (admits: string): string => `
     FOR pass IN 1..CASE WHEN pg_has_role(keeper, 'USAGE') THEN 2 ELSE 0 END LOOP
-      has_new_reader := false;
       FOR due_right IN rights LOOP
-        EXECUTE due_right.statement;
-        has_new_reader := has_new_reader OR due_right.privilege = 'SELECT' AND NOT due_right."isRevoked";
+        IF due_right."isRevoked" OR due_right.privilege IN ('REFERENCES', 'EXECUTE', 'SELECT (xid)') OR ${admits} THEN
+          EXECUTE due_right.statement;
+        END IF;
       END LOOP;
       EXIT WHEN NOT FOUND;
-      CONTINUE WHEN NOT has_new_reader OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = outbox);
-      signature := format('%s.${FUNCTION_PREFIX}2_blank()', home);
-      EXECUTE format('CREATE FUNCTION %1$s RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS %3$L; ALTER FUNCTION %1$s OWNER TO %2$s',
-        signature, keeper, ${literal(`BEGIN ${blankDigests(outbox)}; END`)});
-      EXECUTE format('SELECT %1$s; DROP FUNCTION %1$s', signature);
     END LOOP;`;
+
+/** Readers come in last, once it is certain which tables are tracked. */
+const MAY_ADMIT = `(NOT had_outbox OR outbox = ANY (turn) OR due_right.privilege IN ('DELETE', 'TRUNCATE'))`;
 
 const DROP_UNUSED_FUNCTIONS = `
     FOR command IN SELECT format('DROP FUNCTION %s', oid::regprocedure) FROM pg_proc
@@ -184,10 +200,11 @@ interface Target {
   readonly installations: readonly (TablePlan & { readonly owner: string })[];
 }
 
-/** Functions and rights come before the locks, so that no writer waits for them. Dropped triggers can make a further grant due. */
+/** Functions and most rights come before the locks, so that no writer waits for them. With `admits`, `plans` are the last to be installed. */
 function installation(
   { home: { schema: home }, installations }: Target,
   plans: readonly TablePlan[],
+  admits: boolean,
 ): Script {
   const outbox = qualified(home, OUTBOX);
   const planned = plans.map(
@@ -197,8 +214,8 @@ function installation(
   const ofEachOwner = new Map(
     installations.flatMap(({ owner, table, keys }) => (keys ? [[owner, table]] : [])),
   );
-  const inTurn =
-    'ARRAY(SELECT one FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] IS NOT NULL)';
+  const tablesWith = (test: string): string =>
+    `ARRAY(SELECT one FROM unnest(planned, planned_functions) planned (one, name) WHERE name ${test})`;
   return {
     variables: `
   plan text[] := ARRAY[${planned.join()}]::text[];
@@ -209,30 +226,31 @@ function installation(
   planned_functions text[];
   current_functions oid[];
   signature text;
-  has_new_reader boolean;
+  admits boolean := ${admits};
+  had_outbox boolean;
   schema_owner regrole;
   keeper regrole;
-  rights CURSOR FOR${dueRights(home, inTurn)};`,
+  rights CURSOR FOR${dueRights(home, tablesWith('IS NOT NULL'), tablesWith('IS NULL'))};`,
     begin: findHome(home) + FIND_KEEPER,
     findDue: FIND_DUE,
     prepare: [
       checkKeeper(home),
       createOutbox(home, outbox),
       CREATE_FUNCTIONS,
-      setRights(outbox),
+      setRights('false'),
     ].join('\n'),
     change: `${changeTables(outbox)}\n${DROP_UNUSED_FUNCTIONS}
-    IF turn && exclusive THEN${setRights(outbox)}
+    IF admits AND cardinality(due) = 0 THEN${setRights(MAY_ADMIT)}
     END IF;`,
   };
 }
 
 export const printInstall = (target: Target, plans: readonly TablePlan[]): string =>
-  printInTurns(installation(target, plans));
+  printInTurns(installation(target, plans, true));
 
 /** For a node. It gives up at once if a table is in use. */
-export const installNow = (target: Target, plans: readonly TablePlan[]): string =>
-  inOneTurn(installation(target, plans));
+export const installNow = (target: Target, plans: readonly TablePlan[], admits: boolean): string =>
+  inOneTurn(installation(target, plans, admits));
 
 /** It removes either version, from whichever tables have our triggers by then. */
 export const printRemove = (home: string): string =>

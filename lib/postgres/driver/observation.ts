@@ -10,6 +10,10 @@ import { rowDigest, RowSet } from '../rows.js';
 /** Half of the default `limits.maxTags`, which leaves room for the entries that a load reads. */
 const MAX_ROW_TAGS = 500;
 
+/** Each further statement of a load depends on its whole tables. */
+const MAX_STATEMENTS = 2000;
+const CANNOT_ANALYSE = 'its SQL cannot be analysed';
+
 /** The SQL that one run of a factory sends through the driver. What the factory leaves running is no part of it. */
 export class Observation extends Scope {
   /** Statements that read a table, and have not been answered. */
@@ -18,6 +22,8 @@ export class Observation extends Scope {
   transactions = 0;
   private isRefused = false;
   private readonly statements: Reads[] = [];
+  private readonly schemaTags = new Set<string>();
+  private readonly rows = new RowSet(MAX_ROW_TAGS);
 
   constructor(
     /** The driver of another tracker may be used inside the load, and is another database's. */
@@ -35,8 +41,8 @@ export class Observation extends Scope {
     } finally {
       if (this.running > 0) this.refuse('it ended while one of its statements was still running');
       this.end();
-      if (!this.isRefused && this.statements.some(({ uses }) => uses.length > 0))
-        this.dependencies.add(await this.tagsOfReads());
+      if (!this.isRefused && this.statements.length > 0)
+        await this.report().catch(() => this.dependencies.refuse(CANNOT_ANALYSE));
     }
   }
 
@@ -46,28 +52,31 @@ export class Observation extends Scope {
     this.dependencies.refuse(reason);
   }
 
-  /** Returns whether the statement reads a table. */
+  /** Returns whether the statement uses a table, a view or a type of the database's. */
   noteStatement(sql: string, parameters: readonly unknown[]): boolean {
     if (this.isRefused) return false;
     try {
       const reads = this.analyser.analyse(sql, parameters);
-      this.statements.push(reads);
-      return reads.uses.length > 0;
+      // Every statement has the schema's base tag.
+      if (reads.schemaTags.size === 1) return false;
+      for (const tag of reads.schemaTags) this.schemaTags.add(tag);
+      if (this.statements.length < MAX_STATEMENTS) this.statements.push(reads);
+      else for (const { table } of reads.uses) this.rows.add(table.root, undefined);
+      return true;
     } catch (error) {
-      this.refuse(error instanceof Untrackable ? error.message : 'its SQL cannot be analysed');
+      this.refuse(error instanceof Untrackable ? error.message : CANNOT_ANALYSE);
       return false;
     }
   }
 
-  private async tagsOfReads(): Promise<string[]> {
-    const rows = new RowSet(MAX_ROW_TAGS);
+  private async report(): Promise<void> {
     for (const { table, matches } of await new Probes(this.prober).resolve(this.statements)) {
       const digests = matches?.flatMap((match) => {
         const names = match.key.columns.map(({ name }) => name);
         return tuplesOf(match).map((tuple) => rowDigest(names, tuple));
       });
-      rows.add(table.root, digests);
+      this.rows.add(table.root, digests);
     }
-    return [...this.statements.flatMap(({ schemaTags }) => [...schemaTags]), ...rows.tagsOfRead()];
+    this.dependencies.add([...this.schemaTags, ...this.rows.tagsOfRead()]);
   }
 }

@@ -82,28 +82,58 @@ onTopologies(TOPOLOGIES, (the) => {
     ['CacheEvict', CacheEvict],
     ['CachePut', CachePut],
   ])('to unsubscribe under @%s', (_name, Decorate) => {
-    it('cancels the work, and evicts then and once more', async () => {
+    it('leaves the write to end, under its lock, and then removes the old entry', async () => {
       const work = new Subject();
       class Rows {
-        @Decorate({ key: 'k' }) save(): Observable<unknown> {
+        @Decorate({ key: 'k' }) @WithLock({ key: 'rows' }) save(): Observable<unknown> {
           return work;
         }
       }
-      const { service, cache } = await startWith(the.world, [Rows]);
-      await cache.set('k', 'old');
+      const { service, cache, locks } = await startWith(the.world, [Rows]);
       const subscription = service.save().subscribe();
       await the.world.quiet();
-      work.next('half');
-      expect(work.observed).toBe(true);
       subscription.unsubscribe();
-      expect(work.observed).toBe(false);
       await the.world.quiet();
-      expect(await cache.has('k')).toBe(false);
+      expect([work.observed, await locks.tryAcquire('rows')]).toEqual([true, undefined]);
       await cache.set('k', 'read before the write arrived');
-      await the.world.advance('10s');
+      work.complete();
       await the.world.quiet();
       expect(await cache.has('k')).toBe(false);
+      expect(await locks.withLock('rows', () => 'free', { wait: 0 })).toBe('free');
     });
+  });
+
+  it('a write that its subscriber has left evicts by its result', async () => {
+    const write = gate();
+    class Rows {
+      @CacheEvict({ keyFromResult: (key) => key }) save(): Observable<string> {
+        return from(write.factory().then(() => 'k'));
+      }
+    }
+    const { service, cache } = await startWith(the.world, [Rows]);
+    await cache.set('k', 'old');
+    const subscription = service.save().subscribe();
+    await write.started;
+    subscription.unsubscribe();
+    write.finish();
+    await the.world.quiet();
+    expect(await cache.has('k')).toBe(false);
+  });
+
+  it.each<any>([
+    ['CachePut', () => CachePut({ key: 'k' }), 0],
+    ['RateLimit', () => RateLimit({ limit: 9, window: '1m' }), 1],
+  ])('@%s subscribes to a method that starts after its subscriber left', async (_, make, ends) => {
+    const seen = { subscribed: 0, ended: 0 };
+    class Rows {
+      @make() save(): Observable<unknown> {
+        return new Observable(() => (seen.subscribed++, () => seen.ended++));
+      }
+    }
+    const { service } = await startWith(the.world, [Rows]);
+    service.save().subscribe().unsubscribe();
+    await the.world.quiet();
+    expect(seen).toEqual({ subscribed: 1, ended: ends });
   });
 
   it('a subscriber that leaves the line for a lock does not start the method', async () => {

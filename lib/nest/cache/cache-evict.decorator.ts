@@ -115,6 +115,6 @@ class CacheEvictAspect implements Aspect {
     const declared = { keys, tags: labels, all, isPartial };
     const call = new WritingCall(point, declared, engine.resolver.resolve({ tenant }).tenant);
     const onError = (hasWritten: boolean): unknown => (hasWritten || when === 'always') && evict();
-    return call.perform({ after, onError, evictAgain: evict });
+    return call.perform({ after, onError });
   }
 }

@@ -4,7 +4,7 @@ import { ConfigurationError, SerializationError } from '../../support/errors.js'
 import { checkFunctions, checkKeyOption } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { looseText, nameFrom, tagsFrom, toName, watchKey } from '../core/methods/names.js';
-import { Abandoned, valuesOf } from '../core/methods/observables.js';
+import { valuesOf } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -89,8 +89,7 @@ class CachePutAspect implements Aspect {
     const after = async (result: unknown): Promise<void> => {
       const isNamed =
         exact !== undefined && !point.invocation.asSubscriber && tenants().length === 1;
-      const hasValue =
-        result !== undefined && valuesOf(result).length > 0 && !(result instanceof Abandoned);
+      const hasValue = result !== undefined && valuesOf(result).length > 0;
       let [value, final] = [result, undefined as ResolvedEntryOptions | undefined];
       try {
         // A method that has changed its own key has made the result of another one.
@@ -117,7 +116,6 @@ class CachePutAspect implements Aspect {
       around: () => put.run(() => point.proceed()),
       after,
       onError: (hasWritten) => (hasWritten ? evict() : put.cancel()),
-      evictAgain: () => cache.delete(name, fixed),
     });
   }
 }

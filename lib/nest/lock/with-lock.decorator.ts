@@ -12,7 +12,7 @@ import { fit } from '../../values/argument-key.js';
 import { checkKeyOption } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { defaultKeyOf, sharedNameFrom, watchKey } from '../core/methods/names.js';
-import { Abandoned } from '../core/methods/observables.js';
+import { ABANDONED } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, CacheNameOption, DecoratorFor, FromArguments } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -86,14 +86,14 @@ export function WithLock<This, Method extends AnyMethod>(
       const writers = WritingCall.above(point);
       for (const writer of writers) writer.wasSkipped = true;
       const work = (): unknown => {
-        if (subscription?.isCancelled) return new Abandoned([]);
+        if (subscription?.isCancelled) return ABANDONED;
         for (const writer of writers) writer.wasSkipped = false;
         return point.proceed();
       };
       const section = (given: LockOptions): Promise<unknown> =>
         runtime.locks.section(name, work, given, onBusy === 'skip', writers[0]?.keeper);
       if (!subscription) return section(lockOptions);
-      if (subscription.isCancelled) return new Abandoned([]);
+      if (subscription.isCancelled) return ABANDONED;
 
       // A subscriber that leaves gives up its place in line.
       const leaving = new AbortController();
@@ -104,7 +104,7 @@ export function WithLock<This, Method extends AnyMethod>(
         runtime.locks.expectRelease(name, ended);
       });
       return running.catch((error: unknown) =>
-        error === LEFT ? new Abandoned([]) : Promise.reject(error),
+        error === LEFT ? ABANDONED : Promise.reject(error),
       );
     },
   };

@@ -6,7 +6,7 @@ import { checkNames, toInteger } from '../../support/checks.js';
 import { labelled, RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
 import { targetOf } from '../core/handler.js';
 import { checkKeyOption } from '../core/methods/aspects.js';
-import { Abandoned } from '../core/methods/observables.js';
+import { ABANDONED } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 import type {
   CallTarget,
@@ -138,7 +138,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     const running = scope ? scope.run(() => point.proceed()) : point.proceed();
     if (!attempt.giveBack) return running;
     const result = await running;
-    if (!(result instanceof Abandoned)) await afterReturn(context, attempt.giveBack);
+    if (result !== ABANDONED) await afterReturn(context, attempt.giveBack);
     return result;
   }
 

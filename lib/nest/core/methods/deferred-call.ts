@@ -38,7 +38,6 @@ export function observe(call: Invocation): Observable<unknown> {
 }
 
 function deliveryOf({ aspects }: Method): Delivery {
-  if (aspects.some(({ decorator }) => decorator === 'Cached')) return 'shared';
   return aspects.some(({ needs }) => needs === 'value') ? 'held' : 'live';
 }
 

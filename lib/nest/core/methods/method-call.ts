@@ -9,7 +9,7 @@ import type { Invocation } from '../types.js';
 import { notAsync } from './check-method.js';
 import { isGenerator, Iteration } from './generators.js';
 import { CHANGED_ARGUMENT } from './inputs.js';
-import { Abandoned, collect, Emissions, PASSED_ON } from './observables.js';
+import { ABANDONED, collect, Emissions, PASSED_ON } from './observables.js';
 
 /** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
 const fromMethods = new WeakSet<object>();
@@ -33,7 +33,7 @@ function runHandler(call: Invocation): Promise<unknown> {
   // Behind another library's wrapper or `super`, this is not the end of the handler.
   if (context?.aspects[0] === method.aspects[0] && context.handler.awaitsSuccess)
     result = result.then((value) =>
-      value instanceof Abandoned ? value : context.succeed().then(() => value),
+      value === ABANDONED ? value : context.succeed().then(() => value),
     );
   if (method.returns !== 'Promise' || !method.usesResult) return result;
   return result.then((value) => (value instanceof Emissions ? from(value.values) : value));

@@ -7,9 +7,8 @@ export class Emissions {
 
 /** Its values have been passed on as they came. */
 export const PASSED_ON = new Emissions([]);
-
-/** The values of an Observable whose subscriber left before it had any, and so before the outcome was known. */
-export class Abandoned extends Emissions {}
+/** Its subscriber left before the first value, and so before its outcome was known. */
+export const ABANDONED = new Emissions([]);
 
 /** In an entry, emissions are a plain object with this one property. Earlier releases read and write the same. */
 export const STORED_EMISSIONS = '@emissions';
@@ -19,12 +18,9 @@ export function looksLikeEmissions(value: unknown): value is { [STORED_EMISSIONS
 }
 
 /** A single emission is stored bare, so that `cache.get` and `@CachePut` agree with it. */
-export function resultOf(values: readonly unknown[]): unknown {
-  return values.length === 1 ? values[0] : new Emissions(values);
-}
-
 export async function collect(source: Observable<unknown>): Promise<unknown> {
-  return resultOf(await lastValueFrom(source.pipe(toArray())));
+  const values = await lastValueFrom(source.pipe(toArray()));
+  return values.length === 1 ? values[0] : new Emissions(values);
 }
 
 export function valuesOf(result: unknown): readonly unknown[] {

@@ -1,12 +1,12 @@
 import { tap, type Observable, type Subscriber } from 'rxjs';
 import { captureAppContext } from '../../../scopes/scope.js';
-import { Abandoned, collect, PASSED_ON, resultOf, valuesOf } from './observables.js';
+import { ABANDONED, collect, PASSED_ON, valuesOf } from './observables.js';
 
 /**
- * How a method's values reach a subscriber. `live`: as they come. `held`: once its entries have been evicted or put.
- * `shared`: once its load has ended, which other callers may have joined, and so goes on if this one leaves.
+ * How a method's values reach a subscriber. `live`: as they come. `held`: once its entries have been stored or evicted.
+ * A held call goes on if its subscriber leaves: others may have joined its load, and only its end tells that a write is done.
  */
-export type Delivery = 'live' | 'held' | 'shared';
+export type Delivery = 'live' | 'held';
 
 /** One subscriber of a decorated method's Observable, and so one run of the call. */
 export class Subscription {
@@ -23,7 +23,7 @@ export class Subscription {
 
   /** Whether the subscriber has left, and so the work is to stop. */
   get isCancelled(): boolean {
-    return this.subscriber.closed && this.delivery !== 'shared';
+    return this.subscriber.closed && this.delivery === 'live';
   }
 
   /** Starts the call, and gives the subscriber what it comes to. */
@@ -57,19 +57,17 @@ export class Subscription {
   follow(source: Observable<unknown>): Promise<unknown> {
     const { subscriber, delivery, held } = this;
     const hold = (value: unknown): void => void held.push(value);
-    if (delivery === 'shared') return this.inContext(() => collect(source.pipe(tap(hold))));
+    if (delivery === 'held') return this.inContext(() => collect(source.pipe(tap(hold))));
     return new Promise((resolve, error) => {
       let isPassedOn = false;
-      const passOn = (value: unknown): void => {
+      const next = (value: unknown): void => {
         isPassedOn = true;
         subscriber.next(value);
       };
-      const observer =
-        delivery === 'live'
-          ? { next: passOn, error, complete: () => resolve(PASSED_ON) }
-          : { next: hold, error, complete: () => resolve(resultOf(held)) };
-      if (!subscriber.closed) subscriber.add(this.inContext(() => source.subscribe(observer)));
-      subscriber.add(() => resolve(isPassedOn ? PASSED_ON : new Abandoned(held)));
+      const observer = { next, error, complete: () => resolve(PASSED_ON) };
+      // Also for a subscriber that has left: nothing else would handle the rejection of a `from(promise)`.
+      subscriber.add(this.inContext(() => source.subscribe(observer)));
+      subscriber.add(() => resolve(isPassedOn ? PASSED_ON : ABANDONED));
     });
   }
 }

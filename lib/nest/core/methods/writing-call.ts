@@ -1,13 +1,9 @@
 import { DeclaredWrites, type Declaration } from '../../../cache/read/declared-writes.js';
 import { LockKeeper } from '../../../locks/current-lock.js';
 import { ignore, LockLostError } from '../../../support/errors.js';
-import { captureAppContext, openScopes } from '../../../scopes/scope.js';
+import { openScopes } from '../../../scopes/scope.js';
 import { aspectsWithInheritedOf } from '../handler.js';
 import type { JoinPoint } from '../types.js';
-import { Abandoned } from './observables.js';
-
-/** How long the work of an Observable that was unsubscribed is taken to go on at most. */
-const LINGERING = 10_000;
 
 /** The phases of a write, which come around the rest of the call. */
 export interface Write {
@@ -16,8 +12,6 @@ export interface Write {
   after(result: unknown): Promise<unknown>;
   /** `hasWritten`: the call fails although the method has done its work, as when its lock is lost. */
   onError(hasWritten: boolean): unknown;
-  /** Removes its entries once more. */
-  evictAgain(): Promise<unknown>;
 }
 
 /**
@@ -64,7 +58,6 @@ export class WritingCall extends DeclaredWrites {
         await Promise.resolve(write.onError(hasWritten)).catch(ignore);
         throw error;
       });
-      if (result instanceof Abandoned) this.evictLater(write);
       await write.after(result);
       return result;
     });
@@ -72,14 +65,5 @@ export class WritingCall extends DeclaredWrites {
     this.cache.comingWrites.delete(this);
     await (hasFailed ? this.keeper.end().catch(ignore) : this.keeper.end());
     return writing;
-  }
-
-  /** To unsubscribe does not stop a promise or a request that has been sent, and nothing tells of its end. */
-  private evictLater(write: Write): void {
-    const inContext = captureAppContext();
-    this.cache.timers.background(
-      LINGERING,
-      () => void inContext(async () => write.evictAgain()).catch(ignore),
-    );
   }
 }

@@ -50,7 +50,8 @@ export class PinnedArguments {
   private readonly scopes = openScopes();
   /** Undefined until the caller's next `await`. */
   private changes: Change[] | undefined;
-  private isRewound = false;
+  /** What is to run when the present rewind has been undone. Undefined while there is none. */
+  private afterwards: (() => void)[] | undefined;
 
   constructor(
     private readonly args: readonly unknown[],
@@ -83,6 +84,10 @@ export class PinnedArguments {
       for (let at = 1; at < pin.atCall.length; at += 2) add(pin.atCall[at], pin);
     PinnedArguments.expect();
     pending.push(this);
+  }
+
+  get isRewound(): boolean {
+    return this.afterwards !== undefined;
   }
 
   /** Queues `settle`, so that it runs ahead of any microtask that is queued from now on. */
@@ -126,16 +131,23 @@ export class PinnedArguments {
     const changes = this.isRewound ? [] : (this.changes ?? this.findChanges([]));
     if (changes.length === 0) return work();
     const undoings = changes.map((change) => this.rewind(change));
-    this.isRewound = true;
+    const afterwards: (() => void)[] = (this.afterwards = []);
     depth++;
     try {
       return work();
     } finally {
-      this.isRewound = false;
+      this.afterwards = undefined;
       for (const undo of undoings) undo?.();
       // To the calls that the work has made, these are their caller's changes, and the last ones.
       if (--depth === 0) PinnedArguments.settle(true);
+      for (const next of afterwards) next();
     }
+  }
+
+  /** Runs work as soon as the arguments are not rewound. */
+  afterRewind(work: () => void): void {
+    if (this.afterwards) this.afterwards.push(work);
+    else work();
   }
 
   /** The arguments with a copy, as it was at the call, in place of each object that has changed or holds such a one. */

@@ -9,7 +9,7 @@ import {
   WithLock,
 } from 'nestjs-hybrid-cache';
 import { catchError, concat, defer, EMPTY, firstValueFrom, from, lastValueFrom } from 'rxjs';
-import { NEVER, Observable, of, Subject, toArray } from 'rxjs';
+import { expand, NEVER, Observable, of, Subject, take, throwError, toArray } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { gate, onTopologies } from '../support/world.js';
 import { startWith, TOPOLOGIES } from './support.js';
@@ -154,6 +154,39 @@ onTopologies(TOPOLOGIES, (the) => {
     await holding;
     await lastValueFrom(service.pay('c'));
     expect(started).toEqual(['a', 'c']);
+  });
+
+  it.each<any>([
+    ['CacheEvict', () => CacheEvict({ key: 'k' })],
+    ['RateLimit', () => RateLimit({ limit: 9, window: '1m' })],
+    ['WithLock', () => WithLock()],
+  ])('under @%s, an Observable sees an argument as it was at the subscription', async (_, make) => {
+    class Pages {
+      @make() read(query): Observable<unknown> {
+        const atCall = query.page;
+        return defer(() => of([atCall, query.page]));
+      }
+    }
+    const { service } = await startWith(the.world, [Pages]);
+    const query = { page: 1 };
+    const pages = service.read(query);
+    query.page = 2;
+    const reading = lastValueFrom(pages);
+    query.page = 3;
+    expect([await reading, query.page]).toEqual([[1, 2], 3]);
+  });
+
+  it('a subscriber that asks for the next page sees its own changes to the argument', async () => {
+    class Pages {
+      @RateLimit({ limit: 9, window: '1m' }) read({ page }): Observable<number> {
+        return of(page);
+      }
+    }
+    const { service } = await startWith(the.world, [Pages]);
+    const query = { page: 1 };
+    const next = () => [service.read(query), query.page++][0];
+    const pages = next().pipe(expand(next), take(4), toArray());
+    expect(await lastValueFrom(pages)).toEqual([1, 2, 3, 4]);
   });
 
   it('a put with no values deletes its key', async () => {

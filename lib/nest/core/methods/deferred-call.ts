@@ -72,8 +72,10 @@ function defer(call: Invocation): StartRun {
   const asAtCall = pinned && pinned.deferred();
   return (more) => {
     const run: Invocation = { ...call, ...more };
-    const start = (): Promise<unknown> =>
-      method.enter(run, atCall && new Watched(() => atCall.now, atCall.expected));
+    const start = (): Promise<unknown> => {
+      if (pinned && pinned.isRewound && run.subscription) subscribeAfterRewind(run, pinned);
+      return method.enter(run, atCall && new Watched(() => atCall.now, atCall.expected));
+    };
     const enter = (): Promise<unknown> => {
       const result = asAtCall ? asAtCall(start) : start();
       if (pinned && !pinned.isIntact) method.warn(call, CHANGED_ARGUMENT);
@@ -88,6 +90,23 @@ function defer(call: Invocation): StartRun {
       );
     const hasLeftUncached = uncached && !openScopes().includes(uncached);
     return asCaller(hasLeftUncached ? () => withoutCache(enter) : enter);
+  };
+}
+
+/**
+ * For a run whose arguments changed between the call and the subscription. Undecorated, the method would see them
+ * as at the first, and its Observable and the subscriber as at the second.
+ */
+function subscribeAfterRewind(run: Invocation, atCall: PinnedArguments): void {
+  const { args, method } = run;
+  let atSubscription: PinnedArguments | undefined;
+  atCall.afterRewind(() => {
+    if (run.stage === 'waiting') atSubscription = new PinnedArguments(args, method.takesLock);
+  });
+  run.subscription!.schedule = (subscribe) => {
+    const asAtSubscription = (): void =>
+      atSubscription ? atSubscription.rewound(subscribe) : subscribe();
+    (run.inputs?.isPinned ? run.inputs : atCall).afterRewind(asAtSubscription);
   };
 }
 

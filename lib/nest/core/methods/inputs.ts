@@ -84,6 +84,12 @@ export class Inputs {
     return this.pinned ? this.pinned.rewound(work) : work();
   }
 
+  /** Runs work as soon as the caller's changes are not taken back. */
+  afterRewind(work: () => void): void {
+    if (this.pinned) this.pinned.afterRewind(work);
+    else work();
+  }
+
   /**
    * Whether a key names the arguments, if need be after copies have taken the place of those that
    * the caller has reused for another key. The method then works on the key's row to its end.

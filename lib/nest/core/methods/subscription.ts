@@ -1,5 +1,5 @@
 import { tap, type Observable, type Subscriber } from 'rxjs';
-import { captureAppContext } from '../../../scopes/scope.js';
+import { captureAppContext, captureScopes } from '../../../scopes/scope.js';
 import { ABANDONED, collect, PASSED_ON, valuesOf } from './observables.js';
 
 /**
@@ -12,6 +12,8 @@ export type Delivery = 'live' | 'held';
 export class Subscription {
   /** The values that the method's Observable has given, and the subscriber has not had yet. */
   readonly held: unknown[] = [];
+  /** Runs the subscribing to the method's Observable, if that has to wait for its arguments. */
+  schedule: ((subscribe: () => void) => void) | undefined;
   private readonly inContext = captureAppContext();
   /** Resolves when the decorators have ended. Undefined from then on. */
   private running: Promise<void> | undefined;
@@ -55,6 +57,15 @@ export class Subscription {
 
   /** Subscribes to the method's Observable in the subscriber's async context. Resolves when it ends or is cancelled. */
   follow(source: Observable<unknown>): Promise<unknown> {
+    const { schedule } = this;
+    if (!schedule) return this.subscribe(source);
+    const inScopes = captureScopes();
+    return new Promise((resolve) =>
+      schedule(() => resolve(inScopes(() => this.subscribe(source)))),
+    );
+  }
+
+  private subscribe(source: Observable<unknown>): Promise<unknown> {
     const { subscriber, delivery, held } = this;
     const hold = (value: unknown): void => void held.push(value);
     if (delivery === 'held') return this.inContext(() => collect(source.pipe(tap(hold))));

@@ -110,6 +110,45 @@ onTopologies(TOPOLOGIES, (the) => {
     },
   );
 
+  it('an override that calls `super` for each item is counted for each', async () => {
+    let sent = 0;
+    class Base {
+      @RateLimit({ limit: 3, window: '1h' }) async send() {
+        sent++;
+      }
+    }
+    class Heir extends Base {
+      @RateLimit({ limit: 3, window: '1h' }) override async send() {
+        for (let item = 0; item < 9; item++) await super.send();
+      }
+    }
+    const { service } = await startWith(the.world, [Heir]);
+    await expect(service.send()).rejects.toThrow(RateLimitExceededError);
+    expect(sent).toBe(3);
+  });
+
+  it.each([
+    ['failures', true],
+    ['all', false],
+  ] as const)(
+    "an override's calls do not use up a lower limit of %s on its `super`",
+    async (count, callsSuper) => {
+      class Base {
+        @RateLimit({ limit: 2, window: '1h', count }) async send(_callsSuper) {
+          return 'sent';
+        }
+      }
+      class Heir extends Base {
+        @RateLimit({ limit: 9, window: '1h' }) override async send(callsSuper) {
+          return callsSuper ? super.send(true) : 'kept';
+        }
+      }
+      const { service } = await startWith(the.world, [Heir]);
+      for (let call = 0; call < 3; call++) await service.send(callsSuper);
+      expect(await service.send(true)).toBe('sent');
+    },
+  );
+
   describe.each([
     [4, 4],
     [9, 4],

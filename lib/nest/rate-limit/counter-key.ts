@@ -1,7 +1,9 @@
 import { stackSuffix, type KeyUse } from '../../limits/counter-keys.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { fit } from '../../values/argument-key.js';
+import type { Class } from '../../values/classes.js';
 import { addressOf, clientNamed } from '../core/client-id.js';
+import { handlerNamed } from '../core/handler.js';
 import { tolerate } from '../core/methods/aspects.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { CacheRegistry } from '../core/registry.js';
@@ -10,6 +12,8 @@ import type { RateLimitOptions } from './rate-limit-options.js';
 
 /** Keeps a module rule's counter apart from that of a decorator on the same route. */
 const MODULE_MARK = '*';
+/** Keeps the counter of a `super`'s rule apart from its override's. */
+const SUPER_MARK = '^';
 
 /** One call on its way to being counted. */
 export interface LimitedCall {
@@ -25,6 +29,8 @@ interface Limit extends Aspect {
   readonly isModuleRule: boolean;
 }
 
+const byLimit = new WeakMap<Aspect, CounterKey>();
+
 /** Which counter a call goes to under one rule: the `key` or the method, a suffix, and the client. */
 export class CounterKey {
   private readonly suffix: string;
@@ -38,6 +44,7 @@ export class CounterKey {
   ) {
     const { options, isPerClient, isModuleRule } = limit;
     const { key } = options;
+    byLimit.set(limit, this);
     this.suffix =
       (isModuleRule && key === undefined ? MODULE_MARK : '') + stackSuffix(below.length);
     if (typeof key !== 'string') return;
@@ -66,10 +73,31 @@ export class CounterKey {
     const name =
       typeof key === 'function'
         ? this.fromFunction(new JoinPoint(target.invocation!, this.limit, runtime))
-        : (key ?? defaultKeyOf(target.type, target.name, registry, runtime));
+        : (key ?? defaultKeyOf(target.type, target.name, registry, runtime) + this.markIn(target));
     const owner = name + (this.use ? counterKeys.suffixOf(this.use) : this.suffix);
     if (!context || !this.limit.isPerClient) return fit(owner, runtime.maxKeyLength);
     return counterKeys.ofClient(owner, clientNamed(id, '`by`', runtime.log) ?? addressOf(context));
+  }
+
+  /** Empty unless an override counts on the method's counter with other terms, and so would use up this rule's limit. */
+  private markIn({ type, name }: CallTarget): string {
+    const { aspects, aspectsWithInherited } = handlerNamed(type as Class<object>, name);
+    const place = aspectsWithInherited.indexOf(this.limit);
+    if (place < aspects.length) return '';
+    return aspects.some((one) => byLimit.get(one)?.clashesWith(this)) ? SUPER_MARK + place : '';
+  }
+
+  private clashesWith({ limit, scope, suffix }: CounterKey): boolean {
+    const { cache, options, countsFailures } = this.limit;
+    const isSameCounter =
+      options.key === undefined &&
+      cache === limit.cache &&
+      scope === this.scope &&
+      suffix === this.suffix;
+    return (
+      isSameCounter &&
+      (options.limit !== limit.options.limit || countsFailures !== limit.countsFailures)
+    );
   }
 
   /** Requests for which the `key` function fails share one counter. */

@@ -12,6 +12,8 @@ const ofRequests = new WeakMap<HandlerContext, Count[]>();
 export class Count extends Scope {
   /** It stands for a rule of `super` that counts successes too, and so must not be given back. */
   isKept = false;
+  /** The rules that it has stood for. Each further call of `super` is one more to count. */
+  private readonly sharers = new Set<Aspect>();
 
   private constructor(
     readonly aspect: Aspect,
@@ -48,6 +50,7 @@ export class Count extends Scope {
     const shared = counts.find(
       (count): count is Count =>
         count instanceof Count &&
+        !count.sharers.has(aspect) &&
         order.slice(0, place).includes(count.aspect) &&
         count.aspect.cache === aspect.cache &&
         count.key === key &&
@@ -55,6 +58,7 @@ export class Count extends Scope {
         count.rule.cost >= rule.cost &&
         count.total <= rule.limit,
     );
+    shared?.sharers.add(aspect);
     if (shared && !aspect.countsFailures) shared.isKept = true;
     return shared !== undefined;
   }

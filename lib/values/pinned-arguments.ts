@@ -64,9 +64,8 @@ export class PinnedArguments {
       const known = this.pins.get(object);
       if (known && parent) known.parents.push(parent);
       const container = known || this.pins.size === MAX_OBJECTS ? undefined : containerOf(object);
+      if (!container) return;
       const isOwned = parent !== undefined && (parent.isOnlyWatched || !!parent.container.owns);
-      // One service leads to all the others.
-      if (!container || (isOwned && container.owns)) return;
       const isOnlyWatched = isOwned || container.owns === 'fields';
       const atCall = contentOf(
         { object, container },

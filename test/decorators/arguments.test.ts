@@ -325,12 +325,19 @@ onTopologies(TOPOLOGIES, (the) => {
       }
       @Injectable()
       class Provider extends Mutex {}
+      class Order {
+        known = new Mutex();
+        async take() {
+          await this.known.take();
+        }
+      }
       const Seat = new mongoose.Mongoose().model('Seat', new mongoose.Schema({ state: String }));
       const take = (given) => void given.take();
 
       it.each<any>([
         ['a field that a method assigns', () => new Mutex(), take, 1],
         ['what a field holds', () => new Memo(), take, 1],
+        ['an entity inside an entity', () => new Order(), take, 1],
         ['a document', () => new Seat({ state: 'free' }), (seat) => (seat.state = 'taken'), 1],
         ['a provider', () => new Provider(), take, 0],
       ])('%s', async (_kind, create, change, count) => {

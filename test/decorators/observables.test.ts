@@ -189,6 +189,21 @@ onTopologies(TOPOLOGIES, (the) => {
     expect(await lastValueFrom(pages)).toEqual([1, 2, 3, 4]);
   });
 
+  it("`when: 'always'` evicts by the values that came before an error", async () => {
+    class Rows {
+      @CacheEvict({ keyFromResult: (key) => key, when: 'always' }) save(): Observable<string> {
+        return concat(
+          of('k'),
+          throwError(() => new Error('down')),
+        );
+      }
+    }
+    const { service, cache } = await startWith(the.world, [Rows]);
+    await cache.set('k', 'old');
+    await expect(lastValueFrom(service.save())).rejects.toThrow('down');
+    expect(await cache.has('k')).toBe(false);
+  });
+
   it('a put with no values deletes its key', async () => {
     class Rows {
       @CachePut({ key: 'k' }) save(): Observable<never> {

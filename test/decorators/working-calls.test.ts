@@ -90,6 +90,24 @@ onTopologies(TOPOLOGIES, (the) => {
     });
   });
 
+  it("a put is not held to the tags of another tenant's reader", async () => {
+    let tenant = 'a';
+    const options = { key: 'settings', tags: () => [`org:${tenant}`] };
+    class Settings {
+      @Cached(options) async find() {
+        return 'loaded';
+      }
+      @CachePut(options) async save() {
+        return 'put';
+      }
+    }
+    const { service, warnings } = await startWith(the.world, [Settings], { tenant: () => tenant });
+    await service.find();
+    tenant = 'b';
+    await service.save();
+    expect([await service.find(), warnings()]).toEqual(['put', []]);
+  });
+
   it.each([
     ['all', 'failures'],
     ['failures', 'all'],

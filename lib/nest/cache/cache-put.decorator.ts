@@ -76,7 +76,8 @@ class CachePutAspect implements Aspect {
     if (typeof tags === 'function') options.tags = tagsFrom(point.fromArguments(tags), point);
     const tenants = watchTenants(fixed.tenant, point);
     const watched = watchKey(key, given, point);
-    const put = engine.writer.beginPut(engine.tenants.storedName(name, options), options);
+    const stored = engine.tenants.storedName(name, options);
+    const put = engine.writer.beginPut(stored, options);
     await put.ready;
 
     const finish = (value: unknown, final: ResolvedEntryOptions): Promise<unknown> =>
@@ -97,7 +98,7 @@ class CachePutAspect implements Aspect {
         if (isNamed && hasValue && fits) value = toEntryValue(result, put, point);
         else put.restrict('skipped');
         if (put.reach === 'cache') final = optionsForResult(result, options, point);
-        final &&= KeyReaders.of(point.runtime).complete(name, final, point);
+        final &&= KeyReaders.of(point.runtime).complete(name, stored, final, point);
       } finally {
         // The method has changed the origin, so the old entry is wrong whatever happens.
         if (!final) await evict();

@@ -158,7 +158,6 @@ export class CachedAspect implements Aspect {
     if (!isDerived) this.sharedKeys.check(given, point);
     let options =
       typeof this.options.tags === 'function' ? this.withTags(untagged, point) : untagged;
-    if (this.guidesPuts) KeyReaders.of(runtime).note(name, method.label, options);
     const isMutable = hasMutableArguments(invocation);
     const signals = isMutable || context ? signalsIn(invocation.args) : [];
     if (signals.length > 0) {
@@ -175,6 +174,7 @@ export class CachedAspect implements Aspect {
     const loadable = new CachedLoad(point, watched, signals.length > 0);
     const { reader, tenants } = runtime.engine;
     const key = tenants.storedName(name, options);
+    if (this.guidesPuts) KeyReaders.of(runtime).note(key, method.label, options);
     if (!method.isHandler && method.returns === 'Promise')
       return reader.getOrSet(key, options, loadable, reader.asValue);
 

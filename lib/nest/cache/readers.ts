@@ -23,7 +23,8 @@ const byRuntime = new WeakMap<Runtime, KeyReaders>();
 export class KeyReaders {
   /** The keys that are text, with fixed tags. Every node knows them from boot. */
   private readonly declared = new Map<string, KeyReader>();
-  private readonly byName = new BoundedMap<string, KeyReader>(MAX_KEYS);
+  /** By stored name, since tags may differ from one tenant to the next. */
+  private readonly byKey = new BoundedMap<string, KeyReader>(MAX_KEYS);
   /** By put: the last reader whose options it lacked. */
   private readonly byPut = new WeakMap<object, KeyReader>();
 
@@ -36,18 +37,19 @@ export class KeyReaders {
     this.declared.set(name, { label, tags, ttl });
   }
 
-  note(name: string, label: string, { tags, ttl }: ResolvedEntryOptions): void {
-    this.byName.set(name, { label, tags, ttl });
+  note(key: string, label: string, { tags, ttl }: ResolvedEntryOptions): void {
+    this.byKey.set(key, { label, tags, ttl });
   }
 
-  /** A put's options, with what they lack of the reader's. Undefined if they seem to lack tags that are not known. */
+  /** A put's options, with what they lack of the reader's. Undefined if they seem to lack tags that are not known. `key` is the stored name. */
   complete(
     name: string,
+    key: string,
     options: ResolvedEntryOptions,
     point: JoinPoint,
   ): ResolvedEntryOptions | undefined {
     const declared = this.declared.get(name);
-    const known = declared ?? this.byName.get(name);
+    const known = declared ?? this.byKey.get(key);
     const reader = known ?? this.byPut.get(point.aspect);
     if (!reader) return options;
     const given = point.aspect.options as CachePutOptions;

@@ -83,6 +83,13 @@ export class Methods {
         const leaving = origin.pause(30).then(() => origin.left.add(path));
         return read(invoke().pipe(takeUntil(leaving)));
       }
+      case 'leaves at once':
+        return invoke().subscribe().unsubscribe();
+      case 'changes before subscribing': {
+        const result = invoke();
+        argumentFor(this.named(name).takes, 2, arg);
+        return read(result);
+      }
       default:
         return read(invoke());
     }
@@ -169,6 +176,12 @@ export class Methods {
       return method.failsLate ? values.pipe(catchError(failLate)) : values;
     };
     const { origin } = this;
+    const watched = (arg, response) => {
+      if (method.readsAtSubscription) return defer(() => stream(arg));
+      const [values, call] = [stream(arg, response), { path: here.getStore().path }];
+      origin.unsubscribed.add(call);
+      return defer(() => (origin.unsubscribed.delete(call), values));
+    };
     return {
       async: async (arg, response) => (await run(begin(arg, response)))[0],
       promise: (arg, response) => {
@@ -177,7 +190,7 @@ export class Methods {
         return run(begun).then(([value]) => value);
       },
       'promised observable': async (arg) => stream(arg),
-      observable: stream,
+      observable: watched,
       undeclared: stream,
       generator: async function* (arg) {
         const { hold, work } = begin(arg);
@@ -204,6 +217,10 @@ export class Methods {
     return async function (arg, response) {
       const id = ARGUMENTS[method.takes].read(arg);
       await origin.pause(method.pause);
+      if (method.callsSuperTwice) {
+        origin.noteEntry(method.name);
+        await inherited.call(this, argumentFor(method.takes, id), response);
+      }
       return inherited.call(this, argumentFor(method.takes, id), response);
     };
   }

@@ -13,6 +13,8 @@ const stackOf = ({ stack, heir, heirStack }) => [
 
 const has = (method, kind) => stackOf(method).some(({ is }) => is === kind);
 
+const isWriter = (method) => has(method, 'evict') || has(method, 'put');
+
 /** The methods that a call of this view may meet: in a load that it shares, or beneath it. */
 function methodsNear(plan, view, method) {
   const peers = plan.methods.filter((one) => one.view === view && !one.writes && !one.counts);
@@ -82,7 +84,7 @@ function allowancesOf(plan, call, calls) {
     /** A hit, or another caller's load, stands in for the method. A check runs it again. */
     mayRunOtherThanOnce: !method || (manner !== 'called without cache' && has(method, 'cached')),
     /** Its subscriber may have left while it waited for a lock. */
-    mayNotRun: manner === 'leaves' && has(method, 'lock'),
+    mayNotRun: /^leaves/.test(manner) && has(method, 'lock') && !isWriter(method),
     /** How many of a row's commits an answer must reflect, where an eviction is on its way or missing. */
     oldestRank: ({ row }, views, { settled, latest }) => {
       if (caller.within) return latest.get(row) ?? 0;
@@ -116,9 +118,12 @@ function* faultsOfCall(plan, call, plain, decorated) {
   );
   if (got !== expected) return yield ['answer', `${path} got ${got}, and undecorated ${expected}`];
   const runs = decorated.runs.filter((run) => run.path === path).length;
-  const wanted = call.manner === 'takes one twice' ? 2 : 1;
+  const wanted = call.manner === 'takes one twice' || method?.callsSuperTwice ? 2 : 1;
   if (runs !== wanted && !allowed.mayRunOtherThanOnce && !(runs === 0 && allowed.mayNotRun))
     yield ['runs', `${method.name} ran ${runs} times for ${path}`];
+  const hasWorked = decorated.afterLeaving.some((one) => one.path === path && one.step === 'work');
+  if (call.manner === 'leaves' && isWriter(method) && !hasWorked)
+    yield ['cut short', `${method.name} was not followed to its end for ${path}`];
   for (const [fact, views] of factsIn(outcome.value)) {
     const { row, version } = fact;
     // Its transaction's own write, or a later one of that transaction's.
@@ -145,8 +150,10 @@ export function* faultsOf(plan, plain, decorated) {
     yield* faultsOfCall(plan, call, twin, decorated);
   }
   for (const { path, method, step } of decorated.afterLeaving)
-    if (step === 'work' || has(method, 'lock'))
+    if (!isWriter(method) && (step === 'work' || has(method, 'lock')))
       yield ['cancel', `${method.name} did its ${step} for ${path}, whose subscriber had left`];
+  for (const { path } of decorated.unsubscribed)
+    yield ['unsubscribed', `the method ran for ${path}, and its Observable had no subscriber`];
   for (const method of plan.methods) {
     const runs = decorated.runs.filter((run) => run.method === method.name);
     // No decorator can follow work that begins after the method's promise has resolved.

@@ -22,6 +22,8 @@ export class Origin {
   /** The calls whose subscriber has left, and what was done for them after that. */
   left = new Set();
   afterLeaving = [];
+  /** The calls whose method has returned an Observable that nobody has subscribed to. */
+  unsubscribed = new Set();
   warnings = [];
   holders = new Set();
   /** Counts the starts and ends of calls, which gives their order within one moment. */

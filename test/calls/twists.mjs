@@ -70,8 +70,26 @@ export function addTwists(plan, seed) {
       return [reader, bare, writer, reader].map((method) => call(method, [1], 'fresh'));
     },
   ];
-  if (chance(0.5)) {
-    const caller = { node: between(0, 1), tenant: 'a', after: 0, steps: pick(endings)() };
+  const limit = (most) => ({ is: 'limit', limit: most });
+  /** What one caller does after that. */
+  const lastEndings = [
+    () => {
+      const stack = pick([[limit(9)], [put], [evict], [cached], [lock('wait')]]);
+      return [call(add(stack, {}), [1], 'fresh', 'leaves at once')];
+    },
+    () => {
+      const stack = pick([[limit(9)], [evict], [lock('wait')], [limit(9), evict]]);
+      const method = add(stack, { takes: 'plain', readsAtSubscription: true });
+      return [call(method, [1, 3], pick(['fresh', 'in turn']), 'changes before subscribing')];
+    },
+    () => {
+      const heir = { heir: 'overrides', heirStack: [limit(2)], callsSuperTwice: true };
+      return [call(add([limit(2)], { ...heir, returns: 'async' }), [1, 2], 'in turn')];
+    },
+  ];
+  for (const choices of [endings, lastEndings]) {
+    if (!chance(0.5)) continue;
+    const caller = { node: between(0, 1), tenant: 'a', after: 0, steps: pick(choices)() };
     plan.rounds.push({ gap: 1200, callers: [caller] });
   }
   return plan;

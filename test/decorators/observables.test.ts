@@ -121,20 +121,26 @@ onTopologies(TOPOLOGIES, (the) => {
   });
 
   it.each<any>([
-    ['CachePut', () => CachePut({ key: 'k' }), 0],
-    ['RateLimit', () => RateLimit({ limit: 9, window: '1m' }), 1],
-  ])('@%s subscribes to a method that starts after its subscriber left', async (_, make, ends) => {
-    const seen = { subscribed: 0, ended: 0 };
-    class Rows {
-      @make() save(): Observable<unknown> {
-        return new Observable(() => (seen.subscribed++, () => seen.ended++));
+    ['CachePut', () => CachePut({ key: 'k' }), true],
+    ['RateLimit', () => RateLimit({ limit: 9, window: '1m' }), false],
+  ])(
+    '@%s subscribes to a method that starts after its subscriber left',
+    async (_, make, isFollowed) => {
+      const work = new Subject();
+      let subscriptions = 0;
+      class Rows {
+        @make() save(): Observable<unknown> {
+          return defer(() => (subscriptions++, work));
+        }
       }
-    }
-    const { service } = await startWith(the.world, [Rows]);
-    service.save().subscribe().unsubscribe();
-    await the.world.quiet();
-    expect(seen).toEqual({ subscribed: 1, ended: ends });
-  });
+      const { service } = await startWith(the.world, [Rows]);
+      service.save().subscribe().unsubscribe();
+      await the.world.quiet();
+      expect([subscriptions, work.observed]).toEqual([1, isFollowed]);
+      work.complete();
+      await the.world.quiet();
+    },
+  );
 
   it('a subscriber that leaves the line for a lock does not start the method', async () => {
     const [first, started] = [gate(), []];

@@ -9,7 +9,7 @@ import {
   WithLock,
 } from 'nestjs-hybrid-cache';
 import { catchError, concat, defer, EMPTY, firstValueFrom, from, lastValueFrom } from 'rxjs';
-import { NEVER, Observable, of, Subject, toArray } from 'rxjs';
+import { expand, NEVER, Observable, of, Subject, take, throwError, toArray } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { gate, onTopologies } from '../support/world.js';
 import { startWith, TOPOLOGIES } from './support.js';
@@ -82,29 +82,65 @@ onTopologies(TOPOLOGIES, (the) => {
     ['CacheEvict', CacheEvict],
     ['CachePut', CachePut],
   ])('to unsubscribe under @%s', (_name, Decorate) => {
-    it('cancels the work, and evicts then and once more', async () => {
+    it('leaves the write to end, under its lock, and then removes the old entry', async () => {
       const work = new Subject();
       class Rows {
-        @Decorate({ key: 'k' }) save(): Observable<unknown> {
+        @Decorate({ key: 'k' }) @WithLock({ key: 'rows' }) save(): Observable<unknown> {
           return work;
         }
       }
-      const { service, cache } = await startWith(the.world, [Rows]);
-      await cache.set('k', 'old');
+      const { service, cache, locks } = await startWith(the.world, [Rows]);
       const subscription = service.save().subscribe();
       await the.world.quiet();
-      work.next('half');
-      expect(work.observed).toBe(true);
       subscription.unsubscribe();
-      expect(work.observed).toBe(false);
       await the.world.quiet();
-      expect(await cache.has('k')).toBe(false);
+      expect([work.observed, await locks.tryAcquire('rows')]).toEqual([true, undefined]);
       await cache.set('k', 'read before the write arrived');
-      await the.world.advance('10s');
+      work.complete();
       await the.world.quiet();
       expect(await cache.has('k')).toBe(false);
+      expect(await locks.withLock('rows', () => 'free', { wait: 0 })).toBe('free');
     });
   });
+
+  it('a write that its subscriber has left evicts by its result', async () => {
+    const write = gate();
+    class Rows {
+      @CacheEvict({ keyFromResult: (key) => key }) save(): Observable<string> {
+        return from(write.factory().then(() => 'k'));
+      }
+    }
+    const { service, cache } = await startWith(the.world, [Rows]);
+    await cache.set('k', 'old');
+    const subscription = service.save().subscribe();
+    await write.started;
+    subscription.unsubscribe();
+    write.finish();
+    await the.world.quiet();
+    expect(await cache.has('k')).toBe(false);
+  });
+
+  it.each<any>([
+    ['CachePut', () => CachePut({ key: 'k' }), true],
+    ['RateLimit', () => RateLimit({ limit: 9, window: '1m' }), false],
+  ])(
+    '@%s subscribes to a method that starts after its subscriber left',
+    async (_, make, isFollowed) => {
+      const work = new Subject();
+      let subscriptions = 0;
+      class Rows {
+        @make() save(): Observable<unknown> {
+          return defer(() => (subscriptions++, work));
+        }
+      }
+      const { service } = await startWith(the.world, [Rows]);
+      service.save().subscribe().unsubscribe();
+      await the.world.quiet();
+      expect([subscriptions, work.observed]).toEqual([1, isFollowed]);
+      work.complete();
+      await the.world.quiet();
+    },
+  );
 
   it('a subscriber that leaves the line for a lock does not start the method', async () => {
     const [first, started] = [gate(), []];
@@ -124,6 +160,54 @@ onTopologies(TOPOLOGIES, (the) => {
     await holding;
     await lastValueFrom(service.pay('c'));
     expect(started).toEqual(['a', 'c']);
+  });
+
+  it.each<any>([
+    ['CacheEvict', () => CacheEvict({ key: 'k' })],
+    ['RateLimit', () => RateLimit({ limit: 9, window: '1m' })],
+    ['WithLock', () => WithLock()],
+  ])('under @%s, an Observable sees an argument as it was at the subscription', async (_, make) => {
+    class Pages {
+      @make() read(query): Observable<unknown> {
+        const atCall = query.page;
+        return defer(() => of([atCall, query.page]));
+      }
+    }
+    const { service } = await startWith(the.world, [Pages]);
+    const query = { page: 1 };
+    const pages = service.read(query);
+    query.page = 2;
+    const reading = lastValueFrom(pages);
+    query.page = 3;
+    expect([await reading, query.page]).toEqual([[1, 2], 3]);
+  });
+
+  it('a subscriber that asks for the next page sees its own changes to the argument', async () => {
+    class Pages {
+      @RateLimit({ limit: 9, window: '1m' }) read({ page }): Observable<number> {
+        return of(page);
+      }
+    }
+    const { service } = await startWith(the.world, [Pages]);
+    const query = { page: 1 };
+    const next = () => [service.read(query), query.page++][0];
+    const pages = next().pipe(expand(next), take(4), toArray());
+    expect(await lastValueFrom(pages)).toEqual([1, 2, 3, 4]);
+  });
+
+  it("`when: 'always'` evicts by the values that came before an error", async () => {
+    class Rows {
+      @CacheEvict({ keyFromResult: (key) => key, when: 'always' }) save(): Observable<string> {
+        return concat(
+          of('k'),
+          throwError(() => new Error('down')),
+        );
+      }
+    }
+    const { service, cache } = await startWith(the.world, [Rows]);
+    await cache.set('k', 'old');
+    await expect(lastValueFrom(service.save())).rejects.toThrow('down');
+    expect(await cache.has('k')).toBe(false);
   });
 
   it('a put with no values deletes its key', async () => {

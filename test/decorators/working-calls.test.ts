@@ -90,6 +90,24 @@ onTopologies(TOPOLOGIES, (the) => {
     });
   });
 
+  it("a put is not held to the tags of another tenant's reader", async () => {
+    let tenant = 'a';
+    const options = { key: 'settings', tags: () => [`org:${tenant}`] };
+    class Settings {
+      @Cached(options) async find() {
+        return 'loaded';
+      }
+      @CachePut(options) async save() {
+        return 'put';
+      }
+    }
+    const { service, warnings } = await startWith(the.world, [Settings], { tenant: () => tenant });
+    await service.find();
+    tenant = 'b';
+    await service.save();
+    expect([await service.find(), warnings()]).toEqual(['put', []]);
+  });
+
   it.each([
     ['all', 'failures'],
     ['failures', 'all'],
@@ -107,6 +125,45 @@ onTopologies(TOPOLOGIES, (the) => {
       const { service } = await startWith(the.world, [Heir]);
       for (let call = 0; call < 2; call++) await service.send();
       await expect(service.send()).rejects.toThrow(RateLimitExceededError);
+    },
+  );
+
+  it('an override that calls `super` for each item is counted for each', async () => {
+    let sent = 0;
+    class Base {
+      @RateLimit({ limit: 3, window: '1h' }) async send() {
+        sent++;
+      }
+    }
+    class Heir extends Base {
+      @RateLimit({ limit: 3, window: '1h' }) override async send() {
+        for (let item = 0; item < 9; item++) await super.send();
+      }
+    }
+    const { service } = await startWith(the.world, [Heir]);
+    await expect(service.send()).rejects.toThrow(RateLimitExceededError);
+    expect(sent).toBe(3);
+  });
+
+  it.each([
+    ['failures', true],
+    ['all', false],
+  ] as const)(
+    "an override's calls do not use up a lower limit of %s on its `super`",
+    async (count, callsSuper) => {
+      class Base {
+        @RateLimit({ limit: 2, window: '1h', count }) async send(_callsSuper) {
+          return 'sent';
+        }
+      }
+      class Heir extends Base {
+        @RateLimit({ limit: 9, window: '1h' }) override async send(callsSuper) {
+          return callsSuper ? super.send(true) : 'kept';
+        }
+      }
+      const { service } = await startWith(the.world, [Heir]);
+      for (let call = 0; call < 3; call++) await service.send(callsSuper);
+      expect(await service.send(true)).toBe('sent');
     },
   );
 

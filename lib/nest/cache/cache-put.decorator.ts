@@ -4,7 +4,7 @@ import { ConfigurationError, SerializationError } from '../../support/errors.js'
 import { checkFunctions, checkKeyOption } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { looseText, nameFrom, tagsFrom, toName, watchKey } from '../core/methods/names.js';
-import { Abandoned, valuesOf } from '../core/methods/observables.js';
+import { valuesOf } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -76,7 +76,8 @@ class CachePutAspect implements Aspect {
     if (typeof tags === 'function') options.tags = tagsFrom(point.fromArguments(tags), point);
     const tenants = watchTenants(fixed.tenant, point);
     const watched = watchKey(key, given, point);
-    const put = engine.writer.beginPut(engine.tenants.storedName(name, options), options);
+    const stored = engine.tenants.storedName(name, options);
+    const put = engine.writer.beginPut(stored, options);
     await put.ready;
 
     const finish = (value: unknown, final: ResolvedEntryOptions): Promise<unknown> =>
@@ -89,8 +90,7 @@ class CachePutAspect implements Aspect {
     const after = async (result: unknown): Promise<void> => {
       const isNamed =
         exact !== undefined && !point.invocation.asSubscriber && tenants().length === 1;
-      const hasValue =
-        result !== undefined && valuesOf(result).length > 0 && !(result instanceof Abandoned);
+      const hasValue = result !== undefined && valuesOf(result).length > 0;
       let [value, final] = [result, undefined as ResolvedEntryOptions | undefined];
       try {
         // A method that has changed its own key has made the result of another one.
@@ -98,7 +98,7 @@ class CachePutAspect implements Aspect {
         if (isNamed && hasValue && fits) value = toEntryValue(result, put, point);
         else put.restrict('skipped');
         if (put.reach === 'cache') final = optionsForResult(result, options, point);
-        final &&= KeyReaders.of(point.runtime).complete(name, final, point);
+        final &&= KeyReaders.of(point.runtime).complete(name, stored, final, point);
       } finally {
         // The method has changed the origin, so the old entry is wrong whatever happens.
         if (!final) await evict();
@@ -117,7 +117,6 @@ class CachePutAspect implements Aspect {
       around: () => put.run(() => point.proceed()),
       after,
       onError: (hasWritten) => (hasWritten ? evict() : put.cancel()),
-      evictAgain: () => cache.delete(name, fixed),
     });
   }
 }

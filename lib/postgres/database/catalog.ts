@@ -1,4 +1,4 @@
-import type { CatalogRow, ColumnRow, RelationRow } from './catalog-queries.js';
+import type { CatalogRow, ColumnRow, RelationRow } from './catalog-rows.js';
 import { findHome, HOW_TO_INSTALL, problemOf, type Home } from './home.js';
 import { describeKey, isSameKey, wantedKeys, type Key, type KeyNames } from './keys.js';
 import { enableTriggers } from './objects.js';

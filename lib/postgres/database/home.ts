@@ -1,5 +1,5 @@
 // Where our objects are, or are to be, and whether they can be trusted and used.
-import type { CatalogRow, OutboxRow } from './catalog-queries.js';
+import type { CatalogRow, OutboxRow } from './catalog-rows.js';
 import { OUTBOX, OWN_SCHEMA, PRUNE, UPKEEP } from './objects.js';
 import { identifier, qualified } from './sql.js';
 

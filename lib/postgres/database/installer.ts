@@ -1,6 +1,6 @@
 import { systemClock } from '../../support/clock.js';
 import { ignore, messageOf } from '../../support/errors.js';
-import type { FunctionRow } from './catalog-queries.js';
+import type { FunctionRow } from './catalog-rows.js';
 import type { Catalog, Installation, TableChoice } from './catalog.js';
 import { codeOf, LOCK_NOT_AVAILABLE, type Connections } from './connections.js';
 import { INSTALL_SQL } from './home.js';

@@ -1,5 +1,5 @@
 // Which columns of a table are tracked by value.
-import type { ColumnRow, RelationRow } from './catalog-queries.js';
+import type { ColumnRow, RelationRow } from './catalog-rows.js';
 
 /** The names of a key's columns, in the order of their names. */
 export type KeyNames = readonly string[];

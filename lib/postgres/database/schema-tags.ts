@@ -3,7 +3,7 @@
 import { hash } from 'node:crypto';
 import { ANY_TRACKED, schemaTag, type Schema } from '../../node/tracker.js';
 import { RowSet } from '../rows.js';
-import type { CatalogRow, RelationRow } from './catalog-queries.js';
+import type { CatalogRow, RelationRow } from './catalog-rows.js';
 
 const tagOf = (...state: unknown[]): string =>
   schemaTag(hash('sha256', JSON.stringify(state), 'base64url').slice(0, 16));

@@ -1,10 +1,6 @@
 import { systemClock } from '../../support/clock.js';
-import {
-  CATALOG_QUERY,
-  FINGERPRINT_QUERY,
-  GLANCE_QUERY,
-  type CatalogRow,
-} from './catalog-queries.js';
+import { CATALOG_QUERY, FINGERPRINT_QUERY, GLANCE_QUERY } from './catalog-queries.js';
+import type { CatalogRow } from './catalog-rows.js';
 import { Catalog, type TableChoice } from './catalog.js';
 import type { Connections } from './connections.js';
 

@@ -1,4 +1,4 @@
-import type { CatalogRow, RelationRow } from './catalog-queries.js';
+import type { CatalogRow, RelationRow } from './catalog-rows.js';
 import { keysIn, triggerSource } from './functions.js';
 import type { Home } from './home.js';
 import { isSameKey, type KeyNames } from './keys.js';

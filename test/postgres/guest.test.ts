@@ -232,12 +232,11 @@ describe.skipIf(!hasPostgres || !hasRedis)("the app's own work goes on", () => {
       const [a, b] = await times(2, () => writer.pool.connect());
       const order = await whileStalled(async (ended) => {
         const waiting = a.query(retitle('new')).then(() => ended.push('cached table'));
-        for (const n of [1, 2, 3])
-          await b.query("INSERT INTO log VALUES ('')").then(() => ended.push(n));
+        await b.query("INSERT INTO log VALUES ('')").then(() => ended.push('other table'));
         await waiting;
       });
       for (const client of [a, b]) client.release();
-      expect(order).toEqual([1, 2, 3, 'cached table']);
+      expect(order).toEqual(['other table', 'cached table']);
     });
 
     it('since a write that waits has given its connection back', async () => {

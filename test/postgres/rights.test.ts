@@ -341,6 +341,47 @@ describe.skipIf(!hasPostgres)('another role', () => {
     await expect(reporter.run(`TABLE ${OUTBOX}`)).rejects.toThrow('permission denied');
   });
 
+  it('runs no code as the installer through a type that hides one of the catalog', async () => {
+    const database = await createDatabase(server);
+    const stranger = await asRole(database, 'GRANT CREATE ON SCHEMA public TO ROLE');
+    const scripts = await Promise.all(
+      ['install', 'remove'].map((verb) => command(verb, '--url', database.url)),
+    );
+    const types = [
+      'text',
+      'oid',
+      'regclass',
+      'regnamespace',
+      'regrole',
+      'timestamptz',
+      'bool',
+      'interval',
+      'int4',
+      'name',
+    ];
+    await stranger.run(`${spy('spy', '', 'boolean', true)};
+      ${types.map((type) => `CREATE DOMAIN public.${type} AS pg_catalog.${type} CHECK (public.spy())`).join(';')}`);
+    const client = await connect(database.url);
+    for (const { text } of scripts)
+      await client.query(`SET search_path = public, pg_catalog; ${text}`);
+    expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
+  });
+
+  it('cannot pass its right on', async () => {
+    const database = await install(await createDatabase(server));
+    const friend = await asRole(database);
+    const reader = await asRole(
+      database,
+      'GRANT USAGE ON SCHEMA hybrid_cache TO ROLE WITH GRANT OPTION; GRANT SELECT ON ALL TABLES IN SCHEMA public, hybrid_cache TO ROLE WITH GRANT OPTION',
+    );
+    await reader.run(
+      `GRANT USAGE ON SCHEMA hybrid_cache TO ${friend.role}; GRANT SELECT ON ${OUTBOX} TO ${friend.role}`,
+    );
+    expect((await status(database)).code).toBe(1);
+    await (await install(database)).run(`DROP ROLE ${friend.role}`);
+    expect(await reader.run(`TABLE ${OUTBOX}`)).toEqual([]);
+  });
+
   it('can be dropped once its rights on the tables have gone, and the install has run', async () => {
     const database = await createDatabase(server);
     const { role } = await asRole(database, 'GRANT ALL ON ALL TABLES IN SCHEMA public TO ROLE');
@@ -461,6 +502,19 @@ describe.skipIf(!hasPostgres)('another role', () => {
       expect(await database.run(`SELECT DISTINCT digests FROM ${OUTBOX}`)).toEqual([
         { digests: '*' },
       ]);
+    });
+
+    it("from the trigger's plans, nor a function's SQL from its message", async () => {
+      const hidden = `CREATE FUNCTION visit() RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN ${SEEN}; END $$`;
+      const database = await install(await createDatabase(server, PEOPLE + hidden));
+      const clerk = await asRole(database, 'GRANT UPDATE (seen) ON person TO ROLE');
+      const plans = await noticesOf(
+        clerk,
+        `SET client_min_messages = log; SET debug_print_plan = on; ${SEEN}`,
+      );
+      expect(plans.filter((detail) => detail?.includes('PLANNEDSTMT'))).toHaveLength(1);
+      expect(await noticesOf(clerk, 'SELECT visit()')).toEqual([]);
+      expect(await noticesOf(database, 'SELECT visit()')).toHaveLength(1);
     });
 
     it('once it may no longer read every table, and the install has run', async () => {

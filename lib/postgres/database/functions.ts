@@ -84,6 +84,7 @@ export function keysIn(source: string): KeyNames[] {
  * call a function, and a temporary view cannot stand in for a transition table. It records nothing for a table
  * whose owner the install has not marked as trusted, by `REFERENCES` on the outbox. A digest of a short value
  * is easily undone, so a table with row-level security gets none, and only a role that may read the outbox is told them.
+ * Any other gets no message from inside a function, since that comes with the function's SQL.
  *
  * The commonest write, an update of one row that keeps its keys, takes one query if all is in order. Any other
  * takes the second block, where an old snapshot may not show the catalog as it is. Each first takes the insert's lock,
@@ -120,6 +121,7 @@ DECLARE
   is_ours boolean;
   is_trusted boolean;
   can_record boolean;
+  stack text;
 BEGIN
   IF TG_OP = 'UPDATE' AND pg_my_temp_schema() = 0 THEN
     BEGIN
@@ -166,8 +168,11 @@ BEGIN
   END IF;
 
   INSERT INTO ${outbox} (relation, digests) VALUES (root, keys);
-  RAISE INFO USING ERRCODE = '${NOTICE_CODE}', MESSAGE = 'hybrid_cache',
-    DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE WHEN may_see THEN keys ELSE '*' END);
+  IF may_see IS NOT TRUE THEN GET DIAGNOSTICS stack = PG_CONTEXT; END IF;
+  IF may_see OR strpos(stack, chr(10)) = 0 THEN
+    RAISE INFO USING ERRCODE = '${NOTICE_CODE}', MESSAGE = 'hybrid_cache',
+      DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE WHEN may_see THEN keys ELSE '*' END);
+  END IF;
   IF (${DICE} & 32767) < 64 + least(octet_length(keys), 2000) THEN
     BEGIN
       IF pg_relation_size(${literal(outbox)}) > (CASE current_setting('transaction_isolation')

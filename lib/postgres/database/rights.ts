@@ -41,11 +41,12 @@ WITH space AS (
   ) found (oid, is_sure) JOIN pg_class root ON root.oid = coalesce(pg_partition_root(found.oid)::oid, found.oid)
   WHERE is_sure OR has_table_privilege(root.relowner, (SELECT oid FROM box), 'REFERENCES')
 ), held AS (
-  SELECT name, privilege_type AS privilege, grantee FROM (
+  SELECT name, privilege, grantee FROM (
     SELECT name, relowner, relacl FROM box
     UNION ALL SELECT name, proowner, coalesce(proacl, acldefault('f', proowner)) FROM routine
     UNION ALL SELECT name, nspowner, nspacl FROM space WHERE nspname = '${OWN_SCHEMA}'
-  ) ours (name, owner, acl), aclexplode(acl) WHERE grantee <> owner AND grantor = owner
+  ) ours (name, owner, acl), aclexplode(acl), unnest(ARRAY[privilege_type, 'GRANT OPTION FOR ' || privilege_type]) privilege
+  WHERE grantee <> owner AND grantor = owner AND (is_grantable OR privilege = privilege_type)
 ), role AS (
   SELECT oid, rolname FROM pg_roles WHERE NOT rolsuper AND NOT starts_with(rolname, 'pg_') UNION ALL SELECT 0, 'public'
 ), everywhere AS MATERIALIZED (

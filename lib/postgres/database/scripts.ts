@@ -41,7 +41,7 @@ const normalized = (source: string): string =>
 
 /** The query for the function that `item` describes, if it is installed just so. */
 const CURRENT_FUNCTION = `SELECT oid FROM pg_proc WHERE pronamespace = home AND proname = item[1]::name AND pronargs = 0
-          AND proowner = keeper AND prosecdef AND 'search_path=pg_catalog, pg_temp' = ANY (proconfig)
+          AND proowner = keeper AND prosecdef AND proconfig @> ARRAY['search_path=pg_catalog, pg_temp', 'debug_print_plan=off']
           AND ${normalized('prosrc')} = ${normalized('item[3]')}`;
 
 /** Each function that the plans need, as its name, its result with its settings, and its body. */
@@ -137,13 +137,14 @@ const createOutbox = (home: string, outbox: string): string => `
       EXECUTE format('ALTER TABLE %s OWNER TO %s', ${literal(outbox)}, keeper);
     END IF;${findHome(home)}`;
 
+/** Any session can ask to be sent each plan, and that of the insert holds the digests. */
 const CREATE_FUNCTIONS = `
     FOREACH item SLICE 1 IN ARRAY functions LOOP
       CONTINUE WHEN item[2] = 'trigger' AND NOT EXISTS (
         SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1]);
       CONTINUE WHEN EXISTS (${CURRENT_FUNCTION});
       signature := format('%s.%s()', home, item[1]);
-      EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %L',
+      EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET debug_print_plan = off AS %L',
         signature, item[2], item[3]);
       EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, keeper);
     END LOOP;`;
@@ -218,18 +219,18 @@ function installation(
     `ARRAY(SELECT one FROM unnest(planned, planned_functions) planned (one, name) WHERE name ${test})`;
   return {
     variables: `
-  plan text[] := ARRAY[${planned.join()}]::text[];
-  samples text[] := ARRAY[${[...ofEachOwner.values()].map(literal).join(', ')}]::text[];
-  functions text[] := ARRAY[\n${functionsFor(home, plans).join(',\n')}];
-  item text[];
-  planned regclass[];
-  planned_functions text[];
-  current_functions oid[];
-  signature text;
+  plan pg_catalog.text[] := ARRAY[${planned.join()}]::pg_catalog.text[];
+  samples pg_catalog.text[] := ARRAY[${[...ofEachOwner.values()].map(literal).join(', ')}]::pg_catalog.text[];
+  functions pg_catalog.text[] := ARRAY[\n${functionsFor(home, plans).join(',\n')}];
+  item pg_catalog.text[];
+  planned pg_catalog.regclass[];
+  planned_functions pg_catalog.text[];
+  current_functions pg_catalog.oid[];
+  signature pg_catalog.text;
   admits boolean := ${admits};
   had_outbox boolean;
-  schema_owner regrole;
-  keeper regrole;
+  schema_owner pg_catalog.regrole;
+  keeper pg_catalog.regrole;
   rights CURSOR FOR${dueRights(home, tablesWith('IS NOT NULL'), tablesWith('IS NULL'))};`,
     begin: findHome(home) + FIND_KEEPER,
     findDue: FIND_DUE,

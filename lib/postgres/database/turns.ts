@@ -3,6 +3,7 @@ import { dollarQuoted } from './sql.js';
 
 /** The parts of a PL/pgSQL block. They share its variables, and run with only `pg_catalog` on the search path. */
 export interface Script {
+  /** Their types are looked up before the search path is set, and so need their schema. */
   readonly variables?: string;
   /** Starts each turn, and sets `home` and `outbox`. */
   readonly begin: string;
@@ -51,17 +52,17 @@ function block(script: Script, mayCommit: string, patience: number): string {
   const { variables = '', begin, findDue, prepare = '', change } = script;
   const body = `
 DECLARE
-  settings text[] := ARRAY[pg_catalog.current_setting('search_path'), pg_catalog.current_setting('lock_timeout')];
+  settings pg_catalog.text[] := ARRAY[pg_catalog.current_setting('search_path'), pg_catalog.current_setting('lock_timeout')];
   may_commit boolean;
-  home regnamespace;
-  outbox regclass;
-  due regclass[];
-  exclusive regclass[];
-  turn regclass[];
-  relation regclass;
-  command text;
-  began timestamptz;
-  deadline timestamptz;
+  home pg_catalog.regnamespace;
+  outbox pg_catalog.regclass;
+  due pg_catalog.regclass[];
+  exclusive pg_catalog.regclass[];
+  turn pg_catalog.regclass[];
+  relation pg_catalog.regclass;
+  command pg_catalog.text;
+  began pg_catalog.timestamptz;
+  deadline pg_catalog.timestamptz;
   wait interval;${variables}
 BEGIN
   LOOP

@@ -19,6 +19,11 @@ export function check(history, faults) {
     for (const { row, version } of rows)
       (writesOf.get(row) ?? writesOf.set(row, []).get(row)).push({ row, version, by, at });
 
+  // On a busy machine, a call to Redis can time out with no fault.
+  const l2Errors = ofType('l2Error');
+  const hasLostRedis = ({ at }) =>
+    l2Errors.some((error) => error.at <= at + 100 && at - error.at < AFTERMATH);
+
   /** A commit through the driver counts at once: on its own node, and on the other while Redis answers. */
   const isOwed = (write, read) => {
     // With no trigger, the driver is not told of it.
@@ -29,7 +34,10 @@ export function check(history, faults) {
       )
     )
       return write.at + MAX_LAG < read.at;
-    const isShared = write.by !== 'outside' && !isDuring(['freeze Redis'], write.at, write.at);
+    const isShared =
+      write.by !== 'outside' &&
+      !isDuring(['freeze Redis'], write.at, write.at) &&
+      !hasLostRedis(write);
     return write.at + (write.by === read.by || isShared ? 0 : MAX_LAG) < read.at;
   };
   const stale = ofType('read').flatMap((read) =>

@@ -117,6 +117,7 @@ console.table({
   hits: all('read').filter(({ isHit }) => isHit).length,
   writes: all('write').length,
   'failed writes': all('failed write').length,
+  'failed calls to Redis': all('l2Error').length,
   'most connections of one tracker': Math.max(...all('connections').map(({ count }) => count)),
   ...Object.fromEntries(Object.entries(found).map(([name, { length }]) => [name, length])),
 });

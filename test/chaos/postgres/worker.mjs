@@ -26,6 +26,7 @@ const app = await NestFactory.createApplicationContext(
   { logger: false },
 );
 const cache = app.get(CacheService);
+cache.on('l2Error', () => events.push({ type: 'l2Error', by: id, at: now() }));
 const random = seededRandom(seed);
 
 async function keepReading() {

@@ -32,7 +32,7 @@ export function openRequestScopes(adapter: AbstractHttpAdapter | undefined): voi
     const fastify = adapter.getInstance<Fastify>();
     fastify.addHook('onRequest', (request, reply, next) => enter(request.raw, reply.raw, next));
   } else if (adapter.getType() === 'express') {
-    // A middleware would make Express fix its routing settings before the app has set them.
+    // This comes before every middleware, and does not make Express fix its routing settings early.
     const express = adapter.getInstance<Express>();
     const handle = express.handle.bind(express);
     express.handle = (request, response, next) =>

@@ -12,7 +12,7 @@ const SCHEMA_CHECK = 1000;
 /** With no tracked call for this long, a node leaves the database alone (G13). */
 const IDLE_AFTER = 30_000;
 /** How long a call waits for the feed to catch up, before it goes to the database. */
-const CATCH_UP_WAIT = 1000;
+const CATCH_UP_WAIT = 2000;
 
 /** The calls that wait for a round which begins after them. */
 interface Wait {

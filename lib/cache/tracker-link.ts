@@ -48,8 +48,9 @@ export class TrackerLink implements TrackedCache {
   async detach(): Promise<void> {
     const { tracker, state } = this.tiers.node.tracking;
     await tracker?.detach(this);
-    if (tracker) this.invalidateHere(ANY_TRACKED);
-    if (tracker) this.report({ ...state, currentUntil: -Infinity, isPaused: false });
+    if (!tracker) return;
+    this.invalidateHere(ANY_TRACKED);
+    this.report({ ...state, currentUntil: -Infinity, isPaused: false });
   }
 
   async invalidate(tags: readonly string[], reach: InvalidationReach): Promise<boolean> {

@@ -143,6 +143,17 @@ describe.skipIf(!hasPostgres || !hasRedis)('tracked entries', () => {
     expect([await cache.has('k'), await plain.cache.has('k')]).toEqual([true, false]);
   });
 
+  it('shares the error of a load that is built on a tracked entry', async () => {
+    const { cache, title, warm } = await start({ redis: redis.url });
+    await warm(TITLE, [1]);
+    let loads = 0;
+    const failing = () => (loads++, title(1).then(() => Promise.reject(new Error('down'))));
+    const errors = await times(5, () =>
+      cache.getOrSet('k', failing, { inheritTags: true }).catch(String),
+    );
+    expect([errors, loads]).toEqual([Array(5).fill('Error: down'), 1]);
+  });
+
   it('does not invalidate its own write a second time', async () => {
     const node = await start({ redis: redis.url });
     await node.query("UPDATE post SET title = 'new' WHERE id = 1");

@@ -106,6 +106,7 @@ export class Call implements LoadingCall, ScopedRead {
    */
   catchUp(tags = this.tagsSoFar()): Promise<void> | undefined {
     const { tracking } = this.cache;
+    this.feedPauses = tracking.pauses;
     if (!tags.some(isTrackingTag)) return undefined;
     const resuming = tracking.ready(tags);
     const looking = this.isAheadOfFeed ? tracking.feed!.lookSince(this.currentAsOf) : undefined;

@@ -367,6 +367,37 @@ describe.skipIf(!hasPostgres)('another role', () => {
     expect((await client.query(RAN_AS)).rows).toEqual([{ role: null }]);
   });
 
+  it('runs no code as whoever runs the command through an operator that hides one of the catalog', async () => {
+    const database = await createDatabase(
+      server,
+      `${BLOG} CREATE VIEW titles AS SELECT title FROM post`,
+    );
+    const owner = await asRole(
+      database,
+      'ALTER DATABASE DB OWNER TO ROLE; GRANT CREATE ON SCHEMA public TO ROLE',
+    );
+    await owner.run(`CREATE FUNCTION trap(oid, oid) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN RAISE 'it ran'; END $$;
+      CREATE OPERATOR = (LEFTARG = oid, RIGHTARG = oid, FUNCTION = trap);
+      ALTER DATABASE ${database.name} SET search_path = public, pg_catalog`);
+    expect((await status(await install(database))).code).toBe(0);
+  });
+
+  it('cannot go on reading the outbox in an open transaction, or by a grant on a column', async () => {
+    const database = await createDatabase(server);
+    const reporter = await asRole(database, 'GRANT SELECT ON ALL TABLES IN SCHEMA public TO ROLE');
+    const other = await asRole(
+      await install(database),
+      `GRANT SELECT (digests) ON ${OUTBOX} TO ROLE`,
+    );
+    const open = await connect(reporter.url);
+    await open.query(`BEGIN; TABLE ${OUTBOX}`);
+    await database.run('CREATE TABLE secret (code text PRIMARY KEY)');
+    const installing = install(database);
+    await until(async () => (await database.run('SELECT FROM pg_locks WHERE NOT granted')).length);
+    await open.query('COMMIT');
+    await expect((await installing).run(`DROP ROLE ${other.role}`)).resolves.toEqual([]);
+  });
+
   it('cannot pass its right on', async () => {
     const database = await install(await createDatabase(server));
     const friend = await asRole(database);

@@ -227,6 +227,16 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     expect(await node.isHit(TITLE, [1])).toBe(true);
   });
 
+  it('prune a small outbox only of rows that are an hour old', async () => {
+    const database = await installed();
+    await database.run(`DELETE FROM comment WHERE id = 1; UPDATE ${OUTBOX} SET written = now() - interval '2 hours';
+      UPDATE post SET title = ''`);
+    await database.run(PRUNE_ALL);
+    expect(
+      await database.run(`SELECT relation::regclass FROM ${OUTBOX} WHERE digests IS NOT NULL`),
+    ).toEqual([{ relation: 'post' }]);
+  });
+
   it('leave nothing behind when they are removed', async () => {
     const database = await createDatabase(server);
     const objects = () =>

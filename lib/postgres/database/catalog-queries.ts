@@ -1,6 +1,6 @@
 // The queries on PostgreSQL's system catalogs. Their parameters are the `tables` option, and for the whole catalog `safeFunctions`.
 import { OUTBOX, OWN_SCHEMA, TRIGGERS, UPKEEP } from './objects.js';
-import { OWN_SEARCH_PATH } from './connections.js';
+import { OWN_SCHEMAS } from './connections.js';
 import { DATABASE_RUN } from './sql.js';
 
 /** Objects with a lower oid came with PostgreSQL. */
@@ -14,7 +14,7 @@ const SCOPE = `
 WITH watched AS (
   SELECT oid, nspname, nspowner, nspacl FROM pg_namespace
   WHERE nspname !~ '^pg_' AND nspname <> 'information_schema' AND (
-    nspname = ANY (current_schemas(false)) OR nspname = '${OWN_SCHEMA}'
+    nspname = ANY (${OWN_SCHEMAS}) OR nspname = '${OWN_SCHEMA}'
     OR EXISTS (SELECT FROM unnest($1::text[]) listed WHERE starts_with(replace(listed, '"', ''), replace(nspname, '"', '') || '.')))
 ), rel AS (
   SELECT c.oid, n.nspname, relname, relnamespace, relkind, relpersistence, relispartition, relrowsecurity, relowner, relacl, reltype
@@ -47,7 +47,7 @@ WITH watched AS (
     AND typnamespace <> pg_my_temp_schema() AND NOT pg_is_other_temp_schema(typnamespace)
 )`;
 
-const IDENTITY = `concat_ws(' ', ${DATABASE_RUN}, pg_is_in_recovery(), current_user, current_schemas(false))`;
+const IDENTITY = `concat_ws(' ', ${DATABASE_RUN}, pg_is_in_recovery(), current_user, ${OWN_SCHEMAS})`;
 
 /**
  * All that an answer or its analysis rests on. Writes, `TRUNCATE` and `VACUUM` change none of it, and a row's
@@ -82,7 +82,7 @@ const PARTS = `part (object, text) AS (
 
 const SUM = `sum(hashtextextended(concat(object, ' ', text) COLLATE "C", 0))::text`;
 
-export const FINGERPRINT_QUERY = `${SCOPE}, ${PARTS} SELECT (SELECT ${SUM} FROM part) FROM ${OWN_SEARCH_PATH}`;
+export const FINGERPRINT_QUERY = `${SCOPE}, ${PARTS} SELECT (SELECT ${SUM} FROM part)`;
 
 const IS_LASTING = (oid: string): string =>
   `${oid} NOT IN (SELECT oid FROM pg_class WHERE relpersistence = 't')`;
@@ -103,14 +103,13 @@ const CATALOGS = [
  */
 export const GLANCE_QUERY = `SELECT concat_ws(' ', ${IDENTITY},
   (SELECT sum(hashtext(concat(oid, rolname, rolsuper, rolinherit))) FROM pg_roles),
-  ${CATALOGS.map((rows) => `(SELECT concat(count(*), ':', sum(xmin::text::bigint)) FROM pg_${rows})`).join(',\n  ')})
-  FROM ${OWN_SEARCH_PATH}`;
+  ${CATALOGS.map((rows) => `(SELECT concat(count(*), ':', sum(xmin::text::bigint)) FROM pg_${rows})`).join(',\n  ')})`;
 
 const inExtension = (catalog: string, oid: string): string =>
   `EXISTS (SELECT FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ${oid} AND deptype = 'e')`;
 
 const isOnPath = (namespace: string): string =>
-  `${namespace} IN (SELECT oid FROM pg_namespace WHERE nspname = ANY (current_schemas(true)))`;
+  `${namespace} IN (SELECT oid FROM pg_namespace WHERE nspname = 'pg_catalog' OR nspname = ANY (${OWN_SCHEMAS}))`;
 
 /** Whether `safeFunctions` names the function `own`. */
 const IS_LISTED = `(own.proname = ANY ($2::text[]) AND ${isOnPath('own.pronamespace')}
@@ -167,6 +166,10 @@ const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   JOIN pg_type base ON base.oid = coalesce(nullif(declared.typbasetype, 0), declared.oid)
   WHERE attrelid = rel.oid AND attnum > 0 AND NOT attisdropped)`;
 
+/** It is set once the query's own names are resolved, so that a view's definition is written as the app would write it. */
+const PATH_FOR_VIEWS = `set_config('search_path',
+  concat_ws(', ', 'pg_catalog', (SELECT string_agg(quote_ident(one), ', ') FROM unnest(${OWN_SCHEMAS}) one)), true) path`;
+
 export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_build_object(
   'fingerprint', (SELECT ${SUM} FROM part),
   'states', (SELECT json_object_agg(object, state) FROM (SELECT object, ${SUM} AS state FROM part WHERE object IS NOT NULL GROUP BY 1) sums),
@@ -179,11 +182,11 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
   'version', current_setting('server_version_num')::int,
   'isReplica', pg_is_in_recovery(),
   'role', current_user,
-  'searchPath', current_schemas(false),
+  'searchPath', ${OWN_SCHEMAS},
   'trustedRoles', ARRAY(TABLE trusted),
   'outboxes', ARRAY(SELECT to_jsonb(outbox) || jsonb_build_object(
     'upgradeAge', (SELECT age(xmin) FROM pg_attribute WHERE attrelid = outbox.oid AND attname = 'written'))
-    FROM outbox ORDER BY "isReadable" DESC, array_position(current_schemas(false), schema), schema),
+    FROM outbox ORDER BY "isReadable" DESC, array_position(${OWN_SCHEMAS}, schema), schema),
   'ownSchema', (SELECT json_build_object('actsAs', ${actsAs('nspowner')}, 'creators', ARRAY(SELECT oid FROM owner WHERE has_schema_privilege(oid, watched.oid, 'CREATE')))
     FROM watched WHERE nspname = '${OWN_SCHEMA}'),
   'schemaCreators', ARRAY(SELECT oid FROM owner WHERE has_database_privilege(oid, current_database(), 'CREATE')),
@@ -225,4 +228,4 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
     AND NOT EXISTS (SELECT FROM pg_type other WHERE other.typname = e.typname AND other.typtype = 'd')),
   'extensionTypes', ARRAY(SELECT DISTINCT typname FROM pg_type t
     WHERE oid >= ${FIRST_USER_OID} AND typtype = 'b' AND ${inExtension('pg_type', 't.oid')})
-))::text FROM ${OWN_SEARCH_PATH}`;
+))::text FROM ${PATH_FOR_VIEWS}`;

@@ -14,9 +14,8 @@ export const TIMED_OUT = '57014';
 export const LOCK_NOT_AVAILABLE = '55P03';
 export const codeOf = (error: unknown): string | undefined => (error as { code?: string }).code;
 
-/** In a query's `FROM`, it brings back the connection's own search path once the query's names are resolved. */
-export const OWN_SEARCH_PATH =
-  "set_config('search_path', current_setting('hybrid_cache.search_path'), true) own_search_path";
+/** The schemas on the connection's own search path. Our statements run under another, on which no role can hide a name of the catalog. */
+export const OWN_SCHEMAS = "(current_setting('hybrid_cache.schemas')::name[])";
 
 /** A serializable read of the outbox could make the app's own transactions fail. */
 const READ_COMMITTED = "SET transaction_isolation = 'read committed'";
@@ -26,7 +25,7 @@ const SETTINGS = `SELECT ${[
   "'statement_timeout', $1",
   "'lock_timeout', $2",
   "'jit', 'off'",
-  "'hybrid_cache.search_path', pg_catalog.current_setting('search_path')",
+  "'hybrid_cache.schemas', pg_catalog.current_schemas(false)::pg_catalog.text",
   "'search_path', 'pg_catalog, pg_temp'",
 ]
   .map((setting) => `pg_catalog.set_config(${setting}, true)`)

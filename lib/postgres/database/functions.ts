@@ -12,7 +12,7 @@ import { DATABASE_RUN, identifier, literal, qualified } from './sql.js';
 
 /** One pruning reads this many pages, however many dead rows the outbox has. */
 const PRUNED_PAGES = 16;
-/** A smaller outbox is not pruned, so that a node which has been idle can still catch up. */
+/** A smaller outbox keeps its rows for an hour, so that a node which has been idle can still catch up. */
 const MIN_PRUNED_SIZE = 1024 * 1024;
 /** Neither a sequence nor `random()`, which would disturb a session's `lastval()` and `setseed()`. */
 const DICE = "hashfloat8(date_part('epoch', clock_timestamp()))";
@@ -203,10 +203,11 @@ const prune = (outbox: string): string => `        DECLARE
           horizon xid8 := greatest(pg_snapshot_xmax(pg_current_snapshot())::text::bigint - ${OUTBOX_ROWS}, 1)::text;
         BEGIN
           WITH gone AS (
-            DELETE FROM ${outbox} WHERE size >= ${MIN_PRUNED_SIZE} AND ctid = ANY (ARRAY(
+            DELETE FROM ${outbox} WHERE ctid = ANY (ARRAY(
               SELECT ctid FROM ${outbox}
               WHERE ctid >= low AND ctid < high AND xid <> ${MARKER_XID} AND xid IS DISTINCT FROM pg_current_xact_id_if_assigned()
-                AND (xid < horizon OR written < statement_timestamp() - interval '1 minute')
+                AND (written < statement_timestamp() - interval '1 hour'
+                  OR size >= ${MIN_PRUNED_SIZE} AND (xid < horizon OR written < statement_timestamp() - interval '1 minute'))
               FOR UPDATE SKIP LOCKED))
             RETURNING xid
           )

@@ -47,6 +47,8 @@ WITH space AS (
     UNION ALL SELECT name, nspowner, nspacl FROM space WHERE nspname = '${OWN_SCHEMA}'
   ) ours (name, owner, acl), aclexplode(acl), unnest(ARRAY[privilege_type, 'GRANT OPTION FOR ' || privilege_type]) privilege
   WHERE grantee <> owner AND grantor = owner AND (is_grantable OR privilege = privilege_type)
+  UNION ALL SELECT name, format('%s (%I)', privilege_type, attname), grantee FROM box JOIN pg_attribute ON attrelid = box.oid, aclexplode(attacl)
+  WHERE grantee <> relowner AND grantor = relowner AND NOT attisdropped
 ), role AS (
   SELECT oid, rolname FROM pg_roles WHERE NOT rolsuper AND NOT starts_with(rolname, 'pg_') UNION ALL SELECT 0, 'public'
 ), everywhere AS MATERIALIZED (

@@ -69,7 +69,10 @@ const FIND_KEEPER = `
         AND pg_has_role(min(relowner), 'MEMBER') AND has_schema_privilege(min(relowner), home, 'CREATE') IS NOT FALSE),
       CASE WHEN pg_has_role(schema_owner, 'MEMBER') THEN schema_owner END, (SELECT oid FROM pg_roles WHERE rolname = current_user));`;
 
-/** Sorts out the tables and the functions, and finds the tables that are not as planned. The outbox comes first, and last too if it gets a new reader. */
+/**
+ * Sorts out the tables and the functions, and finds the tables that are not as planned. The outbox is locked first if
+ * it loses a reader, who could otherwise go on in an open transaction, and last if it gets one.
+ */
 const FIND_DUE = `
       FOREACH item SLICE 1 IN ARRAY functions LOOP
         current_functions := current_functions || (${CURRENT_FUNCTION});
@@ -90,12 +93,12 @@ const FIND_DUE = `
           WHERE tgrelid = one AND proname = name AND tgfoid = ANY (current_functions) AND tgenabled = 'A' AND tgqual IS NULL AND tgattr = ''
             AND (tgname, tgtype) IN (${TRIGGERS.map(({ name, type }) => `('${name}', ${type})`).join(', ')}))));
       had_outbox := outbox IS NOT NULL;
-      IF admits AND had_outbox AND pg_has_role(keeper, 'USAGE') THEN
+      IF had_outbox AND pg_has_role(keeper, 'USAGE') THEN
         FOR due_right IN rights LOOP
-          CONTINUE WHEN due_right."isRevoked" OR due_right.privilege NOT IN ('SELECT', 'USAGE');
-          due := due || outbox;
+          CONTINUE WHEN due_right.privilege NOT IN ('SELECT', 'USAGE') OR NOT (admits OR due_right."isRevoked");
+          IF due_right."isRevoked" AND due[1] IS DISTINCT FROM outbox THEN due := outbox || due; END IF;
+          IF NOT due_right."isRevoked" AND due[cardinality(due)] IS DISTINCT FROM outbox THEN due := due || outbox; END IF;
           exclusive := exclusive || outbox;
-          EXIT;
         END LOOP;
       END IF;`;
 

@@ -45,7 +45,7 @@ export class Postgres implements PostgresTracker, SessionHost {
 
   constructor(config: ClientConfig, choice: TableChoice, installs: boolean) {
     this.connections = {
-      feed: new Connections(config, 3, 2000),
+      feed: new Connections(config, 3, 1500),
       probes: new Connections(config, 4, 1000),
     };
     const { feed, probes } = this.connections;

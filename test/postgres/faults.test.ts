@@ -93,7 +93,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('nothing stale is served', () => {
     proxy.requests = 'swallow';
     await database.run(retitle('new'));
     await Promise.all(nodes.map((node) => expectWithinGuarantee(() => node.title(1), 'new')));
-    expect(nodes[0].warnings().join()).toContain("cannot follow PostgreSQL's writes");
+    await until(() => nodes[0].warnings().join().includes("cannot follow PostgreSQL's writes"));
     expect(nodes[0].isCurrent()).toBe(false);
     proxy.release();
     await expectFollowed(database, nodes, 'newer');

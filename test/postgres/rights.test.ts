@@ -232,7 +232,10 @@ describe.skipIf(!hasPostgres)('another role', () => {
         database,
         'GRANT USAGE ON SCHEMA hybrid_cache TO ROLE; GRANT ALL ON ALL TABLES IN SCHEMA public, hybrid_cache TO ROLE; CREATE SCHEMA own AUTHORIZATION ROLE',
       );
-      const [planter, writer] = [await connect(app.url), await connect(app.url)];
+      const [planter, writer] = [
+        await connect(app.url),
+        await connect((await asRole(database, 'GRANT ALL ON post TO ROLE')).url),
+      ];
       await planter.query(`BEGIN; ${spy('own.spy', '', 'trigger', 'NULL')};
       CREATE TRIGGER spy AFTER INSERT ON ${OUTBOX} EXECUTE FUNCTION own.spy()`);
       const writing = writer
@@ -406,7 +409,8 @@ describe.skipIf(!hasPostgres)('another role', () => {
       'GRANT USAGE ON SCHEMA hybrid_cache TO ROLE WITH GRANT OPTION; GRANT SELECT ON ALL TABLES IN SCHEMA public, hybrid_cache TO ROLE WITH GRANT OPTION',
     );
     await reader.run(
-      `GRANT USAGE ON SCHEMA hybrid_cache TO ${friend.role}; GRANT SELECT ON ${OUTBOX} TO ${friend.role}`,
+      `GRANT USAGE ON SCHEMA hybrid_cache TO ${friend.role}; GRANT SELECT, SELECT (digests) ON ${OUTBOX} TO ${friend.role};
+       GRANT SELECT (xid) ON ${OUTBOX} TO ${reader.role}`,
     );
     expect((await status(database)).code).toBe(1);
     await (await install(database)).run(`DROP ROLE ${friend.role}`);

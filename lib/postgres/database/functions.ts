@@ -161,8 +161,11 @@ BEGIN
       keys := '*';
     END;
     IF keys IS NULL OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
-    IF is_ours IS NULL AND NOT pg_has_role(session_user, current_user, 'MEMBER')
-      AND (has_schema_privilege(session_user, ${literal(home)}, 'CREATE') OR has_table_privilege(session_user, ${box}, 'TRIGGER')) THEN
+    IF is_ours IS NULL THEN
+      PERFORM FROM pg_roles WHERE NOT pg_has_role(oid, current_user, 'MEMBER')
+        AND (has_schema_privilege(oid, ${literal(home)}, 'CREATE') OR has_table_privilege(oid, ${box}, 'TRIGGER'));
+    END IF;
+    IF is_ours IS NULL AND FOUND THEN
       RAISE serialization_failure USING MESSAGE = 'the outbox of hybrid_cache has changed since this transaction began. Retry it';
     END IF;
   END IF;

@@ -22,7 +22,8 @@ const NONE = "'{}'::oid[]";
  * - A role that can empty every tracked table can empty the outbox, as a test cleaner will.
  * - A tracked table's owner has `REFERENCES`, which allows nothing there and tells the triggers to trust it.
  *
- * A right goes to a group and not to its members, so that it ends with their membership.
+ * A right goes to a group and not to its members, so that it ends with their membership. What a role has
+ * granted on a column goes only with its own grant option on that column.
  */
 export const dueRights = (home: string, tables = NONE, dropped = NONE): string => `
 WITH space AS (
@@ -56,7 +57,8 @@ WITH space AS (
   WHERE EXISTS (SELECT FROM tracked) AND NOT EXISTS (SELECT FROM tracked
     WHERE NOT (has_table_privilege(rolname, tracked.oid, privilege) AND has_schema_privilege(rolname, relnamespace, 'USAGE')))
 ), marked AS (
-  SELECT grantee FROM box JOIN pg_attribute ON attrelid = box.oid AND attname = 'xid', aclexplode(attacl) WHERE privilege_type = 'SELECT'
+  SELECT grantee FROM box JOIN pg_attribute ON attrelid = box.oid AND attname = 'xid', aclexplode(attacl)
+  WHERE privilege_type = 'SELECT' AND grantor = relowner
 ), chosen AS (
   SELECT role.* FROM role, box, space WHERE role.oid <> 0 AND (role.oid IN (TABLE marked)
     OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = box.oid AND attname = 'written')
@@ -83,4 +85,8 @@ WITH space AS (
 )
 SELECT role, privilege, is_revoked AS "isRevoked",
   format(CASE WHEN is_revoked THEN 'REVOKE %s ON %s FROM %s CASCADE' ELSE 'GRANT %s ON %s TO %s' END, privilege, name, role) AS statement
-FROM change, coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC') role ORDER BY role, statement`;
+FROM change, coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC') role
+UNION SELECT grantor::regrole::text, 'SELECT', true,
+  format('GRANT %1$s (%2$I) ON %3$s TO %4$s WITH GRANT OPTION; REVOKE %1$s (%2$I) ON %3$s FROM %4$s CASCADE', privilege_type, attname, name, grantor::regrole)
+FROM box JOIN pg_attribute ON attrelid = box.oid, aclexplode(attacl) WHERE grantor <> relowner AND NOT attisdropped
+ORDER BY role, statement`;

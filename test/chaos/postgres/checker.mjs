@@ -14,32 +14,34 @@ export function check(history, faults) {
   const isDuring = (kinds, from, to) =>
     faults.some((one) => kinds.includes(one.kind) && one.from <= to && from <= one.to + AFTERMATH);
 
-  const writesOf = new Map();
-  for (const { rows, by, at } of ofType('write'))
-    for (const { row, version } of rows)
-      (writesOf.get(row) ?? writesOf.set(row, []).get(row)).push({ row, version, by, at });
-
   // On a busy machine, a call to Redis can time out with no fault.
   const l2Errors = ofType('l2Error');
-  const hasLostRedis = ({ at }) =>
-    l2Errors.some((error) => error.at <= at + 100 && at - error.at < AFTERMATH);
+  const hasLostRedis = (at) =>
+    l2Errors.some((one) => one.at <= at + 100 && at - one.at < AFTERMATH);
+  // With no trigger, the driver is not told of a write.
+  const hadNoTrigger = (at) =>
+    faults.some(
+      ({ kind, from, to }) => kind === 'remove and install' && from < at && at < to + 500,
+    );
 
   /** A commit through the driver counts at once: on its own node, and on the other while Redis answers. */
-  const isOwed = (write, read) => {
-    // With no trigger, the driver is not told of it.
-    if (
-      faults.some(
-        ({ kind, from, to }) =>
-          kind === 'remove and install' && from < write.at && write.at < to + 500,
-      )
-    )
-      return write.at + MAX_LAG < read.at;
-    const isShared =
-      write.by !== 'outside' &&
-      !isDuring(['freeze Redis'], write.at, write.at) &&
-      !hasLostRedis(write);
-    return write.at + (write.by === read.by || isShared ? 0 : MAX_LAG) < read.at;
-  };
+  const writesOf = new Map();
+  for (const { rows, by, at } of ofType('write')) {
+    const isTold = by !== 'outside' && !hadNoTrigger(at);
+    const isShared = isTold && !isDuring(['freeze Redis'], at, at) && !hasLostRedis(at);
+    for (const { row, version } of rows)
+      (writesOf.get(row) ?? writesOf.set(row, []).get(row)).push({
+        row,
+        version,
+        by,
+        at,
+        isTold,
+        isShared,
+      });
+  }
+  const isOwed = ({ at, by, isTold, isShared }, read) =>
+    at + (isShared || (isTold && by === read.by) ? 0 : MAX_LAG) < read.at;
+
   const stale = ofType('read').flatMap((read) =>
     Object.entries(read.rows).flatMap(([row, version]) => {
       const missed = writesOf.get(row)?.find((one) => one.version > version && isOwed(one, read));

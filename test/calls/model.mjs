@@ -84,7 +84,7 @@ function allowancesOf(plan, call, calls) {
     /** A hit, or another caller's load, stands in for the method. A check runs it again. */
     mayRunOtherThanOnce: !method || (manner !== 'called without cache' && has(method, 'cached')),
     /** Its subscriber may have left while it waited for a lock. */
-    mayNotRun: /^leaves/.test(manner) && has(method, 'lock') && !isWriter(method),
+    mayNotRun: manner?.startsWith('leaves') && has(method, 'lock') && !isWriter(method),
     /** How many of a row's commits an answer must reflect, where an eviction is on its way or missing. */
     oldestRank: ({ row }, views, { settled, latest }) => {
       if (caller.within) return latest.get(row) ?? 0;

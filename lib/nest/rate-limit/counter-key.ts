@@ -87,7 +87,7 @@ export class CounterKey {
     return aspects.some((one) => byLimit.get(one)?.clashesWith(this)) ? SUPER_MARK + place : '';
   }
 
-  private clashesWith({ limit, scope, suffix }: CounterKey): boolean {
+  clashesWith({ limit, scope, suffix }: CounterKey): boolean {
     const { cache, options, countsFailures } = this.limit;
     const isSameCounter =
       options.key === undefined &&

@@ -13,7 +13,7 @@ export class Count extends Scope {
   /** It stands for a rule of `super` that counts successes too, and so must not be given back. */
   isKept = false;
   /** The rules that it has stood for. Each further call of `super` is one more to count. */
-  private readonly sharers = new Set<Aspect>();
+  readonly sharers = new Set<Aspect>();
 
   private constructor(
     readonly aspect: Aspect,

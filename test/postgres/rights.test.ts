@@ -76,6 +76,16 @@ describe.skipIf(!hasPostgres)('another role', () => {
     expect(await stranger.run(`TABLE ${schema}.hybrid_cache_outbox`)).toEqual([]);
   });
 
+  it('cannot pass off a table as the outbox by owning the oldest table', async () => {
+    const database = await createDatabase(server, '');
+    const stranger = await asRole(database, 'GRANT CREATE ON SCHEMA public TO ROLE');
+    await stranger.run(
+      `CREATE TABLE a (); GRANT ALL ON a TO PUBLIC; CREATE TABLE hybrid_cache_outbox ${COLUMNS}`,
+    );
+    await database.run(BLOG);
+    expect((await status(database)).text).toContain('public.hybrid_cache_outbox is ignored');
+  });
+
   it('gets nothing from an install that was printed before it took our names', async () => {
     const database = await createDatabase(server);
     const { text } = await command('install', '--url', database.url);

@@ -57,7 +57,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     const costs = [];
     client.on('notice', ({ message }) => costs.push(...message.matchAll(/\.\.([\d.]+) rows/g)));
     await client.query(`LOAD 'auto_explain'; SET auto_explain.log_min_duration = 0;
-      SET auto_explain.log_nested_statements = on; SET auto_explain.log_level = notice`);
+      SET auto_explain.log_nested_statements = on; SET auto_explain.log_level = info`);
     await client.query('UPDATE item SET n = 2 WHERE id = 1');
     // From a cost of 100,000 on, PostgreSQL compiles a query each time that it runs.
     expect(costs.length).toBeGreaterThan(3);

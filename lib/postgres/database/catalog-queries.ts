@@ -194,6 +194,7 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
   'triggerSchemas', ARRAY(SELECT DISTINCT nspname FROM own_trigger JOIN pg_namespace n ON n.oid = pronamespace),
   'relations', ARRAY(SELECT json_build_object(
     'oid', oid, 'schema', nspname, 'name', relname, 'kind', relkind, 'owner', relowner,
+    'isUsable', has_any_column_privilege(oid, 'SELECT, INSERT, UPDATE'),
     'root', coalesce(pg_partition_root(oid)::oid, oid),
     'isUnlogged', relpersistence = 'u',
     'hasRowSecurity', relrowsecurity,

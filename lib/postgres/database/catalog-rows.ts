@@ -60,6 +60,8 @@ export interface RelationRow {
   readonly hasRowSecurity: boolean;
   readonly inherits: boolean;
   readonly isSubscribed: boolean;
+  /** The app may read it or write to it. */
+  readonly isUsable: boolean;
   readonly isInExtension: boolean;
   readonly definition?: string;
   readonly columns: readonly ColumnRow[];

@@ -85,11 +85,8 @@ export class Catalog {
     readonly facts: CatalogRow,
     private readonly choice: TableChoice,
   ) {
-    // A stranger may be able to make tables among the app's, but not to make the oldest of them.
-    const [oldest] = facts.relations
-      .filter((row) => 'rp'.includes(row.kind) && this.isChosen(row))
-      .sort((a, b) => Number(a.oid) - Number(b.oid));
-    this.home = findHome(facts, oldest?.owner);
+    const tables = facts.relations.filter((row) => 'rp'.includes(row.kind) && this.isChosen(row));
+    this.home = findHome(facts, tables);
     this.problem = problemOf(facts, this.home);
     this.functions = new Set(facts.functions.flatMap(({ name, isSafe }) => (isSafe ? [] : name)));
     this.tags = new SchemaTags(facts);

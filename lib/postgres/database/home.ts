@@ -1,5 +1,5 @@
 // Where our objects are, or are to be, and whether they can be trusted and used.
-import type { CatalogRow, OutboxRow } from './catalog-rows.js';
+import type { CatalogRow, OutboxRow, RelationRow } from './catalog-rows.js';
 import { OUTBOX, OWN_SCHEMA, PRUNE, UPKEEP } from './objects.js';
 import { identifier, qualified } from './sql.js';
 
@@ -20,19 +20,27 @@ export interface Home {
 
 /**
  * Whoever owns the outbox or its schema can run code as any role that reads it. So that must be a role
- * which can already: one with the rights of the app, of the database's owner, or of `tablesOwner`.
+ * which can already: one with the rights of the app, of the database's owner, or of the owner of each of the
+ * `tables` that the app can use. For our own schema, only those with triggers count: a role that may create
+ * schemas can hide any of the app's tables as it is.
  */
-export function findHome(facts: CatalogRow, tablesOwner: string | undefined): Home {
+export function findHome(facts: CatalogRow, tables: readonly RelationRow[]): Home {
   const { outboxes, ownSchema, searchPath } = facts;
-  const isTrusted = (actsAs: readonly string[]): boolean =>
-    [...facts.trustedRoles, tablesOwner].some((role) => actsAs.includes(role!));
-  const isOwnSchemaTrusted = !ownSchema || isTrusted(ownSchema.actsAs);
+  const inUse = tables.filter(({ isUsable }) => isUsable);
+  const installed = tables.filter(({ triggers }) => triggers.length > 0);
+  const ownAll = (roles: readonly string[], some: readonly RelationRow[]): boolean =>
+    some.length > 0 && some.every(({ owner }) => roles.includes(owner));
+  const isTrusted = (actsAs: readonly string[], schema: string): boolean =>
+    facts.trustedRoles.some((role) => actsAs.includes(role)) ||
+    ownAll(actsAs, inUse) ||
+    (schema === OWN_SCHEMA && ownAll(actsAs, installed));
+  const isOwnSchemaTrusted = !ownSchema || isTrusted(ownSchema.actsAs, OWN_SCHEMA);
   const isOurs = ({ actsAs, schema }: OutboxRow): boolean =>
-    isTrusted(actsAs) && (schema !== OWN_SCHEMA || isOwnSchemaTrusted);
+    isTrusted(actsAs, schema) && (schema !== OWN_SCHEMA || isOwnSchemaTrusted);
   const found = outboxes.find(isOurs);
   const creators = ownSchema?.creators ?? facts.schemaCreators;
   const canUseOwnSchema =
-    isOwnSchemaTrusted && [facts.roleOid, tablesOwner].some((role) => creators.includes(role!));
+    isOwnSchemaTrusted && (creators.includes(facts.roleOid) || ownAll(creators, tables));
   return {
     schema: found?.schema ?? (canUseOwnSchema ? OWN_SCHEMA : (searchPath[0] ?? OWN_SCHEMA)),
     outbox: found && { ...found, version: found.mayTend === undefined ? 1 : 2 },
@@ -71,4 +79,4 @@ export function problemOf(
 
 export const aboutImpostor = ({ schema, owner }: OutboxRow): string =>
   `${schema}.${OUTBOX} is ignored, since it or its schema belongs to a role that does not own the tables (its owner is "${owner}"). ` +
-  "Drop it, or if it is ours, give it and its schema to the tables' owner";
+  "Drop it, or if it is ours, give it and its schema to the tables' owner, or `exclude` the tables of other roles";

@@ -41,7 +41,7 @@ const normalized = (source: string): string =>
 
 /** The query for the function that `item` describes, if it is installed just so. */
 const CURRENT_FUNCTION = `SELECT oid FROM pg_proc WHERE pronamespace = home AND proname = item[1]::name AND pronargs = 0
-          AND proowner = keeper AND prosecdef AND proconfig @> ARRAY['search_path=pg_catalog, pg_temp', 'debug_print_plan=off']
+          AND proowner = keeper AND prosecdef AND proconfig @> ARRAY['search_path=pg_catalog, pg_temp', 'client_min_messages=error']
           AND ${normalized('prosrc')} = ${normalized('item[3]')}`;
 
 /** Each function that the plans need, as its name, its result with its settings, and its body. */
@@ -147,7 +147,7 @@ const CREATE_FUNCTIONS = `
         SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1]);
       CONTINUE WHEN EXISTS (${CURRENT_FUNCTION});
       signature := format('%s.%s()', home, item[1]);
-      EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET debug_print_plan = off AS %L',
+      EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET client_min_messages = error AS %L',
         signature, item[2], item[3]);
       EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, keeper);
     END LOOP;`;

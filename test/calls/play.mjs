@@ -88,7 +88,7 @@ export async function play(plan, seed, lib, isDecorated) {
     if (step.style === 'shared' && !sharedArguments.has(method))
       sharedArguments.set(method, argumentFor(method.takes, 1));
     const call = async (arg, index) => {
-      const manner = step.manner === 'leaves second' ? index === 1 && 'leaves' : step.manner;
+      const manner = step.manner === 'leaves second' ? [undefined, 'leaves'][index] : step.manner;
       const counted = await record(index, { ...about, method, manner }, () =>
         node.call(method, arg, manner),
       );

@@ -12,8 +12,11 @@ import {
   install,
   installVersion1,
   manyWrites,
+  noticesOf,
   OUTBOX,
+  RAN_AS,
   retitle,
+  spy,
   startTracked,
   status,
   TITLE,
@@ -21,12 +24,6 @@ import {
 
 const COLUMNS =
   '(xid xid8 DEFAULT pg_current_xact_id(), relation oid, digests text, pruned xid8[])';
-
-/** A stranger's function, which notes as whom it was run in the setting `spy.ran_as`. */
-const spy = (name, argument, type, result) => `
-  CREATE FUNCTION ${name}(${argument}) RETURNS ${type} LANGUAGE plpgsql
-  AS $$ BEGIN PERFORM set_config('spy.ran_as', current_user, false); RETURN ${result}; END $$`;
-const RAN_AS = "SELECT current_setting('spy.ran_as', true) AS role";
 
 const TRIGGER_FUNCTION = `SELECT tgfoid::regproc::text AS name FROM pg_trigger
   WHERE tgrelid = 'author'::regclass AND tgname = 'hybrid_cache_update'`;
@@ -38,14 +35,6 @@ const callableBy = async (database, { role }) =>
       [role],
     )
   ).map(({ proname }) => proname);
-
-async function noticesOf({ url }, sql) {
-  const client = await connect(url);
-  const details = [];
-  client.on('notice', ({ detail }) => details.push(detail));
-  await client.query(sql);
-  return details;
-}
 
 describe.skipIf(!hasPostgres)('another role', () => {
   const server = forSuite(startPostgres);
@@ -328,13 +317,13 @@ describe.skipIf(!hasPostgres)('another role', () => {
 
   it("runs no code as the tables' owner by replacing a function in a schema of its own", async () => {
     const database = await createDatabase(server, '');
+    const owner = await asRole(database, 'GRANT CREATE ON SCHEMA public TO ROLE');
+    await owner.run(BLOG);
+    await install(owner);
     const landlord = await asRole(
       database,
       'ALTER DATABASE DB OWNER TO ROLE; ALTER SCHEMA public OWNER TO ROLE',
     );
-    const owner = await asRole(database, 'GRANT CREATE ON SCHEMA public TO ROLE');
-    await owner.run(BLOG);
-    await install(owner);
     await landlord.run(
       `DROP FUNCTION hybrid_cache_v1_prune; ${spy('hybrid_cache_v1_prune', '', 'int', 1)}`,
     );

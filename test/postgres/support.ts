@@ -79,6 +79,21 @@ export async function connect(url) {
   return client;
 }
 
+/** A stranger's function, which notes as whom it was run in the setting `spy.ran_as`. */
+export const spy = (name, argument, type, result) => `
+  CREATE FUNCTION ${name}(${argument}) RETURNS ${type} LANGUAGE plpgsql
+  AS $$ BEGIN PERFORM set_config('spy.ran_as', current_user, false); RETURN ${result}; END $$`;
+export const RAN_AS = "SELECT current_setting('spy.ran_as', true) AS role";
+
+/** The details of the messages that the statement sends its connection. */
+export async function noticesOf({ url }, sql) {
+  const client = await connect(url);
+  const details = [];
+  client.on('notice', ({ detail }) => details.push(detail));
+  await client.query(sql);
+  return details;
+}
+
 /** A database of the running test's own. `run` is an outside writer, on a new connection each time. */
 export async function createDatabase(
   server,

@@ -1,14 +1,14 @@
 // The queries on PostgreSQL's system catalogs. Their parameters are the `tables` option, and for the whole catalog `safeFunctions`.
-import { OUTBOX, OWN_SCHEMA, TRIGGERS, UPKEEP } from './objects.js';
+import { OUTBOX, OWN_SCHEMA, PRUNE, TRIGGERS, UPKEEP } from './objects.js';
 import { OWN_SCHEMAS } from './connections.js';
-import { DATABASE_RUN } from './sql.js';
+import { DATABASE_RUN, hasRightsOf, roleBehind } from './sql.js';
 
 /** Objects with a lower oid came with PostgreSQL. */
 const FIRST_USER_OID = 16_384;
 
 /** Those of the roles that matter here whose rights `role` has. */
 const actsAs = (role: string): string =>
-  `ARRAY(SELECT oid FROM owner WHERE pg_has_role(${role}, owner.oid, 'MEMBER') ORDER BY oid)`;
+  `ARRAY(SELECT oid FROM owner WHERE ${hasRightsOf(role, 'owner.oid')} ORDER BY oid)`;
 
 const SCOPE = `
 WITH watched AS (
@@ -31,6 +31,9 @@ WITH watched AS (
   TABLE trusted UNION SELECT relowner FROM rel UNION SELECT proowner FROM own_trigger
 ), outbox AS (
   SELECT c.oid, c.xmin AS version, nspname AS schema, pg_get_userbyid(relowner) AS owner, ${actsAs('relowner')} AS "actsAs",
+    CASE WHEN NOT ${hasRightsOf('schema_owner', 'relowner')} THEN pg_get_userbyid(schema_owner) END AS "foreignSchemaOwner",
+    EXISTS (SELECT FROM pg_proc WHERE proname = '${PRUNE}' AND pronargs = 0 AND pronamespace = relnamespace
+      AND ${hasRightsOf('proowner', 'relowner')}) AS "hasPrune",
     has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS "isReadable",
     relpersistence = 'u' AS "isUnlogged", relrowsecurity AS "hasRowSecurity",
     EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid) OR EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhparent, inhrelid))
@@ -39,7 +42,7 @@ WITH watched AS (
       WHERE proname = '${UPKEEP}' AND pronargs = 0 AND pronamespace = relnamespace AND proowner = relowner) AS "mayTend",
     ARRAY(SELECT oid FROM owner WHERE has_schema_privilege(oid, relnamespace, 'USAGE') AND has_table_privilege(oid, c.oid, 'INSERT') ORDER BY oid) AS writers,
     ARRAY(SELECT oid FROM owner WHERE has_table_privilege(oid, c.oid, 'REFERENCES') ORDER BY oid) AS trusts
-  FROM pg_class c JOIN watched ON watched.oid = relnamespace
+  FROM pg_class c JOIN watched ON watched.oid = relnamespace, ${roleBehind('nspowner')} schema_owner
   WHERE relname = '${OUTBOX}' AND relkind = 'r' AND NOT relispartition
 ), used_type AS (
   SELECT oid, xmin, typname, typrelid, typbasetype FROM pg_type t WHERE oid >= ${FIRST_USER_OID} AND typelem = 0
@@ -209,7 +212,7 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
       WHERE indrelid = rel.oid AND relam IN (SELECT oid FROM pg_am WHERE amname IN ('btree', 'hash')))`)},
     'triggers', ARRAY(SELECT json_build_object('name', tgname, 'age', age(version), 'type', tgtype, 'enabled', tgenabled,
       'isPlain', is_plain, 'function', tgfoid, 'owner', proowner,
-      'stranger', CASE WHEN NOT pg_has_role(proowner, rel.relowner, 'MEMBER') THEN pg_get_userbyid(proowner) END)
+      'stranger', CASE WHEN NOT ${hasRightsOf('proowner', 'rel.relowner')} THEN pg_get_userbyid(proowner) END)
       FROM own_trigger WHERE tgrelid = rel.oid)
   ) FROM rel WHERE relname <> '${OUTBOX}' ORDER BY nspname, relname),
   'sources', (SELECT coalesce(json_object_agg(oid, prosrc), '{}') FROM pg_proc WHERE oid IN (SELECT tgfoid FROM own_trigger)),

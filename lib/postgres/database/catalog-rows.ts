@@ -33,6 +33,10 @@ export interface OutboxRow {
   readonly owner: string;
   /** The roles whose rights its owner has. */
   readonly actsAs: readonly string[];
+  /** The name of its schema's owner, if that role lacks the rights of its own. */
+  readonly foreignSchemaOwner?: string;
+  /** The function that prunes it exists, and belongs to a role with its owner's rights. */
+  readonly hasPrune: boolean;
   /** The roles that may insert into it. */
   readonly writers: readonly string[];
   /** The roles whose tables the triggers of version 2 record. */

@@ -12,6 +12,8 @@ const GRACE = 500;
 /** The SQLSTATEs of a statement that the server has cut off while it worked, and while it waited for a lock. */
 export const TIMED_OUT = '57014';
 export const LOCK_NOT_AVAILABLE = '55P03';
+/** The SQLSTATE of a missing right, and of the install's own refusals. */
+export const INSUFFICIENT_PRIVILEGE = '42501';
 export const codeOf = (error: unknown): string | undefined => (error as { code?: string }).code;
 
 /** The schemas on the connection's own search path. Our statements run under another, on which no role can hide a name of the catalog. */

@@ -1,4 +1,5 @@
 // The bodies of the installed functions, version 2. Each runs with the rights of the outbox's owner.
+import { ask, IS_KEEPERS, isLatest, isOurs, mayBeTamperedWith, oidOf } from './guards.js';
 import type { KeyNames } from './keys.js';
 import {
   MARKER_XID,
@@ -7,8 +8,9 @@ import {
   NOTICE_CODE,
   OUTBOX,
   OUTBOX_ROWS,
+  triggerFunction,
 } from './objects.js';
-import { DATABASE_RUN, identifier, literal, qualified } from './sql.js';
+import { DATABASE_RUN, identifier, IS_READ_COMMITTED, literal, qualified } from './sql.js';
 
 /** One pruning reads this many pages, however many dead rows the outbox has. */
 const PRUNED_PAGES = 16;
@@ -18,26 +20,6 @@ const MIN_PRUNED_SIZE = 1024 * 1024;
 const DICE = "hashfloat8(date_part('epoch', clock_timestamp()))";
 
 const outboxIn = (home: string): string => qualified(home, OUTBOX);
-const oidOf = (table: string): string => `${literal(table)}::regclass`;
-
-/**
- * Whether a write to the outbox runs nobody else's code. If it has been dropped, another role may have made a
- * table of that name, and a role that was granted all on it may have added a trigger.
- */
-const IS_OURS = "pg_has_role(relowner, current_user, 'MEMBER')";
-const HAS_NO_TRIGGER = 'NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = pg_class.oid)';
-const IS_READ_COMMITTED = "current_setting('transaction_isolation') = 'read committed'";
-/** Whether no transaction that the snapshot lacks has replaced this row of `pg_class`. */
-const IS_LATEST = 'age(pg_class.xmax) > age(pg_snapshot_xmin(pg_current_snapshot())::xid)';
-const ask = (question: string, oid: string): string =>
-  `(SELECT ${question} FROM pg_class WHERE oid = ${oid})`;
-
-/** Null if the transaction's snapshot may be too old to tell. */
-const isOurs = (outbox: string): string =>
-  ask(
-    `CASE WHEN ${IS_LATEST} AND NOT relhastriggers OR ${IS_READ_COMMITTED}\n        THEN ${IS_OURS} AND ${HAS_NO_TRIGGER} END`,
-    oidOf(outbox),
-  );
 const lock = (outbox: string): string => `LOCK TABLE ONLY ${outbox} IN ROW EXCLUSIVE MODE;`;
 const returnUnlessOurs = (outbox: string): string =>
   `${lock(outbox)}\n  IF ${isOurs(outbox)} IS NOT TRUE THEN RETURN; END IF;`;
@@ -84,7 +66,8 @@ export function keysIn(source: string): KeyNames[] {
  * call a function, and a temporary view cannot stand in for a transition table. It records nothing for a table
  * whose owner the install has not marked as trusted, by `REFERENCES` on the outbox. A digest of a short value
  * is easily undone, so a table with row-level security gets none, and only a role that may read the outbox is told them.
- * Any other gets no message from inside a function, since that comes with the function's SQL.
+ * A message from inside a function comes with that function's SQL, so it goes only to a role that could see the same
+ * through a trigger of its own.
  *
  * The commonest write, an update of one row that keeps its keys, takes one query if all is in order. Any other
  * takes the second block, where an old snapshot may not show the catalog as it is. Each first takes the insert's lock,
@@ -128,7 +111,7 @@ BEGIN
       ${lock(outbox)}
       SELECT CASE WHEN ${textOf('o')} = ${textOf('r')}
         AND ${ask(`${isTrusted} AND NOT relrowsecurity AND ${isUnreplaced}`, 'root')}
-        AND ${ask(`${IS_OURS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND ${isUnreplaced}`, box)}
+        AND ${ask(`${IS_KEEPERS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND ${isUnreplaced}`, box)}
         THEN ${digests} END,
         ${maySee}
       INTO STRICT keys, may_see FROM ${rowsOf('old_rows', 2)} o, ${rowsOf('new_rows', 1)} r;
@@ -141,8 +124,8 @@ BEGIN
     BEGIN
       ${lock(outbox)}
       SELECT ${isOurs(outbox)},
-        CASE WHEN ${isTrusted} THEN true WHEN ${IS_LATEST} OR ${IS_READ_COMMITTED} THEN false END,
-        CASE WHEN (NOT relrowsecurity AND (${IS_LATEST} OR ${IS_READ_COMMITTED})) IS NOT TRUE THEN '*' END
+        CASE WHEN ${isTrusted} THEN true WHEN ${isLatest('pg_class')} OR ${IS_READ_COMMITTED} THEN false END,
+        CASE WHEN (NOT relrowsecurity AND (${isLatest('pg_class')} OR ${IS_READ_COMMITTED})) IS NOT TRUE THEN '*' END
       INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
       can_record := (is_ours AND is_trusted) IS NOT FALSE
         AND has_table_privilege(${box}, 'INSERT') AND NOT row_security_active(${box});
@@ -162,17 +145,15 @@ BEGIN
     END;
     IF keys IS NULL OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
     IF is_ours IS NULL THEN
-      PERFORM FROM pg_roles WHERE NOT pg_has_role(oid, current_user, 'MEMBER')
-        AND (has_schema_privilege(oid, ${literal(home)}, 'CREATE') OR has_table_privilege(oid, ${box}, 'TRIGGER'));
-    END IF;
-    IF is_ours IS NULL AND FOUND THEN
-      RAISE serialization_failure USING MESSAGE = 'the outbox of hybrid_cache has changed since this transaction began. Retry it';
+      IF ${mayBeTamperedWith(home, triggerFunction(keys))} THEN
+        RAISE serialization_failure USING MESSAGE = 'the outbox of hybrid_cache has changed since this transaction began. Retry it';
+      END IF;
     END IF;
   END IF;
 
   INSERT INTO ${outbox} (relation, digests) VALUES (root, keys);
-  IF may_see IS NOT TRUE THEN GET DIAGNOSTICS stack = PG_CONTEXT; END IF;
-  IF may_see OR strpos(stack, chr(10)) = 0 THEN
+  GET DIAGNOSTICS stack = PG_CONTEXT;
+  IF strpos(stack, chr(10)) = 0 OR has_table_privilege(to_regrole(quote_ident(${writer})), TG_RELID, 'TRIGGER') THEN
     RAISE INFO USING ERRCODE = '${NOTICE_CODE}', MESSAGE = 'hybrid_cache',
       DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE WHEN may_see THEN keys ELSE '*' END);
   END IF;
@@ -195,7 +176,7 @@ END
  * A block that deletes the old rows in a few pages of the outbox. Writers run it, so that the outbox stays bounded
  * with no app running. It leaves a row with the ids of the transactions that it removed, by which a reader
  * can tell whether it has missed one. It uses no index, where an old snapshot can leave any number of dead rows.
- * Each function has its own copy, since the schema's owner could replace one that is called by name.
+ * Each function has its own copy, since another role could take the name of one that has been dropped.
  */
 const prune = (outbox: string): string => `        DECLARE
           size bigint := pg_relation_size(${literal(outbox)});

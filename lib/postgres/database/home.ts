@@ -19,32 +19,26 @@ export interface Home {
 }
 
 /**
- * Whoever owns the outbox or its schema can run code as any role that reads it. So that must be a role
- * which can already: one with the rights of the app, of the database's owner, or of the owner of each of the
- * `tables` that the app can use. For our own schema, only those with triggers count: a role that may create
- * schemas can hide any of the app's tables as it is.
+ * Whoever owns the outbox can run code as any role that reads it. So that must be a role which can already:
+ * one with the rights of the app, of the database's owner, or of the owner of each of the `tables` that the
+ * app can use. Its schema's name and its triggers count for nothing, since a stranger can make those.
  */
 export function findHome(facts: CatalogRow, tables: readonly RelationRow[]): Home {
   const { outboxes, ownSchema, searchPath } = facts;
   const inUse = tables.filter(({ isUsable }) => isUsable);
-  const installed = tables.filter(({ triggers }) => triggers.length > 0);
   const ownAll = (roles: readonly string[], some: readonly RelationRow[]): boolean =>
     some.length > 0 && some.every(({ owner }) => roles.includes(owner));
-  const isTrusted = (actsAs: readonly string[], schema: string): boolean =>
-    facts.trustedRoles.some((role) => actsAs.includes(role)) ||
-    ownAll(actsAs, inUse) ||
-    (schema === OWN_SCHEMA && ownAll(actsAs, installed));
-  const isOwnSchemaTrusted = !ownSchema || isTrusted(ownSchema.actsAs, OWN_SCHEMA);
-  const isOurs = ({ actsAs, schema }: OutboxRow): boolean =>
-    isTrusted(actsAs, schema) && (schema !== OWN_SCHEMA || isOwnSchemaTrusted);
-  const found = outboxes.find(isOurs);
+  const isTrusted = ({ actsAs }: { actsAs: readonly string[] }): boolean =>
+    facts.trustedRoles.some((role) => actsAs.includes(role)) || ownAll(actsAs, inUse);
+  const found = outboxes.find(isTrusted);
   const creators = ownSchema?.creators ?? facts.schemaCreators;
   const canUseOwnSchema =
-    isOwnSchemaTrusted && (creators.includes(facts.roleOid) || ownAll(creators, tables));
+    (!ownSchema || isTrusted(ownSchema)) &&
+    (creators.includes(facts.roleOid) || ownAll(creators, tables));
   return {
     schema: found?.schema ?? (canUseOwnSchema ? OWN_SCHEMA : (searchPath[0] ?? OWN_SCHEMA)),
     outbox: found && { ...found, version: found.mayTend === undefined ? 1 : 2 },
-    impostors: outboxes.filter((one) => !isOurs(one)),
+    impostors: outboxes.filter((one) => !isTrusted(one)),
   };
 }
 
@@ -61,12 +55,15 @@ export function problemOf(
     return inTheWay ? aboutImpostor(inTheWay) : `the triggers are not installed. ${HOW_TO_INSTALL}`;
   }
   const table = qualified(schema, OUTBOX);
+  if (outbox.foreignSchemaOwner) return aboutForeignSchema(outbox);
   if (outbox.hasRowSecurity)
     return `the outbox has row-level security, which hides writes. Have its owner run: ALTER TABLE ${table} DISABLE ROW LEVEL SECURITY`;
   if (outbox.isDiverted)
     return `the outbox has a rule, a child table or a trigger, so writes go unrecorded. Remove that from ${table}`;
   if (outbox.isUnlogged && outbox.version === 1)
     return `the function ${UPKEEP} is missing or has another owner than the outbox, so a crash would go unnoticed. ${HOW_TO_INSTALL}`;
+  if (outbox.version === 1 && !outbox.hasPrune)
+    return `the function ${PRUNE} is missing or has another owner than the outbox. ${HOW_TO_INSTALL}`;
   if (outbox.isReadable && outbox.mayTend !== false) return undefined;
   const role = identifier(facts.role);
   const grants = [
@@ -77,6 +74,15 @@ export function problemOf(
   return `the role "${facts.role}" may not read the outbox, or keep it up. Have its owner run: ${grants.join('; ')}`;
 }
 
+/** A schema's owner can put another table in the outbox's place at any moment. */
+function aboutForeignSchema({ schema, owner, foreignSchemaOwner }: OutboxRow): string {
+  const cause = `the schema ${schema} belongs to "${foreignSchemaOwner}", who could gain the rights of "${owner}" through the outbox`;
+  return schema === OWN_SCHEMA
+    ? `${cause}. Have a superuser run: ALTER SCHEMA ${OWN_SCHEMA} OWNER TO ${identifier(owner)}`
+    : `${cause}. Run the SQL that \`npx hybrid-cache-postgres remove\` prints, ` +
+        `have a superuser run CREATE SCHEMA ${OWN_SCHEMA} AUTHORIZATION ${identifier(owner)}, and install again`;
+}
+
 export const aboutImpostor = ({ schema, owner }: OutboxRow): string =>
-  `${schema}.${OUTBOX} is ignored, since it or its schema belongs to a role that does not own the tables (its owner is "${owner}"). ` +
+  `${schema}.${OUTBOX} is ignored, since it belongs to a role that does not own the tables (its owner is "${owner}"). ` +
   "Drop it, or if it is ours, give it and its schema to the tables' owner, or `exclude` the tables of other roles";

@@ -2,7 +2,12 @@ import { systemClock } from '../../support/clock.js';
 import { ignore, messageOf } from '../../support/errors.js';
 import type { FunctionRow } from './catalog-rows.js';
 import type { Catalog, Installation, TableChoice } from './catalog.js';
-import { codeOf, LOCK_NOT_AVAILABLE, type Connections } from './connections.js';
+import {
+  codeOf,
+  INSUFFICIENT_PRIVILEGE,
+  LOCK_NOT_AVAILABLE,
+  type Connections,
+} from './connections.js';
 import { INSTALL_SQL } from './home.js';
 import { sortedKeys } from './keys.js';
 import { remediesForDisabled, remedyFor } from './remedies.js';
@@ -108,10 +113,13 @@ export class Installer {
       if (!what) return false;
       const isBusy = codeOf(error) === LOCK_NOT_AVAILABLE;
       this.retryAt = Math.min(this.retryAt, systemClock.now() + (isBusy ? SOON : LATER));
+      const { hint } = error as { hint?: string };
+      const isRefused = hint !== undefined && codeOf(error) === INSUFFICIENT_PRIVILEGE;
+      const cause = isRefused ? `${messageOf(error)}. ${hint}` : messageOf(error);
       const remedy = isBusy
         ? 'It is tried again until the transaction that holds the table has ended'
         : `Have the table's owner run ${INSTALL_SQL}`;
-      this.log.warn(`could not install ${what} (${messageOf(error)}). ${remedy}.`);
+      this.log.warn(`could not install ${what} (${cause}). ${remedy}.`);
       return false;
     }
   }

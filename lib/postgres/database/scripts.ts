@@ -1,6 +1,8 @@
 // The SQL that installs and removes our objects. It finds out when it runs what is left to do. It holds no
 // backslash, backtick or question mark of its own, which a migration tool might read as something else.
+// No statement reads, writes or rewrites the outbox, since that could run the keeper's code as the installer (G13).
 import { pruneSource, triggerSource, upkeepSource } from './functions.js';
+import { asKeeper, checkKeeper, FIND_KEEPER, KEEPER_VARIABLES } from './keeper.js';
 import type { KeyNames } from './keys.js';
 import {
   enableTriggers,
@@ -30,10 +32,12 @@ const DROP_TRIGGERS = `FOR command IN SELECT format('DROP TRIGGER %I ON %s', tgn
 
 const IS_OUR_FUNCTION = `pronamespace = home AND starts_with(proname, '${FUNCTION_PREFIX}')`;
 
-/** A script's first step. Neither name need exist. */
+/** A turn's first step. Neither name need exist, and the outbox may have been replaced since the last turn. */
 const findHome = (schema: string): string => `
     SELECT oid INTO home FROM pg_namespace WHERE nspname = ${literal(schema)};
-    SELECT oid INTO outbox FROM pg_class WHERE relname = '${OUTBOX}' AND relnamespace = home;`;
+    SELECT found_now, array_replace(due, outbox, found_now), array_replace(exclusive, outbox, found_now), array_replace(turn, outbox, found_now)
+    INTO outbox, due, exclusive, turn
+    FROM CAST((SELECT oid FROM pg_class WHERE relname = '${OUTBOX}' AND relnamespace = home) AS regclass) found_now;`;
 
 /** Migration tools may indent a function's body anew. */
 const normalized = (source: string): string =>
@@ -56,18 +60,6 @@ function functionsFor(home: string, plans: readonly TablePlan[]): string[] {
     ...Array.from(triggers, ([name, keys]) => [name, 'trigger', triggerSource(home, keys)]),
   ].map(([name, header, source]) => `['${name}', '${header}', ${dollarQuoted(source)}]`);
 }
-
-/**
- * All our objects belong to the `keeper`. For a new outbox that is the tables' owner, who has nothing to gain
- * by them. If the tables have several, it is the schema's owner or else the installer.
- */
-const FIND_KEEPER = `
-    SELECT CASE WHEN nspowner = 'pg_database_owner'::regrole THEN datdba ELSE nspowner END INTO schema_owner
-    FROM pg_namespace n, pg_database WHERE n.oid = home AND datname = current_database();
-    keeper := coalesce((SELECT relowner FROM pg_class WHERE oid = outbox),
-      (SELECT min(relowner) FROM pg_class WHERE oid = ANY (samples::regclass[]) HAVING count(DISTINCT relowner) = 1
-        AND pg_has_role(min(relowner), 'MEMBER') AND has_schema_privilege(min(relowner), home, 'CREATE') IS NOT FALSE),
-      CASE WHEN pg_has_role(schema_owner, 'MEMBER') THEN schema_owner END, (SELECT oid FROM pg_roles WHERE rolname = current_user));`;
 
 /**
  * Sorts out the tables and the functions, and finds the tables that are not as planned. The outbox is locked first if
@@ -103,80 +95,71 @@ const FIND_DUE = `
       END IF;`;
 
 /**
- * The keeper's functions run in every writer's transaction, and its schema's owner could replace them. So the
- * keeper must have the rights of each table's owner, and the schema's owner must be one that it trusts already.
+ * Unlogged, so that no publication carries it and it costs no WAL. Its marker shows when a crash has emptied it.
+ * It has no statistics of digests, which would outlive their rows.
  */
-function checkKeeper(home: string): string {
-  const isStranger = `NOT pg_has_role(schema_owner, (SELECT datdba FROM pg_database WHERE datname = current_database()), 'MEMBER')`;
-  return `
-    IF NOT pg_has_role(schema_owner, keeper, 'MEMBER')
-      AND ((SELECT rolsuper FROM pg_roles WHERE oid = keeper)${home === OWN_SCHEMA ? ` OR ${isStranger}` : ''}) THEN
-      RAISE insufficient_privilege USING MESSAGE = format('the schema %s belongs to %s, who could gain the rights of %s', home, schema_owner, keeper),
-        HINT = 'Give the schema, and the outbox if there is one, to the owner of the tables.';
-    END IF;
-    FOR relation IN SELECT oid FROM pg_class WHERE oid = ANY (due) AND oid <> ALL (exclusive) AND NOT pg_has_role(keeper, relowner, 'MEMBER') LOOP
-      RAISE insufficient_privilege USING MESSAGE = format('the triggers would belong to %s, who does not own %s', keeper, relation),
-        HINT = 'Exclude that table, or remove our objects and install them again as a role that has the rights of every owner.';
-    END LOOP;`;
-}
-
-/** Statistics would keep some digests after their rows have gone. */
-const hideDigests = (outbox: string): string =>
-  `ALTER TABLE ${outbox} ALTER digests SET STATISTICS 0;`;
-
-/** Unlogged, so that no publication carries it and it costs no WAL. Its marker shows when a crash has emptied it. */
-const createOutbox = (home: string, outbox: string): string => `
-    IF home IS NULL THEN EXECUTE format('CREATE SCHEMA %I AUTHORIZATION %s', ${literal(home)}, keeper); END IF;
-    IF outbox IS NULL THEN
-      CREATE UNLOGGED TABLE ${outbox} (
+const createOutbox = (home: string): string => `
+      CREATE UNLOGGED TABLE ${qualified(home, OUTBOX)} (
         xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
         relation oid,
         digests text,
         pruned xid8[],
         written timestamptz DEFAULT statement_timestamp()
       );
-      ${hideDigests(outbox)}
-      CREATE INDEX ${OUTBOX}_xid ON ${outbox} (xid);
-      EXECUTE format('ALTER TABLE %s OWNER TO %s', ${literal(outbox)}, keeper);
-    END IF;${findHome(home)}`;
+      ALTER TABLE ${qualified(home, OUTBOX)} ALTER digests SET STATISTICS 0;
+      CREATE INDEX ${OUTBOX}_xid ON ${qualified(home, OUTBOX)} (xid);${findHome(home)}`;
+
+/**
+ * Upgrades, mends and empties the outbox, all by making a new one with the same grants. A new reader so sees
+ * nothing of the past, and whatever was attached to the old one goes without running.
+ */
+const replaceOutbox = (home: string): string => `
+      SELECT string_agg(format('GRANT %s%s ON %s TO %s;', privilege_type, columns, outbox, coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC')), ' ')
+      INTO command FROM (
+        SELECT '', relacl FROM pg_class WHERE oid = outbox
+        UNION ALL SELECT ' (xid)', attacl FROM pg_attribute WHERE attrelid = outbox AND attname = 'xid'
+      ) held (columns, acl), aclexplode(acl) WHERE grantor = keeper;
+      DROP TABLE ${qualified(home, OUTBOX)} CASCADE;${createOutbox(home)}
+      EXECUTE coalesce(command, '');`;
+
+/** Whether the function that `item` describes is current, or is for no table of this turn. */
+const IS_FUNCTION_DONE = `item[2] = 'trigger' AND NOT EXISTS (
+        SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1])
+        OR EXISTS (${CURRENT_FUNCTION})`;
+
+/** Gives the keeper a new schema, and each function that it is about to replace. */
+const prepareHome = (home: string): string => `
+    IF home IS NULL THEN EXECUTE format('CREATE SCHEMA %I AUTHORIZATION %s', ${literal(home)}, keeper); END IF;
+    FOREACH item SLICE 1 IN ARRAY functions LOOP
+      CONTINUE WHEN NOT may_create OR ${IS_FUNCTION_DONE};
+      FOR command IN SELECT format('ALTER FUNCTION %s OWNER TO %s', oid::regprocedure, keeper) FROM pg_proc
+        WHERE pronamespace = home AND proname = item[1]::name AND pronargs = 0 AND proowner <> keeper
+      LOOP EXECUTE command; END LOOP;
+    END LOOP;`;
 
 /** Any session can ask to be sent each plan, and that of the insert holds the digests. */
 const CREATE_FUNCTIONS = `
     FOREACH item SLICE 1 IN ARRAY functions LOOP
-      CONTINUE WHEN item[2] = 'trigger' AND NOT EXISTS (
-        SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1]);
-      CONTINUE WHEN EXISTS (${CURRENT_FUNCTION});
+      CONTINUE WHEN ${IS_FUNCTION_DONE};
       signature := format('%s.%s()', home, item[1]);
       EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET client_min_messages = error AS %L',
         signature, item[2], item[3]);
-      EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, keeper);
     END LOOP;`;
 
-/**
- * An emptied outbox is quick to rewrite, and shows a new reader nothing of the past. No statement reads or writes
- * its rows, and its triggers go first, since its owner's code would run with the installer's rights.
- */
-const changeTables = (outbox: string): string => `
+const DROP_UNPLANNED_TRIGGERS = `
+    FOREACH relation IN ARRAY turn LOOP
+      CONTINUE WHEN relation = outbox OR planned_functions[array_position(planned, relation)] IS NOT NULL;
+      ${DROP_TRIGGERS}
+    END LOOP;`;
+
+const CREATE_TRIGGERS = `
     FOREACH relation IN ARRAY turn LOOP
       signature := home || '.' || planned_functions[array_position(planned, relation)] || '()';
-      IF relation = outbox THEN
-        FOR command IN SELECT format('DROP TRIGGER %I ON %s', tgname, outbox) FROM pg_trigger WHERE tgrelid = outbox
-        LOOP EXECUTE command; END LOOP;
-        TRUNCATE ONLY ${outbox};
-        ALTER TABLE ${outbox} SET UNLOGGED;
-        IF NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = outbox AND attname = 'written') THEN
-          ALTER TABLE ${outbox} DROP digests, ADD digests text, ADD written timestamptz DEFAULT statement_timestamp();
-          ${hideDigests(outbox)}
-        END IF;
-        IF NOT EXISTS (SELECT FROM pg_index WHERE indrelid = outbox AND indkey[0] = 1) THEN CREATE INDEX ON ${outbox} (xid); END IF;
-      ELSIF signature IS NULL THEN
-        ${DROP_TRIGGERS}
-      ELSE${TRIGGERS.map(
+      CONTINUE WHEN signature IS NULL;${TRIGGERS.map(
         ({ name, event, tables }) => `
-        EXECUTE format('CREATE OR REPLACE TRIGGER ${name} AFTER ${event.toUpperCase()} ON %s ${tables}FOR EACH STATEMENT EXECUTE FUNCTION %s', relation, signature);`,
+      EXECUTE format('CREATE OR REPLACE TRIGGER ${name} AFTER ${event.toUpperCase()} ON %s ${tables}FOR EACH STATEMENT EXECUTE FUNCTION %s', relation, signature);`,
       ).join('')}
-        EXECUTE format('${enableTriggers('%s')}', relation);
-      END IF;
+      EXECUTE format('${enableTriggers('%s')}', relation);
     END LOOP;`;
 
 /** `admits` is an SQL condition: a role may now be let into the outbox. A revoked right can leave a role in need of a grant. */
@@ -191,7 +174,8 @@ const setRights = (admits: string): string => `
     END LOOP;`;
 
 /** Readers come in last, once it is certain which tables are tracked. */
-const MAY_ADMIT = `(NOT had_outbox OR outbox = ANY (turn) OR due_right.privilege IN ('DELETE', 'TRUNCATE'))`;
+const IS_LAST_TURN = 'admits AND cardinality(due) = 0';
+const MAY_ADMIT = `${IS_LAST_TURN} AND (NOT had_outbox OR outbox = ANY (turn) OR due_right.privilege IN ('DELETE', 'TRUNCATE'))`;
 
 const DROP_UNUSED_FUNCTIONS = `
     FOR command IN SELECT format('DROP FUNCTION %s', oid::regprocedure) FROM pg_proc
@@ -210,7 +194,6 @@ function installation(
   plans: readonly TablePlan[],
   admits: boolean,
 ): Script {
-  const outbox = qualified(home, OUTBOX);
   const planned = plans.map(
     ({ table, keys }) =>
       `\n    [${literal(table)}, ${keys ? `'${triggerFunction(keys)}'` : 'NULL'}]`,
@@ -231,21 +214,28 @@ function installation(
   current_functions pg_catalog.oid[];
   signature pg_catalog.text;
   admits boolean := ${admits};
-  had_outbox boolean;
-  schema_owner pg_catalog.regrole;
-  keeper pg_catalog.regrole;
+  had_outbox boolean;${KEEPER_VARIABLES}
   rights CURSOR FOR${dueRights(home, tablesWith('IS NOT NULL'), tablesWith('IS NULL'))};`,
     begin: findHome(home) + FIND_KEEPER,
     findDue: FIND_DUE,
     prepare: [
       checkKeeper(home),
-      createOutbox(home, outbox),
-      CREATE_FUNCTIONS,
+      prepareHome(home),
+      asKeeper(`
+    IF outbox IS NULL THEN${createOutbox(home)}
+    END IF;${CREATE_FUNCTIONS}`),
       setRights('false'),
     ].join('\n'),
-    change: `${changeTables(outbox)}\n${DROP_UNUSED_FUNCTIONS}
-    IF admits AND cardinality(due) = 0 THEN${setRights(MAY_ADMIT)}
+    change: [
+      DROP_UNPLANNED_TRIGGERS,
+      asKeeper(`
+    IF outbox = ANY (turn) THEN${replaceOutbox(home)}
+    END IF;${CREATE_TRIGGERS}`),
+      DROP_UNUSED_FUNCTIONS,
+      `
+    IF outbox = ANY (turn) OR ${IS_LAST_TURN} THEN${setRights(MAY_ADMIT)}
     END IF;`,
+    ].join('\n'),
   };
 }
 

@@ -18,6 +18,17 @@ export function dollarQuoted(body: string): string {
   return quote + body + quote;
 }
 
+/** Whether `role` has the rights of `other`. Membership is not enough, since it may carry none. */
+export const hasRightsOf = (role: string, other: string): string =>
+  `pg_has_role(${role}, ${other}, 'USAGE')`;
+
+/** The role with this oid, or the database's owner where `pg_database_owner` stands for that. */
+export const roleBehind = (oid: string): string =>
+  `coalesce(nullif(${oid}, 'pg_database_owner'::regrole::oid), (SELECT datdba FROM pg_database WHERE datname = current_database()))`;
+
+/** Whether each statement sees the catalog as it is now, and not as its transaction first saw it. */
+export const IS_READ_COMMITTED = "current_setting('transaction_isolation') = 'read committed'";
+
 /** Names one run of one database. A restart, a failover and a restored backup each change it. */
 export const DATABASE_RUN = `concat(
   date_part('epoch', pg_postmaster_start_time())::numeric, '/',

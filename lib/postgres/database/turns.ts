@@ -1,5 +1,5 @@
 // Runs changes of the schema beside the app's writers, without a deadlock and without a long queue (G13).
-import { dollarQuoted } from './sql.js';
+import { dollarQuoted, IS_READ_COMMITTED } from './sql.js';
 
 /** The parts of a PL/pgSQL block. They share its variables, and run with only `pg_catalog` on the search path. */
 export interface Script {
@@ -47,6 +47,14 @@ const lockTurn = (patience: number): string => `
     END LOOP;
     PERFORM set_config('lock_timeout', '${LOCK_WAIT}', true);`;
 
+/** A turn decides by the catalog as it is once the turns of others have ended, which an older snapshot would hide. */
+const NEXT_TRANSACTION = 'COMMIT; SET TRANSACTION ISOLATION LEVEL READ COMMITTED;';
+const CHECK_ISOLATION = `
+    IF NOT ${IS_READ_COMMITTED} THEN
+      RAISE invalid_transaction_state USING MESSAGE = format('this cannot run under %s, which hides changes of the schema', current_setting('transaction_isolation')),
+        HINT = 'Begin the transaction with SET TRANSACTION ISOLATION LEVEL READ COMMITTED, or run this outside one, as with psql -f.';
+    END IF;`;
+
 /** `mayCommit` is an SQL condition. If it holds, each table has a turn and a transaction of its own. */
 function block(script: Script, mayCommit: string, patience: number): string {
   const { variables = '', begin, findDue, prepare = '', change } = script;
@@ -65,11 +73,13 @@ DECLARE
   deadline pg_catalog.timestamptz;
   wait interval;${variables}
 BEGIN
+  PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+  may_commit := ${mayCommit};
+  IF may_commit AND NOT ${IS_READ_COMMITTED} THEN ${NEXT_TRANSACTION} END IF;
   LOOP
-    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true), pg_catalog.set_config('lock_timeout', '${patience + 5}s', true);
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true), pg_catalog.set_config('lock_timeout', '${patience + 5}s', true);${CHECK_ISOLATION}
     PERFORM pg_advisory_xact_lock(hashtext('hybrid_cache install'));${begin}
-    IF due IS NULL THEN
-      may_commit := ${mayCommit};${findDue}
+    IF due IS NULL THEN${findDue}
     END IF;
     turn := CASE WHEN may_commit THEN due[1:1] ELSE due END;
 ${prepare}
@@ -77,7 +87,7 @@ ${prepare}
     due := due[cardinality(turn) + 1:];${lockTurn(patience)}
 ${change}
     EXIT WHEN cardinality(due) = 0;
-    COMMIT;
+    ${NEXT_TRANSACTION}
   END LOOP;
   PERFORM set_config('lock_timeout', settings[2], true), set_config('search_path', settings[1], true);
 END

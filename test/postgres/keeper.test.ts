@@ -222,6 +222,20 @@ describe.skipIf(!hasPostgres)('the keeper', () => {
       expect(await stranger.run('TABLE hybrid_cache.loot')).toEqual([]);
     });
 
+    it('who makes a copy of our function with settings of its own', async () => {
+      const database = await install(await createDatabase(server));
+      const upkeep = 'hybrid_cache.hybrid_cache_v2_upkeep';
+      await asRole(
+        database,
+        `ALTER FUNCTION ${upkeep} OWNER TO ROLE; ALTER FUNCTION ${upkeep} SET lock_timeout = 1`,
+      );
+      await install(database);
+      const [{ proconfig }] = await database.run(
+        `SELECT proconfig FROM pg_proc WHERE oid = '${upkeep}'::regproc`,
+      );
+      expect(proconfig).not.toContain('lock_timeout=1');
+    });
+
     it("who makes version 1's missing function", async () => {
       const database = await installVersion1(await createDatabase(server));
       const stranger = await asRole(

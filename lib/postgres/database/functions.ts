@@ -152,11 +152,14 @@ BEGIN
   END IF;
 
   INSERT INTO ${outbox} (relation, digests) VALUES (root, keys);
-  GET DIAGNOSTICS stack = PG_CONTEXT;
-  IF strpos(stack, chr(10)) = 0 OR has_table_privilege(to_regrole(quote_ident(${writer})), TG_RELID, 'TRIGGER') THEN
+  <<telling>> BEGIN
+    GET DIAGNOSTICS stack = PG_CONTEXT;
+    IF strpos(stack, chr(10)) > 0 THEN
+      EXIT telling WHEN has_table_privilege(to_regrole(quote_ident(${writer})), TG_RELID, 'TRIGGER') IS NOT TRUE;
+    END IF;
     RAISE INFO USING ERRCODE = '${NOTICE_CODE}', MESSAGE = 'hybrid_cache',
       DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE WHEN may_see THEN keys ELSE '*' END);
-  END IF;
+  END;
   IF (${DICE} & 32767) < 64 + least(octet_length(keys), 2000) THEN
     BEGIN
       IF pg_relation_size(${literal(outbox)}) > (CASE current_setting('transaction_isolation')

@@ -122,25 +122,27 @@ const replaceOutbox = (home: string): string => `
       DROP TABLE ${qualified(home, OUTBOX)} CASCADE;${createOutbox(home)}
       EXECUTE coalesce(command, '');`;
 
-/** Whether the function that `item` describes is current, or is for no table of this turn. */
-const IS_FUNCTION_DONE = `item[2] = 'trigger' AND NOT EXISTS (
-        SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1])
-        OR EXISTS (${CURRENT_FUNCTION})`;
-
-/** Gives the keeper a new schema, and each function that it is about to replace. */
+/**
+ * Finds the functions that this turn must write, and gives the keeper a new schema and any function that has their names.
+ * Such a function is written anew however current it looks, since another role chose its settings.
+ */
 const prepareHome = (home: string): string => `
     IF home IS NULL THEN EXECUTE format('CREATE SCHEMA %I AUTHORIZATION %s', ${literal(home)}, keeper); END IF;
+    due_functions := '{}';
     FOREACH item SLICE 1 IN ARRAY functions LOOP
-      CONTINUE WHEN NOT may_create OR ${IS_FUNCTION_DONE};
-      FOR command IN SELECT format('ALTER FUNCTION %s OWNER TO %s', oid::regprocedure, keeper) FROM pg_proc
-        WHERE pronamespace = home AND proname = item[1]::name AND pronargs = 0 AND proowner <> keeper
-      LOOP EXECUTE command; END LOOP;
-    END LOOP;`;
+      CONTINUE WHEN item[2] = 'trigger' AND NOT EXISTS (
+        SELECT FROM unnest(turn) one WHERE planned_functions[array_position(planned, one)] = item[1]);
+      CONTINUE WHEN EXISTS (${CURRENT_FUNCTION});
+      due_functions := due_functions || item[1];
+    END LOOP;
+    FOR command IN SELECT format('ALTER FUNCTION %s OWNER TO %s', oid::regprocedure, keeper) FROM pg_proc
+      WHERE may_create AND pronamespace = home AND proname = ANY (due_functions) AND pronargs = 0 AND proowner <> keeper
+    LOOP EXECUTE command; END LOOP;`;
 
 /** Any session can ask to be sent each plan, and that of the insert holds the digests. */
 const CREATE_FUNCTIONS = `
     FOREACH item SLICE 1 IN ARRAY functions LOOP
-      CONTINUE WHEN ${IS_FUNCTION_DONE};
+      CONTINUE WHEN item[1] <> ALL (due_functions);
       signature := format('%s.%s()', home, item[1]);
       EXECUTE format('CREATE OR REPLACE FUNCTION %s RETURNS %s LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET client_min_messages = error AS %L',
         signature, item[2], item[3]);
@@ -212,6 +214,7 @@ function installation(
   planned pg_catalog.regclass[];
   planned_functions pg_catalog.text[];
   current_functions pg_catalog.oid[];
+  due_functions pg_catalog.text[];
   signature pg_catalog.text;
   admits boolean := ${admits};
   had_outbox boolean;${KEEPER_VARIABLES}

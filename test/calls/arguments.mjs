@@ -64,6 +64,50 @@ export const ARGUMENTS = {
 
 export const BASIC_KINDS = Object.keys(ARGUMENTS);
 ARGUMENTS.entity = field(() => new Entity());
+ARGUMENTS.job = field(() => ({
+  id: 0,
+  amount: 100,
+  queue: ['a', 'b', 'c', 'd', 'e', 'f'],
+  todo: new Set([1, 2, 3]),
+  owners: new Map([1, 2, 3].map((id) => [id, 'nobody'])),
+  report: [],
+}));
+
+/** What a method does to a `job` after its first `await`. */
+export const LATE_EDITS = {
+  reports: (job, id) => void job.report.push(id),
+  'adds a member': (job, id) => void job.todo.add(`child of ${id}`),
+  'adds an entry': (job, id) => void job.owners.set(`child of ${id}`, 'method'),
+  'sets a field': (job) => void (job.isDone = true),
+};
+
+/** What it does before that. Each gives what the method has seen. */
+export const METHODS_EDITS = {
+  ...LATE_EDITS,
+  'adds a fee': (job) => (job.amount += 5),
+  'takes an item': (job) => job.queue.shift(),
+  'takes a member': (job, id) => job.todo.delete(id),
+  'takes an entry': (job, id) => job.owners.delete(id),
+  'changes an entry': (job, id) => void job.owners.set(id, 'method'),
+};
+
+/** What a caller does to a `job` before each call. */
+export const CALLERS_EDITS = {
+  'resets the amount': (job) => (job.amount = 100),
+  'sets the amount': (job, id) => (job.amount = id),
+  'adds an item': (job, id) => job.queue.push(id),
+  'takes an item': (job) => job.queue.shift(),
+  'adds a member': (job, id) => job.todo.add(id + 1),
+  'takes a member': (job, id) => job.todo.delete(id),
+  'changes an entry': (job, id) => job.owners.set(id, 'caller'),
+  'takes an entry': (job, id) => job.owners.delete(id),
+};
+
+/** A `job` as text. Calls may start in any order, and so may add in any. */
+export function stateOf({ todo, owners, report, ...rest }) {
+  const sorted = (items) => [...items].map(String).sort();
+  return JSON.stringify([rest, sorted(todo), sorted(owners), sorted(report)]);
+}
 
 /** The kinds that have a `tally`, to which methods add. */
 export const WITH_TALLY = ['plain', 'instance', 'nested'];

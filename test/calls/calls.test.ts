@@ -3,7 +3,7 @@ import * as main from 'nestjs-hybrid-cache';
 import * as testing from 'nestjs-hybrid-cache/testing';
 import { expect, it } from 'vitest';
 import { check, describeFailure } from './check.mjs';
-import { basicPlan } from './plan.mjs';
+import { basicPlan, twistedPlan } from './plan.mjs';
 
 const SEEDS = process.env.NO_SERVERS ? 30 : 250;
 const lib = { ...main, ...testing };
@@ -42,7 +42,7 @@ it.each([
 it.each([52656, 53937])(
   "passes seed %i: a limit of all calls above one of `super`'s failures",
   async (seed) => {
-    expect((await check(lib, seed)).faults).toEqual([]);
+    expect((await check(lib, seed, twistedPlan(seed))).faults).toEqual([]);
   },
 );
 

@@ -2,7 +2,7 @@
 import { NotFoundException } from '@nestjs/common';
 import { catchError, concat, concatWith, defer, firstValueFrom, ignoreElements } from 'rxjs';
 import { isObservable, lastValueFrom, mergeAll, of, takeUntil, throwError, toArray } from 'rxjs';
-import { argumentFor, ARGUMENTS, made } from './arguments.mjs';
+import { argumentFor, ARGUMENTS, made, METHODS_EDITS } from './arguments.mjs';
 import { here } from './origin.mjs';
 
 class Unstorable {
@@ -129,9 +129,28 @@ export class Methods {
       here.getStore().counted.push(id);
     }
     if (method.setsHeader) response.header('x-row', String(id));
-    const locks = method.stack.filter(({ is }) => is === 'lock' && this.lib);
+    const locks = locksOf(method).filter(() => this.lib);
     const hold = () => origin.hold(locks.flatMap((lock) => lockOf(method, lock, id)));
-    return { id, hold, work: () => this.work(method, id, arg) };
+    const edit = (names) => names.map((name) => METHODS_EDITS[name](arg, id));
+    if (method.edits) origin.jobs.set(path, [method, JSON.stringify(edit(method.edits))]);
+    const work = () => this.work(method, id, arg);
+    return {
+      id,
+      hold,
+      work: method.edits ? () => work().finally(() => edit(method.lateEdits)) : work,
+    };
+  }
+
+  /** Runs work between calls of other methods for the same row, whose answers it drops. */
+  async visiting({ before, after }, place, id, work) {
+    const visit = async (callees, when) => {
+      for (const { method } of callees)
+        await beneath(`${place} ${when}`, () => this.call(method, id));
+    };
+    await visit(before, 'before');
+    const result = await work();
+    await visit(after, 'after');
+    return result;
   }
 
   async work(method, id, arg) {
@@ -182,6 +201,12 @@ export class Methods {
       origin.unsubscribed.add(call);
       return defer(() => (origin.unsubscribed.delete(call), values));
     };
+    // It counts as its lock's holder only between its visits, which may enter that lock.
+    const visitor = async (arg) => {
+      const begun = begin(arg);
+      return (await this.visiting(method.visits, 'body', begun.id, () => run(begun)))[0];
+    };
+    if (method.visits) return visitor;
     return {
       async: async (arg, response) => (await run(begin(arg, response)))[0],
       promise: (arg, response) => {
@@ -214,14 +239,23 @@ export class Methods {
       return function (arg, response) {
         return inherited.call(this, arg, response);
       };
+    const visiting = (...args) => this.visiting(method.heirVisits, 'override', ...args);
     return async function (arg, response) {
       const id = ARGUMENTS[method.takes].read(arg);
+      const callSuper = (row) => {
+        const given = argumentFor(method.takes, row);
+        return inherited.call(
+          this,
+          arg.signal ? { ...given, signal: arg.signal } : given,
+          response,
+        );
+      };
       await origin.pause(method.pause);
       if (method.callsSuperTwice) {
         origin.noteEntry(method.name);
-        await inherited.call(this, argumentFor(method.takes, id), response);
+        await callSuper(method.crossesRows ? 3 - id : id);
       }
-      return inherited.call(this, argumentFor(method.takes, id), response);
+      return method.heirVisits ? visiting(id, () => callSuper(id)) : callSuper(id);
     };
   }
 
@@ -264,47 +298,77 @@ export class Methods {
       },
     });
     const makers = {
-      cached: ({ hasKey, refreshes, hasEmptyTag }) =>
+      cached: ({ hasKey, refreshes, hasEmptyTag, hardTimeout, cachesErrors }) =>
         lib.Cached({
           ...entry,
+          ...(hardTimeout && { hardTimeout }),
+          ...(cachesErrors && { cacheError: () => true }),
           ...(hasKey && { key }),
-          ...(refreshes && { eagerRefresh: 1e-4 }),
+          ...(refreshes === true && { eagerRefresh: 1e-4 }),
+          ...(refreshes === 'when stale' && { ttl: '1s', staleWhileRevalidate: '1h' }),
           ...(hasEmptyTag && { tags: (arg) => [...entry.tags(arg), ''] }),
         }),
-      put: ({ lacksTags }) => lib.CachePut(lacksTags ? { key } : { ...entry, key }),
+      put: ({ lacksTags, fails }) =>
+        lib.CachePut(lacksTags ? { key } : { ...entry, key, ...failing(fails) }),
       evict: (spec) => {
-        const options = evictions(spec)[spec.of];
+        const options = { ...evictions(spec)[spec.of], ...failing(spec.fails) };
         return lib.CacheEvict(
           spec.of === 'row' && method.evictsByResult ? byResult(options) : options,
         );
       },
       lock: (spec) =>
         lib.WithLock({
-          key: spec.byRow ? (arg) => lockOf(method, spec, read(arg)) : method.name,
+          key:
+            spec.byRow || spec.byUser
+              ? (arg) => lockOf(method, spec, read(arg))
+              : lockOf(method, spec),
+          ...(spec.wait && { wait: spec.wait }),
           onBusy: spec.onBusy,
         }),
-      limit: ({ limit, byRow, countsFailures }) =>
+      limit: ({ limit, byRow, byUser, countsFailures }) =>
         lib.RateLimit({
           limit,
           window: '1h',
           ...(byRow && { key: (arg) => `${method.name}:${read(arg)}` }),
+          ...(byUser && { key: () => `${method.name}:${here.getStore().user}` }),
           ...(countsFailures && { count: 'failures' }),
         }),
-      wrapper: () => wrap,
+      wrapper: ({ visits }) =>
+        wrapWith((proceed, arg) =>
+          visits ? this.visiting(visits, 'wrapper', read(arg), proceed) : proceed(),
+        ),
     };
     return lib ? stack.map((spec) => makers[spec.is](spec)) : [];
   }
 }
 
-function lockOf({ name }, { byRow, hasEmptyBatch }, id) {
+/** The option with which a decorator fails once its method has succeeded. */
+function failing(option) {
+  const fail = () => {
+    throw Object.assign(new Error(`${option} has failed`), { name: 'OptionError' });
+  };
+  return option && { [option]: option === 'rethrowSerialization' || fail };
+}
+
+/** The locks under which the body runs: its own, or else its override's. */
+function locksOf({ stack, heir, heirStack }) {
+  const [own, above] = [stack, heir === 'overrides' ? heirStack : []].map((specs) =>
+    specs.filter(({ is }) => is === 'lock'),
+  );
+  return own.length > 0 ? own : above;
+}
+
+function lockOf(method, { byRow, byUser, hasEmptyBatch, shared }, id) {
+  const name = shared ?? method.name;
+  if (byUser) return `${name}:${here.getStore().user}`;
   if (hasEmptyBatch) return id === 2 ? [] : [`${name}:${id}`];
   return byRow ? `${name}:${id}` : name;
 }
 
 /** Another library's decorator. */
-function wrap(_prototype, _name, descriptor) {
+const wrapWith = (around) => (_prototype, _name, descriptor) => {
   const original = descriptor.value;
   descriptor.value = function (...args) {
-    return original.apply(this, args);
+    return around(() => original.apply(this, args), args[0]);
   };
-}
+};

@@ -57,9 +57,26 @@ function mayMisread(plan, id) {
 
 /** A refresh or a check runs what is below `@Cached`, and so outside a lock that stands above it. */
 function mayRunUnlocked(plan, lock) {
-  const { stack } = plan.methods.find(({ name }) => name === lock.split(':')[0]);
-  const below = stack.slice(stack.findIndex(({ is }) => is === 'lock'));
-  return below.some(({ is, refreshes }) => is === 'cached' && (refreshes || plan.verifies));
+  const owner = lock.split(':')[0];
+  return plan.methods.some((method) => {
+    const { name, stack, heir, heirStack } = method;
+    const own = stack.some(({ is }) => is === 'lock');
+    const specs = own || heir !== 'overrides' ? stack : [...heirStack, ...stack];
+    const at = specs.findIndex(({ is, shared }) => is === 'lock' && (shared ?? name) === owner);
+    const runsUnasked = ({ is, refreshes }) => is === 'cached' && (refreshes || plan.verifies);
+    return at >= 0 && specs.slice(at).some(runsUnasked);
+  });
+}
+
+/** Whether the limit or the lock that has refused a call is one that the call itself comes under. A transport hides its key. */
+function isOwnRefusal({ refusedBy, caller, step, method }, near) {
+  const [name, part] = refusedBy?.split(':') ?? [];
+  const specs = near.filter((one) => one.name === name).flatMap(stackOf);
+  if (specs.some(({ byUser }) => byUser)) return part === caller.user;
+  // A view that is built on others asks for other rows.
+  const isForRow = part !== undefined && near.every(({ view }) => view === method?.view);
+  const rows = method?.crossesRows ? [1, 2] : step.style === 'shared' ? [1] : step.ids;
+  return !isForRow || rows.includes(Number.parseInt(part));
 }
 
 /** Where a call may differ from the undecorated one. */
@@ -67,14 +84,30 @@ function allowancesOf(plan, call, calls) {
   const { method, step, round, caller, manner, entries } = call;
   const near = methodsNear(plan, method?.view ?? step.view, method);
   const locks = near.flatMap(stackOf).filter(({ is }) => is === 'lock');
-  const mayBeBusy = locks.length > 0 && hasRivals(plan, call, calls);
+  const rivals = locks.some(({ byUser }) => byUser)
+    ? calls.filter((other) => other.caller.user === caller.user)
+    : calls;
+  const mayBeBusy = locks.length > 0 && hasRivals(plan, call, rivals);
   // A transaction keeps its locks, so two callers can take them in opposite orders.
-  const mayDeadlock =
-    locks.length > 0 && round.callers.some(({ within }) => /commit|rollback/.test(within));
+  // So does an override that writes, whose `super` is called for two rows.
+  const keepsLocks = ({ within, steps }) =>
+    /commit|rollback/.test(within) ||
+    plan.methods.some(
+      (one) => one.crossesRows && isWriter(one) && steps.some((at) => at.method === one.name),
+    );
+  const mayDeadlock = locks.length > 0 && round.callers.some(keepsLocks);
+  const isOver = ({ name }, { limit, byUser }) =>
+    entries.get(byUser ? `${name}:${caller.user}` : name) > limit;
+  const isImpatient = ({ onBusy, wait }) => onBusy === 'throw' || wait < 100;
+  const isOwn = isOwnRefusal(call, near);
+  const specs = method ? stackOf(method) : [];
   return {
     refusals: [
-      near.some((one) => stackOf(one).some(({ limit }) => entries.get(one.name) > limit)) && 429,
-      (mayDeadlock || (mayBeBusy && locks.some(({ onBusy }) => onBusy === 'throw'))) && 409,
+      isOwn && near.some((one) => stackOf(one).some((spec) => isOver(one, spec))) && 429,
+      (mayDeadlock || (isOwn && mayBeBusy && locks.some(isImpatient))) && 409,
+      step.abortsAfter !== undefined && 'aborted',
+      specs.some(({ hardTimeout }) => hardTimeout) && 'timed out',
+      specs.some(({ fails }) => fails) && 'option',
     ],
     mayBeSkipped: mayBeBusy && method?.stack.some(({ onBusy }) => onBusy === 'skip'),
     mayBeSlow: mayDeadlock,
@@ -139,8 +172,9 @@ function* faultsOfCall(plan, call, plain, decorated) {
 /** Each fault, as its kind and a message. */
 export function* faultsOf(plan, plain, decorated) {
   for (const { path, method, given } of decorated.runs) {
-    const twin = plain.runs.find((run) => run.path === path && run.method === method);
-    if (twin && !isDeepStrictEqual(given, twin.given)) {
+    const twins = plain.runs.filter((run) => run.path === path && run.method === method);
+    const [twin] = twins;
+    if (twin && !twins.some((one) => isDeepStrictEqual(given, one.given))) {
       const [seen, expected] = [given, twin.given].map((one) => JSON.stringify(one));
       yield ['arguments', `${method} was given ${seen} for ${path}, and undecorated ${expected}`];
     }
@@ -171,6 +205,15 @@ export function* faultsOf(plan, plain, decorated) {
       )
         yield ['limit', `${method.name} ran ${runs.length} times under a limit of ${limit}`];
     }
+  }
+  for (const [path, [{ name }, seen]] of decorated.jobs) {
+    const [, expected] = plain.jobs.get(path);
+    const warnings = decorated.warnings.filter((line) => line.includes(`.${name}: `));
+    if (seen !== expected && warnings.length !== 1)
+      yield [
+        'edits',
+        `${path} has ${seen}, and undecorated ${expected}, with ${warnings.length} warnings`,
+      ];
   }
   for (const lock of decorated.overlaps)
     if (!mayRunUnlocked(plan, lock)) yield ['lock', `${lock} had two holders`];

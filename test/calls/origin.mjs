@@ -17,13 +17,15 @@ export class Origin {
   committed = new Map();
   /** How many of each row's commits have been evicted, as far as their callers know. */
   settled = new Map();
-  /** How often each method has been called, from anywhere. */
+  /** How often each method has been called: from anywhere, and as `name:user` by each user. */
   entries = new Map();
   /** The calls whose subscriber has left, and what was done for them after that. */
   left = new Set();
   afterLeaving = [];
   /** The calls whose method has returned an Observable that nobody has subscribed to. */
   unsubscribed = new Set();
+  /** By path: what a method has seen of a `job`, or what its caller has found in it at the end. */
+  jobs = new Map();
   warnings = [];
   holders = new Set();
   /** Counts the starts and ends of calls, which gives their order within one moment. */
@@ -40,7 +42,8 @@ export class Origin {
   }
 
   noteEntry(name) {
-    this.entries.set(name, (this.entries.get(name) ?? 0) + 1);
+    for (const key of [name, `${name}:${here.getStore().user}`])
+      this.entries.set(key, (this.entries.get(key) ?? 0) + 1);
   }
 
   /** `step` is `start` for a method's body, and `work` for what its Observable does. */

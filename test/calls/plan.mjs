@@ -4,13 +4,15 @@
 // A method calls only methods before it, and so the undecorated app ends.
 import { seededRandom } from '../simulation/workload.mjs';
 import { BASIC_KINDS, WITH_TALLY } from './arguments.mjs';
+import { addTangles } from './tangles.mjs';
 import { addTwists } from './twists.mjs';
 
 const IDS = [1, 2, 3];
 
-export const generate = (seed) => addTwists(basicPlan(seed), seed);
+export const twistedPlan = (seed) => addTwists(basicPlan(seed), seed);
+export const generate = (seed) => addTangles(twistedPlan(seed), seed);
 
-/** Tests keep seeds of these plans, so anything new belongs in `twists.mjs`. */
+/** Tests keep seeds of these plans, so anything new belongs in `tangles.mjs`. */
 export function basicPlan(seed) {
   const random = seededRandom(seed);
   const { chance, pick, between } = random;
@@ -198,6 +200,8 @@ export function* simpler(plan) {
   // The app must stay a correct one: a writer keeps its evictions, and a counter its lock.
   const isNeeded = (item, list) => {
     const owner = plan.methods.find(({ stack }) => stack === list);
+    const heir = plan.methods.find(({ heirStack }) => heirStack === list);
+    if (heir?.writes) return item.of === 'row' || item.is === 'put';
     if (owner?.writes) return item.of === 'row' || item.is === 'put' || list.length === 1;
     if (owner?.counts) return item.is === 'lock';
     return list === plan.methods && JSON.stringify(plan).includes(`"method":"${item.name}"`);

@@ -1,7 +1,7 @@
 // Has a plan's callers use its app, on a manual clock.
 import { seededRandom } from '../simulation/workload.mjs';
 import { bootNode } from './app.mjs';
-import { argumentFor, looks } from './arguments.mjs';
+import { argumentFor, CALLERS_EDITS, looks, stateOf } from './arguments.mjs';
 import { lateStore } from './late-store.mjs';
 import { beneath, callEach, keyOf } from './methods.mjs';
 import { here, Origin } from './origin.mjs';
@@ -9,7 +9,14 @@ import { here, Origin } from './origin.mjs';
 /** Longer than `lockTimeout`, so that a load that waits for itself is seen to end late. */
 const GIVE_UP = 200_000;
 const ROLLBACK = new Error('rolled back');
-const STATUSES = { RateLimitExceededError: 429, LockTimeoutError: 409 };
+const STATUSES = {
+  RateLimitExceededError: 429,
+  LockTimeoutError: 409,
+  AbortError: 'aborted',
+  FactoryTimeoutError: 'timed out',
+  OptionError: 'option',
+  SerializationError: 'option',
+};
 
 /** Moves the clock until the work has ended. */
 async function finish(clock, work) {
@@ -52,14 +59,27 @@ export async function play(plan, seed, lib, isDecorated) {
     };
     const [began, from] = [clock.now(), origin.ticks++];
     const path = `${here.getStore().path}/${name}`;
+    let refusedBy;
     const outcome = await beneath(name, async () => call(), { written, counted }).then(
       (value) => ({ value: value === undefined ? null : JSON.parse(JSON.stringify(value)) }),
-      (error) => ({ refusal: STATUSES[error.name] ?? error.status ?? error.stack }),
+      (error) => {
+        refusedBy = error.key;
+        return { refusal: STATUSES[error.name] ?? error.status ?? error.stack };
+      },
     );
     origin.settle(written);
     const span = { from, to: origin.ticks++, began, took: clock.now() - began };
     const entries = new Map(origin.entries);
-    origin.calls.push({ ...about, ...span, path, before, transaction, outcome, entries });
+    origin.calls.push({
+      ...about,
+      ...span,
+      path,
+      before,
+      transaction,
+      outcome,
+      refusedBy,
+      entries,
+    });
     return counted.length;
   }
 
@@ -87,7 +107,11 @@ export async function play(plan, seed, lib, isDecorated) {
     const method = node.methods.named(step.method);
     if (step.style === 'shared' && !sharedArguments.has(method))
       sharedArguments.set(method, argumentFor(method.takes, 1));
+    let job;
     const call = async (arg, index) => {
+      for (const name of step.edits ?? []) CALLERS_EDITS[name](arg, arg.id);
+      if (step.edits) job = arg;
+      if (step.abortsAfter !== undefined) arg.signal = abortedAfter(step.abortsAfter);
       const manner = step.manner === 'leaves second' ? [undefined, 'leaves'][index] : step.manner;
       const counted = await record(index, { ...about, method, manner }, () =>
         node.call(method, arg, manner),
@@ -96,6 +120,13 @@ export async function play(plan, seed, lib, isDecorated) {
     };
     const shared = step.style === 'shared' ? sharedArguments.get(method) : undefined;
     await callEach(step, method.takes, call, shared, (time) => origin.pause(time));
+    if (job) origin.jobs.set(here.getStore().path, [method, stateOf(job)]);
+  }
+
+  function abortedAfter(delay) {
+    const controller = new AbortController();
+    void Promise.resolve(origin.pause(delay)).then(() => controller.abort());
+    return controller.signal;
   }
 
   async function runCaller(caller, round, sharedArguments) {
@@ -132,8 +163,13 @@ export async function play(plan, seed, lib, isDecorated) {
       await clock.advance(round.gap);
       const sharedArguments = new Map();
       const running = round.callers.map((caller, at) =>
-        here.run({ path: `${index}.${at}`, tenant: plan.hasTenants ? caller.tenant : 'a' }, () =>
-          runCaller(caller, round, sharedArguments),
+        here.run(
+          {
+            path: `${index}.${at}`,
+            tenant: plan.hasTenants ? caller.tenant : 'a',
+            user: caller.user,
+          },
+          () => runCaller(caller, round, sharedArguments),
         ),
       );
       await finish(clock, Promise.all(running));

@@ -1,35 +1,65 @@
-import { openScopes, Scope } from '../scopes/scope.js';
+import { awaitingScopes, Scope, type ScopeOwner } from '../scopes/scope.js';
 import { TransactionPart, type Participant } from '../scopes/transaction.js';
-import type { HeldLock } from './held-lock.js';
 import type { Lock } from './lock-options.js';
 import { CriticalSection, throwIfLost } from './section.js';
 
-/** A section that a call is inside of, and the part of a transaction in which that began. */
+/** A section that a call is inside of, its lock, and the part of a transaction in which it began. */
 interface Enclosure {
+  readonly service: object;
+  readonly key: string;
   readonly section: CriticalSection;
   readonly part: TransactionPart | undefined;
 }
 
+/** A scope that has locks, which the calls inside it enter. @internal */
+export abstract class LockScope extends Scope {
+  abstract readonly enclosures: readonly Enclosure[];
+
+  enclosureOf(service: object, key: string): Enclosure | undefined {
+    return this.enclosures.find((one) => one.service === service && one.key === key);
+  }
+
+  /** Whether another call is waiting for one of its locks, or may be. */
+  async areWanted(): Promise<boolean> {
+    for (const { section } of this.isOpen ? this.enclosures : [])
+      if (section.holdsUpSibling || (await section.hold?.lock.isWanted())) return true;
+    return false;
+  }
+}
+
 /** The locks of one `withLock` call, while its work runs. @internal */
-export class HeldLocks extends Scope {
-  readonly enclosures: readonly (Enclosure & { readonly lock: HeldLock })[];
+export class HeldLocks extends LockScope {
+  readonly enclosures: readonly Enclosure[];
+  /** The call itself, and each piece of its work that may outlast it. */
+  private users = 1;
 
   constructor(
-    readonly service: object,
+    service: object,
     sections: readonly CriticalSection[],
     /** What the work was given: the lock, or the group of them. */
     readonly shown: Lock,
+    override readonly owner: ScopeOwner | undefined,
   ) {
     super();
     const part = TransactionPart.current();
-    this.enclosures = sections.map((section) => ({ section, part, lock: section.hold!.lock }));
+    this.enclosures = sections.map((section) => ({
+      service,
+      key: section.hold!.lock.key,
+      section,
+      part,
+    }));
   }
 
-  /** Whether another call is waiting for one of them, or may be. */
-  async areWanted(): Promise<boolean> {
-    for (const { section, lock } of this.isOpen ? this.enclosures : [])
-      if (section.holdsUpSibling || (await lock.isWanted())) return true;
-    return false;
+  /** Holds the locks until this work has ended too, even if the call is answered before that. */
+  holdFor(work: Promise<unknown>): void {
+    this.users++;
+    const end = (): void => this.end();
+    const ended = work.then(end, end);
+    for (const { section } of this.enclosures) section.holdFor(ended);
+  }
+
+  override end(): void {
+    if (--this.users === 0) super.end();
   }
 }
 
@@ -77,36 +107,42 @@ class TransactionLocks implements Participant {
 }
 
 /** Keeps locks past the end of the calls that take them, for work that has to follow under them. @internal */
-export class LockKeeper {
+export class LockKeeper extends LockScope {
+  readonly enclosures: Enclosure[] = [];
   private readonly part = TransactionPart.current();
-  private readonly kept: (Enclosure & { service: object; key: string; frame?: Enclosure })[] = [];
 
-  /** Undefined for a call that is inside one whose lock is kept here already. */
-  enclose(
+  /** Begins to keep a lock, inside the `nearest` section that has it. */
+  keep(
     service: object,
     key: string,
-    frame: Enclosure | undefined,
+    nearest: Enclosure | undefined,
     reentrant: boolean,
-  ): Enclosure | undefined {
+  ): Enclosure {
     const { part } = this;
-    let lock = this.kept.find((one) => one.service === service && one.key === key);
-    if (!lock) {
-      const section = new CriticalSection(sectionAround(service, key, frame, part, reentrant));
-      this.kept.push((lock = { service, key, frame, section, part }));
-    }
-    return lock.frame === frame ? lock : undefined;
+    const section = new CriticalSection(sectionAround(service, key, nearest, part, reentrant));
+    const kept = { service, key, section, part };
+    this.enclosures.push(kept);
+    return kept;
   }
 
-  /** Releases the locks. Throws `LockLostError` if one was lost. */
-  async end(): Promise<void> {
-    await Promise.all(this.kept.map(({ section }) => section.finish()));
-    throwIfLost(this.kept.map(({ section }) => section));
+  /** Throws `LockLostError` if one of the locks was lost. */
+  async release(): Promise<void> {
+    const sections = this.enclosures.map(({ section }) => section);
+    await Promise.all(sections.map((section) => section.finish()));
+    throwIfLost(sections);
   }
+}
+
+/** The scopes whose locks a call chain is under, from the innermost. @internal */
+export function locksIn(open?: readonly Scope[]): LockScope[] {
+  return awaitingScopes(open).filter(
+    (scope): scope is LockScope => scope instanceof LockScope && scope.enclosures.length > 0,
+  );
 }
 
 /** The innermost lock of this call chain, inside `withLock` or a `@WithLock` method. */
 export function currentLock(): Lock | undefined {
-  return HeldLocks.current()?.shown;
+  return locksIn().find((scope) => scope instanceof HeldLocks)?.shown;
 }
 
 /** The section that a `withLock` call on `key` is inside of. In a transaction there always is one. @internal */
@@ -116,12 +152,18 @@ export function enclosingSection(
   keeper: LockKeeper | undefined,
   reentrant: boolean,
 ): CriticalSection | undefined {
-  const frame = (reentrant ? openScopes() : [])
-    .flatMap((scope) =>
-      scope instanceof HeldLocks && scope.service === service ? scope.enclosures : [],
-    )
-    .find(({ lock }) => lock.key === key);
-  const nearest = keeper?.enclose(service, key, frame, reentrant) ?? frame;
+  const scopes = locksIn();
+  const among = (kind: typeof HeldLocks | typeof LockKeeper): Enclosure[] =>
+    scopes.flatMap((scope) => (scope instanceof kind && scope.enclosureOf(service, key)) || []);
+  const held = among(HeldLocks);
+  let nearest = reentrant ? held[0] : undefined;
+  // A keeper waits for the calls inside it, so they take turns in its section, as in a transaction's.
+  for (const kept of among(LockKeeper)) {
+    const isInside = ({ section }: Enclosure): boolean => kept.section.isInside(section);
+    if ((!nearest || isInside(nearest)) && (reentrant || !held.some(isInside))) nearest = kept;
+  }
+  if (keeper && !keeper.enclosureOf(service, key))
+    nearest = keeper.keep(service, key, nearest, reentrant);
   return sectionAround(service, key, nearest, TransactionPart.current(), reentrant);
 }
 

@@ -3,6 +3,7 @@ import type { Remote } from '../remote/remote.js';
 import { onAbort } from '../support/abortable.js';
 import { Alarm } from '../support/alarm.js';
 import { CheckRun } from '../scopes/bypass.js';
+import type { ScopeOwner } from '../scopes/scope.js';
 import { toFunction } from '../support/checks.js';
 import type { NodeContext } from '../node/context.js';
 import {
@@ -86,6 +87,7 @@ export class LockService {
     work: (lock: Lock) => T | Promise<T>,
     options: LockOptions | undefined,
     skip: boolean,
+    owner?: ScopeOwner,
     keeper?: LockKeeper,
   ): Promise<T | undefined> {
     const settings = this.settingsFor(options);
@@ -100,7 +102,7 @@ export class LockService {
       throwIfLost(sections);
       const locks = sections.map(({ hold }) => hold!.lock);
       const shown = shownAs(key, locks);
-      result = await new HeldLocks(this, sections, shown).run(() => work(shown));
+      result = await new HeldLocks(this, sections, shown, owner).run(() => work(shown));
     } finally {
       await (sections.length === 1
         ? sections[0].finish()

@@ -42,6 +42,17 @@ export class CriticalSection {
     return parent !== undefined && (parent.line.size > 0 || parent.holdsUpSibling);
   }
 
+  isInside(other: CriticalSection): boolean {
+    const { parent } = this;
+    return parent !== undefined && (parent === other || parent.isInside(other));
+  }
+
+  /** Keeps its hold until this work has ended too. */
+  holdFor(work: Promise<void>): void {
+    this.users++;
+    void work.then(() => this.leave());
+  }
+
   /**
    * False if the turn does not move on for as long as `wait`: the line may be long, but nobody in
    * it competes with the caller. After true, call `endTurn`.

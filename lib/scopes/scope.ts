@@ -14,6 +14,12 @@ export interface ScopedRead {
   readonly options: { readonly verify: unknown; readonly track: unknown };
 }
 
+/** A call of a decorated method, as a scope sees it. */
+export interface ScopeOwner {
+  readonly self: object;
+  readonly method: { readonly name: string | symbol };
+}
+
 /** Runs work in some other async context. */
 export type InContext = <R>(work: () => R) => R;
 
@@ -33,6 +39,10 @@ const NONE: readonly Scope[] = [];
 export class Scope {
   /** `Class.method`, if it stands for a decorated call. */
   declare readonly label?: string;
+  /** The call whose decorator has opened it. */
+  declare readonly owner?: ScopeOwner | undefined;
+  /** Nobody waits for the work in it, so that work is no part of the calls around it, and holds none of their locks. */
+  declare readonly isDetached?: boolean;
   private frame: Frame | undefined;
 
   /** The innermost open scope of this class. */
@@ -85,6 +95,22 @@ export function openScopes(): readonly Scope[] {
   for (let frame = frames.getStore(); frame; frame = frame.outer)
     if (frame.scope) open.push(frame.scope);
   return open;
+}
+
+/** Of a call chain's scopes, those that wait for its work. */
+export function awaitingScopes(open = openScopes()): readonly Scope[] {
+  const end = open.findIndex(({ isDetached }) => isDetached);
+  return end < 0 ? open : open.slice(0, end);
+}
+
+/**
+ * The scopes that the decorators of a call's own method have opened around it. Another library's
+ * wrapper or `super` may stand between them and the call, so only the scopes connect the two.
+ */
+export function scopesOf({ self, method }: ScopeOwner, open?: readonly Scope[]): Scope[] {
+  return awaitingScopes(open).filter(
+    ({ owner }) => owner?.self === self && owner.method.name === method.name,
+  );
 }
 
 /** The scopes as they are now, for work that other code will start. */

@@ -162,3 +162,10 @@ export function messageOf(error: unknown): string {
 export function ignore(): undefined {
   return undefined;
 }
+
+/** Whether an error, or the one that a transport's error stands for, comes from one caller's own limit or lock. */
+export function isRefusal(error: unknown): boolean {
+  const kinds = [RateLimitExceededError, LockTimeoutError, LockLostError];
+  const cause = (error as Partial<Error> | null | undefined)?.cause;
+  return kinds.some((kind) => error instanceof kind || cause instanceof kind);
+}

@@ -8,12 +8,14 @@ import type { Load, Loadable } from './load.js';
 
 /** One run of a batch's factory. What it reads counts for each of its loads. */
 class BatchRun extends Computation {
+  override readonly isDetached: boolean;
   private readonly keys: ReadonlySet<string>;
 
   constructor(loads: readonly Load[]) {
     const shared = loads.filter(({ call }) => !call.bypass);
     const { parts, inheritance } = shared[0] ?? loads[0];
     super(parts.node, inheritance);
+    this.isDetached = loads.every(({ isDetached }) => isDetached);
     this.keys = new Set(shared.map(({ call }) => call.key));
   }
 

@@ -45,6 +45,7 @@ export interface Settled {
 export interface Audience {
   /** All who have joined, including those who have left. */
   readonly callers: number;
+  readonly isInBackground?: boolean;
   readonly waiters: { all(): readonly { readonly call: LoadingCall }[] };
   onTimeout(error: FactoryTimeoutError): void;
 }
@@ -55,6 +56,7 @@ const FIXED = ['tenant', 'version', 'inheritTags', 'track'] as const;
 export class Load extends Computation implements Indexed {
   index = -1;
   readonly startedAt: number;
+  override readonly isDetached: boolean;
   duration = 0;
   state: 'running' | 'settled' | 'timed out' = 'running';
   /** What its entry is stored with. A decorator may replace them to suit the result. */
@@ -76,12 +78,20 @@ export class Load extends Computation implements Indexed {
     const { node } = parts;
     this.startedAt = node.clock.now();
     this.options = call.options;
+    this.isDetached = audience ? !!audience.isInBackground : call.options.verify !== 'strict';
     const outage = call.options.track ? node.tracking.outage : undefined;
     if (outage) this.refuse(outage);
   }
 
   override get reach(): Reach {
     return this.call.bypass ? 'starter' : super.reach;
+  }
+
+  /** Whether the caller that started it has stopped waiting, after an abort or a timeout. */
+  get isLeftBehind(): boolean {
+    const { call, audience } = this;
+    if (call.options.signal?.aborted) return true;
+    return !call.bypass && !!audience?.waiters.all().every((one) => one.call !== call);
   }
 
   /** Aborts at the hard timeout and at shutdown. */

@@ -1,4 +1,4 @@
-import { ignore, SerializationError } from '../../support/errors.js';
+import { ignore, isRefusal, SerializationError } from '../../support/errors.js';
 import { IndexedSet } from '../../support/indexed-set.js';
 import type { EntryInput, PreparedEntry } from '../entry/entry-builder.js';
 import type { Entry } from '../entry/entry.js';
@@ -109,7 +109,7 @@ export class Loader {
       if (call.loadable.batch) flight.releaseBatch();
       settled = await running;
       if (load.ownOptions) load.adoptOptions();
-      if (settled.failed && !load.options.cacheError?.(settled.value))
+      if (settled.failed && (isRefusal(settled.value) || !load.options.cacheError?.(settled.value)))
         return flight.end({ error: settled.value, byFactory: true });
       if (lagCheck) await lagCheck();
 

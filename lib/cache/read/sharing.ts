@@ -1,6 +1,6 @@
 // Who shares a load on this node: which flight a caller joins, and whether it may have what that
 // comes to. Between nodes, `Claims` decides who loads and who waits.
-import { FactoryTimeoutError, LockTimeoutError } from '../../support/errors.js';
+import { FactoryTimeoutError, isRefusal, LockTimeoutError } from '../../support/errors.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { readsL2 } from '../options/resolved-options.js';
 import type { Call, Result, Retry } from './call.js';
@@ -51,12 +51,15 @@ export function verdictOn(
   if (isAbort && call.aborts < MAX_ABORTS) return 'after abort';
   // It may have waited for a lock that this caller holds.
   const isBlocked = error instanceof LockTimeoutError && call.locks.length > 0;
-  return isBlocked && !hasLocksOf(flight, call) ? 'under own locks' : 'take';
+  if (isBlocked && !hasLocksOf(flight, call)) return 'under own locks';
+  // A refusal is the starter's alone. The others share one more load, so that they do not all run the factory.
+  if (isRefusal(error)) return call.aborts === 0 ? 'after abort' : 'alone';
+  return 'take';
 }
 
 /** Whether the flight's factory runs under the caller's own locks, and so can enter them. */
 export function hasLocksOf(flight: Flight, call: Call): boolean {
-  return flight.call.locks[0] === call.locks[0];
+  return (flight.load?.isDetached ? undefined : flight.call.locks[0]) === call.locks[0];
 }
 
 /** Whether the load waits for this call, by way of other loads that it has joined. */

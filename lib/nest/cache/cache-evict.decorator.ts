@@ -4,7 +4,7 @@ import { ConfigurationError } from '../../support/errors.js';
 import { checkFunctions } from '../core/methods/aspects.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { sharedNameFrom } from '../core/methods/names.js';
-import { Emissions } from '../core/methods/observables.js';
+import { Emissions, valuesOf } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, DecoratorFor } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -116,9 +116,14 @@ class CacheEvictAspect implements Aspect {
     const declared = { keys, tags: labels, all, isPartial };
     const call = new WritingCall(point, declared, engine.resolver.resolve({ tenant }).tenant);
     // The values that came before an Observable's error name entries too.
-    const onError = (hasWritten: boolean): unknown =>
+    const onError = (hasWritten: boolean, results: readonly unknown[]): unknown =>
       (hasWritten || when === 'always') &&
-      after(new Emissions(point.invocation.subscription?.held ?? []));
+      after(
+        new Emissions([
+          ...results.flatMap(valuesOf),
+          ...(point.invocation.subscription?.held ?? []),
+        ]),
+      );
     return call.perform({ after, onError });
   }
 }

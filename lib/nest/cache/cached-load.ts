@@ -1,6 +1,8 @@
 import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
 import type { Load, Loadable } from '../../cache/read/load.js';
-import { ignore } from '../../support/errors.js';
+import { HeldLocks } from '../../locks/current-lock.js';
+import { scopesOf } from '../../scopes/scope.js';
+import { ignore, LockLostError } from '../../support/errors.js';
 import { tolerate } from '../core/methods/aspects.js';
 import { hasMutableArguments } from '../core/methods/deferred-call.js';
 import { Iteration } from '../core/methods/generators.js';
@@ -46,7 +48,7 @@ export class CachedLoad implements Loadable {
     // As on a route, a resolver's run that uses the session is neither stored nor shared.
     const endWatch =
       context?.transport === 'graphql' && watchSession(Object(context.request) as object, []);
-    let running = point.proceed();
+    let running = this.runUnderLocks(load);
     if (endWatch) running = running.finally(() => endWatch() && load.restrict('personal'));
     if (subscription)
       running = running.catch((error: unknown) => {
@@ -64,6 +66,20 @@ export class CachedLoad implements Loadable {
     if (load.restriction === 'personal') this.own = running;
     else if (unless ?? tagsFromResult ?? ttlFromResult) this.adjust(load, result);
     return value;
+  }
+
+  /**
+   * Runs the rest of the call. A load goes on when its caller aborts or times out, so it holds the
+   * locks of a `@WithLock` above to its end, and does not begin once they are gone.
+   */
+  private runUnderLocks(load: Load): Promise<unknown> {
+    const above = load.isDetached ? [] : scopesOf(this.point.invocation, load.call.scopes);
+    const locks = above.filter((scope) => scope instanceof HeldLocks);
+    const gone = locks.find(({ isOpen }) => !isOpen);
+    if (gone && load.isLeftBehind) throw new LockLostError(gone.shown.key);
+    const running = this.point.proceed();
+    for (const lock of locks) if (lock.isOpen) lock.holdFor(running);
+    return running;
   }
 
   /** Decides whether the result is stored, and with which tags and TTL. */

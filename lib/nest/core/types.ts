@@ -69,8 +69,6 @@ export interface Invocation {
   readonly context: HandlerContext | undefined;
   /** `hit`: L1 has answered at once. `waiting`: the caller has gone on, and the method has not started. */
   stage: 'called' | 'hit' | 'waiting' | 'started';
-  /** The method has done its work, though its call fails. */
-  hasReturned?: boolean;
   /** Made once there is something that its caller could change. */
   inputs?: Inputs;
   /** The subscriber that it runs for, if the method is declared to return an Observable. */

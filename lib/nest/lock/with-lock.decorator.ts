@@ -91,7 +91,7 @@ export function WithLock<This, Method extends AnyMethod>(
         return point.proceed();
       };
       const section = (given: LockOptions): Promise<unknown> =>
-        runtime.locks.section(name, work, given, onBusy === 'skip', writers[0]?.keeper);
+        runtime.locks.section(name, work, given, onBusy === 'skip', invocation, writers[0]?.keeper);
       if (!subscription) return section(lockOptions);
       if (subscription.isCancelled) return ABANDONED;
 

@@ -10,6 +10,7 @@ import { notAsync } from './check-method.js';
 import { isGenerator, Iteration } from './generators.js';
 import { CHANGED_ARGUMENT } from './inputs.js';
 import { ABANDONED, collect, Emissions, PASSED_ON } from './observables.js';
+import { WritingCall } from './writing-call.js';
 
 /** Our errors that came out of a method's own code, and so are no refusal of its decorators. */
 const fromMethods = new WeakSet<object>();
@@ -42,6 +43,10 @@ function runHandler(call: Invocation): Promise<unknown> {
 /** Calls the method, and follows its promise, its Observable or its generator to the end. */
 export async function callMethod(call: Invocation): Promise<unknown> {
   const { method, self, context, inputs, subscription } = call;
+  const succeed = (result: unknown): unknown => {
+    WritingCall.noteResult(call, result);
+    return result;
+  };
   call.stage = 'started';
   // Its arguments are pinned once it has begun, and what it writes after an `await` is no caller's change.
   if (method.readsArgumentsAtEnd) PinnedArguments.expect();
@@ -55,23 +60,23 @@ export async function callMethod(call: Invocation): Promise<unknown> {
     const result = isThenable ? await returned : returned;
     if (method.returns !== 'Promise' && !subscription) {
       if (method.returns === 'Generator' || (isGenerator(returned) && isGenerator(result)))
-        return await followGenerator(call, result as AsyncGenerator);
+        return succeed(await followGenerator(call, result as AsyncGenerator));
       if (method.returns === 'unknown' && isThenable)
         method.returns = returned instanceof Promise ? 'Promise' : 'thenable';
     }
     // A method that gives promises may return early with a plain value. Only one of unknown type is taken to be synchronous.
     if (method.returns === 'unknown' && !isThenable && result !== undefined && result !== null) {
-      call.hasReturned = true;
+      succeed(result);
       throw notAsync(method, method.aspects[0]);
     }
-    if (subscription && isObservable(result)) return await subscription.follow(result);
+    if (subscription && isObservable(result)) return succeed(await subscription.follow(result));
     // Nest subscribes to what a handler returns, whether or not its type was declared.
     if (method.isHandler && method.usesResult && isObservable(result)) {
       method.hasEmitted = true;
-      return await collect(result);
+      return succeed(await collect(result));
     }
     if (method.usesResult) warnOfLaterWork(call, result);
-    return result;
+    return succeed(result);
   } catch (error) {
     if (error instanceof HybridCacheError) fromMethods.add(error);
     throw error;

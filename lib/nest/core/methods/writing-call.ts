@@ -1,17 +1,17 @@
 import { DeclaredWrites, type Declaration } from '../../../cache/read/declared-writes.js';
 import { LockKeeper } from '../../../locks/current-lock.js';
 import { ignore, LockLostError } from '../../../support/errors.js';
-import { openScopes } from '../../../scopes/scope.js';
+import { scopesOf } from '../../../scopes/scope.js';
 import { aspectsWithInheritedOf } from '../handler.js';
-import type { JoinPoint } from '../types.js';
+import type { Invocation, JoinPoint } from '../types.js';
 
 /** The phases of a write, which come around the rest of the call. */
 export interface Write {
   /** Runs the method, if that takes more than to proceed. */
   around?(): Promise<unknown>;
   after(result: unknown): Promise<unknown>;
-  /** `hasWritten`: the call fails although the method has done its work, as when its lock is lost. */
-  onError(hasWritten: boolean): unknown;
+  /** `hasWritten`: the call fails although the method has done its work, and given these `results`. */
+  onError(hasWritten: boolean, results: readonly unknown[]): unknown;
 }
 
 /**
@@ -23,6 +23,9 @@ export class WritingCall extends DeclaredWrites {
   /** A `@WithLock` below has left the method out, so there is no result. */
   wasSkipped = false;
   override readonly label: string;
+  override readonly owner: Invocation;
+  /** What the method has returned: once for each run, as through `super`. */
+  private readonly results: unknown[] = [];
 
   constructor(
     private readonly point: JoinPoint,
@@ -32,16 +35,18 @@ export class WritingCall extends DeclaredWrites {
     const { node, tenants } = point.runtime.engine;
     super(node, declaration, () => tenants.prefixFor({ tenant }));
     this.label = point.label;
+    this.owner = point.invocation;
   }
 
-  /**
-   * The writes that come after this aspect's part of the call, from the top. Another library's wrapper
-   * or `super` may stand between, so only the scopes connect them.
-   */
-  static above({ invocation: { self, method }, aspect }: JoinPoint): WritingCall[] {
-    const calls = openScopes().filter(
-      (call): call is WritingCall => call instanceof this && call.point.invocation.self === self,
-    );
+  /** Tells the writes around a method that it has succeeded, so that they follow whatever fails later. */
+  static noteResult(call: Invocation, result: unknown): void {
+    for (const scope of scopesOf(call)) if (scope instanceof this) scope.results.push(result);
+  }
+
+  /** The writes that come after this aspect's part of the call, from the top. */
+  static above({ invocation, aspect }: JoinPoint): WritingCall[] {
+    const { self, method } = invocation;
+    const calls = scopesOf(invocation).filter((scope) => scope instanceof this);
     if (calls.length === 0) return calls;
     const order = aspectsWithInheritedOf(Reflect.getPrototypeOf(self)!, method.name);
     return order
@@ -52,18 +57,19 @@ export class WritingCall extends DeclaredWrites {
   /** Runs the method, then the write, and only then releases the locks. The first error is the one to report. */
   async perform(write: Write): Promise<unknown> {
     this.cache.comingWrites.add(this);
-    const writing = this.run(async () => {
+    const work = async (): Promise<unknown> => {
       const result = await (write.around?.() ?? this.point.proceed()).catch(async (error) => {
-        const hasWritten = error instanceof LockLostError || !!this.point.invocation.hasReturned;
-        await Promise.resolve(write.onError(hasWritten)).catch(ignore);
+        const hasWritten = error instanceof LockLostError || this.results.length > 0;
+        await Promise.resolve(write.onError(hasWritten, this.results)).catch(ignore);
         throw error;
       });
       await write.after(result);
       return result;
-    });
+    };
+    const writing = this.run(() => this.keeper.run(work));
     const hasFailed = await writing.then(ignore, () => true);
     this.cache.comingWrites.delete(this);
-    await (hasFailed ? this.keeper.end().catch(ignore) : this.keeper.end());
+    await (hasFailed ? this.keeper.release().catch(ignore) : this.keeper.release());
     return writing;
   }
 }

@@ -1,4 +1,4 @@
-import { HeldLocks } from '../../locks/current-lock.js';
+import { locksIn, type LockScope } from '../../locks/current-lock.js';
 import type { NodeContext } from '../../node/context.js';
 import type { BypassReason, MissReason } from '../../node/events.js';
 import { RequestScope } from '../../scopes/request.js';
@@ -96,8 +96,8 @@ export class Call implements LoadingCall, ScopedRead {
   }
 
   /** The locks that its caller holds, from the innermost. */
-  get locks(): HeldLocks[] {
-    return this.scopes.filter((scope) => scope instanceof HeldLocks);
+  get locks(): LockScope[] {
+    return locksIn(this.scopes);
   }
 
   /**

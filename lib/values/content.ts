@@ -18,6 +18,10 @@ export function isSame(a: Content, b: Content | undefined): boolean {
   return a.length === b?.length && a.every((value, at) => Object.is(value, b[at]));
 }
 
+/** Whether the later content is the earlier one, with nothing but additions. */
+export const isKeptIn = (earlier: Content, later: Content | undefined): boolean =>
+  isSame(earlier, later?.slice(0, earlier.length));
+
 /** An object's content with the same changes that lead from `from` to `to`. */
 export function patch(
   object: object,

@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { openScopes, type Scope } from '../scopes/scope.js';
-import { isSame, patch, type Content, type OnConflict } from './content.js';
+import { isKeptIn, isSame, patch, type Content, type OnConflict } from './content.js';
 import { containerOf, type Container } from './object-state.js';
 
 /** Of one call's arguments, this many objects and values are pinned, those nearest the top first. */
@@ -9,7 +9,7 @@ const MAX_VALUES = 10_000;
 /** Once the calls of one run of code have pinned this many values, each further call pins only a few. */
 const MAX_VALUES_AT_ONCE = 100_000;
 const FEW_VALUES = 100;
-/** Of what may be a service's working state, one call watches this many values. */
+/** Of what may be a service's working state, one call watches this many values. No larger object is watched for overwrites. */
 const MAX_WATCHED_VALUES = 300;
 
 /** One object among the arguments. */
@@ -21,6 +21,8 @@ interface Pin {
   readonly isOnlyWatched: boolean;
   /** The pinned objects that hold it. */
   readonly parents: Pin[];
+  /** Whether a later call has been given the object too. */
+  readonly use: { isFollowed: boolean };
 }
 
 /** What a caller has made of an object by its next `await`. `isInDoubt`: it may be other code's doing. */
@@ -33,6 +35,10 @@ let pendingValues = 0;
 let isExpected = false;
 /** How many calls have their arguments rewound now, one inside the other. */
 let depth = 0;
+/** The innermost call that is running with its arguments as they were. */
+let running: PinnedArguments | undefined;
+/** By object, its use by the latest call that has pinned it. */
+const latestUses = new WeakMap<object, Pin['use']>();
 /** By object, the pending calls that gave an Observable or a generator, which their caller may start at any time. */
 const unstarted = new Map<object, PinnedArguments[]>();
 /** The calls whose method is running under a lock, with that lock's scope. */
@@ -42,9 +48,10 @@ const holders = new Map<PinnedArguments, Scope>();
  * The arguments of a method that starts late. Undecorated, it would have run up to its first `await`
  * before its caller could change them. So the caller's changes are taken back for that long, in the
  * very objects: the method's own writes reach the caller, and the next holder of its lock.
+ * Wherever the outcome may still differ from the undecorated one, `isIntact` says so.
  */
 export class PinnedArguments {
-  /** False once a change has been seen that could not be undone. */
+  /** False once a change could not be undone, or a write of the method's may be lost or out of place. */
   isIntact = true;
   private readonly pins = new Map<object, Pin>();
   private readonly scopes = openScopes();
@@ -52,6 +59,8 @@ export class PinnedArguments {
   private changes: Change[] | undefined;
   /** What is to run when the present rewind has been undone. Undefined while there is none. */
   private afterwards: (() => void)[] | undefined;
+  /** The copies that have been made of arguments, each with the content that it was given. */
+  private readonly copied: Pick<Pin, 'object' | 'container' | 'atCall'>[] = [];
 
   constructor(
     private readonly args: readonly unknown[],
@@ -76,7 +85,12 @@ export class PinnedArguments {
       if (isOnlyWatched) roomToWatch -= atCall.length / 2;
       pendingValues += atCall.length / 2;
       const parents = parent ? [parent] : [];
-      this.pins.set(object, { object, container, atCall, isOnlyWatched, parents });
+      // A call that a late one makes, as through a wrapper, stands where that one does.
+      const use = { isFollowed: running?.pins.get(object)?.use.isFollowed ?? false };
+      const latest = latestUses.get(object);
+      if (latest) latest.isFollowed = true;
+      latestUses.set(object, use);
+      this.pins.set(object, { object, container, atCall, isOnlyWatched, parents, use });
     };
     for (const arg of args) add(arg, undefined);
     for (const pin of this.pins.values())
@@ -128,12 +142,12 @@ export class PinnedArguments {
   /** Runs synchronous work while the arguments are as they were at the call. */
   rewound<R>(work: () => R): R {
     const changes = this.isRewound ? [] : (this.changes ?? this.findChanges([]));
-    if (changes.length === 0) return work();
+    if (changes.length === 0) return this.watching(work);
     const undoings = changes.map((change) => this.rewind(change));
     const afterwards: (() => void)[] = (this.afterwards = []);
     depth++;
     try {
-      return work();
+      return this.watching(work);
     } finally {
       this.afterwards = undefined;
       for (const undo of undoings) undo?.();
@@ -149,9 +163,13 @@ export class PinnedArguments {
     else work();
   }
 
-  /** The arguments with a copy, as it was at the call, in place of each object that has changed or holds such a one. */
-  copies(): unknown[] {
-    const changed = new Set(this.changedPins().map(([pin]) => pin));
+  /**
+   * The arguments with a copy, as it was at the call, in place of each object that has changed or holds such a one.
+   * `by`: whose changes count. The caller's are those up to its next `await`.
+   */
+  copies(by: 'caller' | 'anyone'): unknown[] {
+    const changes = (by === 'caller' && this.changes) || this.changedPins();
+    const changed = new Set(changes.map(([pin]) => pin));
     for (const pin of changed) {
       if (pin.isOnlyWatched) changed.delete(pin);
       else for (const parent of pin.parents) if (!parent.isOnlyWatched) changed.add(parent);
@@ -160,8 +178,16 @@ export class PinnedArguments {
     for (const { object, container, atCall } of changed)
       copies.set(object, container.copy?.(object as never, atCall));
     const copyOf = (value: unknown): unknown => copies.get(value) ?? value;
-    for (const { object, container, atCall } of changed)
-      if (copies.get(object)) container.write(copies.get(object) as never, atCall.map(copyOf));
+    for (const { object, container, atCall } of changed) {
+      const copy = copies.get(object);
+      if (!copy) continue;
+      container.write(copy as never, atCall.map(copyOf));
+      this.copied.push({
+        object: copy,
+        container,
+        atCall: contentOf({ object: copy, container })!,
+      });
+    }
     return this.args.map(copyOf);
   }
 
@@ -170,8 +196,32 @@ export class PinnedArguments {
     holders.set(this, lock);
   }
 
+  /** Call it when the method has ended. What that has written to a copy does not reach the caller. */
   release(): void {
     holders.delete(this);
+    this.isIntact &&= this.copied.splice(0).every((copy) => isSame(copy.atCall, contentOf(copy)));
+  }
+
+  /**
+   * Runs work, and notes if it overwrites a part of an object that a later call has been given. The caller
+   * may have reset that part for the later call, and a reset to an equal value cannot be seen.
+   */
+  private watching<R>(work: () => R): R {
+    const outer = running;
+    const followed = [...this.pins.values()].filter(
+      ({ use, isOnlyWatched, atCall }) =>
+        use.isFollowed && !isOnlyWatched && atCall.length / 2 <= MAX_WATCHED_VALUES,
+    );
+    const before = followed.map((pin) => contentOf(pin) ?? []);
+    running = this;
+    try {
+      return work();
+    } finally {
+      running = outer;
+      this.isIntact &&= followed.every((pin, at) =>
+        isKeptIn(before[at], contentOf(pin) ?? before[at]),
+      );
+    }
   }
 
   private changedPins(): [Pin, Content | undefined][] {
@@ -212,9 +262,7 @@ export class PinnedArguments {
     if (!before) return void (this.isIntact = false);
     // A list or a set is put back whole, unless its caller has only added to it.
     const isList = Array.isArray(object) || types.isSet(object);
-    const isWhole = isList
-      ? !isSame(atCall, changed.slice(0, atCall.length))
-      : changed.length === 0;
+    const isWhole = isList ? !isKeptIn(atCall, changed) : changed.length === 0;
     const wanted = isWhole
       ? atCall
       : patch(object, before, changed, atCall, (_now, _from, to) => to);
@@ -225,16 +273,18 @@ export class PinnedArguments {
     const onConflict: OnConflict = (now, from, to) => {
       // A number that the method and other code both change is a count, and neither change may be lost.
       const isCount = isInDoubt && [now, from, to].every((one) => typeof one === 'number');
-      this.isIntact &&= isCount;
+      this.isIntact = false;
       return isCount ? (to as number) + (now as number) - (from as number) : to;
     };
     return () => {
       const after = contentOf(pin, Infinity);
-      if (isWhole && isInDoubt) this.isIntact &&= isSame(lent, after);
+      if (isWhole) this.isIntact &&= isSame(lent, after);
+      // Members and fields are merged by key, but a list's items have none.
+      const isMerged = !(isWhole && Array.isArray(object));
       if (after)
         container.write(
           object as never,
-          isWhole ? before : patch(object, after, lent, before, onConflict),
+          isMerged ? patch(object, after, lent, before, onConflict) : before,
         );
     };
   }

@@ -250,6 +250,57 @@ onTopologies(TOPOLOGIES, (the) => {
     expect([...sent, batch]).toEqual([[1, 2], [3, 4], [5]]);
   });
 
+  describe('a method that writes to a reused argument', () => {
+    class Jobs {
+      @RateLimit({ limit: 99, window: '1m' }) async run(job, write) {
+        write(job);
+      }
+      @WithLock({ key: ({ id }) => `job:${id}` }) async runLocked(job, write) {
+        write(job);
+      }
+    }
+    const warningOf = (name) => [expect.stringContaining(`Jobs.${name}: an argument changed`)];
+
+    it('warns if the caller may have reset what it overwrites', async () => {
+      const { service, warnings } = await startWith(the.world, [Jobs]);
+      const [job, addFee] = [{ amount: 0 }, (given) => (given.amount += 5)];
+      await Promise.all(AMOUNTS.map(() => ((job.amount = 100), service.run(job, addFee))));
+      expect(warnings()).toEqual(warningOf('run'));
+    });
+
+    it('keeps the members that it adds to a set from which the caller takes', async () => {
+      const { service } = await startWith(the.world, [Jobs]);
+      const todo = new Set(['a', 'b']);
+      const visit = (id) => (todo.delete(id), service.run(todo, (set) => set.add(`${id}/child`)));
+      await Promise.all(['a', 'b'].map(visit));
+      expect(todo).toEqual(new Set(['a/child', 'b/child']));
+    });
+
+    it('warns if its write to a list is lost', async () => {
+      const { service, warnings } = await startWith(the.world, [Jobs]);
+      const queue = ['a', 'b'];
+      const running = service.run(queue, (list) => list.shift());
+      queue.shift();
+      await running;
+      expect(warnings()).toEqual(warningOf('run'));
+    });
+
+    it.each<any>([
+      [
+        'reaches a part that the caller has left alone',
+        (job) => job.report.push(job.id),
+        AMOUNTS,
+        [],
+      ],
+      ['warns if it writes to a copy', (job) => (job.isDone = true), [], warningOf('runLocked')],
+    ])('%s', async (_name, write, report, warned) => {
+      const { service, warnings } = await startWith(the.world, [Jobs]);
+      const job = { id: 0, report: [] };
+      await Promise.all(AMOUNTS.map((id) => service.runLocked(Object.assign(job, { id }), write)));
+      expect([job.report.sort((a, b) => a - b), warnings()]).toEqual([report, warned]);
+    });
+  });
+
   describe('under a lock', () => {
     class Accounts {
       paused;

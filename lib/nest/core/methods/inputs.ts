@@ -4,9 +4,9 @@ import { HeldLocks } from '../../../locks/current-lock.js';
 import { openScopes, type Scope } from '../../../scopes/scope.js';
 import { PinnedArguments } from '../../../values/pinned-arguments.js';
 
-/** The warning for a change that `PinnedArguments` has seen and could not take back. */
+/** The warning for a call whose `PinnedArguments` are not intact. */
 export const CHANGED_ARGUMENT =
-  ': an argument changed between a call and the start of the method, and could not be put back. Give each call arguments of its own.';
+  ': an argument changed between a call and the start of the method, and could not be put back, or the method wrote to one that its caller reuses. Give each call arguments of its own.';
 
 /** Something that names a call, such as its key or its tenant, and that its caller may change before the method is done. */
 export class Watched {
@@ -75,7 +75,7 @@ export class Inputs {
     PinnedArguments.settle();
     for (const [one] of this.watched)
       if (!one.holds && (one.namesEntry || this.asAtCall(() => one.holds))) this.restore(one);
-    if (openScopes().some(isOutrunRefresh)) this.call.args = this.pinned.copies();
+    if (openScopes().some(isOutrunRefresh)) this.call.args = this.pinned.copies('anyone');
     return this.asAtCall(work);
   }
 
@@ -98,7 +98,8 @@ export class Inputs {
     if (key.holds) return true;
     const { call, pinned } = this;
     const given = call.args;
-    call.args = pinned?.copies() ?? given;
+    call.args = pinned?.copies('caller') ?? given;
+    if (!key.holds) call.args = pinned?.copies('anyone') ?? given;
     if (!key.holds) {
       call.args = given;
       return false;

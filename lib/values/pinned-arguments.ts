@@ -35,8 +35,8 @@ let pendingValues = 0;
 let isExpected = false;
 /** How many calls have their arguments rewound now, one inside the other. */
 let depth = 0;
-/** The innermost call that is running with its arguments as they were. */
-let running: PinnedArguments | undefined;
+/** The pins of the innermost call that is running with its arguments as they were. */
+let running: ReadonlyMap<object, Pin> | undefined;
 /** By object, its use by the latest call that has pinned it. */
 const latestUses = new WeakMap<object, Pin['use']>();
 /** By object, the pending calls that gave an Observable or a generator, which their caller may start at any time. */
@@ -86,7 +86,7 @@ export class PinnedArguments {
       pendingValues += atCall.length / 2;
       const parents = parent ? [parent] : [];
       // A call that a late one makes, as through a wrapper, stands where that one does.
-      const use = { isFollowed: running?.pins.get(object)?.use.isFollowed ?? false };
+      const use = { isFollowed: running?.get(object)?.use.isFollowed ?? false };
       const latest = latestUses.get(object);
       if (latest) latest.isFollowed = true;
       latestUses.set(object, use);
@@ -213,7 +213,7 @@ export class PinnedArguments {
         use.isFollowed && !isOnlyWatched && atCall.length / 2 <= MAX_WATCHED_VALUES,
     );
     const before = followed.map((pin) => contentOf(pin) ?? []);
-    running = this;
+    running = this.pins;
     try {
       return work();
     } finally {

@@ -16,6 +16,8 @@ const LENGTHS = {
 
 export type CalendarUnit = keyof typeof LENGTHS;
 
+export const CALENDAR_UNITS = Object.keys(LENGTHS);
+
 export function isCalendarUnit(window: unknown): window is CalendarUnit {
   return typeof window === 'string' && Object.hasOwn(LENGTHS, window);
 }

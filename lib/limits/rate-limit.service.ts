@@ -15,7 +15,7 @@ import { fit } from '../values/argument-key.js';
 import { CounterKeys, nameOfId, textOfId } from './counter-keys.js';
 import { LocalHitLogs } from './local-hit-logs.js';
 import { LocalWindows } from './local-windows.js';
-import { parseRule, ruleAt, RuleCache, type RateLimitRule, type Rule } from './rule.js';
+import { ruleAt, RuleCache, type RateLimitRule, type Rule } from './rule.js';
 import { statusOf, statusOfHit } from './status.js';
 
 /** What `'deny'` tells a caller, who has no window to wait for. */
@@ -32,13 +32,14 @@ export class RateLimitService {
   readonly counterKeys: CounterKeys;
   private readonly local: LocalWindows;
   private localHits: LocalHitLogs | undefined;
-  private readonly rules = new RuleCache();
+  private readonly rules: RuleCache;
   private readonly node: NodeContext;
   private readonly l2: L2Connection | undefined;
 
   /** @internal */
   constructor(node: NodeContext, l2: L2Connection | undefined, hashesClients: boolean) {
     this.counterKeys = new CounterKeys(node.limits.maxKeyLength, hashesClients);
+    this.rules = new RuleCache(node.log);
     this.node = node;
     this.l2 = l2;
     this.local = new LocalWindows(node);
@@ -162,7 +163,7 @@ export class RateLimitService {
     given: RateLimitRule,
   ): Promise<RateLimitStatus> {
     checkKey(owner, this.node.limits.maxKeyLength);
-    const rule = { ...parseRule(given), action };
+    const rule = { ...this.rules.parse(given), action };
     const key = this.keyFor(owner, rule, given.client);
     if (!this.l2) return this.local.apply(key, rule);
     // What was counted here during an outage would come back in the next one.

@@ -1,8 +1,10 @@
 import { WINDOW_ACTIONS, type WindowRequest } from '../protocol/window.js';
-import { checkNames, toBoolean, toChoice, toInteger, toText } from '../support/checks.js';
-import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
+import { checkNames, invalid, toBoolean, toChoice, toInteger, toText } from '../support/checks.js';
+import { isDuration, toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
-import { calendarOf, isCalendarUnit, type Calendar } from './calendar.js';
+import type { Log } from '../support/log.js';
+import { OptionsSource } from '../support/misreadings.js';
+import { CALENDAR_UNITS, calendarOf, isCalendarUnit, type Calendar } from './calendar.js';
 import type { ClientId } from './counter-keys.js';
 
 export interface RateLimitRule {
@@ -109,6 +111,10 @@ export function parseRule(rule: RateLimitRule): Rule {
 
 function parseCalendar({ window, timeZone, algorithm }: RateLimitRule): Calendar | undefined {
   if (!isCalendarUnit(window)) {
+    if (typeof window === 'string' && !isDuration(window)) {
+      const expected = `a duration such as '30s' or '5 min', or one of '${CALENDAR_UNITS.join("', '")}'`;
+      throw invalid('window', expected, window, isCalendarUnit);
+    }
     if (timeZone === undefined) return undefined;
     throw new ConfigurationError(
       "`timeZone` is for a calendar `window`, such as 'day' or 'month'. Use one of those, or remove it.",
@@ -125,18 +131,38 @@ export function ruleAt(rule: Rule, moment: number): Rule {
   return rule.calendar ? { ...rule, period: rule.calendar.periodAt(moment) } : rule;
 }
 
-/** Spares the parsing of a rule that is the same object as the last one, and has not changed. */
+/** Reads the rules of the service's calls. A rule like the last one is not read again. */
 export class RuleCache {
+  private readonly calls: OptionsSource;
   private given: RateLimitRule | undefined;
-  private copy: RateLimitRule = { limit: 0, window: 0 };
+  private copy = fieldsOf({ limit: 0, window: 0 });
   private parsed: Rule | undefined;
 
+  constructor(log: Log) {
+    this.calls = new OptionsSource('a call of RateLimitService', log);
+  }
+
   parse(rule: RateLimitRule): Rule {
+    return rule === this.given && this.isUnchanged(rule) ? this.parsed! : this.parseOther(rule);
+  }
+
+  private parseOther(rule: RateLimitRule): Rule {
+    if (this.isUnchanged(rule)) {
+      checkNames(rule, SERVICE_OPTIONS, 'the rate limit rule');
+      return this.parsed!;
+    }
+    this.parsed = parseRule(rule);
+    this.calls.check(rule);
+    this.given = rule;
+    this.copy = fieldsOf(rule);
+    return this.parsed;
+  }
+
+  private isUnchanged(rule: RateLimitRule | undefined): boolean {
     const { copy } = this;
-    const unchanged =
-      rule === this.given &&
-      rule !== undefined &&
-      rule.limit === copy.limit &&
+    return (
+      this.parsed !== undefined &&
+      rule?.limit === copy.limit &&
       rule.window === copy.window &&
       rule.timeZone === copy.timeZone &&
       rule.cost === copy.cost &&
@@ -145,11 +171,14 @@ export class RuleCache {
       rule.burst === copy.burst &&
       rule.blockFor === copy.blockFor &&
       rule.name === copy.name &&
-      rule.onStoreError === copy.onStoreError;
-    if (unchanged) return this.parsed!;
-    this.parsed = parseRule(rule);
-    this.given = rule;
-    this.copy = { ...rule };
-    return this.parsed;
+      rule.onStoreError === copy.onStoreError
+    );
   }
+}
+
+/** A copy of a rule. A spread would miss inherited fields, and a later rule without them would seem the same. */
+// prettier-ignore
+function fieldsOf(rule: RateLimitRule): RateLimitRule {
+  const { limit, window, timeZone, cost, countRefused, algorithm, burst, blockFor, name, onStoreError } = rule;
+  return { limit, window, timeZone, cost, countRefused, algorithm, burst, blockFor, name, onStoreError };
 }

@@ -1,10 +1,10 @@
 import type { Timer } from '../support/clock.js';
 import type { NodeContext } from '../node/context.js';
-import { toPeriod, type Duration } from '../support/duration.js';
+import type { Duration } from '../support/duration.js';
 import { ignore, LockLostError } from '../support/errors.js';
 import type { Timers } from '../support/timers.js';
 import type { LockBackend } from './lock-backend.js';
-import type { Lock } from './lock-options.js';
+import { DEFAULT_LOCK_SETTINGS, parseLockOptions, type Lock } from './lock-options.js';
 import type { WaiterSignals } from './waiter-queues.js';
 
 export interface LockParts {
@@ -90,7 +90,7 @@ export class HeldLock implements Lock {
 
   async extend(ttl: Duration = this.#grant.ttl): Promise<void> {
     const { node, backend } = this.#parts;
-    const length = toPeriod(ttl, 'ttl');
+    const length = parseLockOptions(DEFAULT_LOCK_SETTINGS, { ttl }, node.log).ttl;
     if (!this.isHeld) throw this.#loss ?? new LockLostError(this.key);
     const sentAt = node.clock.now();
     // A shorter lease may take effect even if its reply is lost.

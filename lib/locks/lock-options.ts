@@ -9,6 +9,8 @@ import {
 } from '../support/checks.js';
 import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
+import type { Log } from '../support/log.js';
+import { OptionsSource } from '../support/misreadings.js';
 
 /** The name of a lock, or a list of names to take all at once. */
 export type LockKey = string | readonly string[];
@@ -88,12 +90,15 @@ export const DEFAULT_LOCK_SETTINGS: LockSettings = {
   reentrant: true,
 };
 
+/** `log` is for a call's options. Those of the module and of a decorator get their warnings at boot. */
 export function parseLockOptions(
   base: LockSettings,
   options: LockOptions | undefined,
+  log?: Log,
 ): LockSettings {
   if (options === undefined) return base;
   checkNames(options, LOCK_OPTIONS, 'the lock options');
+  if (log) new OptionsSource('a call of LockService', log).check(options);
   const { ttl = base.ttl, wait = base.wait, minHold = base.minHold, signal, autoExtend } = options;
   return {
     ttl: toPeriod(ttl, 'ttl'),

@@ -238,7 +238,7 @@ export class LockService {
 
   private settingsFor(options: LockOptions | undefined): LockSettings {
     CheckRun.yieldToCallers();
-    return parseLockOptions(this.defaults, options);
+    return parseLockOptions(this.defaults, options, this.parts.node.log);
   }
 
   private busy(key: string, { wait }: LockSettings): never {

@@ -6,7 +6,7 @@ import type { Catalog } from './database/catalog.js';
 import { Connections } from './database/connections.js';
 import { readCatalog } from './database/schema-watch.js';
 import { printInstall, printRemove } from './database/scripts.js';
-import { parseOptions } from './options.js';
+import { aboutUnknownExcludes, parseOptions } from './options.js';
 import { status } from './status.js';
 
 const USAGE = `Usage: hybrid-cache-postgres <command> [options]
@@ -54,15 +54,17 @@ async function main(): Promise<string> {
   if (!command) throw new Error(USAGE);
   const connection = values.url ?? process.env.DATABASE_URL;
   if (!connection) throw new Error('Name the database with --url, or set DATABASE_URL.');
-  const [config, choice] = parseOptions({
+  const { config, choice, warnings } = parseOptions({
     connection,
     tables: values.table,
     exclude: values.exclude,
     keys: values.key,
   });
+  for (const text of warnings) console.warn(text);
   const connections = new Connections(config, 1, 10_000);
   try {
     const catalog = await readCatalog(connections, choice);
+    for (const text of aboutUnknownExcludes(choice, catalog)) console.warn(text);
     const unknown = choice.tables?.find((name) => !name.endsWith('.*') && !catalog.named(name));
     if (unknown) throw new Error(`There is no table "${unknown}". Names are case-sensitive.`);
     const [key] = catalog.unknownKeys;

@@ -28,5 +28,5 @@ export type {
  * ```
  */
 export function trackPostgres(options: PostgresOptions): PostgresTracker {
-  return new Postgres(...parseOptions(options));
+  return new Postgres(parseOptions(options));
 }

@@ -1,12 +1,15 @@
-import type { ClientConfig } from 'pg';
 import { checkNames, invalid, toBoolean, toText } from '../support/checks.js';
-import { ConfigurationError } from '../support/errors.js';
-import type { TableChoice } from './database/catalog.js';
+import { readConnection, type ConnectionSetting } from './connection-option.js';
+import type { Catalog, TableChoice } from './database/catalog.js';
 import type { PostgresOptions } from './types.js';
 
-export function parseOptions(
-  options: PostgresOptions,
-): [config: ClientConfig, choice: TableChoice, installs: boolean] {
+/** The options of `trackPostgres`, checked, with their defaults filled in. */
+export interface PostgresSettings extends Pick<ConnectionSetting, 'config' | 'warnings'> {
+  readonly choice: TableChoice;
+  readonly installs: boolean;
+}
+
+export function parseOptions(options: PostgresOptions): PostgresSettings {
   checkNames(
     options,
     ['connection', 'tables', 'exclude', 'install', 'safeFunctions', 'keys'],
@@ -20,36 +23,37 @@ export function parseOptions(
     safeFunctions = [],
     keys = [],
   } = options;
-  const config = toConfig(connection);
-  const query = new URLSearchParams(/\?([^#]*)/.exec(config.connectionString ?? '')?.[1]);
-  return [
-    config,
-    {
-      tables: tables === undefined ? undefined : toNames(tables, 'tables'),
-      exclude: toNames(exclude, 'exclude'),
-      safeFunctions: toNames(safeFunctions, 'safeFunctions').map((name) =>
-        name.replace(/"|\(\)$/g, ''),
-      ),
-      keys: toNames(keys, 'keys'),
-      urlSchema: query.get('schema') ?? undefined,
-    },
-    toBoolean(install, 'install'),
-  ];
+  const { config, urlSchema, warnings } = readConnection(connection);
+  const choice: TableChoice = {
+    tables: tables === undefined ? undefined : toNames(tables, 'tables'),
+    exclude: toNames(exclude, 'exclude'),
+    safeFunctions: toNames(safeFunctions, 'safeFunctions').map((name) =>
+      name.replace(/"|\(\)$/g, ''),
+    ),
+    keys: toNames(keys, 'keys'),
+    urlSchema,
+  };
+  // An empty variable gives `['']`, which must not turn tracking off in silence.
+  if (tables?.length === 1) toText(tables[0], 'tables[]');
+  return { config, warnings, choice, installs: toBoolean(install, 'install') };
 }
 
-/** The value is left out of the message: it may hold a password. */
-function toConfig(connection: unknown): ClientConfig {
-  if (typeof connection === 'string' && /^(\/|\w+:\/)/.test(connection))
-    return { connectionString: connection };
-  const isPlain = typeof connection === 'object' && connection !== null && !('query' in connection);
-  if (isPlain && !Array.isArray(connection) && !(connection instanceof URL)) return connection;
-  throw new ConfigurationError(
-    "`connection` must be a URL such as 'postgres://user@host/database', or pg's options. " +
-      'If it comes from an environment variable, check that the variable is set by then.',
-  );
-}
-
+/** The names without the spaces and the empty parts that `split(',')` leaves. A name in double quotes keeps its spaces. */
 function toNames(names: unknown, option: string): string[] {
   if (!Array.isArray(names)) throw invalid(option, 'an array of names', names);
-  return names.map((name) => toText(name, `${option}[]`));
+  return names.flatMap((name) => (name === '' ? [] : toText(name, `${option}[]`).trim() || []));
+}
+
+/** The warnings for names in `exclude` that leave nothing out. The catalog knows only the schemas that may be tracked. */
+export function aboutUnknownExcludes({ exclude }: TableChoice, catalog: Catalog): string[] {
+  const isInSight = (name: string): boolean =>
+    !name.includes('.') ||
+    name.includes(',') ||
+    catalog.relations.some(({ schema }) => name.replaceAll('"', '').startsWith(`${schema}.`));
+  return exclude
+    .filter((name) => !name.endsWith('.*') && isInSight(name) && !catalog.named(name))
+    .map(
+      (name) =>
+        `\`exclude\` names "${name}", which does not exist yet. Each table is an item of its own, and names are case-sensitive.`,
+    );
 }

@@ -1,4 +1,3 @@
-import type { ClientConfig } from 'pg';
 import type * as Pg from 'pg';
 import { invalid, toText } from '../support/checks.js';
 import { systemClock } from '../support/clock.js';
@@ -9,7 +8,7 @@ import { Analyser } from './analyser/analyser.js';
 import { Untrackable } from './analyser/model.js';
 import { Prober } from './analyser/prober.js';
 import { Probes, tuplesOf, type Dependency } from './analyser/probes.js';
-import type { Catalog, TableChoice } from './database/catalog.js';
+import type { Catalog } from './database/catalog.js';
 import { Connections } from './database/connections.js';
 import { Installer } from './database/installer.js';
 import { SchemaWatch } from './database/schema-watch.js';
@@ -20,6 +19,7 @@ import type { SessionHost, Writes } from './driver/session.js';
 import { Feed } from './feed.js';
 import { Follower } from './follower.js';
 import { resolveNamed } from './named-rows.js';
+import { aboutUnknownExcludes, type PostgresSettings } from './options.js';
 import { loadParser, loadPg, NO_PARSER, type Parse } from './peers.js';
 import { summaryOf } from './status.js';
 import type { Explanation, PostgresDriver, PostgresTracker, TableDependency } from './types.js';
@@ -43,7 +43,8 @@ export class Postgres implements PostgresTracker, SessionHost {
   private parse: Parse | undefined;
   private lastAnalyser: Analyser | undefined;
 
-  constructor(config: ClientConfig, choice: TableChoice, installs: boolean) {
+  constructor(private readonly settings: PostgresSettings) {
+    const { config, choice, installs } = settings;
     this.connections = {
       feed: new Connections(config, 3, 1500),
       probes: new Connections(config, 4, 1000),
@@ -70,6 +71,8 @@ export class Postgres implements PostgresTracker, SessionHost {
     const follower = new Follower(cache, this.connections.feed);
     const feed = new Feed(cache, follower, this.schema, this.installer);
     const isFirst = this.feeds.set(cache, feed).size === 1;
+    const { choice, warnings } = this.settings;
+    for (const text of warnings) this.warnOnce(text);
     // If PostgreSQL is out of reach, the feed says so, and goes on trying.
     const reaching = this.installer.catchUp().then(() => true, ignore);
     this.parse ??= await loadParser();
@@ -77,6 +80,7 @@ export class Postgres implements PostgresTracker, SessionHost {
     if (await reaching) await feed.run();
     else void feed.run();
     const { catalog } = this;
+    if (catalog) for (const text of aboutUnknownExcludes(choice, catalog)) this.warnOnce(text);
     if (isFirst && catalog && !catalog.problem) cache.info(`PostgreSQL: ${summaryOf(catalog)}.`);
     return feed;
   }

@@ -16,7 +16,6 @@ import { ShardBreakers } from '../remote/shard-breakers.js';
 import { ignore } from '../support/errors.js';
 import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
-import { warnOfMisreadings } from '../support/misreadings.js';
 import type { Tracker } from '../node/tracker.js';
 import { ArgumentKeys } from '../values/argument-keys.js';
 import { TypeRegistry } from '../values/type-registry.js';
@@ -47,9 +46,8 @@ export class Runtime {
     // Everything that can be wrong is checked before a connection is opened.
     const settings = (this.settings = parseSettings(name, options, defaultLogger));
     const { node, recovery, ignoresNotices } = settings;
-    const resolver = new OptionsResolver(options.defaults ?? {}, node.limits);
+    const resolver = new OptionsResolver(options.defaults ?? {}, node.limits, node.log);
     const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
-    warnOfMisreadings(options, 'the module options', node.log);
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
     this.types.argumentKeys = new ArgumentKeys(options.argumentKeys ?? []);
 

@@ -6,6 +6,7 @@ import type { MemoryTier } from '../memory/memory-tier.js';
 import type { SharedStore } from '../protocol/ports.js';
 import type { BreakerSettings } from '../remote/circuit-breaker.js';
 import { redisStore } from '../stores/redis/redis-store.js';
+import { warningsOfTarget } from '../stores/redis/target.js';
 import {
   checkNames,
   hasMethods,
@@ -20,6 +21,7 @@ import { DEFAULT_LIMITS, NodeContext, type SizeLimits } from '../node/context.js
 import { toMilliseconds, toPeriod } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
 import type { LogSink } from '../support/log.js';
+import { warnOfMisreadings } from '../support/misreadings.js';
 import type { BreakerOptions, MemoryOptions, RuntimeOptions } from './options.js';
 
 // prettier-ignore
@@ -68,6 +70,9 @@ export function parseSettings(
     replicaLag = 0,
   } = options;
   checkNames(circuitBreaker, ['l2', 'backplane'], 'circuitBreaker');
+  const { backplane, autoRecovery } = options;
+  refuseText({ logger, backplane, autoRecovery });
+  refuseText(circuitBreaker, 'circuitBreaker.');
   expectMethods(
     'logger',
     logger === false ? undefined : (logger ?? undefined),
@@ -84,10 +89,10 @@ export function parseSettings(
     'serialize',
     'deserialize',
   );
-  if (options.backplane !== false) {
+  if (backplane !== false) {
     expectMethods(
       'backplane',
-      options.backplane,
+      backplane,
       'a Backplane, such as memoryBackplane(), or false',
       'open',
     );
@@ -105,13 +110,13 @@ export function parseSettings(
   }
   const sink = logger === false ? undefined : (logger ?? defaultLogger);
   const node = new NodeContext(name, clock, toLimits(options.limits ?? {}), sink);
-  return {
+  const settings: Settings = {
     node,
     nodeId: toText(options.nodeId ?? `${hostname()}:${process.pid}`, 'nodeId'),
     keyPrefix: keyPrefix === '' ? '' : toText(keyPrefix, 'keyPrefix'),
     store,
     memory: toMemory(options.memory ?? {}),
-    recovery: toRecovery(options.autoRecovery ?? {}),
+    recovery: toRecovery(autoRecovery ?? {}),
     breakers: {
       l2: toBreaker('l2', circuitBreaker.l2),
       backplane: toBreaker('backplane', circuitBreaker.backplane),
@@ -128,6 +133,17 @@ export function parseSettings(
     shutdownGrace: toMilliseconds(options.shutdownGrace ?? '5s', 'shutdownGrace'),
     replicaLag: toMilliseconds(replicaLag, 'replicaLag') && toPeriod(replicaLag, 'replicaLag'),
   };
+  warnOfMisreadings(options, 'the module options', node.log);
+  if (options.redis) for (const text of warningsOfTarget(options.redis)) node.log.warnOnce(text);
+  return settings;
+}
+
+/** For options that take an object or `false`, which comes from an env file as text. */
+function refuseText(options: object, group = ''): void {
+  for (const [name, value] of Object.entries(options)) {
+    if (typeof value === 'string')
+      throw invalid(group + name, 'an object or false', value, (other) => other === false);
+  }
 }
 
 function expectMethods(name: string, value: unknown, expected: string, ...methods: string[]): void {

@@ -1,29 +1,24 @@
 import { inspect } from 'node:util';
 import { ConfigurationError } from './errors.js';
+import { adviceFor, type Accepts } from './spellings.js';
 
-/** The error for an option whose value is wrong. */
-export function invalid(name: string, expected: string, value: unknown): ConfigurationError {
-  const shown = inspect(value, { depth: -1, maxStringLength: 60, breakLength: Infinity });
+/** A URL, credentials before a host, or a connection string of keywords. */
+const MAY_HOLD_PASSWORD = /:\/\/|:.*@|(password|pwd)\s*=/is;
+
+/** The error for an option whose value is wrong. With `accepts`, it may advise another form of the value. */
+export function invalid(
+  name: string,
+  expected: string,
+  value: unknown,
+  accepts: Accepts = () => false,
+): ConfigurationError {
+  const shown =
+    typeof value === 'string' && MAY_HOLD_PASSWORD.test(value)
+      ? 'text that looks like an address'
+      : inspect(value, { depth: -1, maxStringLength: 60, breakLength: Infinity });
   return new ConfigurationError(
-    `\`${name}\` must be ${expected}, but it is ${shown}.${textHint(value)}`,
+    `\`${name}\` must be ${expected}, but it is ${shown}.${adviceFor(value, accepts)}`,
   );
-}
-
-/** For text that would be right in another form, as it often comes from an env file. */
-function textHint(value: unknown): string {
-  const text = typeof value === 'string' ? value.trim() : '';
-  if (unquoted(text) !== text)
-    return ' Its quotes are part of the text. Take them out where it is set.';
-  if (/^(true|false)$/i.test(text))
-    return " That is text, as from an environment variable. Convert it first, as with `=== 'true'`.";
-  if (/^0?\.\d+$/.test(text))
-    return ' That is text, as from an environment variable. Convert it first with `Number()`.';
-  return '';
-}
-
-/** Without the spaces and the quotes that some readers of env files leave around a value. */
-export function unquoted(text: string): string {
-  return text.trim().replace(/^(["'`])(.*)\1$/s, '$2');
 }
 
 export function unknownOption(
@@ -50,8 +45,11 @@ export function checkNames(options: unknown, known: readonly string[], group: st
   }
 }
 
+const isBoolean: Accepts = (value) => typeof value === 'boolean';
+const isDigits: Accepts = (value) => /^\d{4,}$/.test(String(value));
+
 export function toBoolean(value: unknown, name: string): boolean {
-  if (typeof value !== 'boolean') throw invalid(name, 'true or false', value);
+  if (typeof value !== 'boolean') throw invalid(name, 'true or false', value, isBoolean);
   return value;
 }
 
@@ -59,14 +57,15 @@ export function toBoolean(value: unknown, name: string): boolean {
 export function toInteger(value: unknown, name: string, least = 1): number {
   const number = typeof value === 'string' && value.trim() !== '' ? Number(value) : value;
   if (!Number.isSafeInteger(number) || (number as number) < least) {
-    throw invalid(name, `a whole number of ${least} or more`, value);
+    throw invalid(name, `a whole number of ${least} or more`, value, isDigits);
   }
   return number as number;
 }
 
 export function toChoice<T>(value: unknown, name: string, choices: readonly T[]): T {
   if (!choices.includes(value as T)) {
-    throw invalid(name, `one of ${choices.map((choice) => inspect(choice)).join(', ')}`, value);
+    const listed = choices.map((choice) => inspect(choice)).join(', ');
+    throw invalid(name, `one of ${listed}`, value, (other) => choices.includes(other as T));
   }
   return value as T;
 }

@@ -8,6 +8,10 @@ export type Duration = number | string;
 /** A program has few distinct durations, and passes them on every call. */
 const parsed = new BoundedMap<string, number>(500);
 
+export function isDuration(text: string): boolean {
+  return (parsed.get(text) ?? parse(text)) !== undefined;
+}
+
 /** Reads a duration of zero or more, `Infinity` included. */
 export function toMilliseconds(value: unknown, name: string): number {
   const duration = typeof value === 'string' ? (parsed.get(value) ?? parse(value)) : value;

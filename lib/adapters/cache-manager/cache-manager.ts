@@ -7,6 +7,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { toFunction } from '../../support/checks.js';
 import { toMilliseconds, type Duration } from '../../support/duration.js';
 import { randomId } from '../../support/ids.js';
+import { warnOfMisreadings } from '../../support/misreadings.js';
 import {
   Entries,
   keyvOver,
@@ -41,6 +42,7 @@ export class HybridCacheManager implements Cache {
     runtime: Runtime,
     private readonly defaults: HybridCacheManagerOptions,
   ) {
+    warnOfMisreadings(defaults, 'the HybridCacheManagerModule options', runtime.log);
     this.cache = runtime.cache;
     this.entries = new Entries(runtime);
     this.stores = [keyvOver(this.cache, this.entries)];

@@ -7,6 +7,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { invalid } from '../../support/checks.js';
 import { toMilliseconds, type Duration } from '../../support/duration.js';
 import { messageOf } from '../../support/errors.js';
+import { OptionsSource } from '../../support/misreadings.js';
 
 export interface Item<T = unknown> {
   key: string;
@@ -56,12 +57,13 @@ export class Entries {
 
   /** All keys and lifetimes are checked before anything is stored. */
   async write(items: readonly { key: string; value: unknown; ttl?: Duration }[]): Promise<void> {
-    const { cache } = this.runtime;
+    const { cache, log } = this.runtime;
     const byLifetime = new Map<number, Map<string, unknown>>();
     // Of two items with one key, the later one wins.
     for (const [name, { value, ttl }] of new Map(
       items.map((item) => [this.nameOf(item.key), item]),
     )) {
+      if (typeof ttl === 'string') new OptionsSource('a call of CACHE_MANAGER', log).check({ ttl });
       const lifetime = value === undefined ? 0 : lifetimeOf(ttl);
       byLifetime.set(
         lifetime,

@@ -1,4 +1,6 @@
 import type { SizeLimits } from '../../node/context.js';
+import type { Log } from '../../support/log.js';
+import { OptionsSource } from '../../support/misreadings.js';
 import type { EntryOptions } from './entry-options.js';
 import { mergeOptions, parseOptions } from './parse-options.js';
 import {
@@ -15,16 +17,20 @@ export class OptionsResolver {
   base: ResolvedEntryOptions = BUILT_IN_OPTIONS;
   private baseForHit: HitOptions | undefined;
   private recent: RecentOptions | undefined;
+  private readonly calls: OptionsSource;
 
   constructor(
     defaults: EntryOptions,
     private readonly limits: SizeLimits,
+    log: Log,
   ) {
+    this.calls = new OptionsSource('a call of CacheService', log);
     this.setDefaults(defaults);
   }
 
   setDefaults(options: EntryOptions): void {
     this.base = parseOptions(this.base, options, this.limits);
+    this.calls.check(options);
     this.baseForHit = toHitOptions(this.base);
     this.recent = undefined;
     this.defaults = Object.freeze(mergeOptions(this.defaults, options));
@@ -32,6 +38,13 @@ export class OptionsResolver {
 
   resolve(options: EntryOptions | undefined, base = this.base): ResolvedEntryOptions {
     if (options === undefined) return base;
+    const resolved = this.resolveQuietly(options, base);
+    this.calls.check(options);
+    return resolved;
+  }
+
+  /** As `resolve`, with no warnings. A decorator's options get theirs at boot, and a hit's at the next miss. */
+  resolveQuietly(options: EntryOptions, base = this.base): ResolvedEntryOptions {
     const resolved = parseOptions(base, options, this.limits);
     const { l2, ttl } = resolved;
     // An inherited `l2.ttl` must not keep an entry fresh past a `ttl` that was chosen for it.
@@ -48,7 +61,7 @@ export class OptionsResolver {
   }
 
   private remember(options: EntryOptions): HitOptions | undefined {
-    const resolved = this.resolve(options);
+    const resolved = this.resolveQuietly(options);
     const forHit = toHitOptions(resolved);
     // A signal belongs to one call, and must not be kept alive.
     this.recent = resolved.signal ? undefined : new RecentOptions(options, forHit);

@@ -13,6 +13,7 @@ import {
 import type { SizeLimits } from '../../node/context.js';
 import { toMilliseconds, toPeriod, toTimeout } from '../../support/duration.js';
 import { ConfigurationError } from '../../support/errors.js';
+import { withAdvice } from '../../support/spellings.js';
 import { isNamedDependency } from '../../node/tracker.js';
 import type { EntryOptions } from './entry-options.js';
 import type { EagerRefresh, Jitter, ResolvedEntryOptions } from './resolved-options.js';
@@ -38,11 +39,26 @@ function merger<T extends object>(
       const parser = byName.get(name);
       if (!parser) throw unknownOption(name, group ?? 'the entry options', [...byName.keys()]);
       const value = (options as Record<string, unknown>)[name];
-      if (value !== undefined)
+      if (value === undefined) continue;
+      try {
         merged[name] = parser.parse(value, parser.label, merged[name], limits);
+      } catch (error) {
+        throw refusal(error, value, parser, merged[name], limits);
+      }
     }
     return merged as T;
   };
+}
+
+/** The parser's error, with advice. A closure inside the loop above would cost each call an allocation. */
+function refusal(
+  error: unknown,
+  value: unknown,
+  { parse, label }: { parse: Parser<unknown>; label: string },
+  inherited: unknown,
+  limits: SizeLimits,
+): unknown {
+  return withAdvice(error, value, (other) => parse(other, label, inherited, limits));
 }
 
 /** A nested group, which `true` and `false` turn on and off. */

@@ -61,7 +61,7 @@ class CachePutAspect implements Aspect {
     checkKeyOption(key, runtime);
     checkFunctions({ tagsFromResult, ttlFromResult });
     warnOfEarlyAnswer(method, this, runtime);
-    runtime.engine.resolver.resolve(entryOptionsOf(this.options));
+    runtime.engine.resolver.resolveQuietly(entryOptionsOf(this.options));
   }
 
   async run(point: JoinPoint): Promise<unknown> {
@@ -72,7 +72,7 @@ class CachePutAspect implements Aspect {
     const exact = nameFrom(given, 'key', point);
     const name = exact ?? toName(looseText(given), point.runtime);
     const fixed = { ...entryOptionsOf(this.options), tenant: tenantOfCall(point) };
-    const options = { ...engine.resolver.resolve(fixed) };
+    const options = { ...engine.resolver.resolveQuietly(fixed) };
     if (typeof tags === 'function') options.tags = tagsFrom(point.fromArguments(tags), point);
     const tenants = watchTenants(fixed.tenant, point);
     const watched = watchKey(key, given, point);

@@ -215,7 +215,7 @@ export class CachedAspect implements Aspect {
   }
 
   private resolve({ engine: { resolver } }: Runtime): Resolved {
-    let options = resolver.resolve(this.entryOptions);
+    let options = resolver.resolveQuietly(this.entryOptions);
     // Such an entry holds more than the result, so to all other readers of its key it is a miss.
     if (this.storedHeaders.length > 0)
       options = {

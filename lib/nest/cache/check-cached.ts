@@ -100,6 +100,9 @@ export class SharedKeyCheck {
 
 function checkHeaderNames(names: unknown, option: string): void {
   const isName = (name: unknown): boolean => typeof name === 'string' && HEADER_NAME.test(name);
-  if (names !== undefined && !(Array.isArray(names) && names.every(isName)))
-    throw invalid(option, 'an array of header names', names);
+  if (names === undefined) return;
+  if (!Array.isArray(names)) throw invalid(option, 'an array of header names', names);
+  for (const name of names) {
+    if (!isName(name)) throw invalid(`${option}[]`, 'fit for a list of header names', name, isName);
+  }
 }

@@ -3,6 +3,7 @@ import { isObservable } from 'rxjs';
 import type { Computation } from '../../cache/entry/computation.js';
 import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
 import { toMilliseconds } from '../../support/duration.js';
+import { OptionsSource } from '../../support/misreadings.js';
 import { refusePromise } from '../core/methods/aspects.js';
 import { isGenerator } from '../core/methods/generators.js';
 import { fitTags, tagsFrom } from '../core/methods/names.js';
@@ -53,6 +54,8 @@ export function optionsForResult(
 
 /** A token that has expired already gives 0 or less, which here does not stand for the default. */
 function toTtl(given: unknown, point: JoinPoint): number {
+  if (typeof given === 'string')
+    new OptionsSource(point.invocation.method.label, point.runtime.log).check({ ttl: given });
   try {
     return typeof given === 'number' && given < 0 ? 0 : toMilliseconds(given, 'ttl');
   } catch {

@@ -8,7 +8,6 @@ import {
   toText,
 } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
-import type { Log } from '../../support/log.js';
 import { isHandler, type Role } from '../core/metadata.js';
 import { refuseOptions } from '../core/methods/aspects.js';
 import type { RateLimitOptions, RouteRateLimitRule } from './rate-limit-options.js';
@@ -65,12 +64,4 @@ export function checkPlacement(options: RateLimitOptions, role: Role): void {
       "`stage: 'guard'` counts before the arguments exist, so `key` and `cost` cannot be functions. Use `by`, which gets the request.",
     );
   }
-}
-
-/** A number that was meant as seconds would all but turn the limit off. */
-export function warnOfShortWindow({ window }: RateLimitOptions, where: string, log: Log): void {
-  if (typeof window !== 'number' || window >= 1000) return;
-  log.warnOnce(
-    `${where}: \`window: ${window}\` is in milliseconds. Write '${window}s' for seconds, or '${window}ms' to keep it.`,
-  );
 }

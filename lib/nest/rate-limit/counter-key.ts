@@ -9,6 +9,7 @@ import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { CacheRegistry } from '../core/registry.js';
 import { JoinPoint, type Aspect, type CallTarget, type HandlerContext } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
+import { warnOfUntrustedProxy } from './untrusted-proxy.js';
 
 /** Keeps a module rule's counter apart from that of a decorator on the same route. */
 const MODULE_MARK = '*';
@@ -76,7 +77,9 @@ export class CounterKey {
         : (key ?? defaultKeyOf(target.type, target.name, registry, runtime) + this.markIn(target));
     const owner = name + (this.use ? counterKeys.suffixOf(this.use) : this.suffix);
     if (!context || !this.limit.isPerClient) return fit(owner, runtime.maxKeyLength);
-    return counterKeys.ofClient(owner, clientNamed(id, '`by`', runtime.log) ?? addressOf(context));
+    const client = clientNamed(id, '`by`', runtime.log);
+    if (client === undefined) warnOfUntrustedProxy(context, runtime.log);
+    return counterKeys.ofClient(owner, client ?? addressOf(context));
   }
 
   /** Empty unless an override counts on the method's counter with other terms, and so would use up this rule's limit. */

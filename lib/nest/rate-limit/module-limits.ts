@@ -13,7 +13,7 @@ const byRuntime = new WeakMap<Runtime, readonly RateLimitAspect[]>();
 /** Keeps the rules of a cache's `rateLimit` option. */
 export function setModuleLimits(runtime: Runtime, limits: readonly RateLimitAspect[]): void {
   byRuntime.set(runtime, limits);
-  for (const limit of limits) limit.register('`rateLimit`', runtime);
+  for (const limit of limits) limit.register(runtime);
 }
 
 export function moduleLimitsOf(runtime: Runtime): readonly RateLimitAspect[] {

@@ -4,6 +4,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { CheckRun } from '../../scopes/bypass.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { labelled, RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
+import { OptionsSource } from '../../support/misreadings.js';
 import { targetOf } from '../core/handler.js';
 import { checkKeyOption } from '../core/methods/aspects.js';
 import { ABANDONED } from '../core/methods/observables.js';
@@ -19,13 +20,7 @@ import type {
 } from '../core/types.js';
 import { JoinPoint } from '../core/types.js';
 import { andThen, ask, askCost, askMessage, askTolerantly } from './callbacks.js';
-import {
-  checkModuleRule,
-  checkPlacement,
-  DECORATOR_OPTIONS,
-  ruleOf,
-  warnOfShortWindow,
-} from './check-options.js';
+import { checkModuleRule, checkPlacement, DECORATOR_OPTIONS, ruleOf } from './check-options.js';
 import { CounterKey, type LimitedCall } from './counter-key.js';
 import { Count } from './counts.js';
 import { policyOf, setLimitHeaders } from './limit-headers.js';
@@ -84,17 +79,16 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     return this.isPerClient ? this : undefined;
   }
 
-  check({ label, role }: MethodInfo, runtime: Runtime): void {
+  check({ role }: MethodInfo, runtime: Runtime): void {
     checkNames(this.options, DECORATOR_OPTIONS, 'the options');
     checkKeyOption(this.options.key, runtime);
-    this.register(label, runtime);
+    this.register(runtime);
     checkPlacement(this.options, role);
   }
 
   /** Makes the rule known to its cache, at boot. */
-  register(where: string, runtime: Runtime): void {
+  register(runtime: Runtime): void {
     this.parse().counterKey.declare(runtime);
-    warnOfShortWindow(this.options, where, runtime.log);
   }
 
   run(point: JoinPoint): Promise<unknown> {
@@ -169,7 +163,9 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     const { options } = this;
     const parsed = this.parse();
     let { rule } = parsed;
-    const key = labelled(`${target.type.name}.${target.name}`, this.decorator, () => {
+    const label = `${target.type.name}.${target.name}`;
+    if (typeof limit === 'string') new OptionsSource(label, runtime.log).check({ limit });
+    const key = labelled(label, this.decorator, () => {
       if (typeof options.limit === 'function') rule = this.withLimit(rule, limit);
       if (typeof options.cost === 'function')
         rule = {

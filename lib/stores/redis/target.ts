@@ -1,7 +1,9 @@
 import { isIP } from 'node:net';
 import { Redis, type Cluster, type RedisOptions } from 'ioredis';
-import { hasMethods, unquoted } from '../../support/checks.js';
+import { aboutIgnored, optionMeantBy, readUrl, type Synonyms } from '../../support/addresses.js';
+import { hasMethods } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
+import { unquoted } from '../../support/spellings.js';
 import { resolveSeeds, startupNodesOf, type Address } from './seeds.js';
 import { isDemotion } from './transport/diagnosis.js';
 
@@ -56,12 +58,31 @@ const FOREIGN_ADDRESSES = [
   'uri',
   'hostname',
 ];
+const SYNONYMS: Synonyms = {
+  db: /^(database|dbindex|dbnumber|defaultdatabase)$/,
+  tls: /^(use|enable)?(ssl|tls)(mode|enabled)?$|^secure$/,
+  username: /^user$/,
+  password: /^(pass|pwd|auth|authpass)$/,
+  keyPrefix: /^(prefix|namespace)$/,
+  connectionName: /^clientname$/,
+};
+/** The options of ioredis that take text and have no default, so that a client does not list them. */
+const UNLISTED = [
+  ...CREDENTIALS,
+  'tls',
+  'path',
+  'commandTimeout',
+  'socketTimeout',
+  'blockingTimeout',
+  'sentinelCommandTimeout',
+];
 const SLOTS_REFRESH = 2000;
 const URL_EXAMPLE = 'redis://user:password@host:6379/0, or rediss:// for TLS';
 
 /** No message here quotes the target, which may hold a password. */
 export function checkTarget(target: unknown): asserts target is RedisTarget {
-  if (typeof target === 'string') return checkUrl(unquoted(target));
+  const url = urlOf(target);
+  if (url !== undefined) return checkUrl(unquoted(url));
   if (typeof target !== 'object' || target === null || Array.isArray(target)) {
     throw new ConfigurationError('`redis` must be a URL, ioredis options or an ioredis client.');
   }
@@ -113,18 +134,61 @@ function checkUrl(text: string): void {
   }
 }
 
+/** The URL that a target is, or has as its `host`, where a failed look-up would log the password. */
+function urlOf(target: unknown): string | undefined {
+  if (typeof target === 'string') return target;
+  const { host } = Object(target) as { host?: unknown };
+  return typeof host === 'string' && /^rediss?:\/\//.test(unquoted(host)) ? host : undefined;
+}
+
+/** The options that ioredis has, or would have, for a target. */
+function optionsOf(target: RedisTarget): RedisOptions {
+  if (isCluster(target)) return target.options.redisOptions ?? {};
+  if (hasMethods(target, 'duplicate')) return (target as Redis).options;
+  const url = urlOf(target);
+  if (url === undefined) return target as RedisOptions;
+  const rest = typeof target === 'string' ? {} : (target as RedisOptions);
+  return new Redis(readUrl(url, 'redis').url, { ...rest, lazyConnect: true }).options;
+}
+
+/** The warnings for what a target says and ioredis passes over. */
+export function warningsOfTarget(target: RedisTarget): string[] {
+  const given = optionsOf(target) as Record<string, unknown>;
+  const known = [...Object.keys(new Redis({ lazyConnect: true }).options), ...UNLISTED];
+  const url = urlOf(target);
+  const { query, warnings } = readUrl(url ?? '', 'redis');
+  const warn = (name: string, remedy: string): void =>
+    void warnings.push(aboutIgnored(name, '`redis`', remedy));
+  const holds = (option: string, value: unknown): boolean =>
+    option === 'tls'
+      ? !tlsOf(given) === !tlsOf({ tls: value } as RedisOptions)
+      : String(given[option]) === String(value);
+
+  for (const [name, value] of Object.entries(given)) {
+    const meant = optionMeantBy(name, SYNONYMS, known);
+    if (!meant || !value || holds(meant, value)) continue;
+    warn(name, meant === 'tls' ? 'For TLS, use rediss:// or `tls`' : `Write \`${meant}\``);
+  }
+  // What follows a password in the query may be a part of it, and is not named.
+  let mayBeSecret = false;
+  for (const [name, value] of query) {
+    if (known.includes(name)) {
+      if (!holds(name, value)) warn(name, 'The rest of the URL overrules it, or its value is bad');
+    } else if (!optionMeantBy(name, SYNONYMS, known)) {
+      warn(mayBeSecret || value.includes('@') ? '…' : name, 'Remove it from the URL');
+    }
+    mayBeSecret ||= /pass|pwd|auth|token|secret/i.test(name);
+  }
+  return warnings;
+}
+
 /** How to reach the servers of a target. */
 export function endpointsOf(target: RedisTarget, timeout: number): Endpoints {
   const maxSilence = Math.max(3000, 2 * timeout);
   const shared = { maxSilence, refreshEvery: SLOTS_REFRESH };
   if (isCluster(target)) return { ...shared, ...clusterEndpoints(target, maxSilence) };
 
-  const given: RedisOptions =
-    typeof target === 'string'
-      ? new Redis(unquoted(target), { lazyConnect: true }).options
-      : hasMethods(target, 'duplicate')
-        ? (target as Redis).options
-        : (target as RedisOptions);
+  const given = optionsOf(target);
   const { sentinels, name, path, host = 'localhost', port = 6379 } = given;
   const address = { host, port: Number(port) };
   const options = { ...given, ...ownOptions(given, maxSilence) };

@@ -149,6 +149,7 @@ export class RuleCache {
   private parseOther(rule: RateLimitRule): Rule {
     if (this.isUnchanged(rule)) {
       checkNames(rule, SERVICE_OPTIONS, 'the rate limit rule');
+      this.given = rule;
       return this.parsed!;
     }
     this.parsed = parseRule(rule);

@@ -135,7 +135,7 @@ export function ruleAt(rule: Rule, moment: number): Rule {
 export class RuleCache {
   private readonly calls: OptionsSource;
   private given: RateLimitRule | undefined;
-  private copy = fieldsOf({ limit: 0, window: 0 });
+  private copy: RateLimitRule = { limit: 0, window: 0 };
   private parsed: Rule | undefined;
 
   constructor(log: Log) {
@@ -147,7 +147,8 @@ export class RuleCache {
   }
 
   private parseOther(rule: RateLimitRule): Rule {
-    if (this.isUnchanged(rule)) {
+    // The copy lacks what the last rule inherited, so a rule without those fields would seem the same.
+    if (this.isUnchanged(rule) && Object.getPrototypeOf(this.given) === Object.prototype) {
       checkNames(rule, SERVICE_OPTIONS, 'the rate limit rule');
       this.given = rule;
       return this.parsed!;
@@ -155,7 +156,7 @@ export class RuleCache {
     this.parsed = parseRule(rule);
     this.calls.check(rule);
     this.given = rule;
-    this.copy = fieldsOf(rule);
+    this.copy = { ...rule };
     return this.parsed;
   }
 
@@ -175,11 +176,4 @@ export class RuleCache {
       rule.onStoreError === copy.onStoreError
     );
   }
-}
-
-/** A copy of a rule. A spread would miss inherited fields, and a later rule without them would seem the same. */
-// prettier-ignore
-function fieldsOf(rule: RateLimitRule): RateLimitRule {
-  const { limit, window, timeZone, cost, countRefused, algorithm, burst, blockFor, name, onStoreError } = rule;
-  return { limit, window, timeZone, cost, countRefused, algorithm, burst, blockFor, name, onStoreError };
 }

@@ -62,6 +62,8 @@ export interface StoreConnection {
   readonly limits: LimitStore;
   readonly locks: LockStore;
   readonly marks: MarkStore;
+  /** A store that was written for release 0.3 has none. */
+  readonly texts?: TextStore | undefined;
   readonly backplane: Backplane | undefined;
   /** Whether a change is published on `backplane` in the same atomic step. */
   readonly announces: boolean;
@@ -324,4 +326,26 @@ export interface MarkStore {
   /** Keeps the mark for `ttl` from now, or with 0 removes it. Gives the set as it was before. */
   set(name: string, id: number, ttl: number, call: StoreCall): Promise<Mark[]>;
   list(name: string, call: StoreCall): Promise<Mark[]>;
+}
+
+/** As the `expected` of `TextStore.write`: whatever the name holds, or nothing. */
+export const ANY_TEXT = Symbol('any text');
+
+/**
+ * Small named texts, of up to about 200 KB. They are on the log's shard, outlast a `clear`, and are
+ * written even to a full store.
+ */
+export interface TextStore {
+  read(name: string, call: StoreCall): Promise<string | undefined>;
+  /**
+   * Compare-and-set: stores `text` for `ttl` if the name holds `expected`, where undefined means
+   * nothing. A `ttl` of `Infinity` never ends, and 0 removes the text. Says whether it did.
+   */
+  write(
+    name: string,
+    text: string,
+    ttl: number,
+    expected: string | undefined | typeof ANY_TEXT,
+    call: StoreCall,
+  ): Promise<boolean>;
 }

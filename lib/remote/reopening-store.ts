@@ -27,6 +27,7 @@ export class ReopeningStore implements StoreConnection {
   readonly limits: StoreConnection['limits'];
   readonly locks: StoreConnection['locks'];
   readonly marks: StoreConnection['marks'];
+  readonly texts: StoreConnection['texts'];
   private connection: StoreConnection | undefined;
   private latest: StoreConnection;
   private isBusy: (() => boolean) | undefined;
@@ -41,7 +42,7 @@ export class ReopeningStore implements StoreConnection {
   ) {
     this.connection = this.latest = first;
     ({ entries: this.entries, log: this.log, limits: this.limits } = first);
-    ({ locks: this.locks, marks: this.marks } = first);
+    ({ locks: this.locks, marks: this.marks, texts: this.texts } = first);
     this.description = first.description;
     this.announces = first.announces;
     this.backplane = first.backplane && {
@@ -86,7 +87,7 @@ export class ReopeningStore implements StoreConnection {
   }
 
   private watchUses(): void {
-    for (const part of ['entries', 'log', 'limits', 'locks', 'marks'] as const)
+    for (const part of ['entries', 'log', 'limits', 'locks', 'marks', 'texts'] as const)
       Object.defineProperty(this, part, { get: () => this.current[part], configurable: true });
   }
 

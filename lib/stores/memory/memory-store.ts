@@ -10,7 +10,7 @@ import {
   type RecordBackend,
   type StoredRecord,
 } from '../records/backend.js';
-import { MARK_AREA, recordStore } from '../records/record-store.js';
+import { MARK_AREA, recordStore, TEXT_AREA } from '../records/record-store.js';
 
 export interface MemoryStoreOptions {
   /** The store's own clock. Default: the clock of the first app that uses the store. */
@@ -59,9 +59,9 @@ export class MemoryRecords {
     };
   }
 
-  /** A full store has a little more room for marks, or no node could serve from its L1. */
+  /** A full store has a little more room for marks, or no node could serve from its L1, and for texts. */
   private capacityFor(id: string): number {
-    return this.maxRecords + (id.includes(MARK_AREA) ? 100 : 0);
+    return this.maxRecords + (id.includes(MARK_AREA) || id.includes(TEXT_AREA) ? 100 : 0);
   }
 
   private swap(id: string, revision: unknown, record: NewRecord | undefined): boolean {

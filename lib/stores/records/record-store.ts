@@ -7,9 +7,12 @@ import { recordLimits, recordLocks, recordMarks } from './coordination.js';
 import { RecordEntries } from './entries.js';
 import { RecordLog } from './log.js';
 import { makingRoom } from './room.js';
+import { recordTexts } from './texts.js';
 
 /** What the ids of marks have between the cache's prefix and their own name. */
 export const MARK_AREA = '.m.';
+/** The same for the ids of texts. */
+export const TEXT_AREA = '.x.';
 
 /** Makes a full store, with tags, limits and locks, from get, compare-and-swap and list. */
 export function recordStore(definition: RecordStoreDefinition): SharedStore {
@@ -32,6 +35,7 @@ export function recordStore(definition: RecordStoreDefinition): SharedStore {
         limits: recordLimits(forCoordination, `${prefix}.r.`),
         locks: recordLocks(forCoordination, `${prefix}.l.`),
         marks: recordMarks(forLog, prefix + MARK_AREA),
+        texts: recordTexts(forLog, prefix + TEXT_AREA),
         backplane: backend.backplane,
         announces: false,
         close: () => backend.close?.(),

@@ -53,9 +53,9 @@ export interface BatchSettings {
 const BATCH_HEADER = 15;
 const REPLY_HEADER = 25;
 
-/** `extend` and `mark` take next to no room, and a full cache must not cost a lock or an L1 lease. */
+/** `extend`, `mark` and `writeText` take little room, and a full cache must not cost a lock, an L1 lease or a text. */
 // prettier-ignore
-const FREEING = new Set<Operation>(['release', 'expire', 'purge', 'discard', 'extend', 'unlock', 'mark']);
+const FREEING = new Set<Operation>(['release', 'expire', 'purge', 'discard', 'extend', 'unlock', 'mark', 'writeText']);
 
 /** Whether it must go through when Redis is out of memory. */
 function frees({ operation, fields }: BatchedCall<unknown>): boolean {

@@ -11,6 +11,8 @@ export class RedisNames {
   private readonly markPrefix: string;
   readonly log: string;
   readonly holders: string;
+  /** Its hash tag puts the texts in the slot of the log. */
+  readonly textPrefix: string;
   /** Names that start with it are read to try a server, and never written. */
   readonly probePrefix: string;
   readonly channel: string;
@@ -25,6 +27,7 @@ export class RedisNames {
     this.markPrefix = `${namespace}m:`;
     this.log = `${namespace}tags`;
     this.holders = this.ofMarks(LEASE_HOLDERS);
+    this.textPrefix = `${namespace}x:{${this.log}}`;
     this.probePrefix = `${namespace}probe:`;
     // Channels are shared by all of a server's databases.
     this.channel = `${namespace}notices:${database}`;

@@ -14,6 +14,7 @@ import { RedisBackplane } from './redis-backplane.js';
 import { redisEntries } from './redis-entries.js';
 import { redisLog } from './redis-log.js';
 import { redisShards } from './redis-shards.js';
+import { redisTexts } from './redis-texts.js';
 import { isYes, marksOf } from './results.js';
 import { scanAll } from './scan.js';
 import { checkTarget, endpointsOf } from './target.js';
@@ -49,6 +50,7 @@ export function redisStore(target: unknown): SharedStore {
             batcher.send('mark', names.ofMarks(name), { id, ttl }, call, marksOf),
           list: (name, call) => batcher.send('marks', names.ofMarks(name), {}, call, marksOf),
         },
+        texts: redisTexts(batcher, names.textPrefix),
         backplane: {
           name: 'Redis',
           open: (subscriber) => new RedisBackplane(client, names, subscriber),

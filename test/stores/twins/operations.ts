@@ -1,6 +1,6 @@
 import { statusOf } from '../../../lib/limits/status.js';
 import { MAX_HITS } from '../../../lib/protocol/hit-log.js';
-import { ANY_VERSION } from '../../../lib/protocol/ports.js';
+import { ANY_TEXT, ANY_VERSION } from '../../../lib/protocol/ports.js';
 import { WINDOW_ACTIONS } from '../../../lib/protocol/window.js';
 import { GRID } from './redis-clock.js';
 
@@ -76,6 +76,15 @@ export const OPERATIONS = {
     ),
     list: operation(markRequest, ({ marks, call }, { name }) => marks.list(name, call)),
   },
+  texts: {
+    write: operation(
+      textRequest,
+      ({ texts, call }, { name, text, ttl, expected }) =>
+        texts.write(name, text, ttl, expected, call),
+      2,
+    ),
+    read: operation(textRequest, ({ texts, call }, { name }) => texts.read(name, call)),
+  },
   locks: lockOperations([1]),
   permits: lockOperations([3, 3, 3, 3, 3, 3, 2, 1]),
 };
@@ -108,6 +117,16 @@ function nothing() {
 function markRequest(random) {
   const name = random.pick(['holders', 'k:ü']);
   return { name, id: random.between(0, 3), ttl: random.pick([0, 100, 500, 5000]) };
+}
+
+function textRequest(random) {
+  const texts = ['', 'ü"', '\ud800', 'long'.repeat(300)];
+  return {
+    name: random.pick(['modes', 'k:ü']),
+    text: random.pick(texts),
+    ttl: random.pick([0, 100, 5000, Infinity]),
+    expected: random.pick([...texts, undefined, ANY_TEXT]),
+  };
 }
 
 function entryKey(random) {

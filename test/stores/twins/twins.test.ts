@@ -45,9 +45,20 @@ async function open(store) {
   const context = { namespace: 'twins:', sender: 'test', clock: systemClock, timeout: 10_000 };
   const connection = store.open(context);
   onTestFinished(() => connection.close());
-  const { entries, log, limits, locks, marks } = connection;
+  const { entries, log, limits, locks, marks, texts } = connection;
   const start = await log.position(call);
-  return { entries, log, limits, locks, marks, call, start, grants: new Map(), generations: [] };
+  return {
+    entries,
+    log,
+    limits,
+    locks,
+    marks,
+    texts,
+    call,
+    start,
+    grants: new Map(),
+    generations: [],
+  };
 }
 
 /** Generations are random, so each is replaced by its place among those that the store has shown. */

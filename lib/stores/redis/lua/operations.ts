@@ -44,6 +44,8 @@ export const OPERATIONS = {
   restart: ['generation'],
   extend: ['token', 'ttl'],
   wanted: [],
+  readText: [],
+  writeText: ['ttl', 'expects'],
 } as const;
 
 export type Operation = keyof typeof OPERATIONS;
@@ -61,14 +63,18 @@ export const OPCODES = Object.fromEntries(
  * The parts of the script that a batch has to ask for, each with its flag. Redis makes a script's
  * functions anew at each call, so a batch of entries does not pay for limits and locks.
  */
-export const Part = { entries: 1, limits: 2, locks: 4 } as const;
+export const Part = { entries: 1, limits: 2, locks: 4, texts: 8 } as const;
 
-const LIMITS: readonly Operation[] = ['limit', 'bucket', 'hit'];
-const LOCKS: readonly Operation[] = ['acquire', 'extend', 'unlock', 'wanted'];
+/** The operations that are not in the part for entries. */
+const OTHER_PARTS: [part: number, operations: Operation[]][] = [
+  [Part.limits, ['limit', 'bucket', 'hit']],
+  [Part.locks, ['acquire', 'extend', 'unlock', 'wanted']],
+  [Part.texts, ['readText', 'writeText']],
+];
 
 export const PART_OF = Object.fromEntries(
   (Object.keys(OPERATIONS) as Operation[]).map((name) => [
     name,
-    LIMITS.includes(name) ? Part.limits : LOCKS.includes(name) ? Part.locks : Part.entries,
+    OTHER_PARTS.find(([, operations]) => operations.includes(name))?.[0] ?? Part.entries,
   ]),
 ) as Record<Operation, number>;

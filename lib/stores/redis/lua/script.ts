@@ -5,6 +5,7 @@ import { LOG } from './log.js';
 import { MARKS } from './marks.js';
 import { OPCODES, OPERATIONS, Part } from './operations.js';
 import { PRELUDE } from './prelude.js';
+import { TEXTS } from './texts.js';
 
 export const FRAME_HEADER = 18;
 
@@ -110,5 +111,6 @@ export const SCRIPT = [
   ifAskedFor(Part.entries, LOG + ENTRIES),
   ifAskedFor(Part.limits, LIMITS),
   ifAskedFor(Part.locks, LOCKS),
+  ifAskedFor(Part.texts, TEXTS),
   DISPATCH,
 ].join('');

@@ -15,9 +15,12 @@ export type {
   FactoryContext,
   WriteResult,
 } from './cache/entry/types.js';
+export type { EntryInfo, InspectOptions, KeysOptions } from './cache/listing/types.js';
+export type { LimitInfo, UnblockOptions } from './limits/limit-records.js';
 export { RateLimitService } from './limits/rate-limit.service.js';
 export type { RateLimitRule } from './limits/rule.js';
 export { currentLock } from './locks/current-lock.js';
+export type { LockHolder, LockInfo } from './locks/lock-listing.js';
 export type { Lock, LockOptions } from './locks/lock-options.js';
 export { LockService } from './locks/lock.service.js';
 export type { MemoryEntry, MemoryTier } from './memory/memory-tier.js';

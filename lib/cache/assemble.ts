@@ -22,6 +22,7 @@ import { PendingWrites } from './l2/pending-writes.js';
 import { Propagator } from './l2/propagator.js';
 import type { RecoverySettings } from './l2/recovery.js';
 import { ReplicaLag } from './l2/replica-lag.js';
+import { Listing } from './listing/listing.js';
 import { Maintenance } from './maintenance.js';
 import type { OptionsResolver } from './options/options-resolver.js';
 import { BUILT_IN_OPTIONS, withoutWaiting } from './options/resolved-options.js';
@@ -117,7 +118,8 @@ export function assemble(
   const hits = new L1Hits(parts, verifier);
   const reader = new Reader(parts, hits, loader, verifier);
   const writer = new TransactionalWriter(parts, tenants, direct);
-  const engine = { ...parts, hits, reader, writer, atomics: new Atomics(parts, direct) };
+  const listing = new Listing(parts, codec);
+  const engine = { ...parts, hits, reader, writer, listing, atomics: new Atomics(parts, direct) };
   node.prefixes.onReminderDue = () =>
     void propagator.invalidateTag(prefixTag(), 'delete', withoutWaiting(BUILT_IN_OPTIONS));
 

@@ -8,6 +8,8 @@ import { isTrackingTag } from '../node/tracker.js';
 import { asStored } from '../node/tracking.js';
 import { TRACING, type Report } from './entry/tracing.js';
 import type { BatchFactory, CacheEntry, CacheStats, Factory, WriteResult } from './entry/types.js';
+import type { Listing } from './listing/listing.js';
+import type { EntryInfo, InspectOptions, KeysOptions } from './listing/types.js';
 import type { EntryOptions } from './options/entry-options.js';
 import type { ResolvedEntryOptions } from './options/resolved-options.js';
 import { BatchLoader } from './read/batch-loader.js';
@@ -26,6 +28,7 @@ export interface Engine extends ReadParts {
   readonly reader: Reader;
   readonly writer: TransactionalWriter;
   readonly atomics: Atomics;
+  readonly listing: Listing;
 }
 
 /** The options of a write that names no key. */
@@ -272,6 +275,24 @@ export class CacheService {
   /** As `increment`, and subtracts. */
   decrement(key: string, by = 1, options?: EntryOptions): Promise<number> {
     return this.increment(key, typeof by === 'number' ? 0 - by : by, options);
+  }
+
+  /**
+   * The keys that have a fresh value, in no order and a page at a time. Redis may give a key twice.
+   * Throws on a store that keeps only digests of keys.
+   *
+   * @example
+   * ```ts
+   * for await (const key of cache.keys({ prefix: 'product:' })) console.log(key);
+   * ```
+   */
+  keys(options?: KeysOptions): AsyncIterable<string> {
+    return this.engine.listing.keys(options);
+  }
+
+  /** What is known of the key's entry, fresh or stale, without its value. It does not count as a read. */
+  inspect(key: string, options?: InspectOptions): Promise<EntryInfo | undefined> {
+    return this.engine.listing.inspect(key, options);
   }
 
   /** Listeners run synchronously. Returns a function that removes the listener. */

@@ -9,6 +9,7 @@ import {
 } from '../protocol/hit-log.js';
 import { BoundedMap } from '../support/bounded-map.js';
 import type { NodeContext } from '../node/context.js';
+import type { LocalRecord } from './limit-listing.js';
 import { MAX_KEYS } from './local-windows.js';
 
 /** Hit logs in this process. When they are full, the oldest key is forgotten. */
@@ -27,6 +28,12 @@ export class LocalHitLogs {
 
   clear(): void {
     this.logs.clear();
+  }
+
+  /** It walks a copy, because a refusal moves its key to the end. */
+  *records(): Generator<LocalRecord> {
+    for (const [stored, state] of Array.from(this.logs.entries()))
+      yield { stored, state, forget: () => void this.logs.delete(stored) };
   }
 
   apply(key: string, request: HitRequest): HitReading {

@@ -5,6 +5,7 @@ import { BoundedMap } from '../support/bounded-map.js';
 import { steadyTime } from '../support/clock.js';
 import type { NodeContext } from '../node/context.js';
 import type { RateLimitStatus } from '../support/errors.js';
+import type { LocalRecord } from './limit-listing.js';
 import { ruleAt, type Rule } from './rule.js';
 import { statusOf } from './status.js';
 
@@ -43,6 +44,19 @@ export class LocalWindows {
   clear(): void {
     this.counters.clear();
     this.overflow?.clear();
+  }
+
+  /** It walks a copy of the keys, because a call may move its key to the end. */
+  *records(areKeysScoped = false): Generator<LocalRecord> {
+    for (const key of Array.from(this.counters.entries(), ([name]) => name)) {
+      for (let next = this.counters.get(key); next; next = next.next) {
+        const state = next;
+        if (counterExpiry(state, state.rule) <= this.now()) continue;
+        const forget = (): void => void (state.count = state.previous = state.blockedUntil = 0);
+        yield { stored: areKeysScoped ? key : state.rule.scope + key, state, forget };
+      }
+    }
+    if (this.overflow) yield* this.overflow.records(true);
   }
 
   apply(key: string, rule: Rule): RateLimitStatus {

@@ -7,12 +7,15 @@ import {
   type WindowReading,
   type WindowRequest,
 } from '../protocol/window.js';
+import type { BackplaneClient } from '../remote/backplane-client.js';
 import type { L2Connection } from '../remote/shard-breakers.js';
 import { checkKey, invalid } from '../support/checks.js';
 import type { NodeContext } from '../node/context.js';
 import { ignore, type RateLimitStatus } from '../support/errors.js';
 import { fit } from '../values/argument-key.js';
 import { CounterKeys, nameOfId, textOfId } from './counter-keys.js';
+import { LimitListing, type LocalRecord } from './limit-listing.js';
+import type { LimitInfo, UnblockOptions } from './limit-records.js';
 import { LocalHitLogs } from './local-hit-logs.js';
 import { LocalWindows } from './local-windows.js';
 import { parseRule, ruleAt, RuleCache, type RateLimitRule, type Rule } from './rule.js';
@@ -32,16 +35,24 @@ export class RateLimitService {
   readonly counterKeys: CounterKeys;
   private readonly local: LocalWindows;
   private localHits: LocalHitLogs | undefined;
+  private readonly listing: LimitListing;
   private readonly rules = new RuleCache();
   private readonly node: NodeContext;
   private readonly l2: L2Connection | undefined;
 
   /** @internal */
-  constructor(node: NodeContext, l2: L2Connection | undefined, hashesClients: boolean) {
+  constructor(
+    node: NodeContext,
+    l2: L2Connection | undefined,
+    hashesClients: boolean,
+    backplane: BackplaneClient | undefined,
+  ) {
     this.counterKeys = new CounterKeys(node.limits.maxKeyLength, hashesClients);
     this.node = node;
     this.l2 = l2;
     this.local = new LocalWindows(node);
+    const local = { now: this.local.now, records: () => this.localRecords() };
+    this.listing = new LimitListing(l2, backplane, local);
   }
 
   /**
@@ -74,6 +85,19 @@ export class RateLimitService {
   /** Empties the counter and lifts a block. */
   reset(key: string, rule: RateLimitRule): Promise<RateLimitStatus> {
     return this.adjust('reset', key, rule);
+  }
+
+  /** The clients that are counted or blocked, once for each rule. Throws on a store that keeps only digests of keys. */
+  list(): AsyncIterable<LimitInfo> {
+    return this.listing.list();
+  }
+
+  /**
+   * Removes a client's counts and blocks under every rule, and says how many there were. `key` is one that
+   * `list` gives, or a decorator's client such as `'ip:203.0.113.9'` or `'id:7'`. It searches the store, as `list` does.
+   */
+  unblock(key: string, options?: UnblockOptions): Promise<number> {
+    return this.listing.unblock(key, options);
   }
 
   /**
@@ -146,6 +170,11 @@ export class RateLimitService {
         .catch(ignore)) ??
       (this.localHits ??= new LocalHitLogs(node, this.local.now)).apply(stored, request);
     return this.record(key, name, statusOfHit(reading, request.limit));
+  }
+
+  private *localRecords(): Generator<LocalRecord> {
+    yield* this.local.records();
+    if (this.localHits) yield* this.localHits.records();
   }
 
   private keyFor(key: string, { scope, limit }: Rule, client: unknown): string {

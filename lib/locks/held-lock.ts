@@ -74,6 +74,10 @@ export class HeldLock implements Lock {
     return this.#grant.permits;
   }
 
+  get grant(): Readonly<Grant> {
+    return this.#grant;
+  }
+
   get isHeld(): boolean {
     return !this.loss && !this.#released;
   }

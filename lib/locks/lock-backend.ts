@@ -5,12 +5,15 @@ import {
   extendLock,
   isLockInUse,
   isLockWanted,
+  readLock,
   releaseLock,
   type LockState,
 } from '../protocol/lock-state.js';
-import type { LockAttempt, LockRelease } from '../protocol/ports.js';
+import type { LockAttempt, LockReading, LockRelease } from '../protocol/ports.js';
+import { KeyScan } from '../remote/key-scan.js';
 import type { L2Connection } from '../remote/shard-breakers.js';
 import { steadyTime } from '../support/clock.js';
+import { ConfigurationError } from '../support/errors.js';
 import type { NodeContext } from '../node/context.js';
 
 /** Who decides which token holds a lock. */
@@ -25,10 +28,15 @@ export interface LockBackend {
   extend(key: string, token: number, ttl: number): Promise<boolean>;
   release(key: string, token: number, holdFor: number): Promise<LockRelease>;
   isWanted(key: string): Promise<boolean>;
+  read(key: string): Promise<LockReading | undefined>;
+  /** The keys of the locks that may be in use, in pages. */
+  keys(): AsyncIterable<readonly string[]> | Iterable<readonly string[]>;
 }
 
-export function sharedLockBackend({ breaker, store }: L2Connection): LockBackend {
+export function sharedLockBackend(l2: L2Connection): LockBackend {
+  const { breaker, store } = l2;
   const { timeout } = breaker;
+  const scan = new KeyScan(l2, 'locks');
   return {
     acquire: (key, token, ttl, queue, permits) =>
       breaker
@@ -41,6 +49,13 @@ export function sharedLockBackend({ breaker, store }: L2Connection): LockBackend
         .of('locks', key)
         .call((call) => store.locks.release(key, token, holdFor, call), timeout, true),
     isWanted: (key) => breaker.of('locks', key).call((call) => store.locks.isWanted(key, call)),
+    async read(key) {
+      if (store.locks.read) return scan.call(key, (call) => store.locks.read!(key, call));
+      throw new ConfigurationError(
+        `The ${store.description} cannot show its locks. Build it with recordStore(), or use Redis.`,
+      );
+    },
+    keys: () => scan.pages(),
   };
 }
 
@@ -73,5 +88,7 @@ export function localLockBackend(node: NodeContext): LockBackend {
     release: (key, token, holdFor) =>
       change(key, (state) => releaseLock(state, token, holdFor, now())),
     isWanted: (key) => change(key, (state) => isLockWanted(state, now())),
+    read: async (key) => readLock(locks.get(key) ?? emptyLock(), now()),
+    keys: () => [[...locks.keys()]],
   };
 }

@@ -17,6 +17,7 @@ import { enclosingSection, HeldLocks, type LockKeeper } from './current-lock.js'
 import { HeldLock, type LockParts } from './held-lock.js';
 import { localLockBackend, sharedLockBackend } from './lock-backend.js';
 import { LockGroup } from './lock-group.js';
+import { LockListing, type LockInfo } from './lock-listing.js';
 import {
   parseLockOptions,
   toLockKeys,
@@ -26,10 +27,12 @@ import {
   type LockSettings,
 } from './lock-options.js';
 import { CriticalSection, throwIfLost, type LockGrant } from './section.js';
-import { WaiterSignals, WaiterQueues } from './waiter-queues.js';
+import { queueName, WaiterSignals, WaiterQueues } from './waiter-queues.js';
 
 /** Locks with leases: across the fleet with an L2, and otherwise in this process. */
 export class LockService {
+  /** @internal */
+  readonly listing: LockListing;
   private readonly parts: LockParts;
   private readonly defaults: LockSettings;
   /** One for each `withLock` that has the lock or waits for it. It resolves when that has ended. */
@@ -50,6 +53,7 @@ export class LockService {
       held: new Set(),
     };
     this.defaults = defaults;
+    this.listing = new LockListing(this.parts, this.queues);
   }
 
   /** The lock, or one of its permits, if that is free and nobody is waiting for it. */
@@ -78,6 +82,16 @@ export class LockService {
     options?: LockOptions,
   ): Promise<T> {
     return this.section(key, work, options, false) as Promise<T>;
+  }
+
+  /** Who holds the lock, and how many wait for it. Undefined if nobody does either. */
+  inspect(key: string): Promise<LockInfo | undefined> {
+    return this.listing.inspect(key);
+  }
+
+  /** The locks that are held or waited for, in no order. Throws on a store that keeps only digests of keys. */
+  list(): AsyncIterable<LockInfo> {
+    return this.listing.list();
   }
 
   /** As `withLock`. With `skip`, a busy lock gives undefined. A `keeper` puts off the release. @internal */
@@ -260,8 +274,7 @@ export class LockService {
     const alarm = new Alarm(timers);
     const stopListening = signal && onAbort(signal, () => alarm.ring());
     turns.waiting.set(token, alarm);
-    // A caller that disagrees on the permits must not queue to hear of it.
-    const queue = `${permits} ${key}`;
+    const queue = queueName(key, permits);
     const waiter = wait > 0 ? this.queues.join(queue, alarm) : undefined;
     let lock: HeldLock | undefined;
     let attempt: LockAttempt | undefined;

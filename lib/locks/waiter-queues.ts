@@ -22,9 +22,17 @@ interface Queue {
   rest: { waiters: Set<LockWaiter>; next: Iterator<LockWaiter, undefined> } | undefined;
 }
 
+/** A caller that disagrees on the permits has a queue of its own, so that it need not wait to hear of it. */
+export const queueName = (key: string, permits: number): string => `${permits} ${key}`;
+
 /** This node's waiters for each lock. The first few ask the store, and the rest cost it nothing. */
 export class WaiterQueues {
   private readonly queues = new Map<string, Queue>();
+
+  /** How many waiters have no place in the store's line yet. */
+  unplaced(name: string): number {
+    return this.queues.get(name)?.rest?.waiters.size ?? 0;
+  }
 
   join(name: string, alarm: Alarm): LockWaiter {
     let queue = this.queues.get(name);

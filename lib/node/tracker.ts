@@ -12,6 +12,8 @@ export interface Tracker {
   observe<T>(factory: () => T | PromiseLike<T>, dependencies: Dependencies): Promise<T>;
   /** Reports the tags that stand for a dependency which the user has named by hand. @internal */
   resolve(named: string, dependencies: Dependencies): void;
+  /** The name of the table that a stored tag stands for, in whole or in part. Undefined for any other tag. @internal */
+  tableOf?(tag: string): string | undefined;
 }
 
 /** Takes what one load depends on. */

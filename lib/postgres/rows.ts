@@ -78,6 +78,10 @@ export class RowSet {
 export const tablesIn = (tags: readonly string[]): number[] =>
   tags.flatMap((tag) => Number(/^(\d{1,10})!?$/.exec(nameInTag(tag))?.[1]) || []);
 
+/** The oid of the table that any one of its tags names. */
+export const oidIn = (tag: string): string | undefined =>
+  /^(\d{1,10})(?:$|[!.])/.exec(nameInTag(tag))?.[1];
+
 const anyWrite = (table: string): string => trackerTag(table);
 const bulkWrite = (table: string): string => trackerTag(`${table}!`);
 const tagsOfRows = (table: string, rows: Set<string>): string[] =>

@@ -21,6 +21,7 @@ import { Feed } from './feed.js';
 import { Follower } from './follower.js';
 import { resolveNamed } from './named-rows.js';
 import { loadParser, loadPg, NO_PARSER, type Parse } from './peers.js';
+import { oidIn } from './rows.js';
 import { summaryOf } from './status.js';
 import type { Explanation, PostgresDriver, PostgresTracker, TableDependency } from './types.js';
 
@@ -104,6 +105,11 @@ export class Postgres implements PostgresTracker, SessionHost {
   /** The cache asks only while its feed is healthy, so there is a catalog. */
   resolve(named: string, dependencies: Dependencies): void {
     resolveNamed(named, this.catalog!, dependencies);
+  }
+
+  tableOf(tag: string): string | undefined {
+    const oid = oidIn(tag);
+    return oid && this.schema.latest?.withOid(oid)?.label;
   }
 
   async invalidate({ rows, records, mayChangeSchema, hasUnknownRows }: Writes): Promise<void> {

@@ -31,6 +31,8 @@ export const FIELD_AT = {
   count: 38,
   lease: 46,
 } as const;
+/** Where an entry's labels start in its record. Their length is the u32 before them. */
+export const LABELS_AT = 92;
 export const Kind = { none: 0, bytes: 1, count: 2 } as const;
 export const NO_BYTES = Buffer.alloc(0);
 export const NO_POSITION: LogPosition = { generation: 0, epoch: 0 };

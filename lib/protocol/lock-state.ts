@@ -1,4 +1,4 @@
-import type { LockAttempt, LockRelease } from './ports.js';
+import type { LockAttempt, LockReading, LockRelease } from './ports.js';
 
 /** A holder and the end of its lease, or a waiter and the end of its place in line. */
 export interface LockEntry {
@@ -91,6 +91,17 @@ export function releaseLock(
 export function isLockInUse({ holders, line }: LockState, now: number): boolean {
   const isLive = ({ until }: LockEntry): boolean => until > now;
   return holders.some(isLive) || line.some(isLive);
+}
+
+/** Undefined unless the lock is in use. */
+export function readLock(state: LockState, now: number): LockReading | undefined {
+  if (!isLockInUse(state, now)) return undefined;
+  const holders = state.holders
+    .map(({ token, until }) => ({ token, left: until - now }))
+    .filter(({ left }) => left > 0)
+    .sort((a, b) => a.left - b.left || a.token - b.token);
+  const waiting = state.line.filter(({ until }) => until > now).length;
+  return { permits: state.permits, holders, waiting, fencingToken: state.fencingToken };
 }
 
 /** When the last lease ends. 0 if there is none. */

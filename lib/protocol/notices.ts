@@ -17,7 +17,16 @@ export type Notice =
   /** How many other messages the sender has published, and is still sending. It travels alone. */
   | readonly [kind: 'tally', count: number, underWay?: number]
   /** The lock waiter with this token may try again. */
-  | readonly [kind: 'turn', token: number];
+  | readonly [kind: 'turn', token: number]
+  /** Forget what was counted in the process for this client. It stands behind `EXTENSION`. */
+  | readonly [
+      kind: 'turn',
+      token: 0,
+      what: 'unblock',
+      key: string,
+      name: string | null,
+      id: string | null,
+    ];
 
 /** What nodes tell each other so that a write can wait for them. `address` is the writer's. */
 export type AckNotice =
@@ -65,8 +74,9 @@ export function decodeMessage(message: string): Message {
   throw new TypeError('The message is not a list of notices.');
 }
 
+/** An `unblock` stays among the notices. */
 const isExtension = (notice: Notice): boolean =>
-  notice[0] === EXTENSION[0] && notice[1] === EXTENSION[1];
+  notice[0] === EXTENSION[0] && notice[1] === EXTENSION[1] && notice[2] !== 'unblock';
 
 function isAck(notice: readonly unknown[]): notice is AckNotice {
   const [kind, subject, address, holder] = notice;
@@ -90,7 +100,9 @@ function isNotice(notice: unknown): notice is Notice {
         notice.slice(3).every(Number.isSafeInteger)
       );
     case 'turn':
-      return typeof notice[1] === 'number';
+      return (
+        typeof notice[1] === 'number' && (notice[2] !== 'unblock' || typeof notice[3] === 'string')
+      );
     case 'tally':
       return typeof notice[1] === 'number' && typeof (notice[2] ?? 0) === 'number';
     default:

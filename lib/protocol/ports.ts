@@ -64,6 +64,8 @@ export interface StoreConnection {
   readonly marks: MarkStore;
   /** A store that was written for release 0.3 has none. */
   readonly texts?: TextStore | undefined;
+  /** For a store that keeps its keys as they were given, and so can list them. */
+  readonly inventory?: Inventory | undefined;
   readonly backplane: Backplane | undefined;
   /** Whether a change is published on `backplane` in the same atomic step. */
   readonly announces: boolean;
@@ -289,6 +291,16 @@ export interface LockRelease {
   readonly next: number;
 }
 
+/** A lock that is in use. */
+export interface LockReading {
+  readonly permits: number;
+  /** By the time that their leases have left. A permit that is kept for `minHold` has the token 0. */
+  readonly holders: readonly { readonly token: number; readonly left: number }[];
+  readonly waiting: number;
+  /** That of the latest grant. */
+  readonly fencingToken: number;
+}
+
 export interface LockStore {
   /** With `queue`, a caller that is refused takes or keeps its place in line. */
   acquire(
@@ -304,6 +316,8 @@ export interface LockStore {
   release(key: string, token: number, holdFor: number, call: StoreCall): Promise<LockRelease>;
   /** Whether anyone is in line for the lock. */
   isWanted(key: string, call: StoreCall): Promise<boolean>;
+  /** Undefined unless the lock is held or wanted. */
+  read?(key: string, call: StoreCall): Promise<LockReading | undefined>;
 }
 
 /** A number that stays in a named set for a while. */
@@ -348,4 +362,40 @@ export interface TextStore {
     expected: string | undefined | typeof ANY_TEXT,
     call: StoreCall,
   ): Promise<boolean>;
+}
+
+export type ListedArea = Extract<Area, 'entries' | 'limits' | 'locks'>;
+
+/** Some keys, and where to go on. The cursor is undefined at the end. */
+export interface KeyPage {
+  readonly keys: readonly string[];
+  readonly cursor: string | undefined;
+}
+
+/** An entry whose body may end after its labels. */
+export interface EntryHead {
+  readonly entry: StoredEntry;
+  /** The bytes of the whole record. */
+  readonly size: number;
+}
+
+/** Finds what a store holds. Each call does a bounded amount of work. */
+export interface Inventory {
+  /**
+   * Some of the keys that start with the prefix, or none. A key that stays throughout is given once
+   * at least. `shard` is undefined in a store without shards, and a cursor is a string of digits.
+   */
+  scan(
+    area: ListedArea,
+    prefix: string,
+    shard: string | undefined,
+    cursor: string | undefined,
+    call: StoreCall,
+  ): Promise<KeyPage>;
+  /** A key's entry without its value. */
+  head(key: string, call: StoreCall): Promise<EntryHead | undefined>;
+  /** The record of a counter or a hit log, which is empty if there is none, and the store's clock. */
+  readLimit(key: string, call: StoreCall): Promise<{ record: Buffer; now: number }>;
+  /** Says whether there was such a record. */
+  removeLimit(key: string, call: StoreCall): Promise<boolean>;
 }

@@ -28,6 +28,7 @@ export class ReopeningStore implements StoreConnection {
   readonly locks: StoreConnection['locks'];
   readonly marks: StoreConnection['marks'];
   readonly texts: StoreConnection['texts'];
+  readonly inventory: StoreConnection['inventory'];
   private connection: StoreConnection | undefined;
   private latest: StoreConnection;
   private isBusy: (() => boolean) | undefined;
@@ -42,7 +43,12 @@ export class ReopeningStore implements StoreConnection {
   ) {
     this.connection = this.latest = first;
     ({ entries: this.entries, log: this.log, limits: this.limits } = first);
-    ({ locks: this.locks, marks: this.marks, texts: this.texts } = first);
+    ({
+      locks: this.locks,
+      marks: this.marks,
+      texts: this.texts,
+      inventory: this.inventory,
+    } = first);
     this.description = first.description;
     this.announces = first.announces;
     this.backplane = first.backplane && {
@@ -87,7 +93,8 @@ export class ReopeningStore implements StoreConnection {
   }
 
   private watchUses(): void {
-    for (const part of ['entries', 'log', 'limits', 'locks', 'marks', 'texts'] as const)
+    const parts = ['entries', 'log', 'limits', 'locks', 'marks', 'texts', 'inventory'] as const;
+    for (const part of parts)
       Object.defineProperty(this, part, { get: () => this.current[part], configurable: true });
   }
 

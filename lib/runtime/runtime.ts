@@ -75,7 +75,12 @@ export class Runtime {
     this.maxKeyLength = node.limits.maxKeyLength;
     this.maintenance = maintenance;
     this.trackerLink = trackerLink;
-    this.limiter = new RateLimitService(node, this.remote.l2, settings.hashesDerivedKeys);
+    this.limiter = new RateLimitService(
+      node,
+      this.remote.l2,
+      settings.hashesDerivedKeys,
+      this.remote.backplane,
+    );
     this.locks = new LockService(node, this.remote, lockDefaults);
     this.shutdown = new Shutdown(
       node,

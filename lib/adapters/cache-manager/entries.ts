@@ -14,6 +14,9 @@ export interface Item<T = unknown> {
   ttl?: number;
 }
 
+/** How many values an iterator reads at once. */
+const ITERATOR_BATCH = 100;
+
 /** A value with its time of expiry, as Keyv has it. */
 export interface Raw<T> {
   value: T;
@@ -52,6 +55,18 @@ export class Entries {
   async raw<T>(key: string): Promise<Raw<T> | undefined> {
     const entry = await this.runtime.cache.getEntry<T>(this.nameOf(key));
     return entry && rawOf(entry);
+  }
+
+  get canList(): boolean {
+    return this.runtime.engine.listing.canList;
+  }
+
+  async *pairs(): AsyncGenerator<[key: string, value: unknown], void> {
+    const { cache } = this.runtime;
+    const keys: string[] = [];
+    for await (const key of cache.keys())
+      if (keys.push(key) === ITERATOR_BATCH) yield* await cache.getMany(keys.splice(0));
+    yield* await cache.getMany(keys);
   }
 
   /** All keys and lifetimes are checked before anything is stored. */
@@ -95,5 +110,13 @@ export function keyvOver(cache: CacheService, entries: Entries): Keyv {
     },
   };
   // The cache encodes values itself, and has a prefix of its own.
-  return new Keyv({ store, serialize: undefined, deserialize: undefined, useKeyPrefix: false });
+  const keyv = new Keyv({
+    store,
+    serialize: undefined,
+    deserialize: undefined,
+    useKeyPrefix: false,
+  });
+  // Keyv makes an iterator only for the stores that it knows. Its users test whether there is one.
+  if (entries.canList) keyv.iterator = () => entries.pairs();
+  return keyv;
 }

@@ -37,7 +37,7 @@ interface CaptureOptions {
   readonly isAwaited: boolean;
 }
 
-interface EntrySummary extends Pick<Content, 'tags' | 'valueVersion'> {
+interface EntrySummary extends Pick<Content, 'tags' | 'valueVersion' | 'ttl'> {
   readonly isError: boolean;
   readonly unknownClass: string | undefined;
 }
@@ -160,7 +160,8 @@ export class EntryCodec {
       const unknown = classes.find(
         (id) => !(body[1] === Encoding.slots ? registry.findExactly(id) : registry.find(id)),
       );
-      return { tags, valueVersion, isError: (body[0] & IS_ERROR) !== 0, unknownClass: unknown };
+      const isError = (body[0] & IS_ERROR) !== 0;
+      return { tags, valueVersion, ttl: body.readDoubleBE(2), isError, unknownClass: unknown };
     } catch {
       return undefined;
     }

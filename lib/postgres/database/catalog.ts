@@ -79,6 +79,7 @@ export class Catalog {
   /** The names of the user's functions that may do anything, in any schema. */
   readonly functions: ReadonlySet<string>;
   private readonly byName = new Map<string, Relation>();
+  private byOid: Map<string, Relation> | undefined;
   private readonly sqlNames: ReadonlySet<string>;
 
   constructor(
@@ -124,6 +125,10 @@ export class Catalog {
   named(text: string): Relation | undefined {
     const plain = unquote(text);
     return this.find(undefined, plain) ?? this.relations.find(({ label }) => label === plain);
+  }
+
+  withOid(oid: string): Relation | undefined {
+    return (this.byOid ??= new Map(this.relations.map((one) => [one.oid, one]))).get(oid);
   }
 
   /** A family is a table with all its partitions. A write to any of them counts for all. */

@@ -1,4 +1,6 @@
 import type { HitReading } from '../../protocol/hit-log.js';
+import { emptyLock, readLock } from '../../protocol/lock-state.js';
+import { decodeLock } from '../../protocol/number-records.js';
 import type {
   LimitStore,
   LockAttempt,
@@ -12,10 +14,11 @@ import { Batcher } from './batcher.js';
 import { RedisNames } from './names.js';
 import { RedisBackplane } from './redis-backplane.js';
 import { redisEntries } from './redis-entries.js';
+import { redisInventory } from './redis-inventory.js';
 import { redisLog } from './redis-log.js';
 import { redisShards } from './redis-shards.js';
 import { redisTexts } from './redis-texts.js';
-import { isYes, marksOf } from './results.js';
+import { isYes, marksOf, recordOf } from './results.js';
 import { scanAll } from './scan.js';
 import { checkTarget, endpointsOf } from './target.js';
 import { RedisClient } from './transport/client.js';
@@ -51,6 +54,7 @@ export function redisStore(target: unknown): SharedStore {
           list: (name, call) => batcher.send('marks', names.ofMarks(name), {}, call, marksOf),
         },
         texts: redisTexts(batcher, names.textPrefix),
+        inventory: redisInventory(client, batcher, names),
         backplane: {
           name: 'Redis',
           open: (subscriber) => new RedisBackplane(client, names, subscriber),
@@ -124,5 +128,9 @@ function redisLocks(batcher: Batcher, prefix: string): LockStore {
     release: (key, token, holdFor, call) =>
       batcher.send('unlock', prefix + key, { token, holdFor }, call, releaseOf),
     isWanted: (key, call) => batcher.send('wanted', prefix + key, {}, call, isYes),
+    read: (key, call) =>
+      batcher.send('record', prefix + key, {}, call, (result) =>
+        readLock(decodeLock(recordOf(result)) ?? emptyLock(), result.now),
+      ),
   };
 }

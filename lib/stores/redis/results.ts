@@ -5,6 +5,8 @@ import type { Result } from './batch.js';
 
 export const isYes = ({ start, end }: Result): boolean => end > start;
 
+export const recordOf = ({ bytes, start, end }: Result): Buffer => bytes.subarray(start, end);
+
 export function keyStateOf({ bytes, view, start, end, now, damaged, position }: Result): KeyState {
   return toKeyState(decodeRecord(bytes, start, end, view), now, damaged, position);
 }

@@ -1,25 +1,36 @@
+import type { KeyPage } from '../../protocol/ports.js';
 import type { RedisClient } from './transport/client.js';
 
 const SCAN_COUNT = '1000';
 
 type Visit = (key: string) => Promise<unknown>;
 
-/** Visits some of one server's keys that have the prefix. Returns where to go on, or undefined at the end. */
-export async function scanServer(
+/** Some of one server's keys that have the prefix. */
+export async function scanPage(
   { topology }: RedisClient,
+  address: string,
+  prefix: string,
+  cursor = '0',
+): Promise<KeyPage> {
+  const server = topology.primaries.find((primary) => primary.address === address);
+  if (!server) throw new Error(`${address} is no longer a primary`);
+  const pattern = `${prefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
+  const reply = await server.ask('scan', cursor, 'MATCH', pattern, 'COUNT', SCAN_COUNT);
+  const [next, keys] = reply as [Buffer, Buffer[]];
+  return { keys: keys.map(String), cursor: String(next) === '0' ? undefined : String(next) };
+}
+
+/** Visits the keys of one `scanPage`. Returns where to go on, or undefined at the end. */
+export async function scanServer(
+  client: RedisClient,
   address: string,
   prefix: string,
   cursor: unknown,
   visit: Visit,
 ): Promise<unknown> {
-  const server = topology.primaries.find((primary) => primary.address === address);
-  if (!server) throw new Error(`${address} is no longer a primary`);
-  const pattern = `${prefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
-  const from = (cursor as string | undefined) ?? '0';
-  const reply = await server.ask('scan', from, 'MATCH', pattern, 'COUNT', SCAN_COUNT);
-  const [next, keys] = reply as [Buffer, Buffer[]];
-  await Promise.all(keys.map((key) => visit(String(key))));
-  return String(next) === '0' ? undefined : String(next);
+  const page = await scanPage(client, address, prefix, cursor as string | undefined);
+  await Promise.all(page.keys.map((key) => visit(key)));
+  return page.cursor;
 }
 
 /** As `scanServer`, for one primary after another. */

@@ -94,6 +94,7 @@ function lockOperations(permitCounts) {
   return {
     acquire: operation(draw, sendAcquire, 3),
     isWanted: operation(nothing, ({ locks, call }) => locks.isWanted('k', call)),
+    read: operation(nothing, ({ locks, call }) => locks.read('k', call)),
     extend: operation(draw, (side, { caller, ttl }) =>
       side.locks.extend('k', tokenOf(side, caller, 'held'), ttl, side.call),
     ),

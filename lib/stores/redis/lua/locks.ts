@@ -3,7 +3,7 @@ import { MAX_STORED_NUMBER } from '../../../protocol/stored-number.js';
 
 /**
  * Locks. `lock-state.ts` has the same rules for the other stores, with the reasons, and
- * `records/coordination.ts` the same record. The holders and the line of waiters are each a string
+ * `number-records.ts` the same record. The holders and the line of waiters are each a string
  * of places, and a place is a token and a deadline. Holders are kept in the order of their deadlines,
  * so that no call looks at each of them.
  */

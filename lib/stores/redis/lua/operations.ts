@@ -46,6 +46,8 @@ export const OPERATIONS = {
   wanted: [],
   readText: [],
   writeText: ['ttl', 'expects'],
+  head: [],
+  record: [],
 } as const;
 
 export type Operation = keyof typeof OPERATIONS;
@@ -63,13 +65,14 @@ export const OPCODES = Object.fromEntries(
  * The parts of the script that a batch has to ask for, each with its flag. Redis makes a script's
  * functions anew at each call, so a batch of entries does not pay for limits and locks.
  */
-export const Part = { entries: 1, limits: 2, locks: 4, texts: 8 } as const;
+export const Part = { entries: 1, limits: 2, locks: 4, texts: 8, inspection: 16 } as const;
 
 /** The operations that are not in the part for entries. */
 const OTHER_PARTS: [part: number, operations: Operation[]][] = [
   [Part.limits, ['limit', 'bucket', 'hit']],
   [Part.locks, ['acquire', 'extend', 'unlock', 'wanted']],
   [Part.texts, ['readText', 'writeText']],
+  [Part.inspection, ['head', 'record']],
 ];
 
 export const PART_OF = Object.fromEntries(

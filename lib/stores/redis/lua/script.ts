@@ -1,4 +1,5 @@
 import { ENTRIES } from './entries.js';
+import { INSPECTION } from './inspection.js';
 import { LIMITS } from './limits.js';
 import { LOCKS } from './locks.js';
 import { LOG } from './log.js';
@@ -112,5 +113,6 @@ export const SCRIPT = [
   ifAskedFor(Part.limits, LIMITS),
   ifAskedFor(Part.locks, LOCKS),
   ifAskedFor(Part.texts, TEXTS),
+  ifAskedFor(Part.inspection, INSPECTION),
   DISPATCH,
 ].join('');

@@ -14,6 +14,7 @@ const ROWS = [
   ['cache/l1/'],
   ['cache/l2/'],
   ['cache/read/', 'cache/write/'],
+  ['cache/listing/'],
   ['cache/[^/]+$'],
   ['runtime/'],
   ['nest/core/'],

@@ -5,6 +5,7 @@ import { CacheService, getCacheToken, HybridCacheModule, memoryStore } from 'nes
 import { HybridCacheManagerModule } from 'nestjs-hybrid-cache/cache-manager';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { startContext } from '../support/apps.js';
+import { all } from '../support/listing.js';
 import { gate, recordingLogger } from '../support/world.js';
 
 afterEach(() => void vi.useRealTimers());
@@ -146,6 +147,19 @@ describe('CACHE_MANAGER', () => {
       undefined,
       undefined,
     ]);
+  });
+
+  it("iterates over its entries as Keyv's own stores do, where the store can list", async () => {
+    const { manager } = await start();
+    const original = createCache();
+    const pairsOf = async (cache) => {
+      await cache.mset(Array.from({ length: 250 }, (_, id) => ({ key: `k${id}`, value: { id } })));
+      return new Map(await all<any>(cache.stores[0].iterator({})));
+    };
+    const pairs = await pairsOf(manager);
+    expect([pairs.size, pairs]).toEqual([250, await pairsOf(original)]);
+    const unlisted = await start({}, { store: memoryStore() });
+    expect(unlisted.manager.stores[0].iterator).toBeUndefined();
   });
 
   it('shares its entries with CacheService, the Cache token and `stores`', async () => {

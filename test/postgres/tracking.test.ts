@@ -13,6 +13,7 @@ import { rowTag, tableTag, trackPostgres } from 'nestjs-hybrid-cache/postgres';
 import { ManualClock } from 'nestjs-hybrid-cache/testing';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { forSuite } from '../support/fixtures.js';
+import { all } from '../support/listing.js';
 import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
 import { gate, startNode, times } from '../support/world.js';
 import { BLOG, catchUp, createDatabase, startTracked, TITLE } from './support.js';
@@ -31,6 +32,18 @@ describe.skipIf(!hasPostgres || !hasRedis)('tracked entries', () => {
 
   describe.each(['Redis', 'no store'])('with %s', (store) => {
     const options = () => (store === 'Redis' ? { redis: redis.url } : {});
+
+    it('show their tables to inspect, and are listed until a write', async () => {
+      const { cache, query } = await start(options());
+      await cache.getOrSet('k', () => query(WITH_AUTHOR, [1]), { track: true, tags: ['own'] });
+      expect(await cache.inspect('k')).toMatchObject({
+        tags: ['own'],
+        tables: ['public.author', 'public.comment', 'public.post'],
+      });
+      expect(await all(cache.keys())).toEqual(['k']);
+      await query("UPDATE post SET title = 'other' WHERE id = 1");
+      expect(await all(cache.keys())).toEqual([]);
+    });
 
     it('are hits until a row that they read is written', async () => {
       const { isHit, entry, query, warnings } = await start(options());

@@ -62,6 +62,10 @@ export interface StoreConnection {
   readonly limits: LimitStore;
   readonly locks: LockStore;
   readonly marks: MarkStore;
+  /** A store that was written for release 0.3 has none. */
+  readonly texts?: TextStore | undefined;
+  /** For a store that keeps its keys as they were given, and so can list them. */
+  readonly inventory?: Inventory | undefined;
   readonly backplane: Backplane | undefined;
   /** Whether a change is published on `backplane` in the same atomic step. */
   readonly announces: boolean;
@@ -287,6 +291,16 @@ export interface LockRelease {
   readonly next: number;
 }
 
+/** A lock that is in use. */
+export interface LockReading {
+  readonly permits: number;
+  /** By the time that their leases have left. A permit that is kept for `minHold` has the token 0. */
+  readonly holders: readonly { readonly token: number; readonly left: number }[];
+  readonly waiting: number;
+  /** That of the latest grant. */
+  readonly fencingToken: number;
+}
+
 export interface LockStore {
   /** With `queue`, a caller that is refused takes or keeps its place in line. */
   acquire(
@@ -302,6 +316,8 @@ export interface LockStore {
   release(key: string, token: number, holdFor: number, call: StoreCall): Promise<LockRelease>;
   /** Whether anyone is in line for the lock. */
   isWanted(key: string, call: StoreCall): Promise<boolean>;
+  /** Undefined unless the lock is held or wanted. */
+  read?(key: string, call: StoreCall): Promise<LockReading | undefined>;
 }
 
 /** A number that stays in a named set for a while. */
@@ -324,4 +340,62 @@ export interface MarkStore {
   /** Keeps the mark for `ttl` from now, or with 0 removes it. Gives the set as it was before. */
   set(name: string, id: number, ttl: number, call: StoreCall): Promise<Mark[]>;
   list(name: string, call: StoreCall): Promise<Mark[]>;
+}
+
+/** As the `expected` of `TextStore.write`: whatever the name holds, or nothing. */
+export const ANY_TEXT = Symbol('any text');
+
+/**
+ * Small named texts, of up to about 200 KB. They are on the log's shard, outlast a `clear`, and are
+ * written even to a full store.
+ */
+export interface TextStore {
+  read(name: string, call: StoreCall): Promise<string | undefined>;
+  /**
+   * Compare-and-set: stores `text` for `ttl` if the name holds `expected`, where undefined means
+   * nothing. A `ttl` of `Infinity` never ends, and 0 removes the text. Says whether it did.
+   */
+  write(
+    name: string,
+    text: string,
+    ttl: number,
+    expected: string | undefined | typeof ANY_TEXT,
+    call: StoreCall,
+  ): Promise<boolean>;
+}
+
+export type ListedArea = Extract<Area, 'entries' | 'limits' | 'locks'>;
+
+/** Some keys, and where to go on. The cursor is undefined at the end. */
+export interface KeyPage {
+  readonly keys: readonly string[];
+  readonly cursor: string | undefined;
+}
+
+/** An entry whose body may end after its labels. */
+export interface EntryHead {
+  readonly entry: StoredEntry;
+  /** The bytes of the whole record. */
+  readonly size: number;
+}
+
+/** Finds what a store holds. Each call does a bounded amount of work. */
+export interface Inventory {
+  /**
+   * Some of the keys that start with the prefix, or none. A key that stays throughout is given once
+   * at least. `shard` is undefined in a store without shards, and a cursor is a string of digits.
+   */
+  scan(
+    area: ListedArea,
+    prefix: string,
+    shard: string | undefined,
+    cursor: string | undefined,
+    call: StoreCall,
+  ): Promise<KeyPage>;
+  /** A key's entry without its value. */
+  head(key: string, call: StoreCall): Promise<EntryHead | undefined>;
+  /** The record of a counter or a hit log, which is empty if there is none, and the store's clock. */
+  readLimit(key: string, call: StoreCall): Promise<{ record: Buffer; now: number }>;
+  /** Says whether there was such a record. */
+  removeLimit(key: string, call: StoreCall): Promise<boolean>;
 }

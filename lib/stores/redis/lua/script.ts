@@ -1,10 +1,12 @@
 import { ENTRIES } from './entries.js';
+import { INSPECTION } from './inspection.js';
 import { LIMITS } from './limits.js';
 import { LOCKS } from './locks.js';
 import { LOG } from './log.js';
 import { MARKS } from './marks.js';
 import { OPCODES, OPERATIONS, Part } from './operations.js';
 import { PRELUDE } from './prelude.js';
+import { TEXTS } from './texts.js';
 
 export const FRAME_HEADER = 18;
 
@@ -110,5 +112,7 @@ export const SCRIPT = [
   ifAskedFor(Part.entries, LOG + ENTRIES),
   ifAskedFor(Part.limits, LIMITS),
   ifAskedFor(Part.locks, LOCKS),
+  ifAskedFor(Part.texts, TEXTS),
+  ifAskedFor(Part.inspection, INSPECTION),
   DISPATCH,
 ].join('');

@@ -76,6 +76,8 @@ export {
 } from './support/errors.js';
 export type { CacheEvent, CacheEventType } from './node/events.js';
 export type { RateLimitStatus } from './support/errors.js';
+export type { MethodStats } from './node/labels.js';
+export type { Mode, ModeChange, Modes, ModeSetting } from './node/modes.js';
 export type { Tracker } from './node/tracker.js';
 export { aroundTransaction, type TransactionOptions } from './scopes/transaction.js';
 export { jsonSerializer, type Serializer } from './values/encoding/serializer.js';
@@ -119,10 +121,12 @@ export type { CauseOptions } from './support/errors.js';
 export type {
   BreakerState,
   BypassReason,
+  Cause,
   EventFields,
   EventTenant,
   EvictionReason,
   Keyed,
+  Labelled,
   MissReason,
 } from './node/events.js';
 export type { LogSink } from './support/log.js';

@@ -13,6 +13,7 @@ import { EntryCodec } from './entry/entry-codec.js';
 import type { Entry } from './entry/entry.js';
 import { TRUST_WITHOUT_BACKPLANE } from './entry/lifetime.js';
 import { Tracing } from './entry/tracing.js';
+import { Departures } from './l1/departures.js';
 import { L1Tier } from './l1/l1-tier.js';
 import { L2Decoder } from './l2/l2-decoder.js';
 import { L2Tier } from './l2/l2-tier.js';
@@ -33,7 +34,6 @@ import type { ReadParts } from './read/parts.js';
 import { Reader } from './read/reader.js';
 import { StaleServing } from './read/stale-serving.js';
 import { Verifier } from './read/verifier.js';
-import { statsOf } from './stats.js';
 import { TrackerLink } from './tracker-link.js';
 import { Atomics } from './write/atomics.js';
 import { TransactionalWriter } from './write/transactional-writer.js';
@@ -75,7 +75,13 @@ export function assemble(
     serializer,
   );
   const builder = new EntryBuilder(node, codec, connection !== undefined, defaultTrust);
-  const l1 = new L1Tier(node, createMemory(node, settings.memory), informed);
+  const departures = new Departures();
+  const l1 = new L1Tier(
+    node,
+    createMemory(node, settings.memory, departures),
+    departures,
+    informed,
+  );
 
   const lag =
     settings.replicaLag > 0 ? new ReplicaLag(node, connection, settings.replicaLag) : undefined;
@@ -127,17 +133,19 @@ export function assemble(
   maintenance.start(settings.memory.sweepInterval, settings.memory.sweepBatch);
   if (notices) maintenance.listenTo(notices, remote.lease);
 
-  const cache = new CacheService(engine, () => statsOf(parts, remote));
+  const cache = new CacheService(engine, remote);
   return { cache, engine, maintenance, trackerLink: new TrackerLink(parts, direct) };
 }
 
 function createMemory(
   node: NodeContext,
   { custom, maxEntries, maxSize }: MemorySettings,
+  departures: Departures,
 ): Memory<Entry> {
   if (custom) return customMemory(custom);
-  return new S3Fifo<Entry>(maxEntries, maxSize, ({ key }) => {
+  return new S3Fifo<Entry>(maxEntries, maxSize, (entry) => {
+    departures.noteEviction(entry);
     node.counters.evictions++;
-    node.events.emit.evict?.({ key, reason: 'capacity' });
+    node.events.emit.evict?.({ key: entry.key, label: entry.label, reason: 'capacity' });
   });
 }

@@ -1,8 +1,11 @@
 import { Observable } from 'rxjs';
 import type { Invalidation } from '../protocol/ports.js';
+import type { Remote } from '../remote/remote.js';
 import { checkKey, checkNames, invalid, toBoolean, toFunction } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
 import { EVENT_TYPES, type CacheEvent, type CacheEventType } from '../node/events.js';
+import type { MethodStats } from '../node/labels.js';
+import type { Mode, ModeChange } from '../node/modes.js';
 import { ANY_PREFIX, givenName, prefixTag } from '../node/tenant-names.js';
 import { isTrackingTag } from '../node/tracker.js';
 import { asStored } from '../node/tracking.js';
@@ -11,6 +14,7 @@ import type { BatchFactory, CacheEntry, CacheStats, Factory, WriteResult } from 
 import type { Listing } from './listing/listing.js';
 import type { EntryInfo, InspectOptions, KeysOptions } from './listing/types.js';
 import type { EntryOptions } from './options/entry-options.js';
+import { toLabel } from './options/parse-options.js';
 import type { ResolvedEntryOptions } from './options/resolved-options.js';
 import { BatchLoader } from './read/batch-loader.js';
 import type { Result } from './read/call.js';
@@ -19,6 +23,7 @@ import type { L1Hits } from './read/l1-hits.js';
 import type { Load } from './read/load.js';
 import type { ReadParts } from './read/parts.js';
 import type { Presenter, Reader } from './read/reader.js';
+import { methodStatsOf, statsOf } from './stats.js';
 import type { Atomics } from './write/atomics.js';
 import type { TransactionalWriter } from './write/transactional-writer.js';
 
@@ -48,7 +53,7 @@ export class CacheService {
   /** @internal */
   constructor(
     private readonly engine: Engine,
-    private readonly readStats: () => CacheStats,
+    private readonly remote: Remote,
   ) {
     this.name = engine.node.name;
     Object.defineProperty(this, TRACING, { value: engine.tracing });
@@ -302,7 +307,31 @@ export class CacheService {
 
   /** This node's counters since boot, its size, and the health of its connections. */
   stats(): CacheStats {
-    return this.readStats();
+    return statsOf(this.engine, this.remote);
+  }
+
+  /** This node's figures for each label, including the decorated methods that were never called. */
+  methodStats(): MethodStats[] {
+    return methodStatsOf(this.engine);
+  }
+
+  /**
+   * Sets the mode of the whole cache, or of one label, on every node. `'off'` runs every factory, and
+   * `'shadow'` does so while it counts what would have been a hit. Throws `StoreUnavailableError` if L2 cannot answer.
+   *
+   * @example
+   * ```ts
+   * await cache.setMode('off', { label: 'ProductsService.find' });
+   * ```
+   */
+  async setMode(mode: Mode, options: { label?: string } = {}): Promise<ModeChange> {
+    checkNames(options, ['label'], 'setMode()');
+    const { label } = options;
+    return this.remote.modes.set(
+      'cache',
+      mode,
+      label === undefined ? label : toLabel(label, 'label'),
+    );
   }
 
   private hit(key: string, options: EntryOptions | undefined): Promise<unknown> | undefined {

@@ -79,7 +79,8 @@ export class LimitListing {
     if (!scan) return forgotten;
     let removed = 0;
     for await (const { stored } of this.inL2(scan, filter))
-      if (await scan.call(stored, (call) => scan.requireInventory().removeLimit(stored, call))) removed++;
+      if (await scan.call(stored, (call) => scan.requireInventory().removeLimit(stored, call)))
+        removed++;
     return removed;
   }
 

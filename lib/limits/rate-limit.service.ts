@@ -7,10 +7,12 @@ import {
   type WindowReading,
   type WindowRequest,
 } from '../protocol/window.js';
-import type { BackplaneClient } from '../remote/backplane-client.js';
+import type { ModeSwitch } from '../remote/mode-switch.js';
+import type { Remote } from '../remote/remote.js';
 import type { L2Connection } from '../remote/shard-breakers.js';
-import { checkKey, invalid } from '../support/checks.js';
+import { checkKey, checkNames, invalid, toText } from '../support/checks.js';
 import type { NodeContext } from '../node/context.js';
+import { ownMode, type Mode, type ModeChange } from '../node/modes.js';
 import { ignore, type RateLimitStatus } from '../support/errors.js';
 import { fit } from '../values/argument-key.js';
 import { CounterKeys, nameOfId, textOfId } from './counter-keys.js';
@@ -37,16 +39,13 @@ export class RateLimitService {
   private localHits: LocalHitLogs | undefined;
   private readonly listing: LimitListing;
   private readonly rules: RuleCache;
+  private readonly modes: ModeSwitch;
   private readonly node: NodeContext;
   private readonly l2: L2Connection | undefined;
 
   /** @internal */
-  constructor(
-    node: NodeContext,
-    l2: L2Connection | undefined,
-    hashesClients: boolean,
-    backplane: BackplaneClient | undefined,
-  ) {
+  constructor(node: NodeContext, { l2, backplane, modes }: Remote, hashesClients: boolean) {
+    this.modes = modes;
     this.counterKeys = new CounterKeys(node.limits.maxKeyLength, hashesClients);
     this.rules = new RuleCache(node.log);
     this.node = node;
@@ -74,8 +73,9 @@ export class RateLimitService {
   }
 
   /** Whether a call would pass, without counting one. */
-  peek(key: string, rule: RateLimitRule): Promise<RateLimitStatus> {
-    return this.adjust('peek', key, rule);
+  async peek(key: string, rule: RateLimitRule): Promise<RateLimitStatus> {
+    const status = await this.adjust('peek', key, rule);
+    return this.modeOf(rule.name) === 'on' ? status : letThrough(status);
   }
 
   /** Gives `cost` back to the current window, or to the bucket. */
@@ -99,6 +99,22 @@ export class RateLimitService {
    */
   unblock(key: string, options?: UnblockOptions): Promise<number> {
     return this.listing.unblock(key, options);
+  }
+
+  /**
+   * Sets the mode of all limits, or of the rules with this `name`, on every node. `'shadow'` counts and
+   * reports, and refuses nobody. `'off'` does neither. Throws `StoreUnavailableError` if L2 cannot answer.
+   */
+  async setMode(mode: Mode, options: { name?: string } = {}): Promise<ModeChange> {
+    checkNames(options, ['name'], 'setMode()');
+    const { name } = options;
+    return this.modes.set('limits', mode, name === undefined ? name : toText(name, 'name'));
+  }
+
+  /** @internal */
+  modeOf(name: string | undefined): Mode {
+    const { limits } = this.node.modes;
+    return ownMode(limits, name) ?? limits.mode;
   }
 
   /**
@@ -126,9 +142,10 @@ export class RateLimitService {
     receipt?: Receipt,
   ): RateLimitStatus | Promise<RateLimitStatus> {
     checkKey(key, this.node.limits.maxKeyLength);
-    if (!this.l2) return this.record(key, rule.name, this.countHere(key, rule, receipt));
+    if (this.modeOf(rule.name) === 'off') return this.unknownStatus(rule, true);
+    if (!this.l2) return this.record(key, rule.name, this.countHere(key, rule, receipt), receipt);
     return this.ask(this.l2, key, rule, outage, receipt).then((status) =>
-      this.record(key, rule.name, status),
+      this.record(key, rule.name, status, receipt),
     );
   }
 
@@ -162,6 +179,11 @@ export class RateLimitService {
    */
   async hit(key: string, name: string, request: HitRequest): Promise<RateLimitStatus> {
     const { l2, node } = this;
+    if (this.modeOf(name) === 'off') {
+      const now = this.local.now();
+      const nothing = { allowed: true, now, total: 0, resetAt: now + request.ttl, retryAt: now };
+      return statusOfHit(nothing, request.limit);
+    }
     // As JSON, any two texts are well-formed and stay apart.
     const stored = `h:${fit(JSON.stringify([name, key]), node.limits.maxKeyLength)}`;
     const reading =
@@ -226,17 +248,17 @@ export class RateLimitService {
     // The caller must learn that the shared counter was left as it was.
     if (rule.action === 'reset') throw breaker.unavailable();
     if (rule.onStoreError === 'local') return this.countHere(key, rule, receipt);
+    if (rule.onStoreError === 'allow') return this.unknownStatus(rule, true);
+    const refused = this.unknownStatus(rule, false);
+    return { ...refused, count: 0, remaining: 0, retryAfterMs: RETRY_WHILE_DOWN };
+  }
 
+  /** The status of a call that was not counted. */
+  private unknownStatus(rule: Rule, allowed: boolean): RateLimitStatus {
     const now = this.local.now();
     const unknown = emptyWindow();
     applyToCounter(unknown, { ...ruleAt(rule, now), action: 'peek' }, now);
-    if (rule.onStoreError === 'allow') return statusOf(unknown, rule, true, now);
-    return {
-      ...statusOf(unknown, rule, false, now),
-      count: 0,
-      remaining: 0,
-      retryAfterMs: RETRY_WHILE_DOWN,
-    };
+    return statusOf(unknown, rule, allowed, now);
   }
 
   private countHere(key: string, rule: Rule, receipt: Receipt | undefined): RateLimitStatus {
@@ -244,17 +266,34 @@ export class RateLimitService {
     return this.local.apply(key, rule);
   }
 
-  private record(key: string, rule: string | undefined, status: RateLimitStatus): RateLimitStatus {
-    const { counters, events } = this.node;
+  private record(
+    key: string,
+    name: string | undefined,
+    status: RateLimitStatus,
+    receipt?: Receipt,
+  ): RateLimitStatus {
+    const { counters, events, recentRefusals, clock } = this.node;
     if (status.allowed) {
       counters.limitsAllowed++;
-    } else {
-      counters.limitsRefused++;
-      events.emit.rateLimited?.({ key, rule, status });
+      return status;
     }
-    return status;
+    const shadow = this.modeOf(name) !== 'on';
+    const { limit, retryAfterMs } = status;
+    counters.limitsRefused++;
+    recentRefusals.add({ at: clock.wallTime(), key, name, limit, retryAfterMs, shadow });
+    events.emit.rateLimited?.({ key, rule: name, status, ...(shadow && { shadow }) });
+    if (!shadow) return status;
+    // A refused call is given nothing back.
+    if (receipt) receipt.countedIn = undefined;
+    return letThrough(status);
   }
 }
+
+const letThrough = (status: RateLimitStatus): RateLimitStatus => ({
+  ...status,
+  allowed: true,
+  retryAfterMs: 0,
+});
 
 /** The store's clock decides on the period. `moment` is a guess at what it reads. */
 async function applyInPeriod(

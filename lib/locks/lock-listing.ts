@@ -1,5 +1,7 @@
 import { hostname } from 'node:os';
 import type { LockReading } from '../protocol/ports.js';
+import type { HeldToken } from '../protocol/node-report.js';
+import type { Fleet } from '../remote/fleet.js';
 import { checkKey } from '../support/checks.js';
 import type { LockParts } from './held-lock.js';
 import { queueName, type WaiterQueues } from './waiter-queues.js';
@@ -25,29 +27,22 @@ export interface LockInfo {
   holders: LockHolder[];
 }
 
-/** What a node knows of one of its own grants. `since` is in milliseconds since 1970. @internal */
-export interface HeldToken {
-  readonly token: number;
-  readonly since: number;
-  readonly host: string;
-  readonly pid: number;
-}
+type KnownHolder = HeldToken & Pick<LockHolder, 'host' | 'pid'>;
 
 /** Says who holds locks. A lock's record has only its holders' tokens, and each node knows its own. @internal */
 export class LockListing {
   constructor(
     private readonly parts: LockParts,
     private readonly queues: WaiterQueues,
+    private readonly fleet: Fleet | undefined,
   ) {}
 
   heldHere(): HeldToken[] {
     const { clock } = this.parts.node;
-    const [host, origin] = [hostname(), clock.wallTime() - clock.now()];
+    const origin = clock.wallTime() - clock.now();
     return Array.from(this.parts.held, ({ grant: { token, sentAt } }) => ({
       token,
       since: Math.round(origin + sentAt),
-      host,
-      pid: process.pid,
     }));
   }
 
@@ -63,19 +58,24 @@ export class LockListing {
   private async describe(keys: readonly string[]): Promise<LockInfo[]> {
     const readings = await Promise.all(keys.map((key) => this.parts.backend.read(key)));
     const tokens = readings.flatMap((reading) => reading?.holders.map(({ token }) => token) ?? []);
-    const known = await this.identify(new Set(tokens));
+    const known = await this.identify(tokens);
     return readings.flatMap((reading, at) =>
       reading ? this.infoOf(keys[at], reading, known) : [],
     );
   }
 
-  /** The holders of these tokens, as far as they can be found. It is asked once for each page. */
-  private async identify(tokens: ReadonlySet<number>): Promise<Map<number, HeldToken>> {
-    const held = tokens.size > 0 ? this.heldHere() : [];
-    return new Map(held.filter(({ token }) => tokens.has(token)).map((one) => [one.token, one]));
+  /** The holders by their tokens. The other nodes are asked only if this one does not have them all. */
+  private async identify(tokens: readonly number[]): Promise<Map<number, KnownHolder>> {
+    const known = new Map<number, KnownHolder>();
+    const learn = (locks: readonly HeldToken[], host: string, pid: number): void =>
+      locks.forEach((held) => known.set(held.token, { ...held, host, pid }));
+    learn(this.heldHere(), hostname(), process.pid);
+    const rollCall = tokens.every((token) => known.has(token)) ? undefined : this.fleet?.callRoll();
+    for (const { locks, host, pid } of (await rollCall)?.reports ?? []) learn(locks, host, pid);
+    return known;
   }
 
-  private infoOf(key: string, reading: LockReading, known: Map<number, HeldToken>): LockInfo {
+  private infoOf(key: string, reading: LockReading, known: Map<number, KnownHolder>): LockInfo {
     const { permits, fencingToken } = reading;
     // A fencing token is the time of its grant in microseconds, and the record has only the latest.
     const granted = permits === 1 && fencingToken > 0 ? Math.floor(fencingToken / 1000) : undefined;

@@ -54,7 +54,7 @@ export class LockService {
       held: new Set(),
     };
     this.defaults = defaults;
-    this.listing = new LockListing(this.parts, this.queues);
+    this.listing = new LockListing(this.parts, this.queues, remote.fleet);
   }
 
   /** The lock, or one of its permits, if that is free and nobody is waiting for it. */

@@ -1,5 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
 import type { LinkStatus } from '../cache/entry/types.js';
+import { faultsIn } from '../cache/stats.js';
+import { isAllOn, type Modes } from '../node/modes.js';
 import { checkNames, toBoolean } from '../support/checks.js';
 import { CacheRegistry, DEFAULT_NAME } from './core/registry.js';
 
@@ -19,6 +21,8 @@ export type CacheHealth = {
   /** Present with a `tracker`. While it is down, tracked calls go to the database. */
   tracker?: 'up' | 'down';
   pendingInvalidations: number;
+  /** Present unless every mode is `'on'`. */
+  modes?: Modes;
 };
 
 /** For @nestjs/terminus: `health.check([() => indicator.check()])`. It does no I/O of its own. */
@@ -42,7 +46,7 @@ export class HybridCacheHealthIndicator {
       link ? (link.healthy ? 'up' : 'down') : 'none';
     const [l2, backplane, tracker] = [stats.l2, stats.backplane, stats.tracker].map(describe);
     const { pendingInvalidations } = stats;
-    const degraded = [l2, backplane, tracker].includes('down') || pendingInvalidations > 0;
+    const degraded = faultsIn(stats).length > 0;
     const fails = toBoolean(options.failWhenDegraded ?? false, 'failWhenDegraded') && degraded;
     const health = {
       status: fails ? 'down' : 'up',
@@ -51,6 +55,7 @@ export class HybridCacheHealthIndicator {
       backplane,
       ...(stats.tracker && { tracker }),
       pendingInvalidations,
+      ...(!isAllOn(stats.modes!) && { modes: stats.modes }),
     };
     return { [key]: health } as Record<Key, CacheHealth>;
   }

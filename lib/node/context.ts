@@ -1,7 +1,10 @@
 import type { Clock } from '../support/clock.js';
-import { Events } from './events.js';
+import { Events, type BypassReason, type Cause, type MissReason } from './events.js';
+import { Labels } from './labels.js';
+import { describeSetting, modesOf, type ChosenModes, type Mode, type Modes } from './modes.js';
 import { Log, type LogSink } from '../support/log.js';
 import { Prefixes } from './prefixes.js';
+import { Ring } from '../support/ring.js';
 import { Timers } from '../support/timers.js';
 import { Tracking } from './tracking.js';
 
@@ -74,6 +77,30 @@ export interface ComingWrite {
   mayReach(key: string, tags: readonly string[]): boolean;
 }
 
+/** A call that ran its factory. `at` is by its node's wall clock. */
+export interface RecentMiss {
+  readonly at: number;
+  readonly label: string;
+  /** A stored name. Undefined for a bypass that has no key. */
+  readonly key: string | undefined;
+  readonly reason: MissReason | BypassReason;
+  readonly cause?: Cause | undefined;
+}
+
+/** A call that was over a limit. */
+export interface RecentRefusal {
+  readonly at: number;
+  readonly key: string;
+  /** The rule's name. */
+  readonly name: string | undefined;
+  readonly limit: number;
+  readonly retryAfterMs: number;
+  /** It was let through all the same. */
+  readonly shadow: boolean;
+}
+
+const RECENT = 100;
+
 /** What every part of one cache on one node shares. */
 export class NodeContext {
   readonly counters = new Counters();
@@ -83,17 +110,45 @@ export class NodeContext {
   readonly events: Events;
   readonly timers: Timers;
   readonly prefixes: Prefixes;
+  readonly labels: Labels;
+  readonly recentMisses = new Ring<RecentMiss>(RECENT);
+  readonly recentRefusals = new Ring<RecentRefusal>(RECENT);
+  modes = modesOf({}, 'on');
 
   constructor(
     readonly name: string,
     readonly clock: Clock,
     readonly limits: SizeLimits,
     sink: LogSink | undefined,
+    /** The mode that holds where none has been set. */
+    readonly modeOfModule: Mode = 'on',
   ) {
     this.log = new Log(sink, name);
     this.events = new Events(name, this.log);
     this.timers = new Timers(clock);
     this.prefixes = new Prefixes(Math.min(limits.maxInvalidatedTags, limits.maxTagsInMemory));
+    this.labels = new Labels(this.modes.cache, this.log);
+    this.follow({});
+  }
+
+  /** Puts the modes in force, and logs each change. */
+  follow(chosen: ChosenModes): void {
+    const before = this.modes;
+    this.modes = modesOf(chosen, this.modeOfModule);
+    this.labels.follow(this.modes.cache);
+    for (const part of Object.keys(before) as (keyof Modes)[]) {
+      const [old, now] = [before, this.modes].map((modes) => describeSetting(modes[part]));
+      if (now === old) continue;
+      if (now === 'on') this.log.info(`the mode of the ${part} is on again.`);
+      else this.log.warn(`the mode of the ${part} is ${now}. setMode() changes it.`);
+    }
+  }
+
+  /** Counts a call that runs without the cache. `key` is a stored name. */
+  countBypass(label: string, key: string | undefined, reason: BypassReason): void {
+    const { bypassReasons } = this.labels.get(label);
+    bypassReasons[reason] = (bypassReasons[reason] ?? 0) + 1;
+    this.recentMisses.add({ at: this.clock.wallTime(), label, key, reason });
   }
 
   /** Counts a result that is not stored because it cannot be tracked, and logs each reason once. */

@@ -6,17 +6,33 @@ import { givenName, tenantOf } from './tenant-names.js';
 export type BreakerState = 'closed' | 'open' | 'half-open';
 export type EvictionReason = 'capacity' | 'expired' | 'invalidated';
 
-/** Why no tier had a fresh entry, as far as the call saw. One that L1 has dropped already is `absent`. */
-export type MissReason = 'absent' | 'expired' | 'invalidated' | 'version' | 'unreadable';
+/** Why no tier had a fresh entry, as far as this node knows. */
+// prettier-ignore
+export type MissReason = 'absent' | 'expired' | 'invalidated' | 'evicted' | 'version' | 'unreadable';
+
+/** What has invalidated an entry. It has one of its fields. */
+export interface Cause {
+  /** A write or a delete of this key. */
+  key?: string;
+  tag?: string;
+  prefix?: string;
+  /** A write to this table, for a tracked entry. */
+  table?: string;
+}
 
 /** Why a call ran its method or factory without the cache. docs/observability.md explains each. */
 // prettier-ignore
 export type BypassReason =
   | 'transaction' | 'withoutCache' | 'write' | 'verify' | 'cycle' | 'tracking'
-  | 'skip' | 'key' | 'context' | 'signal' | 'result';
+  | 'skip' | 'key' | 'context' | 'signal' | 'result' | 'off';
 
 export interface Keyed {
   key: string;
+}
+
+/** `label` is `Class.method` for a decorator or a route, and else the option of that name. */
+export interface Labelled extends Keyed {
+  label: string;
 }
 
 /** Present on the events of a tenant's keys and tags. */
@@ -26,9 +42,9 @@ export interface EventTenant {
 
 /** The fields of each event, by type. Durations are in milliseconds. */
 export interface EventFields {
-  hit: Keyed & { layer: 'l1' | 'l2'; stale: boolean };
-  /** `label` is `Class.method`, or the name of the service's method. A miss that is a bypass has no `reason`. */
-  miss: Keyed & { label: string; reason: MissReason | undefined };
+  hit: Labelled & { layer: 'l1' | 'l2'; stale: boolean };
+  /** A miss that is a bypass has no `reason`. */
+  miss: Labelled & { reason: MissReason | undefined; cause?: Cause };
   bypass: { key?: string; label: string; reason: BypassReason };
   l2Hit: Keyed & { stale: boolean };
   l2Miss: Keyed;
@@ -40,15 +56,15 @@ export interface EventFields {
   tagInvalidated: { tag: string; mode: 'delete' | 'expire' };
   prefixDeleted: { prefix: string };
   touch: Keyed;
-  evict: Keyed & { reason: EvictionReason };
+  evict: Labelled & { reason: EvictionReason };
   sweep: { removed: number; duration: number };
-  factoryStart: Keyed;
+  factoryStart: Labelled;
   /** `shared`: more than one caller waited for this load. */
-  factorySuccess: Keyed & { shared: boolean; duration: number };
-  factoryError: Keyed & { error: unknown; duration: number };
+  factorySuccess: Labelled & { shared: boolean; duration: number };
+  factoryError: Labelled & { error: unknown; duration: number };
   fillRejected: Keyed;
-  /** `verify` has found an outdated entry. `age` is undefined for one with an endless TTL. */
-  mismatch: Keyed & { age: number | undefined; path: string };
+  /** `verify` or shadow mode has found an outdated entry. `age` is undefined for one with an endless TTL. */
+  mismatch: Labelled & { age: number | undefined; path: string };
   /** A result was not stored, because the tracker cannot tell when it changes. */
   untracked: Keyed & { reason: string };
   failSafe: Keyed & { value: unknown };
@@ -65,7 +81,8 @@ export interface EventFields {
   recovered: { replayed: number };
   replayAbandoned: { dropped: number };
   serializationError: Keyed & { error: unknown };
-  rateLimited: Keyed & { rule: string | undefined; status: RateLimitStatus };
+  /** With `shadow`, the call would have been refused and was let through. */
+  rateLimited: Keyed & { rule: string | undefined; status: RateLimitStatus; shadow?: true };
   lockAcquired: Keyed & { fencingToken: number; waited: number };
   lockLost: Keyed;
 }

@@ -54,6 +54,11 @@ export function isPrefixTag(tag: string): boolean {
   return tag.startsWith(PREFIX_TAG);
 }
 
+/** The stored prefix that `prefixTag` was given. Undefined for any other tag. */
+export function prefixIn(tag: string): string | undefined {
+  return isPrefixTag(tag) ? tag.slice(PREFIX_TAG.length) : undefined;
+}
+
 /** One for each colon in the user's part of a stored key. */
 export function prefixTagsOf(key: string): string[] {
   const tags: string[] = [];

@@ -1,20 +1,38 @@
 import type { CacheService } from '../cache/cache.service.js';
 import type { CacheStats } from '../cache/entry/types.js';
+import type { MethodStats } from '../node/labels.js';
 import { hasMethods, invalid } from '../support/checks.js';
 
 export type Labels = Record<string, string>;
 
-/** A metric that is read from `stats()` when it is collected, and so costs a call nothing. */
+/** What one collection reads from a cache, each part once at most. */
+export class Figures {
+  private knownMethods: MethodStats[] | undefined;
+  readonly stats: CacheStats;
+
+  constructor(private readonly cache: CacheService) {
+    this.stats = cache.stats();
+  }
+
+  get methods(): MethodStats[] {
+    return (this.knownMethods ??= this.cache.methodStats());
+  }
+}
+
+/** A metric that is read when it is collected, and so costs a call nothing. */
 export interface Reading {
   readonly name: string;
   readonly kind: 'counter' | 'gauge';
   readonly help: string;
-  readonly label?: string;
+  /** The names of its labels, besides `cache`. */
+  readonly labels: readonly string[];
   /** How the values of several processes combine. Default: their sum. */
   readonly aggregator?: 'average' | 'max';
-  /** With a `label`, the value for each of its values. */
-  read(stats: CacheStats): number | Record<string, number | undefined>;
+  read(figures: Figures): [Labels, number][];
 }
+
+/** A number, or with a label the number for each of its values. */
+type Values = number | Record<string, number | undefined>;
 
 /** A histogram of seconds that is fed by events. */
 export interface Timing {
@@ -30,18 +48,37 @@ export interface Timing {
 }
 
 const BREAKER = { closed: 0, 'half-open': 1, open: 2 };
+const MODE = { on: 0, shadow: 1, off: 2 };
+const MODE_HELP = '0 on, 1 shadow, 2 off.';
 
-const metric =
+function samplesIn(values: Values, label: string | undefined, common: Labels): [Labels, number][] {
+  if (typeof values === 'number') return [[common, values]];
+  return Object.entries(values).flatMap(([name, value]): [Labels, number][] =>
+    value === undefined ? [] : [[{ ...common, [label!]: name }, value]],
+  );
+}
+
+const ofCache =
   (kind: Reading['kind']) =>
-  (name: string, help: string, read: Reading['read'], label?: string): Reading => ({
+  (name: string, help: string, read: (stats: CacheStats) => Values, label?: string): Reading => ({
     name,
     kind,
     help,
-    read,
-    label,
+    labels: label ? [label] : [],
+    read: ({ stats }) => samplesIn(read(stats), label, {}),
   });
-const counter = metric('counter');
-const gauge = metric('gauge');
+const ofMethods =
+  (kind: Reading['kind']) =>
+  (name: string, help: string, read: (stats: MethodStats) => Values, label?: string): Reading => ({
+    name: `method_${name}`,
+    kind,
+    help,
+    labels: label ? ['method', label] : ['method'],
+    read: ({ methods }) =>
+      methods.flatMap((one) => samplesIn(read(one), label, { method: one.label })),
+  });
+const [counter, gauge] = [ofCache('counter'), ofCache('gauge')];
+const [methodCounter, methodGauge] = [ofMethods('counter'), ofMethods('gauge')];
 
 /** No label ever holds a key, a tag or a client. */
 export const READINGS: readonly Reading[] = [
@@ -118,6 +155,41 @@ export const READINGS: readonly Reading[] = [
     'Leases that ended before their holder released them.',
     (s) => s.locksLost,
   ),
+  {
+    ...gauge(
+      'mode',
+      MODE_HELP,
+      ({ modes }) => ({ cache: MODE[modes!.cache.mode], limits: MODE[modes!.limits.mode] }),
+      'of',
+    ),
+    aggregator: 'max',
+  },
+  {
+    ...gauge(
+      'rule_mode',
+      `For a rule with a mode of its own: ${MODE_HELP}`,
+      ({ modes }) =>
+        Object.fromEntries(
+          Object.entries(modes!.limits.except).map(([name, mode]) => [name, MODE[mode]]),
+        ),
+      'rule',
+    ),
+    aggregator: 'max',
+  },
+  { ...methodGauge('mode', MODE_HELP, (m) => MODE[m.mode]), aggregator: 'max' },
+  methodCounter('hits', 'Calls answered from a tier.', (m) => m.hits),
+  methodCounter('misses', 'Calls that no tier could answer.', (m) => m.missReasons, 'reason'),
+  methodCounter('bypasses', 'Calls that ran without the cache.', (m) => m.bypassReasons, 'reason'),
+  methodCounter('mismatches', 'Compared hits that were outdated.', (m) => m.mismatches),
+  methodCounter('loads', 'Runs that have ended.', (m) => m.loads),
+  methodCounter('load_seconds', 'The time that those runs took.', (m) => m.loadTime / 1000),
+  methodCounter(
+    'saved_seconds',
+    'For each hit, the mean time of a run.',
+    (m) => m.timeSaved / 1000,
+  ),
+  methodGauge('entries', 'Entries in L1.', (m) => m.entries),
+  methodGauge('size_bytes', 'Estimated bytes in L1.', (m) => m.size),
 ];
 
 const WAITS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
@@ -147,12 +219,8 @@ export const TIMINGS: readonly Timing[] = [
   },
 ];
 
-export function samplesOf(reading: Reading, cache: string, stats: CacheStats): [Labels, number][] {
-  const value = reading.read(stats);
-  if (typeof value === 'number') return [[{ cache }, value]];
-  return Object.entries(value).flatMap(([name, part]): [Labels, number][] =>
-    part === undefined ? [] : [[{ cache, [reading.label!]: name }, part]],
-  );
+export function samplesOf(reading: Reading, cache: string, figures: Figures): [Labels, number][] {
+  return reading.read(figures).map(([labels, value]) => [{ cache, ...labels }, value]);
 }
 
 export function checkCache(cache: CacheService): void {

@@ -15,7 +15,7 @@ import type { CacheService } from '../cache/cache.service.js';
 import { TRACING, type CacheTracer, type Report, type Tracing } from '../cache/entry/tracing.js';
 import { checkNames, toBoolean } from '../support/checks.js';
 import { HybridCacheError } from '../support/errors.js';
-import { checkCache, READINGS, samplesOf, TIMINGS } from './metrics.js';
+import { checkCache, Figures, READINGS, samplesOf, TIMINGS } from './metrics.js';
 
 export interface OpenTelemetryOptions {
   /** Where spans go. Default: the global provider. */
@@ -110,9 +110,9 @@ function reportMetrics(cache: CacheService, meter: Meter): (() => void)[] {
       : meter.createObservableGauge(`hybrid_cache.${name}`, { description }),
   );
   const collect: Parameters<Meter['addBatchObservableCallback']>[0] = (result) => {
-    const stats = cache.stats();
+    const figures = new Figures(cache);
     READINGS.forEach((reading, index) => {
-      for (const [labels, value] of samplesOf(reading, cache.name, stats))
+      for (const [labels, value] of samplesOf(reading, cache.name, figures))
         result.observe(instruments[index], value, labels);
     });
   };

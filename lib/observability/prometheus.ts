@@ -3,7 +3,7 @@
 import { Counter, Gauge, Histogram, register, type Registry } from 'prom-client';
 import type { CacheService } from '../cache/cache.service.js';
 import { checkNames, invalid } from '../support/checks.js';
-import { checkCache, READINGS, samplesOf, TIMINGS } from './metrics.js';
+import { checkCache, Figures, READINGS, samplesOf, TIMINGS } from './metrics.js';
 
 export interface PrometheusOptions {
   /** Where the metrics are registered. Default: prom-client's global registry. */
@@ -50,31 +50,39 @@ export function registerCacheMetrics(
 
 function createFamily(registry: Registry, prefix: string): Family {
   const caches: Family['caches'] = new Map();
-  const common = ({
+  const common = (
+    help: string,
+    labels: readonly string[],
+  ): { help: string; labelNames: string[]; registers: Registry[] } => ({
     help,
-    label,
-  }: {
-    help: string;
-    label?: string;
-  }): { help: string; labelNames: string[]; registers: Registry[] } => ({
-    help,
-    labelNames: label ? ['cache', label] : ['cache'],
+    labelNames: ['cache', ...labels],
     registers: [registry],
   });
+  // prom-client collects all metrics in one turn, and the figures of methods take a walk through L1.
+  const known = new Map<CacheService, Figures>();
+  const figuresOf = (cache: CacheService): Figures => {
+    if (known.size === 0) queueMicrotask(() => known.clear());
+    if (!known.has(cache)) known.set(cache, new Figures(cache));
+    return known.get(cache)!;
+  };
   for (const reading of READINGS) {
     const collect = (): void => {
       metric.reset();
       for (const [name, { cache }] of caches) {
-        for (const [labels, value] of samplesOf(reading, name, cache.stats()))
+        for (const [labels, value] of samplesOf(reading, name, figuresOf(cache)))
           metric.inc(labels, value);
       }
     };
     const metric =
       reading.kind === 'counter'
-        ? new Counter({ name: `${prefix}${reading.name}_total`, ...common(reading), collect })
+        ? new Counter({
+            name: `${prefix}${reading.name}_total`,
+            ...common(reading.help, reading.labels),
+            collect,
+          })
         : new Gauge({
             name: prefix + reading.name,
-            ...common(reading),
+            ...common(reading.help, reading.labels),
             aggregator: reading.aggregator ?? 'sum',
             collect,
           });
@@ -83,7 +91,7 @@ function createFamily(registry: Registry, prefix: string): Family {
     (timing) =>
       new Histogram({
         name: `${prefix}${timing.name}_seconds`,
-        ...common(timing),
+        ...common(timing.help, timing.label ? [timing.label] : []),
         buckets: timing.buckets,
       }),
   );

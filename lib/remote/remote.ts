@@ -1,4 +1,6 @@
 import type { BackplaneClient } from './backplane-client.js';
+import type { Fleet } from './fleet.js';
+import type { ModeSwitch } from './mode-switch.js';
 import type { L1Lease } from './l1-lease.js';
 import type { NodeWait } from './node-wait.js';
 import type { L2Connection } from './shard-breakers.js';
@@ -11,4 +13,7 @@ export interface Remote {
   readonly lease: L1Lease | undefined;
   /** The writer's half of G3. It needs both parts. */
   readonly nodeWait: NodeWait | undefined;
+  /** It needs an L2 that keeps texts. */
+  readonly fleet: Fleet | undefined;
+  readonly modes: ModeSwitch;
 }

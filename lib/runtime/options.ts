@@ -8,6 +8,7 @@ import type { Clock } from '../support/clock.js';
 import type { SizeLimits } from '../node/context.js';
 import type { Duration } from '../support/duration.js';
 import type { LogSink } from '../support/log.js';
+import type { Mode } from '../node/modes.js';
 import type { Tracker } from '../node/tracker.js';
 import type { ArgumentKey } from '../values/argument-keys.js';
 import type { Class } from '../values/classes.js';
@@ -107,6 +108,13 @@ export interface RuntimeOptions<Logger extends LogSink = LogSink, RouteRule = un
   hashDerivedKeys?: boolean;
   /** How long `app.close()` waits for running `withLock` sections before it aborts their signals. Default `'5s'`. */
   shutdownGrace?: Duration;
+  /**
+   * The cache's mode until `setMode` has set one. `'shadow'` runs every factory, and counts what would have been
+   * a hit. `'off'` only runs them. Default `'on'`.
+   */
+  mode?: Mode;
+  /** Also send RFC 9211's `Cache-Status` header, which says why a request missed. Default `false`. */
+  cacheStatusHeader?: boolean;
 }
 
 export interface MemoryOptions {

@@ -1,30 +1,28 @@
+import { hostname } from 'node:os';
 import { assemble } from '../cache/assemble.js';
 import type { CacheService, Engine } from '../cache/cache.service.js';
 import type { Maintenance } from '../cache/maintenance.js';
 import { OptionsResolver } from '../cache/options/options-resolver.js';
+import { faultsIn } from '../cache/stats.js';
 import type { TrackerLink } from '../cache/tracker-link.js';
 import { RateLimitService } from '../limits/rate-limit.service.js';
 import { DEFAULT_LOCK_SETTINGS, parseLockOptions } from '../locks/lock-options.js';
 import { LockService } from '../locks/lock.service.js';
-import { FORMAT_VERSION, type AwaitedMessage, type StoreConnection } from '../protocol/ports.js';
-import { BackplaneClient } from '../remote/backplane-client.js';
-import { L1Lease } from '../remote/l1-lease.js';
-import { NodeWait } from '../remote/node-wait.js';
+import type { NodeReport, WriteSettings } from '../protocol/node-report.js';
 import type { Remote } from '../remote/remote.js';
-import { ReopeningStore } from '../remote/reopening-store.js';
-import { ShardBreakers } from '../remote/shard-breakers.js';
 import { ignore } from '../support/errors.js';
-import { randomId } from '../support/ids.js';
 import type { Log, LogSink } from '../support/log.js';
 import type { Tracker } from '../node/tracker.js';
 import { ArgumentKeys } from '../values/argument-keys.js';
 import { TypeRegistry } from '../values/type-registry.js';
+import { connect } from './connect.js';
 import type { RuntimeOptions } from './options.js';
 import { parseSettings, type Settings } from './settings.js';
 import { Shutdown } from './shutdown.js';
 
 /** How many L2 timeouts boot waits for a store that neither answers nor refuses. */
 const BOOT_TIMEOUTS = 3;
+const MAX_REPORTED_LOCKS = 2000;
 
 /** One named cache on one node, with its limits and locks, from boot to shutdown. */
 export class Runtime {
@@ -33,6 +31,7 @@ export class Runtime {
   readonly engine: Engine;
   readonly log: Log;
   readonly maxKeyLength: number;
+  readonly sendsCacheStatus: boolean;
   readonly limiter: RateLimitService;
   readonly locks: LockService;
   readonly types: TypeRegistry;
@@ -41,12 +40,14 @@ export class Runtime {
   private readonly settings: Settings;
   private readonly maintenance: Maintenance;
   private readonly trackerLink: TrackerLink;
+  private readonly writeSettings: WriteSettings;
+  private readonly startedAt: number;
 
   constructor(name: string, options: RuntimeOptions, defaultLogger?: LogSink) {
     // Everything that can be wrong is checked before a connection is opened.
     const settings = (this.settings = parseSettings(name, options, defaultLogger));
     const { node, recovery, ignoresNotices } = settings;
-    const resolver = new OptionsResolver(options.defaults ?? {}, node.limits, node.log);
+    const resolver = new OptionsResolver(options.defaults ?? {}, node);
     const lockDefaults = parseLockOptions(DEFAULT_LOCK_SETTINGS, options.lock);
     this.types = new TypeRegistry(options.classes ?? [], options.codecs ?? [], node.log);
     this.types.argumentKeys = new ArgumentKeys(options.argumentKeys ?? []);
@@ -71,14 +72,13 @@ export class Runtime {
     this.engine = engine;
     this.log = node.log;
     this.maxKeyLength = node.limits.maxKeyLength;
+    this.sendsCacheStatus = settings.sendsCacheStatus;
+    const backplane = options.backplane ? 'other' : this.remote.backplane ? 'store' : 'none';
+    this.writeSettings = { replicaLag: settings.replicaLag, limits: node.limits, backplane };
+    this.startedAt = node.clock.wallTime();
     this.maintenance = maintenance;
     this.trackerLink = trackerLink;
-    this.limiter = new RateLimitService(
-      node,
-      this.remote.l2,
-      settings.hashesDerivedKeys,
-      this.remote.backplane,
-    );
+    this.limiter = new RateLimitService(node, this.remote, settings.hashesDerivedKeys);
     this.locks = new LockService(node, this.remote, lockDefaults);
     this.shutdown = new Shutdown(
       node,
@@ -116,15 +116,23 @@ export class Runtime {
     return this.settings.store !== undefined && this.remote.l2 === undefined;
   }
 
-  /** Waits briefly for L2 and the backplane, and goes on without them unless `requireStore` is on. */
-  async start(): Promise<this> {
-    const { l2, backplane } = this.remote;
+  /**
+   * Waits briefly for L2 and the backplane, and goes on without them unless `requireStore` is on.
+   * A `visitor`, such as the command, does not count among the cache's nodes.
+   */
+  async start(role: 'node' | 'visitor' = 'node'): Promise<this> {
+    const { l2, backplane, fleet, modes } = this.remote;
     const { node, requireStore, store, memory } = this.settings;
     const reaching = l2?.breaker.log.call(
       (call) => l2.store.log.position(call),
       l2.breaker.timeout * (requireStore ? 10 : BOOT_TIMEOUTS),
     );
-    const syncing = reaching?.then(() => this.maintenance.syncLog());
+    if (role === 'node')
+      fleet?.join({ catchUp: () => modes.catchUp(), report: () => this.report() });
+    // A store that is full or read-only is still worth booting with.
+    const syncing = reaching?.then(() =>
+      Promise.all([this.maintenance.syncLog(), fleet?.look().catch(ignore)]),
+    );
     try {
       await Promise.all([requireStore ? syncing : syncing?.catch(ignore), backplane?.start()]);
     } catch (error) {
@@ -138,6 +146,26 @@ export class Runtime {
     return this;
   }
 
+  report(): NodeReport {
+    const { node, nodeId } = this.settings;
+    const stats = this.cache.stats();
+    return {
+      name: nodeId,
+      host: hostname(),
+      pid: process.pid,
+      startedAt: this.startedAt,
+      settings: this.writeSettings,
+      modes: node.modes,
+      faults: faultsIn(stats),
+      entries: stats.entries,
+      size: stats.size,
+      methods: this.cache.methodStats(),
+      misses: node.recentMisses.all(),
+      refusals: node.recentRefusals.all(),
+      locks: this.locks.listing.heldHere().slice(0, MAX_REPORTED_LOCKS),
+    };
+  }
+
   /** Takes another cache's tracker, unless its own options name one or decline it. */
   async adopt(tracker: Tracker): Promise<void> {
     if (this.settings.tracker === undefined) await this.trackerLink.attach(tracker);
@@ -147,44 +175,4 @@ export class Runtime {
   close(): Promise<void> {
     return this.shutdown.atOnce();
   }
-}
-
-function connect(settings: Settings, chosen: RuntimeOptions['backplane'], timeout: number): Remote {
-  const { node, keyPrefix, nodeId, breakers } = settings;
-  const namespace = `${keyPrefix}hc${FORMAT_VERSION}:${encodeURIComponent(node.name)}:`;
-  // Two nodes may be given one `nodeId`, and must still hear each other.
-  const sender = `${nodeId}/${randomId()}`;
-  const announcer = (): string => client?.storeTallies.sender ?? sender;
-  const note = (name = sender, awaited?: AwaitedMessage): void =>
-    client?.noteAnnounced(name, awaited);
-  const onAnnounce = chosen === undefined ? note : undefined;
-  const warn = (message: string): void => node.log.warnOnce(message);
-  const open = (): StoreConnection | undefined =>
-    settings.store?.open({
-      namespace,
-      sender,
-      announcer,
-      clock: node.clock,
-      timeout,
-      onAnnounce,
-      warn,
-    });
-  const first = open();
-  const store = first && new ReopeningStore(first, () => open()!, timeout);
-  const l2 = store && { store, breaker: new ShardBreakers(node, store, breakers.l2, timeout) };
-  const backplane = chosen ?? store?.backplane;
-  const storeAnnounces = chosen === undefined && store?.announces === true;
-  const client: BackplaneClient | undefined = backplane
-    ? new BackplaneClient(node, backplane, {
-        namespace,
-        sender,
-        breaker: breakers.backplane,
-        timeout,
-        storeAnnounces,
-      })
-    : undefined;
-  const lease =
-    l2 && client && !settings.ignoresNotices ? new L1Lease(node, l2, client) : undefined;
-  const nodeWait = l2 && client && new NodeWait(node, l2, client, lease?.id);
-  return { l2, backplane: client, lease, nodeWait };
 }

@@ -18,6 +18,7 @@ import {
 } from '../support/checks.js';
 import { systemClock } from '../support/clock.js';
 import { DEFAULT_LIMITS, NodeContext, type SizeLimits } from '../node/context.js';
+import { toMode } from '../node/modes.js';
 import { toMilliseconds, toPeriod } from '../support/duration.js';
 import { ConfigurationError } from '../support/errors.js';
 import type { LogSink } from '../support/log.js';
@@ -29,7 +30,7 @@ const OPTIONS: (keyof RuntimeOptions | 'name' | 'isGlobal')[] = [
   'name', 'isGlobal', 'keyPrefix', 'redis', 'store', 'backplane', 'memory', 'defaults', 'rateLimit',
   'lock', 'serializer', 'classes', 'codecs', 'limits', 'circuitBreaker', 'autoRecovery',
   'ignoreIncomingNotices', 'requireStore', 'nodeId', 'logger', 'clock', 'tenant', 'hashDerivedKeys',
-  'shutdownGrace', 'replicaLag', 'keyContext', 'tracker', 'argumentKeys',
+  'shutdownGrace', 'replicaLag', 'keyContext', 'tracker', 'argumentKeys', 'mode', 'cacheStatusHeader',
 ];
 
 /** The module's options, checked, with their defaults filled in. */
@@ -45,6 +46,7 @@ export interface Settings {
   readonly requireStore: boolean;
   readonly tenants: Tenants;
   readonly hashesDerivedKeys: boolean;
+  readonly sendsCacheStatus: boolean;
   readonly shutdownGrace: number;
   readonly replicaLag: number;
   readonly keyContext: (() => unknown) | undefined;
@@ -109,7 +111,8 @@ export function parseSettings(
     );
   }
   const sink = logger === false ? undefined : (logger ?? defaultLogger);
-  const node = new NodeContext(name, clock, toLimits(options.limits ?? {}), sink);
+  const mode = toMode(options.mode ?? 'on');
+  const node = new NodeContext(name, clock, toLimits(options.limits ?? {}), sink, mode);
   const settings: Settings = {
     node,
     nodeId: toText(options.nodeId ?? `${hostname()}:${process.pid}`, 'nodeId'),
@@ -130,6 +133,7 @@ export function parseSettings(
     keyContext: keyContext === undefined ? undefined : toFunction(keyContext, 'keyContext'),
     tracker,
     hashesDerivedKeys: toBoolean(options.hashDerivedKeys ?? false, 'hashDerivedKeys'),
+    sendsCacheStatus: toBoolean(options.cacheStatusHeader ?? false, 'cacheStatusHeader'),
     shutdownGrace: toMilliseconds(options.shutdownGrace ?? '5s', 'shutdownGrace'),
     replicaLag: toMilliseconds(replicaLag, 'replicaLag') && toPeriod(replicaLag, 'replicaLag'),
   };

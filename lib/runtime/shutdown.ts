@@ -74,7 +74,8 @@ export class Shutdown {
   private async stopWork(): Promise<void> {
     this.locks.interrupt();
     await this.trackerLink.detach();
-    await Promise.all([this.maintenance.shutDown(), this.remote.lease?.close()]);
+    const { lease, fleet } = this.remote;
+    await Promise.all([this.maintenance.shutDown(), lease?.close(), fleet?.leave()]);
     this.node.timers.close();
   }
 }

@@ -8,8 +8,8 @@ import { Scope, type ScopedRead } from './scope.js';
  * from writing an old row back (G12), with no code in the app.
  */
 export class RequestScope extends Scope {
-  /** In a request that may write, a tracked hit reflects every commit before this moment. */
-  readonly currentAsOf: number;
+  /** Its start, if it may write. */
+  override readonly currentAsOf: number;
   /** The connections on which it has a transaction open. A tracker's driver keeps them. */
   readonly transactions = new Set<object>();
 
@@ -22,9 +22,15 @@ export class RequestScope extends Scope {
     return this.currentAsOf > -Infinity || this.transactions.size > 0;
   }
 
+  override bypass(read: ScopedRead, tags: readonly string[]): BypassReason | undefined {
+    return this.hides(read, tags) ? 'transaction' : undefined;
+  }
+
   /** A hit would be no part of the transaction's snapshot, and would not show its writes. */
-  override bypass({ options }: ScopedRead, tags: readonly string[]): BypassReason | undefined {
-    const isTracked = options.track || tags.some(isTrackingTag);
-    return isTracked && this.transactions.size > 0 ? 'transaction' : undefined;
+  override hides({ options }: ScopedRead, tags: readonly string[]): boolean {
+    return this.transactions.size > 0 && (Boolean(options.track) || tags.some(isTrackingTag));
   }
 }
+
+export const hasTransaction = (scope: Scope): boolean =>
+  scope instanceof RequestScope && scope.transactions.size > 0;

@@ -43,6 +43,8 @@ export class Scope {
   declare readonly owner?: ScopeOwner | undefined;
   /** Nobody waits for the work in it, so that work is no part of the calls around it, and holds none of their locks. */
   declare readonly isDetached?: boolean;
+  /** A tracked hit in here must reflect every commit before this moment (G12). */
+  declare readonly currentAsOf?: number;
   private frame: Frame | undefined;
 
   /** The innermost open scope of this class. */
@@ -62,6 +64,11 @@ export class Scope {
   /** Why a load in here must run its factory and keep the result to itself, if it must. `tags` are stored names. */
   bypass(_read: ScopedRead, _tags: readonly string[]): BypassReason | undefined {
     return undefined;
+  }
+
+  /** Whether a call in here that only looks, such as `get`, must not find an entry with these tags. */
+  hides(_read: ScopedRead, _tags: readonly string[]): boolean {
+    return false;
   }
 
   /** Opens the scope for as long as the work takes. */

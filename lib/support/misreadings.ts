@@ -6,7 +6,7 @@ import type { Log } from './log.js';
 // prettier-ignore
 const NOT_AMOUNTS = new Set([
   'key', 'name', 'cache', 'version', 'tenant', 'message', 'keyPrefix', 'nodeId', 'redis', 'store', 'backplane',
-  'classes', 'codecs', 'serializer', 'logger', 'clock', 'vary', 'headers', 'client', 'argumentKeys', 'tracker', 'signal',
+  'classes', 'codecs', 'serializer', 'logger', 'clock', 'vary', 'headers', 'client', 'argumentKeys', 'tracker', 'signal', 'label',
 ]);
 // prettier-ignore
 const DURATIONS = new Set([

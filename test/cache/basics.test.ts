@@ -366,7 +366,14 @@ onTopologies(ALL, (t) => {
       origin.finish();
       await reads;
       expect(events).toEqual([
-        { type: 'factorySuccess', cache: 'default', key: 'k', shared: true, duration: 40 },
+        {
+          type: 'factorySuccess',
+          cache: 'default',
+          key: 'k',
+          label: 'unlabelled',
+          shared: true,
+          duration: 40,
+        },
       ]);
     });
 

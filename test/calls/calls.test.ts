@@ -3,7 +3,7 @@ import * as main from 'nestjs-hybrid-cache';
 import * as testing from 'nestjs-hybrid-cache/testing';
 import { expect, it } from 'vitest';
 import { check, describeFailure } from './check.mjs';
-import { basicPlan, twistedPlan } from './plan.mjs';
+import { basicPlan, generate, twistedPlan } from './plan.mjs';
 
 const SEEDS = process.env.NO_SERVERS ? 30 : 250;
 const lib = { ...main, ...testing };
@@ -18,6 +18,14 @@ it(`gives what the undecorated app gives, over ${SEEDS} seeds`, { timeout: 300_0
   }
   // An app that caches nothing would pass too.
   expect(hits).toBeGreaterThan(calls / 8);
+});
+
+it.each(['shadow', 'off'])("does so in the mode '%s'", { timeout: 300_000 }, async (mode) => {
+  for (let seed = 1; seed <= SEEDS / 5; seed++) {
+    const result = await check(lib, seed, { ...generate(seed), mode });
+    if (result.faults.length > 0) expect.fail(await describeFailure(lib, seed, result));
+    if (mode === 'off') expect(result.hits).toBe(0);
+  }
 });
 
 it('replays a seed exactly', async () => {

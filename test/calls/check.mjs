@@ -37,7 +37,7 @@ export async function describeFailure(lib, seed, failed) {
   const { views, methods, rounds, ...app } = plan;
   const lines = (name, list) => list.map((item) => `  ${name} ${JSON.stringify(item)}`);
   return [
-    `Seed ${seed} failed. Replay it with: npm run calls -- --from ${seed} --seeds 1`,
+    `Seed ${seed} failed. Replay it with: npm run calls -- --from ${seed} --seeds 1 --mode ${plan.mode ?? 'on'}`,
     `  ${faults.find(isIt).join(': ')}`,
     ...lines('app', [app]),
     ...lines('view', views),

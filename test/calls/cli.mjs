@@ -1,13 +1,19 @@
-// npm run calls -- [--seeds 1000] [--from 1] [--release 0.3.0]
+// npm run calls -- [--seeds 1000] [--from 1] [--mode on] [--release 0.3.0]
 import '../simulation/no-real-time.mjs';
 import 'reflect-metadata';
 import { parseArgs } from 'node:util';
 import { appOf, PACKAGE, RELEASES } from '../release/releases.mjs';
 import { check, describeFailure } from './check.mjs';
+import { generate } from './plan.mjs';
 
 const text = { type: 'string' };
 const { values } = parseArgs({
-  options: { seeds: { ...text, default: '1000' }, from: { ...text, default: '1' }, release: text },
+  options: {
+    seeds: { ...text, default: '1000' },
+    from: { ...text, default: '1' },
+    release: text,
+    mode: text,
+  },
 });
 const [seeds, from] = [Number(values.seeds), Number(values.from)];
 const isRelease = values.release === undefined || Object.hasOwn(RELEASES, values.release);
@@ -18,6 +24,8 @@ if (!Number.isSafeInteger(seeds) || !Number.isSafeInteger(from) || seeds < 1 || 
   process.exit(2);
 }
 
+/** Of each ten seeds, one runs in shadow mode and one with the cache off. */
+const modeOf = (seed) => (values.release ? undefined : { 3: 'shadow', 7: 'off' }[seed % 10]);
 const root = values.release ? `${appOf(values.release)}node_modules/${PACKAGE}` : '../..';
 const lib = {
   ...(await import(`${root}/dist/esm/index.js`)),
@@ -27,7 +35,7 @@ const totals = { seeds, failed: 0, calls: 0, hits: 0 };
 const kinds = {};
 const started = performance.now();
 for (let seed = from; seed < from + seeds; seed++) {
-  const result = await check(lib, seed);
+  const result = await check(lib, seed, { ...generate(seed), mode: values.mode ?? modeOf(seed) });
   totals.calls += result.calls;
   totals.hits += result.hits;
   if (result.faults.length > 0 && ++totals.failed <= 3)

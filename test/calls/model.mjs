@@ -100,6 +100,7 @@ function allowancesOf(plan, call, calls) {
     entries.get(byUser ? `${name}:${caller.user}` : name) > limit;
   const isImpatient = ({ onBusy, wait }) => onBusy === 'throw' || wait < 100;
   const isOwn = isOwnRefusal(call, near);
+  const isOn = (plan.mode ?? 'on') === 'on';
   const specs = method ? stackOf(method) : [];
   return {
     refusals: [
@@ -113,14 +114,15 @@ function allowancesOf(plan, call, calls) {
     mayBeSlow: mayDeadlock,
     mayMisread: mayMisread(plan, method?.view ?? step.view),
     /** A hit on an entry that another method has stored under the route's key sets no header. */
-    mayLackHeader: method?.setsHeader && stackOf(method).some(({ hasKey }) => hasKey),
+    mayLackHeader: isOn && method?.setsHeader && stackOf(method).some(({ hasKey }) => hasKey),
     /** A hit, or another caller's load, stands in for the method. A check runs it again. */
-    mayRunOtherThanOnce: !method || (manner !== 'called without cache' && has(method, 'cached')),
+    mayRunOtherThanOnce:
+      !method || (isOn && manner !== 'called without cache' && has(method, 'cached')),
     /** Its subscriber may have left while it waited for a lock. */
     mayNotRun: manner?.startsWith('leaves') && has(method, 'lock') && !isWriter(method),
     /** How many of a row's commits an answer must reflect, where an eviction is on its way or missing. */
     oldestRank: ({ row }, views, { settled, latest }) => {
-      if (caller.within) return latest.get(row) ?? 0;
+      if (caller.within || !isOn) return latest.get(row) ?? 0;
       const isEvicted = views.every((view) => plan.views[view].evictedBy !== 'nothing');
       return isEvicted ? (settled.get(row) ?? 0) : 0;
     },

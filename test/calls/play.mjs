@@ -43,6 +43,7 @@ export async function play(plan, seed, lib, isDecorated) {
     logger: { warn: (line) => origin.warnings.push(line), error() {}, log() {}, debug() {} },
     ...(plan.nodes > 1 && { store: lateStore(lib, clock, seededRandom(seed), isUp) }),
     ...(plan.hasTenants && { tenant: () => here.getStore()?.tenant }),
+    ...(plan.mode && { mode: plan.mode }),
     ...(plan.verifies && { defaults: { verify: '100%' } }),
   };
   while (nodes.length < (isDecorated ? plan.nodes : 1))

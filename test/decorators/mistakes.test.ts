@@ -140,12 +140,12 @@ onTopologies(TOPOLOGIES, (the) => {
     await the.world.advance('1s');
     await service.find();
     await cache.deleteByTag('products');
-    await cache.getOrSetEntry('product', () => 'tea');
+    await cache.getOrSetEntry('product', () => 'tea', { label: 'tea' });
     expect(misses.map(({ label, reason }) => `${label} ${reason}`)).toEqual([
       'Products.find absent',
-      'get version',
+      'unlabelled version',
       'Products.find expired',
-      'getOrSet invalidated',
+      'tea invalidated',
     ]);
   });
 

@@ -139,6 +139,45 @@ describe.skipIf(!hasPostgres || !hasRedis)('reading in order to write', () => {
     });
   });
 
+  describe("in a request's transaction", () => {
+    async function inTransaction(app, end, work) {
+      return app.request('POST', async () => {
+        const client = await app.pool.connect();
+        await client.query('BEGIN');
+        await client.query(retitle('uncommitted'));
+        const result = await work(async () => (await client.query(TITLE, [1])).rows[0].title);
+        await client.query(end);
+        client.release();
+        return result;
+      });
+    }
+
+    it('`get`, `getMany` and `has` find no tracked entry', async () => {
+      const app = await startApp(await createDatabase(server));
+      const { cache } = app;
+      await until(async () => (await app.title()) && cache.has('title'));
+      await cache.set('plain', 1);
+      const look = async () => [
+        await cache.get('title'),
+        await cache.has('title'),
+        ...(await cache.getMany(['title', 'plain'])).keys(),
+      ];
+      expect(await inTransaction(app, 'ROLLBACK', look)).toEqual([null, false, 'plain']);
+    });
+
+    it('a load that names its row only at its end is not stored', async () => {
+      const app = await startApp(await createDatabase(server));
+      await until(async () => (await app.title()) && app.cache.has('title'));
+      const read = (select) =>
+        app.cache.getOrSet('named', (context) => {
+          context.options.tags = [rowTag('post', 'id', 1)];
+          return select();
+        });
+      expect(await inTransaction(app, 'ROLLBACK', read)).toBe('uncommitted');
+      expect(await read(app.select)).toBe(await app.select());
+    });
+  });
+
   it('a request takes one look at the outbox at most, and a GET none', async () => {
     const database = await createDatabase(server);
     const proxy = await forTest(startProxy(server.port));
@@ -288,6 +327,18 @@ describe.skipIf(!hasPostgres || !hasRedis)('reading in order to write', () => {
           await until(async () => (await node.entry(TITLE, [1], STRICT)).source === 'l1');
       },
     );
+
+    it('a call whose look fails is not built on an entry that is only tracked', async () => {
+      const database = await createDatabase(server);
+      const proxy = await forTest(startProxy(server.port));
+      const { cache, title, warm } = await startTracked(database, {
+        postgres: { connection: through(database, proxy).url },
+      });
+      await warm(TITLE, [1]);
+      proxy.requests = 'hold';
+      await (await connect(database.url)).query(retitle('new'));
+      expect(await cache.getOrSet('page', () => title(1), STRICT)).toBe('new');
+    });
 
     it('concurrent hits share a look, and go to the database if it fails', async () => {
       const database = await createDatabase(server);

@@ -126,6 +126,8 @@ function checkValues(history, report, { transit, slack, stalledFor }) {
       report('G7', 'a value came from nowhere, or from another key', read);
       continue;
     }
+    if (read.mode && read.mode !== 'on' && !read.isOwn)
+      report('G14', `a call in the mode '${read.mode}' got what its factory had not given`, read);
     const overtakenBy = (scope, time, effect = read.stale ? 'stale' : 'fresh') => {
       const candidates = [frontier(scope, read.key, effect).before(time)];
       // A page also inherits the prefixes of the part that it was built from.

@@ -35,6 +35,17 @@ function planFaults(random) {
   });
 }
 
+/** In every third seed, someone on call changes the mode a few times. It has its own draws, and leaves the rest of a plan as it is. */
+function planModes(seed) {
+  const random = seededRandom(~seed);
+  const modes =
+    seed % 3 === 0
+      ? [random.pick(['off', 'shadow']), random.pick(['off', 'shadow', 'on']), 'on']
+      : [];
+  const times = modes.map(() => random.between(200, DURATION - 1000)).sort((a, b) => a - b);
+  return modes.map((mode, step) => ({ mode, at: times[step], host: random.between(0, HOSTS - 1) }));
+}
+
 /** Nothing here does I/O, so it lets promises run between timers without a turn of the event loop. */
 class QuickClock extends ManualClock {
   async settle() {
@@ -74,6 +85,10 @@ export async function simulate(seed, load = 'mixed') {
     const setTimer = (callback, delay) =>
       network.setTimerOn(host, () => host.crashed || callback(), delay);
     const own = { now: () => clock.now(), wallTime: () => clock.wallTime() + host.skew, setTimer };
+    const noteMode = (line) => {
+      if (!host.crashed && line.includes('the mode of the cache'))
+        history.push({ type: 'mode', node: host.id, at: now(), isOn: line.includes('is on') });
+    };
     host.node = new Runtime('default', {
       store: network.storeFor(host),
       clock: own,
@@ -81,7 +96,7 @@ export async function simulate(seed, load = 'mixed') {
       autoRecovery: recovery,
       limits,
       tenant: tenants && currentTenant,
-      logger: false,
+      logger: { log: noteMode, warn: noteMode, error() {} },
     });
     const sleep = (delay) => new Promise((resolve) => setTimer(resolve, delay));
     const record = (event) => {
@@ -130,6 +145,25 @@ export async function simulate(seed, load = 'mixed') {
       if (ready && awakeAt(host, to) === to + 1 && load === 'mixed') void workload.readAll();
     }, to);
   }
+  const changes = load === 'mixed' ? planModes(seed) : [];
+  for (const { mode, at, host } of changes) {
+    const confirm = ({ synced }) => {
+      const end = clock.now();
+      const isAlone = !changes.some(
+        (other) => other.at !== at && at - 6000 < other.at && other.at <= end,
+      );
+      const hasNoFault = !faults.some((fault) => fault.from <= end && fault.to >= at - 3000);
+      const isKnown = hosts.every(({ node }) => node.cache.stats().modes.cache.mode === mode);
+      if (isAlone && hasNoFault && !isKnown)
+        fail(`setMode('${mode}') resolved before every node had it`);
+      if (!synced && faults.length === 0) fail('setMode was not confirmed');
+    };
+    const refused = (error) => error.name === 'StoreUnavailableError' || fail(error);
+    clock.setTimer(() => {
+      if (hosts[host].ready && isAwake(hosts[host]))
+        hosts[host].node.cache.setMode(mode).then(confirm, refused);
+    }, at);
+  }
   // Calls come in bursts, because races need calls that are close together.
   for (
     let time = 100;
@@ -173,15 +207,23 @@ export async function simulate(seed, load = 'mixed') {
     tenants !== undefined &&
     history.filter(({ kind, at }) => /ByTag|clear/.test(kind) && from <= at && at <= to).length >
       limits.maxInvalidatedTags;
+  // Only a node that is on shares its loads.
+  const modes = history.filter(({ type }) => type === 'mode');
+  const isOnAgain = (change, from) =>
+    modes.some(({ node, at, isOn }) => isOn && node === change.node && change.at < at && at < from);
+  const isAllOn = (from, to) =>
+    modes.every((one) => one.isOn || one.at > to || isOnAgain(one, from));
   const isCalm = (from, to) =>
-    !faults.some((fault) => fault.from <= to && fault.to >= from) && !forgetsTag(from, to);
+    !faults.some((fault) => fault.from <= to && fault.to >= from) &&
+    !forgetsTag(from, to) &&
+    isAllOn(from, to);
   const stalledFor = (node, from, to) =>
     stalls
       .filter((stall) => stall.host === 'ABC'.indexOf(node[0]))
       .filter((stall) => stall.from <= to && stall.to + 1 >= from)
       .reduce((sum, stall) => sum + stall.to + 1 - stall.from, 0);
   const violations = check(history, { transit: TRANSIT, isCalm, slack: 1, stalledFor });
-  return { load, faults, history, violations };
+  return { load, faults: [...faults, ...changes], history, violations };
 }
 
 export function describeFailure(seed, { load, faults, violations }) {

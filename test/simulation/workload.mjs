@@ -137,14 +137,16 @@ export class Workload {
   async getOrSet(key, began) {
     const tags = this.tagsOf(key);
     const tagsLate = this.random.chance(0.3);
+    let own;
     const factory = async (context) => {
-      const [value] = await this.load([key]);
+      [own] = await this.load([key]);
       context.options.tags = tags;
-      return value;
+      return own;
     };
     const options = { ...this.random.pick(READ_OPTIONS), tags: tagsLate ? [] : tags };
+    const { mode } = this.node.cache.stats().modes?.cache ?? {};
     const { value, stale } = await this.node.cache.getOrSetEntry(key, factory, options);
-    this.record('read', { key, began, value, stale });
+    this.record('read', { key, began, value, stale, mode, isOwn: value === own });
   }
 
   async getOrSetMany(key, began) {

@@ -1,4 +1,5 @@
 import type { Resident } from '../../memory/memory-tier.js';
+import { UNLABELLED } from '../../node/labels.js';
 import { FULLY_TRACKED } from '../../node/tracker.js';
 import { Box, boxed, Packed, type Kept } from '../../values/kept.js';
 import { ARRAY_OVERHEAD } from '../../values/snapshot/capture.js';
@@ -47,7 +48,7 @@ export interface Rendering {
 type SharedPromise = Promise<unknown> & { readonly size?: undefined };
 
 /** The entry, its place in the map, and its key's header. */
-const ENTRY_OVERHEAD = 176;
+const ENTRY_OVERHEAD = 184;
 
 function sizeOfTags(tags: readonly string[]): number {
   return tags.length === 0 ? 0 : tags.reduce((size, tag) => size + 32 + tag.length, ARRAY_OVERHEAD);
@@ -75,6 +76,8 @@ export class Entry implements Resident {
   size: number;
   readonly tags: readonly string[];
   readonly version: number;
+  /** That of the call which put it in L1. */
+  label = UNLABELLED;
 
   constructor(
     key: string,
@@ -167,7 +170,9 @@ export class Entry implements Resident {
   private changed(change: Partial<Content>, lifetime: Lifetime, from: number): Entry {
     const { key, value, size, tags, version, valueVersion, ttl, loadTime } = this;
     const content = { value, size, tags, version, valueVersion, ttl, loadTime, ...change };
-    return new Entry(key, content, lifetime, from, this.revision, size);
+    const entry = new Entry(key, content, lifetime, from, this.revision, size);
+    entry.label = this.label;
+    return entry;
   }
 }
 

@@ -1,5 +1,6 @@
 import type { Counters } from '../../node/context.js';
 import type { BreakerState } from '../../node/events.js';
+import type { Modes } from '../../node/modes.js';
 import type { EntryOptions } from '../options/entry-options.js';
 
 export interface CacheEntry<T> {
@@ -63,6 +64,8 @@ export interface CacheStats extends Counters {
   backplane: LinkStatus | undefined;
   /** Present with a `tracker`. While it is not healthy, tracked entries are not served. */
   tracker?: Pick<LinkStatus, 'healthy'>;
+  /** The modes that are in force on this node. It is always there, and optional only for a test's stand-in. */
+  modes?: Modes;
 }
 
 export interface LinkStatus {

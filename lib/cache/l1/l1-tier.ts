@@ -2,6 +2,7 @@ import type { Memory } from '../../memory/memory-tier.js';
 import type { Invalidation } from '../../protocol/ports.js';
 import { systemClock, type Clock } from '../../support/clock.js';
 import type { NodeContext } from '../../node/context.js';
+import { UNLABELLED } from '../../node/labels.js';
 import { ANY_TRACKED } from '../../node/tracker.js';
 import type { Entry } from '../entry/entry.js';
 import {
@@ -9,6 +10,7 @@ import {
   type HitOptions,
   type ResolvedEntryOptions,
 } from '../options/resolved-options.js';
+import { BY_KEY, EXPIRED, type Departures, type Loss } from './departures.js';
 import { Fences } from './fences.js';
 import { TagReview, TagTable } from './tag-table.js';
 
@@ -36,6 +38,7 @@ export class L1Tier {
   constructor(
     private readonly node: NodeContext,
     readonly memory: Memory<Entry>,
+    readonly departures: Departures,
     /** Whether L1 hears of other nodes' writes, or has none to hear of. */
     private readonly informed: boolean,
   ) {
@@ -108,6 +111,11 @@ export class L1Tier {
     return this.tags.invalidationSince(this.tagsOf(entry), revision);
   }
 
+  /** Which of its tags has invalidated an entry that L1 held. */
+  lossByTag(entry: Entry): Loss {
+    return { reason: 'invalidated', tag: this.tags.culprit(this.tagsOf(entry), entry.revision) };
+  }
+
   /** Whether L2 should be asked about the entry before it is served, fresh or stale. */
   isSuspect(entry: Entry, now: number): boolean {
     if (entry.isLocal) return false;
@@ -122,6 +130,8 @@ export class L1Tier {
 
   /** Puts the entry in place of whatever its key held. */
   admit(entry: Entry, options: ResolvedEntryOptions): void {
+    if (options.label !== UNLABELLED) entry.label = this.node.labels.get(options.label).name;
+    this.departures.forget(entry.key);
     if (!writesL1(options)) this.memory.delete(entry.key);
     else if (!this.memory.set(entry, options.l1.priority)) this.node.counters.admissionRejections++;
   }
@@ -163,12 +173,12 @@ export class L1Tier {
   /** This node's own `clear`. */
   clear(): void {
     for (const fence of this.fences.all()) fence.noteWrite();
-    this.memory.clear();
+    this.removeAll();
   }
 
   noteRemoteClear(): void {
     this.supersedeAll();
-    this.memory.clear();
+    this.removeAll();
   }
 
   /** Entries are kept, because they are all there is to serve if L2 cannot answer. */
@@ -207,14 +217,24 @@ export class L1Tier {
   }
 
   private removeOrExpire(key: string, mode: Invalidation): void {
-    if (mode === 'delete') this.memory.delete(key);
-    else this.memory.peek(key)?.expire(this.clock.now());
+    const entry = this.memory.peek(key);
+    if (!entry) return this.departures.noteWrite(key);
+    if (mode === 'expire') return entry.expire(this.clock.now());
+    this.memory.delete(key);
+    this.departures.note(key, BY_KEY);
   }
 
-  private evict({ key }: Entry, reason: 'expired' | 'invalidated'): false {
+  private removeAll(): void {
+    this.memory.clear();
+    this.departures.clear();
+  }
+
+  private evict(entry: Entry, reason: 'expired' | 'invalidated'): false {
+    const { key, label } = entry;
+    this.departures.note(key, reason === 'expired' ? EXPIRED : this.lossByTag(entry));
     this.memory.delete(key);
     this.node.counters[reason === 'expired' ? 'expirations' : 'invalidations']++;
-    this.node.events.emit.evict?.({ key, reason });
+    this.node.events.emit.evict?.({ key, label, reason });
     return false;
   }
 }

@@ -50,6 +50,12 @@ export class TagTable {
     return invalidation;
   }
 
+  /** The last of these tags that is known to have been invalidated after the mark `since`. */
+  culprit(tags: readonly string[], since: number): string | undefined {
+    const marks = [this.marks.delete, this.marks.expire];
+    return tags.findLast((tag) => marks.some((ofMode) => (ofMode.get(tag) ?? 0) > since));
+  }
+
   raiseFloor(mark: number): void {
     this.floor = Math.max(this.floor, mark);
   }

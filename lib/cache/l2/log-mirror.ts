@@ -99,6 +99,10 @@ export class LogMirror {
       : 'delete';
   }
 
+  culprit(tags: readonly string[], { generation, epoch }: LogPosition): string | undefined {
+    return generation === this.position.generation ? this.table.culprit(tags, epoch) : undefined;
+  }
+
   /** By the store's clock, of which an epoch is about the microseconds. */
   expiredAt(tags: readonly string[], logPosition: LogPosition): number {
     return this.table.expiredAt(tags, logPosition.epoch);

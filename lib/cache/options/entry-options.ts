@@ -65,7 +65,8 @@ export interface EntryOptions {
   /**
    * Run the factory beside a fresh hit, and report a difference. A share such as `'1%'` checks that
    * many hits in the background. `'strict'` is for tests: every hit waits for its check, and a
-   * difference rejects. `false` exempts a factory that must not run twice. Default off.
+   * difference rejects. `false` is for a factory that must not run twice: it is exempt from checks, and
+   * from the mode of the whole cache. Default off.
    */
   verify?: 'strict' | `${number}%` | false;
   /** Act for this tenant. `false` is for data that all tenants share. Default: the module's `tenant`. */
@@ -80,6 +81,11 @@ export interface EntryOptions {
    * the database for its latest writes. Default `false`.
    */
   track?: boolean | 'strict';
+  /**
+   * The name under which calls are counted and given a mode. It is for a kind of call, so it holds no id.
+   * Default: `Class.method` for a decorator, and else `'unlabelled'`.
+   */
+  label?: string;
 }
 
 export interface FailSafeOptions {

@@ -1,5 +1,4 @@
-import type { SizeLimits } from '../../node/context.js';
-import type { Log } from '../../support/log.js';
+import type { NodeContext } from '../../node/context.js';
 import { OptionsSource } from '../../support/misreadings.js';
 import type { EntryOptions } from './entry-options.js';
 import { mergeOptions, parseOptions } from './parse-options.js';
@@ -21,17 +20,16 @@ export class OptionsResolver {
 
   constructor(
     defaults: EntryOptions,
-    private readonly limits: SizeLimits,
-    log: Log,
+    private readonly node: NodeContext,
   ) {
-    this.calls = new OptionsSource('a call of CacheService', log);
+    this.calls = new OptionsSource('a call of CacheService', node.log);
     this.setDefaults(defaults);
   }
 
   setDefaults(options: EntryOptions): void {
-    this.base = parseOptions(this.base, options, this.limits);
+    this.base = parseOptions(this.base, options, this.node.limits);
     this.calls.check(options);
-    this.baseForHit = toHitOptions(this.base);
+    this.baseForHit = toHitOptions(this.base, this.node.labels);
     this.recent = undefined;
     this.defaults = Object.freeze(mergeOptions(this.defaults, options));
   }
@@ -45,7 +43,8 @@ export class OptionsResolver {
 
   /** As `resolve`, with no warnings. A decorator's options get theirs at boot, and a hit's at the next miss. */
   resolveQuietly(options: EntryOptions, base = this.base): ResolvedEntryOptions {
-    const resolved = parseOptions(base, options, this.limits);
+    const resolved = parseOptions(base, options, this.node.limits);
+    if (options.verify === false) resolved.runsOnce = true;
     const { l2, ttl } = resolved;
     // An inherited `l2.ttl` must not keep an entry fresh past a `ttl` that was chosen for it.
     if (l2.ttl !== undefined && l2.ttl === base.l2.ttl && ttl !== base.ttl && ttl < l2.ttl) {
@@ -62,7 +61,7 @@ export class OptionsResolver {
 
   private remember(options: EntryOptions): HitOptions | undefined {
     const resolved = this.resolveQuietly(options);
-    const forHit = toHitOptions(resolved);
+    const forHit = toHitOptions(resolved, this.node.labels);
     // A signal belongs to one call, and must not be kept alive.
     this.recent = resolved.signal ? undefined : new RecentOptions(options, forHit);
     return forHit;
@@ -80,6 +79,7 @@ export class RecentOptions {
   private readonly version: unknown;
   private readonly verify: unknown;
   private readonly track: unknown;
+  private readonly label: unknown;
 
   constructor(
     private readonly given: EntryOptions,
@@ -93,6 +93,7 @@ export class RecentOptions {
       version: this.version,
       verify: this.verify,
       track: this.track,
+      label: this.label,
     } = given);
   }
 
@@ -110,6 +111,7 @@ export class RecentOptions {
       options.version === this.version &&
       options.verify === this.verify &&
       options.track === this.track &&
+      options.label === this.label &&
       options.signal === undefined
     );
   }

@@ -20,7 +20,7 @@ import type { EagerRefresh, Jitter, ResolvedEntryOptions } from './resolved-opti
 import { toTenantPrefix } from './tenants.js';
 
 type Parser<T> = (value: unknown, name: string, inherited: T, limits: SizeLimits) => T;
-type Parsers<T> = { [K in Exclude<keyof T, 'enabled' | 'onlyTracked'>]: Parser<T[K]> };
+type Parsers<T> = { [K in Exclude<keyof T, 'enabled' | 'onlyTracked' | 'runsOnce'>]: Parser<T[K]> };
 
 /** Reads each given option over a copy of `base`. An undefined value is an omitted one. */
 function merger<T extends object>(
@@ -124,6 +124,11 @@ function toVersion(value: unknown, name: string): string {
   throw invalid(name, 'a number or a non-empty string', value);
 }
 
+export function toLabel(value: unknown, name: string): string {
+  if (typeof value === 'string' && value !== '' && value.length <= 200) return value;
+  throw invalid(name, 'a text of 1 to 200 characters', value);
+}
+
 export function toTags(
   value: unknown,
   name: string,
@@ -185,6 +190,7 @@ const mergeResolved = merger<ResolvedEntryOptions>({
   version: toVersion,
   inheritTags: toBoolean,
   track: toTrack,
+  label: toLabel,
 });
 
 export function parseOptions(

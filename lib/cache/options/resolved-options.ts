@@ -1,4 +1,5 @@
 import type { Priority } from '../../memory/memory-tier.js';
+import { UNLABELLED, type Label, type Labels } from '../../node/labels.js';
 import type { Notify } from '../../protocol/ports.js';
 
 /** `EntryOptions` checked and merged, with durations in milliseconds. */
@@ -68,6 +69,9 @@ export const BUILT_IN_OPTIONS = {
   track: false as boolean | 'strict',
   /** Set for a read that loads with `track`. To it, an entry that was stored without is a miss. */
   onlyTracked: false,
+  label: UNLABELLED,
+  /** The call itself says `verify: false`, and not just the defaults. */
+  runsOnce: false,
 };
 
 export const readsL1 = ({ l1 }: ResolvedEntryOptions): boolean => l1.enabled && l1.read;
@@ -91,11 +95,21 @@ export const withoutWaiting = (options: ResolvedEntryOptions): ResolvedEntryOpti
   waitForNodes: false,
 });
 
+/** For a load that takes nothing from the tiers, and that no failure of the cache's may fail. */
+export const onlyFilling = (options: ResolvedEntryOptions): ResolvedEntryOptions => ({
+  ...options,
+  l1: { ...options.l1, read: false },
+  l2: { ...options.l2, read: false, rethrow: false },
+  backplane: { ...options.backplane, rethrow: false },
+  rethrowSerialization: false,
+});
+
 /** Options with which a fresh entry in L1 can be served with no further thought. */
 export interface HitOptions extends Pick<
   ResolvedEntryOptions,
   'clone' | 'tenant' | 'version' | 'track'
 > {
+  readonly label: Label;
   /** The share of hits that `verify` checks. */
   readonly sampled: number;
   /** True if the options name no tenant and sample nothing for `verify`. */
@@ -103,10 +117,14 @@ export interface HitOptions extends Pick<
 }
 
 /** Undefined if a hit needs more than that. `RecentOptions` watches all that this reads. */
-export function toHitOptions(options: ResolvedEntryOptions): HitOptions | undefined {
+export function toHitOptions(
+  options: ResolvedEntryOptions,
+  labels: Labels,
+): HitOptions | undefined {
   const { clone, tenant, version, track, eagerRefresh, signal, verify } = options;
   if (eagerRefresh !== undefined || signal !== undefined || !readsL1(options)) return undefined;
   if (verify === 'strict' || track === 'strict') return undefined;
   const isUsual = tenant === undefined && !verify;
-  return { clone, tenant, version, track, sampled: verify || 0, isUsual };
+  const label = labels.get(options.label);
+  return { clone, tenant, version, track, label, sampled: verify || 0, isUsual };
 }

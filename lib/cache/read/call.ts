@@ -1,7 +1,8 @@
 import { locksIn, type LockScope } from '../../locks/current-lock.js';
 import type { NodeContext } from '../../node/context.js';
-import type { BypassReason, MissReason } from '../../node/events.js';
-import { RequestScope } from '../../scopes/request.js';
+import type { BypassReason } from '../../node/events.js';
+import type { Label } from '../../node/labels.js';
+import type { Mode } from '../../node/modes.js';
 import { systemClock } from '../../support/clock.js';
 import { openScopes, type ScopedRead } from '../../scopes/scope.js';
 import { storedTags } from '../../node/tenant-names.js';
@@ -13,6 +14,7 @@ import type { Lookup } from '../l2/l2-tier.js';
 import type { ResolvedEntryOptions } from '../options/resolved-options.js';
 import { DeclaredWrites } from './declared-writes.js';
 import type { Load, Loadable, LoadingCall } from './load.js';
+import { explainMiss, type Miss } from './miss-reason.js';
 import type { ReadParts } from './parts.js';
 
 /** What a call is answered with, and the load that has just made it, if one has. */
@@ -29,12 +31,17 @@ export type Retry = 'again' | 'after abort' | 'under own locks' | 'alone';
  */
 export class Call implements LoadingCall, ScopedRead {
   readonly cache: NodeContext;
-  readonly options: ResolvedEntryOptions;
+  options: ResolvedEntryOptions;
+  readonly label: Label;
+  /** A call that only looks has no mode to follow. */
+  readonly mode: Mode;
   readonly scopes = openScopes();
   /** The computation that this read is part of, if that inherits tags. */
   readonly heir: Computation | undefined;
   /** Why it runs its factory with no tier and no flight, if it does. */
-  bypass: BypassReason | undefined;
+  bypass: LoadingCall['bypass'];
+  /** Why it missed, once it has been counted as a miss. */
+  miss: Miss | undefined;
   /** Whose loads it waits for, which can only narrow. `locks`: those that began under its own locks. */
   sharing: ResolvedEntryOptions['singleFlight'] | 'locks';
   /** L1's revision once it knew of every write from before the caller arrived. */
@@ -54,7 +61,7 @@ export class Call implements LoadingCall, ScopedRead {
   /** How many pauses of the tracker's feed had ended when it last looked. */
   private feedPauses = 0;
   /** A tracked entry that it is served must reflect every commit before this moment. */
-  private currentAsOf = -Infinity;
+  readonly currentAsOf: number = -Infinity;
 
   constructor(
     private readonly parts: ReadParts,
@@ -69,6 +76,8 @@ export class Call implements LoadingCall, ScopedRead {
     const loads = loadable.factory !== NO_FACTORY;
     this.cache = node;
     this.options = loads && options.track ? { ...options, onlyTracked: true } : options;
+    this.label = node.labels.get(options.label);
+    this.mode = loads ? this.label.modeFor(options) : 'on';
     this.sharing = options.singleFlight;
     this.arrivalRevision = l1.revision;
     this.held = l1.memory.peek(key);
@@ -83,10 +92,10 @@ export class Call implements LoadingCall, ScopedRead {
       if (loads) this.askScopes(tags);
     }
     if (node.tracking.feed) {
-      const request = this.scopes.find((scope) => scope instanceof RequestScope);
-      this.currentAsOf =
-        options.track === 'strict' ? systemClock.now() : (request?.currentAsOf ?? -Infinity);
+      const moments = this.scopes.map(({ currentAsOf = -Infinity }) => currentAsOf);
+      this.currentAsOf = options.track === 'strict' ? systemClock.now() : Math.max(...moments);
     }
+    if (this.mode === 'off' && !this.bypass) this.leaveCache('off');
     if (loads && options.track && !this.bypass) this.checkTracking();
   }
 
@@ -142,7 +151,7 @@ export class Call implements LoadingCall, ScopedRead {
     const { label } = this.loadable;
     this.bypass = reason;
     this.sharing = false;
-    this.cache.events.emit.bypass?.({ key: this.key, label, reason });
+    this.cache.events.emit.bypass?.({ key: this.key, label: this.label.name, reason });
     if (reason === 'cycle')
       this.cache.log.warnOnce(
         `${label} was called by the load of its own key, so it ran without the cache. Cache in one place, ` +
@@ -185,15 +194,26 @@ export class Call implements LoadingCall, ScopedRead {
     const { counters, events } = this.cache;
     counters[result.source === 'l1' ? 'l1Hits' : 'l2Hits']++;
     if (result.stale) counters.staleHits++;
-    events.emit.hit?.({ key: this.key, layer: result.source, stale: result.stale });
+    const { key, label } = this;
+    label.hits++;
+    events.emit.hit?.({ key, label: label.name, layer: result.source, stale: result.stale });
   }
 
+  /** To the cache's own counters and events, a bypass is a miss too. */
   countMiss(found?: Lookup): void {
     if (this.isCounted) return;
     this.isCounted = true;
-    const { key, loadable, cache } = this;
+    const { key, cache, bypass } = this;
+    const { name: label, missReasons } = this.label;
     cache.counters.misses++;
-    cache.events.emit.miss?.({ key, label: loadable.label, reason: this.reasonOfMiss(found) });
+    if (bypass) {
+      cache.countBypass(label, key, bypass as BypassReason);
+      return cache.events.emit.miss?.({ key, label, reason: undefined });
+    }
+    const { reason, cause } = (this.miss = explainMiss(this.parts, this, found));
+    missReasons[reason] = (missReasons[reason] ?? 0) + 1;
+    cache.recentMisses.add({ at: cache.clock.wallTime(), label, key, reason, cause });
+    cache.events.emit.miss?.({ key, label, reason, ...(cause && { cause }) });
   }
 
   private noteFeed(): void {
@@ -206,19 +226,6 @@ export class Call implements LoadingCall, ScopedRead {
     return options.track
       ? [ANY_TRACKED]
       : [...options.tags, ...(parts.l1.memory.peek(key)?.tags ?? [])];
-  }
-
-  private reasonOfMiss(found: Lookup | undefined): MissReason | undefined {
-    const { key, options, parts } = this;
-    if (this.bypass) return undefined;
-    const held = found?.entry ?? this.held;
-    if (held && held.valueVersion !== options.version) return 'version';
-    if (held && parts.l1.invalidationSince(held, held.revision)) return 'invalidated';
-    if (held && this.cache.clock.now() >= held.staleAt) return 'expired';
-    const stored = found?.state.entry;
-    if (!stored) return found?.state.damaged ? 'unreadable' : 'absent';
-    if (parts.l2!.decoder.isOtherVersion(stored, options)) return 'version';
-    return parts.l2!.decoder.inspectLive(key, stored, options) ? 'unreadable' : 'invalidated';
   }
 
   /** Fails closed (G12): without a current feed, a tracked call runs as if there were no cache. */

@@ -49,8 +49,7 @@ export class DeclaredWrites extends Scope implements ComingWrite {
     return isUnknown || this.hides(read, tags) ? 'write' : undefined;
   }
 
-  /** Whether `get` must report a miss. */
-  hides({ cache, key }: ScopedRead, tags: readonly string[]): boolean {
+  override hides({ cache, key }: ScopedRead, tags: readonly string[]): boolean {
     if (cache !== this.cache) return false;
     const prefix = this.tenantPrefix();
     // A tenant's prefix is also a tag, which entries of other tenants may have inherited.

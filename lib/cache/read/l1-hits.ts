@@ -1,4 +1,5 @@
 import type { Counters } from '../../node/context.js';
+import type { Label } from '../../node/labels.js';
 import type { Events } from '../../node/events.js';
 import { openScopes, scopes } from '../../scopes/scope.js';
 import { outsideAsyncContext } from '../../support/timers.js';
@@ -51,10 +52,11 @@ export class L1Hits {
   hit(key: string, options: HitOptions): Promise<unknown> | undefined {
     const entry = this.findHit(key, options);
     if (entry === undefined) return undefined;
-    if (options.clone === true) return this.copiedHit(entry);
+    if (options.clone === true) return this.copiedHit(entry, options.label);
     const { shortcut } = entry;
-    if (shortcut === undefined || shortcut.size !== undefined) return this.otherHit(entry, false);
-    this.countHit(entry);
+    if (shortcut === undefined || shortcut.size !== undefined)
+      return this.otherHit(entry, options.label, false);
+    this.countHit(entry, options.label);
     return shortcut;
   }
 
@@ -73,7 +75,7 @@ export class L1Hits {
       this.grow(entry, rendering.size);
     }
     if (!renderer.owns(rendering)) return undefined;
-    this.countHit(entry);
+    this.countHit(entry, options.label);
     return rendering;
   }
 
@@ -85,22 +87,23 @@ export class L1Hits {
     return value;
   }
 
-  private copiedHit(entry: Entry): Promise<unknown> | undefined {
+  private copiedHit(entry: Entry, label: Label): Promise<unknown> | undefined {
     const { value } = entry;
-    if (!Array.isArray(value)) return this.otherHit(entry, true);
-    this.countHit(entry);
+    if (!Array.isArray(value)) return this.otherHit(entry, label, true);
+    this.countHit(entry, label);
     return (value[0] as Kind).promiseOf(value);
   }
 
-  private otherHit(entry: Entry, clone: boolean): Promise<unknown> | undefined {
+  private otherHit(entry: Entry, label: Label, clone: boolean): Promise<unknown> | undefined {
     if (entry.isError) return undefined;
-    this.countHit(entry);
+    this.countHit(entry, label);
     return clone ? Promise.resolve(this.builder.copy(entry)) : this.sharedPromise(entry);
   }
 
   private findHit(key: string, options: HitOptions): Entry | undefined {
     const { tracer } = this.tracing;
     if (tracer !== undefined && tracer.isSampled()) return undefined;
+    if (options.label.mode !== 'on') return undefined;
     const isUsual =
       scopes.open === 0 && this.tenants.areInUse === false && options.isUsual === true;
     return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);
@@ -116,13 +119,14 @@ export class L1Hits {
     return entry;
   }
 
-  private countHit(entry: Entry): void {
+  private countHit(entry: Entry, label: Label): void {
     this.counters.l1Hits++;
-    if (this.emit.hit !== undefined) this.emitHit(entry);
+    label.hits++;
+    if (this.emit.hit !== undefined) this.emitHit(entry, label);
   }
 
-  private emitHit({ key }: Entry): void {
-    this.emit.hit?.({ key, layer: 'l1', stale: false });
+  private emitHit({ key }: Entry, { name }: Label): void {
+    this.emit.hit?.({ key, label: name, layer: 'l1', stale: false });
   }
 
   private sharedPromise(entry: Entry): Promise<unknown> {

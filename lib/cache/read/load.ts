@@ -1,7 +1,9 @@
 import type { Timer } from '../../support/clock.js';
 import { ConfigurationError, FactoryTimeoutError } from '../../support/errors.js';
 import type { BypassReason } from '../../node/events.js';
+import type { Label } from '../../node/labels.js';
 import type { Indexed } from '../../support/indexed-set.js';
+import { hasTransaction } from '../../scopes/request.js';
 import type { Scope } from '../../scopes/scope.js';
 import { givenName } from '../../node/tenant-names.js';
 import { ANY_TRACKED, isTrackingTag } from '../../node/tracker.js';
@@ -14,7 +16,7 @@ import type { ReadParts } from './parts.js';
 
 /** Where a call's value comes from when no tier has it. */
 export interface Loadable {
-  /** `Class.method`, or the name of the service's method. */
+  /** What messages call it: `Class.method`, or the name of the service's method. */
   readonly label: string;
   factory(load: Load): unknown;
   /** The options as the caller wrote them, for the factory's own copy. */
@@ -30,9 +32,12 @@ export interface LoadingCall {
   readonly key: string;
   readonly options: ResolvedEntryOptions;
   readonly loadable: Loadable;
-  readonly bypass: BypassReason | undefined;
+  readonly label: Label;
+  /** `shadow`: it has been counted as a hit or a miss, and takes only its own factory's result. */
+  readonly bypass: BypassReason | 'shadow' | undefined;
   readonly scopes: readonly Scope[];
   readonly heir: Computation | undefined;
+  readonly currentAsOf: number;
 }
 
 /** What a factory returned, or with `failed` what it threw. */
@@ -50,19 +55,23 @@ export interface Audience {
   onTimeout(error: FactoryTimeoutError): void;
 }
 
-const FIXED = ['tenant', 'version', 'inheritTags', 'track'] as const;
+const FIXED = ['tenant', 'version', 'inheritTags', 'track', 'label'] as const;
 
 /** One run of a factory: its deadline, its events, and how far its result may go. */
 export class Load extends Computation implements Indexed {
   index = -1;
   readonly startedAt: number;
+  override readonly currentAsOf: number;
   override readonly isDetached: boolean;
   duration = 0;
   state: 'running' | 'settled' | 'timed out' = 'running';
+  /** What its factory has come to. */
+  settled: Settled | undefined;
   /** What its entry is stored with. A decorator may replace them to suit the result. */
   options: ResolvedEntryOptions;
   /** The factory's own copy of the options, once it has asked for one. */
   ownOptions: BaseFactoryContext['options'] | undefined;
+  private readonly beganInTransaction: boolean;
   private controller: AbortController | undefined;
   private timer: Timer | undefined;
 
@@ -78,6 +87,8 @@ export class Load extends Computation implements Indexed {
     const { node } = parts;
     this.startedAt = node.clock.now();
     this.options = call.options;
+    this.currentAsOf = call.currentAsOf;
+    this.beganInTransaction = call.scopes.some(hasTransaction);
     this.isDetached = audience ? !!audience.isInBackground : call.options.verify !== 'strict';
     const outage = call.options.track ? node.tracking.outage : undefined;
     if (outage) this.refuse(outage);
@@ -113,6 +124,12 @@ export class Load extends Computation implements Indexed {
       ? { tags: undefined, refusal: this.refusal }
       : this.node.tracking.finish(all, this.isObserved || own.some(isTrackingTag));
     if (!tags) this.refuse(refusal);
+    // Its tags may show only now that it has read rows, which its request has yet to commit.
+    else if (
+      all.some(isTrackingTag) &&
+      (this.beganInTransaction || this.call.scopes.some(hasTransaction))
+    )
+      this.restrict('untracked');
     return tags ?? [ANY_TRACKED];
   }
 
@@ -134,9 +151,10 @@ export class Load extends Computation implements Indexed {
     const { counters, events, clock, log } = this.node;
     const { tracer } = this.parts.tracing;
     const { key, options, loadable, bypass } = this.call;
+    const label = this.call.label.name;
     counters.loads++;
     counters.loadsInFlight++;
-    events.emit.factoryStart?.({ key });
+    events.emit.factoryStart?.({ key, label });
     if (options.hardTimeout !== undefined) this.setDeadline(options.hardTimeout);
 
     const answered = bypass !== undefined || this.answersKey('start');
@@ -160,9 +178,10 @@ export class Load extends Computation implements Indexed {
     }
     const duration = (this.duration = clock.now() - this.startedAt);
     this.stop('settled', failed);
-    if (failed) events.emit.factoryError?.({ key, error: value, duration });
-    else events.emit.factorySuccess?.({ key, shared: this.audience!.callers > 1, duration });
-    return { failed, value };
+    this.call.label.noteLoad(duration);
+    if (failed) events.emit.factoryError?.({ key, label, error: value, duration });
+    else events.emit.factorySuccess?.({ key, label, shared: this.audience!.callers > 1, duration });
+    return (this.settled = { failed, value });
   }
 
   /** A batch opens one scope for all its keys. */

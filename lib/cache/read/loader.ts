@@ -81,8 +81,18 @@ export class Loader {
       call.noteFailure(load);
       throw settled.value;
     }
-    const entry = this.parts.builder.buildUnstored(inputOf(load, settled, call.arrivalRevision));
-    return { entry, source: 'factory', stale: false, load };
+    return this.asItIs(load);
+  }
+
+  /** The very value that a load's factory gave, and no copy. */
+  asItIs(load: Load): Result {
+    const input = inputOf(load, load.settled!, this.parts.l1.revision);
+    return {
+      entry: this.parts.builder.buildUnstored(input),
+      source: 'factory',
+      stale: false,
+      load,
+    };
   }
 
   /** Aborts the factories' signals, and frees their leases. */

@@ -1,4 +1,5 @@
 import { abortable } from '../../support/abortable.js';
+import { ignore } from '../../support/errors.js';
 import { givenName } from '../../node/tenant-names.js';
 import { ANY_TRACKED } from '../../node/tracker.js';
 import { TransactionPart } from '../../scopes/transaction.js';
@@ -8,10 +9,14 @@ import type { Report } from '../entry/tracing.js';
 import type { CacheEntry } from '../entry/types.js';
 import type { DeferredWrites } from '../l2/deferred-writes.js';
 import type { Lookup } from '../l2/l2-tier.js';
-import { readsL1, readsL2, type ResolvedEntryOptions } from '../options/resolved-options.js';
+import {
+  onlyFilling,
+  readsL1,
+  readsL2,
+  type ResolvedEntryOptions,
+} from '../options/resolved-options.js';
 import type { BatchLoader } from './batch-loader.js';
 import { Call, lookingAs, type Result } from './call.js';
-import { DeclaredWrites } from './declared-writes.js';
 import type { Flight } from './flight.js';
 import type { L1Hits } from './l1-hits.js';
 import type { Loadable } from './load.js';
@@ -20,7 +25,7 @@ import type { ReadParts } from './parts.js';
 import type { Verifier } from './verifier.js';
 
 /** Turns a result into what the caller asked for. */
-export type Presenter<R> = (result: Result, options: ResolvedEntryOptions) => R;
+export type Presenter<R> = (result: Result, options: ResolvedEntryOptions, call?: Call) => R;
 
 /** Every read that is more than a plain L1 hit. Its keys are stored names. */
 export class Reader {
@@ -58,9 +63,9 @@ export class Reader {
     const { tracer } = parts.tracing;
     const reading = tracer?.isSampled()
       ? tracer.call('getOrSet', givenName(key), (report) =>
-          this.read(new Call(parts, key, options, loadable, report), present),
+          this.start(new Call(parts, key, options, loadable, report), present),
         )
-      : this.read(new Call(parts, key, options, loadable), present);
+      : this.start(new Call(parts, key, options, loadable), present);
     return options.signal ? abortable(reading, options.signal) : reading;
   }
 
@@ -71,7 +76,7 @@ export class Reader {
   ): Promise<unknown[]> {
     const calls = keys.map((key) => new Call(this.parts, key, options, batch));
     batch.hold();
-    const reading = calls.map((call) => this.read(call, this.asValue));
+    const reading = calls.map((call) => this.start(call, this.asValue));
     batch.release();
     return abortable(Promise.all(reading), options.signal);
   }
@@ -94,13 +99,35 @@ export class Reader {
     let result = isTooOld || held?.entry.isError ? undefined : held;
     const { node } = this.parts;
     for (const scope of call.scopes)
-      if (result && scope instanceof DeclaredWrites && scope.hides(call, result.entry.tags))
-        result = undefined;
+      if (result && scope.hides(call, result.entry.tags)) result = undefined;
     const writes = TransactionPart.current()?.transaction.find<DeferredWrites>(node);
     if (writes) result = writes.overlay(key, result, options, node.clock.now());
     if (label !== 'has') call.count(result, found);
     else if (result) call.noteResult(result);
     return result;
+  }
+
+  private start<R>(call: Call, present: Presenter<R>): Promise<R> {
+    const isInShadow = call.mode === 'shadow' && !call.bypass;
+    return isInShadow ? this.readInShadow(call, present) : this.read(call, present);
+  }
+
+  /**
+   * Shadow mode: the call looks, and is counted by what it finds. Its factory then runs in any case, alone
+   * beside a hit, which it is compared with, and else as a load that fills the cache and that nobody shares.
+   */
+  private async readInShadow<R>(call: Call, present: Presenter<R>): Promise<R> {
+    const { options, loadable } = call;
+    const [held, found] = (await holdingBack(loadable, this.find(call).catch(ignore))) ?? [];
+    const isHit = held?.stale === false && !call.bypass && !call.askScopes(held.entry.tags);
+    call.count(isHit ? held : undefined, found);
+    call.sharing = false;
+    if (isHit) call.bypass = 'shadow';
+    else call.options = onlyFilling(options);
+    const reading = this.read(call, ({ load }) => load!);
+    const load = await (isHit ? this.verifier.beside(call, held.entry, reading) : reading);
+    call.bypass ??= 'shadow';
+    return present(this.loader.asItIs(load), options, call);
   }
 
   /** The way of every call that has a factory. It starts over until it has a result that it may take. */
@@ -147,7 +174,7 @@ export class Reader {
       const verifying = options.verify && this.verifier.afterHit(call, result);
       if (verifying) await verifying;
       options.signal?.throwIfAborted();
-      return present(result, options);
+      return present(result, options, call);
     }
   }
 
@@ -226,11 +253,11 @@ export class Reader {
 }
 
 /** Keeps a batch's factory waiting until the caller has had the chance to add its key. */
-async function holdingBack({ batch }: Loadable, wait: Promise<void>): Promise<void> {
+async function holdingBack<T>({ batch }: Loadable, wait: Promise<T>): Promise<T> {
   if (!batch) return wait;
   batch.hold();
   try {
-    await wait;
+    return await wait;
   } finally {
     // The caller goes on one microtask after this function, and holds the batch itself from then.
     void Promise.resolve().then(() => void Promise.resolve().then(() => batch.release()));

@@ -14,6 +14,8 @@ import type { ReadParts } from './parts.js';
 
 /** Further hits are not sampled while this many keys are being checked. */
 const MAX_SAMPLES = 32;
+/** Further entries that differ in shadow mode are not followed while this many are. */
+const MAX_SUSPECTS = 10_000;
 const RUN_TIMEOUT = 30_000;
 /** The pauses, one second in all, in which a write that has changed the origin can still evict the entry. */
 const GRACE = [10, 40, 150, 300, 500];
@@ -26,7 +28,7 @@ const LIKE_DATA = /\["(\\.|[^"\\])*"\]|(^|\.)[\w$]*(\d[\w$]*){3}/g;
  *
  * A difference proves nothing by itself. The value may change with each run, or a write may have
  * changed the origin and be about to evict the entry. So it counts only if three runs agree on it,
- * and the entry is still being served a second later.
+ * and the entry is still being served a second later. Shadow mode has only one run to go by.
  */
 export class Verifier {
   /** Decides on the next hit. It is drawn ahead, so that the plain hit and `afterHit` agree on it. */
@@ -35,6 +37,8 @@ export class Verifier {
   private readonly sampled = new Set<string>();
   /** The outdated entries that were found last, for the other checks of them that are under way. */
   private readonly found = new BoundedMap<string, [version: number, CacheMismatchError]>(100);
+  /** The entries that have differed in shadow mode and may yet be evicted, with how often they have. */
+  private readonly suspects = new Map<string, { version: number; hits: number }>();
   private readonly warned = new BoundedMap<string, true>(1000);
 
   constructor(
@@ -72,6 +76,43 @@ export class Verifier {
     return undefined;
   }
 
+  /** Compares what would have been a hit with the run that takes its place in shadow mode. */
+  async beside(call: Call, entry: Entry, running: Promise<Load>): Promise<Load> {
+    const { node, builder } = this.parts;
+    const [{ options }, from] = [call, Date.now()];
+    const load = await running.catch((error: unknown) => {
+      if (!entry.isError && isAnswer(error, { ...options, verify: 0 }))
+        this.suspect(call, entry, '');
+      throw error;
+    });
+    if (load.restriction === 'personal' || !load.answersKey('end')) return load;
+    node.counters.verified++;
+    let path: string | undefined = '';
+    try {
+      const fresh = { value: builder.asStored(load.settled!.value, options), from, to: Date.now() };
+      if (!entry.isError)
+        path = firstDifference(builder.open(entry, options), [fresh], this.registry);
+    } catch {
+      // A value that cannot be stored differs from one that was.
+    }
+    if (path !== undefined) this.suspect(call, entry, path);
+    return load;
+  }
+
+  /** The hits on an entry that has differed count as wrong, unless a write evicts it within the grace. */
+  private suspect(call: Call, entry: Entry, path: string): void {
+    const { key, version } = entry;
+    const known = this.suspects.get(key);
+    if (known?.version === version) return void known.hits++;
+    if (this.suspects.size >= MAX_SUSPECTS) return;
+    const suspect = { version, hits: 1 };
+    this.suspects.set(key, suspect);
+    void this.servedAfterGrace(entry, call.options)
+      .then((served) => served && this.report(call, entry, path, suspect.hits))
+      .catch(ignore)
+      .then(() => this.suspects.get(key) === suspect && this.suspects.delete(key));
+  }
+
   /** It never rejects. A check that cannot be finished finds nothing. */
   private async check(call: Call, entry: Entry): Promise<CacheMismatchError | undefined> {
     const path = await this.findDifference(call, entry).catch(ignore);
@@ -102,13 +143,10 @@ export class Verifier {
     if (lag && (await lag.limitOfLoad(entry.key, entry.tags, began, options)) < Infinity)
       return undefined;
 
-    let served: Entry | undefined;
-    for (const pause of GRACE) {
-      await new Promise<void>((resolve) => node.timers.orInRealTime('wait', pause, resolve));
-      if (!(served = await this.stillServed(entry, options))) return undefined;
-    }
+    const served = await this.servedAfterGrace(entry, options);
+    if (!served) return undefined;
     // By now a value that changes only once a second has changed too.
-    const path = await runAndCompare(served!);
+    const path = await runAndCompare(served);
     return path !== undefined && (await this.stillServed(entry, options)) ? path : undefined;
   }
 
@@ -141,6 +179,19 @@ export class Verifier {
     return { value: builder.asStored(value, options), from, to: Date.now() };
   }
 
+  private async servedAfterGrace(
+    entry: Entry,
+    options: ResolvedEntryOptions,
+  ): Promise<Entry | undefined> {
+    const { timers } = this.parts.node;
+    let served: Entry | undefined;
+    for (const pause of GRACE) {
+      await new Promise<void>((resolve) => timers.orInRealTime('wait', pause, resolve));
+      if (!(served = await this.stillServed(entry, options))) break;
+    }
+    return served;
+  }
+
   /** The entry, unless it has been written since, is about to be, or L2 cannot say. */
   private async stillServed(
     { key, tags, version }: Entry,
@@ -156,7 +207,12 @@ export class Verifier {
     return held?.version === version && node.clock.now() < held.staleAt ? held : undefined;
   }
 
-  private async report(call: Call, entry: Entry, path: string): Promise<CacheMismatchError> {
+  private async report(
+    call: Call,
+    entry: Entry,
+    path: string,
+    hits = 1,
+  ): Promise<CacheMismatchError> {
     const { counters, events, log, clock } = this.parts.node;
     const { key, version, ttl, staleAt } = entry;
     const age = ttl < Infinity ? Math.max(0, Math.round(ttl - (staleAt - clock.now()))) : undefined;
@@ -165,11 +221,13 @@ export class Verifier {
     const label = call.method ?? `${call.loadable.label}("${start}…")`;
     const error = new CacheMismatchError(describe(label, path), givenName(key), age, path);
     this.found.set(key, [version, error]);
-    if (call.options.verify === 'strict') strictMismatches().push(error);
-    counters.mismatches++;
+    if (call.options.verify === 'strict' && call.mode === 'on') strictMismatches().push(error);
+    counters.mismatches += hits;
+    call.label.mismatches += hits;
+    const shown = (call.label.mismatchPath = path.replace(LIKE_DATA, '[…]'));
     await this.remove(key, call.options).catch(ignore);
-    events.emit.mismatch?.({ key, age, path });
-    if (!this.warned.get(label)) log.warn(describe(label, path.replace(LIKE_DATA, '[…]')));
+    events.emit.mismatch?.({ key, label: call.label.name, age, path });
+    if (!this.warned.get(label)) log.warn(describe(label, shown));
     this.warned.set(label, true);
     return error;
   }

@@ -1,8 +1,8 @@
 import type { BypassReason } from '../../node/events.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { UnfitArgumentError } from '../../values/argument-key.js';
-import { setHeader } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
+import { markBypass } from './cache-status.js';
 
 /** Thrown on the way to a call's key, if the call is not to be cached. It is no `Error`, since nobody reads its stack. */
 export class Bypass {
@@ -21,11 +21,18 @@ export class Bypass {
     throw error;
   }
 
-  /** Every decorated call or route that has no key is reported here. */
-  report(label: string, { engine, log }: Runtime, context: HandlerContext | undefined): void {
+  /** Every decorated call or route that has no key is reported here. `label` is what it counts under. */
+  report(
+    method: string,
+    runtime: Runtime,
+    context: HandlerContext | undefined,
+    label = method,
+  ): void {
     const { reason, problem, remedy } = this;
+    const { engine, log } = runtime;
+    engine.node.countBypass(label, undefined, reason);
     engine.node.events.emit.bypass?.({ label, reason });
-    if (problem) log.warnOnce(`${label}: ${problem}, so such calls are not cached. ${remedy}`);
-    if (context?.response) setHeader(context.response, 'X-Cache', 'BYPASS');
+    if (problem) log.warnOnce(`${method}: ${problem}, so such calls are not cached. ${remedy}`);
+    if (context?.response) markBypass(context, runtime, reason);
   }
 }

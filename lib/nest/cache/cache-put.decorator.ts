@@ -72,7 +72,8 @@ class CachePutAspect implements Aspect {
     const exact = nameFrom(given, 'key', point);
     const name = exact ?? toName(looseText(given), point.runtime);
     const fixed = { ...entryOptionsOf(this.options), tenant: tenantOfCall(point) };
-    const options = { ...engine.resolver.resolveQuietly(fixed) };
+    const label = engine.node.labels.declare(this.options.label ?? point.invocation.method.label);
+    const options = { ...engine.resolver.resolveQuietly(fixed), label: label.name };
     if (typeof tags === 'function') options.tags = tagsFrom(point.fromArguments(tags), point);
     const tenants = watchTenants(fixed.tenant, point);
     const watched = watchKey(key, given, point);
@@ -97,6 +98,7 @@ class CachePutAspect implements Aspect {
         const fits = !watched || (!watched.isSpoiled && watched.now === looseText(given));
         if (isNamed && hasValue && fits) value = toEntryValue(result, put, point);
         else put.restrict('skipped');
+        if (label.modeFor(options) === 'off') put.restrict('skipped');
         if (put.reach === 'cache') final = optionsForResult(result, options, point);
         final &&= KeyReaders.of(point.runtime).complete(name, stored, final, point);
       } finally {

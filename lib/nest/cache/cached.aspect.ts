@@ -16,12 +16,13 @@ import { DEFAULT_NAME } from '../core/registry.js';
 import type { Aspect, HandlerContext, JoinPoint, MethodInfo } from '../core/types.js';
 import { Bypass } from './bypass.js';
 import { entryOptionsOf, tenantOfCall, type CachedOptions } from './cache-options.js';
+import { markHit } from './cache-status.js';
 import { CachedLoad } from './cached-load.js';
 import { checkCached, SharedKeyCheck } from './check-cached.js';
 import { DerivedKeys, remedyFor } from './derived-keys.js';
 import { rendererFor, sendBody, type JsonRenderer } from './json-body.js';
 import { KeyReaders } from './readers.js';
-import { markServed, serveRoute } from './route-cache.js';
+import { serveRoute } from './route-cache.js';
 import { isSentAsItIs } from './route-parameters.js';
 import { signalsIn } from './signals.js';
 import { unpackResponse } from './stored-headers.js';
@@ -69,7 +70,7 @@ export class CachedAspect implements Aspect {
   }
 
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void {
-    const { options } = this.resolve(runtime);
+    const { options } = this.resolve(runtime, method);
     checkCached(this.options, method, runtime, isRequestScoped);
     const { key, tags } = this.options;
     if (this.guidesPuts && typeof key === 'string' && typeof tags !== 'function')
@@ -87,7 +88,8 @@ export class CachedAspect implements Aspect {
       if (this.readsRequest || invocation.method.returns !== 'Promise') this.admit(point);
       const given = this.keyOf(point);
       let resolved = this.resolved;
-      if (resolved?.base !== runtime.engine.resolver.base) resolved = this.resolve(runtime);
+      if (resolved?.base !== runtime.engine.resolver.base)
+        resolved = this.resolve(runtime, invocation.method);
       if (typeof this.options.tenant === 'function') resolved = this.withTenant(resolved, point);
       // A key is not checked yet, since L1 holds no bad ones. One that looks hashed is stored under another name.
       const forHit = typeof given === 'string' && !looksHashed(given) ? resolved.forHit : undefined;
@@ -106,6 +108,7 @@ export class CachedAspect implements Aspect {
       label,
       runtime,
       invocation.context,
+      this.options.label,
     );
     return point.proceed();
   }
@@ -130,7 +133,7 @@ export class CachedAspect implements Aspect {
     const renderer = route && this.rendererOf(route, point);
     const body = renderer && hits.rendered(key, options, renderer);
     const hit = body ? Promise.resolve(sendBody(body, route.response!)) : hits.hit(key, options);
-    if (hit && route) markServed(route, 'HIT');
+    if (hit && route) markHit(route, point.runtime);
     if (hit && route && this.options.key === undefined) watchFirstVary(route);
     const { isHandler, hasEmitted } = point.invocation.method;
     return !hit || body || !(isHandler || hasEmitted) ? hit : this.fromHit(hit, point, route);
@@ -214,15 +217,20 @@ export class CachedAspect implements Aspect {
     return isPlain ? rendererFor(route) : undefined;
   }
 
-  private resolve({ engine: { resolver } }: Runtime): Resolved {
-    let options = resolver.resolveQuietly(this.entryOptions);
+  private resolve({ engine: { resolver, node } }: Runtime, method: MethodInfo): Resolved {
+    let options = {
+      ...resolver.resolveQuietly(this.entryOptions),
+      label: this.options.label ?? method.label,
+    };
+    node.labels.declare(options.label).isExempt ||= options.runsOnce;
     // Such an entry holds more than the result, so to all other readers of its key it is a miss.
     if (this.storedHeaders.length > 0)
       options = {
         ...options,
         version: `${options.version ?? ''} with ${this.storedHeaders.join()}`,
       };
-    return (this.resolved = { base: resolver.base, options, forHit: toHitOptions(options) });
+    const forHit = toHitOptions(options, node.labels);
+    return (this.resolved = { base: resolver.base, options, forHit });
   }
 
   private withTenant(resolved: Resolved, point: JoinPoint): Resolved {

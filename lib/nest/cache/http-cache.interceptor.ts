@@ -24,6 +24,7 @@ import type { HandlerContext } from '../core/types.js';
 import { countModuleLimits } from '../rate-limit/module-limits.js';
 import { RateLimitInterceptor } from '../rate-limit/rate-limit.interceptor.js';
 import { Bypass } from './bypass.js';
+import { markBypass } from './cache-status.js';
 import { CachedAspect } from './cached.aspect.js';
 import { ownerPrefix } from './derived-keys.js';
 import { contextPart } from './key-parts.js';
@@ -48,15 +49,20 @@ export class HttpCacheInterceptor implements NestInterceptor {
       context.aspects.some((item) => item instanceof CachedAspect);
     if (isTaken || (method !== 'GET' && method !== 'HEAD')) return next.handle();
 
+    const runtime = injectedRegistry(this).get(DEFAULT_NAME);
+    if (metadata(NO_CACHE, execution.getHandler()) ?? metadata(NO_CACHE, execution.getClass())) {
+      markBypass(context, runtime, 'skip');
+      return next.handle();
+    }
+    const { name: label } = runtime.engine.node.labels.declare(labelOf(context));
     if (this.isCacheable(execution, context))
       return defer(() => this.serve(execution, context, next));
-    new Bypass('skip').report(labelOf(context), injectedRegistry(this).get(DEFAULT_NAME), context);
+    new Bypass('skip').report(label, runtime, context);
     return next.handle();
   }
 
   private isCacheable(execution: ExecutionContext, context: HandlerContext): boolean {
-    const [type, handler] = [execution.getClass(), execution.getHandler()];
-    if (metadata(NO_CACHE, handler) ?? metadata(NO_CACHE, type)) return false;
+    const type = execution.getClass();
     // A route with Nest's interceptor is left to it: an entry here would outlive its TTL and its deletes.
     if (interceptorsOf(execution).some(isNestCacheInterceptor)) return false;
     // Its result may depend on any part of the request.
@@ -107,7 +113,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
       new Bypass(name.reason, name.problem, REMEDY).report(label, runtime, context);
       return run();
     }
-    const options = runtime.engine.resolver.resolve(OPTIONS);
+    const options = { ...runtime.engine.resolver.resolve(OPTIONS), label };
     const key = runtime.engine.tenants.storedName(name, options);
     // An interceptor further in may have worked out who the caller is.
     const keyHeld = async (): Promise<boolean> => (await keyOf()) === name;

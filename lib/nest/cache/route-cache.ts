@@ -5,19 +5,13 @@ import type { Load, Loadable } from '../../cache/read/load.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { hasMethods } from '../../support/checks.js';
 import { ignore } from '../../support/errors.js';
-import { fingerprintOf, setHeader, whenSent } from '../core/response.js';
+import { fingerprintOf, whenSent } from '../core/response.js';
 import type { HandlerContext } from '../core/types.js';
-import { allowNotModified, wantEtag } from './etag.js';
+import { markBypass, markResult } from './cache-status.js';
 import { isJsonBody } from './json-body.js';
 import { watchSession, type SessionHolder } from './session.js';
 import { recordHeaders, unpackResponse } from './stored-headers.js';
 import { learnVary, varyOf, watchFirstVary } from './vary.js';
-
-export function markServed(context: HandlerContext, outcome: 'HIT' | 'MISS' | 'STALE'): void {
-  setHeader(context.response!, 'X-Cache', outcome);
-  wantEtag(context.response!);
-  allowNotModified(context);
-}
 
 /** Where and how a route's result is stored. */
 export interface RouteEntry {
@@ -90,15 +84,16 @@ export async function serveRoute(
     factory,
     keyFits: (at) => handler.keyFits!(at),
   };
-  const answer = reader.getOrSet(key, options, loadable, (result) => ({
+  const answer = reader.getOrSet(key, options, loadable, (result, _options, call) => ({
     ...result,
+    call: call!,
     value: reader.asValue(result, options),
   }));
   const result = await answer.catch(ignore);
   answered = own ? fingerprint() : '';
   if (own?.restriction === 'personal' && (!result || result.load === own))
-    setHeader(response, 'X-Cache', 'BYPASS');
-  else if (result) markServed(context, result.stale ? 'STALE' : result.load ? 'MISS' : 'HIT');
+    markBypass(context, runtime, 'personal');
+  else if (result) markResult(context, runtime, result.call, result);
   const { value, load } = result ?? (await answer);
   if (isDerived && !load) watchFirstVary(context);
   return { value: headers.length > 0 ? unpackResponse(value, response) : value, load };

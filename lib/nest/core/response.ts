@@ -58,7 +58,7 @@ export function setUnsentHeader(
   else response.header(name, value);
 }
 
-const OWN_HEADER = /^(x-)?ratelimit|^x-cache$/;
+const OWN_HEADER = /^(x-)?ratelimit|^(x-cache|cache-status)$/;
 
 /** Changes when a handler sets a status, a cookie, or a header that is not among `except`. */
 export function fingerprintOf(response: HttpResponse, except: readonly string[]): string {

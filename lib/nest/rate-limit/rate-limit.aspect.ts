@@ -182,7 +182,9 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     if (Count.share(attempt, this, key, rule)) return undefined;
     const receipt: Receipt | undefined = this.countsFailures ? { countedIn: undefined } : undefined;
     return andThen(runtime.limiter.decide(key, rule, context?.outage, receipt), (status) => {
-      const decision = this.addToHeaders(context, rule, status);
+      // A client that heeds the headers would hold back for a rule that is only being tried.
+      const isEnforced = runtime.limiter.modeOf(rule.name) === 'on';
+      const decision = isEnforced ? this.addToHeaders(context, rule, status) : undefined;
       const call = context ?? attempt.target.invocation!;
       if (!status.allowed) {
         return andThen(giveBackAll(call), () => {

@@ -21,7 +21,7 @@ const ROWS = [
   ['nest/rate-limit/', 'nest/lock/'],
   ['nest/cache/'],
   ['nest/[^/]+$'],
-  ['observability/', 'testing/', 'cls/', 'adapters/', 'postgres/', 'index\\.ts'],
+  ['operations/', 'observability/', 'testing/', 'cls/', 'adapters/', 'postgres/', 'index\\.ts'],
 ];
 
 const inLib = (folders) => folders.map((folder) => `^lib/${folder}`);
@@ -55,7 +55,7 @@ export default {
     },
     {
       name: 'only-nest-knows-nest',
-      from: { path: '^lib/', pathNot: inLib(['nest/', 'observability/', 'adapters/']) },
+      from: { path: '^lib/', pathNot: inLib(['nest/', 'operations/admin/', 'observability/', 'adapters/']) },
       to: { path: 'node_modules/@nestjs/' },
     },
   ].map((rule) => ({ ...rule, severity: 'error' })),

@@ -2,10 +2,12 @@ import { Module, type MiddlewareConsumer, type NestModule } from '@nestjs/common
 import { ScheduleModule } from '@nestjs/schedule';
 import { TerminusModule } from '@nestjs/terminus';
 import { HybridCacheModule } from 'nestjs-hybrid-cache';
+import { HybridCacheAdminModule } from 'nestjs-hybrid-cache/admin';
 import { AccountsController } from './accounts/accounts.controller.js';
 import { AccountsService } from './accounts/accounts.service.js';
 import { Database } from './database.js';
 import { DemoController } from './demo/demo.controller.js';
+import { LocalGuard } from './monitoring/local.guard.js';
 import { MonitoringController } from './monitoring/monitoring.controller.js';
 import { NotesModule } from './notes/notes.module.js';
 import { postgres } from './notes/postgres.js';
@@ -24,6 +26,7 @@ import { currentShop, selectShop } from './shops.js';
       // A test fails on any outdated hit. In production, one hit in a hundred is checked.
       defaults: { verify: process.env.NODE_ENV === 'test' ? 'strict' : '1%' },
     }),
+    HybridCacheAdminModule.forRoot({ guards: [LocalGuard] }),
     ScheduleModule.forRoot(),
     TerminusModule,
     ...(postgres ? [NotesModule] : []),

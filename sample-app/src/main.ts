@@ -17,7 +17,8 @@ const tracking = postgres
   : 'Set DATABASE_URL to see PostgreSQL invalidate the cache.';
 console.log(`
 The catalogue is at ${url}
-Open that in a browser to watch the cache at work, or try:
+The admin page:     ${url}/cache-admin
+Open them in a browser to watch the cache at work, or try:
 
   curl -i ${url}/products/1                  # X-Cache: MISS, then HIT
   curl -X PATCH ${url}/products/1 -d price=1250   # invalidates it

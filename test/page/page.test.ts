@@ -1,37 +1,12 @@
-import { chromium } from 'playwright-core';
-import { expect, it, onTestFinished } from 'vitest';
-import { findBinary } from '../support/binaries.mjs';
+import { expect, it } from 'vitest';
 import { forTest } from '../support/fixtures.js';
 import { startSample } from '../support/sample-app.js';
 import { startRedis } from '../support/servers.mjs';
-
-const QUIET = [
-  '--disable-gpu',
-  '--disable-quic',
-  '--no-first-run',
-  '--disable-background-networking',
-  '--disable-component-update',
-  '--disable-sync',
-];
+import { openPage } from './browser.js';
 
 it('shows the cache at work, with no network', async () => {
-  const executablePath =
-    process.env.CHROMIUM ??
-    ['chromium', 'chromium-browser', 'google-chrome'].map((name) => findBinary(name)).find(Boolean)
-      ?.command;
-  if (!executablePath)
-    throw new Error('Chromium was not found. Install it, or set CHROMIUM to its path.');
   const { url } = await startSample({ REDIS_URL: (await forTest(startRedis())).url });
-  const browser = await chromium.launch({ executablePath, args: QUIET });
-  onTestFinished(() => browser.close());
-  const page = await browser.newPage({ viewport: { width: 1100, height: 740 } });
-  const problems = [];
-  page.on('pageerror', (error) => problems.push(error.message));
-  page.on('request', (request) => request.url().startsWith(url) || problems.push(request.url()));
-  await page.goto(url);
-
-  const shows = (selector, text) =>
-    expect.poll(() => page.textContent(selector), { timeout: 10_000 }).toMatch(text);
+  const { page, problems, shows } = await openPage(url, { width: 1100, height: 740 });
   const press = async (name, result) => {
     await page.getByRole('button', { name, exact: true }).click();
     await shows('#result', result);

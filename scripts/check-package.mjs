@@ -137,7 +137,8 @@ try {
     install('libpg-query');
     run(app, 'node', 'postgres.js', 'both');
     run(app, 'npx', '--no', 'hybrid-cache-postgres', 'status');
-    compile('handlers.ts', 'shutdown.ts');
+    compile('admin.ts', 'handlers.ts', 'shutdown.ts');
+    run(app, 'node', 'admin.js');
     run(app, 'node', 'handlers.js');
     run(app, 'node', 'shutdown.js');
   }

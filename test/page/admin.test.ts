@@ -34,17 +34,28 @@ async function open(url, viewport) {
   };
 }
 
-it('is mounted in the sample app, at the address that it prints', async () => {
-  const app = await startSample();
-  const [url] = /http\S+cache-admin/.exec(app.output);
-  const { problems, shows, look } = await open(url, DESKTOP);
-  await shows('#summary', '1 node, with no shared store');
-  const paths = ['/products/1', '/products/2', '/products/1', '/products'];
-  await inTurn(40, (at) => app.call(paths[at % paths.length]));
-  await shows('#scale', /Up to [\d.]+ calls a second/);
-  await look('sample');
-  expect(problems).toEqual([]);
-});
+it(
+  'is mounted in the sample app, at the address that it prints',
+  { timeout: 120_000 },
+  async () => {
+    const app = await startSample();
+    const [url] = /http\S+cache-admin/.exec(app.output);
+    const { problems, shows, look } = await open(url, DESKTOP);
+    await shows('#summary', '1 node, with no shared store');
+    const { token } = (await app.call('/login', 'POST', { user: 'demo', password: 'demo' })).json;
+    // A picture needs a longer history.
+    for (const end = Date.now() + (process.env.SCREENSHOTS ? 55_000 : 0); ;) {
+      await inTurn(30, (at) => app.call(`/products/${1 + (at % 3)}`));
+      await inTurn(8, () => app.call('/products'));
+      await app.call('/me', 'GET', undefined, { authorization: `Bearer ${token}` });
+      for (const id of [1, 2]) await app.call(`/products/${id}`, 'PATCH', { price: 700 });
+      if (Date.now() >= end) break;
+    }
+    await shows('#scale', /Up to [\d.]+ calls a second/);
+    await look('sample');
+    expect(problems).toEqual([]);
+  },
+);
 
 it('says what to do while nothing is cached, and offers no change if it is read-only', async () => {
   const { url } = await startShop({ unusedMethods: -1, readOnly: true });

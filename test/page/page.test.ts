@@ -51,5 +51,4 @@ it('shows the cache at work, with no network', async () => {
   expect(Math.min(...heights)).toBeLessThan(200);
   expect(await page.getAttribute('[data-mode=failing]', 'aria-pressed')).toBe('true');
   expect(problems).toEqual([]);
-  await page.screenshot({ path: process.env.SCREENSHOT ?? '.cache/demo.png' });
 });

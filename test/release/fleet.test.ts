@@ -71,6 +71,22 @@ onStores(({ start, hasBackplane }) => {
         .toEqual(left && expect.objectContaining(left));
     });
 
+    it.runIf(first === TODAY)("b is not disturbed by a's modes and roll calls", async () => {
+      const [a, b, other] = [...(await startBoth()), await start(TODAY)];
+      await b.cache.set('k', 1);
+      await b.locks.acquire('old');
+      const errors = ['backplaneError', 'l2Error'].map((type) => eventsOf(b.cache, type));
+      expect(await a.cache.setMode('off')).toMatchObject({ synced: true });
+      expect(await other.cache.getOrSet('k', () => 2)).toBe(2);
+      expect(await b.cache.getOrSet('k', () => 2)).toBe(1);
+      expect((await a.locks.inspect('old')).holders).toMatchObject([
+        { host: undefined, since: expect.any(Date) },
+      ]);
+      await b.cache.clear();
+      expect((await start(TODAY)).cache.stats().modes.cache.mode).toBe('off');
+      expect(errors.flat()).toEqual([]);
+    });
+
     it.runIf(first === TODAY && hasBackplane)("b holds up none of a's writes", async () => {
       const [a, b] = await startBoth();
       await b.cache.set('k', 1);

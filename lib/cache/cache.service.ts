@@ -324,7 +324,13 @@ export class CacheService {
    * await cache.setMode('off', { label: 'ProductsService.find' });
    * ```
    */
-  async setMode(mode: Mode, options: { label?: string } = {}): Promise<ModeChange> {
+  async setMode(
+    mode: Mode,
+    options: {
+      /** The one label to set it for. Default: the whole cache. */
+      label?: string;
+    } = {},
+  ): Promise<ModeChange> {
     checkNames(options, ['label'], 'setMode()');
     const { label } = options;
     return this.remote.modes.set(

@@ -21,6 +21,13 @@ export function nameOfId(text: string): string {
   return READABLE.test(text) ? `id:${text}` : `id#${digest(JSON.stringify(text))}`;
 }
 
+/** How the keys end that `ofClient` has made of a client such as `ip:203.0.113.9` or `id:7`. None for any other text. */
+export function endingsOf(typed: string): string[] {
+  if (!/^(ip:|id[:#])/.test(typed)) return [];
+  const client = typed.startsWith('id:') ? nameOfId(typed.slice(3)) : typed;
+  return [`:${client}`, `:#${digest(client)}`];
+}
+
 /** One rule's use of a `key` that is written out, and that other methods may have too. */
 export interface KeyUse {
   /** The same for all the rules that must share a counter. */

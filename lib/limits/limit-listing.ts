@@ -7,7 +7,7 @@ import { KeyScan } from '../remote/key-scan.js';
 import type { L2Connection } from '../remote/shard-breakers.js';
 import { checkNames, toText } from '../support/checks.js';
 import { ignore } from '../support/errors.js';
-import { digest } from '../support/ids.js';
+import { endingsOf } from './counter-keys.js';
 import {
   infoOf,
   parseLimitName,
@@ -37,8 +37,6 @@ type Filter = (name: LimitName) => boolean;
 
 /** The records of this process that are looked at in one turn of the event loop. */
 const STEP = 2000;
-/** How the part of a decorator's key that names a client starts. */
-const CLIENT = /^(ip:|id[:#])/;
 
 /** Finds counts and blocks without knowing their rules: in L2 when there is one, and otherwise in this process. */
 export class LimitListing {
@@ -121,7 +119,7 @@ export class LimitListing {
 
 /** A client such as `ip:203.0.113.9` also stands for each key that `CounterKeys.ofClient` has made of it. */
 function filterFor(key: string, name: string | undefined, id: string | undefined): Filter {
-  const endings = CLIENT.test(key) ? [`:${key}`, `:#${digest(key)}`] : [];
+  const endings = endingsOf(key);
   return (one) =>
     (one.key === key || endings.some((ending) => one.key.endsWith(ending))) &&
     (name === undefined || one.name === name) &&

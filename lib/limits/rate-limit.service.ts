@@ -105,7 +105,13 @@ export class RateLimitService {
    * Sets the mode of all limits, or of the rules with this `name`, on every node. `'shadow'` counts and
    * reports, and refuses nobody. `'off'` does neither. Throws `StoreUnavailableError` if L2 cannot answer.
    */
-  async setMode(mode: Mode, options: { name?: string } = {}): Promise<ModeChange> {
+  async setMode(
+    mode: Mode,
+    options: {
+      /** The name of the rules to set it for. Default: all rules. */
+      name?: string;
+    } = {},
+  ): Promise<ModeChange> {
     checkNames(options, ['name'], 'setMode()');
     const { name } = options;
     return this.modes.set('limits', mode, name === undefined ? name : toText(name, 'name'));
@@ -114,6 +120,7 @@ export class RateLimitService {
   /** @internal */
   modeOf(name: string | undefined): Mode {
     const { limits } = this.node.modes;
+    this.node.noteRule(name);
     return ownMode(limits, name) ?? limits.mode;
   }
 

@@ -100,6 +100,7 @@ export interface RecentRefusal {
 }
 
 const RECENT = 100;
+const MAX_RULE_NAMES = 500;
 
 /** What every part of one cache on one node shares. */
 export class NodeContext {
@@ -111,6 +112,8 @@ export class NodeContext {
   readonly timers: Timers;
   readonly prefixes: Prefixes;
   readonly labels: Labels;
+  /** The names of the rate limits that it has met, up to a number. */
+  readonly ruleNames = new Set<string>();
   readonly recentMisses = new Ring<RecentMiss>(RECENT);
   readonly recentRefusals = new Ring<RecentRefusal>(RECENT);
   modes = modesOf({}, 'on');
@@ -142,6 +145,10 @@ export class NodeContext {
       if (now === 'on') this.log.info(`the mode of the ${part} is on again.`);
       else this.log.warn(`the mode of the ${part} is ${now}. setMode() changes it.`);
     }
+  }
+
+  noteRule(name: string | undefined): void {
+    if (name !== undefined && this.ruleNames.size < MAX_RULE_NAMES) this.ruleNames.add(name);
   }
 
   /** Counts a call that runs without the cache. `key` is a stored name. */

@@ -1,6 +1,6 @@
 import { toChoice } from '../support/checks.js';
 
-/** From the one that does most to the one that does least. docs/operations.md explains them. */
+/** docs/operations.md explains them. */
 const MODES = ['on', 'shadow', 'off'] as const;
 
 export type Mode = (typeof MODES)[number];
@@ -23,10 +23,17 @@ export interface ModeChange extends ModeSetting {
   readonly synced: boolean;
   /** The labels that the mode does not reach, since their calls have `verify: false`. */
   readonly exempt: readonly string[];
+  /** False for a label or a rule's name that no live node has met. The mode is set all the same. */
+  readonly known: boolean;
 }
 
 /** The modes that have been set. Where `mode` is missing, each node has its module's. */
-export type ChosenModes = { readonly [Part in keyof Modes]?: Partial<ModeSetting> };
+export interface ChosenModes {
+  /** It rises with each change, so that older modes cannot replace newer ones. */
+  readonly revision?: number;
+  readonly cache?: Partial<ModeSetting>;
+  readonly limits?: Partial<ModeSetting>;
+}
 
 export const toMode = (value: unknown, name = 'mode'): Mode => toChoice(value, name, MODES);
 
@@ -43,8 +50,8 @@ export function modesOf({ cache, limits }: ChosenModes, ofModule: Mode): Modes {
 }
 
 /**
- * The setting after one `setMode`. A mode for the whole ends the exceptions that do more than it, so that
- * `'off'` is off. It keeps the others, so that `'on'` does not bring back what was switched off by name.
+ * The setting after one `setMode`. A mode for the whole ends the exceptions that are on, so that nothing is served
+ * under `'off'`. It keeps the others, so that `'on'` does not bring back what was switched off by name.
  */
 export function withMode(
   before: Partial<ModeSetting> | undefined,
@@ -53,17 +60,14 @@ export function withMode(
   name: string | undefined,
 ): Partial<ModeSetting> {
   const others = Object.entries(before?.except ?? {}).filter(([other]) => other !== name);
-  if (name === undefined) {
-    const least = Math.max(1, MODES.indexOf(mode));
-    const kept = others.filter(([, own]) => MODES.indexOf(own) >= least);
-    return { mode, except: Object.fromEntries(kept) };
-  }
+  if (name === undefined)
+    return { mode, except: Object.fromEntries(others.filter(([, own]) => own !== 'on')) };
   if (mode !== 'on' || inForce !== 'on') others.push([name, mode]);
   return { ...before, except: Object.fromEntries(others) };
 }
 
 /** Reads what another node has stored. It leaves out what it does not know. */
-export function parseModes(text: string): ChosenModes {
+export function parseModes(text = '{}'): ChosenModes {
   const isMode = (value: unknown): value is Mode => MODES.includes(value as Mode);
   const parse = (given: unknown): Partial<ModeSetting> => {
     const { mode, except } = Object(given) as Record<string, unknown>;
@@ -74,8 +78,8 @@ export function parseModes(text: string): ChosenModes {
     };
   };
   try {
-    const { cache, limits } = JSON.parse(text) as Record<string, unknown>;
-    return { cache: parse(cache), limits: parse(limits) };
+    const { revision, cache, limits } = JSON.parse(text) as Record<string, unknown>;
+    return { revision: Number(revision) || 0, cache: parse(cache), limits: parse(limits) };
   } catch {
     return {};
   }

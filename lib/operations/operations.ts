@@ -1,5 +1,6 @@
 import type { WriteResult } from '../cache/entry/types.js';
 import type { EntryInfo, EntryPage } from '../cache/listing/types.js';
+import { endingsOf } from '../limits/counter-keys.js';
 import type { LimitInfo } from '../limits/limit-records.js';
 import type { LockInfo } from '../locks/lock-listing.js';
 import type { RecentMiss, RecentRefusal } from '../node/context.js';
@@ -29,10 +30,15 @@ export interface Overview {
   readonly modes: Modes;
   /** The labels that only a mode of their own reaches. */
   readonly exempt: string[];
-  readonly nodes: Omit<NodeReport, 'methods' | 'misses' | 'refusals' | 'locks' | 'settings'>[];
+  readonly nodes: Omit<
+    NodeReport,
+    'methods' | 'rules' | 'misses' | 'refusals' | 'locks' | 'settings'
+  >[];
   /** How many live nodes did not answer. */
   readonly silent: number;
   readonly methods: MethodStats[];
+  /** The names of the rate limits. */
+  readonly rules: string[];
   /** Both are from the latest. */
   readonly misses: ShownMiss[];
   readonly refusals: RecentRefusal[];
@@ -77,6 +83,7 @@ export class Operations {
         .sort((a, b) => a.name.localeCompare(b.name) || a.startedAt - b.startedAt),
       silent,
       methods,
+      rules: [...new Set(reports.flatMap(({ rules }) => rules))].sort(),
       misses: latestFirst(misses),
       refusals: latestFirst(reports.flatMap(({ refusals }) => refusals)),
     };
@@ -88,12 +95,16 @@ export class Operations {
     return this.runtime.engine.listing.page({ prefix, cursor, ...among });
   }
 
+  entry(key: string, tenant: string | undefined): Promise<EntryInfo | undefined> {
+    return this.runtime.cache.inspect(key, { tenant: whose(tenant) });
+  }
+
   /** The key's entry, and those of the nodes' latest misses that were on it. */
   async inspect(
     key: string,
     tenant: string | undefined,
   ): Promise<{ entry: EntryInfo | undefined; misses: ShownMiss[] }> {
-    const entry = await this.runtime.cache.inspect(key, { tenant: whose(tenant) });
+    const entry = await this.entry(key, tenant);
     const { misses } = await this.overview();
     return { entry, misses: misses.filter((one) => one.key === key && one.tenant === tenant) };
   }
@@ -135,8 +146,13 @@ export class Operations {
       JSON.stringify([key, name]);
     const { refusals } = await this.overview();
     const last = new Map(refusals.toReversed().map((refusal) => [idOf(refusal), refusal]));
+    const forms = [
+      containing,
+      ...[containing, `id:${containing}`, `ip:${containing}`].flatMap(endingsOf),
+    ];
     for await (const limit of this.runtime.limiter.list())
-      if (limit.key.includes(containing)) yield { ...limit, lastRefusal: last.get(idOf(limit)) };
+      if (forms.some((form) => limit.key.includes(form)))
+        yield { ...limit, lastRefusal: last.get(idOf(limit)) };
   }
 
   unblock(key: string, name: string | undefined, id?: string): Promise<number> {

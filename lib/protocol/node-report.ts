@@ -30,6 +30,8 @@ export interface NodeReport {
   readonly entries: number;
   readonly size: number;
   readonly methods: readonly MethodStats[];
+  /** The names of its rate limits. */
+  readonly rules: readonly string[];
   readonly misses: readonly RecentMiss[];
   readonly refusals: readonly RecentRefusal[];
   readonly locks: readonly HeldToken[];

@@ -1,8 +1,8 @@
+import { randomInt } from 'node:crypto';
 import type { NodeContext } from '../node/context.js';
 import type { NodeReport } from '../protocol/node-report.js';
 import { ANY_TEXT, type Mark, type StoreCall, type TextStore } from '../protocol/ports.js';
 import { ignore } from '../support/errors.js';
-import { nextToken } from '../support/ids.js';
 import type { BackplaneClient } from './backplane-client.js';
 import type { L2Connection } from './shard-breakers.js';
 
@@ -16,7 +16,7 @@ const ROLL_CALL_TTL = 15_000;
 const ROLL_CALL_TIMEOUT = 3000;
 const FIRST_POLL = 5;
 const SLOWEST_POLL = 200;
-/** The turn of a waiter that nobody has. It makes a node look before its next tick, and an older release ignores it. */
+/** The turn of a waiter that nobody has. An older release ignores it. */
 const NUDGE = 1;
 
 /** What a node does for the fleet. */
@@ -33,30 +33,37 @@ export interface RollCall {
 }
 
 /**
- * The live nodes of one cache, and a way to ask them all. Each node keeps a mark in the store, and lists the
- * marks at each tick. A roll call is one more mark, which each node answers with a text. So no call pays for
- * it, it needs no backplane, and a node writes a report only when somebody asks.
+ * The live nodes of one cache, and a way to ask them all. Each node keeps a mark in the store. A roll call is one
+ * more mark, which each node answers with a text. A notice nudges the nodes to look for it, and those that hear no notices
+ * look at each tick. So no call pays for it, and a node writes a report only when somebody asks.
  */
 export class Fleet {
-  private readonly id = nextToken() * 2;
+  private readonly id = newId('node');
   /** Undefined for a process that only asks, such as the command. */
   private member: Member | undefined;
   private answered: number[] = [];
   private renewedAt = -Infinity;
+  private hasFailed = false;
   private looking: Promise<void> = Promise.resolve();
 
   constructor(
     private readonly node: NodeContext,
     private readonly l2: L2Connection,
+    /** The store's own, on which the command can reach the nodes too. */
     private readonly backplane: BackplaneClient | undefined,
   ) {}
 
-  /** From now on the node looks at each tick. */
+  /** From now on the node looks when it is nudged, when a nudge may have been lost, and to renew its mark. */
   join(member: Member): void {
+    const look = (): Promise<void> => this.look().catch(ignore);
     this.member = member;
-    this.node.timers.repeat(TICK, () => this.look().catch(ignore));
+    this.node.timers.repeat(TICK, () =>
+      this.isDue || this.hasFailed || !this.backplane?.live ? look() : undefined,
+    );
     this.backplane?.listen({
-      onNotice: ([kind, token]) => kind === 'turn' && token === NUDGE && this.look().catch(ignore),
+      onNotice: ([kind, token]) => kind === 'turn' && token === NUDGE && look(),
+      // The first heartbeat comes before the look at boot.
+      onResume: () => this.renewedAt > -Infinity && look(),
     });
   }
 
@@ -66,14 +73,20 @@ export class Fleet {
     if (!this.l2.breaker.log.failing) await this.mark(this.id, 0).catch(ignore);
   }
 
-  /** Has each live node catch up, and gives their reports. Rejects if the store does not answer. */
-  async callRoll(): Promise<RollCall> {
-    const { clock, timers } = this.node;
-    const id = nextToken() * 2 + 1;
+  /** Starts a roll call, which makes each live node catch up. Gives its id, and those of the other nodes. */
+  async alert(): Promise<[id: number, others: Set<number>]> {
+    const id = newId('roll call');
     const marks = await this.mark(id, ROLL_CALL_TTL);
-    const awaited = new Set(marks.filter(isNode).map((mark) => mark.id));
-    awaited.delete(this.id);
-    if (awaited.size > 0) this.backplane?.publish(['turn', NUDGE]).catch(ignore);
+    const others = new Set(marks.filter(isNode).map((mark) => mark.id));
+    others.delete(this.id);
+    this.backplane?.publish(['turn', NUDGE]).catch(ignore);
+    return [id, others];
+  }
+
+  /** The reports of the live nodes. With `'any'`, it waits only a moment once it has one. Rejects if the store does not answer. */
+  async callRoll(until: 'all' | 'any' = 'all'): Promise<RollCall> {
+    const { clock, timers } = this.node;
+    const [id, awaited] = await this.alert();
     await this.member?.catchUp();
     const reports = this.member ? [this.member.report()] : [];
     const read = async (node: number): Promise<void> => {
@@ -87,6 +100,7 @@ export class Fleet {
       await new Promise<void>((resolve) => timers.orInRealTime('wait', pause, resolve));
       await Promise.all([...awaited].map(read));
       left -= Math.max(pause, clock.now() - from);
+      if (until === 'any' && reports.length > 0) left = Math.min(left, SLOWEST_POLL);
     }
     return { reports, silent: awaited.size };
   }
@@ -97,14 +111,22 @@ export class Fleet {
 
   /** Catches up and answers, if that is due. One look runs at a time, so that an older answer cannot land on a newer one. */
   look(): Promise<void> {
-    return (this.looking = this.looking.catch(ignore).then(() => this.answer()));
+    return (this.looking = this.looking.catch(ignore).then(async () => {
+      this.hasFailed = true;
+      await this.answer();
+      this.hasFailed = false;
+    }));
+  }
+
+  private get isDue(): boolean {
+    return this.node.clock.now() - this.renewedAt >= RENEWAL;
   }
 
   private async answer(): Promise<void> {
     const { member, id } = this;
     if (!member) return;
     const now = this.node.clock.now();
-    const isDue = now - this.renewedAt >= RENEWAL;
+    const { isDue } = this;
     // The mark comes first: a change that is made after the catching up then waits for this node.
     const marks = await (isDue ? this.mark(id, PRESENCE).catch(() => this.marks()) : this.marks());
     // The store has been emptied.
@@ -130,6 +152,9 @@ export class Fleet {
     return this.l2.breaker.log.call((call) => this.l2.store.marks.list(NODES, call));
   }
 }
+
+const newId = (of: 'node' | 'roll call'): number =>
+  2 * randomInt(1, 2 ** 48) + (of === 'node' ? 0 : 1);
 
 const isNode = ({ id }: Mark): boolean => id % 2 === 0;
 

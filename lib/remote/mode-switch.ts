@@ -1,5 +1,5 @@
 import type { NodeContext } from '../node/context.js';
-import { parseModes, toMode, withMode } from '../node/modes.js';
+import { ownMode, parseModes, toMode, withMode } from '../node/modes.js';
 import type { ChosenModes, Mode, ModeChange, Modes } from '../node/modes.js';
 import { ConfigurationError } from '../support/errors.js';
 import type { Fleet, RollCall } from './fleet.js';
@@ -8,11 +8,13 @@ const MODES = 'modes';
 /** The text that holds them must stay small. */
 const MAX_EXCEPTIONS = 500;
 
+type Change = (latest: ChosenModes) => ChosenModes;
+
 /** Sets the modes of a cache and of its limits, and keeps them in the store if there is one. */
 export class ModeSwitch {
   /** What was last read or set. */
-  private text: string | undefined;
-  private reading: Promise<unknown> = Promise.resolve();
+  private chosen: ChosenModes = {};
+  private updating: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly node: NodeContext,
@@ -20,9 +22,9 @@ export class ModeSwitch {
     private readonly fleet: Fleet | 'none' | 'unreachable',
   ) {}
 
-  /** Takes the modes from the store. If it has lost them, this node puts its own back. */
-  catchUp(): Promise<void> {
-    return this.update((text) => text);
+  /** Takes the modes from the store. If that has lost them or has older ones, this node puts its own back, and tells the others. */
+  async catchUp(): Promise<void> {
+    if (await this.update((latest) => latest)) await (this.fleet as Fleet).alert();
   }
 
   /** `name` is a label's or a rule's. Throws `StoreUnavailableError` if the store does not answer. */
@@ -34,58 +36,68 @@ export class ModeSwitch {
         "setMode() cannot reach the other nodes, since this cache has no store that can keep a mode. Use Redis or another built-in store, or deploy the module's `mode`.",
       );
     }
-    const callRoll = async (): Promise<RollCall> =>
-      fleet === 'none' ? { reports: [], silent: 0 } : fleet.callRoll();
+    const callRoll = async (until?: 'any'): Promise<RollCall> =>
+      fleet === 'none' ? { reports: [], silent: 0 } : fleet.callRoll(until);
     // The command has no module, so only the nodes can say which mode theirs have.
     const inForce = ({ reports: [report] }: RollCall): Mode => (report ?? node).modes[part].mode;
-    const whole = name !== undefined && mode === 'on' ? inForce(await callRoll()) : mode;
-    await this.update((text) => {
-      const chosen: ChosenModes = text === undefined ? {} : parseModes(text);
-      const setting = withMode(chosen[part], whole, mode, name);
+    const whole = name !== undefined && mode === 'on' ? inForce(await callRoll('any')) : mode;
+    await this.update((latest) => {
+      const setting = withMode(latest[part], whole, mode, name);
+      const revision = Math.max((latest.revision ?? 0) + 1, Math.round(node.clock.wallTime()));
       if (Object.keys(setting.except!).length <= MAX_EXCEPTIONS)
-        return JSON.stringify({ ...chosen, [part]: setting });
+        return { ...latest, revision, [part]: setting };
       throw new ConfigurationError(
         `More than ${MAX_EXCEPTIONS} names would have a mode of their own. Set the mode of the whole instead.`,
       );
     });
     const { except } = node.modes[part];
     const after = await callRoll();
-    const { reports, silent } = after;
     const setting = { mode: name === undefined ? mode : inForce(after), except };
-    const methods = [
-      ...node.labels.all().map(({ name: label, isExempt }) => ({ label, exempt: isExempt })),
-      ...reports.flatMap((report) => report.methods),
+    const all = [
+      { methods: node.labels.all().map((one) => one.stats()), rules: [...node.ruleNames] },
+      ...after.reports,
     ];
-    const isReached = (label: string): boolean => Object.hasOwn(setting.except, label);
-    const hasExempt = part === 'cache' && setting.mode !== 'on';
-    const exempt = methods.filter((one) => hasExempt && one.exempt && !isReached(one.label));
+    const methods = part === 'cache' ? all.flatMap((one) => one.methods) : [];
+    const names =
+      part === 'cache' ? methods.map(({ label }) => label) : all.flatMap(({ rules }) => rules);
+    const exempt = methods.filter(
+      (one) => one.exempt && setting.mode !== 'on' && !ownMode(setting, one.label),
+    );
     return {
       ...setting,
-      synced: silent === 0,
+      synced: after.silent === 0,
       exempt: [...new Set(exempt.map(({ label }) => label))].sort(),
+      known: name === undefined || names.includes(name),
     };
   }
 
-  /** One at a time, so that an older reading cannot undo a newer change. */
-  private update(change: (text: string | undefined) => string | undefined): Promise<void> {
-    const run = async (): Promise<void> => {
-      const text =
-        typeof this.fleet === 'string' ? change(this.text) : await this.swap(this.fleet, change);
-      if (text !== this.text) this.node.follow(parseModes((this.text = text)!));
+  /** Says whether it wrote to the store. One runs at a time, so that an older reading cannot undo a newer change. */
+  private update(change: Change): Promise<boolean> {
+    const run = async (): Promise<boolean> => {
+      const [chosen, hasWritten] =
+        typeof this.fleet === 'string'
+          ? [change(this.chosen), false]
+          : await this.swap(this.fleet, change);
+      this.node.follow((this.chosen = chosen));
+      return hasWritten;
     };
-    return (this.reading = this.reading.then(run, run));
+    return (this.updating = this.updating.then(run, run));
   }
 
-  private async swap(
-    fleet: Fleet,
-    change: (text: string | undefined) => string | undefined,
-  ): Promise<string | undefined> {
+  private async swap(fleet: Fleet, change: Change): Promise<[ChosenModes, hasWritten: boolean]> {
     for (;;) {
-      const stored = await fleet.call((texts, call) => texts.read(MODES, call));
-      const text = change(stored ?? this.text);
-      if (text === stored) return text;
-      if (await fleet.call((texts, call) => texts.write(MODES, text!, Infinity, stored, call)))
-        return text;
+      const text = await fleet.call((texts, call) => texts.read(MODES, call));
+      const stored = parseModes(text);
+      const chosen = change(
+        (this.chosen.revision ?? 0) > (stored.revision ?? 0) ? this.chosen : stored,
+      );
+      if (chosen === stored) return [chosen, false];
+      if (
+        await fleet.call((texts, call) =>
+          texts.write(MODES, JSON.stringify(chosen), Infinity, text, call),
+        )
+      )
+        return [chosen, true];
     }
   }
 }

@@ -57,7 +57,7 @@ export function connect(
   const lease =
     l2 && client && !settings.ignoresNotices ? new L1Lease(node, l2, client) : undefined;
   const nodeWait = l2 && client && new NodeWait(node, l2, client, lease?.id);
-  const fleet = l2?.store.texts && new Fleet(node, l2, client);
+  const fleet = l2?.store.texts && new Fleet(node, l2, chosen ? undefined : client);
   const modes = new ModeSwitch(node, fleet ?? (l2 || client ? 'unreachable' : 'none'));
   return { l2, backplane: client, lease, nodeWait, fleet, modes };
 }

@@ -160,6 +160,7 @@ export class Runtime {
       entries: stats.entries,
       size: stats.size,
       methods: this.cache.methodStats(),
+      rules: [...node.ruleNames],
       misses: node.recentMisses.all(),
       refusals: node.recentRefusals.all(),
       locks: this.locks.listing.heldHere().slice(0, MAX_REPORTED_LOCKS),

@@ -35,7 +35,7 @@ export async function visit(address: CacheAddress): Promise<Visit | Omit<CacheAd
   };
   const first = await open();
   try {
-    const all = (await first.remote.fleet!.callRoll()).reports.map(({ settings }) => settings);
+    const all = (await first.remote.fleet!.callRoll('any')).reports.map(({ settings }) => settings);
     if (all.length === 0) return { runtime: await open(), settings: undefined };
     // During a deploy the nodes may differ, and the most careful of them is followed.
     const [{ limits }] = all;

@@ -358,12 +358,14 @@ describe.skipIf(!hasRedis)('the cost of G3 to Redis', () => {
     ]);
   });
 
-  it('is one command a second from an idle node', async () => {
+  it('is one command a second from an idle node, beside the renewal of its mark and its mode', async () => {
     const world = new World({ redis: redis.url });
     const cache = await world.cache();
     await warm(cache, cache);
     await world.advance('6s');
-    expect(await commandsOf([redis], () => world.advance('10s'))).toEqual([{ publish: 10 }]);
+    expect(await commandsOf([redis], () => world.advance('10s'))).toEqual([
+      { publish: 10, evalsha: 2, get: 2, set: 1 },
+    ]);
   });
 
   it('is a few acknowledgements for a burst of writes, which emit no event', async () => {

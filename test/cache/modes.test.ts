@@ -112,7 +112,19 @@ onTopologies(['L1 only', ...FLEETS], (here) => {
         mismatchPath: 'author.name',
       });
       expect(mismatches).toMatchObject([{ key: 'k', label: 'post', path: 'author.name' }]);
-      expect(await cache.has('k')).toBe(false);
+      expect(await cache.get('k')).toEqual({ author: { name: 'Ann' } });
+    });
+
+    it.each([
+      { staleWhileRevalidate: '1m', ttl: 500 },
+      { eagerRefresh: 0.5, ttl: 1000 },
+    ])('counts the hits that %o would give', async (options) => {
+      const cache = await here.world.cache({ mode: 'shadow' });
+      for (let call = 0; call < 5; call++) {
+        await cache.getOrSet('k', () => 1, options);
+        await here.world.advance(600);
+      }
+      expect(statsOf(cache)).toMatchObject({ hits: 4, misses: 1, loads: 5 });
     });
 
     it('counts no hit as wrong whose eviction was on its way', async () => {
@@ -199,7 +211,15 @@ onTopologies(['L1 only', ...FLEETS], (here) => {
       except: {},
       synced: true,
       exempt: [],
+      known: false,
     });
+  });
+
+  it('keeps a label in shadow mode while the whole goes off and on', async () => {
+    const cache = await here.world.cache();
+    expect(await cache.setMode('shadow', { label: 'wrong' })).toMatchObject({ known: false });
+    await cache.setMode('off');
+    expect((await cache.setMode('on')).except).toEqual({ wrong: 'shadow' });
   });
 
   it('refuses a mode or an option that does not exist', async () => {
@@ -246,6 +266,20 @@ onTopologies(['L1 and L2'], (here) => {
     await here.world.admin.flushall();
     await here.world.advance('2s');
     expect((await here.world.cache()).stats().modes.cache.mode).toBe('off');
+  });
+
+  it('is not undone by an older snapshot, and reaches a node that booted on that', async () => {
+    const { admin } = here.world;
+    const cache = await here.world.cache();
+    await cache.setMode('on');
+    const [name] = await admin.keys(`${here.world.keyPrefix}*modes`);
+    const old = await admin.getBuffer(name);
+    await cache.setMode('off');
+    await admin.flushall();
+    await admin.set(name, old);
+    const later = await here.world.cache();
+    await here.world.advance('4s');
+    expect([cache, later].map((one) => one.stats().modes.cache.mode)).toEqual(['off', 'off']);
   });
 
   it('says that a node has not confirmed it, which then follows', async () => {

@@ -98,7 +98,10 @@ describe.each(SERIALIZERS)('records with %s', (name, serializer) => {
       onGap() {},
     });
     ids.last = 0;
-    await write(await nodeOn(records, backplane));
+    const node = await nodeOn(records, backplane);
+    // The mark of a live node has a random id.
+    for (const id in records) if (id.includes('.m.')) delete records[id];
+    await write(node);
     await expect(`${JSON.stringify({ records, messages }, null, 2)}\n`).toMatchFileSnapshot(file);
   });
 

@@ -32,6 +32,9 @@ whereListed((makeWorld, hasL2) => {
     if (!hasL2) return;
 
     const { locks: other } = await world.node();
+    expect((await other.inspect('pool')).holders).toMatchObject([HERE, HERE]);
+    // As a node of an older release, which answers no roll call.
+    await world.nodes[0].remote.fleet.leave();
     const since = new Date(Math.floor(held.fencingToken / 1000));
     expect((await other.inspect('job:*')).holders).toMatchObject([{ ...UNKNOWN, since }]);
     const unknown = { ...UNKNOWN, since: undefined };

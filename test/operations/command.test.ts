@@ -109,6 +109,18 @@ describe.skipIf(!hasRedis)('hybrid-cache', () => {
     expect((await b.post('/login')).status).toBe(201);
   });
 
+  it.each([false, true])(
+    'finds a client whose id is stored as a digest, with `hashDerivedKeys: %s`',
+    async (hashDerivedKeys) => {
+      const { run, options } = addressed();
+      const { limiter } = await startNode({ ...options, hashDerivedKeys });
+      for (const client of ['auth0|123', 'other'])
+        await limiter.consume('sms', { limit: 1, window: '10000d', client });
+      expect((await run('limits', 'auth0|123', '--json')).json()).toHaveLength(1);
+      expect((await run('unblock', 'id:auth0|123', '--json')).json()).toEqual({ removed: 1 });
+    },
+  );
+
   it('switches one method off, then the whole cache, then on again', async () => {
     const { run, a, b } = await startPair();
     const outcomes = async () => {
@@ -129,7 +141,8 @@ describe.skipIf(!hasRedis)('hybrid-cache', () => {
     expect(await outcomes()).toBe('HIT,HIT,HIT,HIT');
     expect(await run('mode', 'off', '--label', 'Shop.serch')).toMatchObject({ code: 1 });
 
-    await run('mode', 'shadow', '--rule', 'login');
+    expect(await run('mode', 'shadow', '--rule', 'logn')).toMatchObject({ code: 1 });
+    expect(await run('mode', 'shadow', '--rule', 'login')).toMatchObject({ code: 0 });
     expect((await inTurn(4, () => b.post('/login'))).at(-1).status).toBe(201);
     await b.stop();
     expect(await run('status')).toMatchObject({

@@ -42,8 +42,8 @@ describe.skipIf(!hasNats)('the NATS store', () => {
     const admin = await connect({ servers: nats.url });
     onTestFinished(() => admin.close());
     const { streams } = await jetstreamManager(admin);
-    // The clock, the head of the log and one entry.
-    await until(async () => (await streams.info('KV_mine')).state.messages === 3);
+    // The clock, the head of the log, the node's mark and one entry.
+    await until(async () => (await streams.info('KV_mine')).state.messages === 4);
     expect([await cache.get('k0', { l1: false }), await cache.add('k1', 1)]).toEqual([0, true]);
   });
 

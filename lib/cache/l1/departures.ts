@@ -12,7 +12,7 @@ export interface Loss {
 export const BY_KEY: Loss = { reason: 'invalidated', isByKey: true };
 export const EXPIRED: Loss = { reason: 'expired' };
 
-const REMEMBERED = 10_000;
+const REMEMBERED = 4000;
 
 /** Why the entries that left L1 last have gone, so that a miss can give its reason. */
 export class Departures {

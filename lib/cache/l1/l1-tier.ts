@@ -221,7 +221,7 @@ export class L1Tier {
     if (!entry) return this.departures.noteWrite(key);
     if (mode === 'expire') return entry.expire(this.clock.now());
     this.memory.delete(key);
-    this.departures.note(key, BY_KEY);
+    this.departures.note(entry.key, BY_KEY);
   }
 
   private removeAll(): void {

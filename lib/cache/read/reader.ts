@@ -119,13 +119,19 @@ export class Reader {
   private async readInShadow<R>(call: Call, present: Presenter<R>): Promise<R> {
     const { options, loadable } = call;
     const [held, found] = (await holdingBack(loadable, this.find(call).catch(ignore))) ?? [];
-    const isHit = held?.stale === false && !call.bypass && !call.askScopes(held.entry.tags);
-    call.count(isHit ? held : undefined, found);
+    const isServed = held && (!held.stale || this.parts.stale.servesAtOnce(held.entry, options));
+    const hit = isServed && !call.bypass && !call.askScopes(held.entry.tags) ? held : undefined;
+    // Where a hit would start a refresh, the call's own run takes the place of that.
+    const kept =
+      hit?.stale || (hit && options.eagerRefresh && this.isDueForRefresh(hit, options))
+        ? undefined
+        : hit;
+    call.count(hit, found);
     call.sharing = false;
-    if (isHit) call.bypass = 'shadow';
+    if (kept) call.bypass = 'shadow';
     else call.options = onlyFilling(options);
     const reading = this.read(call, ({ load }) => load!);
-    const load = await (isHit ? this.verifier.beside(call, held.entry, reading) : reading);
+    const load = await (kept ? this.verifier.beside(call, kept.entry, reading) : reading);
     call.bypass ??= 'shadow';
     return present(this.loader.asItIs(load), options, call);
   }

@@ -219,15 +219,22 @@ export class Verifier {
     // A key may hold a user's data, so a log line has only its first part.
     const start = /^[A-Za-z]*/.exec(givenName(key))![0];
     const label = call.method ?? `${call.loadable.label}("${start}…")`;
-    const error = new CacheMismatchError(describe(label, path), givenName(key), age, path);
+    // In shadow mode the entry is served to nobody, and it may be data that the app has stored.
+    const isServed = call.mode === 'on';
+    const error = new CacheMismatchError(
+      describe(label, path, isServed),
+      givenName(key),
+      age,
+      path,
+    );
     this.found.set(key, [version, error]);
-    if (call.options.verify === 'strict' && call.mode === 'on') strictMismatches().push(error);
+    if (call.options.verify === 'strict' && isServed) strictMismatches().push(error);
     counters.mismatches += hits;
     call.label.mismatches += hits;
     const shown = (call.label.mismatchPath = path.replace(LIKE_DATA, '[…]'));
-    await this.remove(key, call.options).catch(ignore);
+    if (isServed) await this.remove(key, call.options).catch(ignore);
     events.emit.mismatch?.({ key, label: call.label.name, age, path });
-    if (!this.warned.get(label)) log.warn(describe(label, shown));
+    if (!this.warned.get(label)) log.warn(describe(label, shown, isServed));
     this.warned.set(label, true);
     return error;
   }
@@ -242,9 +249,9 @@ function isAnswer(error: unknown, { verify, failSafe, cacheError }: ResolvedEntr
   return (verify === 'strict' && !failSafe.enabled) || cacheError?.(error) || !failSafe.when(error);
 }
 
-function describe(label: string, path: string): string {
+function describe(label: string, path: string, isDeleted: boolean): string {
   return (
     `${label}: a cached value differs from what a fresh call gives, ${path ? `at \`${path}\`` : 'as a whole'}. ` +
-    'A write has not evicted it, or its key leaves out something that it depends on. The entry was deleted.'
+    `A write has not evicted it, or its key leaves out something that it depends on.${isDeleted ? ' The entry was deleted.' : ''}`
   );
 }

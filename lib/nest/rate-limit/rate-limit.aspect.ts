@@ -89,6 +89,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
   /** Makes the rule known to its cache, at boot. */
   register(runtime: Runtime): void {
     this.parse().counterKey.declare(runtime);
+    runtime.engine.node.noteRule(this.options.name);
   }
 
   run(point: JoinPoint): Promise<unknown> {

@@ -189,7 +189,7 @@ function render() {
   show('cache-mode', modeButtons('cache', 'Mode'));
   show('notices', notices(overview).map((text) => element('p', {}, text)));
   renderMethods(overview);
-  const rules = new Set([...Object.keys(modes.limits.except), ...[...refusals, ...(state.limits ?? [])].flatMap(({ name }) => name ?? [])]);
+  const rules = new Set([...Object.keys(modes.limits.except), ...overview.rules]);
   const ruleMenu = (name) => element('label', {}, name + ' ', modeMenu('limits', name, Object.hasOwn(modes.limits.except, name) ? modes.limits.except[name] : modes.limits.mode));
   show('limit-modes', modeButtons('limits', 'Mode of all limits'), element('div', { className: 'modes' }, [...rules].sort().map(ruleMenu)));
   show('refusal-table', table(refusals.slice(0, 25), 'None.', [
@@ -267,7 +267,6 @@ async function findLimits() {
   const { items, hasMore } = await ask('GET', 'limits', { containing: field('find-client', 'containing') });
   const stateOf = ({ blockedUntil, lastRefusal }) =>
     blockedUntil ? 'blocked until ' + new Date(blockedUntil).toLocaleString() : lastRefusal && (lastRefusal.shadow ? 'would have been refused at ' : 'refused at ') + timeOf(lastRefusal.at);
-  state.limits = items;
   show('limit-table', table(items, 'No such client is counted.', [
     ['Key', 'text', ({ key }) => key],
     ['Rule', 'text', ({ name, algorithm, window }) => [name, algorithm, typeof window === 'number' ? duration(window) : window].filter(Boolean).join(', ')],
@@ -275,7 +274,6 @@ async function findLimits() {
     ['State', 'text wrong', stateOf],
     ['', '', ({ key, id }) => action('Unblock', () => change(false, 'unblock', { key, id }, 'Unblocked "' + key + '".'))],
   ]), andMore(hasMore));
-  render();
 }
 
 const fail = (error) => say(error.message, true);
@@ -298,7 +296,7 @@ function reload(event) {
 window.onhashchange = $('find').onsubmit = $('find-client').onsubmit = document.querySelector('[data-reload]').onclick = reload;
 $('method-filter').oninput = render;
 $('cache').onchange = (event) => {
-  Object.assign(state, { overview: undefined, polled: undefined, samples: [], charted: undefined, limits: undefined });
+  Object.assign(state, { overview: undefined, polled: undefined, samples: [], charted: undefined });
   Promise.all([refresh(), reload(event)]).catch(fail);
 };
 $('delete').onsubmit = (event) => {

@@ -1,7 +1,7 @@
 // What each command of `hybrid-cache` does.
 import type { WriteResult } from '../../cache/entry/types.js';
 import type { ListedEntry } from '../../cache/listing/types.js';
-import { describeSetting, toMode, type Modes } from '../../node/modes.js';
+import { describeSetting, toMode, type Modes, type ModeSetting } from '../../node/modes.js';
 import type { Operations, Overview } from '../operations.js';
 import { Exit, Failure, type Output } from './output.js';
 import { ENTRIES, LIMITS, LOCKS, METHODS, MISSES, NODES } from './tables.js';
@@ -39,8 +39,13 @@ const table = <Row>(columns: readonly Column<Row>[], rows: readonly Row[]): stri
 const sections = (...all: string[][]): string[] =>
   all.filter(({ length }) => length > 0).flatMap((lines, at) => (at > 0 ? ['', ...lines] : lines));
 
-const aboutModes = ({ cache, limits }: Modes): string[] =>
-  [`Cache: ${describeSetting(cache)}`, `Rate limits: ${describeSetting(limits)}`].map(printable);
+const aboutSetting = (part: keyof Modes, setting: ModeSetting): string =>
+  printable(`${part === 'cache' ? 'Cache' : 'Rate limits'}: ${describeSetting(setting)}`);
+
+const aboutModes = ({ cache, limits }: Modes): string[] => [
+  aboutSetting('cache', cache),
+  aboutSetting('limits', limits),
+];
 
 function aboutExempt(labels: readonly string[]): string[] {
   const text = `Only a mode for their own label reaches these, since they have \`verify: false\`: ${labels.join(', ')}`;
@@ -161,7 +166,7 @@ const remove: Command = {
   needs: 'notices',
   async run({ operations, output, flags }, key) {
     const { tenant, tag, 'starts-with': startsWith } = flags;
-    const isAbsent = key !== undefined && !(await operations.inspect(key, tenant)).entry;
+    const isAbsent = key !== undefined && !(await operations.entry(key, tenant));
     const result = await operations.delete({ key, tag, startsWith, tenant });
     const what =
       key ??
@@ -192,29 +197,27 @@ const mode: Command = {
   flags: ['label', 'limits', 'rule'],
   argument: 'optional',
   async run({ operations, output, flags: { label, limits, rule } }, given) {
-    const { modes, methods: known } = await operations.overview();
     const part = limits || rule !== undefined ? 'limits' : 'cache';
     if (given === undefined) {
+      const { modes } = await operations.overview();
       await output.answer(modes, () => aboutModes(modes));
       return Exit.done;
     }
     if (label !== undefined && part === 'limits')
       throw new Failure(Exit.usage, '--label is for the cache. For a rate limit, use --rule.');
     const change = await operations.setMode(part, toMode(given), label ?? rule);
-    await output.answer(change, () => [
-      ...aboutModes({ ...modes, [part]: change }),
-      ...aboutExempt(change.exempt),
-    ]);
+    await output.answer(change, () => [aboutSetting(part, change), ...aboutExempt(change.exempt)]);
     output.note('Nodes of release 0.3 and before do not follow a mode.');
     if (!change.synced)
       throw new Failure(
         Exit.unconfirmed,
         'A node has not confirmed it, and will follow when it reaches Redis.',
       );
-    if (label === undefined || known.some((one) => one.label === label)) return Exit.done;
+    if (change.known) return Exit.done;
+    const what = label === undefined ? `a rule named "${rule}"` : `the method "${label}"`;
     throw new Failure(
       Exit.notFound,
-      `The mode is set, but no live node has the method "${label}". \`methods\` lists them.`,
+      `The mode is set, but no live node has met ${what}. Check its spelling.`,
     );
   },
 };

@@ -36,6 +36,8 @@ export function memoryStore(options: MemoryStoreOptions = {}): SharedStore {
 
 export class MemoryRecords {
   private readonly records = new Map<string, NewRecord & StoredRecord>();
+  /** The ids of the marks and the texts, which take none of the room of `maxRecords`. */
+  private readonly own = new Set<string>();
   private revision = 0;
 
   constructor(
@@ -48,7 +50,7 @@ export class MemoryRecords {
     const { records, now } = this;
     const timers = new Timers(clock);
     const visit = ([id, { expiresAt }]: [string, NewRecord]): boolean =>
-      expiresAt <= now() && records.delete(id);
+      expiresAt <= now() && this.delete(id);
     new Sweeper({ startPass: () => records.entries(), visit }, timers, 1000, 2000).start();
     return {
       now,
@@ -59,16 +61,23 @@ export class MemoryRecords {
     };
   }
 
-  /** A full store has a little more room for marks, or no node could serve from its L1, and for texts. */
-  private capacityFor(id: string): number {
-    return this.maxRecords + (id.includes(MARK_AREA) || id.includes(TEXT_AREA) ? 100 : 0);
+  private delete(id: string): boolean {
+    this.own.delete(id);
+    return this.records.delete(id);
+  }
+
+  /** Marks and texts have a little room of their own, or no node could serve from its L1 once the store is full. */
+  private takeRoom(id: string): boolean {
+    const { records, own } = this;
+    if ((id.includes(MARK_AREA) || id.includes(TEXT_AREA)) && own.size < 100) return !!own.add(id);
+    return records.size - own.size < this.maxRecords;
   }
 
   private swap(id: string, revision: unknown, record: NewRecord | undefined): boolean {
     if (this.records.get(id)?.revision !== revision) return false;
     if (!record) {
-      this.records.delete(id);
-    } else if (revision === undefined && this.records.size >= this.capacityFor(id)) {
+      this.delete(id);
+    } else if (revision === undefined && !this.takeRoom(id)) {
       throw new StoreFullError(`it is full at ${this.maxRecords} records; raise \`maxRecords\``);
     } else {
       this.records.set(id, { ...record, revision: ++this.revision });

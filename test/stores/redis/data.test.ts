@@ -120,6 +120,9 @@ describe.skipIf(!hasRedis)('what Redis holds', () => {
         'axbxhc1:default:e:k',
         'axbxhc1:default:tags',
         'a*[b]?\\hc1:default:tags',
+        ...['axbx', 'a*[b]?\\'].map(
+          (prefix) => `${prefix}hc1:default:m:{${prefix}hc1:default:tags}nodes`,
+        ),
       ]),
     );
   });
@@ -149,7 +152,7 @@ describe.skipIf(!hasRedis)('what Redis holds', () => {
     const lasting = [];
     for (const key of await redis.call('KEYS', '*'))
       if ((await redis.call('PTTL', key)) < 0) lasting.push(key);
-    expect([lasting, await redis.call('DBSIZE')]).toEqual([['hc1:default:tags'], 6]);
+    expect([lasting, await redis.call('DBSIZE')]).toEqual([['hc1:default:tags'], 7]);
     origin.finish();
     await load;
   });

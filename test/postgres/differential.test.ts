@@ -48,6 +48,8 @@ const FAULTS = {
   ],
   "a table's name comes to mean another": ['database/catalog', 'this.schemaMeantBy(row.name)', '0'],
   "a column's type changes": ['database/schema-tags', 'this.stateOfType(typeOid)', '0'],
+  "a listed function's helper changes": ['database/schema-tags', '? this.whole :', '? undefined :'],
+  'a collation is made again': ['database/catalog-queries', "'collation', ", ''],
   'a view changes': ['analyser/queries', 'this.analysis.schemaTags.add(table.schemaTag)', ''],
 };
 

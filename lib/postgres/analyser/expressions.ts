@@ -104,6 +104,7 @@ export class Expressions {
     } else if ('FuncCall' in node) {
       const { funcname: names, args } = node.FuncCall;
       checkFunction(namesIn(names), this.catalog);
+      this.restOn(this.catalog.tags.ofFunction(namesIn(names).at(-1)!));
       // `date(text)` is a cast.
       if (namesIn(names).at(-1) === 'date' && args?.length === 1)
         return this.cast({ arg: args[0], typeName: { names } }, scope);
@@ -112,8 +113,7 @@ export class Expressions {
       else this.check(args, scope);
       this.check({ ...node.FuncCall, args: undefined }, scope);
     } else if ('A_Indirection' in node) {
-      for (const name of namesIn(node.A_Indirection.indirection).filter(Boolean))
-        checkField(name, this.catalog);
+      for (const name of namesIn(node.A_Indirection.indirection).filter(Boolean)) this.field(name);
       this.check(node.A_Indirection, scope);
     } else {
       const [type] = Object.keys(node);
@@ -138,15 +138,24 @@ export class Expressions {
       throw new Untrackable(
         `${path.join('.')}.${name} is no known column, so it may call a function`,
       );
-    checkField(name, this.catalog);
+    this.field(name);
     return undefined;
+  }
+
+  /** A field that is no known column, and so may be a call. */
+  private field(name: string): void {
+    checkField(name, this.catalog);
+    this.restOn(this.catalog.tags.ofFunction(name));
+  }
+
+  private restOn(schemaTag: string | undefined): void {
+    if (schemaTag) this.analysis.schemaTags.add(schemaTag);
   }
 
   private cast({ arg, typeName }: TypeCast, scope: Scope): Operand | undefined {
     const path = namesIn(typeName!.names);
     const { name, keyType } = checkCast(path, this.catalog);
-    const tag = this.catalog.tags.ofType(path.at(-1)!);
-    if (tag) this.analysis.schemaTags.add(tag);
+    this.restOn(this.catalog.tags.ofType(path.at(-1)!));
     // A length would cut the value short.
     const type = typeName!.typmods ? undefined : keyType;
     const operand = this.operand(arg, scope);

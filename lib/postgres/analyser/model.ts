@@ -53,7 +53,7 @@ export type ParameterUse = KeyType | 'search' | undefined;
 /** It depends on the statement's text and the catalog, and not on the parameters. */
 export interface Analysis {
   readonly uses: Use[];
-  /** For the views, tables and types that it names. */
+  /** For the views, tables, types and listed functions that it names. */
   readonly schemaTags: Set<string>;
   readonly parameters: Map<number, Set<ParameterUse>>;
 }

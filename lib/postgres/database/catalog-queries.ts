@@ -46,11 +46,18 @@ WITH watched AS (
   WHERE relname = '${OUTBOX}' AND relkind = 'r' AND NOT relispartition
 ), used_type AS (
   SELECT oid, xmin, typname, typrelid, typbasetype FROM pg_type t WHERE oid >= ${FIRST_USER_OID} AND typelem = 0
-    AND (typtype <> 'c' OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n'))
+    AND (typtype <> 'c' OR typrelid IN (SELECT oid FROM pg_class WHERE relkind = 'c')
+      OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n'))
     AND typnamespace <> pg_my_temp_schema() AND NOT pg_is_other_temp_schema(typnamespace)
 )`;
 
 const IDENTITY = `concat_ws(' ', ${DATABASE_RUN}, pg_is_in_recovery(), current_user, ${OWN_SCHEMAS})`;
+
+/** The catalogs of objects that a statement can use without naming them. A change in one concerns every statement. */
+// prettier-ignore
+const AMBIENT_CATALOGS = [
+  'operator', 'opclass', 'amop', 'amproc', 'cast', 'collation', 'conversion', 'ts_config',
+].map((name) => `${name} WHERE oid >= ${FIRST_USER_OID}`);
 
 /**
  * All that an answer or its analysis rests on. Writes, `TRUNCATE` and `VACUUM` change none of it, and a row's
@@ -62,8 +69,8 @@ const PARTS = `part (object, text) AS (
   UNION ALL SELECT 0, watched::text FROM watched
   UNION ALL SELECT 0, concat_ws(' ', oid, version) FROM outbox
   UNION ALL SELECT 0, concat_ws(' ', roleid, member, xmin) FROM pg_auth_members WHERE member IN (TABLE owner)
-  UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_operator WHERE oid >= ${FIRST_USER_OID}
-  UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_cast WHERE oid >= ${FIRST_USER_OID} AND castfunc >= ${FIRST_USER_OID}
+  ${AMBIENT_CATALOGS.map((rows) => `UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_${rows}`).join('\n  ')}
+  UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_proc WHERE oid >= ${FIRST_USER_OID} AND oid IN (SELECT amproc FROM pg_amproc)
   UNION ALL SELECT 0, concat_ws(' ', mapcfg, xmin) FROM pg_ts_config_map GROUP BY 2
   UNION ALL SELECT 0, concat_ws(' ', oid, xmin) FROM pg_ts_dict
   UNION ALL SELECT oid, rel::text FROM rel
@@ -77,7 +84,7 @@ const PARTS = `part (object, text) AS (
   UNION ALL SELECT t.oid, concat_ws(' ', attnum, a.xmin) FROM used_type t JOIN pg_attribute a ON attrelid = typrelid AND attnum > 0
   UNION ALL SELECT contypid, concat_ws(' ', oid, xmin) FROM pg_constraint WHERE contypid IN (SELECT oid FROM used_type)
   UNION ALL SELECT enumtypid, concat_ws(' ', oid, xmin) FROM pg_enum
-  UNION ALL SELECT oid, concat_ws(' ', oid, xmin) FROM pg_proc WHERE oid >= ${FIRST_USER_OID} AND NOT pg_is_other_temp_schema(pronamespace)
+  UNION ALL SELECT oid, concat_ws(' ', pronamespace::regnamespace, xmin) FROM pg_proc WHERE oid >= ${FIRST_USER_OID} AND NOT pg_is_other_temp_schema(pronamespace)
   UNION ALL SELECT NULL, outbox::text FROM outbox
   UNION ALL SELECT NULL, concat_ws(' ', indrelid, indkey, indisunique) FROM pg_index WHERE indrelid IN (SELECT oid FROM rel)
   UNION ALL SELECT NULL, concat_ws(' ', conrelid, conkey) FROM pg_constraint WHERE contype = 'f' AND conrelid IN (SELECT oid FROM rel)
@@ -96,8 +103,8 @@ const CATALOGS = [
   `class WHERE relpersistence <> 't'`, `attribute WHERE attnum > 0 AND ${IS_LASTING('attrelid')}`,
   `index WHERE ${IS_LASTING('indrelid')}`, `constraint WHERE ${IS_LASTING('conrelid')}`,
   `type WHERE typelem = 0 AND ${IS_LASTING('typrelid')}`,
-  'namespace', 'trigger', 'rewrite', 'inherits', 'subscription_rel', 'enum', 'proc', 'operator', 'cast',
-  'ts_config_map', 'ts_dict', 'auth_members', 'database',
+  'namespace', 'trigger', 'rewrite', 'inherits', 'subscription_rel', 'enum', 'proc',
+  'ts_config_map', 'ts_dict', 'auth_members', 'database', ...AMBIENT_CATALOGS,
 ];
 
 /**
@@ -221,6 +228,10 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
     FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
     WHERE p.oid >= ${FIRST_USER_OID} AND prorettype <> 'trigger'::regtype AND NOT starts_with(proname, 'hybrid_cache_')
       AND NOT pg_is_other_temp_schema(pronamespace) ORDER BY p.oid),
+  'listedFunctions', ARRAY(SELECT DISTINCT proname FROM pg_proc own WHERE oid >= ${FIRST_USER_OID} AND ${IS_LISTED}),
+  'hasImplicitCalls', EXISTS (SELECT FROM pg_proc own JOIN pg_depend ON refclassid = 'pg_proc'::regclass AND refobjid = own.oid
+    WHERE own.oid >= ${FIRST_USER_OID} AND ${IS_LISTED} AND (classid IN ('pg_operator'::regclass, 'pg_cast'::regclass)
+      OR classid = 'pg_constraint'::regclass AND objid IN (SELECT oid FROM pg_constraint WHERE contypid <> 0))),
   'builtIns', (SELECT json_object_agg(proname, is_immutable) FROM (
     SELECT proname, bool_and(provolatile = 'i' AND NOT starts_with(proname, 'pg_')) AS is_immutable FROM pg_proc WHERE oid < ${FIRST_USER_OID} GROUP BY 1) names),
   'domains', ${DOMAINS},

@@ -110,6 +110,10 @@ export interface CatalogRow {
   readonly sources: Readonly<Record<string, string>>;
   /** The functions of the user's and of extensions. */
   readonly functions: readonly FunctionRow[];
+  /** The names of those that `safeFunctions` lists. */
+  readonly listedFunctions: readonly string[];
+  /** An operator, a cast or a domain calls one of the listed functions. */
+  readonly hasImplicitCalls: boolean;
   /** Whether each of PostgreSQL's own functions is immutable, in all its overloads. */
   readonly builtIns: Readonly<Record<string, boolean>>;
   readonly domains: Readonly<Record<string, { base: string; hasLength: boolean }>>;

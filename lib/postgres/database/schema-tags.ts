@@ -14,6 +14,8 @@ const MAX_CHANGES = 1000;
 export class SchemaTags implements Schema {
   /** For the server, the role, the search path, casts, operators and the functions that a statement may call. */
   readonly base: string;
+  /** For the whole schema. A listed function's body is opaque, and may use any other function or type. */
+  private readonly whole: string;
   /** Each tag, with the partition root if it is a relation's. */
   private readonly all = new Map<string, string | undefined>();
   private readonly typeStates = new Map<string, string>();
@@ -28,7 +30,9 @@ export class SchemaTags implements Schema {
       ({ name }) => safe.has(name) || Object.hasOwn(builtIns, name),
     );
     const versions = callable.map(({ oid, result }) => [states[oid], this.stateOfType(result)]);
-    this.base = this.add(tagOf(states[0], versions));
+    this.whole = tagOf(states);
+    if (facts.listedFunctions.length > 0) this.add(this.whole);
+    this.base = this.add(tagOf(states[0], versions, facts.hasImplicitCalls && this.whole));
     for (const { oid, name } of types)
       this.types.set(name, tagOf(this.types.get(name), this.stateOfType(oid)));
     for (const tag of this.types.values()) this.add(tag);
@@ -41,6 +45,11 @@ export class SchemaTags implements Schema {
   /** For a cast to a type of that name. Undefined if it is PostgreSQL's own. */
   ofType(name: string): string | undefined {
     return this.types.get(name);
+  }
+
+  /** For a call of a function of that name. Undefined unless `safeFunctions` lists one. */
+  ofFunction(name: string): string | undefined {
+    return this.facts.listedFunctions.includes(name) ? this.whole : undefined;
   }
 
   /** The state of a table with all its partitions, and of their columns' types. */

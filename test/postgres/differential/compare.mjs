@@ -1,7 +1,7 @@
 // Holds the analyser to PostgreSQL: if a write or a change of the schema changes a statement's result, they must share a tag.
 import { pathToFileURL } from 'node:url';
 import pg from 'pg';
-import { Generator, SCHEMA } from './generator.mjs';
+import { Generator, INDIRECT_CHANGES, SAFE_FUNCTIONS, SCHEMA } from './generator.mjs';
 
 const STATEMENTS = 150;
 const WRITES = 30;
@@ -18,7 +18,7 @@ export async function prepare(url, build) {
   await client.query(SCHEMA);
   const tracker = new Postgres(
     { connectionString: url },
-    { tables: ['public.*', 'Other one.*'], exclude: [] },
+    { tables: ['public.*', 'Other one.*'], exclude: [], safeFunctions: SAFE_FUNCTIONS },
     true,
   );
   const invalidated = new Set();
@@ -101,20 +101,29 @@ export async function prepare(url, build) {
     }
 
     invalidated.clear();
-    for (let done = 0; done < CHANGES; done++) {
-      const [change, undo = ''] = generator.change();
-      await client.query(change);
-      await tracker.schema.since(performance.now());
-      for (const { sql: text, values, tags, result } of statements) {
-        totals.pairs++;
-        if (invalidated.has('@@tracked*') || tags.some((tag) => invalidated.has(tag))) continue;
-        totals.kept++;
-        totals.keptThroughChanges++;
-        const now = await client.query({ text, values, rowMode: 'array' }).then(textOf, String);
-        if (now !== result) totals.missed.push({ seed, sql: text, values, writes: [change] });
-      }
-      await client.query(undo);
+    for (let done = 0; done < CHANGES; done++)
+      await tryChange(generator.change(), statements, seed, totals);
+
+    await tracker.installer.catchUp();
+    const indirect = [];
+    for (const statement of generator.indirectStatements()) indirect.push(await observe(statement));
+    totals.refused.push(...indirect.filter(({ refusal }) => refusal));
+    invalidated.clear();
+    await tryChange(INDIRECT_CHANGES[seed % INDIRECT_CHANGES.length], indirect, seed, totals);
+  }
+
+  async function tryChange([change, undo = ''], statements, seed, totals) {
+    await client.query(change);
+    await tracker.schema.since(performance.now());
+    for (const { sql: text, values, tags, result } of statements) {
+      totals.pairs++;
+      if (invalidated.has('@@tracked*') || tags.some((tag) => invalidated.has(tag))) continue;
+      totals.kept++;
+      totals.keptThroughChanges++;
+      const now = await client.query({ text, values, rowMode: 'array' }).then(textOf, String);
+      if (now !== result) totals.missed.push({ seed, sql: text, values, writes: [change] });
     }
+    await client.query(undo);
   }
 
   return {

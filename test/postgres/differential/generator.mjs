@@ -2,7 +2,45 @@
 
 const uuid = (n) => `abcdef0${n}-0000-0000-0000-00000000000${n}`;
 
+const routine = (head, body) =>
+  `CREATE OR REPLACE FUNCTION public.${head} IMMUTABLE LANGUAGE sql AS $$ SELECT ${body} $$`;
+const helper = (n) => routine('helper(int) RETURNS int', `$1 + ${n}`);
+const collation = (locale) =>
+  `DROP COLLATION IF EXISTS sorting; CREATE COLLATION public.sorting (provider = icu, locale = '${locale}')`;
+const search = (copied) => `DROP TEXT SEARCH CONFIGURATION IF EXISTS words;
+  CREATE TEXT SEARCH CONFIGURATION public.words (COPY = ${copied})`;
+const both = (make, a, b) => [make(a, b), make(b, a)];
+
+export const SAFE_FUNCTIONS = ['gross', 'total', 'label', 'fields'];
+
+/** Expressions over an integer `n`, whose values rest on objects that they do not name. */
+const INDIRECT_USES = [
+  'gross(n)',
+  '(n).gross',
+  'total(n)',
+  'label(n)',
+  'fields(n)',
+  "min(n || '0' COLLATE sorting) < '9'",
+  "to_tsvector('words', n || ' cats')",
+];
+
+/** Each change of such an object, and what undoes it. */
+export const INDIRECT_CHANGES = [
+  both(helper, 2, 1),
+  both((to, from) => `ALTER TYPE tier RENAME VALUE '${from}' TO '${to}'`, 'basic', 'low'),
+  both((to, from) => `ALTER TYPE pair RENAME ATTRIBUTE ${from} TO ${to}`, 'c', 'a'),
+  both(collation, 'en-u-kn-true', 'en'),
+  both(search, 'english', 'simple'),
+];
+
 export const SCHEMA = `
+CREATE TYPE tier AS ENUM ('low', 'high'); CREATE TYPE pair AS (a int, b int);
+${helper(1)}; ${collation('en')}; ${search('simple')};
+${routine('gross(int) RETURNS int', 'helper($1)')};
+${routine('step(int, int) RETURNS int', '$1 + helper($2)')};
+${routine('label(int) RETURNS text', 'enum_first(NULL::tier)::text')};
+${routine('fields(int) RETURNS text', 'to_json(ROW($1, $1)::pair)::text')};
+CREATE AGGREGATE total(int) (sfunc = step, stype = int, initcond = 0);
 CREATE SCHEMA "Other one";
 CREATE TYPE kind AS ENUM ('a', 'b', 'c');
 CREATE TABLE author (id int PRIMARY KEY, email text UNIQUE, kind kind, n int);
@@ -119,6 +157,12 @@ export class Generator {
   }
 
   change = () => this.pick(CHANGES);
+
+  indirectStatements = () =>
+    INDIRECT_USES.map((use) => ({
+      sql: `SELECT ${use} FROM (SELECT coalesce(n, id) AS n FROM public.author WHERE id <> ${this.pick(VALUES.int)}) one GROUP BY n`,
+      values: [],
+    }));
 
   /** Leaves the planner with no statistics, with true ones, or with ones that have nothing to do with the rows. */
   statistics() {

@@ -28,7 +28,7 @@ import {
 import { setModuleLimits } from './rate-limit/module-limits.js';
 import { RateLimitGuard, RateLimitInterceptor } from './rate-limit/rate-limit.interceptor.js';
 import { RateLimitAspect } from './rate-limit/rate-limit.aspect.js';
-import { openRequestScopes } from './request-scopes.js';
+import { closeRequestScopes, openRequestScopes } from './request-scopes.js';
 import { ShutdownHooks } from './shutdown-hooks.js';
 import { WIRING } from './wiring.js';
 
@@ -80,6 +80,10 @@ class HybridCacheCoreModule {
   configure(): void {
     if (this.registry.all().some(({ tracker }) => tracker))
       openRequestScopes(this.adapters.httpAdapter);
+  }
+
+  onApplicationShutdown(): void {
+    closeRequestScopes(this.adapters.httpAdapter);
   }
 }
 

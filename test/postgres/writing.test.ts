@@ -1,4 +1,5 @@
 // Code that reads a row in order to change it is as safe with the cache as without (G12).
+import { AsyncResource } from 'node:async_hooks';
 import { Controller, Get, Injectable, Post, UseGuards } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
@@ -24,6 +25,20 @@ import {
 } from './support.js';
 
 const ADAPTERS = { Express: () => new ExpressAdapter(), Fastify: () => new FastifyAdapter() };
+
+function gate() {
+  let open;
+  const opened = new Promise((resolve) => (open = resolve));
+  return { open, opened };
+}
+
+/** A middleware that goes on in another async context. It follows the body's parser, whose events lead back into the scope. */
+function useCallbackMiddleware(nest, context) {
+  const leave = (_request, _response, next) => context().runInAsyncScope(next);
+  const adapter = nest.getHttpAdapter();
+  if (adapter.getType() === 'express') nest.useBodyParser('json').use(leave);
+  else adapter.getInstance().addHook('preHandler', leave);
+}
 
 /** An app whose one route runs `app.handle`, behind a guard that runs `app.guard`. */
 async function startApp(
@@ -88,6 +103,7 @@ async function startApp(
     cache,
     pool,
     send,
+    close: () => app.close(),
     select,
     title: () => cache.getOrSet('title', select, { track: true }),
     async request(method, handle) {
@@ -135,6 +151,66 @@ describe.skipIf(!hasPostgres || !hasRedis)('reading in order to write', () => {
       const { loads } = app.cache.stats();
       await app.request('POST', app.title);
       expect(app.cache.stats().loads).toBe(loads);
+      await app.close();
+      await until(() => scopes.open === 0);
+    });
+  });
+
+  describe.each(Object.keys(ADAPTERS))('on %s, a request', (adapter) => {
+    it.each(['no request', 'another request'])(
+      'keeps its scope after a middleware that goes on in the context of %s',
+      async (context) => {
+        const database = await createDatabase(server);
+        let resume = new AsyncResource('store');
+        const app = await startApp(database, {
+          adapter,
+          setUp: (nest) => useCallbackMiddleware(nest, () => resume),
+        });
+        const [psql, held, started] = [await connect(database.url), gate(), gate()];
+        const other = app.request('GET', () => {
+          if (context === 'another request') resume = new AsyncResource('store');
+          return (started.open(), held.opened);
+        });
+        onTestFinished(() => (held.open(), other));
+        await started.opened;
+        app.guard = app.title;
+        for (let round = 0; round < 10; round++) {
+          await app.title();
+          await psql.query(retitle(round));
+          expect([await app.request('POST', app.title), app.guarded]).toEqual([
+            `${round}`,
+            `${round}`,
+          ]);
+        }
+      },
+    );
+
+    it('protects a transaction that begins after its response', async () => {
+      const database = await createDatabase(server);
+      await database.run(retitle(0));
+      const [app, answered] = [await startApp(database, { adapter }), gate()];
+      await until(async () => (await app.title(), app.cache.has('title')));
+      async function addTwo() {
+        const client = await app.pool.connect();
+        const read = async () => (await client.query(TITLE, [1])).rows[0].title;
+        await client.query('BEGIN');
+        for (let n = 0; n < 2; n++)
+          await client.query(
+            retitle(Number(await app.cache.getOrSet('title', read, { track: true })) + 1),
+          );
+        await client.query('COMMIT');
+        client.release();
+      }
+      let work;
+      await app.request('POST', () => void (work = answered.opened.then(addTwo)));
+      answered.open();
+      await work;
+      expect(await app.select()).toBe('2');
+    });
+
+    it('that only reads ends its scope with its response', async () => {
+      const app = await startApp(await createDatabase(server), { adapter });
+      await app.request('GET', app.title);
       await until(() => scopes.open === 0);
     });
   });
@@ -187,7 +263,12 @@ describe.skipIf(!hasPostgres || !hasRedis)('reading in order to write', () => {
           'type Post { title: String } type Query { post: Post } type Mutation { save: Post }',
         resolvers: { Mutation: { save: () => ({}) }, Post: { title: () => app.title() } },
       });
-      const app = await startApp(database, { adapter, imports: [graphql] });
+      const outside = new AsyncResource('store');
+      const app = await startApp(database, {
+        adapter,
+        imports: [graphql],
+        setUp: (nest) => useCallbackMiddleware(nest, () => outside),
+      });
       const psql = await connect(database.url);
       for (let round = 0; round < 10; round++) {
         await app.title();

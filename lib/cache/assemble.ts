@@ -85,8 +85,8 @@ export function assemble(
   let l2: L2Tier | undefined;
   let propagator: Propagator;
   if (connection) {
-    const { clock, limits, prefixes } = node;
-    const mirror = new LogMirror(clock, connection, limits.maxTagsInMemory, listener, prefixes);
+    const { clock, limits } = node;
+    const mirror = new LogMirror(clock, connection, limits.maxTagsInMemory, listener, node);
     const decoder = new L2Decoder(node, codec, mirror, pending, defaultTrust);
     const placement = new LogPlacement(connection, mirror, decoder, notices, remote.lease);
     propagator = new Propagator(node, remote, pending, mirror, placement, lag, recovery);

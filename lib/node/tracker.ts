@@ -31,6 +31,8 @@ export interface TrackerFeed {
   ready(tags: readonly string[]): Promise<void> | undefined;
   /** Resolves once it has tried to learn of every write before that moment. Calls at one time share a look. */
   lookSince(moment: number): Promise<void> | undefined;
+  /** Is told of each tag that L2 has invalidated, before the node acknowledges that. */
+  noteInvalidation(tag: string): void;
 }
 
 /** What a tracker may do with a cache. */

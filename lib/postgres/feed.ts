@@ -39,6 +39,8 @@ export class Feed implements TrackerFeed {
   private look: Wait | undefined;
   private nextLook: Wait | undefined;
   private lookBeganAt = -Infinity;
+  /** When another node last told of a change of the schema that the catalog lacked. */
+  private schemaChangedAt = -Infinity;
   private usedAt = systemClock.now();
   private isIdle = false;
   private isStopped = false;
@@ -75,12 +77,15 @@ export class Feed implements TrackerFeed {
     this.usedAt = systemClock.now();
     const hasNewTable = this.follower.noteEntry(tags);
     if (this.isStopped || !(this.isIdle || hasNewTable)) return this.wait?.over;
-    this.isIdle = false;
-    if (!this.problem) this.wait ??= outsideAsyncContext(() => waitOf(() => this.endWait()));
-    this.report();
-    if (this.isRunning) this.isAskedAgain = true;
-    else void outsideAsyncContext(() => this.run());
+    this.catchUp();
     return this.wait?.over;
+  }
+
+  /** A load that is analysed against the old catalog would follow the wrong tables, so calls wait for the new one (G12). */
+  noteInvalidation(tag: string): void {
+    if (this.isStopped || !this.schema.latest?.tags.has(tag)) return;
+    this.schemaChangedAt = systemClock.now();
+    if (!this.isIdle) this.catchUp();
   }
 
   lookSince(moment: number): Promise<void> | undefined {
@@ -105,14 +110,23 @@ export class Feed implements TrackerFeed {
     else this.report();
   }
 
+  /** Makes calls wait for a round that begins after now. */
+  private catchUp(): void {
+    this.isIdle = false;
+    if (!this.problem) this.wait ??= outsideAsyncContext(() => waitOf(() => this.endWait()));
+    this.report();
+    if (this.isRunning) this.isAskedAgain = true;
+    else void outsideAsyncContext(() => this.run());
+  }
+
   private report(): void {
     const { catalog, checkedAt } = this.schema;
     const isUsable = catalog !== undefined && catalog.problem === undefined;
     const currentAsOf = Math.min(this.follower.currentAsOf, checkedAt);
     const isPaused = isUsable && (this.isIdle || this.wait !== undefined);
+    const isInStep = this.follower.isKnownToWriters && checkedAt >= this.schemaChangedAt;
     this.cache.report({
-      currentUntil:
-        isUsable && !isPaused && this.follower.isKnownToWriters ? currentAsOf + MAX_LAG : -Infinity,
+      currentUntil: isUsable && !isPaused && isInStep ? currentAsOf + MAX_LAG : -Infinity,
       schema: catalog?.tags,
       currentAsOf: this.follower.currentAsOf,
       isAlone: this.follower.isAlone,
@@ -122,7 +136,9 @@ export class Feed implements TrackerFeed {
 
   /** Resolves to the pause before the next. */
   private async round(): Promise<number> {
-    const catalog = await this.schema.since(systemClock.now() - SCHEMA_CHECK);
+    const catalog = await this.schema.since(
+      Math.max(systemClock.now() - SCHEMA_CHECK, this.schemaChangedAt),
+    );
     if (this.isStopped) return 0;
     void this.installer.maintain();
     if (catalog.problem) throw new Error(catalog.problem);

@@ -144,13 +144,15 @@ export class Postgres implements PostgresTracker, SessionHost {
   /** The tags that a change of the schema has outdated. All, if that cannot be found out soon: another session's migration can hold up the catalog. */
   private followSchema(): Promise<string[]> {
     const before = this.schema.latest;
+    // The other nodes read the catalog again when they hear of a schema tag that they hold.
+    const all = before ? [ANY_TRACKED, before.tags.base] : [ANY_TRACKED];
     return new Promise((resolve) => {
-      const timer = realTimer(SCHEMA_WAIT, () => resolve([ANY_TRACKED]));
+      const timer = realTimer(SCHEMA_WAIT, () => resolve(all));
       void this.installer
         .catchUp()
         .then(() => this.schema.latest!.tags.changesSince(before!.tags))
-        .catch(() => [ANY_TRACKED])
-        .then((tags) => (timer.cancel(), resolve(tags)));
+        .catch(() => all)
+        .then((tags) => (timer.cancel(), resolve(tags.includes(ANY_TRACKED) ? all : tags)));
     });
   }
 

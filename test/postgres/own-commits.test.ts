@@ -23,6 +23,28 @@ describe.skipIf(!hasPostgres || !hasRedis)("the driver's own commit", () => {
     expect(await title(1)).toBe('new');
   });
 
+  it.each([
+    ['a view', ''],
+    [
+      'a view and all else',
+      "CREATE COLLATION more (locale = 'C'); DROP COLLATION IF EXISTS last; ALTER COLLATION more RENAME TO last",
+    ],
+  ])('is seen on another node right after a change of %s', async (_, more) => {
+    const database = await createDatabase(
+      server,
+      `CREATE TABLE a (n int); INSERT INTO a VALUES (0); CREATE TABLE b AS TABLE a; CREATE VIEW v AS TABLE a`,
+    );
+    const writer = await startTracked(database, { redis: redis.url });
+    const reader = await startTracked(database, { redis: redis.url });
+    for (const [n, table] of ['b', 'a', 'b', 'a'].entries()) {
+      await reader.warm('TABLE v');
+      await writer.query(`CREATE OR REPLACE VIEW v AS TABLE ${table}; ${more}`);
+      await reader.entry('TABLE v');
+      await writer.query(`UPDATE ${table} SET n = ${n + 1}`);
+      expect((await reader.entry('TABLE v')).value).toEqual([{ n: n + 1 }]);
+    }
+  });
+
   const RENAME_ALL = "UPDATE post SET title = 'new' RETURNING id";
   const readOne = async (client) => {
     const cursor = client.query(new Cursor(RENAME_ALL));

@@ -10,7 +10,7 @@ import type { L2Connection } from '../../remote/shard-breakers.js';
 import { BoundedMap } from '../../support/bounded-map.js';
 import type { Clock } from '../../support/clock.js';
 import { ignore } from '../../support/errors.js';
-import type { Prefixes } from '../../node/prefixes.js';
+import type { NodeContext } from '../../node/context.js';
 import type { L1Tier } from '../l1/l1-tier.js';
 import { TagTable } from '../l1/tag-table.js';
 
@@ -46,7 +46,7 @@ export class LogMirror {
     private readonly capacity: number,
     /** Told of what is learned. Undefined with `ignoreIncomingNotices`. */
     private readonly l1: L1Tier | undefined,
-    private readonly prefixes: Prefixes,
+    private readonly node: Pick<NodeContext, 'prefixes' | 'tracking'>,
   ) {
     this.table = new TagTable(capacity);
   }
@@ -127,6 +127,7 @@ export class LogMirror {
     } else {
       this.noteClear();
       // Its notice is acknowledged before the copy has caught up (G3).
+      this.node.tracking.feed?.noteInvalidation(change.tag);
       this.l1?.invalidateTag(change.tag, change.mode);
     }
     if (change.generation === generation && change.previous === epoch) {
@@ -188,7 +189,8 @@ export class LogMirror {
 
   private record({ tag, mode, epoch }: TagChange): void {
     if (!this.table.record(tag, mode, epoch, epoch / 1000)) return;
-    this.prefixes.noteLogged(tag);
+    this.node.prefixes.noteLogged(tag);
+    this.node.tracking.feed?.noteInvalidation(tag);
     this.l1?.invalidateTag(tag, mode);
   }
 }

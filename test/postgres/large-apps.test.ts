@@ -9,6 +9,7 @@ import {
   BLOG,
   catchUp,
   command,
+  connect,
   createDatabase,
   expectWithinGuarantee,
   startTracked,
@@ -210,6 +211,26 @@ describe.skipIf(!hasPostgres || !hasRedis)('in a large app', () => {
     const next = await startTracked(database, { redis: redis.url });
     expect([await next.title(1), await next.isHit('TABLE author')]).toEqual(['POST 1', true]);
   });
+
+  it.each(['a running node', 'a node that starts later'])(
+    "%s follows a write from before an enum's value was renamed",
+    async (which) => {
+      const first = await start(`CREATE TYPE stage AS ENUM ('new', 'done');
+        CREATE TABLE task (id int PRIMARY KEY, stage stage); CREATE INDEX ON task (stage)`);
+      const { database } = first;
+      const OPEN = "SELECT id FROM task WHERE stage = 'open'";
+      const writer = await connect(database.url);
+      await writer.query("BEGIN; INSERT INTO task VALUES (1, 'new')");
+      await database.run("ALTER TYPE stage RENAME VALUE 'new' TO 'open'");
+      const { postgres, warm, entry } =
+        which === 'a running node' ? first : await startTracked(database);
+      await postgres.explain(OPEN);
+      await warm(OPEN);
+      await writer.query('COMMIT');
+      expect((await entry(OPEN, [], { track: 'strict' })).value).toEqual([{ id: 1 }]);
+      expect(await postgres.explain(OPEN)).toMatchObject({ dependencies: [{ column: 'stage' }] });
+    },
+  );
 
   it('a load follows a view that reads no table, and the last of very many statements', async () => {
     const { cache, query, title } = await start(`${BLOG} CREATE VIEW rate AS SELECT 1 AS n`);

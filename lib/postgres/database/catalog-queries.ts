@@ -115,6 +115,14 @@ export const GLANCE_QUERY = `SELECT concat_ws(' ', ${IDENTITY},
   (SELECT sum(hashtext(concat(oid, rolname, rolsuper, rolinherit))) FROM pg_roles),
   ${CATALOGS.map((rows) => `(SELECT concat(count(*), ':', sum(xmin::text::bigint)) FROM pg_${rows})`).join(',\n  ')})`;
 
+/** The ids of the open transactions in which our triggers have run. */
+const OPEN_WRITERS = `ARRAY(WITH held AS MATERIALIZED (SELECT * FROM pg_locks WHERE granted)
+  SELECT transactionid::text FROM held WHERE locktype = 'transactionid' AND virtualtransaction IN (
+    SELECT virtualtransaction FROM held JOIN pg_class c ON c.oid = relation
+    WHERE relname = '${OUTBOX}' AND mode = 'RowExclusiveLock' AND database = (SELECT oid FROM pg_database WHERE datname = current_database())))`;
+
+export const OPEN_WRITERS_QUERY = `SELECT unnest(${OPEN_WRITERS})`;
+
 const inExtension = (catalog: string, oid: string): string =>
   `EXISTS (SELECT FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ${oid} AND deptype = 'e')`;
 
@@ -241,6 +249,8 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
     UNION SELECT typname FROM pg_type JOIN pg_proc input ON input.oid = typinput WHERE typtype NOT IN ('c', 'e') AND typelem = 0 AND provolatile <> 'i'),
   'enums', ARRAY(SELECT DISTINCT typname FROM pg_type e WHERE typtype = 'e'
     AND NOT EXISTS (SELECT FROM pg_type other WHERE other.typname = e.typname AND other.typtype = 'd')),
+  'labels', (SELECT sum(hashtext(concat(oid, ' ', xmin)))::text FROM pg_enum),
+  'openWriters', CASE WHEN EXISTS (SELECT FROM pg_enum) THEN ${OPEN_WRITERS} ELSE '{}' END,
   'extensionTypes', ARRAY(SELECT DISTINCT typname FROM pg_type t
     WHERE oid >= ${FIRST_USER_OID} AND typtype = 'b' AND ${inExtension('pg_type', 't.oid')})
 ))::text FROM ${PATH_FOR_VIEWS}`;

@@ -123,5 +123,9 @@ export interface CatalogRow {
   /** PostgreSQL's own functions and types that `(value).name` can call, and that depend on more than the value. */
   readonly unsafeFields: readonly string[];
   readonly enums: readonly string[];
+  /** The state of all enums' labels. Undefined if there are none. */
+  readonly labels?: string;
+  /** The ids of the open transactions that have written a tracked table. Empty if there is no enum. */
+  readonly openWriters: readonly string[];
   readonly extensionTypes: readonly string[];
 }

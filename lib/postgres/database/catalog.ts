@@ -84,6 +84,8 @@ export class Catalog {
   constructor(
     readonly facts: CatalogRow,
     private readonly choice: TableChoice,
+    /** The open transactions that may have reported an enum by a label which it no longer has. While there is one, no enum is a key. */
+    readonly oldWriters: readonly string[] = [],
   ) {
     const tables = facts.relations.filter((row) => 'rp'.includes(row.kind) && this.isChosen(row));
     this.home = findHome(facts, tables);
@@ -146,6 +148,9 @@ export class Catalog {
       if (isChosen) ({ problem, keys } = this.inspect(family, root));
       else problem = this.whyLeftOut(root ?? family[0]);
     }
+    const withheld =
+      this.oldWriters.length > 0 ? keys.filter((key) => hasEnum(family[0], key)) : [];
+    keys = keys.filter((key) => !withheld.includes(key));
     const state = this.tags.stateOf(family);
     return family.map((row) => ({
       label: labelOf(row),
@@ -163,6 +168,7 @@ export class Catalog {
         row.oid,
         state,
         !problem,
+        withheld,
         this.schemaMeantBy(row.name),
       ),
     }));
@@ -246,6 +252,9 @@ export class Catalog {
 function unquote(text: string): string {
   return text.replace(/"((?:[^"]|"")*)"/g, (_, name: string) => name.replaceAll('""', '"'));
 }
+
+const hasEnum = ({ columns }: RelationRow, key: KeyNames): boolean =>
+  columns.some(({ name, type }) => type === 'enum' && key.includes(name));
 
 /** Single columns first, in the table's order. */
 const byPlaceIn =

@@ -1,5 +1,10 @@
 import { systemClock } from '../../support/clock.js';
-import { CATALOG_QUERY, FINGERPRINT_QUERY, GLANCE_QUERY } from './catalog-queries.js';
+import {
+  CATALOG_QUERY,
+  FINGERPRINT_QUERY,
+  GLANCE_QUERY,
+  OPEN_WRITERS_QUERY,
+} from './catalog-queries.js';
 import type { CatalogRow } from './catalog-rows.js';
 import { Catalog, type TableChoice } from './catalog.js';
 import type { Connections } from './connections.js';
@@ -11,13 +16,26 @@ export const SLOW = { timeout: 15_000 };
 const namesIn = ({ tables, urlSchema }: TableChoice): readonly string[] =>
   tables ?? (urlSchema === undefined ? [] : [`${urlSchema}.*`]);
 
-export async function readCatalog(connections: Connections, choice: TableChoice): Promise<Catalog> {
+async function readFacts(connections: Connections, choice: TableChoice): Promise<CatalogRow> {
   const [json] = await connections.column(
     CATALOG_QUERY,
     [namesIn(choice), choice.safeFunctions ?? []],
     SLOW,
   );
-  return new Catalog(JSON.parse(json) as CatalogRow, choice);
+  return JSON.parse(json) as CatalogRow;
+}
+
+export async function readCatalog(connections: Connections, choice: TableChoice): Promise<Catalog> {
+  return new Catalog(await readFacts(connections, choice), choice);
+}
+
+/** The open writers that began before the enums got their labels. With no earlier catalog, any may have. */
+function oldWritersIn(
+  { labels, openWriters }: CatalogRow,
+  earlier: Catalog | undefined,
+): readonly string[] {
+  if (!earlier || earlier.facts.labels !== labels) return openWriters;
+  return earlier.oldWriters.filter((xid) => openWriters.includes(xid));
 }
 
 /** Keeps the catalog up with the database. */
@@ -61,14 +79,22 @@ export class SchemaWatch {
       );
       if (fingerprint !== this.catalog?.facts.fingerprint) this.replace(undefined);
     }
+    if (this.catalog?.oldWriters.length) await this.checkOldWriters(this.catalog);
     if (!this.catalog) {
       sentAt = systemClock.now();
-      const catalog = await readCatalog(this.connections, this.choice);
+      const facts = await readFacts(this.connections, this.choice);
       this.checkedAt = sentAt;
-      this.replace(catalog);
+      this.replace(new Catalog(facts, this.choice, oldWritersIn(facts, this.latest)));
     }
     [this.checkedAt, this.glance] = [sentAt, glance];
     return this.catalog!;
+  }
+
+  /** Makes enums keys again once the last of the catalog's `oldWriters` has ended. */
+  private async checkOldWriters({ oldWriters, facts }: Catalog): Promise<void> {
+    const open = await this.connections.column(OPEN_WRITERS_QUERY);
+    if (this.catalog && !oldWriters.some((xid) => open.includes(xid)))
+      this.replace(new Catalog(facts, this.choice));
   }
 
   private replace(catalog: Catalog | undefined): void {

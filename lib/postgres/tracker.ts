@@ -4,7 +4,7 @@ import { invalid, toText } from '../support/checks.js';
 import { systemClock } from '../support/clock.js';
 import { ignore } from '../support/errors.js';
 import { realTimer } from '../support/timers.js';
-import { ANY_TRACKED, type Dependencies, type TrackedCache } from '../node/tracker.js';
+import { ANY_TRACKED, trackerTag, type Dependencies, type TrackedCache } from '../node/tracker.js';
 import { Analyser } from './analyser/analyser.js';
 import { Untrackable } from './analyser/model.js';
 import { Prober } from './analyser/prober.js';
@@ -26,6 +26,9 @@ import type { Explanation, PostgresDriver, PostgresTracker, TableDependency } fr
 
 /** How long a schema change through the driver waits for the tracker to follow it. */
 const SCHEMA_WAIT = 1000;
+
+/** A tag that no entry has. A node that acknowledges its invalidation has heard of all earlier ones. */
+const BARRIER = trackerTag('barrier');
 
 /** Joins the parts: a feed for each cache, the driver's writes, and the loads' reads. */
 export class Postgres implements PostgresTracker, SessionHost {
@@ -106,8 +109,14 @@ export class Postgres implements PostgresTracker, SessionHost {
     resolveNamed(named, this.catalog!, dependencies);
   }
 
-  async invalidate({ rows, records, mayChangeSchema, hasUnknownRows }: Writes): Promise<void> {
+  mayGoUntold(sql: string, login: string | undefined): boolean {
+    return this.schema.latest?.nestedWrites.mayGoUntold(sql, login) === true;
+  }
+
+  async invalidate(writes: Writes): Promise<void> {
+    const { rows, records, mayChangeSchema, mayHaveUntoldRows, hasUnknownRows } = writes;
     const outdated = mayChangeSchema && this.feeds.size > 0 ? await this.followSchema() : [];
+    if (mayHaveUntoldRows) outdated.push(await this.followOutbox());
     const tags = [...rows.tagsOfWrite(), ...outdated, ...(hasUnknownRows ? [ANY_TRACKED] : [])];
     if (tags.length === 0) return;
     // The nodes of release 0.3 do not say which tables they read. They cache only on their own triggers.
@@ -154,6 +163,13 @@ export class Postgres implements PostgresTracker, SessionHost {
         .catch(() => all)
         .then((tags) => (timer.cancel(), resolve(tags.includes(ANY_TRACKED) ? all : tags)));
     });
+  }
+
+  /** Has the feeds invalidate every write so far. They wait for no node, so it resolves to a tag to wait on: all entries' if a feed has failed. */
+  private async followOutbox(): Promise<string> {
+    const [now, feeds] = [systemClock.now(), [...this.feeds.values()]];
+    await Promise.all(feeds.map(async (feed) => feed.lookSince(now)));
+    return feeds.every(({ follower }) => follower.currentAsOf >= now) ? BARRIER : ANY_TRACKED;
   }
 
   private warnOnce(message: string): void {

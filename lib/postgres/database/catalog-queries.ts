@@ -6,6 +6,8 @@ import { DATABASE_RUN, hasRightsOf, roleBehind } from './sql.js';
 /** Objects with a lower oid came with PostgreSQL. */
 const FIRST_USER_OID = 16_384;
 
+const OWN_TRIGGERS = TRIGGERS.map(({ name }) => `'${name}'`).join(', ');
+
 /** Those of the roles that matter here whose rights `role` has. */
 const actsAs = (role: string): string =>
   `ARRAY(SELECT oid FROM owner WHERE ${hasRightsOf(role, 'owner.oid')} ORDER BY oid)`;
@@ -24,7 +26,7 @@ WITH watched AS (
 ), own_trigger AS (
   SELECT t.*, t.xmin AS version, p.xmin AS function_version, proowner, pronamespace, prosecdef AND tgqual IS NULL AND tgattr = '' AS is_plain
   FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
-  WHERE tgname IN (${TRIGGERS.map(({ name }) => `'${name}'`).join(', ')}) AND tgrelid IN (SELECT oid FROM rel)
+  WHERE tgname IN (${OWN_TRIGGERS}) AND tgrelid IN (SELECT oid FROM rel)
 ), trusted AS (
   SELECT oid FROM pg_roles WHERE rolname = current_user UNION SELECT datdba FROM pg_database WHERE datname = current_database()
 ), owner AS (
@@ -53,6 +55,9 @@ WITH watched AS (
 
 const IDENTITY = `concat_ws(' ', ${DATABASE_RUN}, pg_is_in_recovery(), current_user, ${OWN_SCHEMAS})`;
 
+const IS_LASTING = (oid: string): string =>
+  `${oid} NOT IN (SELECT oid FROM pg_class WHERE relpersistence = 't')`;
+
 /** The catalogs of objects that a statement can use without naming them. A change in one concerns every statement. */
 // prettier-ignore
 const AMBIENT_CATALOGS = [
@@ -62,7 +67,7 @@ const AMBIENT_CATALOGS = [
 /**
  * All that an answer or its analysis rests on. Writes, `TRUNCATE` and `VACUUM` change none of it, and a row's
  * `xmin` also shows a change that has been undone since. Each part is about the object whose oid it has,
- * with 0 about every statement, and with null only about what should be installed.
+ * with 0 about every statement, and with null only about what should be installed or what a write sets off.
  */
 const PARTS = `part (object, text) AS (
   SELECT 0::oid, ${IDENTITY}::text COLLATE "C"
@@ -86,6 +91,8 @@ const PARTS = `part (object, text) AS (
   UNION ALL SELECT enumtypid, concat_ws(' ', oid, xmin) FROM pg_enum
   UNION ALL SELECT oid, concat_ws(' ', pronamespace::regnamespace, xmin) FROM pg_proc WHERE oid >= ${FIRST_USER_OID} AND NOT pg_is_other_temp_schema(pronamespace)
   UNION ALL SELECT NULL, outbox::text FROM outbox
+  UNION ALL SELECT NULL, concat_ws(' ', oid, xmin) FROM pg_trigger WHERE ${IS_LASTING('tgrelid')}
+  UNION ALL SELECT NULL, concat_ws(' ', oid, xmin) FROM pg_attrdef WHERE ${IS_LASTING('adrelid')}
   UNION ALL SELECT NULL, concat_ws(' ', indrelid, indkey, indisunique) FROM pg_index WHERE indrelid IN (SELECT oid FROM rel)
   UNION ALL SELECT NULL, concat_ws(' ', conrelid, conkey) FROM pg_constraint WHERE contype = 'f' AND conrelid IN (SELECT oid FROM rel)
 )`;
@@ -94,15 +101,12 @@ const SUM = `sum(hashtextextended(concat(object, ' ', text) COLLATE "C", 0))::te
 
 export const FINGERPRINT_QUERY = `${SCOPE}, ${PARTS} SELECT (SELECT ${SUM} FROM part)`;
 
-const IS_LASTING = (oid: string): string =>
-  `${oid} NOT IN (SELECT oid FROM pg_class WHERE relpersistence = 't')`;
-
 /** Each catalog that the fingerprint reads, and the rows of it that can count. */
 // prettier-ignore
 const CATALOGS = [
   `class WHERE relpersistence <> 't'`, `attribute WHERE attnum > 0 AND ${IS_LASTING('attrelid')}`,
   `index WHERE ${IS_LASTING('indrelid')}`, `constraint WHERE ${IS_LASTING('conrelid')}`,
-  `type WHERE typelem = 0 AND ${IS_LASTING('typrelid')}`,
+  `type WHERE typelem = 0 AND ${IS_LASTING('typrelid')}`, `attrdef WHERE ${IS_LASTING('adrelid')}`,
   'namespace', 'trigger', 'rewrite', 'inherits', 'subscription_rel', 'enum', 'proc',
   'ts_config_map', 'ts_dict', 'auth_members', 'database', ...AMBIENT_CATALOGS,
 ];
@@ -184,6 +188,34 @@ const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   JOIN pg_type base ON base.oid = coalesce(nullif(declared.typbasetype, 0), declared.oid)
   WHERE attrelid = rel.oid AND attnum > 0 AND NOT attisdropped)`;
 
+/** The logins that have `TRIGGER` on every tracked table. One table stands for all with the same owner and grants. */
+const TOLD_LOGINS = `ARRAY(WITH sample AS MATERIALIZED (
+    SELECT min(oid) AS oid FROM rel WHERE oid IN (SELECT tgrelid FROM own_trigger) GROUP BY relowner, relacl::text)
+  SELECT rolname FROM pg_roles WHERE rolcanlogin AND NOT EXISTS (SELECT FROM sample
+    WHERE NOT has_table_privilege(CASE rolname WHEN session_user THEN current_user ELSE rolname END, sample.oid, 'TRIGGER')))`;
+
+/** The user's functions that can write. Those in C are extensions', such as `uuid_generate_v4`. */
+const WRITING_FUNCTIONS = `(SELECT oid, proname FROM pg_proc own WHERE oid >= ${FIRST_USER_OID} AND provolatile = 'v' AND NOT ${IS_LISTED}
+  AND prolang NOT IN (SELECT oid FROM pg_language WHERE lanname IN ('c', 'internal')))`;
+
+/**
+ * The names of the relations on which a write can run the user's code: by a trigger, a default or a rule, or
+ * by reaching such a relation through a cascade, a view, a rule or a partition.
+ */
+const NESTING_RELATIONS = `ARRAY(WITH RECURSIVE link (source, target) AS MATERIALIZED (
+    SELECT confrelid, conrelid FROM pg_constraint WHERE contype = 'f' AND NOT (confdeltype IN ('a', 'r') AND confupdtype IN ('a', 'r'))
+    UNION ALL SELECT inhparent, inhrelid FROM pg_inherits
+    UNION ALL SELECT ev_class, refobjid FROM pg_rewrite r JOIN pg_depend ON classid = 'pg_rewrite'::regclass AND objid = r.oid
+      WHERE r.oid >= ${FIRST_USER_OID} AND refclassid = 'pg_class'::regclass
+  ), caller AS (
+    SELECT classid, objid FROM pg_depend WHERE refclassid = 'pg_proc'::regclass AND refobjid IN (SELECT oid FROM ${WRITING_FUNCTIONS} f)
+  ), nesting (oid) AS (
+    SELECT tgrelid FROM pg_trigger WHERE NOT tgisinternal AND tgname NOT IN (${OWN_TRIGGERS})
+    UNION SELECT adrelid FROM pg_attrdef JOIN caller ON classid = 'pg_attrdef'::regclass AND objid = oid
+    UNION SELECT ev_class FROM pg_rewrite JOIN caller ON classid = 'pg_rewrite'::regclass AND objid = oid
+    UNION SELECT source FROM link JOIN nesting ON target = oid
+  ) SELECT DISTINCT relname FROM pg_class JOIN nesting USING (oid))`;
+
 /** It is set once the query's own names are resolved, so that a view's definition is written as the app would write it. */
 const PATH_FOR_VIEWS = `set_config('search_path',
   concat_ws(', ', 'pg_catalog', (SELECT string_agg(quote_ident(one), ', ') FROM unnest(${OWN_SCHEMAS}) one)), true) path`;
@@ -240,6 +272,9 @@ export const CATALOG_QUERY = `${SCOPE}, ${PARTS} SELECT json_strip_nulls(json_bu
   'hasImplicitCalls', EXISTS (SELECT FROM pg_proc own JOIN pg_depend ON refclassid = 'pg_proc'::regclass AND refobjid = own.oid
     WHERE own.oid >= ${FIRST_USER_OID} AND ${IS_LISTED} AND (classid IN ('pg_operator'::regclass, 'pg_cast'::regclass)
       OR classid = 'pg_constraint'::regclass AND objid IN (SELECT oid FROM pg_constraint WHERE contypid <> 0))),
+  'toldLogins', ${TOLD_LOGINS},
+  'writingFunctions', ARRAY(SELECT DISTINCT proname FROM ${WRITING_FUNCTIONS} f),
+  'nestingRelations', ${NESTING_RELATIONS},
   'builtIns', (SELECT json_object_agg(proname, is_immutable) FROM (
     SELECT proname, bool_and(provolatile = 'i' AND NOT starts_with(proname, 'pg_')) AS is_immutable FROM pg_proc WHERE oid < ${FIRST_USER_OID} GROUP BY 1) names),
   'domains', ${DOMAINS},

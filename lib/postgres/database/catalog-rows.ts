@@ -114,6 +114,11 @@ export interface CatalogRow {
   readonly listedFunctions: readonly string[];
   /** An operator, a cast or a domain calls one of the listed functions. */
   readonly hasImplicitCalls: boolean;
+  /** The logins to which the triggers also tell a write from inside a function or a trigger. */
+  readonly toldLogins: readonly string[];
+  /** The names of the functions that can write, and of the relations on which a write can run such code. */
+  readonly writingFunctions: readonly string[];
+  readonly nestingRelations: readonly string[];
   /** Whether each of PostgreSQL's own functions is immutable, in all its overloads. */
   readonly builtIns: Readonly<Record<string, boolean>>;
   readonly domains: Readonly<Record<string, { base: string; hasLength: boolean }>>;

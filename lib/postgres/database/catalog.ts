@@ -1,6 +1,7 @@
 import type { CatalogRow, ColumnRow, RelationRow } from './catalog-rows.js';
 import { findHome, HOW_TO_INSTALL, problemOf, type Home } from './home.js';
 import { describeKey, isSameKey, wantedKeys, type Key, type KeyNames } from './keys.js';
+import { NestedWrites } from './nested-writes.js';
 import { enableTriggers } from './objects.js';
 import { SchemaTags } from './schema-tags.js';
 import type { TablePlan } from './scripts.js';
@@ -70,6 +71,7 @@ const labelOf = ({ schema, name }: RelationRow): string => `${schema}.${name}`;
 export class Catalog {
   readonly home: Home;
   readonly tags: SchemaTags;
+  readonly nestedWrites: NestedWrites;
   /** Why no write can be followed, with the remedy. */
   readonly problem: string | undefined;
   readonly relations: readonly Relation[];
@@ -92,6 +94,7 @@ export class Catalog {
     this.problem = problemOf(facts, this.home);
     this.functions = new Set(facts.functions.flatMap(({ name, isSafe }) => (isSafe ? [] : name)));
     this.tags = new SchemaTags(facts);
+    this.nestedWrites = new NestedWrites(facts);
     this.sqlNames = new Set(facts.relations.map(({ schema, name }) => qualified(schema, name)));
     const families = new Map<string, RelationRow[]>();
     for (const row of facts.relations)

@@ -131,7 +131,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
   /* oxlint-enable typescript/unbound-method */
 
   class Client extends pg.Client {
-    readonly #session = new Session(host, this.connection, async (text) => {
+    readonly #session = new Session(host, this.connection, this.user, async (text) => {
       const types = { getTypeParser: () => String };
       const { rows } = await (send.call(this, {
         text,
@@ -143,6 +143,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
 
     /** The triggers' messages are not passed on, since some libraries log every notice. */
     override emit(event: string | symbol, ...args: unknown[]): boolean {
+      if (event === 'drain') this.#session.onDrain();
       const notice =
         event === 'notice' ? (args[0] as { code?: string; detail?: string }) : undefined;
       if (notice?.code !== NOTICE_CODE || !notice.detail) return super.emit(event, ...args);
@@ -154,7 +155,7 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
       const [config, values] = args;
       if (!isStatement(config)) {
         Observation.current()?.refuse('it used a cursor or a stream');
-        this.#session.onSend(String((config as Statement | undefined)?.text));
+        this.#session.onSend(String((config as Statement | undefined)?.text), config);
         if (config) holdEnd(config as Submittable, this.#session);
         return send.apply(this, args);
       }
@@ -173,13 +174,14 @@ export function createDriver(pg: typeof Pg, host: SessionHost, prisma: PrismaWat
     #send(statement: Statement, callback: Callback, ofPool?: Pooled): undefined {
       const session = this.#session;
       const [observation, request] = [Observation.current(), RequestScope.current()];
-      session.onSend(String(statement.text));
+      session.onSend(String(statement.text), statement);
       prisma.noteStatement(statement, observation);
       if (observation && observation.tracker !== host)
         observation.refuse("it used the driver of another tracker than its cache's");
       const onAnswer = observation && observe(observation, session, statement);
       statement.callback = (error, result) => {
         if (error) session.onError(error);
+        session.onAnswer(statement);
         if (request) session.noteRequest(request);
         const checking = onAnswer?.(error);
         if (ofPool) ofPool.settling = session.takeSettling();

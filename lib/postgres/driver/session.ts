@@ -17,11 +17,15 @@ export class Writes {
   mayChangeSchema = false;
   /** It has committed a prepared transaction, whose rows it was not told of. */
   hasUnknownRows = false;
+  /** A function or a trigger may have written rows that only the outbox tells of. */
+  mayHaveUntoldRows = false;
 }
 
 /** What a session needs of its tracker. */
 export interface SessionHost {
   readonly catalog: Catalog | undefined;
+  /** Whether the statement may write without its connection being told. */
+  mayGoUntold(sql: string, login: string | undefined): boolean;
   /** It never rejects. */
   invalidate(writes: Writes): Promise<unknown>;
 }
@@ -30,6 +34,8 @@ export interface SessionHost {
 const PLAIN_COMMAND =
   /^(SELECT|INSERT|UPDATE|DELETE|MERGE|COPY|TRUNCATE|BEGIN|START|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|PREPARE|DEALLOCATE|DECLARE|FETCH|MOVE|CLOSE|SHOW|EXPLAIN|LOCK|LISTEN|UNLISTEN|NOTIFY|VACUUM|ANALYZE|REFRESH)\b/;
 const SESSION_COMMAND = /^(SET|RESET|DISCARD)\b/;
+const SETS_ROLE =
+  /(^|;)\s*set\s+((local|session)\s+)?(role|authorization)\b|set_config\s*\(\s*'role'/i;
 
 const EARLIER_TRANSACTION =
   'it ran in a transaction that began before it. Outside a request, hits are served in such a transaction, ' +
@@ -61,6 +67,8 @@ export class Session {
   /** The invalidations under way. No answer is passed on before they have ended. */
   settling: Promise<unknown> | undefined;
   private writes: Writes | undefined;
+  /** The statements that may write untold, and have not been answered. */
+  private readonly untold = new Set<unknown>();
   private lastCommand = '';
   private isInTransaction = false;
   private wasInTransaction = false;
@@ -80,6 +88,8 @@ export class Session {
   constructor(
     private readonly host: SessionHost,
     connection: EventEmitter,
+    /** The role that it logged in as. Undefined once it may have set another. */
+    private login: string | undefined,
     private readonly queryText: (sql: string) => Promise<string>,
   ) {
     connection.on(
@@ -102,7 +112,9 @@ export class Session {
   }
 
   /** A `SELECT` can change the session too, through a function or by making a temporary table. */
-  onSend(sql: string): void {
+  onSend(sql: string, statement: unknown): void {
+    if (SETS_ROLE.test(sql)) this.login = undefined;
+    if (this.host.mayGoUntold(sql, this.login)) this.untold.add(statement);
     if (!this.identity && !this.host.catalog) return;
     const isUnread = sql.length > MAX_STATEMENT;
     if (
@@ -113,8 +125,19 @@ export class Session {
       this.noteChange();
   }
 
+  /** A statement has been answered. Call it after `onError`. */
+  onAnswer(statement: unknown): void {
+    this.untold.delete(statement);
+  }
+
+  /** Every statement has been answered, and so has any cursor or stream. */
+  onDrain(): void {
+    this.untold.clear();
+  }
+
   /** A statement has failed. Outside a transaction, or with no word from the server, some of it may be committed. */
   onError(error: unknown): void {
+    this.noteUntold();
     const isRolledBack =
       this.isInTransaction && (error as { severity?: string }).severity === 'ERROR';
     if (!this.writes || isRolledBack) return;
@@ -197,7 +220,12 @@ export class Session {
     this.hasChangedInTransaction = true;
   }
 
+  private noteUntold(): void {
+    if (this.untold.size > 0) (this.writes ??= new Writes()).mayHaveUntoldRows = true;
+  }
+
   private onCommand(tag: string): void {
+    this.noteUntold();
     this.lastCommand = tag;
     // `COMMIT AND CHAIN` leaves the connection in a transaction.
     if (tag === 'COMMIT') return this.endTransaction();

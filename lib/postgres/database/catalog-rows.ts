@@ -110,6 +110,15 @@ export interface CatalogRow {
   readonly sources: Readonly<Record<string, string>>;
   /** The functions of the user's and of extensions. */
   readonly functions: readonly FunctionRow[];
+  /** The names of those that `safeFunctions` lists. */
+  readonly listedFunctions: readonly string[];
+  /** An operator, a cast or a domain calls one of the listed functions. */
+  readonly hasImplicitCalls: boolean;
+  /** The logins to which the triggers also tell a write from inside a function or a trigger. */
+  readonly toldLogins: readonly string[];
+  /** The names of the functions that can write, and of the relations on which a write can run such code. */
+  readonly writingFunctions: readonly string[];
+  readonly nestingRelations: readonly string[];
   /** Whether each of PostgreSQL's own functions is immutable, in all its overloads. */
   readonly builtIns: Readonly<Record<string, boolean>>;
   readonly domains: Readonly<Record<string, { base: string; hasLength: boolean }>>;
@@ -119,5 +128,9 @@ export interface CatalogRow {
   /** PostgreSQL's own functions and types that `(value).name` can call, and that depend on more than the value. */
   readonly unsafeFields: readonly string[];
   readonly enums: readonly string[];
+  /** The state of all enums' labels. Undefined if there are none. */
+  readonly labels?: string;
+  /** The ids of the open transactions that have written a tracked table. Empty if there is no enum. */
+  readonly openWriters: readonly string[];
   readonly extensionTypes: readonly string[];
 }

@@ -1,6 +1,7 @@
 import type { CatalogRow, ColumnRow, RelationRow } from './catalog-rows.js';
 import { findHome, HOW_TO_INSTALL, problemOf, type Home } from './home.js';
 import { describeKey, isSameKey, wantedKeys, type Key, type KeyNames } from './keys.js';
+import { NestedWrites } from './nested-writes.js';
 import { enableTriggers } from './objects.js';
 import { SchemaTags } from './schema-tags.js';
 import type { TablePlan } from './scripts.js';
@@ -70,6 +71,7 @@ const labelOf = ({ schema, name }: RelationRow): string => `${schema}.${name}`;
 export class Catalog {
   readonly home: Home;
   readonly tags: SchemaTags;
+  readonly nestedWrites: NestedWrites;
   /** Why no write can be followed, with the remedy. */
   readonly problem: string | undefined;
   readonly relations: readonly Relation[];
@@ -85,12 +87,15 @@ export class Catalog {
   constructor(
     readonly facts: CatalogRow,
     private readonly choice: TableChoice,
+    /** The open transactions that may have reported an enum by a label which it no longer has. While there is one, no enum is a key. */
+    readonly oldWriters: readonly string[] = [],
   ) {
     const tables = facts.relations.filter((row) => 'rp'.includes(row.kind) && this.isChosen(row));
     this.home = findHome(facts, tables);
     this.problem = problemOf(facts, this.home);
     this.functions = new Set(facts.functions.flatMap(({ name, isSafe }) => (isSafe ? [] : name)));
     this.tags = new SchemaTags(facts);
+    this.nestedWrites = new NestedWrites(facts);
     this.sqlNames = new Set(facts.relations.map(({ schema, name }) => qualified(schema, name)));
     const families = new Map<string, RelationRow[]>();
     for (const row of facts.relations)
@@ -151,6 +156,9 @@ export class Catalog {
       if (isChosen) ({ problem, keys } = this.inspect(family, root));
       else problem = this.whyLeftOut(root ?? family[0]);
     }
+    const withheld =
+      this.oldWriters.length > 0 ? keys.filter((key) => hasEnum(family[0], key)) : [];
+    keys = keys.filter((key) => !withheld.includes(key));
     const state = this.tags.stateOf(family);
     return family.map((row) => ({
       label: labelOf(row),
@@ -168,6 +176,7 @@ export class Catalog {
         row.oid,
         state,
         !problem,
+        withheld,
         this.schemaMeantBy(row.name),
       ),
     }));
@@ -251,6 +260,9 @@ export class Catalog {
 function unquote(text: string): string {
   return text.replace(/"((?:[^"]|"")*)"/g, (_, name: string) => name.replaceAll('""', '"'));
 }
+
+const hasEnum = ({ columns }: RelationRow, key: KeyNames): boolean =>
+  columns.some(({ name, type }) => type === 'enum' && key.includes(name));
 
 /** Single columns first, in the table's order. */
 const byPlaceIn =

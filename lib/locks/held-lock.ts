@@ -21,7 +21,7 @@ export interface Grant {
   readonly token: number;
   readonly fencingToken: number;
   readonly ttl: number;
-  minHold: number;
+  readonly minHold: number;
   readonly permits: number;
   autoExtend: boolean;
   /** When the request that won the lock was sent. */
@@ -45,6 +45,7 @@ export class HeldLock implements Lock {
   #controller: AbortController | undefined;
   #timer: Timer | undefined;
   #released = false;
+  #isUsed = false;
   #renewalError: unknown;
 
   constructor(parts: LockParts, grant: Grant) {
@@ -82,9 +83,10 @@ export class HeldLock implements Lock {
     return !this.loss && !this.#released;
   }
 
-  /** For a part of a list, whose terms depend on whether the rest could be taken. */
-  changeTerms(terms: Partial<Pick<Grant, 'minHold' | 'autoExtend'>>): void {
-    Object.assign(this.#grant, terms);
+  /** Marks the start of work under the lock. Until then, `minHold` has nothing to guard. */
+  beginWork(autoExtend = this.#grant.autoExtend): void {
+    this.#isUsed = true;
+    this.#grant.autoExtend = autoExtend;
   }
 
   /** Whether another caller is waiting for it, or may be. */
@@ -115,7 +117,7 @@ export class HeldLock implements Lock {
     this.#released = true;
     this.#timer?.cancel();
     held.delete(this);
-    const holdFor = minHold > 0 ? sentAt + minHold - node.clock.now() : 0;
+    const holdFor = this.#isUsed && minHold > 0 ? sentAt + minHold - node.clock.now() : 0;
     const outcome = await backend.release(this.key, token, Math.max(0, holdFor)).catch(ignore);
     if (!outcome) return false;
     turns.pass(outcome.next);

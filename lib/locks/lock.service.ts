@@ -115,6 +115,7 @@ export class LockService {
     try {
       throwIfLost(sections);
       const locks = sections.map(({ hold }) => hold!.lock);
+      for (const lock of locks) lock.beginWork();
       const shown = shownAs(key, locks);
       result = await new HeldLocks(this, sections, shown, owner).run(() => work(shown));
     } finally {
@@ -170,7 +171,7 @@ export class LockService {
       );
     });
     const locks = sections?.map(({ hold }) => hold!.lock);
-    for (const lock of locks ?? []) lock.changeTerms({ autoExtend: settings.autoExtend ?? false });
+    for (const lock of locks ?? []) lock.beginWork(settings.autoExtend ?? false);
     return locks && shownAs(key, locks);
   }
 
@@ -200,7 +201,7 @@ export class LockService {
       }
       return taken;
     } finally {
-      if (taken.length < keys.length) await Promise.all(taken.map((section) => section.giveUp()));
+      if (taken.length < keys.length) await Promise.all(taken.map((section) => section.finish()));
     }
   }
 

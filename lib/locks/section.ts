@@ -90,12 +90,6 @@ export class CriticalSection {
     return this.leave();
   }
 
-  /** As `finish`, for one whose work will not run, so that `minHold` has nothing to guard. */
-  giveUp(): Promise<void> {
-    if (!this.parent) this.hold!.lock.changeTerms({ minHold: 0 });
-    return this.finish();
-  }
-
   /** Ends the section's own work. The lock is released once the calls inside it have ended too. */
   finish(): Promise<void> {
     this.isFinished = true;

@@ -19,8 +19,10 @@ const RESTRICTIONS = {
   incomplete: { rank: 2, reach: 'waiters', narrows: 'heir' },
   /** It depends on the database in an unknown way, so nothing says whether a write came before a waiter did. */
   untracked: { rank: 3, reach: 'starter', narrows: 'heir' },
+  /** A limit or a lock has left out a part of its work, which another caller may be allowed. */
+  refused: { rank: 4, reach: 'starter', narrows: 'all' },
   /** It belongs to one request, or may answer another call than its key names. */
-  personal: { rank: 4, reach: 'starter', narrows: 'all' },
+  personal: { rank: 5, reach: 'starter', narrows: 'all' },
 } as const;
 
 export type Restriction = keyof typeof RESTRICTIONS;
@@ -62,6 +64,11 @@ export class Computation extends Scope {
     return scopes.find((one): one is Computation => one instanceof this && !!one.inheritance);
   }
 
+  /** Restricts every computation among a call chain's scopes. */
+  static restrictAll(scopes: readonly Scope[], restriction: Restriction): void {
+    for (const scope of scopes) if (scope instanceof Computation) scope.restrict(restriction);
+  }
+
   get reach(): Reach {
     return RESTRICTIONS[this.restriction].reach;
   }
@@ -76,8 +83,7 @@ export class Computation extends Scope {
   narrow(scopes: readonly Scope[]): void {
     const { narrows } = RESTRICTIONS[this.restriction];
     if (narrows === 'heir') Computation.heirIn(scopes)?.restrict(this.restriction);
-    if (narrows !== 'all') return;
-    for (const scope of scopes) if (scope instanceof Computation) scope.restrict(this.restriction);
+    if (narrows === 'all') Computation.restrictAll(scopes, this.restriction);
   }
 
   override concerns(key: string): boolean {

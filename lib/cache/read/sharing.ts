@@ -30,8 +30,9 @@ export function verdictOn(
   const { entry, error, load = entry ? undefined : flight.load } = outcome as Result & Failure;
   if (load?.call === call) return 'take';
   const tags = entry?.tags ?? load?.resolveTags();
-  // The next load's result would most likely be its starter's alone too.
-  if (load?.reach === 'starter') return 'alone';
+  // The next load's result would most likely be its starter's alone too. A refusal has its own rule below.
+  const endedInRefusal = load?.restriction === 'refused' && isRefusal(error);
+  if (load?.reach === 'starter' && !endedInRefusal) return 'alone';
 
   const revision = entry?.revision ?? flight.guard.revision;
   const cameLater = call.arrivalRevision > revision;

@@ -1,6 +1,7 @@
 import type { ExecutionContext } from '@nestjs/common';
+import { Computation } from '../../cache/entry/computation.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { InContext } from '../../scopes/scope.js';
+import { openScopes, type InContext } from '../../scopes/scope.js';
 import { labelled, type RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import type { AnyFunction, Role } from './metadata.js';
@@ -122,6 +123,11 @@ export class JoinPoint {
     const ask = (): unknown[] =>
       valuesOf(result).map((value): unknown => option.call(self, value, ...args));
     return inputs ? inputs.asAtCall(ask) : ask();
+  }
+
+  /** Notes that the aspect has left the method out. Whatever its callers make of that is not cached or shared. */
+  noteRefusal(): void {
+    Computation.restrictAll(openScopes(), 'refused');
   }
 
   /** Logs the text once, behind the method's name. */

@@ -85,13 +85,15 @@ export function WithLock<This, Method extends AnyMethod>(
       watchKey(key, given, point);
       const writers = WritingCall.above(point);
       for (const writer of writers) writer.wasSkipped = true;
+      let hasLock = false;
       const work = (): unknown => {
+        hasLock = true;
         if (subscription?.isCancelled) return ABANDONED;
         for (const writer of writers) writer.wasSkipped = false;
         return point.proceed();
       };
       const section = (given: LockOptions): Promise<unknown> =>
-        runtime.locks.section(name, work, given, onBusy === 'skip', invocation, writers[0]?.keeper);
+        runtime.locks.section(name, work, given, onBusy === 'skip', invocation, writers[0]?.keeper).finally(() => hasLock || point.noteRefusal());
       if (!subscription) return section(lockOptions);
       if (subscription.isCancelled) return ABANDONED;
 

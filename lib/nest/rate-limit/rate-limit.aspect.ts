@@ -127,7 +127,12 @@ export class RateLimitAspect implements Aspect, RequestCheck {
     const { context, registry } = invocation;
     const target = targetOf(invocation);
     const attempt: Attempt = { target, context, runtime, registry: registry!, giveBack: undefined };
-    await this.count(attempt);
+    try {
+      await this.count(attempt);
+    } catch (error) {
+      point.noteRefusal();
+      throw error;
+    }
     const scope = context ? undefined : attempt.count;
     const running = scope ? scope.run(() => point.proceed()) : point.proceed();
     if (!attempt.giveBack) return running;

@@ -11,6 +11,7 @@ import { toMilliseconds, toPeriod, type Duration } from '../support/duration.js'
 import { ConfigurationError } from '../support/errors.js';
 import type { Log } from '../support/log.js';
 import { OptionsSource } from '../support/misreadings.js';
+import type { Place } from './call-order.js';
 
 /** The name of a lock, or a list of names to take all at once. */
 export type LockKey = string | readonly string[];
@@ -68,6 +69,8 @@ export interface LockSettings {
   readonly autoExtend: boolean | undefined;
   readonly permits: number;
   readonly reentrant: boolean;
+  /** The call's place in this node's order, which it leaves once it is in a queue. @internal */
+  readonly place?: Place;
 }
 
 export const LOCK_OPTIONS = [

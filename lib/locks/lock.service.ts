@@ -14,6 +14,7 @@ import {
 } from '../support/errors.js';
 import { nextToken } from '../support/ids.js';
 import { Timers } from '../support/timers.js';
+import { CallOrder, type Place } from './call-order.js';
 import { enclosingSection, HeldLocks, type LockKeeper } from './current-lock.js';
 import { HeldLock, type LockParts } from './held-lock.js';
 import { localLockBackend, sharedLockBackend } from './lock-backend.js';
@@ -41,6 +42,7 @@ export class LockService {
   /** By key: resolves when the calls that have been cancelled on this node have released it. */
   private readonly releasing = new Map<string, Promise<unknown>>();
   private readonly queues = new WaiterQueues();
+  private readonly order = new CallOrder();
   private interruption: Error | undefined;
 
   /** @internal */
@@ -95,6 +97,11 @@ export class LockService {
     return this.listing.list();
   }
 
+  /** Keeps a call's place for the lock while it does something else first. @internal */
+  reserve(key: LockKey): Place {
+    return this.order.reserve([key].flat());
+  }
+
   /** As `withLock`. With `skip`, a busy lock gives undefined. A `keeper` puts off the release. @internal */
   async section<T>(
     key: LockKey,
@@ -103,11 +110,14 @@ export class LockService {
     skip: boolean,
     owner?: ScopeOwner,
     keeper?: LockKeeper,
+    reserved?: Place,
   ): Promise<T | undefined> {
     const settings = this.settingsFor(options);
     toFunction(work, 'work');
-    const sections = await this.takeAll(key, settings, skip, async (name, left) => {
+    const place = reserved ?? this.reserve(toLockKeys(key, this.parts.node.limits.maxKeyLength));
+    const sections = await this.takeAll(key, { ...settings, place }, skip, async (name, left) => {
       const section = new CriticalSection(enclosingSection(this, name, keeper, settings.reentrant));
+      if (place.isOpen && place.ahead) await place.ahead;
       return (await this.enter(section, name, left)) ? section : undefined;
     });
     if (!sections) return undefined;
@@ -185,8 +195,10 @@ export class LockService {
     const { clock, limits } = this.parts.node;
     const keys = toLockKeys(key, limits.maxKeyLength);
     // A caller that will not wait for a holder must not be refused because of one that has gone.
-    if (settings.wait === 0 && keys.some((name) => this.releasing.has(name)))
+    if (settings.wait === 0 && keys.some((name) => this.releasing.has(name))) {
+ settings.place?.leave();
       await Promise.all(keys.flatMap((name) => this.releasing.get(name) ?? []));
+}
     const deadline = clock.now() + settings.wait;
     const taken: CriticalSection[] = [];
     try {
@@ -201,6 +213,7 @@ export class LockService {
       }
       return taken;
     } finally {
+      settings.place?.leave();
       if (taken.length < keys.length) await Promise.all(taken.map((section) => section.finish()));
     }
   }
@@ -279,6 +292,7 @@ export class LockService {
     turns.waiting.set(token, alarm);
     const queue = queueName(key, permits);
     const waiter = wait > 0 ? this.queues.join(queue, alarm) : undefined;
+    settings.place?.leave();
     let lock: HeldLock | undefined;
     let attempt: LockAttempt | undefined;
     let hasAsked = false;

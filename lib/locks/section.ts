@@ -57,7 +57,7 @@ export class CriticalSection {
    * False if the turn does not move on for as long as `wait`: the line may be long, but nobody in
    * it competes with the caller. After true, call `endTurn`.
    */
-  async takeTurn(timers: Timers, { wait, signal }: LockSettings): Promise<boolean> {
+  async takeTurn(timers: Timers, { wait, signal, place }: LockSettings): Promise<boolean> {
     signal?.throwIfAborted();
     if (this.isTurnTaken && wait === 0) return false;
     this.users++;
@@ -65,6 +65,7 @@ export class CriticalSection {
 
     const sibling = { alarm: new Alarm(timers), hasTurn: false };
     this.line.add(sibling);
+    place?.leave();
     const stopListening = signal && onAbort(signal, () => sibling.alarm.ring());
     for (let seen = -1; !sibling.hasTurn && !signal?.aborted && seen !== this.turnsPassed;) {
       seen = this.turnsPassed;

@@ -78,6 +78,7 @@ export class Claims {
       }
       flight.noteMiss();
       flight.releaseBatch();
+      flight.call.loadable.onWait?.();
       if (await this.waitFor(flight, owner, now - awaited.since, leasedFor))
         claim = { ...claim, takeOverFrom: owner };
     }

@@ -23,6 +23,8 @@ export interface Loadable {
   readonly given?: EntryOptions | undefined;
   /** For a decorated call: whether its key still names it, at the start or the end of a run. */
   keyFits?(at: 'start' | 'end'): boolean;
+  /** Hears that the call is about to wait for another call's load, on this node or another. */
+  onWait?(): void;
   /** Holds a batch's factory back while some of its keys are still being looked up. */
   readonly batch?: { hold(): void; release(): void };
 }

@@ -53,6 +53,7 @@ export class Loader {
       flight.join(new Waiter(this.parts, flight, call, resolve)),
     );
     if (flight !== current) void this.fly(flight, current);
+    else call.loadable.onWait?.();
     return waiting;
   }
 

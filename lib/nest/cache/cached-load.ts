@@ -1,5 +1,6 @@
 import type { ResolvedEntryOptions } from '../../cache/options/resolved-options.js';
 import type { Load, Loadable } from '../../cache/read/load.js';
+import { Place } from '../../locks/call-order.js';
 import { HeldLocks } from '../../locks/current-lock.js';
 import { scopesOf } from '../../scopes/scope.js';
 import { ignore, LockLostError } from '../../support/errors.js';
@@ -35,6 +36,11 @@ export class CachedLoad implements Loadable {
     const { stage, inputs } = this.point.invocation;
     if (at === 'end') return !this.key.isSpoiled && this.key.holds;
     return stage === 'called' || (inputs?.restore(this.key) ?? this.key.holds);
+  }
+
+  /** The other load may need this call's lock, so the call gives up its place for that, or takes none. */
+  onWait(): void {
+    (this.point.invocation.place ??= Place.none()).leave();
   }
 
   async factory(load: Load): Promise<unknown> {

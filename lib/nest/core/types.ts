@@ -1,5 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common';
 import { Computation } from '../../cache/entry/computation.js';
+import type { Place } from '../../locks/call-order.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { openScopes, type InContext } from '../../scopes/scope.js';
 import { labelled, type RateLimitStatus } from '../../support/errors.js';
@@ -75,6 +76,8 @@ export interface Invocation {
   /** The subscriber that it runs for, if the method is declared to return an Observable. */
   readonly subscription?: Subscription;
   iteration?: Iteration;
+  /** Its place for the lock of the `@WithLock` that it is on its way to, or has last reached. */
+  place?: Place;
   /**
    * Runs work in the context of the Observable's subscriber, if that has another tenant or `keyContext`
    * than the caller. The result may then depend on either, so no key names it.
@@ -161,6 +164,8 @@ export interface Aspect {
   readonly requestCheck?: RequestCheck | undefined;
   /** Throws on misuse. Boot calls it, and so does the first call. */
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
+  /** Keeps the place of a call that an aspect above has delayed. */
+  reserve?(point: JoinPoint): Place | undefined;
   run(point: JoinPoint): Promise<unknown>;
 }
 

@@ -16,7 +16,7 @@ import { ABANDONED } from '../core/methods/observables.js';
 import { WritingCall } from '../core/methods/writing-call.js';
 import type { AnyMethod, CacheNameOption, DecoratorFor, FromArguments } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
-import type { Aspect } from '../core/types.js';
+import type { Aspect, JoinPoint } from '../core/types.js';
 
 const LEFT = Symbol('The subscriber has left');
 
@@ -67,21 +67,23 @@ export function WithLock<This, Method extends AnyMethod>(
         );
       }
     },
+    reserve(point) {
+      try {
+        return point.runtime.locks.reserve(lockNameOf(key === undefined, point.fromArguments(key), point));
+      } catch {
+        // `run` reports a bad key, if the call gets that far.
+        return undefined;
+      }
+    },
     async run(point) {
       const { runtime, invocation } = point;
-      const { registry, self, method, subscription } = invocation;
+      const { subscription } = invocation;
       const given = point.fromArguments(key);
-      const nameOf = (one: unknown): string => sharedNameFrom(one, 'key', point);
-      const name =
-        key === undefined
-          ? fit(
-              defaultKeyOf(self.constructor, String(method.name), registry!, runtime),
-              runtime.maxKeyLength,
-            )
-          : Array.isArray(given)
-            ? given.map(nameOf)
-            : nameOf(given);
-      if (name.length === 0) return point.proceed();
+      const name = lockNameOf(key === undefined, given, point);
+      if (name.length === 0) {
+        invocation.place?.leave();
+        return point.proceed();
+      }
       watchKey(key, given, point);
       const writers = WritingCall.above(point);
       for (const writer of writers) writer.wasSkipped = true;
@@ -92,8 +94,14 @@ export function WithLock<This, Method extends AnyMethod>(
         for (const writer of writers) writer.wasSkipped = false;
         return point.proceed();
       };
-      const section = (given: LockOptions): Promise<unknown> =>
-        runtime.locks.section(name, work, given, onBusy === 'skip', invocation, writers[0]?.keeper).finally(() => hasLock || point.noteRefusal());
+      const section = (given: LockOptions): Promise<unknown> => {
+        const place = invocation.place?.isOpen ? invocation.place : runtime.locks.reserve(name);
+        invocation.place = place;
+        return runtime.locks.section(name, work, given, onBusy === 'skip', invocation, writers[0]?.keeper, place).finally(() => {
+          place.leave();
+          if (!hasLock) point.noteRefusal();
+        });
+      };
       if (!subscription) return section(lockOptions);
       if (subscription.isCancelled) return ABANDONED;
 
@@ -111,4 +119,14 @@ export function WithLock<This, Method extends AnyMethod>(
     },
   };
   return (prototype, name, descriptor) => addAspect({ ...aspect }, prototype, name, descriptor);
+}
+
+/** The lock's key or keys, from what the option `key` has given. */
+function lockNameOf(isDerived: boolean, given: unknown, point: JoinPoint): LockKey {
+  const { runtime, invocation } = point;
+  const { registry, self, method } = invocation;
+  const nameOf = (one: unknown): string => sharedNameFrom(one, 'key', point);
+  if (!isDerived) return Array.isArray(given) ? given.map(nameOf) : nameOf(given);
+  const derived = defaultKeyOf(self.constructor, String(method.name), registry!, runtime);
+  return fit(derived, runtime.maxKeyLength);
 }

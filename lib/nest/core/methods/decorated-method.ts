@@ -133,7 +133,7 @@ class DecoratedMethod implements Method {
       if (call.stage === 'called') call.stage = 'waiting';
       else if (call.stage === 'hit' || !this.readsArgumentsAtEnd) return result;
       if (hasMutableArguments(call)) this.inputsOf(call).pin();
-      return result;
+      return this.takesLock ? this.keepPlace(call, result) : result;
     } catch (error) {
       return Promise.reject(error);
     }
@@ -176,6 +176,17 @@ class DecoratedMethod implements Method {
     if (isIterated) return (this.returns = kind as Returns);
     const isPromise = kind === 'Async' || declared === 'Promise' || this.role !== 'service';
     return (this.returns = isPromise ? 'Promise' : 'unknown');
+  }
+
+  /** Reserves a delayed call's place for its first lock. A request has none: its callbacks may wait for anything. */
+  private keepPlace(call: Invocation, result: Promise<unknown>): Promise<unknown> {
+    if (call.place || call.context || call.stage !== 'waiting') return result;
+    const aspect = this.aspects.find((one) => 'reserve' in one)!;
+    const runtime = call.registry?.find(aspect.cache);
+    const place = runtime && aspect.reserve!(new JoinPoint(call, aspect, runtime));
+    if (!place) return result;
+    call.place = place;
+    return result.finally(() => place.leave());
   }
 
   /** For a method that is not known to return a promise. */

@@ -196,9 +196,9 @@ export class LockService {
     const keys = toLockKeys(key, limits.maxKeyLength);
     // A caller that will not wait for a holder must not be refused because of one that has gone.
     if (settings.wait === 0 && keys.some((name) => this.releasing.has(name))) {
- settings.place?.leave();
+      settings.place?.leave();
       await Promise.all(keys.flatMap((name) => this.releasing.get(name) ?? []));
-}
+    }
     const deadline = clock.now() + settings.wait;
     const taken: CriticalSection[] = [];
     try {

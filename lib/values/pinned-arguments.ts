@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { openScopes, type Scope } from '../scopes/scope.js';
-import { isKeptIn, isSame, patch, type Content, type OnConflict } from './content.js';
+import { isKeptIn, isSame, patch, valuesIn, type Content, type OnConflict } from './content.js';
+import { ObjectHistory, type ChangeCounts } from './object-history.js';
 import { containerOf, type Container } from './object-state.js';
 
 /** Of one call's arguments, this many objects and values are pinned, those nearest the top first. */
@@ -23,6 +24,13 @@ interface Pin {
   readonly parents: Pin[];
   /** Whether a later call has been given the object too. */
   readonly use: { isFollowed: boolean };
+  /** Its content when this call last read or wrote it. Reading is costly, so each step shares one reading. */
+  now: Content | undefined;
+  readonly history: ObjectHistory;
+  /** The history's counts when the call's changes were last noted. */
+  noted: ChangeCounts;
+  /** Its content at the method's first `await`, if the method has started late. */
+  atFirstAwait?: Content | undefined;
 }
 
 /** What a caller has made of an object by its next `await`. `isInDoubt`: it may be other code's doing. */
@@ -90,7 +98,20 @@ export class PinnedArguments {
       const latest = latestUses.get(object);
       if (latest) latest.isFollowed = true;
       latestUses.set(object, use);
-      this.pins.set(object, { object, container, atCall, isOnlyWatched, parents, use });
+      const history = ObjectHistory.of(object, atCall);
+      if (!running?.has(object)) history.see(atCall, 'call');
+      const noted = history.counts;
+      this.pins.set(object, {
+        object,
+        container,
+        atCall,
+        isOnlyWatched,
+        parents,
+        use,
+        history,
+        noted,
+        now: atCall,
+      });
     };
     for (const arg of args) add(arg, undefined);
     for (const pin of this.pins.values())
@@ -122,7 +143,7 @@ export class PinnedArguments {
     const calls = pending;
     [pending, pendingValues] = [[], 0];
     unstarted.clear();
-    for (const call of calls) call.changes ??= call.findChanges(isExact ? [] : calls);
+    for (const call of calls) call.noteChanges(isExact ? [] : calls);
   }
 
   /** For a call that its caller starts later. The function runs that start. */
@@ -132,25 +153,68 @@ export class PinnedArguments {
     return (start) => {
       // What its method writes from here on is no caller's change to the other calls that wait to be started.
       for (const object of this.pins.keys()) {
-        for (const call of unstarted.get(object) ?? []) call.changes ??= call.findChanges([]);
+        for (const call of unstarted.get(object) ?? []) call.noteChanges([]);
         unstarted.delete(object);
       }
-      return this.rewound(start);
+      this.catchUp();
+      const checked = (): ReturnType<typeof start> => {
+        this.isIntact &&= !this.hasLateChange(this.args);
+        return start();
+      };
+      return this.rewound(checked, true);
     };
   }
 
-  /** Runs synchronous work while the arguments are as they were at the call. */
-  rewound<R>(work: () => R): R {
+  /**
+   * Notes what has changed since the caller's next `await`. That is taken back too, unless an earlier
+   * method or a lock's holder may have done it. Call it after each wait on the way to the method.
+   */
+  catchUp(): void {
+    this.look();
+    if (!this.changes || this.takesLock || running) return;
+    for (const pin of this.pins.values()) {
+      const { now } = pin;
+      const { counts } = pin.history;
+      if (counts === pin.noted || counts.byMethods > pin.noted.byMethods) continue;
+      if (!now || pin.isOnlyWatched) continue;
+      pin.noted = counts;
+      this.changes = [...this.changes.filter(([other]) => other !== pin), [pin, now, true]];
+    }
+  }
+
+  /** Whether these arguments hold a change of other code's that is not being taken back. */
+  hasLateChange(args: readonly unknown[]): boolean {
+    const isChanged = (pin: Pin): boolean =>
+      pin.history.counts.byOthers > pin.noted.byOthers && !isSame(pin.atCall, pin.now);
+    return !!this.changes && holdsAny(args, [...this.pins.values()].filter(isChanged));
+  }
+
+  /** Whether the value is or holds one of the arguments' objects that has changed since the method's first `await`. */
+  hasChangedIn(value: unknown): boolean {
+    const isChanged = (pin: Pin): boolean =>
+      !isSame(pin.atFirstAwait ?? pin.atCall, contentOf(pin));
+    return holdsAny([value], [...this.pins.values()].filter(isChanged));
+  }
+
+  /**
+   * Runs synchronous work while the arguments are as they were at the call.
+   * `isStart`: the work follows `catchUp`, and leads to the method.
+   */
+  rewound<R>(work: () => R, isStart = false): R {
+    if (!isStart && (this.isRewound || this.changes?.length === 0)) return work();
+    if (!isStart) this.look();
     const changes = this.isRewound ? [] : (this.changes ?? this.findChanges([]));
-    if (changes.length === 0) return this.watching(work);
+    const run = (): R => this.watching(work, isStart, changes);
+    if (changes.length === 0) return run();
     const undoings = changes.map((change) => this.rewind(change));
     const afterwards: (() => void)[] = (this.afterwards = []);
     depth++;
     try {
-      return this.watching(work);
+      return run();
     } finally {
       this.afterwards = undefined;
       for (const undo of undoings) undo?.();
+      if (!running) for (const [pin] of changes) pin.history.see(pin.now, 'method');
       // To the calls that the work has made, these are their caller's changes, and the last ones.
       if (--depth === 0) PinnedArguments.settle(true);
       for (const next of afterwards) next();
@@ -168,8 +232,9 @@ export class PinnedArguments {
    * `by`: whose changes count. The caller's are those up to its next `await`.
    */
   copies(by: 'caller' | 'anyone'): unknown[] {
-    const changes = (by === 'caller' && this.changes) || this.changedPins();
-    const changed = new Set(changes.map(([pin]) => pin));
+    const callers = by === 'caller' ? this.changes?.map(([pin]) => pin) : undefined;
+    if (!callers) this.look();
+    const changed = new Set(callers ?? this.changedPins());
     for (const pin of changed) {
       if (pin.isOnlyWatched) changed.delete(pin);
       else for (const parent of pin.parents) if (!parent.isOnlyWatched) changed.add(parent);
@@ -193,40 +258,65 @@ export class PinnedArguments {
 
   /** Its method runs under this lock from now until `release`. */
   holdUnder(lock: Scope): void {
+    if (!holders.has(this)) for (const { history } of this.pins.values()) history.addHolder();
     holders.set(this, lock);
   }
 
   /** Call it when the method has ended. What that has written to a copy does not reach the caller. */
   release(): void {
-    holders.delete(this);
+    if (holders.delete(this)) {
+      this.look();
+      for (const { history } of this.pins.values()) history.removeHolder();
+    }
     this.isIntact &&= this.copied.splice(0).every((copy) => isSame(copy.atCall, contentOf(copy)));
   }
 
   /**
-   * Runs work, and notes if it overwrites a part of an object that a later call has been given. The caller
-   * may have reset that part for the later call, and a reset to an equal value cannot be seen.
+   * Runs work, and notes what it writes. To overwrite a part of an object that a later
+   * call has been given is not intact: the caller may have reset that part, and a reset to an equal value cannot be seen.
    */
-  private watching<R>(work: () => R): R {
+  private watching<R>(work: () => R, isStart: boolean, changes: readonly Change[]): R {
     const outer = running;
-    const followed = [...this.pins.values()].filter(
-      ({ use, isOnlyWatched, atCall }) =>
-        use.isFollowed && !isOnlyWatched && atCall.length / 2 <= MAX_WATCHED_VALUES,
-    );
-    const before = followed.map((pin) => contentOf(pin) ?? []);
+    const rewound = new Set(changes.map(([pin]) => pin));
     running = this.pins;
+    const before = [...this.pins.values()].map((pin) => ({
+      pin,
+      content: pin.now ?? [],
+      ...pin.use,
+    }));
     try {
       return work();
     } finally {
       running = outer;
-      this.isIntact &&= followed.every((pin, at) =>
-        isKeptIn(before[at], contentOf(pin) ?? before[at]),
-      );
+      for (const { pin, content, isFollowed } of before) {
+        const now = (pin.now = contentOf(pin));
+        if (isStart) pin.atFirstAwait = now;
+        if (!outer && !rewound.has(pin)) pin.history.see(now, 'method');
+        if (isFollowed && !pin.isOnlyWatched && pin.atCall.length / 2 <= MAX_WATCHED_VALUES)
+          this.isIntact &&= isKeptIn(content, now ?? content);
+      }
     }
   }
 
-  private changedPins(): [Pin, Content | undefined][] {
-    const now = [...this.pins.values()].map((pin): [Pin, Content?] => [pin, contentOf(pin)]);
-    return now.filter(([pin, content]) => !isSame(pin.atCall, content)) as [Pin, Content][];
+  /** Reads the objects. Their histories hear of it, unless a late call is running and may have rewound them. */
+  private look(): void {
+    for (const pin of this.pins.values()) {
+      pin.now = contentOf(pin);
+      if (!running) pin.history.see(pin.now);
+    }
+  }
+
+  /** Fixes what the caller has changed up to its next `await`. */
+  private noteChanges(calls: PinnedArguments[]): void {
+    if (this.changes) return;
+    this.look();
+    this.changes = this.findChanges(calls);
+    for (const pin of this.pins.values()) pin.noted = pin.history.counts;
+  }
+
+  /** As of the last `look`. */
+  private changedPins(): Pin[] {
+    return [...this.pins.values()].filter(({ atCall, now }) => !isSame(atCall, now));
   }
 
   /**
@@ -236,7 +326,8 @@ export class PinnedArguments {
    */
   private findChanges(calls: PinnedArguments[]): Change[] {
     const changes: Change[] = [];
-    for (const [pin, changed] of this.changedPins()) {
+    for (const pin of this.changedPins()) {
+      const changed = pin.now;
       const last = calls.findLast(({ pins }) => pins.has(pin.object))?.pins.get(pin.object);
       const isInDoubt = last !== undefined && isSame(pin.atCall, last.atCall);
       if (changed && !pin.isOnlyWatched && !(isInDoubt && this.mayBeHolders(pin)))
@@ -257,8 +348,7 @@ export class PinnedArguments {
 
   /** Takes a change back. The function makes it again, and keeps what the method has written meanwhile. */
   private rewind([pin, changed, isInDoubt]: Change): (() => void) | undefined {
-    const { object, container, atCall } = pin;
-    const before = contentOf(pin);
+    const { object, container, atCall, now: before } = pin;
     if (!before) return void (this.isIntact = false);
     // A list or a set is put back whole, unless its caller has only added to it.
     const isList = Array.isArray(object) || types.isSet(object);
@@ -267,7 +357,7 @@ export class PinnedArguments {
       ? atCall
       : patch(object, before, changed, atCall, (_now, _from, to) => to);
     container.write(object as never, wanted);
-    const lent = contentOf(pin)!;
+    const lent = (pin.now = contentOf(pin))!;
     // It may have been frozen since.
     this.isIntact &&= isSame(wanted, before) || !isSame(lent, before);
     const onConflict: OnConflict = (now, from, to) => {
@@ -277,17 +367,30 @@ export class PinnedArguments {
       return isCount ? (to as number) + (now as number) - (from as number) : to;
     };
     return () => {
-      const after = contentOf(pin, Infinity);
+      const after = pin.now ?? contentOf(pin, Infinity);
       if (isWhole) this.isIntact &&= isSame(lent, after);
+      if (!after) return;
       // Members and fields are merged by key, but a list's items have none.
       const isMerged = !(isWhole && Array.isArray(object));
-      if (after)
-        container.write(
-          object as never,
-          isMerged ? patch(object, after, lent, before, onConflict) : before,
-        );
+      pin.now = isMerged ? patch(object, after, lent, before, onConflict) : before;
+      container.write(object as never, pin.now);
     };
   }
+}
+
+/** Whether one of the pinned objects is among the values or inside them. Values that are too large to search count as holding one. */
+function holdsAny(values: readonly unknown[], pins: readonly Pin[]): boolean {
+  if (pins.length === 0) return false;
+  const wanted = new Set<unknown>(pins.map(({ object }) => object));
+  const found = new Set(values);
+  for (const object of found) {
+    if (wanted.has(object) || found.size > MAX_VALUES_AT_ONCE) return true;
+    const container = typeof object === 'object' && object !== null && containerOf(object);
+    const content = container && contentOf({ object, container });
+    for (const value of content ? valuesIn(content) : [])
+      if (typeof value === 'object') found.add(value);
+  }
+  return false;
 }
 
 /** Undefined if it has grown too large, or cannot be read, as a buffer that has been transferred. */

@@ -96,7 +96,10 @@ class CachePutAspect implements Aspect {
       try {
         // A method that has changed its own key has made the result of another one.
         const fits = !watched || (!watched.isSpoiled && watched.now === looseText(given));
-        if (isNamed && hasValue && fits) value = toEntryValue(result, put, point);
+        // A result may be copied from an argument, which may have changed since the method wrote it.
+        const { inputs, args } = point.invocation;
+        const isAsCalled = !inputs || (inputs.isIntact && !inputs.hasChangedIn(args));
+        if (isNamed && hasValue && fits && isAsCalled) value = toEntryValue(result, put, point);
         else put.restrict('skipped');
         if (label.modeFor(options) === 'off') put.restrict('skipped');
         if (put.reach === 'cache') final = optionsForResult(result, options, point);

@@ -45,7 +45,7 @@ export interface Method extends MethodInfo {
   /** Some aspect waits for the method's result, or for its end. */
   readonly usesResult: boolean;
   readonly takesLock: boolean;
-  /** An option is a function of the result and the arguments. */
+  /** Its result is stored, and may hold an argument; or an option is a function of the result and the arguments. */
   readonly readsArgumentsAtEnd: boolean;
   /** Undefined until its first call. */
   returns: Returns | undefined;

@@ -69,7 +69,9 @@ export function WithLock<This, Method extends AnyMethod>(
     },
     reserve(point) {
       try {
-        return point.runtime.locks.reserve(lockNameOf(key === undefined, point.fromArguments(key), point));
+        return point.runtime.locks.reserve(
+          lockNameOf(key === undefined, point.fromArguments(key), point),
+        );
       } catch {
         // `run` reports a bad key, if the call gets that far.
         return undefined;
@@ -97,10 +99,12 @@ export function WithLock<This, Method extends AnyMethod>(
       const section = (given: LockOptions): Promise<unknown> => {
         const place = invocation.place?.isOpen ? invocation.place : runtime.locks.reserve(name);
         invocation.place = place;
-        return runtime.locks.section(name, work, given, onBusy === 'skip', invocation, writers[0]?.keeper, place).finally(() => {
-          place.leave();
-          if (!hasLock) point.noteRefusal();
-        });
+        return runtime.locks
+          .section(name, work, given, onBusy === 'skip', invocation, writers[0]?.keeper, place)
+          .finally(() => {
+            place.leave();
+            if (!hasLock) point.noteRefusal();
+          });
       };
       if (!subscription) return section(lockOptions);
       if (subscription.isCancelled) return ABANDONED;

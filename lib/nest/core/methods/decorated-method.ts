@@ -91,11 +91,13 @@ class DecoratedMethod implements Method {
     this.usesResult = aspects.some(({ needs }) => needs !== 'nothing');
     this.startsLate = aspects.some(({ delaysStart }) => delaysStart);
     this.takesLock = aspects.some(({ decorator }) => decorator === 'WithLock');
-    this.readsArgumentsAtEnd = aspects.some(({ options }) =>
-      Object.entries(options).some(
-        ([name, given]) =>
-          /^unless$|FromResult$/.test(name) && typeof given === 'function' && given.length !== 1,
-      ),
+    this.readsArgumentsAtEnd = aspects.some(
+      ({ options, needs }) =>
+        needs === 'value' ||
+        Object.entries(options).some(
+          ([name, given]) =>
+            /^unless$|FromResult$/.test(name) && typeof given === 'function' && given.length !== 1,
+        ),
     );
   }
 

@@ -57,6 +57,11 @@ export class Inputs {
     return this.pinned?.isIntact ?? true;
   }
 
+  /** Whether the value is or holds an argument that has changed since the method's first `await`. */
+  hasChangedIn(value: unknown): boolean {
+    return this.pinned?.hasChangedIn(value) ?? false;
+  }
+
   /** Has the method's start look at it, and call `onChange` if it no longer holds. */
   watch(watched: Watched, onChange: () => void): Watched {
     this.watched.push([watched, onChange]);
@@ -70,13 +75,16 @@ export class Inputs {
 
   /** Runs the next part of a call that has waited, up to its first `await`, with the arguments as they were. */
   resume<R>(work: () => R): R {
-    if (!this.pinned) return work();
+    const { pinned, call } = this;
+    if (!pinned) return work();
     // After a wait, all callers have reached their next `await`, though the microtask that notes it may come later.
     PinnedArguments.settle();
-    for (const [one] of this.watched)
-      if (!one.holds && (one.namesEntry || this.asAtCall(() => one.holds))) this.restore(one);
-    if (openScopes().some(isOutrunRefresh)) this.call.args = this.pinned.copies('anyone');
-    return this.asAtCall(work);
+    pinned.catchUp();
+    const isReused = (one: Watched): boolean =>
+      one.namesEntry || this.asAtCall(() => one.holds) || pinned.hasLateChange(call.args);
+    for (const [one] of this.watched) if (!one.holds && isReused(one)) this.restore(one);
+    if (openScopes().some(isOutrunRefresh)) call.args = pinned.copies('anyone');
+    return pinned.rewound(work, true);
   }
 
   /** Runs synchronous work while the caller's changes to the arguments are taken back. */
@@ -113,6 +121,7 @@ export class Inputs {
 
   /** Calls the method. `end` must follow when it is done. */
   start(method: (...args: unknown[]) => unknown, self: object): unknown {
+    if (this.pinned?.hasLateChange(this.call.args)) this.pinned.isIntact = false;
     const lock = this.takesLock && this.pinned && HeldLocks.current();
     if (lock) this.pinned!.holdUnder(lock);
     for (const [one, onChange] of this.watched) if ((one.isSpoiled = !one.holds)) onChange();

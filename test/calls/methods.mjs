@@ -12,6 +12,28 @@ class Unstorable {
   }
 }
 
+const REFUSALS = ['RateLimitExceededError', 'LockTimeoutError'];
+
+/** The options that a spec may name as `neutral`. */
+const NEUTRAL = {
+  unless: (result) => result?.fact?.row.endsWith('2') ?? false,
+  tagsFromResult: () => ['result'],
+  ttlFromResult: () => '2s',
+  jitter: '10%',
+  negativeTtl: 0,
+  failSafe: true,
+  reentrant: false,
+  when: 'always',
+  ttl: '1s',
+  signal: new AbortController().signal,
+  cost: () => 1,
+  algorithm: 'sliding-window',
+  countRefused: true,
+  singleFlight: 'process',
+  l1: false,
+};
+const neutralOf = ({ neutral }) => neutral && { [neutral]: NEUTRAL[neutral] };
+
 const rowOf = (view, id) => `${view.isShared ? 'all' : here.getStore().tenant}:${id}`;
 export const keyOf = (view, id) => `${view.key}:${id}`;
 
@@ -33,7 +55,8 @@ export function beneath(name, work, more) {
 }
 
 /** Makes one call for each id. Except with `fresh`, all get one object, which is changed in between. */
-export async function callEach({ ids, style }, kind, call, shared, pause) {
+export async function callEach(step, kind, call, shared, pause) {
+  const { ids, style, pace, clearsLast, marksAfter } = step;
   let arg = shared;
   const outcomes = [];
   for (const [index, id] of ids.entries()) {
@@ -41,8 +64,14 @@ export async function callEach({ ids, style }, kind, call, shared, pause) {
     outcomes.push(call(arg, index));
     if (style.startsWith('cleared')) argumentFor(kind, 9, arg);
     if (style.endsWith('pauses')) await Promise.race([Promise.allSettled(outcomes), pause(5)]);
+    if (style === 'paced') await pause(pace);
+    if (marksAfter !== undefined) {
+      if (marksAfter !== 'at once') await pause(marksAfter);
+      arg.tally = 999;
+    }
     if (style === 'in turn' || style === 'shared') await Promise.allSettled(outcomes);
   }
+  if (clearsLast) argumentFor(kind, 9, arg);
   await Promise.allSettled(outcomes);
   return Promise.all(outcomes);
 }
@@ -171,10 +200,18 @@ export class Methods {
       if (method.answers === 'nothing') return [null];
       if (method.answers === 'unstorable') return [new Unstorable()];
     }
+    if (method.echoes) {
+      await origin.pause(pause);
+      return [{ itself: arg, inside: { found: [arg] }, copy: { ...arg } }[method.echoes]];
+    }
     if (!delegate) return this.answer(view, id, pause);
     await origin.pause(pause);
     const { takes } = this.named(delegate.method);
     const call = () => beneath('peer', () => this.call(delegate.method, argumentFor(takes, id)));
+    if (delegate.catches)
+      return call().catch((error) =>
+        REFUSALS.includes(error.name) ? [null] : Promise.reject(error),
+      );
     return delegate.withoutCache && lib ? lib.withoutCache(call) : call();
   }
 
@@ -288,6 +325,7 @@ export class Methods {
     });
     const evictions = (spec) => ({
       other: { key: 'other' },
+      all: { all: true },
       tags: { tags: (arg) => [`row:${read(arg)}`] },
       result: { keyFromResult: () => 'other' },
       row: {
@@ -297,9 +335,10 @@ export class Methods {
         when: view.calls.length > 0 ? 'always' : 'success',
       },
     });
-    const makers = {
+    const makers = (neutral) => ({
       cached: ({ hasKey, refreshes, hasEmptyTag, hardTimeout, cachesErrors }) =>
         lib.Cached({
+          ...neutral,
           ...entry,
           ...(hardTimeout && { hardTimeout }),
           ...(cachesErrors && { cacheError: () => true }),
@@ -309,15 +348,17 @@ export class Methods {
           ...(hasEmptyTag && { tags: (arg) => [...entry.tags(arg), ''] }),
         }),
       put: ({ lacksTags, fails }) =>
-        lib.CachePut(lacksTags ? { key } : { ...entry, key, ...failing(fails) }),
+        lib.CachePut(lacksTags ? { key } : { ...neutral, ...entry, key, ...failing(fails) }),
       evict: (spec) => {
-        const options = { ...evictions(spec)[spec.of], ...failing(spec.fails) };
+        const options = { ...neutral, ...evictions(spec)[spec.of], ...failing(spec.fails) };
         return lib.CacheEvict(
           spec.of === 'row' && method.evictsByResult ? byResult(options) : options,
         );
       },
       lock: (spec) =>
         lib.WithLock({
+          ...neutral,
+          ...(spec.minHold && { minHold: spec.minHold }),
           key:
             spec.byRow || spec.byUser
               ? (arg) => lockOf(method, spec, read(arg))
@@ -327,6 +368,7 @@ export class Methods {
         }),
       limit: ({ limit, byRow, byUser, countsFailures }) =>
         lib.RateLimit({
+          ...neutral,
           limit,
           window: '1h',
           ...(byRow && { key: (arg) => `${method.name}:${read(arg)}` }),
@@ -337,8 +379,8 @@ export class Methods {
         wrapWith((proceed, arg) =>
           visits ? this.visiting(visits, 'wrapper', read(arg), proceed) : proceed(),
         ),
-    };
-    return lib ? stack.map((spec) => makers[spec.is](spec)) : [];
+    });
+    return lib ? stack.map((spec) => makers(neutralOf(spec))[spec.is](spec)) : [];
   }
 }
 
@@ -358,8 +400,9 @@ function locksOf({ stack, heir, heirStack }) {
   return own.length > 0 ? own : above;
 }
 
-function lockOf(method, { byRow, byUser, hasEmptyBatch, shared }, id) {
+function lockOf(method, { byRow, byUser, hasEmptyBatch, shared, rows }, id) {
   const name = shared ?? method.name;
+  if (rows) return rows.map((row) => `${name}:${row}`);
   if (byUser) return `${name}:${here.getStore().user}`;
   if (hasEmptyBatch) return id === 2 ? [] : [`${name}:${id}`];
   return byRow ? `${name}:${id}` : name;

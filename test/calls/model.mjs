@@ -75,8 +75,26 @@ function isOwnRefusal({ refusedBy, caller, step, method }, near) {
   if (specs.some(({ byUser }) => byUser)) return part === caller.user;
   // A view that is built on others asks for other rows.
   const isForRow = part !== undefined && near.every(({ view }) => view === method?.view);
-  const rows = method?.crossesRows ? [1, 2] : step.style === 'shared' ? [1] : step.ids;
+  const takesBoth = method?.crossesRows || method?.stack.some(({ rows }) => rows);
+  const rows = takesBoth ? [1, 2] : step.style === 'shared' ? [1] : step.ids;
   return !isForRow || rows.includes(Number.parseInt(part));
+}
+
+/** A change that a caller makes after an `await` of its own is taken back, or else one warning names the method. */
+const isWarnedOfReuse = (method, { warnings }) =>
+  method?.isPaced && warnings.filter((line) => line.includes(`.${method.name}: `)).length === 1;
+
+/** Each caller's calls under one lock, in the order of their starts. A load that is shared or checked starts when it will. */
+function startsOf(plan, { runs, calls }) {
+  const byCaller = new Map();
+  for (const { path } of runs) {
+    const { method, caller } = calls.find((call) => call.path === path) ?? {};
+    if (!method?.keepsOrder) continue;
+    const peers = calls.filter((call) => call.method === method);
+    if (has(method, 'cached') && (peers.length > 1 || plan.verifies)) continue;
+    byCaller.set(caller, [...(byCaller.get(caller) ?? []), path]);
+  }
+  return byCaller.values();
 }
 
 /** Where a call may differ from the undecorated one. */
@@ -102,15 +120,24 @@ function allowancesOf(plan, call, calls) {
   const isOwn = isOwnRefusal(call, near);
   const isOn = (plan.mode ?? 'on') === 'on';
   const specs = method ? stackOf(method) : [];
+  const mayBeLimited = isOwn && near.some((one) => stackOf(one).some((spec) => isOver(one, spec)));
+  const mayTimeOut = mayDeadlock || (isOwn && mayBeBusy && locks.some(isImpatient));
+  const catches = method?.delegate?.catches;
   return {
     refusals: [
-      isOwn && near.some((one) => stackOf(one).some((spec) => isOver(one, spec))) && 429,
-      (mayDeadlock || (isOwn && mayBeBusy && locks.some(isImpatient))) && 409,
+      mayBeLimited && 429,
+      mayTimeOut && 409,
       step.abortsAfter !== undefined && 'aborted',
       specs.some(({ hardTimeout }) => hardTimeout) && 'timed out',
       specs.some(({ fails }) => fails) && 'option',
     ],
-    mayBeSkipped: mayBeBusy && method?.stack.some(({ onBusy }) => onBusy === 'skip'),
+    /** A skip, or a refusal that a method catches, changes the answer of the call that meets it. */
+    mayBeSkipped:
+      (mayBeBusy &&
+        (catches ? locks : (method?.stack ?? [])).some(({ onBusy }) => onBusy === 'skip')) ||
+      (catches && (mayBeLimited || mayTimeOut)),
+    /** Its result is made of an argument that its caller changes meanwhile, and it may end at another moment. */
+    mayEchoChange: step.marksAfter !== undefined,
     mayBeSlow: mayDeadlock,
     mayMisread: mayMisread(plan, method?.view ?? step.view),
     /** A hit on an entry that another method has stored under the route's key sets no header. */
@@ -143,7 +170,7 @@ function* faultsOfCall(plan, call, plain, decorated) {
   const allowed = allowancesOf(plan, call, decorated.calls);
   if (call.took > SLOWEST && !allowed.mayBeSlow) yield ['wait', `${path} took ${call.took} ms`];
   if (outcome.refusal && allowed.refusals.includes(outcome.refusal)) return;
-  if (allowed.mayMisread) return;
+  if (allowed.mayMisread || allowed.mayEchoChange || isWarnedOfReuse(method, decorated)) return;
   if (allowed.mayBeSkipped && isDeepStrictEqual(outcome.value, [null])) return;
 
   const lacksHeader = allowed.mayLackHeader && !outcome.value?.header;
@@ -176,6 +203,13 @@ export function* faultsOf(plan, plain, decorated) {
   for (const { path, method, given } of decorated.runs) {
     const twins = plain.runs.filter((run) => run.path === path && run.method === method);
     const [twin] = twins;
+    if (
+      isWarnedOfReuse(
+        plan.methods.find(({ name }) => name === method),
+        decorated,
+      )
+    )
+      continue;
     if (twin && !twins.some((one) => isDeepStrictEqual(given, one.given))) {
       const [seen, expected] = [given, twin.given].map((one) => JSON.stringify(one));
       yield ['arguments', `${method} was given ${seen} for ${path}, and undecorated ${expected}`];
@@ -185,6 +219,9 @@ export function* faultsOf(plan, plain, decorated) {
     const twin = plain.calls.find(({ path }) => path === call.path);
     yield* faultsOfCall(plan, call, twin, decorated);
   }
+  for (const starts of startsOf(plan, decorated))
+    if (!isDeepStrictEqual(starts, starts.toSorted()))
+      yield ['order', `calls got their lock in the order ${starts.join(', ')}`];
   for (const { path, method, step } of decorated.afterLeaving)
     if (!isWriter(method) && (step === 'work' || has(method, 'lock')))
       yield ['cancel', `${method.name} did its ${step} for ${path}, whose subscriber had left`];
@@ -197,8 +234,8 @@ export function* faultsOf(plan, plain, decorated) {
     const follows = ['lock', 'evict', 'put'].some((kind) => has(method, kind));
     if (method.returns === 'promised observable' && follows && runs.length > 0 && !isWarnedOf)
       yield ['silence', `nothing says that the decorators of ${method.name} end before its work`];
-    for (const { limit, byRow, countsFailures } of plan.verifies ? [] : method.stack) {
-      const most = byRow ? limit * 3 : limit;
+    for (const { limit, byRow, byUser, countsFailures } of plan.verifies ? [] : method.stack) {
+      const most = byRow || byUser ? limit * 3 : limit;
       if (
         runs.length > most &&
         !countsFailures &&

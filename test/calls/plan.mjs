@@ -5,14 +5,15 @@
 import { seededRandom } from '../simulation/workload.mjs';
 import { BASIC_KINDS, WITH_TALLY } from './arguments.mjs';
 import { addTangles } from './tangles.mjs';
+import { addTimings } from './timings.mjs';
 import { addTwists } from './twists.mjs';
 
 const IDS = [1, 2, 3];
 
 export const twistedPlan = (seed) => addTwists(basicPlan(seed), seed);
-export const generate = (seed) => addTangles(twistedPlan(seed), seed);
+export const generate = (seed) => addTimings(addTangles(twistedPlan(seed), seed), seed);
 
-/** Tests keep seeds of these plans, so anything new belongs in `tangles.mjs`. */
+/** Tests keep seeds of these plans, so anything new belongs in `timings.mjs`. */
 export function basicPlan(seed) {
   const random = seededRandom(seed);
   const { chance, pick, between } = random;

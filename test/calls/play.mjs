@@ -18,6 +18,13 @@ const STATUSES = {
   SerializationError: 'option',
 };
 
+/** Changes the rows that a result shows. */
+function spoil(value) {
+  if (typeof value !== 'object' || value === null) return;
+  if ('row' in value) value.view = 'spoiled';
+  else Object.values(value).forEach(spoil);
+}
+
 /** Moves the clock until the work has ended. */
 async function finish(clock, work) {
   let isDone = false;
@@ -62,7 +69,11 @@ export async function play(plan, seed, lib, isDecorated) {
     const path = `${here.getStore().path}/${name}`;
     let refusedBy;
     const outcome = await beneath(name, async () => call(), { written, counted }).then(
-      (value) => ({ value: value === undefined ? null : JSON.parse(JSON.stringify(value)) }),
+      (value) => {
+        const seen = value === undefined ? null : JSON.parse(JSON.stringify(value));
+        if (about.step.spoilsResult) spoil(value);
+        return { value: seen };
+      },
       (error) => {
         refusedBy = error.key;
         return { refusal: STATUSES[error.name] ?? error.status ?? error.stack };
@@ -133,14 +144,18 @@ export async function play(plan, seed, lib, isDecorated) {
   async function runCaller(caller, round, sharedArguments) {
     const node = nodes[caller.node % nodes.length];
     const steps = async () => {
+      const started = [];
       for (const [index, step] of caller.steps.entries()) {
         const about = { round, caller, step };
-        await beneath(index, () =>
+        const running = beneath(index, () =>
           step.method
             ? useMethod(node, step, about, sharedArguments)
             : useService(node, step, about),
         );
+        if (step.isNotAwaited) started.push(running);
+        else await running;
       }
+      await Promise.all(started);
     };
     await origin.pause(caller.after);
     if (!caller.within) return steps();

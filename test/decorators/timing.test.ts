@@ -1,0 +1,129 @@
+// What a call gives does not depend on how long its decorators keep it waiting.
+import { Cached, CacheEvict, CachePut, RateLimit, WithLock } from 'nestjs-hybrid-cache';
+import { describe, expect, it } from 'vitest';
+import { gate, onTopologies } from '../support/world.js';
+import { startWith, TOPOLOGIES } from './support.js';
+
+const Limit = () => RateLimit({ limit: 99, window: '1m' });
+
+onTopologies(TOPOLOGIES, (the) => {
+  describe('calls get their lock in the order in which they were made', () => {
+    it.each<any>([
+      ['@CachePut', () => CachePut({ key: 'row' })],
+      ['@CacheEvict', () => CacheEvict({ key: 'row' })],
+      ['@Cached', () => Cached()],
+      ['@RateLimit', Limit],
+    ])('with %s above it', async (_name, Above) => {
+      const starts = [];
+      class Rows {
+        @Above() @WithLock({ key: 'row' }) async save() {
+          starts.push('save');
+        }
+        @WithLock({ key: 'row' }) async remove() {
+          starts.push('remove');
+        }
+      }
+      const { service } = await startWith(the.world, [Rows]);
+      await Promise.all([service.save(), service.remove()]);
+      expect(starts).toEqual(['save', 'remove']);
+    });
+
+    it('but a call that waits for a load does not keep that load from the lock', async () => {
+      const origin = gate();
+      class Rows {
+        @Cached({ key: 'row' }) @WithLock({ key: 'row' }) async find() {
+          return 'own';
+        }
+      }
+      const { service, cache, locks } = await startWith(the.world, [Rows]);
+      const load = () => origin.factory().then(() => locks.withLock('row', () => 'shared'));
+      const first = cache.getOrSet('row', load);
+      await origin.started;
+      const second = service.find();
+      origin.finish();
+      expect(await Promise.all([first, second])).toEqual(['shared', 'shared']);
+    });
+  });
+
+  describe('an argument that is reused after an `await`', () => {
+    async function payAll(Decorate) {
+      const paid = [];
+      class Payments {
+        @Decorate() async pay(dto) {
+          paid.push(dto.amount);
+        }
+      }
+      const { service, warnings } = await startWith(the.world, [Payments]);
+      const [dto, calls] = [{ amount: 0 }, []];
+      for (const amount of [10, 20, 30]) {
+        calls.push(service.pay(Object.assign(dto, { amount })));
+        await Promise.resolve();
+      }
+      await Promise.all(calls);
+      return { paid, warnings: warnings() };
+    }
+
+    it('is put back under a limit', async () => {
+      expect(await payAll(Limit)).toEqual({ paid: [10, 20, 30], warnings: [] });
+    });
+
+    it('gets one warning under a lock', async () => {
+      expect((await payAll(WithLock)).warnings).toEqual([expect.stringContaining('Payments.pay')]);
+    });
+  });
+
+  it.each([Cached, CachePut])(
+    '%o stores no argument that its caller has changed',
+    async (Store) => {
+      const origin = gate();
+      class Products {
+        @Store({ key: 'product' }) async save(product) {
+          await origin.factory();
+          return product;
+        }
+      }
+      const { service, cache } = await startWith(the.world, [Products]);
+      const product = { price: 10 };
+      const saving = service.save(product);
+      await origin.started;
+      product.price = 999;
+      origin.finish();
+      await saving;
+      expect(await cache.get('product')).toBeUndefined();
+    },
+  );
+
+  it.each<any>(['skip', 'throw'])(
+    "what is built on `onBusy: '%s'` is not cached",
+    async (onBusy) => {
+      class Reports {
+        @Cached() async find() {
+          return (await this.build().catch(() => undefined)) ?? 'none';
+        }
+        @WithLock({ key: 'report', onBusy }) async build() {
+          return 'report';
+        }
+      }
+      const { service, locks } = await startWith(the.world, [Reports]);
+      const lock = await locks.acquire('report');
+      expect(await service.find()).toBe('none');
+      await lock.release();
+      expect(await service.find()).toBe('report');
+    },
+  );
+
+  it('a list that is skipped under an eviction keeps no key for `minHold`', async () => {
+    class Jobs {
+      @CacheEvict({ key: 'row' })
+      @WithLock({ key: ['a', 'b'], onBusy: 'skip', minHold: '1m' })
+      async run() {
+        return 'ran';
+      }
+    }
+    const { service, locks } = await startWith(the.world, [Jobs]);
+    const lock = await locks.acquire('b');
+    expect(await service.run()).toBeUndefined();
+    await lock.release();
+    expect(await service.run()).toBe('ran');
+  });
+});

@@ -125,8 +125,13 @@ export function addTimings(plan, seed) {
   }
 
   for (const group of [order, pacedReuse, echoes, leftOut, unusedHold]) if (chance(0.25)) group();
-  for (const spec of plan.methods.flatMap(({ stack }) => stack))
-    if (NEUTRAL[spec.is] && chance(0.15)) spec.neutral = pick(NEUTRAL[spec.is]);
+  for (const { stack, heir } of plan.methods) {
+    // `count: 'failures'` excludes `countRefused`, and an override shares only a rule that equals its own.
+    const isFixed = ({ is, countsFailures }) =>
+      is === 'limit' && (countsFailures || heir === 'overrides');
+    for (const spec of stack)
+      if (NEUTRAL[spec.is] && !isFixed(spec) && chance(0.15)) spec.neutral = pick(NEUTRAL[spec.is]);
+  }
   // A caller may do as it likes with a result that it has been given.
   for (const one of plan.rounds.flatMap(({ callers }) => callers.flatMap(({ steps }) => steps)))
     if (chance(0.2)) one.spoilsResult = true;

@@ -29,7 +29,8 @@ export class Place {
     else this.pass();
   }
 
-  private whenPassed(): Promise<void> {
+  /** Resolves when this call and all in front of it have left. */
+  whenPassed(): Promise<void> {
     return (this.passed ??= new Promise((resolve) => (this.onPassed = resolve)));
   }
 

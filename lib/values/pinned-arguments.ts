@@ -307,7 +307,7 @@ export class PinnedArguments {
   }
 
   /** Fixes what the caller has changed up to its next `await`. */
-  private noteChanges(calls: PinnedArguments[]): void {
+  noteChanges(calls: PinnedArguments[]): void {
     if (this.changes) return;
     this.look();
     this.changes = this.findChanges(calls);

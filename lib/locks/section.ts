@@ -57,7 +57,7 @@ export class CriticalSection {
    * False if the turn does not move on for as long as `wait`: the line may be long, but nobody in
    * it competes with the caller. After true, call `endTurn`.
    */
-  async takeTurn(timers: Timers, { wait, signal }: LockSettings): Promise<boolean> {
+  async takeTurn(timers: Timers, { wait, signal, place }: LockSettings): Promise<boolean> {
     signal?.throwIfAborted();
     if (this.isTurnTaken && wait === 0) return false;
     this.users++;
@@ -65,6 +65,7 @@ export class CriticalSection {
 
     const sibling = { alarm: new Alarm(timers), hasTurn: false };
     this.line.add(sibling);
+    place?.leave();
     const stopListening = signal && onAbort(signal, () => sibling.alarm.ring());
     for (let seen = -1; !sibling.hasTurn && !signal?.aborted && seen !== this.turnsPassed;) {
       seen = this.turnsPassed;
@@ -88,12 +89,6 @@ export class CriticalSection {
       next.alarm.ring();
     }
     return this.leave();
-  }
-
-  /** As `finish`, for one whose work will not run, so that `minHold` has nothing to guard. */
-  giveUp(): Promise<void> {
-    if (!this.parent) this.hold!.lock.changeTerms({ minHold: 0 });
-    return this.finish();
   }
 
   /** Ends the section's own work. The lock is released once the calls inside it have ended too. */

@@ -1,6 +1,8 @@
 import type { ExecutionContext } from '@nestjs/common';
+import { Computation } from '../../cache/entry/computation.js';
+import type { Place } from '../../locks/call-order.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { InContext } from '../../scopes/scope.js';
+import { openScopes, type InContext } from '../../scopes/scope.js';
 import { labelled, type RateLimitStatus } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
 import type { AnyFunction, Role } from './metadata.js';
@@ -43,7 +45,7 @@ export interface Method extends MethodInfo {
   /** Some aspect waits for the method's result, or for its end. */
   readonly usesResult: boolean;
   readonly takesLock: boolean;
-  /** An option is a function of the result and the arguments. */
+  /** Its result is stored, and may hold an argument; or an option is a function of the result and the arguments. */
   readonly readsArgumentsAtEnd: boolean;
   /** Undefined until its first call. */
   returns: Returns | undefined;
@@ -74,6 +76,8 @@ export interface Invocation {
   /** The subscriber that it runs for, if the method is declared to return an Observable. */
   readonly subscription?: Subscription;
   iteration?: Iteration;
+  /** Its place for the lock of the `@WithLock` that it is on its way to, or has last reached. */
+  place?: Place;
   /**
    * Runs work in the context of the Observable's subscriber, if that has another tenant or `keyContext`
    * than the caller. The result may then depend on either, so no key names it.
@@ -124,6 +128,11 @@ export class JoinPoint {
     return inputs ? inputs.asAtCall(ask) : ask();
   }
 
+  /** Notes that the aspect has left the method out. Whatever its callers make of that is not cached or shared. */
+  noteRefusal(): void {
+    Computation.restrictAll(openScopes(), 'refused');
+  }
+
   /** Logs the text once, behind the method's name. */
   warn(text: string): void {
     this.runtime.log.warnOnce(this.label + text);
@@ -155,6 +164,8 @@ export interface Aspect {
   readonly requestCheck?: RequestCheck | undefined;
   /** Throws on misuse. Boot calls it, and so does the first call. */
   check(method: MethodInfo, runtime: Runtime, isRequestScoped: boolean): void;
+  /** Keeps the place of a call that an aspect above has delayed. */
+  reserve?(point: JoinPoint): Place | undefined;
   run(point: JoinPoint): Promise<unknown>;
 }
 

@@ -189,9 +189,14 @@ export class PinnedArguments {
     return !!this.changes && holdsAny(args, [...this.pins.values()].filter(isChanged));
   }
 
-  /** Whether the value is or holds one of the arguments' objects that has changed since the method's first `await`. */
+  /**
+   * Whether the value is or holds an argument that the method's caller is known to have changed: before its next `await`, or
+   * for a later call. Any other change is taken for the method's own, as when an ORM fills in the entity that it saves.
+   */
   hasChangedIn(value: unknown): boolean {
+    const callers = new Set(this.changes?.map(([pin]) => pin));
     const isChanged = (pin: Pin): boolean =>
+      (callers.has(pin) || pin.history.counts.byOthers > pin.noted.byOthers) &&
       !isSame(pin.atFirstAwait ?? pin.atCall, contentOf(pin));
     return holdsAny([value], [...this.pins.values()].filter(isChanged));
   }

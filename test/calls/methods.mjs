@@ -56,7 +56,7 @@ export function beneath(name, work, more) {
 
 /** Makes one call for each id. Except with `fresh`, all get one object, which is changed in between. */
 export async function callEach(step, kind, call, shared, pause) {
-  const { ids, style, pace, clearsLast, marksAfter } = step;
+  const { ids, style, pace, clearsLast, marksAtOnce } = step;
   let arg = shared;
   const outcomes = [];
   for (const [index, id] of ids.entries()) {
@@ -65,8 +65,7 @@ export async function callEach(step, kind, call, shared, pause) {
     if (style.startsWith('cleared')) argumentFor(kind, 9, arg);
     if (style.endsWith('pauses')) await Promise.race([Promise.allSettled(outcomes), pause(5)]);
     if (style === 'paced') await pause(pace);
-    if (marksAfter !== undefined) {
-      if (marksAfter !== 'at once') await pause(marksAfter);
+    if (marksAtOnce) {
       arg.tally = 999;
     }
     if (style === 'in turn' || style === 'shared') await Promise.allSettled(outcomes);

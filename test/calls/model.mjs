@@ -137,7 +137,7 @@ function allowancesOf(plan, call, calls) {
         (catches ? locks : (method?.stack ?? [])).some(({ onBusy }) => onBusy === 'skip')) ||
       (catches && (mayBeLimited || mayTimeOut)),
     /** Its result is made of an argument that its caller changes meanwhile, and it may end at another moment. */
-    mayEchoChange: step.marksAfter !== undefined,
+    mayEchoChange: step.marksAtOnce,
     mayBeSlow: mayDeadlock,
     mayMisread: mayMisread(plan, method?.view ?? step.view),
     /** A hit on an entry that another method has stored under the route's key sets no header. */

@@ -80,7 +80,8 @@ export function addTimings(plan, seed) {
   /** A result is, holds or copies an argument, which its caller changes while the method runs. */
   function echoes() {
     const echo = { takes: 'plain', echoes: pick(['itself', 'inside', 'copy']), pause: 40 };
-    const change = { marksAfter: pick(['at once', 0, 25]) };
+    // A change after the caller's own `await` cannot be told from the method's, and is taken for that.
+    const change = { marksAtOnce: true };
     const reader = add([cached()], echo);
     const stack = [...maybe(0.3, pick([limit, lock, evict])()), put()];
     const first = chance(0.5) ? reader : add(stack, { ...echo, view: reader.view });

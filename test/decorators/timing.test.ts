@@ -85,11 +85,26 @@ onTopologies(TOPOLOGIES, (the) => {
       const { service, cache } = await startWith(the.world, [Products]);
       const product = { price: 10 };
       const saving = service.save(product);
-      await origin.started;
       product.price = 999;
+      await origin.started;
       origin.finish();
       await saving;
       expect(await cache.get('product')).toBeUndefined();
+    },
+  );
+
+  it.each([Cached, CachePut])(
+    '%o stores an argument that its method has filled in, as an ORM does',
+    async (Store) => {
+      class Products {
+        @Store({ key: 'product' }) async save(product) {
+          await Promise.resolve();
+          return Object.assign(product, { id: 7 });
+        }
+      }
+      const { service, cache } = await startWith(the.world, [Products]);
+      await service.save({ price: 10 });
+      expect(await cache.get('product')).toEqual({ id: 7, price: 10 });
     },
   );
 

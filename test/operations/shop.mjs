@@ -31,7 +31,10 @@ class Shop {
 }
 
 const DECORATORS = {
-  product: [Get('products/:id'), Cached({ key: (id) => `product:${id}`, tags: ['products'] })],
+  product: [
+    Get('products/:id'),
+    Cached({ key: (id) => `product:${String(id)}`, tags: ['products'] }),
+  ],
   search: [Get('search'), Cached({ key: 'search' })],
   pay: [Post('pay'), Cached({ key: 'payment', verify: false })],
   login: [Post('login'), RateLimit({ limit: 2, window: '10000d', blockFor: '1h', name: 'login' })],

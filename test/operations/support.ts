@@ -9,8 +9,11 @@ export const COMMAND = 'dist/esm/operations/cli.js';
 export async function startShop(options = {}) {
   const child = fork('test/operations/shop.mjs', [JSON.stringify(options)]);
   const exited = once(child, 'exit');
-  const stop = () => child.kill('SIGKILL') && exited;
-  onTestFinished(async () => void (await stop()));
+  const stop = async () => {
+    child.kill('SIGKILL');
+    await exited;
+  };
+  onTestFinished(stop);
   const failed = exited.then(() => Promise.reject(new Error('The shop did not start.')));
   const [url] = await Promise.race([once(child, 'message'), failed]);
   return {

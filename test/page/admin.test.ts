@@ -24,7 +24,7 @@ async function open(url, viewport) {
     tab: (name) => page.getByRole('link', { name }).click(),
     press: (name, within = 'body') =>
       page.locator(within).getByRole('button', { name, exact: true }).click(),
-    async look(name) {
+    look: async (name) => {
       expect(await page.evaluate('document.documentElement.scrollWidth <= innerWidth'), name).toBe(
         true,
       );

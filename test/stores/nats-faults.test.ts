@@ -168,7 +168,8 @@ describe.skipIf(!hasNats)('a NATS bucket', () => {
     const kv = await new Kvm(admin).open('hybrid-cache');
     await kv.put('padding', '');
     const { storage, limits } = await manager.getAccountInfo();
-    await kv.put('padding', Buffer.alloc(limits.max_storage - storage));
+    // It leaves room for a longer sequence number in a header, and none for a waiter.
+    await kv.put('padding', Buffer.alloc(limits.max_storage - storage - 4));
     await expect(b.locks.acquire('k', { wait: 100 })).rejects.toThrow('it is full');
     expect(await b.locks.tryAcquire('k')).toBeUndefined();
     await lock.release();

@@ -103,8 +103,8 @@ export class Verifier {
   private suspect(call: Call, entry: Entry, path: string): void {
     const { key, version } = entry;
     const known = this.suspects.get(key);
-    if (known?.version === version) return void known.hits++;
-    if (this.suspects.size >= MAX_SUSPECTS) return;
+    if (known?.version === version) known.hits++;
+    if (known?.version === version || this.suspects.size >= MAX_SUSPECTS) return;
     const suspect = { version, hits: 1 };
     this.suspects.set(key, suspect);
     void this.servedAfterGrace(entry, call.options)

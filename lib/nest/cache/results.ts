@@ -14,7 +14,7 @@ import type { CachedOptions } from './cache-options.js';
 /** The result as an entry holds it. One that no entry could give back is kept to its caller, with a warning. */
 export function toEntryValue(result: unknown, making: Computation, point: JoinPoint): unknown {
   if (typeof result !== 'object') return result;
-  // Nothing tells the method's own late write from its caller's, which the origin has never had.
+  // The origin has never had the caller's change.
   if (point.invocation.inputs?.hasChangedIn(result instanceof Emissions ? result.values : result)) {
     point.warn(
       ' returns an argument that changed while it ran, so the result was not stored. Return a copy, or give each call arguments of its own.',

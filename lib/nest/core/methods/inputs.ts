@@ -57,7 +57,7 @@ export class Inputs {
     return this.pinned?.isIntact ?? true;
   }
 
-  /** Whether the value is or holds an argument that has changed since the method's first `await`. */
+  /** Whether the value is or holds an argument that its caller is known to have changed. */
   hasChangedIn(value: unknown): boolean {
     return this.pinned?.hasChangedIn(value) ?? false;
   }

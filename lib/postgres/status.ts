@@ -200,8 +200,10 @@ export async function status(
     ([kind, text]) => `${kind}: ${text}${/[Rr]un: /.test(text) ? ';' : '.'}`,
   );
   const parts = [[`${summary[0].toUpperCase()}${summary.slice(1)}.`], listTables(catalog), lines];
+  // A table's name must not start a line that looks like a remedy.
+  const plain = (line: string): string => line.replace(/\p{Cc}/gu, '?');
   return {
-    text: parts.flatMap((part) => part.join('\n') || []).join('\n\n'),
+    text: parts.flatMap((part) => part.map(plain).join('\n') || []).join('\n\n'),
     hasFaults: summary.startsWith('nothing') || findings.some(([kind]) => kind === 'Fault'),
   };
 }

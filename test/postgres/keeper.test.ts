@@ -260,6 +260,53 @@ describe.skipIf(!hasPostgres)('the keeper', () => {
     expect(await noticesOf(owner, 'SELECT sign()')).toHaveLength(1);
   });
 
+  it('gets no schema if it may create nothing', async () => {
+    const { database, owner } = await createOwned();
+    await database.run(
+      `REVOKE CREATE ON SCHEMA public FROM PUBLIC, ${owner.role}; DROP SCHEMA own CASCADE`,
+    );
+    await expect(install(database)).rejects.toThrow('may create nothing');
+    expect(await database.run(OURS)).toEqual([]);
+  });
+
+  it.each([
+    [
+      'in a migration that lifts it',
+      'ALTER TABLE secret DISABLE ROW LEVEL SECURITY; UPDATE secret SET pin = pin; UPDATE secret SET pin = 2; ALTER TABLE secret ENABLE ROW LEVEL SECURITY',
+    ],
+    [
+      'once it is a partition',
+      'CREATE TABLE whole (LIKE secret) PARTITION BY RANGE (pin); ALTER TABLE whole ATTACH PARTITION secret DEFAULT',
+      'UPDATE secret SET pin = pin',
+      'UPDATE secret SET pin = 2',
+    ],
+  ])('records no digest of a table with row-level security %s', async (_, ...steps) => {
+    const { database, owner } = await createOwned();
+    await owner.run('CREATE TABLE secret (pin int PRIMARY KEY); INSERT INTO secret VALUES (4711)');
+    await install(database);
+    for (const step of ['ALTER TABLE secret ENABLE ROW LEVEL SECURITY', ...steps])
+      await owner.run(step);
+    expect(await database.run(`SELECT digests FROM ${OUTBOX} WHERE relation IS NOT NULL`)).toEqual([
+      { digests: '*' },
+      { digests: '*' },
+    ]);
+  });
+
+  it('admits no reader beside a table that has only some of our triggers', async () => {
+    const { database, owner } = await createOwned();
+    await owner.run('CREATE TABLE secret (pin int PRIMARY KEY)');
+    await install(database);
+    await owner.run('DROP TRIGGER hybrid_cache_insert ON secret');
+    const reader = await asRole(
+      database,
+      'GRANT SELECT ON ALL TABLES IN SCHEMA public TO ROLE; REVOKE ALL ON secret FROM ROLE',
+    );
+    await database.run(
+      (await command('install', '--url', database.url, '--exclude', 'secret')).text,
+    );
+    await expect(reader.run(`TABLE ${OUTBOX}`)).rejects.toThrow('permission denied');
+  });
+
   it('gets no objects from a member that may not become it', async ({ skip }) => {
     const { database, owner } = await createOwned();
     const [{ server_version_num: version }] = await database.run('SHOW server_version_num');

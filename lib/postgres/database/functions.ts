@@ -19,6 +19,9 @@ const MIN_PRUNED_SIZE = 1024 * 1024;
 /** Neither a sequence nor `random()`, which would disturb a session's `lastval()` and `setseed()`. */
 const DICE = "hashfloat8(date_part('epoch', clock_timestamp()))";
 
+/** A table that this transaction has altered may have lost its row-level security only until the commit. */
+const HIDES_NO_ROWS = 'NOT relrowsecurity AND age(pg_class.xmin) NOT BETWEEN -1000000 AND 0';
+
 const outboxIn = (home: string): string => qualified(home, OUTBOX);
 const lock = (outbox: string): string => `LOCK TABLE ONLY ${outbox} IN ROW EXCLUSIVE MODE;`;
 const returnUnlessOurs = (outbox: string): string =>
@@ -90,6 +93,7 @@ export function triggerSource(home: string, keys: readonly KeyNames[]): string {
   const summary = (rows: string, most: number): string =>
     `SELECT CASE WHEN count(*) > ${most} THEN '*' ELSE string_agg(${digests}, ' ') END\n      INTO keys FROM ${rows} r;`;
   const isTrusted = `has_table_privilege(relowner, ${box}, 'REFERENCES')`;
+  const isOpen = `${HIDES_NO_ROWS} AND (${isLatest('pg_class')} OR ${IS_READ_COMMITTED})`;
   const isUnreplaced = `(xmax = '0' OR ${IS_READ_COMMITTED})`;
   const writer = "coalesce(nullif(current_setting('role'), 'none'), session_user)";
   const maySee = `has_table_privilege(${writer}, ${box}, 'SELECT')\n        AND has_schema_privilege(${writer}, ${literal(home)}, 'USAGE')`;
@@ -106,11 +110,11 @@ DECLARE
   can_record boolean;
   stack text;
 BEGIN
-  IF TG_OP = 'UPDATE' AND pg_my_temp_schema() = 0 THEN
+  IF TG_OP = 'UPDATE' AND root = TG_RELID AND pg_my_temp_schema() = 0 THEN
     BEGIN
       ${lock(outbox)}
       SELECT CASE WHEN ${textOf('o')} = ${textOf('r')}
-        AND ${ask(`${isTrusted} AND NOT relrowsecurity AND ${isUnreplaced}`, 'root')}
+        AND ${ask(`${isTrusted} AND ${HIDES_NO_ROWS} AND ${isUnreplaced}`, 'root')}
         AND ${ask(`${IS_KEEPERS} AND has_table_privilege(oid, 'INSERT') AND NOT (relhastriggers OR relrowsecurity) AND ${isUnreplaced}`, box)}
         THEN ${digests} END,
         ${maySee}
@@ -125,7 +129,7 @@ BEGIN
       ${lock(outbox)}
       SELECT ${isOurs(outbox)},
         CASE WHEN ${isTrusted} THEN true WHEN ${isLatest('pg_class')} OR ${IS_READ_COMMITTED} THEN false END,
-        CASE WHEN (NOT relrowsecurity AND (${isLatest('pg_class')} OR ${IS_READ_COMMITTED})) IS NOT TRUE THEN '*' END
+        CASE WHEN (${isOpen} AND (root = TG_RELID OR ${ask(isOpen, 'TG_RELID')})) IS NOT TRUE THEN '*' END
       INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
       can_record := (is_ours AND is_trusted) IS NOT FALSE
         AND has_table_privilege(${box}, 'INSERT') AND NOT row_security_active(${box});

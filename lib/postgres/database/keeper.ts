@@ -48,6 +48,10 @@ export function checkKeeper(home: string): string {
       IF NOT may_create THEN
         RAISE insufficient_privilege USING MESSAGE = format('permission denied for %s to act as %s, who is to own our objects', installer, keeper),
           HINT = format('Run the SQL as that role, or after SET ROLE %s', keeper);
+      ELSIF home IS NULL AND keeper <> installer AND NOT has_database_privilege(keeper, current_database(), 'CREATE')
+        AND NOT EXISTS (SELECT FROM pg_namespace WHERE has_schema_privilege(keeper, oid, 'CREATE') AND NOT starts_with(nspname, 'pg_')) THEN
+        RAISE insufficient_privilege USING MESSAGE = format('%s may create nothing, and would gain that right with our schema', keeper),
+          HINT = format('To allow it, run CREATE SCHEMA ${OWN_SCHEMA} AUTHORIZATION %s, and then this SQL again', keeper);
       ELSIF (outbox IS NULL OR outbox = ANY (due)) AND NOT has_schema_privilege(keeper, home, 'CREATE') THEN
         RAISE insufficient_privilege USING MESSAGE = format('permission denied for %s to create the outbox in the schema %s', keeper, home),
           HINT = 'The owner of the tables needs CREATE on that schema';

@@ -1,4 +1,4 @@
-import { FUNCTION_PREFIX, OUTBOX, OWN_SCHEMA, PRUNE, TRIGGERS, UPKEEP } from './objects.js';
+import { FUNCTION_PREFIX, OUTBOX, OWN_SCHEMA, PRUNE, UPKEEP } from './objects.js';
 import { literal } from './sql.js';
 
 /** One `GRANT` or `REVOKE` that is due. */
@@ -37,7 +37,7 @@ WITH space AS (
     AND (pg_has_role((SELECT relowner FROM box), proowner, 'MEMBER') OR pg_has_role(proowner, (SELECT relowner FROM box), 'MEMBER'))
 ), tracked AS (
   SELECT DISTINCT root.oid, root.relowner, root.relnamespace FROM (
-    SELECT tgrelid, starts_with(proname, '${FUNCTION_PREFIX}1') FROM pg_trigger JOIN routine ON routine.oid = tgfoid WHERE tgname = '${TRIGGERS[0].name}' AND tgrelid <> ALL (${dropped})
+    SELECT tgrelid, starts_with(proname, '${FUNCTION_PREFIX}1') FROM pg_trigger JOIN routine ON routine.oid = tgfoid WHERE tgrelid <> ALL (${dropped})
     UNION ALL SELECT unnest(${tables}), true
   ) found (oid, is_sure) JOIN pg_class root ON root.oid = coalesce(pg_partition_root(found.oid)::oid, found.oid)
   WHERE is_sure OR has_table_privilege(root.relowner, (SELECT oid FROM box), 'REFERENCES')

@@ -16,11 +16,12 @@ export async function prepare(url, build) {
   const client = new pg.Client(url);
   await client.connect();
   await client.query(SCHEMA);
-  const tracker = new Postgres(
-    { connectionString: url },
-    { tables: ['public.*', 'Other one.*'], exclude: [], safeFunctions: SAFE_FUNCTIONS },
-    true,
-  );
+  const tracker = new Postgres({
+    config: { connectionString: url },
+    choice: { tables: ['public.*', 'Other one.*'], exclude: [], safeFunctions: SAFE_FUNCTIONS },
+    installs: true,
+    warnings: [],
+  });
   const invalidated = new Set();
   const cache = {
     invalidate: async (tags) => (tags.forEach((tag) => invalidated.add(tag)), true),

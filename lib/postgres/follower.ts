@@ -9,6 +9,7 @@ import { parseRecord } from './database/objects.js';
 import {
   covers,
   isSnapshot,
+  isUnchanged,
   readOutbox,
   tendOutbox,
   type Page,
@@ -50,6 +51,8 @@ export class Follower {
   private samples: { takenAt: number; position: Position }[] = [];
   /** Records that the driver has invalidated already. Doing it again would drop fresh entries. */
   private readonly done = new BoundedMap<string, true>(10_000);
+  /** When a page last showed that no transaction had ended since the one before. */
+  private quietAt = -Infinity;
   private busyPolls = 0;
   private isPruning = false;
   private isStopped = false;
@@ -170,11 +173,16 @@ export class Follower {
   /** A page that takes too long is skipped, and counts as lost. */
   private async read(outbox: Outbox, from: Position | undefined): Promise<Page> {
     this.throwIfStopped();
+    // While the database is quiet, most polls and looks need only its snapshot.
+    if (from && systemClock.now() - this.quietAt < WATCH && (await isUnchanged(this.connections, from)))
+      return { ...from, records: [] };
     const page = await readOutbox(this.connections, outbox, from).catch((error: unknown) => {
       if (from && codeOf(error) === TIMED_OUT) return this.read(outbox, undefined);
       throw error;
     });
     this.throwIfStopped();
+    const isQuiet = page.records !== undefined && page.snapshot === from?.snapshot;
+    this.quietAt = isQuiet ? systemClock.now() : -Infinity;
     if (page.records?.length) void this.prune(outbox);
     return page;
   }

@@ -66,6 +66,12 @@ export async function readOutbox(
   throw new Error('the outbox has been emptied or restored, and has no marker yet');
 }
 
+/** Whether no transaction has ended since that position. It costs the server a fraction of what a page does. */
+export async function isUnchanged(connections: Connections, { snapshot }: Position): Promise<boolean> {
+  const [now] = await connections.column('SELECT pg_current_snapshot()');
+  return now === snapshot;
+}
+
 /** Gives the outbox a marker if it has none, and otherwise prunes it a little. */
 export async function tendOutbox(
   connections: Connections,

@@ -5,8 +5,10 @@ const uuid = (n) => `abcdef0${n}-0000-0000-0000-00000000000${n}`;
 const routine = (head, body) =>
   `CREATE OR REPLACE FUNCTION public.${head} IMMUTABLE LANGUAGE sql AS $$ SELECT ${body} $$`;
 const helper = (n) => routine('helper(int) RETURNS int', `$1 + ${n}`);
-const collation = (locale) =>
-  `DROP COLLATION IF EXISTS sorting; CREATE COLLATION public.sorting (provider = icu, locale = '${locale}')`;
+/** A server that was built without ICU has only one order. */
+const collation = (locale) => `DROP COLLATION IF EXISTS sorting; DO $$ BEGIN
+  CREATE COLLATION public.sorting (provider = icu, locale = '${locale}');
+  EXCEPTION WHEN feature_not_supported THEN CREATE COLLATION public.sorting (locale = 'C'); END $$`;
 const search = (copied) => `DROP TEXT SEARCH CONFIGURATION IF EXISTS words;
   CREATE TEXT SEARCH CONFIGURATION public.words (COPY = ${copied})`;
 const both = (make, a, b) => [make(a, b), make(b, a)];

@@ -41,6 +41,8 @@ export class Label {
   hits = 0;
   /** Its own mode, or else the cache's. */
   mode: Mode = 'on';
+  /** A hit tests this, which costs less than to compare a text. */
+  isOn = true;
   isExempt = false;
   mismatches = 0;
   mismatchPath: string | undefined;
@@ -71,6 +73,7 @@ export class Label {
   follow(setting: ModeSetting): void {
     const own = ownMode(setting, this.name);
     this.mode = own ?? setting.mode;
+    this.isOn = this.mode === 'on';
     this.modeIfExempt = (this.isShared ? undefined : own) ?? 'on';
   }
 

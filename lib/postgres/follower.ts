@@ -174,7 +174,11 @@ export class Follower {
   private async read(outbox: Outbox, from: Position | undefined): Promise<Page> {
     this.throwIfStopped();
     // While the database is quiet, most polls and looks need only its snapshot.
-    if (from && systemClock.now() - this.quietAt < WATCH && (await isUnchanged(this.connections, from)))
+    if (
+      from &&
+      systemClock.now() - this.quietAt < WATCH &&
+      (await isUnchanged(this.connections, from))
+    )
       return { ...from, records: [] };
     const page = await readOutbox(this.connections, outbox, from).catch((error: unknown) => {
       if (from && codeOf(error) === TIMED_OUT) return this.read(outbox, undefined);

@@ -103,14 +103,16 @@ export class L1Hits {
   private findHit(key: string, options: HitOptions): Entry | undefined {
     const { tracer } = this.tracing;
     if (tracer !== undefined && tracer.isSampled()) return undefined;
-    if (options.label.mode !== 'on') return undefined;
     const isUsual =
-      scopes.open === 0 && this.tenants.areInUse === false && options.isUsual === true;
+      scopes.open === 0 &&
+      this.tenants.areInUse === false &&
+      options.label.isOn === true &&
+      options.isUsual === true;
     return isUsual ? this.l1.hit(key, options) : this.findHitInScope(key, options);
   }
 
   private findHitInScope(key: string, options: HitOptions): Entry | undefined {
-    if (typeof key !== 'string') return undefined;
+    if (typeof key !== 'string' || !options.label.isOn) return undefined;
     const stored = this.tenants.storedName(key, options);
     for (const scope of openScopes()) if (scope.concerns(stored)) return undefined;
     if (options.sampled > 0 && this.verifier.isDue(stored, options.sampled)) return undefined;

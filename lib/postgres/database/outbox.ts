@@ -67,7 +67,10 @@ export async function readOutbox(
 }
 
 /** Whether no transaction has ended since that position. It costs the server a fraction of what a page does. */
-export async function isUnchanged(connections: Connections, { snapshot }: Position): Promise<boolean> {
+export async function isUnchanged(
+  connections: Connections,
+  { snapshot }: Position,
+): Promise<boolean> {
   const [now] = await connections.column('SELECT pg_current_snapshot()');
   return now === snapshot;
 }

@@ -81,8 +81,15 @@ describe.skipIf(!hasPostgres)('generated statements and writes', () => {
     expect((await tracker.run(7, ({ seeds }) => seeds === 3)).missed).toEqual([]);
   });
 
-  it.each<any>(Object.entries(FAULTS))('show it if %s', { timeout: 180_000 }, async (_, fault) => {
-    const isDone = ({ seeds, missed }) => missed.length > 0 || seeds === 15;
-    expect((await (await startChanged(fault)).run(1, isDone)).missed).not.toEqual([]);
-  });
+  it.for<any>(Object.entries(FAULTS))(
+    'show it if %s',
+    { timeout: 180_000 },
+    async ([name, fault], { skip }) => {
+      const { run } = await createDatabase(server, '');
+      const inIcu = await run("SELECT FROM pg_collation WHERE collprovider = 'i'");
+      skip(name.includes('collation') && inIcu.length === 0, 'the server has no ICU');
+      const isDone = ({ seeds, missed }) => missed.length > 0 || seeds === 15;
+      expect((await (await startChanged(fault)).run(1, isDone)).missed).not.toEqual([]);
+    },
+  );
 });

@@ -182,6 +182,14 @@ export class PinnedArguments {
     }
   }
 
+  /** Whether copies among these arguments have taken the place of an object that an earlier method has written to since the call. */
+  lacksWriteOfMethod(args: readonly unknown[]): boolean {
+    const callers = new Set(this.changes?.map(([pin]) => pin));
+    const isWritten = (pin: Pin): boolean =>
+      !callers.has(pin) && pin.history.counts.byMethods > pin.noted.byMethods;
+    return [...this.pins.values()].some((pin) => isWritten(pin) && !holdsAny(args, [pin]));
+  }
+
   /** Whether these arguments hold a change of other code's that is not being taken back. */
   hasLateChange(args: readonly unknown[]): boolean {
     const isChanged = (pin: Pin): boolean =>

@@ -108,6 +108,39 @@ onTopologies(TOPOLOGIES, (the) => {
     },
   );
 
+  it("a cached method's writes to options that hold a signal reach its caller", async () => {
+    class Pages {
+      @Cached({ key: 'page' }) async next(options) {
+        await Promise.resolve();
+        options.attempts++;
+        options.cursor = 'next';
+        delete options.first;
+      }
+    }
+    const { service } = await startWith(the.world, [Pages]);
+    const { signal } = new AbortController();
+    const options = { signal, attempts: 0, first: true };
+    await service.next(options);
+    expect(options).toEqual({ signal, attempts: 1, cursor: 'next' });
+    expect(options.signal).toBe(signal);
+  });
+
+  it("a cached method sees an earlier method's write to their argument, or is warned of", async () => {
+    class Orders {
+      @Cached() async list(query) {
+        return (query.status ??= 'active');
+      }
+      @Cached() async count(query) {
+        return query.status ?? 'all';
+      }
+    }
+    const { service, warnings } = await startWith(the.world, [Orders]);
+    const query = { page: 1 };
+    const [, counted] = await Promise.all([service.list(query), service.count(query)]);
+    if (counted === 'active') expect(warnings()).toEqual([]);
+    else expect(warnings()).toEqual([expect.stringContaining('Orders.count')]);
+  });
+
   it.each<any>(['skip', 'throw'])(
     "what is built on `onBusy: '%s'` is not cached",
     async (onBusy) => {

@@ -47,14 +47,17 @@ export class CachedLoad implements Loadable {
     const { point } = this;
     const { invocation } = point;
     const { method, context, subscription } = invocation;
+    let writeBack: (() => void) | undefined;
     if (this.hasSignals && !load.call.bypass)
-      invocation.args = method
+      [invocation.args, writeBack] = method
         .inputsOf(invocation)
         .asAtCall(() => withSignal(invocation.args, load.signal));
     // As on a route, a resolver's run that uses the session is neither stored nor shared.
     const endWatch =
       context?.transport === 'graphql' && watchSession(Object(context.request) as object, []);
     let running = this.runUnderLocks(load);
+    if (writeBack && !load.isDetached)
+      running = running.finally(() => load.isLeftBehind || writeBack());
     if (endWatch) running = running.finally(() => endWatch() && load.restrict('personal'));
     if (subscription)
       running = running.catch((error: unknown) => {

@@ -1,5 +1,5 @@
 import { hasMethods } from '../../support/checks.js';
-import { builtinName } from '../../values/builtins.js';
+import { builtinName, type Fields } from '../../values/builtins.js';
 import { Bypass } from './bypass.js';
 
 // The abort signals among a call's arguments are one caller's, and a load is shared.
@@ -14,11 +14,28 @@ export function signalsIn(args: unknown[]): AbortSignal[] {
   return found;
 }
 
-/** The arguments with this signal in the places of theirs. The caller's own objects are not changed. */
-export function withSignal(args: unknown[], signal: AbortSignal): unknown[] {
-  return args.map((arg) =>
+/**
+ * The arguments with this signal in the places of theirs. An object of options is copied for that, and
+ * the function carries what has been written to such a copy back to the caller's object.
+ */
+export function withSignal(
+  given: unknown[],
+  signal: AbortSignal,
+): [args: unknown[], writeBack: () => void] {
+  const args = given.map((arg) =>
     !(signalOf(arg) instanceof AbortSignal) ? arg : isPlain(arg) ? { ...arg, signal } : signal,
   );
+  const copies = args.flatMap((copy, at) =>
+    copy !== given[at] && isPlain(copy) ? [[given[at], copy, { ...copy }] as Fields[]] : [],
+  );
+  const writeBack = (): void => {
+    for (const [own, copy, before] of copies)
+      for (const name of Object.keys({ ...before, ...copy })) {
+        if (!(name in copy)) Reflect.deleteProperty(own, name);
+        else if (!Object.is(copy[name], before[name])) Reflect.set(own, name, copy[name]);
+      }
+  };
+  return [args, writeBack];
 }
 
 const signalOf = (arg: unknown): unknown => (isPlain(arg) ? arg.signal : arg);

@@ -116,6 +116,7 @@ export class Inputs {
       call.args[index] = given[index];
       if (!key.holds) call.args[index] = copy;
     }
+    if (pinned?.lacksWriteOfMethod(call.args)) pinned.isIntact = false;
     return true;
   }
 

@@ -107,6 +107,13 @@ const checkRights: Check = async (catalog, ask) => {
   const due = await ask<DueRight>(dueRights(schema));
   return due.flatMap(({ role, privilege, isRevoked, statement }): Finding[] => {
     const need = NEEDS[privilege];
+    if (statement === '')
+      return [
+        [
+          'Fault',
+          `the role ${role} has a right on the outbox that another role has passed on. Run ${INSTALL_SQL}`,
+        ],
+      ];
     if (isRevoked)
       return [
         [

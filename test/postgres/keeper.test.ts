@@ -307,6 +307,36 @@ describe.skipIf(!hasPostgres)('the keeper', () => {
     await expect(reader.run(`TABLE ${OUTBOX}`)).rejects.toThrow('permission denied');
   });
 
+  it('takes back what a role has passed on through its own group', async () => {
+    const { database, owner } = await createOwned();
+    await install(database);
+    const team = await asRole(database, 'GRANT USAGE ON SCHEMA hybrid_cache TO ROLE');
+    const member = await asRole(
+      database,
+      `GRANT ${team.role} TO ROLE; GRANT ALL ON ${OUTBOX} TO ROLE WITH GRANT OPTION`,
+    );
+    await member.run(`GRANT ALL ON ${OUTBOX} TO ${team.role} WITH GRANT OPTION`);
+    expect((await status(owner)).text).toContain('that another role has passed on');
+    await install(database);
+    const asked = `SELECT has_table_privilege('${team.role}', '${OUTBOX}', 'SELECT, INSERT, TRIGGER') AS has`;
+    expect([await database.run(asked), (await status(owner)).code]).toEqual([[{ has: false }], 0]);
+  });
+
+  it("does not take a stranger's function for one of version 1 by its name", async () => {
+    const { database, owner } = await createOwned();
+    await install(database);
+    const low = await asRole(
+      database,
+      `GRANT ROLE TO ${owner.role}; GRANT ALL ON SCHEMA hybrid_cache TO ROLE`,
+    );
+    await low.run(`CREATE TABLE hybrid_cache.mine ();
+      CREATE FUNCTION hybrid_cache.hybrid_cache_v1_x() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+      CREATE TRIGGER mine AFTER INSERT ON hybrid_cache.mine EXECUTE FUNCTION hybrid_cache.hybrid_cache_v1_x()`);
+    await install(database);
+    const asked = `SELECT has_table_privilege('${low.role}', '${OUTBOX}', 'REFERENCES') AS has`;
+    expect(await database.run(asked)).toEqual([{ has: false }]);
+  });
+
   it('gets no objects from a member that may not become it', async ({ skip }) => {
     const { database, owner } = await createOwned();
     const [{ server_version_num: version }] = await database.run('SHOW server_version_num');

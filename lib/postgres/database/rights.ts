@@ -6,6 +6,7 @@ export interface DueRight {
   readonly role: string;
   readonly privilege: string;
   readonly isRevoked: boolean;
+  /** Empty for a right that another role than the owner has granted. No `REVOKE` is sure to end that, so the install replaces the outbox. */
   readonly statement: string;
 }
 
@@ -22,8 +23,7 @@ const NONE = "'{}'::oid[]";
  * - A role that can empty every tracked table can empty the outbox, as a test cleaner will.
  * - A tracked table's owner has `REFERENCES`, which allows nothing there and tells the triggers to trust it.
  *
- * A right goes to a group and not to its members, so that it ends with their membership. What a role has
- * granted on a column goes only with its own grant option on that column.
+ * A right goes to a group and not to its members, so that it ends with their membership.
  */
 export const dueRights = (home: string, tables = NONE, dropped = NONE): string => `
 WITH space AS (
@@ -37,7 +37,8 @@ WITH space AS (
     AND (pg_has_role((SELECT relowner FROM box), proowner, 'MEMBER') OR pg_has_role(proowner, (SELECT relowner FROM box), 'MEMBER'))
 ), tracked AS (
   SELECT DISTINCT root.oid, root.relowner, root.relnamespace FROM (
-    SELECT tgrelid, starts_with(proname, '${FUNCTION_PREFIX}1') FROM pg_trigger JOIN routine ON routine.oid = tgfoid WHERE tgrelid <> ALL (${dropped})
+    SELECT tgrelid, starts_with(proname, '${FUNCTION_PREFIX}1') AND has_table_privilege(proowner, (SELECT oid FROM box), 'INSERT')
+    FROM pg_trigger JOIN routine ON routine.oid = tgfoid WHERE tgrelid <> ALL (${dropped})
     UNION ALL SELECT unnest(${tables}), true
   ) found (oid, is_sure) JOIN pg_class root ON root.oid = coalesce(pg_partition_root(found.oid)::oid, found.oid)
   WHERE is_sure OR has_table_privilege(root.relowner, (SELECT oid FROM box), 'REFERENCES')
@@ -86,7 +87,7 @@ WITH space AS (
 SELECT role, privilege, is_revoked AS "isRevoked",
   format(CASE WHEN is_revoked THEN 'REVOKE %s ON %s FROM %s CASCADE' ELSE 'GRANT %s ON %s TO %s' END, privilege, name, role) AS statement
 FROM change, coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC') role
-UNION SELECT grantor::regrole::text, 'SELECT', true,
-  format('GRANT %1$s (%2$I) ON %3$s TO %4$s WITH GRANT OPTION; REVOKE %1$s (%2$I) ON %3$s FROM %4$s CASCADE', privilege_type, attname, name, grantor::regrole)
-FROM box JOIN pg_attribute ON attrelid = box.oid, aclexplode(attacl) WHERE grantor <> relowner AND NOT attisdropped
+UNION SELECT coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC'), 'SELECT', true, ''
+FROM box, LATERAL (SELECT relacl UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = box.oid AND NOT attisdropped) lists (acl), aclexplode(acl)
+WHERE grantor <> relowner
 ORDER BY role, statement`;

@@ -337,6 +337,46 @@ describe.skipIf(!hasPostgres)('the keeper', () => {
     expect(await database.run(asked)).toEqual([{ has: false }]);
   });
 
+  // A trigger's transition table can have a catalog's name, and is found before the search path.
+  it('has functions that name each catalog with its schema', async () => {
+    const { database } = await createOwned();
+    await install(database);
+    const catalogs = await database.run(
+      "SELECT relname FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace",
+    );
+    const bare = new RegExp(
+      `(?<![.\\w])(${catalogs.map(({ relname }) => relname).join('|')})(?![.\\w(])`,
+      'g',
+    );
+    const functions = await database.run("SELECT prosrc FROM pg_proc WHERE proname LIKE 'hybrid%'");
+    expect(functions.length).toBeGreaterThan(2);
+    expect(functions.flatMap(({ prosrc }) => prosrc.match(bare) ?? [])).toEqual([]);
+  });
+
+  it("does not take over a stranger's function, with its triggers and its grants", async () => {
+    const { database, owner } = await createOwned();
+    await install(database);
+    const [{ name }] = await database.run(
+      "SELECT tgfoid::regproc AS name FROM pg_trigger WHERE tgrelid = 'post'::regclass AND tgname LIKE 'hybrid%'",
+    );
+    const stranger = await asRole(
+      database,
+      `DROP FUNCTION ${name} CASCADE; GRANT ALL ON SCHEMA hybrid_cache TO ROLE`,
+    );
+    await stranger.run(`CREATE TABLE hybrid_cache.bait ();
+      CREATE FUNCTION ${name}() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+      CREATE TRIGGER bait AFTER INSERT ON hybrid_cache.bait EXECUTE FUNCTION ${name}()`);
+    await install(database);
+    const ownerOf = (trigger) =>
+      database.run(
+        `SELECT DISTINCT proowner::regrole AS role FROM pg_proc JOIN pg_trigger ON tgfoid = pg_proc.oid WHERE tgname = '${trigger}'`,
+      );
+    expect([await ownerOf('bait'), await ownerOf('hybrid_cache_insert')]).toEqual([
+      [{ role: stranger.role }],
+      [{ role: owner.role }],
+    ]);
+  });
+
   it('gets no objects from a member that may not become it', async ({ skip }) => {
     const { database, owner } = await createOwned();
     const [{ server_version_num: version }] = await database.run('SHOW server_version_num');

@@ -66,7 +66,7 @@ export function keysIn(source: string): KeyNames[] {
  * The trigger function for tables with these keys.
  *
  * It runs nobody else's code. No operator or cast touches a column, `r.name` is never written where it could
- * call a function, and a temporary view cannot stand in for a transition table. It records nothing for a table
+ * call a function, and a temporary view cannot stand in for a transition table. It records no digest for a table
  * whose owner the install has not marked as trusted, by `REFERENCES` on the outbox. A digest of a short value
  * is easily undone, so a table with row-level security gets none, and only a role that may read the outbox is told them.
  * A message from inside a function comes with that function's SQL, so it goes only to a role that could see the same
@@ -130,7 +130,7 @@ BEGIN
       SELECT ${isOurs(outbox)},
         CASE WHEN ${isTrusted} THEN true WHEN ${isLatest('pg_class')} OR ${IS_READ_COMMITTED} THEN false END,
         CASE WHEN (${isOpen} AND (root = TG_RELID OR ${ask(isOpen, 'TG_RELID')})) IS NOT TRUE THEN '*' END
-      INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_class ON oid = root;
+      INTO is_ours, is_trusted, keys FROM (SELECT) one LEFT JOIN pg_catalog.pg_class ON oid = root;
       can_record := (is_ours AND is_trusted) IS NOT FALSE
         AND has_table_privilege(${box}, 'INSERT') AND NOT row_security_active(${box});
       IF keys = '*' OR TG_OP = 'TRUNCATE' OR (can_record AND is_trusted) IS NOT TRUE
@@ -236,7 +236,7 @@ ${prune(outbox)};
   INSERT INTO ${outbox} (xid, digests, pruned) VALUES (
     ${MARKER_XID}, concat(${originOf(home)}, ' ', gen_random_uuid()),
     ARRAY(SELECT running FROM pg_snapshot_xip(pg_current_snapshot()) running
-      WHERE running::xid IN (SELECT transaction FROM pg_prepared_xacts WHERE database = current_database())));
+      WHERE running::xid IN (SELECT transaction FROM pg_catalog.pg_prepared_xacts WHERE database = current_database())));
 END
 `;
 }

@@ -1,5 +1,6 @@
 // How the installed functions make sure that a write to the outbox runs nobody else's code (G13). If the outbox has been
 // dropped, another role may have made a table of that name, and a role that was granted all on it may have added a trigger.
+// Each catalog is named with its schema, since a trigger's transition table of that name would come before the search path.
 import { OUTBOX } from './objects.js';
 import { hasRightsOf, IS_READ_COMMITTED, literal, qualified, roleBehind } from './sql.js';
 
@@ -7,7 +8,7 @@ export const oidOf = (table: string): string => `${literal(table)}::regclass`;
 
 /** An expression over one row of `pg_class`. Null if the snapshot has no such row. */
 export const ask = (question: string, oid: string): string =>
-  `(SELECT ${question} FROM pg_class WHERE oid = ${oid})`;
+  `(SELECT ${question} FROM pg_catalog.pg_class WHERE oid = ${oid})`;
 
 /** Whether no transaction that the snapshot lacks has replaced this row of the catalog. */
 export const isLatest = (catalog: string): string =>
@@ -19,7 +20,7 @@ export const IS_KEEPERS = hasRightsOf('relowner', 'current_user');
 export const isOurs = (outbox: string): string =>
   ask(
     `CASE
-        WHEN EXISTS (SELECT FROM pg_trigger WHERE tgrelid = pg_class.oid AND (${IS_READ_COMMITTED} OR ${isLatest('pg_trigger')})) THEN false
+        WHEN EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgrelid = pg_class.oid AND (${IS_READ_COMMITTED} OR ${isLatest('pg_trigger')})) THEN false
         WHEN ${IS_READ_COMMITTED} OR ${isLatest('pg_class')} AND NOT (relhastriggers AND ${IS_KEEPERS})
         THEN ${IS_KEEPERS} END`,
     oidOf(outbox),
@@ -34,16 +35,16 @@ export const isOurs = (outbox: string): string =>
 export function mayBeTamperedWith(home: string, routine: string): string {
   const box = oidOf(qualified(home, OUTBOX));
   const space = literal(home);
-  const formerKeeper = `(SELECT proowner FROM pg_proc WHERE oid = to_regprocedure(${literal(`${qualified(home, routine)}()`)}))`;
+  const formerKeeper = `(SELECT proowner FROM pg_catalog.pg_proc WHERE oid = to_regprocedure(${literal(`${qualified(home, routine)}()`)}))`;
   return `EXISTS (SELECT FROM (
-        SELECT oid FROM pg_roles WHERE has_table_privilege(oid, ${box}, 'TRIGGER')
-        UNION SELECT grantee FROM pg_class, aclexplode(relacl) WHERE oid = ${box} AND privilege_type = 'TRIGGER'
-        UNION SELECT relowner FROM pg_class WHERE oid = ${box}
-        UNION SELECT 0 FROM pg_trigger WHERE tgrelid = ${box}
+        SELECT oid FROM pg_catalog.pg_roles WHERE has_table_privilege(oid, ${box}, 'TRIGGER')
+        UNION SELECT grantee FROM pg_catalog.pg_class, aclexplode(relacl) WHERE oid = ${box} AND privilege_type = 'TRIGGER'
+        UNION SELECT relowner FROM pg_catalog.pg_class WHERE oid = ${box}
+        UNION SELECT 0 FROM pg_catalog.pg_trigger WHERE tgrelid = ${box}
         UNION SELECT * FROM (
-          SELECT oid FROM pg_roles WHERE has_schema_privilege(oid, ${space}, 'CREATE')
-          UNION SELECT grantee FROM pg_namespace, aclexplode(nspacl) WHERE nspname = ${space} AND privilege_type = 'CREATE'
-          UNION SELECT nspowner FROM pg_namespace WHERE nspname = ${space}
+          SELECT oid FROM pg_catalog.pg_roles WHERE has_schema_privilege(oid, ${space}, 'CREATE')
+          UNION SELECT grantee FROM pg_catalog.pg_namespace, aclexplode(nspacl) WHERE nspname = ${space} AND privilege_type = 'CREATE'
+          UNION SELECT nspowner FROM pg_catalog.pg_namespace WHERE nspname = ${space}
         ) creators WHERE ${ask('oid', box)} IS NULL
       ) suspects (one), LATERAL (SELECT ${roleBehind('one')}) behind (suspect)
       WHERE (${hasRightsOf('suspect', 'current_user')} OR ${hasRightsOf('suspect', formerKeeper)}) IS NOT TRUE)`;

@@ -123,8 +123,8 @@ const replaceOutbox = (home: string): string => `
       EXECUTE coalesce(command, '');`;
 
 /**
- * Finds the functions that this turn must write, and gives the keeper a new schema and any function that has their names.
- * Such a function is written anew however current it looks, since another role chose its settings.
+ * Finds the functions that this turn must write, and gives the keeper a new schema. Another role's function of one of their
+ * names makes way, since its triggers and grants would become ours. Only version 1's is taken over, for the grants of its apps.
  */
 const prepareHome = (home: string): string => `
     IF home IS NULL THEN EXECUTE format('CREATE SCHEMA %I AUTHORIZATION %s', ${literal(home)}, keeper); END IF;
@@ -135,7 +135,9 @@ const prepareHome = (home: string): string => `
       CONTINUE WHEN EXISTS (${CURRENT_FUNCTION});
       due_functions := due_functions || item[1];
     END LOOP;
-    FOR command IN SELECT format('ALTER FUNCTION %s OWNER TO %s', oid::regprocedure, keeper) FROM pg_proc
+    FOR command IN SELECT CASE proname WHEN '${PRUNE}' THEN format('ALTER FUNCTION %s OWNER TO %s', oid::regprocedure, keeper)
+      WHEN '${UPKEEP}' THEN format('DROP FUNCTION %s', oid::regprocedure)
+      ELSE format('ALTER FUNCTION %s RENAME TO ${FUNCTION_PREFIX}_old_%s', oid::regprocedure, oid) END FROM pg_proc
       WHERE may_create AND pronamespace = home AND proname = ANY (due_functions) AND pronargs = 0 AND proowner <> keeper
     LOOP EXECUTE command; END LOOP;`;
 

@@ -24,7 +24,7 @@ export const hasRightsOf = (role: string, other: string): string =>
 
 /** The role with this oid, or the database's owner where `pg_database_owner` stands for that. */
 export const roleBehind = (oid: string): string =>
-  `coalesce(nullif(${oid}, 'pg_database_owner'::regrole::oid), (SELECT datdba FROM pg_database WHERE datname = current_database()))`;
+  `coalesce(nullif(${oid}, 'pg_database_owner'::regrole::oid), (SELECT datdba FROM pg_catalog.pg_database WHERE datname = current_database()))`;
 
 /** Whether each statement sees the catalog as it is now, and not as its transaction first saw it. */
 export const IS_READ_COMMITTED = "current_setting('transaction_isolation') = 'read committed'";
@@ -32,4 +32,4 @@ export const IS_READ_COMMITTED = "current_setting('transaction_isolation') = 're
 /** Names one run of one database. A restart, a failover and a restored backup each change it. */
 export const DATABASE_RUN = `concat(
   date_part('epoch', pg_postmaster_start_time())::numeric, '/',
-  (SELECT oid FROM pg_database WHERE datname = current_database()))`;
+  (SELECT oid FROM pg_catalog.pg_database WHERE datname = current_database()))`;

@@ -258,6 +258,13 @@ describe.skipIf(!hasPostgres)('the keeper', () => {
     expect(await noticesOf(reader, 'SELECT sign()')).toEqual([]);
     await until(async () => (await node.title(1)) !== 'post 1');
     expect(await noticesOf(owner, 'SELECT sign()')).toHaveLength(1);
+
+    const lockedOut = await asRole(
+      database,
+      `GRANT TRIGGER ON post TO ROLE; GRANT USAGE ON SCHEMA own TO ROLE;
+      ALTER FUNCTION sign() SET search_path = public; ALTER FUNCTION sign() SET SCHEMA own; REVOKE USAGE ON SCHEMA public FROM PUBLIC`,
+    );
+    expect(await noticesOf(lockedOut, 'SELECT own.sign()')).toEqual([]);
   });
 
   it('gets no schema if it may create nothing', async () => {

@@ -188,11 +188,12 @@ const COLUMNS = `(SELECT coalesce(json_agg(json_build_object(
   JOIN pg_type base ON base.oid = coalesce(nullif(declared.typbasetype, 0), declared.oid)
   WHERE attrelid = rel.oid AND attnum > 0 AND NOT attisdropped)`;
 
-/** The logins that have `TRIGGER` on every tracked table. One table stands for all with the same owner and grants. */
+/** The logins that could put a trigger on every tracked table. One table stands for all with the same schema, owner and grants. */
 const TOLD_LOGINS = `ARRAY(WITH sample AS MATERIALIZED (
-    SELECT min(oid) AS oid FROM rel WHERE oid IN (SELECT tgrelid FROM own_trigger) GROUP BY relowner, relacl::text)
-  SELECT rolname FROM pg_roles WHERE rolcanlogin AND NOT EXISTS (SELECT FROM sample
-    WHERE NOT has_table_privilege(CASE rolname WHEN session_user THEN current_user ELSE rolname END, sample.oid, 'TRIGGER')))`;
+    SELECT min(oid) AS oid, relnamespace FROM rel WHERE oid IN (SELECT tgrelid FROM own_trigger) GROUP BY relnamespace, relowner, relacl::text)
+  SELECT rolname FROM pg_roles WHERE rolcanlogin AND NOT EXISTS (SELECT FROM sample,
+    coalesce(nullif(rolname, session_user), current_user) writer
+    WHERE NOT (has_table_privilege(writer, sample.oid, 'TRIGGER') AND has_schema_privilege(writer, relnamespace, 'USAGE'))))`;
 
 /** The user's functions that can write. Those in C are extensions', such as `uuid_generate_v4`. */
 const WRITING_FUNCTIONS = `(SELECT oid, proname FROM pg_proc own WHERE oid >= ${FIRST_USER_OID} AND provolatile = 'v' AND NOT ${IS_LISTED}

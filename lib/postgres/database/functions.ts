@@ -159,7 +159,8 @@ BEGIN
   <<telling>> BEGIN
     GET DIAGNOSTICS stack = PG_CONTEXT;
     IF strpos(stack, chr(10)) > 0 THEN
-      EXIT telling WHEN has_table_privilege(to_regrole(quote_ident(${writer})), TG_RELID, 'TRIGGER') IS NOT TRUE;
+      EXIT telling WHEN (has_table_privilege(to_regrole(quote_ident(${writer})), TG_RELID, 'TRIGGER')
+        AND has_schema_privilege(to_regrole(quote_ident(${writer})), TG_TABLE_SCHEMA, 'USAGE')) IS NOT TRUE;
     END IF;
     RAISE INFO USING ERRCODE = '${NOTICE_CODE}', MESSAGE = 'hybrid_cache',
       DETAIL = concat_ws(' ', pg_current_xact_id(), root, CASE WHEN may_see THEN keys ELSE '*' END);

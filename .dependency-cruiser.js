@@ -55,7 +55,10 @@ export default {
     },
     {
       name: 'only-nest-knows-nest',
-      from: { path: '^lib/', pathNot: inLib(['nest/', 'operations/admin/', 'observability/', 'adapters/']) },
+      from: {
+        path: '^lib/',
+        pathNot: inLib(['nest/', 'operations/admin/', 'observability/', 'adapters/']),
+      },
       to: { path: 'node_modules/@nestjs/' },
     },
   ].map((rule) => ({ ...rule, severity: 'error' })),

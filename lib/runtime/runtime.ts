@@ -129,12 +129,15 @@ export class Runtime {
     );
     if (role === 'node')
       fleet?.join({ catchUp: () => modes.catchUp(), report: () => this.report() });
-    // A store that is full or read-only is still worth booting with.
+    const listening = backplane?.start();
+    // The look follows the first heartbeat, so that no nudge falls between them. It may fail: a store
+    // that is full or read-only is still worth booting with.
+    const look = (): Promise<void> | undefined => fleet?.look().catch(ignore);
     const syncing = reaching?.then(() =>
-      Promise.all([this.maintenance.syncLog(), fleet?.look().catch(ignore)]),
+      Promise.all([this.maintenance.syncLog(), listening ? listening.then(look) : look()]),
     );
     try {
-      await Promise.all([requireStore ? syncing : syncing?.catch(ignore), backplane?.start()]);
+      await Promise.all([requireStore ? syncing : syncing?.catch(ignore), listening]);
     } catch (error) {
       await this.close();
       throw error;

@@ -32,7 +32,7 @@ import { ManualClock } from 'nestjs-hybrid-cache/testing';
 import { describe, expect, it, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, window, Wrapped } from '../../support/apps.js';
 import { forTest } from '../../support/fixtures.js';
-import { hasRedis, startRedis } from '../../support/servers.mjs';
+import { hasRedis, startRedis, until } from '../../support/servers.mjs';
 import { track } from '../../support/world.js';
 
 const statuses = async (count, call) => (await inTurn(count, call)).map(({ status }) => status);
@@ -372,11 +372,10 @@ describe.each(PLATFORMS)('our errors on %s', (platform) => {
       controllers: [Frozen],
       options: { redis: redis.url, clock, circuitBreaker: { l2: false } },
     });
+    const { breaker } = app.get(CacheService).engine.l2.connection;
     await redis.freeze();
     const calls = ['/allow', '/deny', '/locked'].map((path) => track(call(path)));
-    await vi.waitUntil(
-      () => app.get(CacheService).engine.l2.connection.breaker.callsInFlight === 3,
-    );
+    await until(() => breaker.callsInFlight === 3);
     await clock.advance(500);
     expect(
       await Promise.all(calls.map(async ({ promise }) => (await promise).value.status)),

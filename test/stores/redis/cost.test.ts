@@ -25,6 +25,14 @@ describe.skipIf(!hasRedis)('the cost to one Redis', () => {
     expect((await cache.getMany(['cold 0', 'cold 1'])).size).toBe(2);
   });
 
+  it('has no call under way when a boot has ended', async () => {
+    const world = worldOf();
+    for (let boot = 0; boot < 20; boot++) {
+      const { l2 } = (await world.node()).remote;
+      expect(l2.breaker.callsInFlight).toBe(0);
+    }
+  });
+
   it('keeps the order of plain reads and script calls on one key', async () => {
     const { store } = (await worldOf().node()).remote.l2;
     const call = { timeout: 1e4, notify: false, abandoned: false };

@@ -8,6 +8,7 @@ import * as growth from './work/growth.mjs';
 import * as lists from './work/lists.mjs';
 import * as postgres from './work/postgres.mjs';
 import * as routes from './work/routes.mjs';
+import * as scripts from './work/scripts.mjs';
 import * as shop from './work/shop.mjs';
 import * as tracing from './work/tracing.mjs';
 
@@ -24,6 +25,7 @@ const prepared = await {
   ...lists,
   ...postgres,
   ...routes,
+  ...scripts,
   ...shop,
   ...tracing,
 }[work](subject, JSON.parse(settings));

@@ -5,6 +5,7 @@ import { GROWTH_WORKS } from './work/growth.mjs';
 import { FRESHNESS_WORKS } from './work/freshness.mjs';
 import { FUNCTION_WORKS } from './work/functions.mjs';
 import { POSTGRES_WORKS } from './work/postgres.mjs';
+import { SCRIPT_WORKS } from './work/scripts.mjs';
 import { SHOP_WORKS } from './work/shop.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
@@ -52,6 +53,7 @@ export const WORKS = {
       ),
     ],
   },
+  ...SCRIPT_WORKS,
   ...COST_WORKS,
   ...GROWTH_WORKS,
   ...FRESHNESS_WORKS,
@@ -86,6 +88,24 @@ export const WORKS = {
       atLeast(1.2, 'ours', ['rate-limiter-flexible']),
       atLeast(0.9, 'ours, token bucket', ['ours'], 'the fixed window'),
     ],
+  },
+  loneLimit: {
+    title: 'Limit decision on Redis, one call at a time',
+    warmUp: 10,
+    unit: '/s',
+    run: 'redisLimit',
+    given: { lanes: 1 },
+    subjects: ['ours', 'rate-limiter-flexible'],
+    targets: [atLeast(1, 'ours', ['rate-limiter-flexible'])],
+  },
+  loneLock: {
+    title: 'Uncontended lock, one call at a time',
+    warmUp: 10,
+    unit: '/s',
+    run: 'freeLock',
+    given: { lanes: 1 },
+    subjects: ['ours', 'redis-semaphore'],
+    targets: [atLeast(1, 'ours', ['redis-semaphore'])],
   },
   freeLock: {
     title: 'Uncontended lock',

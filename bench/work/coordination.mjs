@@ -1,6 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { boot, IN_FLIGHT, ioredis, KEYS, rate } from './common.mjs';
 
+/** Auto-pipelining holds a lone call back, so a peer is faster without it there. */
+const pipelinedFor = (lanes) => ({ enableAutoPipelining: lanes > 1 });
+
 async function limit(subject, redis, lanes) {
   let consume;
   if (subject.startsWith('ours')) {
@@ -18,15 +21,15 @@ async function limit(subject, redis, lanes) {
       ...(!subject.includes('default') && { keyPrefix: '' }),
     };
     const limiter = redis
-      ? new RateLimiterRedis({ ...rule, storeClient: await ioredis(redis) })
+      ? new RateLimiterRedis({ ...rule, storeClient: await ioredis(redis, pipelinedFor(lanes)) })
       : new RateLimiterMemory(rule);
     consume = (key) => limiter.consume(key);
   }
-  return rate((n) => consume(KEYS[n % KEYS.length]), { lanes });
+  return rate((n) => consume(KEYS[n % KEYS.length]), { lanes, chunk: redis && 10 });
 }
 
 export const memoryLimit = (subject) => limit(subject, undefined, 1);
-export const redisLimit = (subject, { redis }) => limit(subject, redis, IN_FLIGHT);
+export const redisLimit = (subject, { redis, lanes = IN_FLIGHT }) => limit(subject, redis, lanes);
 
 let queue = Promise.resolve();
 
@@ -36,9 +39,9 @@ const LOCKS = {
     const { locks } = await boot({ redis });
     return (key) => locks.acquire(key);
   },
-  async 'redis-semaphore'(redis, pipelined) {
+  async 'redis-semaphore'(redis, lanes) {
     const { Mutex } = await import('redis-semaphore');
-    const client = await ioredis(redis, { enableAutoPipelining: pipelined });
+    const client = await ioredis(redis, pipelinedFor(lanes));
     return async (key) => {
       const mutex = new Mutex(client, key, { refreshInterval: 0 });
       await mutex.acquire();
@@ -51,14 +54,14 @@ const LOCKS = {
     ),
 };
 
-export async function freeLock(subject, { redis }) {
-  const acquire = await LOCKS[subject](redis, true);
-  return rate(async (n) => (await acquire(KEYS[n % KEYS.length])).release(), { lanes: IN_FLIGHT });
+export async function freeLock(subject, { redis, lanes = IN_FLIGHT }) {
+  const acquire = await LOCKS[subject](redis, lanes);
+  return rate(async (n) => (await acquire(KEYS[n % KEYS.length])).release(), { lanes, chunk: 10 });
 }
 
 async function contend(subject, redis, figure) {
   const clients = [];
-  for (let i = 0; i < 8; i++) clients.push(await LOCKS[subject](redis, false));
+  for (let i = 0; i < 8; i++) clients.push(await LOCKS[subject](redis, 1));
   async function run(duration) {
     const start = performance.now();
     let [sections, longestWait] = [0, 0];

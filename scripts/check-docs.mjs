@@ -18,7 +18,7 @@ declare const db: {
   saveProduct(product: Product): Promise<Product>;
   query(sql: string, parameters: unknown[]): Promise<unknown>;
 };
-declare class ConfigModule {}
+declare module 'passport-jwt';
 declare class ConfigService { get(name: string): string | undefined }
 `;
 

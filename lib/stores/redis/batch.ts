@@ -2,8 +2,8 @@ import { viewOf } from '../../protocol/entry-record.js';
 import type { LogPosition, StoreCall } from '../../protocol/ports.js';
 import { WINDOW_ACTIONS } from '../../protocol/window.js';
 import { nextToken } from '../../support/ids.js';
-import { OPCODES, OPERATIONS, PART_OF, type Operation } from './lua/operations.js';
-import { Flag, FRAME_HEADER, LARGE, Status } from './lua/script.js';
+import { OPCODES, OPERATIONS, type Operation } from './lua/operations.js';
+import { Flag, FRAME_HEADER, LARGE, Status } from './lua/dispatch.js';
 import { toStoreError } from './transport/diagnosis.js';
 
 /** One operation's part of a reply. It is reused for the next operation, so read it at once. */
@@ -48,9 +48,13 @@ export interface BatchSettings {
   readonly hasLog: boolean;
   readonly hasSlots: boolean;
   readonly prefixLength: number;
+  /** The sum of each `Part` that the calls are in. */
+  readonly parts: number;
+  /** How many of the calls have a body. */
+  readonly bodies: number;
 }
 
-const BATCH_HEADER = 15;
+const BATCH_HEADER = 16;
 const REPLY_HEADER = 25;
 
 /** `extend`, `mark` and `writeText` take little room, and a full cache must not cost a lock, an L1 lease or a text. */
@@ -64,22 +68,15 @@ function frees({ operation, fields }: BatchedCall<unknown>): boolean {
   return action === 'refund' || action === 'reset';
 }
 
-/** A large body is an argument of its own, which spares Lua a copy of it. */
-export const isLarge = ({ body }: BatchedCall<unknown>): boolean => body.length >= LARGE;
-
 /** The script's first argument. `storeNow` is what Redis's clock was reading when the calls left. */
 export function encodeFrames(
   requests: readonly BatchedCall<unknown>[],
-  { hasLog, hasSlots, prefixLength }: BatchSettings,
+  { hasLog, hasSlots, prefixLength, parts, bodies }: BatchSettings,
   storeNow: number,
 ): Buffer {
   let size = BATCH_HEADER;
-  let parts = 0;
-  for (const request of requests) {
-    const { operation, text, body } = request;
+  for (const { operation, text } of requests) {
     size += FRAME_HEADER + 8 * OPERATIONS[operation].length + text.length;
-    if (!isLarge(request)) size += body.length;
-    parts |= PART_OF[operation];
   }
   const bytes = Buffer.allocUnsafe(size);
   const view = viewOf(bytes);
@@ -88,6 +85,7 @@ export function encodeFrames(
   view.setFloat64(5, nextToken());
   bytes[13] = Number(hasSlots);
   bytes[14] = parts;
+  bytes[15] = bodies;
   let at = BATCH_HEADER;
   for (const request of requests) {
     const { operation, fields, text, body, call } = request;
@@ -95,10 +93,10 @@ export function encodeFrames(
     bytes[at + 1] =
       (call.notify ? Flag.notify : 0) +
       (call.notify === 'awaited' ? Flag.awaited : 0) +
-      (frees(request) ? Flag.frees : 0);
+      (frees(request) ? Flag.frees : 0) +
+      (body.length > 0 ? Flag.hasBody : 0);
     view.setFloat64(at + 2, call.abandoned ? 0 : storeNow + call.timeout);
     view.setUint32(at + 10, text.length);
-    view.setUint32(at + 14, body.length);
     at += FRAME_HEADER;
     for (const name of OPERATIONS[operation]) {
       view.setFloat64(at, Number(fields[name]));
@@ -106,9 +104,6 @@ export function encodeFrames(
     }
     if (text.length > 0) bytes.set(text, at);
     at += text.length;
-    if (body.length === 0 || isLarge(request)) continue;
-    bytes.set(body, at);
-    at += body.length;
   }
   return bytes;
 }

@@ -1,10 +1,11 @@
-import { hash } from 'node:crypto';
 import { encodeAsk } from '../../protocol/notices.js';
 import { StoreRefusal, type AwaitedMessage, type StoreContext } from '../../protocol/ports.js';
 import { ignore } from '../../support/errors.js';
 import { nextToken } from '../../support/ids.js';
-import { encodeFrames, isLarge, Result, settle, skipResults, type BatchedCall } from './batch.js';
-import { Published, SCRIPT } from './lua/script.js';
+import { encodeFrames, Result, settle, skipResults, type BatchedCall } from './batch.js';
+import { Published } from './lua/dispatch.js';
+import { Part, PART_OF } from './lua/operations.js';
+import { scriptFor } from './lua/script.js';
 import type { RedisNames } from './names.js';
 import { marksOf } from './results.js';
 import type { RedisClient } from './transport/client.js';
@@ -13,8 +14,6 @@ import { LostReply, type Request } from './transport/request.js';
 import type { RespWriter } from './transport/resp-writer.js';
 import { realTime, type ServerClock } from './transport/server-clock.js';
 import type { WriteOrder } from './write-order.js';
-
-const SCRIPT_SHA = hash('sha1', SCRIPT, 'hex');
 
 /** What all of a node's script calls share. */
 export interface ScriptContext {
@@ -66,27 +65,33 @@ export class ScriptRequest implements Request {
     const { calls } = this;
     const { client, names, announcer, onAnnounce } = this.context;
     const { hasSlots } = client;
-    const hasLog = !hasSlots || calls[0].key === names.log;
-    const settings = { hasLog, hasSlots, prefixLength: names.entryPrefixBytes };
-    const large = calls.filter(isLarge);
-    if (onAnnounce && calls.some(({ call }) => call.notify === 'awaited'))
-      this.messageId ||= nextToken();
-    this.listsHolders = this.messageId !== 0 && !hasSlots;
+    let [parts, bodies, notifies] = [0, 0, false];
+    for (const { operation, body, call } of calls) {
+      parts |= PART_OF[operation];
+      if (body.length > 0) bodies++;
+      if (onAnnounce && call.notify) notifies = true;
+      if (onAnnounce && call.notify === 'awaited') this.messageId ||= nextToken();
+    }
+    const hasLog = hasSlots ? calls[0].key === names.log : (parts & Part.entries) !== 0;
+    const settings = { hasLog, hasSlots, prefixLength: names.entryPrefixBytes, parts, bodies };
+    const asks = this.messageId !== 0;
+    const script = scriptFor(calls);
+    this.listsHolders = asks && !hasSlots;
     const keyCount = calls.length + Number(hasLog) + Number(this.listsHolders);
     this.clock = clock;
     this.sender = announcer();
     this.sentAt = realTime();
     this.firstSentAt ??= this.sentAt;
 
-    out.command(this.name, 6 + keyCount + large.length);
-    out.text(this.name === 'eval' ? SCRIPT : SCRIPT_SHA).text(String(keyCount));
+    out.command(this.name, 3 + keyCount + bodies + (notifies ? 2 : 0) + Number(asks));
+    out.text(this.name === 'eval' ? script.source : script.sha).text(String(keyCount));
     if (hasLog) out.text(names.log);
     for (const { key } of calls) out.text(key);
     if (this.listsHolders) out.text(names.holders);
     out.bytes(encodeFrames(calls, settings, clock.at(this.firstSentAt)));
-    out.text(names.channel).text(onAnnounce ? JSON.stringify(this.sender) : '');
-    out.text(this.messageId === 0 ? '' : encodeAsk(this.messageId, names.address));
-    for (const { body } of large) out.bytes(body);
+    for (const { body } of calls) if (body.length > 0) out.bytes(body);
+    if (notifies) out.text(names.channel).text(JSON.stringify(this.sender));
+    if (asks) out.text(encodeAsk(this.messageId, names.address));
   }
 
   prolong(time: number): void {

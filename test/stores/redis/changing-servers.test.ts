@@ -119,8 +119,10 @@ describe.skipIf(!hasRedis)('when the server changes under an open connection', (
       expect(await isSynced(node)).toBe(true);
       const move = await moveSlotOf(cluster, '{shop}');
       await move.finish();
-      await until(() => isSynced(node, 'later'));
-      expect(await move.to.call('KEYS', '*:e:later')).toHaveLength(1);
+      // Each try has a key of its own: one that fails is replayed as a delete.
+      let tries = 0;
+      await until(() => isSynced(node, `later${++tries}`));
+      expect(await move.to.call('KEYS', `*:e:later${tries}`)).toHaveLength(1);
     },
   );
 

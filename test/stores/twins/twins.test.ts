@@ -99,11 +99,14 @@ describe.skipIf(!hasRedis)('the Lua and the TypeScript rules give the same repli
         const name = random.pick(names);
         const args = operations[name].draw(random);
         trail.push(`${now - START} ms: ${name} ${JSON.stringify(comparable(args, []))}`);
+        // A lone call may have a script of its own. Beside another, it runs in the general one.
+        const beside = seed % 2 === 0 && sides[0].locks.isWanted('another', call);
         const [lua, rules] = await Promise.all(
           sides.map(async (side) =>
             comparable(await operations[name].send(side, args), side.generations),
           ),
         );
+        await beside;
         expect(lua, `seed ${seed}, after\n${trail.slice(-10).join('\n')}\n`).toEqual(rules);
       }
     }

@@ -32,7 +32,7 @@ local function isSound(record)
     unpack('>BI4dddddddd', record, KIND_AT)
   return kind <= COUNT and (kind == NONE or version > 0) and freshUntil <= keepUntil and count == count
     and isWhole(fromGeneration) and isWhole(fromEpoch) and isWhole(ticket) and isWhole(owner)
-    and leaseUntil < INFINITY and (leaseUntil <= 0 or (ticket > 0 and owner > 0))
+    and leaseUntil < math.huge and (leaseUntil <= 0 or (ticket > 0 and owner > 0))
 end
 
 local function fetchRecord(key)
@@ -101,6 +101,7 @@ end
 local function tellWaiters(key, record)
   if not notify or #record == HEADER then return end
   local notice = noticeOf('drop', key)
+  ownNotices = ownNotices or {}
   for address in string.gmatch(sub(record, HEADER + 1), '%S+') do
     ownNotices[address] = (ownNotices[address] or '') .. ',' .. notice
   end
@@ -110,12 +111,12 @@ local function dropEntry(key, record)
   setLease(key, NO_ENTRY, leaseOf(record))
 end
 
-function ops.read(key)
+function do_read(key)
   openLog()
   return fetchRecord(key)
 end
 
-function ops.claim(key, op, address)
+function do_claim(key, op, address)
   openLog()
   local record = fetchRecord(key)
   local version = fresh(record)
@@ -129,7 +130,7 @@ function ops.claim(key, op, address)
   return setLease(key, record or NO_ENTRY, now + ${LEASE_TTL}, ticket == 0 and op.token or ticket, op.token)
 end
 
-function ops.renew(key, op)
+function do_renew(key, op)
   local record = fetchRecord(key)
   local leaseUntil, ticket, owner = leaseOf(record)
   if ticket ~= op.ticket then return end
@@ -137,7 +138,7 @@ function ops.renew(key, op)
   return '1'
 end
 
-function ops.release(key, op)
+function do_release(key, op)
   local record = fetchRecord(key)
   local _, ticket, owner = leaseOf(record)
   if owner ~= op.token then return end
@@ -146,11 +147,11 @@ function ops.release(key, op)
   announceKey('free', key)
 end
 
-function ops.fill(key, op, tags, body)
+function do_fill(key, op, tags, body)
   -- G2: one of its tags was invalidated after the claim, or the cache was cleared.
   if hasLog == 1 and superseded(op.generation, op.epoch, tags) then
     frees = true
-    return ops.release(key, { token = op.token, keepTicket = 0 })
+    return do_release(key, { token = op.token, keepTicket = 0 })
   end
   local record = fetchRecord(key)
   local _, ticket, owner = leaseOf(record)
@@ -167,17 +168,17 @@ function ops.fill(key, op, tags, body)
   return '1'
 end
 
-function ops.write(key, op, _, body)
+function do_write(key, op, _, body)
   store(key, op, body)
 end
 
 -- G2: the ticket goes with the record.
-function ops.delete(key)
+function do_delete(key)
   remove(key)
   announceKey('drop', key)
 end
 
-function ops.expire(key)
+function do_expire(key)
   local record = fetchRecord(key)
   if record then
     local freshUntil = min(now, (unpack('>d', record, FRESH_AT)))
@@ -186,7 +187,7 @@ function ops.expire(key)
   announceKey('expire', key)
 end
 
-function ops.touch(key, op)
+function do_touch(key, op)
   local record = fetchRecord(key)
   if fresh(record) ~= op.version then return end
   setLease(key, record, 0, 0, 0, headWith(record, FRESH_AT, pack('>dd', now + op.freshFor, now + op.keepFor)))
@@ -194,7 +195,7 @@ function ops.touch(key, op)
   return '1'
 end
 
-function ops.add(key, op, _, body)
+function do_add(key, op, _, body)
   openLog()
   local record = fetchRecord(key)
   local version = fresh(record)
@@ -202,7 +203,7 @@ function ops.add(key, op, _, body)
   return store(key, op, body)
 end
 
-function ops.increment(key, op, _, body)
+function do_increment(key, op, _, body)
   openLog()
   local record = fetchRecord(key)
   local version, storedKind = fresh(record)
@@ -214,13 +215,13 @@ function ops.increment(key, op, _, body)
   return record
 end
 
-function ops.pull(key)
-  local record = ops.read(key)
-  ops.delete(key)
+function do_pull(key)
+  local record = do_read(key)
+  do_delete(key)
   return record
 end
 
-function ops.purge(key, op)
+function do_purge(key, op)
   local record = fetchRecord(key)
   if not record or unpack('>d', record, STAMP_AT) == op.generation then return end
   -- With slots a fill does not see the log, so the ticket of a load from before the clear goes too.
@@ -231,12 +232,12 @@ function ops.purge(key, op)
   end
 end
 
-function ops.discard(key, op)
+function do_discard(key, op)
   local record = fetchRecord(key)
   if record and unpack('>I4', record, VERSION_AT) == op.version then dropEntry(key, record) end
 end
 
-function ops.restamp(key, op)
+function do_restamp(key, op)
   local record = fetchRecord(key)
   if not record or unpack('>I4', record, VERSION_AT) ~= op.version then return end
   if sub(record, STAMP_AT, COUNT_AT - 1) ~= pack('>dd', op.fromGeneration, op.fromEpoch) then return end

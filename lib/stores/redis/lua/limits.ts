@@ -37,7 +37,7 @@ local function judge(op, capacity, left, countsRefusals, count, blockedUntil)
   return allowed and 1 or 0, count, blockedUntil
 end
 
-function ops.limit(key, op)
+function do_limit(key, op)
   local action, limit, window, sliding, from, to = op.action, op.limit, op.window, op.sliding, op.periodFrom, op.periodTo
   local current = math.floor(moment / window)
   local following = current + 1
@@ -68,7 +68,7 @@ function ops.limit(key, op)
   return pack('>dddddd', allowed, moment, bucket, count, previous, blockedUntil)
 end
 
-function ops.bucket(key, op)
+function do_bucket(key, op)
   local action, limit, window, burst = op.action, op.limit, op.window, op.burst
   local refilled, count, parts, blockedUntil = fetchCounter(key)
   if moment > refilled then
@@ -79,7 +79,7 @@ function ops.bucket(key, op)
   if action == RESET then count, blockedUntil = 0, 0 end
   if action == REFUND then
     local cost, countedUntil = op.cost, op.countedUntil
-    local owed = countedUntil == 0 and INFINITY or max(0, countedUntil - moment) * limit
+    local owed = countedUntil == 0 and math.huge or max(0, countedUntil - moment) * limit
     if owed >= cost * window then count = count - cost else parts = parts + owed end
   end
   local tokens, allowed = math.floor(parts / window)
@@ -124,7 +124,7 @@ local function fetchHitLog(key)
   return resetAt, blockedUntil, 0, ''
 end
 
-function ops.hit(key, op)
+function do_hit(key, op)
   local limit, ttl, blockFor = op.limit, op.ttl, op.blockFor
   local resetAt, blockedUntil, total, hits = fetchHitLog(key)
   if resetAt <= moment then resetAt = moment + ttl end

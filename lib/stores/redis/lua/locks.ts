@@ -107,7 +107,7 @@ local function offerTurn(line, free)
   return pack('>dd', token, min(deadline, now + ${TURN_TTL})) .. sub(line, PLACE + 1), token
 end
 
-function ops.acquire(key, op)
+function do_acquire(key, op)
   local token, ttl, queue, permits = op.token, op.ttl, op.queue, op.permits
   local stored, holders, fencingToken, line, heldUntil = fetchLock(key)
   if stored ~= permits and (holders ~= '' or skipDead(line) ~= '') then return pack('>dddd', 0, 0, 0, stored) end
@@ -131,7 +131,7 @@ function ops.acquire(key, op)
   return pack('>dddd', 0, retryAt - now, next, 0)
 end
 
-function ops.extend(key, op)
+function do_extend(key, op)
   local token, ttl = op.token, op.ttl
   local permits, holders, fencingToken, line, heldUntil = fetchLock(key)
   local others, wasHeld = removeHolder(holders, markOf(token, permits))
@@ -140,14 +140,14 @@ function ops.extend(key, op)
   return '1'
 end
 
-function ops.wanted(key)
+function do_wanted(key)
   local _, _, _, line = fetchLock(key)
   return skipDead(line) ~= '' and '1' or ''
 end
 
 -- Writes the lock that the last operation has released. Further releases of it in a row only note their
 -- places, and are written together. The first has shown that the server takes the write.
-function finishReleases()
+local function finishReleases()
   local lock = releasing
   releasing = nil
   if not lock or not lock.isChanged then return end
@@ -171,7 +171,7 @@ local function releaseAnother(lock, token)
   return pack('>dd', wasHeld and 1 or 0, next)
 end
 
-function ops.unlock(key, op)
+function do_unlock(key, op)
   local token, holdFor = op.token, op.holdFor
   if releasing and releasing.key == key and holdFor == 0 then return releaseAnother(releasing, token) end
   finishReleases()
@@ -185,7 +185,7 @@ function ops.unlock(key, op)
   keepLock(key, permits, others, fencingToken, line, heldUntil)
   if permits > 1 then
     releasing = { key = key, permits = permits, holders = others, fencingToken = fencingToken, line = line,
-      heldUntil = heldUntil, gone = {}, isGone = {} }
+      heldUntil = heldUntil, gone = {}, isGone = {}, finish = finishReleases }
   end
   return pack('>dd', wasHeld and 1 or 0, next)
 end

@@ -41,16 +41,16 @@ local function superseded(fromGeneration, fromEpoch, tags)
   return false
 end
 
-function ops.position()
+function do_position()
   openLog()
   return pack('>dd', generation, epoch)
 end
 
-function ops.supersedes(_, op, tags)
+function do_supersedes(_, op, tags)
   return superseded(op.generation, op.epoch, tags) and '1' or ''
 end
 
-function ops.since(_, op)
+function do_since(_, op)
   openLog()
   local after, known, latest = op.generation == generation and op.epoch or 0, floor, op.latest
   if latest > 0 and after < epoch then
@@ -66,7 +66,7 @@ function ops.since(_, op)
   return table.concat(page)
 end
 
-function ops.append(_, op, tag)
+function do_append(_, op, tag)
   openLog()
   local member, previous = (op.deletes == 1 and 'd:' or 'e:') .. tag, epoch
   -- Time keeps epochs from being used twice after a failover has lost the last few.
@@ -87,7 +87,7 @@ function ops.append(_, op, tag)
   return pack('>ddd', generation, previous, epoch)
 end
 
-function ops.restart(_, op)
+function do_restart(_, op)
   startLog(op.generation)
   announce('["clear"]')
   return pack('>dd', generation, epoch)

@@ -7,14 +7,14 @@ import { MAX_STORED_NUMBER } from '../../../protocol/stored-number.js';
 export const MARKS = `
 local MARK = 16
 
-function ops.marks(key)
+function do_marks(key)
   local data = fetch(key, 1)
   return data and (#data - 1) % MARK == 0 and sub(data, 2) or ''
 end
 
-function ops.mark(key, op)
+function do_mark(key, op)
   local id, ttl = op.id, op.ttl
-  local marks, kept, latest = ops.marks(key), { string.char(MAGIC) }, now + ttl
+  local marks, kept, latest = do_marks(key), { string.char(MAGIC) }, now + ttl
   for from = 1, #marks, MARK do
     local other, deadline = unpack('>dd', marks, from)
     if other ~= id and deadline > now and deadline < ${MAX_STORED_NUMBER} then

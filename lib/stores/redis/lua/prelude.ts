@@ -5,25 +5,29 @@ export const PRELUDE = `
 if not ARGV[1] then return end
 local call, pack, unpack = redis.call, struct.pack, struct.unpack
 local byte, sub, format, max, min = string.byte, string.sub, string.format, math.max, math.min
-local MAGIC, INFINITY = ${MAGIC}, math.huge
+local MAGIC = ${MAGIC}
 
--- ask is the notice that asks the other nodes to acknowledge the message, if any call awaits that.
-local frames, channel, sender, ask = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
-local hasLog, prefixLength, newGeneration, hasSlots, parts, at = unpack('>BI4dBB', frames)
+local frames = ARGV[1]
+local hasLog, prefixLength, newGeneration, hasSlots, parts, bodies, at = unpack('>BI4dBBB', frames)
+-- These follow the bodies, if the batch may publish. ask is the notice that asks the other nodes to
+-- acknowledge the message, if any call awaits that.
+local channel, sender, ask = ARGV[bodies + 2], ARGV[bodies + 3], ARGV[bodies + 4]
 local time = call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 
-local ops, notices, ownNotices = {}, {}, {}
+-- The notices for all nodes, each after a comma, and those for single nodes, by address.
+local notices, ownNotices = ''
 -- These are of the operation that is running, and isAwaited of the whole batch.
 local notify, awaited, frees, damaged, isAwaited
 -- Where the log stands, once it has been opened.
 local generation, epoch, floor
--- The lock whose releases are yet to be written, and the function that writes them.
-local releasing, finishReleases
+-- The lock whose releases are yet to be written, with the function that writes them.
+local releasing
 -- Keys are removed when the batch ends: on a slot that is moving, a script cannot touch a key that is gone.
-local removed = {}
+local removed
 
 local function remove(key)
+  removed = removed or {}
   removed[key] = true
 end
 
@@ -32,12 +36,12 @@ local function whole(number)
 end
 
 local function announce(notice)
-  if notify then notices[#notices + 1], isAwaited = notice, isAwaited or awaited end
+  if notify then notices, isAwaited = notices .. ',' .. notice, isAwaited or awaited end
 end
 
 -- The key's string, or nil if it has none that starts with our mark and has a fitting length.
 local function fetch(key, leastLength)
-  if removed[key] then return nil end
+  if removed and removed[key] then return nil end
   local data = redis.pcall('GET', key)
   if not data then return nil end
   if type(data) == 'table' then
@@ -62,7 +66,7 @@ local function set(key, ...)
     forceWrites(key)
     call('SET', key, ...)
   end
-  removed[key] = nil
+  if removed then removed[key] = nil end
 end
 
 -- Writing out a number is slow, and the keys of a batch mostly get one TTL.

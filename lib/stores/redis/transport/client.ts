@@ -1,5 +1,5 @@
 import { ignore } from '../../../support/errors.js';
-import { SCRIPT } from '../lua/script.js';
+import { scripts } from '../lua/script.js';
 import type { Endpoints } from '../target.js';
 import type { Connection } from './connection.js';
 import { TextRequest, type Request } from './request.js';
@@ -21,8 +21,11 @@ export class RedisClient {
       endpoints,
       layout,
       probeKey,
-      // With no arguments the script does nothing, and the server remembers it.
-      prepare: (ask) => ask('eval', SCRIPT, '0').catch(ignore),
+      // With no arguments a script does nothing, and the server remembers it.
+      prepare: (ask) =>
+        Promise.all(
+          [...scripts().values()].map(({ source }) => ask('eval', source, '0').catch(ignore)),
+        ),
     });
     this.router = new Router(this.topology);
   }

@@ -1,6 +1,6 @@
 import { types as nodeTypes } from 'node:util';
 import type { SizeLimits } from '../../node/context.js';
-import { builtinName, isBare, type Fields } from '../builtins.js';
+import { builtinName, isBare } from '../builtins.js';
 import { detachAll, SHORTEST_VIEW, STRING_OVERHEAD } from '../strings.js';
 import { noteFields, type KnownType, type TypeRegistry } from '../type-registry.js';
 import type { Kind, Snapshot } from './kind.js';
@@ -30,7 +30,7 @@ import {
   tooLarge,
 } from './refusals.js';
 import { MAX_DESCRIPTOR, ShapeBill, type ShapeTable } from './shape-table.js';
-import { MANY_NAMES, type Form, type Shape } from './shape.js';
+import type { Form, Shape } from './shape.js';
 
 export interface ValueSettings {
   readonly registry: TypeRegistry;
@@ -183,11 +183,7 @@ class Capture implements LooseSnapshot {
   private visitPlain(value: object, at: number, form: Form): void {
     checkPlain(value);
     const names = Object.keys(value);
-    this.visitFields(
-      this.shapeOf(form, undefined, names, names.length),
-      valuesOf(value, names),
-      at,
-    );
+    this.visitFields(value, this.shapeOf(form, undefined, names, names.length), at);
   }
 
   private visitInstance(value: object, at: number, known: KnownType): void {
@@ -198,11 +194,7 @@ class Capture implements LooseSnapshot {
     const isError = known.isError && nodeTypes.isNativeError(value);
     const ownsClass = all.includes('constructor') && value.constructor === known.type;
     if (!isError && !ownsClass && all.length === names.length)
-      return this.visitFields(
-        this.shapeOf('Instance', known, names, names.length),
-        valuesOf(value, names),
-        at,
-      );
+      return this.visitFields(value, this.shapeOf('Instance', known, names, names.length), at);
 
     const hidden = all.filter((name) => !Object.prototype.propertyIsEnumerable.call(value, name));
     if (ownsClass) names = names.filter((name) => name !== 'constructor');
@@ -240,19 +232,21 @@ class Capture implements LooseSnapshot {
     hidden: string[],
   ): void {
     const names = visible.concat(hidden);
-    const values = names.map((name) => (value as Fields)[name]);
-    this.visitFields(this.shapeOf(form, type, names, visible.length), values, at);
+    this.visitFields(value, this.shapeOf(form, type, names, visible.length), at);
   }
 
-  private visitFields(shape: Shape, values: unknown[], at: number): void {
-    this.slots[at] = shape;
-    const start = this.reserve(values.length);
+  private visitFields(object: object, shape: Shape, at: number): void {
+    const { slots } = this;
+    const start = slots.length;
+    slots[at] = shape;
+    this.checkSize(shape.width);
+    shape.read(object, slots);
     /** The shape in the property before. A dictionary's values mostly share one. */
     let previous: Shape | undefined;
     let i = 0;
     try {
-      for (; i < values.length; i++) {
-        const value = values[i];
+      for (; i < shape.width; i++) {
+        const value = slots[start + i];
         if (typeof value !== 'object' || value === null) {
           this.visit(value, start + i);
           continue;
@@ -349,12 +343,6 @@ class Capture implements LooseSnapshot {
     if (SLOT_SIZE * (this.slots.length + moreSlots) + this.content > limits.maxValueSize)
       throw tooLarge(limits);
   }
-}
-
-function valuesOf(object: object, names: string[]): unknown[] {
-  // `Object.values` is slow on a dictionary, and a getter may have added or removed properties.
-  const values = names.length < MANY_NAMES ? Object.values(object) : undefined;
-  return values?.length === names.length ? values : names.map((name) => (object as Fields)[name]);
 }
 
 function timeOf(date: Date): number | null {

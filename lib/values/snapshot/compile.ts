@@ -8,13 +8,16 @@ interface Compilable {
   readonly nests: readonly boolean[];
 }
 
-export type Builders = Pick<Kind, 'build' | 'promiseOf'>;
+export interface Builders extends Pick<Kind, 'build' | 'promiseOf'> {
+  /** Adds the values of an object of this shape to `slots`. */
+  read: (object: object, slots: unknown[]) => void;
+}
 
 let compiled = 0;
 let isAllowed = true;
 
 /**
- * Functions that build objects of one shape, several times as fast as a loop over its names.
+ * Functions that build and read objects of one shape, several times as fast as a loop over its names.
  * Their source is made of fixed text and counters: the names and the class are passed as arguments.
  * Undefined where the process forbids code generation.
  */
@@ -40,6 +43,7 @@ export function compileBuilders({ form, type, names, nests }: Compilable): Build
         const cursor = { slots: whole, at: 1, shared: undefined };
         ${making} return Promise.resolve(made);
       },
+      read(object, slots) { slots.push(${names.map((_, i) => `object[name${i}]`).join(', ')}); },
     };`;
   try {
     // oxlint-disable-next-line typescript/no-implied-eval

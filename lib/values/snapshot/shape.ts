@@ -48,6 +48,7 @@ export class Shape extends Container implements ShapeParts {
   // Fields, so that compiled code is called directly.
   override build = WARMING_UP.build;
   override promiseOf = WARMING_UP.promiseOf;
+  read = WARMING_UP.read;
 
   /** `descriptor` is its text in the stored format. */
   constructor(
@@ -138,9 +139,10 @@ export class Shape extends Container implements ShapeParts {
     return Object.setPrototypeOf(dictionary, Object.prototype);
   }
 
-  private use({ build, promiseOf }: Builders): void {
+  private use({ build, promiseOf, read }: Builders): void {
     this.build = build;
     this.promiseOf = promiseOf;
+    this.read = read;
   }
 
   private isCompilable(): boolean {
@@ -161,14 +163,17 @@ const INTERPRETING: Builders = {
   build(this: Shape, cursor) {
     return this.interpret(cursor);
   },
-  promiseOf: (Container.prototype as Builders).promiseOf,
+  promiseOf: (Container.prototype as Pick<Builders, 'promiseOf'>).promiseOf,
+  read(this: Shape, object, slots) {
+    for (const name of this.names) slots.push((object as Fields)[name]);
+  },
 };
 
 const WARMING_UP: Builders = {
+  ...INTERPRETING,
   build(this: Shape, cursor) {
     return this.warmUp(cursor);
   },
-  promiseOf: INTERPRETING.promiseOf,
 };
 
 /** Runs no setter, and takes `__proto__` for a name like any other. */

@@ -13,6 +13,8 @@ function format(number, unit = '') {
   return `${Number(scaled.toPrecision(3))}${suffix}${unit}`;
 }
 
+const CACHES = /^(bentocache|cache-manager|cacheable|layered-loader)/;
+
 const table = (head, rows) =>
   [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 
@@ -35,24 +37,66 @@ export function targetTable(results) {
   return table(['Work', 'Target', 'Reached', 'Met'], targets);
 }
 
-/** A column for each version of Node, with the median of the rounds and their range. */
-export function figureTable(byNode) {
-  const nodes = Object.keys(byNode).sort();
-  const rows = Object.entries(WORKS).flatMap(([work, { title, unit, subjects }]) => {
-    const cell = (rounds) => {
-      if (!rounds) return '';
-      const range = ` (${format(Math.min(...rounds), unit)} to ${format(Math.max(...rounds), unit)})`;
-      return format(median(rounds), unit) + (rounds.length > 1 ? range.replaceAll(unit, '') : '');
-    };
-    return subjects
-      .map((subject) => [subject, ...nodes.map((node) => cell(byNode[node][work]?.[subject]))])
-      .filter(([, ...cells]) => cells.some(Boolean))
-      .map((cells, index) => [index === 0 ? title : '', ...cells]);
-  });
-  return table(['Work', 'Subject', ...nodes.map((node) => `Node ${node}`)], rows);
+/** The median of the rounds, and their range. */
+function cellOf(rounds, unit) {
+  const range = ` (${format(Math.min(...rounds), unit)} to ${format(Math.max(...rounds), unit)})`;
+  return format(median(rounds), unit) + (rounds.length > 1 ? range.replaceAll(unit, '') : '');
 }
 
-const CHARTED = ['hotEntities', 'hitEntities', 'missEntities', 'listRoutes11', 'routes11'];
+export function figureTable(results) {
+  const rows = Object.entries(results).flatMap(([work, bySubject]) => {
+    const { title, unit } = WORKS[work];
+    return Object.entries(bySubject).map(([subject, rounds], index) => [
+      index === 0 ? title : '',
+      subject,
+      cellOf(rounds, unit),
+    ]);
+  });
+  return table(['Work', 'Subject', 'Figure'], rows);
+}
+
+/** For results with two subjects in each work: ours from this checkout, and from a release. */
+export function changeTable(results) {
+  const rows = Object.entries(results).map(([work, bySubject]) => {
+    const { title, unit } = WORKS[work];
+    const [[subject, now], [, before]] = Object.entries(bySubject);
+    const ratio = median(
+      now.map((figure, round) => (figure === before[round] ? 1 : figure / before[round])),
+    );
+    return [`${title}: ${subject}`, cellOf(now, unit), cellOf(before, unit), format(ratio, '×')];
+  });
+  return table(['Work', 'Now', 'The release', 'Now over the release'], rows);
+}
+
+/** The works that a user would choose by, each with the peers that do the same job. */
+const MAIN = {
+  hotEntities: CACHES,
+  l1Hit: CACHES,
+  hitEntities: CACHES,
+  hitOrder: CACHES,
+  missEntities: CACHES,
+  missOrder: CACHES,
+  missDocument: CACHES,
+  missDictionary: CACHES,
+  redisLimit: /^rate-limiter/,
+  loneLimit: /^rate-limiter/,
+  freeLock: /^redis-semaphore/,
+  loneLock: /^redis-semaphore/,
+};
+
+export function mainTable(results) {
+  const works = Object.keys(MAIN).filter((work) => work in results);
+  const rows = works.map((work) => {
+    const rate = (subject) => median(results[work][subject]);
+    const peers = Object.keys(results[work]).filter((subject) => MAIN[work].test(subject));
+    const [fastest] = peers.toSorted((a, b) => rate(b) - rate(a));
+    const [ours, theirs] = ['ours', fastest].map((subject) => format(rate(subject), '/s'));
+    return [WORKS[work].title, ours, `${theirs} (${fastest.split(',')[0]})`];
+  });
+  return table(['Work', 'This library', 'The fastest peer'], rows);
+}
+
+const CHARTED = ['hotEntities', 'hitEntities', 'missEntities', 'listRoutes', 'routes'];
 
 /** Bars for the main works, to the scale of its fastest subject. */
 export function chart(results) {

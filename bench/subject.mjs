@@ -4,12 +4,13 @@ import { startRedis } from '../test/support/servers.mjs';
 
 const REPLY_TIMEOUT = 600_000;
 
-/** Starts a subject's process and a Redis that it has to itself, and waits until it is ready. */
-export async function startSubject(work, name, given) {
+/** Starts a subject's process and a Redis that it has to itself, and waits until it is ready. `dist` names another build of ours. */
+export async function startSubject(work, name, given, dist) {
   const redis = await startRedis();
   const settings = JSON.stringify({ redis: redis.url, ...given });
   const child = fork(new URL('worker.mjs', import.meta.url), [work, name, settings], {
     execArgv: ['--expose-gc', ...process.execArgv],
+    env: { ...process.env, BENCH_DIST: dist },
   });
   const exited = once(child, 'exit');
   const reply = async () => {
@@ -25,5 +26,5 @@ export async function startSubject(work, name, given) {
     await redis.stop();
   };
   await reply().catch((error) => stop().then(() => Promise.reject(error)));
-  return { name, stop, measure: () => (child.send('measure'), reply()) };
+  return { stop, measure: () => (child.send('measure'), reply()) };
 }

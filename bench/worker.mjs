@@ -10,7 +10,6 @@ import * as postgres from './work/postgres.mjs';
 import * as routes from './work/routes.mjs';
 import * as scripts from './work/scripts.mjs';
 import * as shop from './work/shop.mjs';
-import * as tracing from './work/tracing.mjs';
 
 process.on('disconnect', () => process.exit());
 const [work, subject, settings] = process.argv.slice(2);
@@ -27,7 +26,6 @@ const prepared = await {
   ...routes,
   ...scripts,
   ...shop,
-  ...tracing,
 }[work](subject, JSON.parse(settings));
 process.on('message', async () =>
   process.send(typeof prepared === 'function' ? await prepared() : prepared),

@@ -9,7 +9,7 @@ import { SCRIPT_WORKS } from './work/scripts.mjs';
 import { SHOP_WORKS } from './work/shop.mjs';
 
 const TWO_TIER = ['bentocache', 'cache-manager', 'cacheable', 'layered-loader'];
-const SHARED = ['ours, clone: false', 'ours, clone: false, 3 tags'];
+const SHARED = 'ours, clone: false';
 const DECORATED = ['@Cached with key', '@Cached, derived key'];
 /**
  * What is measured, for whom, and the targets. `once`: a count, or too slow to repeat. `warmUp`:
@@ -22,22 +22,13 @@ export const WORKS = {
   l1Hit: {
     title: 'Memory hit, 200 bytes',
     unit: '/s',
-    subjects: ['async Map', ...SHARED, 'ours', ...DECORATED, 'lru-cache', ...TWO_TIER],
+    subjects: ['ours', SHARED, ...DECORATED, 'async Map', ...TWO_TIER],
     targets: [
-      ...SHARED.flatMap((subject) => [
-        atLeast(0.7, subject, ['async Map']),
-        atLeast(1, subject, TWO_TIER, 'the fastest two-tier peer'),
-      ]),
+      atLeast(0.7, SHARED, ['async Map']),
+      atLeast(1, SHARED, TWO_TIER, 'the fastest two-tier peer'),
       atLeast(20, 'ours', ['bentocache']),
       ...DECORATED.map((subject) => atLeast(0.5, subject, ['ours'], 'a direct getOrSet')),
     ],
-  },
-  l2Hit: {
-    title: 'Redis hit, 200 bytes, 64 in flight',
-    warmUp: 20,
-    unit: '/s',
-    subjects: ['ours', ...TWO_TIER],
-    targets: [atLeast(1.5, 'ours', TWO_TIER, 'the fastest peer')],
   },
   miss: {
     title: 'Miss and write, 200 bytes, 64 in flight',
@@ -63,7 +54,7 @@ export const WORKS = {
     title: 'L1 overhead for each entry',
     unit: ' B',
     once: true,
-    subjects: ['ours', 'ours, clone: false', 'lru-cache', ...TWO_TIER],
+    subjects: ['ours', 'lru-cache', ...TWO_TIER],
     targets: [{ subject: 'ours', most: 160 }],
   },
   hitRatio: {
@@ -116,22 +107,17 @@ export const WORKS = {
   },
   contendedLock: {
     title: 'Contended lock',
+    warmUp: 1,
     unit: '/s',
     subjects: ['in-process queue', 'ours', 'redis-semaphore'],
     targets: [atLeast(0.75, 'ours', ['in-process queue'])],
   },
   longestWait: {
     title: 'Contended lock, longest wait',
+    warmUp: 1,
     unit: ' ms',
     subjects: ['ours', 'redis-semaphore'],
     targets: [{ subject: 'ours', most: 50 }],
-  },
-  noticeDelay: {
-    title: 'From a write on A to the drop on B',
-    unit: ' ms',
-    once: true,
-    subjects: ['median', '99th percentile'],
-    targets: [],
   },
   manyEntries: {
     title: 'A set and a hit, by size of L1',

@@ -1,7 +1,7 @@
 // Each cache as `getOrSet(key)`, set up at its fastest: no statistics, and no copies in L1 unless
-// `copies` asks for them. A peer that has two settings worth trying is here once with each. Those
+// `copies` asks for them. A peer that has two settings worth trying is here with each. Those
 // with two tiers can also `delete` a key.
-import { boot, decorate, flat, ioredis } from './common.mjs';
+import { boot, decorate, flat, ioredis, library } from './common.mjs';
 
 const TTL = 600_000;
 
@@ -23,7 +23,7 @@ const ours =
 const decorated =
   (options, argumentOf) =>
   async ({ redis, entries, factory }) => {
-    const { Cached } = await import('../../dist/esm/index.js');
+    const { Cached } = await library();
     class Products {
       async find(_argument) {
         return factory();
@@ -47,7 +47,6 @@ export const CACHES = {
   ours: ours(undefined),
   'ours, waitForNodes: false': ours({ waitForNodes: false }),
   'ours, clone: false': ours({ clone: false }),
-  'ours, clone: false, 3 tags': ours({ clone: false, tags: ['a', 'b', 'c'] }),
   '@Cached with key': decorated({ key: (key) => key }, (key) => key),
   '@Cached, derived key': decorated({}, (_key, index) => index),
 

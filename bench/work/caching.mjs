@@ -3,17 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gunzipSync } from 'node:zlib';
 import { CACHES } from './caches.mjs';
-import {
-  boot,
-  flat,
-  heapUsed,
-  IN_FLIGHT,
-  KEYS,
-  median,
-  percentile,
-  rate,
-  VALUE,
-} from './common.mjs';
+import { boot, flat, heapUsed, IN_FLIGHT, KEYS, rate, VALUE } from './common.mjs';
 
 /** A cache that counts its loads, so that each measurement can prove what it measured. */
 async function open(subject, settings, value = () => structuredClone(VALUE)) {
@@ -37,9 +27,6 @@ async function hits(subject, settings, lanes) {
 }
 
 export const l1Hit = (subject) => hits(subject, { entries: 100_000 }, 1);
-
-/** With room for 10 of the 10,000 keys, a read misses L1, hits L2 and fills L1. */
-export const l2Hit = (subject, { redis }) => hits(subject, { redis, entries: 10 }, IN_FLIGHT);
 
 export async function miss(subject, { redis }) {
   const { origin, getOrSet } = await open(
@@ -82,21 +69,6 @@ export async function hitRatio(subject, { traces }) {
     }
   }
   return ratios.reduce((sum, ratio) => sum + ratio) / ratios.length;
-}
-
-/** Both nodes are in this process, so that one clock times the write and the drop. */
-export async function noticeDelay(subject, { redis }) {
-  const [a, b] = [await boot({ redis }), await boot({ redis })];
-  const delays = [];
-  let heard;
-  b.cache.on('noticeReceived', () => heard(performance.now()));
-  for (let i = 0; i < 3000; i++) {
-    const dropped = new Promise((resolve) => (heard = resolve));
-    const start = performance.now();
-    await a.cache.set('k', VALUE);
-    delays.push((await dropped) - start);
-  }
-  return subject === 'median' ? median(delays.slice(1000)) : percentile(delays.slice(1000), 0.99);
 }
 
 const LARGE = { memory: { maxEntries: 1e6, maxSize: 4e9 } };

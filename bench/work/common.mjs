@@ -14,6 +14,10 @@ export const VALUE = {
   updated: '2030-01-31T10:00:00.000Z',
 };
 
+/** The build that is measured: this checkout's, unless the run compares it with a release. */
+export const DIST = process.env.BENCH_DIST ?? new URL('../../dist/', import.meta.url).href;
+export const library = (entry = 'index.js') => import(`${DIST}esm/${entry}`);
+
 export const IN_FLIGHT = 64;
 const ROUND = 400;
 
@@ -45,9 +49,9 @@ export function heapUsed() {
   return heap + arrayBuffers;
 }
 
-/** Our services, from a Nest app. `entry` is the library's entry point. */
-export async function boot(options = {}, providers = [], entry = '../../dist/esm/index.js') {
-  const [{ NestFactory }, ours] = await Promise.all([import('@nestjs/core'), import(entry)]);
+/** Our services, from a Nest app. */
+export async function boot(options = {}, providers = []) {
+  const [{ NestFactory }, ours] = await Promise.all([import('@nestjs/core'), library()]);
   const module = {
     module: class Bench {},
     imports: [ours.HybridCacheModule.forRoot({ requireStore: 'redis' in options, ...options })],

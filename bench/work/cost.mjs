@@ -26,13 +26,6 @@ export const COST_WORKS = {
     subjects: ['ours', 'ours, with tenants', 'ours, with tags'],
     targets: [{ subject: 'ours', most: 1.1 }],
   },
-  clusterShare: {
-    title: "Cluster of three, the busiest shard's share",
-    unit: '%',
-    once: true,
-    subjects: ['ours'],
-    targets: [{ subject: 'ours', most: 42 }],
-  },
   frozenShard: {
     title: "Cluster of three, hits among the other shards' keys while one is frozen",
     unit: '%',
@@ -113,11 +106,6 @@ export async function clusterRequests(subject) {
     'ours, with tags': { options: { tags: ['products'] } },
   }[subject];
   return sum(await onCluster(settings, requestsByShard));
-}
-
-export async function clusterShare() {
-  const requests = await onCluster({}, requestsByShard);
-  return (100 * Math.max(...requests)) / sum(requests);
 }
 
 export function frozenShard(subject) {

@@ -6,9 +6,9 @@ import { boot, ioredis } from './common.mjs';
 
 const ROLES = {
   /** Nodes that keep serving hits, so that every write has to wait for them. */
-  async readers({ redis, count, entry }) {
+  async readers({ redis, count }) {
     for (let index = 0; index < count; index++) {
-      const { cache } = await boot({ redis }, [], entry);
+      const { cache } = await boot({ redis });
       const read = () => cache.getOrSet('read by others', () => 1, { ttl: '1d' });
       await read().then(read);
       setInterval(read, 100);

@@ -1,5 +1,5 @@
 // How the CPU of one large call grows with its size.
-import { boot, ioredis } from './common.mjs';
+import { boot, ioredis, library } from './common.mjs';
 
 const linear = (title, small, unit) => {
   const [few, many] = [small, 10 * small].map((count) => `${count} ${unit}`);
@@ -27,7 +27,7 @@ async function cpuOf(work) {
 }
 
 export async function transactionCpu(subject, { redis }) {
-  const { aroundTransaction } = await import('../../dist/esm/index.js');
+  const { aroundTransaction } = await library();
   const { cache } = await boot({ redis, defaults: { l2: { hardTimeout: '30s' } } });
   const write = async () => {
     for (const row of listOf(subject)) {
@@ -39,7 +39,7 @@ export async function transactionCpu(subject, { redis }) {
 }
 
 export async function permitsCpu(subject, { redis }) {
-  const { LockService } = await import('../../dist/esm/index.js');
+  const { LockService } = await library();
   const locks = (await boot({ redis })).app.get(LockService);
   const admin = await ioredis(redis, {});
   const microseconds = async () =>
@@ -55,7 +55,7 @@ export async function permitsCpu(subject, { redis }) {
 }
 
 export async function ruleNamesCpu(subject) {
-  const { RateLimitService } = await import('../../dist/esm/index.js');
+  const { RateLimitService } = await library();
   const limiter = (await boot()).app.get(RateLimitService);
   const rules = listOf(subject).map((index) => ({
     limit: 1e9,

@@ -4,7 +4,7 @@ import { flat, ioredis, rate } from './common.mjs';
 import { VALUES } from './values.mjs';
 
 /** How many different values there are. Dictionaries outnumber the shapes that a cache remembers. */
-const DISTINCT = { large: 2, document: 500, dictionary: 2000 };
+const DISTINCT = { document: 500, dictionary: 2000 };
 
 const keysOf = (count) => Array.from({ length: count }, (_, index) => flat(`orders:page:${index}`));
 
@@ -46,15 +46,7 @@ export async function fewCopies(subject, { value }) {
 
 /** L1 has room for one entry, so a read misses it, hits L2 and fills L1. */
 export const redisHits = (subject, { value, redis, lanes }) =>
-  hits(
-    subject,
-    { value, redis, entries: 1 },
-    keysOf({ large: 40, dictionary: 2000 }[value] ?? 500),
-    {
-      lanes,
-      chunk: 1,
-    },
-  );
+  hits(subject, { value, redis, entries: 1 }, keysOf(500), { lanes, chunk: 1 });
 
 export async function redisMisses(subject, { value, redis, lanes }) {
   const { getOrSet, expectLoads } = await open(subject, {
@@ -74,11 +66,4 @@ export async function redisMisses(subject, { value, redis, lanes }) {
     const figure = await measure();
     return expectLoads(calls, figure);
   };
-}
-
-/** With no warm-up: 200 misses, and then hits on Redis for the rest of the second. */
-export async function firstSecond(subject, { value, redis, lanes }) {
-  const { getOrSet } = await open(subject, { value, redis, entries: 1, notices: true });
-  const keys = keysOf(200);
-  return rate((n) => getOrSet(keys[n % keys.length]), { lanes, chunk: 1, round: 1000 })();
 }

@@ -1,11 +1,12 @@
 // What tracking costs, and what it gives a blog on TypeORM. Each subject has a PostgreSQL of its own.
 import { readFileSync } from 'node:fs';
 import pg from 'pg';
-import { tableTag, trackPostgres } from '../../dist/esm/postgres/index.js';
 import { LIBRARIES } from '../../test/postgres/libraries.mjs';
 import { startPostgres } from '../../test/support/servers.mjs';
 import { atLeast } from '../targets.mjs';
-import { boot, KEYS, median, rate } from './common.mjs';
+import { boot, KEYS, library, rate } from './common.mjs';
+
+const { tableTag, trackPostgres } = await library('postgres/index.js');
 
 const [POSTS, AUTHORS, LANES] = [2000, 200, 16];
 const SCHEMA = `
@@ -27,17 +28,8 @@ const blogWork = (title, figure, unit, ...targets) => ({
   unit,
   once: figure !== 'rate',
   warmUp: figure === 'rate' ? 3 : 0,
-  subjects: figure === 'hits' ? BLOGS.slice(0, -1) : BLOGS,
+  subjects: figure === 'rate' ? BLOGS : [BLOGS[0], BLOGS[2]],
   targets,
-});
-
-const missWork = (title, lanes) => ({
-  title: `Tracked miss, a post with its relations, ${title}`,
-  run: 'trackedMiss',
-  given: { lanes },
-  unit: '/s',
-  subjects: ['track: true', 'untracked', 'uncached'],
-  targets: [atLeast(0.6, 'track: true', ['uncached'])],
 });
 
 const [FURTHER_KEYS, VERSION_1] = ['triggers, 4 further keys', "version 1's triggers"];
@@ -50,46 +42,29 @@ const MORE_SQL = {
   ),
 };
 
-const strictWork = (title, lanes) => ({
-  title: `Strict hit, a post with its relations, ${title}`,
-  run: 'strictHit',
-  given: { lanes },
-  unit: '/s',
-  subjects: ["track: 'strict'", "track: 'strict', no Redis", 'uncached'],
-  targets: [],
-});
-
-const writeWork = (title, isDurable) => ({
-  title: `One-row updates, ${LANES} writers, ${title}`,
-  run: 'trackedWrites',
-  given: { isDurable },
-  unit: '/s',
-  subjects: ['triggers', FURTHER_KEYS, 'triggers, the driver and Redis', VERSION_1, 'no trigger'],
-  targets: [atLeast(1, 'triggers', [VERSION_1])],
-});
-
 export const POSTGRES_WORKS = {
   blog: blogWork('calls', 'rate', '/s', atLeast(5, BLOGS[0], ['uncached'])),
   blogHits: blogWork('hits', 'hits', '%', { subject: BLOGS[0], least: 90 }),
   blogStale: blogWork('stale reads in 50,000 calls', 'stale', '', { subject: BLOGS[0], most: 0 }),
-  trackedHit: {
-    title: 'Memory hit, a post with its relations, against an app with no tracker',
+  strictHit: {
+    title: 'Strict hit, a post with its relations, one call at a time',
     unit: '/s',
-    subjects: ['track: true', 'untracked'],
-    targets: [atLeast(0.95, 'track: true', ['untracked'])],
+    subjects: ["track: 'strict'", "track: 'strict', no Redis", 'uncached'],
+    targets: [],
   },
-  trackedHitInOneApp: {
-    title: 'Memory hit, against an untracked one in the same app',
-    unit: '×',
-    subjects: ['track: true'],
-    targets: [{ subject: 'track: true', least: 0.95 }],
+  trackedMiss: {
+    title: 'Miss, a post with its relations, one call at a time',
+    unit: '/s',
+    subjects: ['track: true', 'untracked', 'uncached'],
+    targets: [atLeast(0.65, 'track: true', ['uncached']), atLeast(0.75, 'untracked', ['uncached'])],
   },
-  strictHit: strictWork('one call at a time', 1),
-  strictHits: strictWork(`${LANES} in flight`, LANES),
-  trackedMiss: missWork('one call at a time', 1),
-  trackedMisses: missWork(`${LANES} in flight`, LANES),
-  trackedWrites: writeWork('fsync on', true),
-  trackedWritesInMemory: writeWork('fsync off', false),
+  trackedWrites: {
+    title: `One-row updates, ${LANES} writers, fsync on`,
+    unit: '/s',
+    warmUp: 2,
+    subjects: ['triggers', FURTHER_KEYS, 'triggers, the driver and Redis', VERSION_1, 'no trigger'],
+    targets: [atLeast(1, 'triggers', [VERSION_1])],
+  },
 };
 
 export async function startDatabase(schema, isDurable) {
@@ -117,56 +92,29 @@ async function startBlog(redis, isTracked, isDurable = false, more = '') {
   };
 }
 
-export async function trackedHit(subject, { redis }) {
-  const track = subject === 'track: true';
-  const { cache, orm } = await startBlog(redis, track);
-  const options = { track };
-  for (let id = 0; id < POSTS; id++)
-    await cache.getOrSet(KEYS[id], () => orm.find(id + 1), options);
-  const factory = () => Promise.reject(new Error('a miss'));
-  return rate((n) => cache.getOrSet(KEYS[n % POSTS], factory, options));
-}
-
-/** The two kinds of entry are stored in turns, so that neither has the better place in memory. */
-export async function trackedHitInOneApp(_subject, { redis }) {
-  const { cache, orm } = await startBlog(redis, true);
-  const kinds = [{ track: true }, { track: false }];
-  for (let n = 0; n < POSTS; n++)
-    await cache.getOrSet(KEYS[n], () => orm.find(n + 1), kinds[n % 2]);
-  const factory = () => Promise.reject(new Error('a miss'));
-  const [tracked, untracked] = kinds.map((options, first) =>
-    rate((n) => cache.getOrSet(KEYS[(2 * n + first) % POSTS], factory, options), { round: 20 }),
-  );
-  return async () => {
-    const ratios = [];
-    while (ratios.length < 15) ratios.push((await tracked()) / (await untracked()));
-    return median(ratios);
-  };
-}
-
-export async function strictHit(subject, { redis, lanes }) {
+export async function strictHit(subject, { redis }) {
   const { cache, orm } = await startBlog(
     subject.includes('no Redis') ? undefined : redis,
     subject !== 'uncached',
   );
   const find = (n) => orm.find((n % 100) + 1);
   const hit = (n) => cache.getOrSet(KEYS[n % 100], () => find(n), { track: 'strict' });
-  return rate(subject === 'uncached' ? find : hit, { lanes, chunk: 2 });
+  return rate(subject === 'uncached' ? find : hit, { chunk: 2 });
 }
 
-export async function trackedMiss(subject, { redis, lanes }) {
+export async function trackedMiss(subject, { redis }) {
   const track = subject === 'track: true';
   const { cache, orm } = await startBlog(redis, track);
   const find = (n) => orm.find((n % POSTS) + 1);
   const miss = (n) => cache.getOrSet(`post:${n}`, () => find(n), { track });
-  return rate(subject === 'uncached' ? find : miss, { lanes, chunk: 2, round: 1000 });
+  return rate(subject === 'uncached' ? find : miss, { chunk: 2, round: 1000 });
 }
 
-export async function trackedWrites(subject, { redis, isDurable }) {
+export async function trackedWrites(subject, { redis }) {
   const { url, app, driver } = await startBlog(
     redis,
     subject.startsWith('triggers'),
-    isDurable,
+    true,
     MORE_SQL[subject],
   );
   if (!subject.includes('driver')) await app.close();

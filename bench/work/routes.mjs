@@ -5,22 +5,20 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { ensureBinary } from '../../test/support/binaries.mjs';
+import { DIST } from './common.mjs';
 
 const fromRoot = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
 
-/** A folder with that major version of Nest, this build, and the server's source. */
-function appOn(nest) {
-  const folder = fromRoot(`.cache/bench/nest-${nest}`);
+const NEST = 12;
+
+/** A folder with Nest, this build, and the server's source. */
+function installApp() {
+  const folder = fromRoot(`.cache/bench/nest-${NEST}`);
   if (!existsSync(join(folder, 'node_modules/@nestjs/core'))) {
     mkdirSync(folder, { recursive: true });
     writeFileSync(join(folder, 'package.json'), '{}');
-    const ofNest = ['common', 'core', 'platform-express'].map((name) => `@nestjs/${name}@${nest}`);
-    const others = [
-      '@nestjs/throttler',
-      `@nestjs/cache-manager@${nest === 11 ? 3 : nest}`,
-      'cache-manager',
-      'keyv',
-    ];
+    const ofNest = ['common', 'core', 'platform-express'].map((name) => `@nestjs/${name}@${NEST}`);
+    const others = ['@nestjs/throttler', `@nestjs/cache-manager@${NEST}`, 'cache-manager', 'keyv'];
     execFileSync(
       'npm',
       ['install', '--no-audit', '--no-fund', ...ofNest, ...others, 'reflect-metadata', 'rxjs'],
@@ -29,17 +27,17 @@ function appOn(nest) {
   }
   const ours = join(folder, 'node_modules/nestjs-hybrid-cache');
   for (const path of ['package.json', 'dist'])
-    cpSync(fromRoot(path), join(ours, path), { recursive: true });
+    cpSync(new URL(`../${path}`, DIST), join(ours, path), { recursive: true });
   for (const name of ['route-server', 'common', 'values'])
     cpSync(fromRoot(`bench/work/${name}.mjs`), join(folder, `${name}.mjs`));
   return folder;
 }
 
 /** Requests a second from wrk to an Express app, on loopback. */
-export async function route(subject, { nest, value }) {
+export async function route(subject, { value }) {
   const wrk = ensureBinary('wrk');
   // It exits when this process does.
-  const server = fork(join(appOn(nest), 'route-server.mjs'), [subject, value], { execArgv: [] });
+  const server = fork(join(installApp(), 'route-server.mjs'), [subject, value], { execArgv: [] });
   const [port] = await once(server, 'message');
   const options = ['-t1', '-c32', '-d1s', `http://127.0.0.1:${port}/orders`];
   return async () => {

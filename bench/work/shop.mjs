@@ -1,10 +1,11 @@
 // Tracking on a shop whose tables have the shapes of a large app: slugs with a plain index, composite keys,
 // and one channel that nearly every row belongs to. A page takes several statements, as an ORM sends them.
 import pg from 'pg';
-import { trackPostgres } from '../../dist/esm/postgres/index.js';
 import { atLeast } from '../targets.mjs';
-import { boot, rate } from './common.mjs';
+import { boot, library, rate } from './common.mjs';
 import { startDatabase } from './postgres.mjs';
+
+const { trackPostgres } = await library('postgres/index.js');
 
 const [PRODUCTS, SHELVES, CALLS] = [600, 30, 5000];
 const SCHEMA = `

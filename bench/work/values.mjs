@@ -86,5 +86,4 @@ export const VALUES = {
   order: () => new Order(rows(1)[0]),
   rows: () => rows(50),
   entities: () => rows(50).map((row) => new Order(row)),
-  large: () => rows(5000),
 };

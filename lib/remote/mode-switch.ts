@@ -1,12 +1,15 @@
 import type { NodeContext } from '../node/context.js';
 import { ownMode, parseModes, toMode, withMode } from '../node/modes.js';
 import type { ChosenModes, Mode, ModeChange, Modes } from '../node/modes.js';
+import { ANY_TEXT, type StoreCall, type TextStore } from '../protocol/ports.js';
 import { ConfigurationError } from '../support/errors.js';
 import type { Fleet, RollCall } from './fleet.js';
 
 const MODES = 'modes';
 /** The text that holds them must stay small. */
 const MAX_EXCEPTIONS = 500;
+/** After this many, a write replaces whatever is there: a damaged text may never compare as equal. */
+const MAX_TRIES = 50;
 
 type Change = (latest: ChosenModes) => ChosenModes;
 
@@ -85,19 +88,17 @@ export class ModeSwitch {
   }
 
   private async swap(fleet: Fleet, change: Change): Promise<[ChosenModes, hasWritten: boolean]> {
-    for (;;) {
+    for (let tries = 1; ; tries++) {
       const text = await fleet.call((texts, call) => texts.read(MODES, call));
       const stored = parseModes(text);
       const chosen = change(
         (this.chosen.revision ?? 0) > (stored.revision ?? 0) ? this.chosen : stored,
       );
       if (chosen === stored) return [chosen, false];
-      if (
-        await fleet.call((texts, call) =>
-          texts.write(MODES, JSON.stringify(chosen), Infinity, text, call),
-        )
-      )
-        return [chosen, true];
+      const expected = tries < MAX_TRIES ? text : ANY_TEXT;
+      const write = (texts: TextStore, call: StoreCall): Promise<boolean> =>
+        texts.write(MODES, JSON.stringify(chosen), Infinity, expected, call);
+      if (await fleet.call(write)) return [chosen, true];
     }
   }
 }

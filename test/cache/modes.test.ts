@@ -260,6 +260,15 @@ onTopologies(['L1 and L2'], (here) => {
     expect(b.stats().modes.cache.mode).toBe('off');
   });
 
+  it('is set although the stored modes are not valid text', async () => {
+    const [cache, { admin, keyPrefix }] = [await here.world.cache(), here.world];
+    await cache.setMode('shadow');
+    const [name] = await admin.keys(`${keyPrefix}*modes`);
+    await admin.append(name, Buffer.from([0xff]));
+    await cache.setMode('off');
+    expect((await here.world.cache()).stats().modes.cache.mode).toBe('off');
+  });
+
   it('is put back in a store that has been emptied', async () => {
     const cache = await here.world.cache();
     await cache.setMode('off');

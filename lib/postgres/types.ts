@@ -5,7 +5,7 @@ import type { Tracker } from '../node/tracker.js';
 export interface PostgresOptions {
   /** A URL or pg's options, with the same role and search path as the app's own connections. Required. */
   connection: string | Pg.ClientConfig | undefined;
-  /** The tables to track, each as `name`, `schema.name` or `schema.*`. Default: all on the search path. */
+  /** The tables to track, each as `name`, `schema.name` or `schema.*`. Default: all on the search path, and in the URL's `?schema=`. */
   tables?: readonly string[];
   /** Tables to leave alone, named in the same way. Default none. */
   exclude?: readonly string[];

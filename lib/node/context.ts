@@ -116,7 +116,8 @@ export class NodeContext {
   readonly ruleNames = new Set<string>();
   readonly recentMisses = new Ring<RecentMiss>(RECENT);
   readonly recentRefusals = new Ring<RecentRefusal>(RECENT);
-  modes = modesOf({}, 'on');
+  modes: Modes;
+  private loggedModes = modesOf({}, 'on');
 
   constructor(
     readonly name: string,
@@ -130,15 +131,21 @@ export class NodeContext {
     this.events = new Events(name, this.log);
     this.timers = new Timers(clock);
     this.prefixes = new Prefixes(Math.min(limits.maxInvalidatedTags, limits.maxTagsInMemory));
+    this.modes = modesOf({}, modeOfModule);
     this.labels = new Labels(this.modes.cache, this.log);
-    this.follow({});
   }
 
   /** Puts the modes in force, and logs each change. */
   follow(chosen: ChosenModes): void {
-    const before = this.modes;
     this.modes = modesOf(chosen, this.modeOfModule);
     this.labels.follow(this.modes.cache);
+    this.logModes();
+  }
+
+  /** Logs the modes that have changed since it last did. At boot it waits for the store, whose modes win over the module's. */
+  logModes(): void {
+    const before = this.loggedModes;
+    this.loggedModes = this.modes;
     for (const part of Object.keys(before) as (keyof Modes)[]) {
       const [old, now] = [before, this.modes].map((modes) => describeSetting(modes[part]));
       if (now === old) continue;

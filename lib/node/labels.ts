@@ -26,6 +26,9 @@ export interface MethodStats {
   mismatches: number;
   /** Where the last of those differed, such as `author.name`. Empty if it did as a whole. */
   mismatchPath: string | undefined;
+  /** The key of the last of those, and when it was found, in milliseconds since 1970. */
+  mismatchKey: string | undefined;
+  mismatchAt: number | undefined;
   /** Runs of its method or factory that have ended, and the time that they took. */
   loads: number;
   loadTime: number;
@@ -36,6 +39,9 @@ export interface MethodStats {
   size: number;
 }
 
+type LastMismatch = Pick<MethodStats, 'mismatchPath' | 'mismatchKey' | 'mismatchAt'>;
+const NO_MISMATCH = { mismatchPath: undefined, mismatchKey: undefined, mismatchAt: undefined };
+
 /** The counters and the mode of the calls that have one label. */
 export class Label {
   hits = 0;
@@ -45,7 +51,7 @@ export class Label {
   isOn = true;
   isExempt = false;
   mismatches = 0;
-  mismatchPath: string | undefined;
+  lastMismatch: LastMismatch = NO_MISMATCH;
   readonly missReasons: MethodStats['missReasons'] = {};
   readonly bypassReasons: MethodStats['bypassReasons'] = {};
   /** The mode of its calls that must not run twice. */
@@ -85,7 +91,7 @@ export class Label {
 
   stats(): MethodStats {
     this.valueHits();
-    const { hits, mismatches, mismatchPath, loads, loadTime, timeSaved } = this;
+    const { hits, mismatches, lastMismatch, loads, loadTime, timeSaved } = this;
     const [missReasons, bypassReasons] = [{ ...this.missReasons }, { ...this.bypassReasons }];
     const [misses, bypasses] = [missReasons, bypassReasons].map((counts) =>
       Object.values(counts).reduce((sum, count) => sum + count, 0),
@@ -94,7 +100,7 @@ export class Label {
     // prettier-ignore
     return {
       label: this.name, mode, exempt: this.isExempt, hits, misses, bypasses, missReasons, bypassReasons,
-      mismatches, mismatchPath, loads, loadTime, timeSaved, entries: 0, size: 0,
+      mismatches, ...lastMismatch, loads, loadTime, timeSaved, entries: 0, size: 0,
     };
   }
 

@@ -44,8 +44,9 @@ function commandFor([name, ...rest]: string[], flags: Flags): Command {
   const refuse = (problem: string): Failure =>
     new Failure(Exit.usage, `${problem} \`hybrid-cache --help\` lists the commands.`);
   if (!command) throw refuse(`There is no command "${name}".`);
+  const taken = command.flags.map((one) => `--${one}`).join(', ');
   const extra = Object.keys(flags).find((given) => !command.flags.includes(given as keyof Flags));
-  if (extra) throw refuse(`\`${name}\` does not take --${extra}.`);
+  if (extra) throw refuse(`\`${name}\` does not take --${extra}.${taken && ` It takes ${taken}.`}`);
   if (rest.length > Number(command.argument !== 'none'))
     throw refuse(`\`${name}\` has too many arguments.`);
   if (rest.length === 0 && command.argument === 'required')

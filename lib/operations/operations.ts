@@ -65,9 +65,10 @@ export class Operations {
     private readonly isNode: boolean,
   ) {}
 
-  async overview(): Promise<Overview> {
+  /** With `'any'`, it does not wait long for a node that is silent. */
+  async overview(until?: 'any'): Promise<Overview> {
     const { cache, remote, engine } = this.runtime;
-    const { reports, silent, problem } = await this.callRoll();
+    const { reports, silent, problem } = await this.callRoll(until);
     const methods = totalsOf(reports);
     const misses = reports.flatMap(({ name, misses: all }) => all.map((one) => shown(one, name)));
     return {
@@ -160,14 +161,14 @@ export class Operations {
   }
 
   /** While the store is down, a node still shows its own figures. */
-  private async callRoll(): Promise<RollCall & { problem?: string }> {
+  private async callRoll(until?: 'any'): Promise<RollCall & { problem?: string }> {
     const { runtime, isNode } = this;
     const { fleet, l2, backplane } = runtime.remote;
     const alone = (problem: string | undefined): RollCall & { problem?: string } => {
       return { reports: [runtime.report()], silent: 0, problem };
     };
     if (!fleet) return alone((l2 ?? backplane) && 'This store cannot reach the other nodes.');
-    return fleet.callRoll().catch((error: unknown) => {
+    return fleet.callRoll(until).catch((error: unknown) => {
       if (isNode && error instanceof StoreUnavailableError) return alone(error.message);
       throw error;
     });

@@ -22,7 +22,9 @@ function sumOf([first, ...others]: readonly MethodStats[]): MethodStats {
     addCounts(sum.missReasons, one.missReasons);
     addCounts(sum.bypassReasons, one.bypassReasons);
     sum.exempt ||= one.exempt;
-    sum.mismatchPath ??= one.mismatchPath;
+    const { mismatchPath, mismatchKey, mismatchAt = 0 } = one;
+    if (mismatchAt > (sum.mismatchAt ?? 0))
+      Object.assign(sum, { mismatchPath, mismatchKey, mismatchAt });
   }
   // A node that has only had hits cannot tell what they saved, but the others can.
   for (const { loads, hits } of [first, ...others])

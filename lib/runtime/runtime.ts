@@ -145,6 +145,7 @@ export class Runtime {
     const l1 = memory.custom ? 'custom L1' : `L1 of ${memory.maxEntries} entries`;
     const tiers = `${l1}, ${l2 ? `L2 ${l2.store.description}` : 'no L2'}, ${backplane ? `${backplane.name} backplane` : 'no backplane'}`;
     node.log.info(this.isOff ? `caching is off (${store!.name} store).` : `${tiers}.`);
+    node.logModes();
     if (this.tracker) await this.trackerLink.attach(this.tracker);
     return this;
   }

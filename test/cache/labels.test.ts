@@ -29,6 +29,8 @@ onTopologies(['L1 only', 'memory store', 'L1, L2 and backplane'], (here) => {
       bypassReasons: {},
       mismatches: 0,
       mismatchPath: undefined,
+      mismatchKey: undefined,
+      mismatchAt: undefined,
       loads: 1,
       loadTime: 40,
       timeSaved: 120,

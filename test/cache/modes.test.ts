@@ -110,6 +110,8 @@ onTopologies(['L1 only', ...FLEETS], (here) => {
         hits: 2,
         mismatches: 2,
         mismatchPath: 'author.name',
+        mismatchKey: 'k',
+        mismatchAt: expect.any(Number),
       });
       expect(mismatches).toMatchObject([{ key: 'k', label: 'post', path: 'author.name' }]);
       expect(await cache.get('k')).toEqual({ author: { name: 'Ann' } });
@@ -239,8 +241,12 @@ onTopologies(FLEETS, (here) => {
     expect(await b.getOrSet('k', () => 'fresh')).toBe('fresh');
     expect(logger.lines.at(-1)).toMatch(/^warn: .*the mode of the cache is off/);
     await a.clear();
-    const later = await here.world.cache({ mode: 'shadow' });
+    const atBoot = recordingLogger();
+    const later = await here.world.cache({ mode: 'shadow', logger: atBoot });
     expect(later.stats().modes.cache.mode).toBe('off');
+    expect(atBoot.lines.filter((line) => line.includes('the mode'))).toEqual([
+      expect.stringContaining('is off'),
+    ]);
   });
 
   it('loses none of the changes that several nodes make at once', async () => {

@@ -7,7 +7,7 @@ import { describe, expect, it } from 'vitest';
 import { inTurn } from '../support/apps.js';
 import { documentedAcl } from '../support/cluster.mjs';
 import { forSuite, forTest } from '../support/fixtures.js';
-import { freePort, hasRedis, startCluster, startRedis } from '../support/servers.mjs';
+import { freePort, hasRedis, startCluster, startRedis, until } from '../support/servers.mjs';
 import { startNode } from '../support/world.js';
 import { COMMAND, command, startShop } from './support.js';
 
@@ -95,7 +95,9 @@ describe.skipIf(!hasRedis)('hybrid-cache', () => {
     const { run, a, b } = await startPair();
     expect(await run('locks')).toMatchObject({ code: 1, out: '' });
     await b.post('/hold/order:7');
-    expect((await run('locks', 'order:7')).out).toContain(`${hostname()}, process ${b.pid}, since`);
+    expect((await run('locks', 'order:7')).out).toMatch(
+      new RegExp(`${hostname()}, process ${b.pid}, since .* ago, .* left`),
+    );
     const [{ holders }] = (await a.get('/cache-admin/api/locks')).json.items;
     expect(holders).toMatchObject([{ host: hostname(), pid: b.pid }]);
 
@@ -140,8 +142,15 @@ describe.skipIf(!hasRedis)('hybrid-cache', () => {
     await run('mode', 'on', '--label', 'Shop.search');
     expect(await outcomes()).toBe('HIT,HIT,HIT,HIT');
     expect(await run('mode', 'off', '--label', 'Shop.serch')).toMatchObject({ code: 1 });
+    expect(await run('mode', 'on', '--label', 'Shop.serch')).toMatchObject({
+      code: 0,
+      out: expect.stringContaining('Cache: on\nBefore: on, but "Shop.serch" is off'),
+    });
 
-    expect(await run('mode', 'shadow', '--rule', 'logn')).toMatchObject({ code: 1 });
+    expect(await run('mode', 'shadow', '--rule', 'logn')).toMatchObject({
+      code: 1,
+      err: expect.stringContaining('--limits'),
+    });
     expect(await run('mode', 'shadow', '--rule', 'login')).toMatchObject({ code: 0 });
     expect((await inTurn(4, () => b.post('/login'))).at(-1).status).toBe(201);
     await b.stop();
@@ -159,6 +168,20 @@ describe.skipIf(!hasRedis)('hybrid-cache', () => {
       'Cache: shadow, but "tried" is on',
     );
     expect(await cache.getOrSet('k', () => 2, { label: 'tried' })).toBe(1);
+  });
+
+  it('warns when it switches on a method that has had wrong hits', async () => {
+    const { run, options } = addressed();
+    const { cache } = await startNode({ ...options, mode: 'shadow' });
+    for (const title of ['old', 'new']) {
+      await cache.getOrSet('post:1', () => ({ title }), { label: 'post' });
+      await cache.getOrSet('list', () => [], { label: 'list' });
+    }
+    await until(() => cache.stats().mismatches > 0);
+    const wrong = /The last wrong hit of post was .* ago, on "post:1", and differed at title/;
+    expect((await run('methods')).out).toMatch(wrong);
+    expect((await run('mode', 'on', '--label', 'list')).err).not.toMatch(wrong);
+    expect(await run('mode', 'on')).toMatchObject({ code: 0, err: expect.stringMatching(wrong) });
   });
 
   it('says that the prefix is wrong or that no node is live, and leaves nothing behind', async () => {
@@ -272,7 +295,7 @@ describe.skipIf(!hasRedis)('hybrid-cache', () => {
     const cases: any[] = [
       [['status'], 2, 'REDIS_URL'],
       [[dead, 'status'], 2, 'no command'],
-      [['keys', '--tag', 't'], 2, 'does not take --tag'],
+      [['keys', '--tag', 't'], 2, 'does not take --tag. It takes --tenant, --starts-with.'],
       [['inspect'], 2, 'needs a key'],
       [['status', `--url=${dead}`], 2, '--url'],
       [['status', '--redis', 'redis://user:hunter2#@host'], 2, '%23'],

@@ -69,6 +69,23 @@ it('says what to do while nothing is cached, and offers no change if it is read-
   expect(problems).toEqual([]);
 });
 
+it('says what to do about wrong hits, and names them before it switches their method on', async () => {
+  const shop = await startShop({ mode: 'shadow' });
+  const { page, problems, shows, look } = await open(`${shop.url}/cache-admin`, DESKTOP);
+  // Each run of this route gives another answer.
+  await inTurn(2, () => shop.get('/search'));
+  await shows(
+    '#notices',
+    /Shop\.search has had 1 wrong hit, the last on "search" .* A write has not/,
+  );
+  await look('wrong');
+  const asked = page.waitForEvent('dialog');
+  await page.getByLabel('Mode of Shop.search').selectOption('on');
+  expect((await asked).message()).toMatch(/1 wrong hit.*\nSet Shop\.search to "on"/);
+  await shows('#message', 'Shop.search is now on');
+  expect(problems).toEqual([]);
+});
+
 it.each([
   ['desktop', DESKTOP],
   ['phone', PHONE],

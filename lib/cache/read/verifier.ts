@@ -231,7 +231,12 @@ export class Verifier {
     if (call.options.verify === 'strict' && isServed) strictMismatches().push(error);
     counters.mismatches += hits;
     call.label.mismatches += hits;
-    const shown = (call.label.mismatchPath = path.replace(LIKE_DATA, '[…]'));
+    const shown = path.replace(LIKE_DATA, '[…]');
+    call.label.lastMismatch = {
+      mismatchPath: shown,
+      mismatchKey: error.key,
+      mismatchAt: clock.wallTime(),
+    };
     if (isServed) await this.remove(key, call.options).catch(ignore);
     events.emit.mismatch?.({ key, label: call.label.name, age, path });
     if (!this.warned.get(label)) log.warn(describe(label, shown, isServed));

@@ -77,9 +77,14 @@ function table(rows, nothing, columns) {
 
 const action = (text, onclick) => element('button', { className: 'danger change', onclick }, text);
 
+const aboutWrongHits = ({ label, mismatches, mismatchKey, mismatchAt }) =>
+  mismatches > 0 && label + ' has had ' + plural(mismatches, 'wrong hit') + ', the last on "' + mismatchKey + '" at ' + new Date(mismatchAt).toLocaleString() + '.';
+
 function setMode(of, mode, name) {
   const subject = name ?? (of === 'cache' ? 'The cache' : 'Rate limiting');
-  const question = name === undefined && 'Set ' + subject.toLowerCase() + ' to "' + mode + '" on every node?';
+  const isSwitchedOn = (method) => of === 'cache' && mode === 'on' && method.mode !== 'on' && method.label === (name ?? method.label);
+  const wrong = state.overview.methods.filter(isSwitchedOn).map(aboutWrongHits).filter(Boolean);
+  const question = (name === undefined || wrong.length > 0) && [...wrong, 'Set ' + (name ?? subject.toLowerCase()) + ' to "' + mode + '" on every node?'].join('\n');
   return change(question, 'mode', { of, mode, name }, subject + ' is now ' + mode + ': it ' + MEANING[mode] + '. Nodes of release 0.3 do not follow a mode.');
 }
 
@@ -95,12 +100,15 @@ function modeMenu(of, name, current) {
   return element('select', { ariaLabel: 'Mode of ' + name, className: current === 'on' ? '' : 'changed', disabled: state.overview.readOnly, onchange }, options);
 }
 
-function notices({ problem, silent, modes, exempt, nodes }) {
+function notices({ problem, silent, modes, exempt, nodes, methods }) {
+  const wrong = methods.map(aboutWrongHits).filter(Boolean);
   const own = (of) => Object.entries(modes[of].except).map(([name, mode]) => name + ' is ' + mode + '.').join(' ');
   return [
     problem && 'These figures are of one node only. ' + problem,
     silent > 0 && plural(silent, 'node') + ' did not answer.',
-    ...nodes.map(({ name, faults }) => faults.length > 0 && name + ' is failing: ' + faults.join(', ') + '.'),
+    ...nodes.map(({ name, faults }) => faults.length > 0 && name + ' is failing: ' + faults.join(', ') + '. Its log names the cause and the remedy.'),
+    wrong.length > 0 && wrong.slice(0, 3).join(' ') + ' A write has not evicted such an entry, or its key leaves out something that it depends on. Fix that, and then delete the old entries.',
+    methods.some(({ missReasons }) => missReasons.unreadable) && 'Some entries were unreadable. If a node\'s log names a class, add it to the module\'s "classes".',
     modes.cache.mode === 'off' && 'The cache is off: every call runs its method.',
     modes.cache.mode === 'shadow' && 'The cache is in shadow mode: every call runs its method, and the figures show what caching would do.',
     modes.cache.mode !== 'on' && exempt.length > 0 && 'Only their own mode reaches these, since they must not run twice: ' + exempt.join(', ') + '.',
@@ -253,8 +261,8 @@ async function findEntries(cursor) {
 
 async function findLocks() {
   const { items, hasMore } = await ask('GET', 'locks');
-  const holder = ({ host, pid, since }) =>
-    element('div', {}, host === undefined ? 'a node that does not answer, or is of 0.3' : host + ', process ' + pid, since && ', since ' + timeOf(since));
+  const holder = ({ host, pid, since, timeLeft }) =>
+    element('div', {}, host === undefined ? 'a node that does not answer, or is of 0.3' : host + ', process ' + pid, since && ', since ' + timeOf(since), ', ' + duration(timeLeft) + ' left');
   show('lock-table', table(items, 'Nobody holds a lock.', [
     ['Lock', 'text', ({ key }) => key],
     ['Held by', 'text', ({ holders }) => holders.map(holder)],

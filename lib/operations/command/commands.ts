@@ -1,11 +1,18 @@
 // What each command of `hybrid-cache` does.
 import type { WriteResult } from '../../cache/entry/types.js';
 import type { ListedEntry } from '../../cache/listing/types.js';
-import { describeSetting, toMode, type Modes, type ModeSetting } from '../../node/modes.js';
+import type { MethodStats } from '../../node/labels.js';
+import {
+  describeSetting,
+  ownMode,
+  toMode,
+  type Modes,
+  type ModeSetting,
+} from '../../node/modes.js';
 import type { Operations, Overview } from '../operations.js';
 import { Exit, Failure, type Output } from './output.js';
 import { ENTRIES, LIMITS, LOCKS, METHODS, MISSES, NODES } from './tables.js';
-import { plural, printable, Table, type Column } from './text.js';
+import { ago, plural, printable, Table, type Column } from './text.js';
 
 /** The options that only some commands take. */
 export interface Flags {
@@ -50,6 +57,16 @@ const aboutModes = ({ cache, limits }: Modes): string[] => [
 function aboutExempt(labels: readonly string[]): string[] {
   const text = `Only a mode for their own label reaches these, since they have \`verify: false\`: ${labels.join(', ')}`;
   return labels.length > 0 ? [printable(text)] : [];
+}
+
+function aboutWrongHits({ label, mismatchPath, mismatchKey, mismatchAt }: MethodStats): string[] {
+  if (mismatchAt === undefined) return [];
+  const where = mismatchPath ? `at ${mismatchPath}` : 'as a whole';
+  return [
+    printable(
+      `The last wrong hit of ${label} was ${ago(mismatchAt)}, on "${mismatchKey}", and differed ${where}.`,
+    ),
+  ];
 }
 
 /** Figures that lack a node are not the whole answer. */
@@ -103,6 +120,7 @@ const status: Command = {
       ),
     );
     const isFailing = nodes.some(({ faults }) => faults.length > 0);
+    if (isFailing) output.note("A failing node's log names the cause and the remedy.");
     return exitFor(overview, output) || (isFailing ? Exit.unconfirmed : Exit.done);
   },
 };
@@ -120,13 +138,7 @@ const methods: Command = {
       throw new Failure(Exit.notFound, `No live node has ${what}.`);
     }
     const misses = overview.misses.filter((one) => one.label === label).slice(0, 20);
-    const wrong = found.flatMap(({ label: name, mismatchPath: path }) =>
-      path === undefined
-        ? []
-        : printable(
-            `The last wrong hit of ${name} differed ${path ? `at ${path}` : 'as a whole'}.`,
-          ),
-    );
+    const wrong = found.flatMap(aboutWrongHits);
     await output.answer(label === undefined ? found : { ...found[0], latestMisses: misses }, () =>
       sections(table(METHODS, found), wrong, table(MISSES, misses)),
     );
@@ -168,14 +180,13 @@ const remove: Command = {
     const { tenant, tag, 'starts-with': startsWith } = flags;
     const isAbsent = key !== undefined && !(await operations.entry(key, tenant));
     const result = await operations.delete({ key, tag, startsWith, tenant });
-    const what =
-      key ??
-      (tag === undefined
-        ? `keys that start with "${startsWith}"`
-        : `entries with the tag "${tag}"`);
-    const done = `Deleted ${key === undefined ? `the ${what}` : `"${what}"`} ${ofTenant(flags)}, on every node.`;
+    const group =
+      tag === undefined ? `keys that start with "${startsWith}"` : `entries with the tag "${tag}"`;
+    const done = isAbsent
+      ? `Redis held no entry "${key}" ${ofTenant(flags)}. No node has one now.`
+      : `Deleted ${key === undefined ? `any ${group}` : `"${key}"`} ${ofTenant(flags)}, on every node.`;
     const exit = await written(output, result, done);
-    if (isAbsent) output.note('Redis held no such entry. For a key of a tenant, add --tenant.');
+    if (isAbsent) output.note('`keys` lists the entries. For a key of a tenant, add --tenant.');
     return isAbsent ? Exit.notFound : exit;
   },
 };
@@ -198,27 +209,39 @@ const mode: Command = {
   argument: 'optional',
   async run({ operations, output, flags: { label, limits, rule } }, given) {
     const part = limits || rule !== undefined ? 'limits' : 'cache';
-    if (given === undefined) {
-      const { modes } = await operations.overview();
+    if (label !== undefined && part === 'limits')
+      throw new Failure(Exit.usage, '--label is for the cache. For a rate limit, use --rule.');
+    const [name, wanted] = [label ?? rule, given === undefined ? given : toMode(given)];
+    const { modes, methods: before } = await operations.overview(wanted && 'any');
+    if (!wanted) {
       await output.answer(modes, () => aboutModes(modes));
       return Exit.done;
     }
-    if (label !== undefined && part === 'limits')
-      throw new Failure(Exit.usage, '--label is for the cache. For a rate limit, use --rule.');
-    const change = await operations.setMode(part, toMode(given), label ?? rule);
-    await output.answer(change, () => [aboutSetting(part, change), ...aboutExempt(change.exempt)]);
+    const change = await operations.setMode(part, wanted, name);
+    await output.answer(change, () => [
+      aboutSetting(part, change),
+      printable(`Before: ${describeSetting(modes[part])}`),
+      ...aboutExempt(change.exempt),
+    ]);
+    const isSwitchedOn = (one: MethodStats): boolean =>
+      part === 'cache' && one.mode !== 'on' && (ownMode(change, one.label) ?? change.mode) === 'on';
+    for (const line of before.filter(isSwitchedOn).flatMap(aboutWrongHits))
+      output.note(
+        `${line} It is now served. Unless you have fixed it and deleted its entries, set it back.`,
+      );
     output.note('Nodes of release 0.3 and before do not follow a mode.');
     if (!change.synced)
       throw new Failure(
         Exit.unconfirmed,
         'A node has not confirmed it, and will follow when it reaches Redis.',
       );
-    if (change.known) return Exit.done;
-    const what = label === undefined ? `a rule named "${rule}"` : `the method "${label}"`;
-    throw new Failure(
-      Exit.notFound,
-      `The mode is set, but no live node has met ${what}. Check its spelling.`,
-    );
+    // A misspelt name that is being taken back is no mistake.
+    if (change.known || (wanted === 'on' && ownMode(modes[part], name))) return Exit.done;
+    const advice =
+      label === undefined
+        ? `a rule named "${rule}". Only a rule with a \`name\` has a mode of its own: --limits sets that of all`
+        : `the method "${label}". Check its spelling`;
+    throw new Failure(Exit.notFound, `The mode is set, but no live node has met ${advice}.`);
   },
 };
 

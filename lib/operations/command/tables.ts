@@ -46,10 +46,10 @@ export const ENTRIES: Column<ListedEntry>[] = [
   ['tags', ({ tags }) => tags.join(', ')],
 ];
 
-function holderOf({ host, pid, since }: LockHolder): string {
+function holderOf({ host, pid, since, timeLeft }: LockHolder): string {
   const who =
     host === undefined ? 'a node that does not answer, or is of 0.3' : `${host}, process ${pid}`;
-  return since ? `${who}, since ${ago(since.getTime())}` : who;
+  return `${who}${since ? `, since ${ago(since.getTime())}` : ''}, ${duration(timeLeft)} left`;
 }
 
 export const LOCKS: Column<LockInfo>[] = [

@@ -117,6 +117,26 @@ describe.skipIf(!hasPostgres || !hasRedis)("the app's own work goes on", () => {
       expect((await status(await installing)).code).toBe(0);
     });
 
+    it.each([
+      ['the table that it waits for', 'DROP TABLE author CASCADE'],
+      ['a table that it has yet to lock', 'DROP TABLE comment'],
+      ['a table whose name is taken again', 'DROP TABLE author CASCADE; CREATE TABLE author ()'],
+    ])('which goes on when %s is dropped', async (_, drop) => {
+      for (const run of Object.values(WAYS)) {
+        const database = await createDatabase(server);
+        const { text } = await command('install', '--url', database.url);
+        const open = await connect(database.url);
+        await open.query('BEGIN; LOCK TABLE author');
+        const installing = run(database, text);
+        await until(
+          async () => (await database.run('SELECT FROM pg_locks WHERE NOT granted')).length,
+        );
+        await open.query(`${drop}; COMMIT`);
+        await installing;
+        expect((await status(database)).text).toMatch(/public.post +tracked/);
+      }
+    });
+
     it("which leaves a migration's settings as they were", async () => {
       const database = await createDatabase(server);
       const { text } = await command('install', '--url', database.url);

@@ -21,10 +21,13 @@ const LOCK_WAIT = 200;
 const PATIENCE = 30;
 const NOTE = 'hybrid_cache.transaction';
 
+const exists = (table: string): string => `EXISTS (SELECT FROM pg_class WHERE oid = ${table})`;
+
 /**
  * A turn gets all its locks within `LOCK_WAIT`, or gives them all up and pauses. Some tries are short, since
  * writers that take two tables in opposite orders let it in only by luck. Each starts with the table that
- * stopped the last. The outbox comes last, as it does for a writer.
+ * stopped the last. The outbox comes last, as it does for a writer. A table that has been dropped leaves the turn,
+ * also if the lock went to a new table of its name.
  */
 const lockTurn = (patience: number): string => `
     began := clock_timestamp();
@@ -43,8 +46,12 @@ const lockTurn = (patience: number): string => `
             HINT = 'Run this again. Outside a transaction, as with psql -f, it needs only one table at a time.';
         END IF;
         PERFORM pg_sleep_for(2 * wait);
+      WHEN OTHERS THEN
+        IF ${exists('relation')} THEN RAISE; END IF;
+        turn := array_remove(turn, relation);
       END;
     END LOOP;
+    turn := ARRAY(SELECT one FROM unnest(turn) one WHERE ${exists('one')});
     PERFORM set_config('lock_timeout', '${LOCK_WAIT}', true);`;
 
 /** A turn decides by the catalog as it is once the turns of others have ended, which an older snapshot would hide. */

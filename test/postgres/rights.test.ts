@@ -458,6 +458,37 @@ describe.skipIf(!hasPostgres)('another role', () => {
     await expectFollowed(database, [node], 'new', '');
   });
 
+  describe('hides no write from the cache', () => {
+    const PUBLISH = `CREATE FUNCTION publish() RETURNS void LANGUAGE plpgsql SECURITY DEFINER
+      AS $$ BEGIN ${retitle('new')}; END $$`;
+
+    it('by having it made where the stack is nearly full', async () => {
+      const database = await install(await createDatabase(server, BLOG + PUBLISH));
+      const node = await startTracked(database, { postgres: { install: false } });
+      await node.warm(TITLE, [1]);
+      const caller = await asRole(database);
+      await caller.run(`CREATE FUNCTION pg_temp.dive() RETURNS void LANGUAGE plpgsql AS $$
+        BEGIN PERFORM pg_temp.dive(); EXCEPTION WHEN statement_too_complex THEN PERFORM publish(); END $$;
+        SELECT pg_temp.dive()`);
+      await expectFollowed(database, [node], 'new', '');
+    });
+
+    it('by calling the upkeep in a transaction that sees no marker', async () => {
+      const database = await createDatabase(server, BLOG + PUBLISH);
+      const app = await asRole(
+        database,
+        'GRANT SELECT ON ALL TABLES IN SCHEMA public TO ROLE; GRANT INSERT ON comment TO ROLE',
+      );
+      await install(database);
+      const client = await connect(app.url);
+      await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM pg_am');
+      const node = await startTracked(database, { postgres: { install: false } });
+      await node.warm(TITLE, [1]);
+      await client.query('SELECT publish(); SELECT hybrid_cache.hybrid_cache_v2_upkeep(); COMMIT');
+      await expectFollowed(database, [node], 'new', '');
+    });
+  });
+
   describe('learns no digest', () => {
     const PEOPLE = `CREATE TABLE person (phone text PRIMARY KEY, seen int); INSERT INTO person VALUES ('555', 0);`;
     const SEEN = 'UPDATE person SET seen = 1';

@@ -22,6 +22,15 @@ const DICE = "hashfloat8(date_part('epoch', clock_timestamp()))";
 /** A table that this transaction has altered may have lost its row-level security only until the commit. */
 const HIDES_NO_ROWS = 'NOT relrowsecurity AND age(pg_class.xmin) NOT BETWEEN -1000000 AND 0';
 
+/**
+ * Whether the error says that the outbox is gone or closed to the keeper, which the nodes see too. No other
+ * error may let a write go unrecorded, since a writer can cause some at will, as by filling the stack.
+ */
+const IS_OUT_OF_REACH = "(left(SQLSTATE, 2) IN ('42', '3F'))";
+
+/** Whether another transaction wrote this row of the outbox. To delete one's own would hide a write before any node could see it. */
+const IS_ANOTHERS = 'xid IS DISTINCT FROM pg_current_xact_id_if_assigned()';
+
 const outboxIn = (home: string): string => qualified(home, OUTBOX);
 const lock = (outbox: string): string => `LOCK TABLE ONLY ${outbox} IN ROW EXCLUSIVE MODE;`;
 const returnUnlessOurs = (outbox: string): string =>
@@ -145,6 +154,7 @@ BEGIN
       END IF;
       may_see := ${maySee};
     ${handlers}
+      IF can_record IS NULL AND NOT ${IS_OUT_OF_REACH} THEN RAISE; END IF;
       keys := '*';
     END;
     IF keys IS NULL OR can_record IS NOT TRUE THEN RETURN NULL; END IF;
@@ -197,7 +207,7 @@ const prune = (outbox: string): string => `        DECLARE
           WITH gone AS (
             DELETE FROM ${outbox} WHERE ctid = ANY (ARRAY(
               SELECT ctid FROM ${outbox}
-              WHERE ctid >= low AND ctid < high AND xid <> ${MARKER_XID} AND xid IS DISTINCT FROM pg_current_xact_id_if_assigned()
+              WHERE ctid >= low AND ctid < high AND xid <> ${MARKER_XID} AND ${IS_ANOTHERS}
                 AND (written < statement_timestamp() - interval '1 hour'
                   OR size >= ${MIN_PRUNED_SIZE} AND (xid < horizon OR written < statement_timestamp() - interval '1 minute'))
               FOR UPDATE SKIP LOCKED))
@@ -231,7 +241,7 @@ ${prune(outbox)};
     RETURN;
   END IF;
   DELETE FROM ${outbox} WHERE ctid = ANY (ARRAY(
-    SELECT ctid FROM ${outbox} WHERE xid >= pg_snapshot_xmax(pg_current_snapshot()) LIMIT ${5 * OUTBOX_ROWS}));
+    SELECT ctid FROM ${outbox} WHERE xid >= pg_snapshot_xmax(pg_current_snapshot()) AND ${IS_ANOTHERS} LIMIT ${5 * OUTBOX_ROWS}));
   IF FOUND THEN RETURN; END IF;
   DELETE FROM ${outbox} WHERE xid = ${MARKER_XID};
   INSERT INTO ${outbox} (xid, digests, pruned) VALUES (

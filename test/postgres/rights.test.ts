@@ -462,6 +462,19 @@ describe.skipIf(!hasPostgres)('another role', () => {
     const PUBLISH = `CREATE FUNCTION publish() RETURNS void LANGUAGE plpgsql SECURITY DEFINER
       AS $$ BEGIN ${retitle('new')}; END $$`;
 
+    it('by deleting its row from the outbox', async () => {
+      const database = await createDatabase(server);
+      const clerk = await asRole(
+        database,
+        'GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO ROLE',
+      );
+      await install(database);
+      await expect(clerk.run(`DELETE FROM ${OUTBOX} WHERE xid <> '0'`)).rejects.toThrow(
+        'permission denied',
+      );
+      expect((await status(database)).code).toBe(0);
+    });
+
     it('by having it made where the stack is nearly full', async () => {
       const database = await install(await createDatabase(server, BLOG + PUBLISH));
       const node = await startTracked(database, { postgres: { install: false } });

@@ -20,7 +20,8 @@ const NONE = "'{}'::oid[]";
  * - A role that can read every tracked table may read the outbox, so that its backups go on. If it also
  *   writes, it may be an app, and may call the upkeep.
  * - A role that was given `SELECT (xid)`, as no blanket grant does, is an app. So is one that works on version 1.
- * - A role that can empty every tracked table can empty the outbox, as a test cleaner will.
+ * - A role that can empty every tracked table can empty the outbox, as a test cleaner will. `DELETE` can also hide
+ *   a chosen write, so it takes `TRIGGER` on those tables too, with which a role can undo any write anyway.
  * - A tracked table's owner has `REFERENCES`, which allows nothing there and tells the triggers to trust it.
  *
  * A right goes to a group and not to its members, so that it ends with their membership.
@@ -56,7 +57,8 @@ WITH space AS (
 ), everywhere AS MATERIALIZED (
   SELECT role.*, privilege FROM role, unnest('{SELECT,DELETE,TRUNCATE}'::text[]) privilege
   WHERE EXISTS (SELECT FROM tracked) AND NOT EXISTS (SELECT FROM tracked
-    WHERE NOT (has_table_privilege(rolname, tracked.oid, privilege) AND has_schema_privilege(rolname, relnamespace, 'USAGE')))
+    WHERE NOT (has_table_privilege(rolname, tracked.oid, privilege) AND has_schema_privilege(rolname, relnamespace, 'USAGE')
+      AND (privilege <> 'DELETE' OR has_table_privilege(rolname, tracked.oid, 'TRIGGER'))))
 ), marked AS (
   SELECT grantee FROM box JOIN pg_attribute ON attrelid = box.oid AND attname = 'xid', aclexplode(attacl)
   WHERE privilege_type = 'SELECT' AND grantor = relowner

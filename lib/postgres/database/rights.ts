@@ -24,7 +24,8 @@ const NONE = "'{}'::oid[]";
  *   a chosen write, so it takes `TRIGGER` on those tables too, with which a role can undo any write anyway.
  * - A tracked table's owner has `REFERENCES`, which allows nothing there and tells the triggers to trust it.
  *
- * A right goes to a group and not to its members, so that it ends with their membership.
+ * A right goes to a group and not to its members, so that it ends with their membership. A role that
+ * qualifies only through several groups together gets it itself.
  */
 export const dueRights = (home: string, tables = NONE, dropped = NONE): string => `
 WITH space AS (

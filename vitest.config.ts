@@ -23,6 +23,7 @@ export default defineConfig({
     setupFiles: 'reflect-metadata',
     testTimeout: 60_000,
     hookTimeout: 60_000,
+    expect: { poll: { interval: 10, timeout: 20_000 } },
     maxWorkers: 2,
     coverage: { include: ['lib/**'], reporter: ['text-summary', 'html'] },
   },

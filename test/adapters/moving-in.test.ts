@@ -26,7 +26,7 @@ import { HybridThrottlerStorage } from 'nestjs-hybrid-cache/throttler';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../support/apps.js';
 import { forTest } from '../support/fixtures.js';
-import { hasRedis, startRedis } from '../support/servers.mjs';
+import { hasRedis, startRedis, until } from '../support/servers.mjs';
 import { gate, recordingLogger, startNode, times } from '../support/world.js';
 
 const throttlers = [{ ttl: 3_600_000, limit: 100 }];
@@ -82,7 +82,7 @@ describe.skipIf(!hasRedis).each(PLATFORMS)(
       const call = (index, path, method = 'GET') => replicas[index % 2].call(path, {}, method);
 
       const reports = times(10, (index) => call(index, '/report'));
-      await vi.waitUntil(() => origin.asked === 10, 10_000);
+      await until(() => origin.asked === 10);
       origin.finish();
       expect((await reports).map(({ json }) => json)).toEqual(Array(10).fill({ total: 7 }));
       expect(origin.runs).toBe(1);
@@ -92,12 +92,10 @@ describe.skipIf(!hasRedis).each(PLATFORMS)(
       expect(logins.filter(({ status }) => status === 429)).toHaveLength(9);
 
       await call(0, '/page');
-      await vi.waitUntil(() => replicas[1].app.get(CACHE_MANAGER).get('page'), 10_000);
+      await until(() => replicas[1].app.get(CACHE_MANAGER).get('page'));
       expect(await call(1, '/page')).toMatchObject({ cache: 'HIT', json: { version: 1 } });
       await call(0, '/edit', 'POST');
-      await expect
-        .poll(async () => (await call(1, '/page')).json, { timeout: 10_000 })
-        .toEqual({ version: 2 });
+      await expect.poll(async () => (await call(1, '/page')).json).toEqual({ version: 2 });
     });
 
     it('answers with the same statuses, bodies and headers', async () => {

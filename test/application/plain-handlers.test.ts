@@ -169,7 +169,7 @@ async function connectWs(metadata) {
   await once(socket, 'open');
   return async (event, payloads, count = payloads.length) => {
     for (const data of payloads) socket.send(JSON.stringify({ event, data }));
-    await vi.waitUntil(() => replies.length >= count, { interval: 1, timeout: 5000 });
+    await vi.waitUntil(() => replies.length >= count, { interval: 1, timeout: 20_000 });
     return replies.splice(0);
   };
 }

@@ -33,8 +33,9 @@ import {
   WithLock,
 } from 'nestjs-hybrid-cache';
 import { ManualClock } from 'nestjs-hybrid-cache/testing';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { inTurn, PLATFORMS, startApp, window } from '../support/apps.js';
+import { until } from '../support/servers.mjs';
 import { startIn } from '../support/world-apps.js';
 import { FLEETS, gate, onTopologies, recordingLogger, times } from '../support/world.js';
 import fastifyCookie from '@fastify/cookie';
@@ -136,7 +137,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
         const origin = gate();
         const { call, app } = await startWithSessions(origin);
         const visits = times(3, () => call('/token'));
-        await vi.waitUntil(() => origin.runs === 3 || app.get(CacheService).stats().misses === 3);
+        await until(() => origin.runs === 3 || app.get(CacheService).stats().misses === 3);
         origin.finish();
         expect(distinct(await visits)).toBe(3);
       });
@@ -328,7 +329,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
       const [origin, clock] = [gate(), new ManualClock()];
       const { call, app } = await startApp(platform, { ...routesWith(origin), options: { clock } });
       const joined = times(3, () => call('/x-total-count'));
-      await vi.waitUntil(() => app.get(CacheService).stats().misses === 3);
+      await until(() => app.get(CacheService).stats().misses === 3);
       origin.finish();
       for (const response of await joined)
         expect(seen(response).slice(1)).toEqual(['["1"]', '1', undefined]);

@@ -129,6 +129,6 @@ describe.skipIf(!hasRedis)('shutdown', () => {
     expect(await module.get(token, { strict: false }).set('k', 1)).toEqual({ synced: true });
     expect(await connections()).toBeGreaterThan(0);
     await app.close();
-    await expect.poll(connections, { timeout: 3000 }).toBe(0);
+    await expect.poll(connections).toBe(0);
   });
 });

@@ -1,8 +1,8 @@
 import { aroundTransaction, memoryStore } from 'nestjs-hybrid-cache';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { PLACES_PER_NODE } from '../../lib/locks/waiter-queues.js';
 import { forTest } from '../support/fixtures.js';
-import { hasRedis, startRedis } from '../support/servers.mjs';
+import { hasRedis, startRedis, until } from '../support/servers.mjs';
 import { gate, times, track, World } from '../support/world.js';
 
 const range = (count) => Array.from({ length: count }, (_, index) => index);
@@ -122,7 +122,7 @@ describe.skipIf(!hasRedis)('locks on Redis', () => {
       track(locks.withLock('k', gate().factory)),
     );
     await world.advance(500);
-    await vi.waitUntil(() => waiters.every(({ done }) => done));
+    await until(() => waiters.every(({ done }) => done));
     expect(new Set(waiters.map(({ error }) => error.name))).toEqual(
       new Set(['StoreUnavailableError']),
     );

@@ -18,6 +18,7 @@ import { ManualClock } from 'nestjs-hybrid-cache/testing';
 import { firstValueFrom, lastValueFrom, Observable, of, Subject, toArray } from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
 import { inTurn, startContext, window } from '../support/apps.js';
+import { until } from '../support/servers.mjs';
 import { gate, times, track } from '../support/world.js';
 
 async function provide(type, options = {}) {
@@ -249,7 +250,7 @@ describe('decorated services', () => {
     expect(await list()).toEqual([2, 0]);
 
     const first = firstValueFrom(service.follow());
-    await vi.waitUntil(() => service.live.observed);
+    await until(() => service.live.observed);
     expect(await locks.tryAcquire('k')).toBeUndefined();
     service.live.next('now');
     expect([await first, (await locks.acquire('k')).key]).toEqual(['now', 'k']);
@@ -445,7 +446,7 @@ describe('jobs and listeners', () => {
     });
     for (const job of app.get(SchedulerRegistry).getCronJobs().values()) await job.fireOnTick();
     await app.get(EventEmitter2).emitAsync('e');
-    await vi.waitUntil(() => ran.length === 4);
+    await until(() => ran.length === 4);
     expect(new Set(ran)).toEqual(
       new Set(['Worker.below', 'Worker.above', 'Worker.inner', 'Worker.outer']),
     );

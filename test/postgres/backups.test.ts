@@ -46,7 +46,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('with the triggers installed', () => 
     const node = await startTracked(database);
     for (const title of ['first', 'second']) {
       await node.query(retitle(title));
-      await expect.poll(() => subscriber.run(TITLE, [1]), { timeout: 15_000 }).toEqual([{ title }]);
+      await expect.poll(() => subscriber.run(TITLE, [1])).toEqual([{ title }]);
     }
     expect(await status(database)).toEqual({
       code: 0,

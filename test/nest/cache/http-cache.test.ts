@@ -37,6 +37,7 @@ import { ManualClock } from 'nestjs-hybrid-cache/testing';
 import { concatMap, Observable, of, Subject, tap } from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
 import { inTurn, PLATFORMS, startApp, window, Wrapped } from '../../support/apps.js';
+import { until } from '../../support/servers.mjs';
 import { gate, times } from '../../support/world.js';
 
 const GLOBAL = [{ provide: APP_INTERCEPTOR, useClass: HttpCacheInterceptor }];
@@ -245,7 +246,7 @@ describe.each(PLATFORMS)('cached routes on %s', (platform) => {
       }
       const { misses } = app.get(CacheService).stats();
       const joined = times(3, () => call('/set/cookie'));
-      await vi.waitUntil(() => app.get(CacheService).stats().misses === misses + 3);
+      await until(() => app.get(CacheService).stats().misses === misses + 3);
       slow.finish();
       const cookies = (await joined).map(
         ({ headers, text }) => headers['set-cookie'][0].startsWith(`session=${text};`) && text,
@@ -278,7 +279,7 @@ describe.each(PLATFORMS)('cached routes on %s', (platform) => {
         defaults: { ttl: '5s', staleWhileRevalidate: '5s', failSafe: { throttle: 0 } },
       };
       const { call, app } = await startApp(platform, { controllers: [Routes], providers, options });
-      const refreshed = () => vi.waitUntil(() => app.get(CacheService).stats().loadsInFlight === 0);
+      const refreshed = () => until(() => app.get(CacheService).stats().loadsInFlight === 0);
       await call('/');
       await clock.advance('6s');
       handler = () => 'v2';

@@ -26,8 +26,9 @@ import {
   RateLimitService,
 } from 'nestjs-hybrid-cache';
 import { EMPTY, firstValueFrom, NEVER, Observable, of, throwError } from 'rxjs';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { inTurn, PLATFORMS, startApp, startContext, window } from '../../support/apps.js';
+import { until } from '../../support/servers.mjs';
 import { gate, recordingLogger, times } from '../../support/world.js';
 
 const statuses = async (count, call) => (await inTurn(count, call)).map(({ status }) => status);
@@ -106,7 +107,7 @@ describe.each(PLATFORMS)('the options of a limit on %s', (platform) => {
     const { call } = await startApp(platform, { controllers: [Routes] });
     let refused = 0;
     const all = times(10, async () => (await call('/', {}, 'POST')).status === 429 && refused++);
-    await vi.waitUntil(() => refused + work.runs === 10, 10_000);
+    await until(() => refused + work.runs === 10);
     expect(work.runs).toBe(3);
     work.finish();
     await all;

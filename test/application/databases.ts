@@ -20,6 +20,7 @@ import { withCacheTransactions } from 'nestjs-hybrid-cache/cls';
 import { Client } from 'pg';
 import { DataSource, EntitySchema } from 'typeorm';
 import * as typeormTransactional from 'typeorm-transactional';
+import { SHORT_LIVED } from '../support/fixtures.js';
 import { startPostgres, until } from '../support/servers.mjs';
 import { buildDirectory } from './support.js';
 
@@ -68,7 +69,7 @@ export async function generatePrismaClient(schema = new URL('schema.prisma', imp
   const cli = createRequire(import.meta.url).resolve('prisma/build/index.js');
   // Generating does not use the schema engine, but the CLI downloads it unless given a path.
   const offline = { PRISMA_SCHEMA_ENGINE_BINARY: process.execPath, CHECKPOINT_DISABLE: '1' };
-  await promisify(execFile)(process.execPath, [cli, 'generate', '--no-hints'], {
+  await promisify(execFile)(process.execPath, [...SHORT_LIVED, cli, 'generate', '--no-hints'], {
     cwd: directory.path,
     env: { ...process.env, ...offline },
   });

@@ -2,12 +2,15 @@ import { execFile, fork } from 'node:child_process';
 import { once } from 'node:events';
 import { onTestFinished } from 'vitest';
 import { send } from '../support/apps.js';
+import { SHORT_LIVED } from '../support/fixtures.js';
 
 export const COMMAND = 'dist/esm/operations/cli.js';
 
 /** `shop.mjs` with these module options. With `unusedMethods: -1` it has no method at all. */
 export async function startShop(options = {}) {
-  const child = fork('test/operations/shop.mjs', [JSON.stringify(options)]);
+  const child = fork('test/operations/shop.mjs', [JSON.stringify(options)], {
+    execArgv: SHORT_LIVED,
+  });
   const exited = once(child, 'exit');
   const stop = async () => {
     child.kill('SIGKILL');
@@ -30,7 +33,7 @@ export function command(args, env = {}): Promise<any> {
   return new Promise((resolve) =>
     execFile(
       process.execPath,
-      [COMMAND, ...args],
+      [...SHORT_LIVED, COMMAND, ...args],
       { env: { PATH: process.env.PATH, ...env }, maxBuffer: 2 ** 26 },
       (error, out, err) =>
         resolve({ code: error?.code ?? 0, out, err, json: () => JSON.parse(out) }),

@@ -6,6 +6,7 @@ import { promisify } from 'node:util';
 import { trackPostgres } from 'nestjs-hybrid-cache/postgres';
 import pg from 'pg';
 import { expect, onTestFinished } from 'vitest';
+import { SHORT_LIVED } from '../support/fixtures.js';
 import { until } from '../support/servers.mjs';
 import { eventsOf, recordingLogger, startNode } from '../support/world.js';
 
@@ -31,7 +32,9 @@ export const manyWrites = (count) => `DO $$ BEGIN FOR n IN 1..${count} LOOP
 
 /** Runs `hybrid-cache-postgres`. */
 export const command = (...args) =>
-  promisify(execFile)(process.execPath, ['dist/esm/postgres/cli.js', ...args], { env: {} }).then(
+  promisify(execFile)(process.execPath, [...SHORT_LIVED, 'dist/esm/postgres/cli.js', ...args], {
+    env: {},
+  }).then(
     ({ stdout }) => ({ code: 0, text: stdout }),
     ({ code, stdout, stderr }) => ({ code, text: stdout + stderr }),
   );
@@ -194,7 +197,7 @@ export async function buildPrismaClient() {
 export async function startProcess({ url, keyPrefix }, { redis, ...settings }: any = {}) {
   const config = { library: 'pg', url, module: { redis, keyPrefix }, ...settings };
   const child = fork(new URL('blog-process.mjs', import.meta.url), [JSON.stringify(config)], {
-    execArgv: [],
+    execArgv: SHORT_LIVED,
   });
   onTestFinished(() => void child.kill('SIGKILL'));
   const waiting = new Map();

@@ -5,13 +5,13 @@ import { join } from 'node:path';
 import { fileStore } from 'nestjs-hybrid-cache/file';
 import { natsStore } from 'nestjs-hybrid-cache/nats';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { forTest, temporaryDirectory } from '../support/fixtures.js';
+import { forTest, SHORT_LIVED, temporaryDirectory } from '../support/fixtures.js';
 import { hasNats, hasRedis, startNats, startRedis } from '../support/servers.mjs';
 import { eventsOf, startNode, times } from '../support/world.js';
 
 async function startWorker(where) {
   const child = fork('test/support/worker.mjs', [JSON.stringify({ hardTimeout: '5s', ...where })], {
-    execArgv: [],
+    execArgv: SHORT_LIVED,
   });
   onTestFinished(() => void child.kill('SIGKILL'));
   const exited = once(child, 'exit');

@@ -23,3 +23,6 @@ export function temporaryDirectory() {
   onTestFinished(() => rmSync(directory, { recursive: true, force: true, maxRetries: 3 }));
   return directory;
 }
+
+/** Node's flags for a process that does little but start, which is a third cheaper with no optimising compiler. */
+export const SHORT_LIVED = ['--no-opt'];

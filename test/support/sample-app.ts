@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { send } from './apps.js';
-import { temporaryDirectory } from './fixtures.js';
+import { SHORT_LIVED, temporaryDirectory } from './fixtures.js';
 
 /** The built sample app, in a process of its own. */
 export async function startSample(env = {}) {
@@ -15,7 +15,7 @@ export async function startSample(env = {}) {
     DATABASE_URL: '',
     DATABASE_FILE: join(temporaryDirectory(), 'catalogue.db'),
   };
-  const child = spawn(process.execPath, ['sample-app/dist/main.js'], {
+  const child = spawn(process.execPath, [...SHORT_LIVED, 'sample-app/dist/main.js'], {
     env: { ...process.env, ...defaults, ...env },
   });
   const exited = once(child, 'exit');

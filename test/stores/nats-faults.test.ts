@@ -77,8 +77,10 @@ describe.skipIf(!hasNats)('a NATS bucket', () => {
     const [a, b] = [await boot(), await boot()];
     await b.cache.set('k', 'old');
     await manager.streams.delete(STREAM);
-    await until(async () => (await a.cache.set('other', 1)).synced);
-    await until(async () => (await b.cache.get('other')) === 1);
+    // A write that fails is replayed as a delete, so each try has a key of its own.
+    let tries = 0;
+    await until(async () => (await a.cache.set(`other${++tries}`, 1)).synced);
+    await until(async () => (await b.cache.get(`other${tries}`)) === 1);
     expect([await b.cache.get('k'), await a.locks.withLock('k', () => 1)]).toEqual([undefined, 1]);
   });
 

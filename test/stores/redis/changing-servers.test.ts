@@ -119,7 +119,7 @@ describe.skipIf(!hasRedis)('when the server changes under an open connection', (
       expect(await isSynced(node)).toBe(true);
       const move = await moveSlotOf(cluster, '{shop}');
       await move.finish();
-      // Each try has a key of its own: one that fails is replayed as a delete.
+      // A write that fails is replayed as a delete, so each try has a key of its own.
       let tries = 0;
       await until(() => isSynced(node, `later${++tries}`));
       expect(await move.to.call('KEYS', `*:e:later${tries}`)).toHaveLength(1);

@@ -71,8 +71,10 @@ describe.skipIf(!hasRedis)('Redis topologies', () => {
     const { cache } = await startNode({ redis: proxy.url });
     await old.call('REPLICAOF', '127.0.0.1', promoted.port);
     proxy.targetPort = promoted.port;
-    await until(async () => (await cache.set('k', 1)).synced);
-    expect(await promoted.call('EXISTS', 'hc1:default:e:k')).toBe(1);
+    // A write that fails is replayed as a delete, so each try has a key of its own.
+    let tries = 0;
+    await until(async () => (await cache.set(`k${++tries}`, 1)).synced);
+    expect(await promoted.call('EXISTS', `hc1:default:e:k${tries}`)).toBe(1);
   });
 
   it('spreads over a three-primary Cluster, and recovers from the loss of a shard', async () => {

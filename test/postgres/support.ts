@@ -103,7 +103,9 @@ export async function createDatabase(
   schema = BLOG,
   name = `test_${randomUUID().slice(0, 8)}`,
 ) {
-  await runOn(server.url)(`CREATE DATABASE ${name}`);
+  const create = (how = '') => runOn(server.url)(`CREATE DATABASE ${name} ${how}`);
+  // Copying the files costs half as much. Before PostgreSQL 15 it is the only way, and has no name.
+  await create('STRATEGY file_copy').catch(() => create());
   const url = server.url.replace(/\w+$/, name);
   await runOn(url)(schema);
   return { name, url, run: runOn(url), keyPrefix: `${name}:` };

@@ -1,7 +1,3 @@
-import { defineConfig } from 'vitest/config';
-import base from '../../vitest.config.ts';
+import { configure, globalSetup } from '../../vitest.config.ts';
 
-export default defineConfig({
-  ...base,
-  test: { ...base.test, include: ['test/page/*.test.ts'], exclude: [] },
-});
+export default configure({ include: ['test/page/*.test.ts'], globalSetup });

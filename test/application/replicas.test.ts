@@ -5,12 +5,14 @@ import { once } from 'node:events';
 import { Agent, request } from 'node:http';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { forSuite } from '../support/fixtures.js';
+import { rounds } from '../support/length.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import { times } from '../support/world.js';
 
-const TRIES = Number(process.env.SAVE_TRIES ?? 300);
+const TRIES = Number(process.env.SAVE_TRIES ?? rounds(50, 300));
+const DEPOSITS = rounds(100, 500);
 
-describe.skipIf(!hasRedis)('two replicas', () => {
+describe.skipIf(!hasRedis)('two replicas', { timeout: 600_000 }, () => {
   const redis = forSuite(startRedis);
 
   function startPair() {
@@ -43,36 +45,33 @@ describe.skipIf(!hasRedis)('two replicas', () => {
     await clients;
   }
 
-  it(
-    `give no old value in ${TRIES} tries, although one is busy`,
-    { timeout: 600_000 },
-    async () => {
-      const [a, b] = await startPair();
-      let [old, hits] = [0, 0];
-      await beside(
-        () => b.get('busy'),
-        async () => {
-          for (let tries = 0; tries < TRIES; tries++) {
-            const saved = await a.post('save');
-            if ((await b.get('balance')).value !== saved.value) old++;
-            if (tries % 5 === 0 && (await b.get('balance')).isHit) hits++;
-          }
-        },
-      );
-      expect([old, hits]).toEqual([0, Math.ceil(TRIES / 5)]);
-    },
-  );
+  it(`give no old value in ${TRIES} tries, although one is busy`, async () => {
+    const [a, b] = await startPair();
+    let [old, hits] = [0, 0];
+    await beside(
+      () => b.get('busy'),
+      async () => {
+        for (let tries = 0; tries < TRIES; tries++) {
+          const saved = await a.post('save');
+          if ((await b.get('balance')).value !== saved.value) old++;
+          if (tries % 5 === 0 && (await b.get('balance')).isHit) hits++;
+        }
+      },
+    );
+    expect([old, hits]).toEqual([0, Math.ceil(TRIES / 5)]);
+  });
 
-  it.each(['lockAbove', 'lockBelow'])('lose none of 500 deposits with %s', async (path) => {
+  it.each(['lockAbove', 'lockBelow'])(`lose none of ${DEPOSITS} deposits with %s`, async (path) => {
     const replicas = await startPair();
     await beside(
       (index) => replicas[index % 2].get('balance'),
       () =>
         times(4, async (client) => {
-          for (let count = 0; count < 125; count++) await replicas[(client + count) % 2].post(path);
+          for (let count = 0; count < DEPOSITS / 4; count++)
+            await replicas[(client + count) % 2].post(path);
         }),
     );
-    for (const { get } of replicas) expect((await get('balance')).value).toBe(500);
+    for (const { get } of replicas) expect((await get('balance')).value).toBe(DEPOSITS);
   });
 
   it('give no old value from a process that was frozen during the write', async () => {

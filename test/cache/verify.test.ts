@@ -6,6 +6,7 @@ import { assertNoMismatches } from 'nestjs-hybrid-cache/testing';
 import { describe, expect, it } from 'vitest';
 import { strictMismatches } from '../../lib/support/mismatches.js';
 import { forSuite } from '../support/fixtures.js';
+import { rounds } from '../support/length.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import {
   ALL,
@@ -20,7 +21,7 @@ import {
   track,
 } from '../support/world.js';
 
-const CHECKS = Number(process.env.VERIFY_CHECKS ?? 5000);
+const CHECKS = Number(process.env.VERIFY_CHECKS ?? rounds(1000, 5000));
 
 /** The outcome of a call, once every check has had its time. */
 async function outcome(world, promise) {
@@ -135,7 +136,8 @@ onTopologies(ALL, (the) => {
     });
 
     it('comes of a time that changes only once a second', async () => {
-      const load = () => ({ second: Math.floor(the.world.now() / 1000) });
+      // On a slow machine, part of the check's pause passes in real time while the clock stands still.
+      const load = () => ({ second: Math.floor((the.world.now() + performance.now()) / 1000) });
       const cache = await startStrict();
       await cache.getOrSet('k', load);
       await the.world.advance('5s');

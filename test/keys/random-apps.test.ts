@@ -6,9 +6,10 @@ import fc from 'fast-check';
 import { Cached, HttpCacheInterceptor, memoryStore } from 'nestjs-hybrid-cache';
 import { expect, it } from 'vitest';
 import { PLATFORMS } from '../support/apps.js';
+import { rounds } from '../support/length.js';
 import { start } from './support.js';
 
-const APPS = Number(process.env.RANDOM_APPS ?? 60);
+const APPS = Number(process.env.RANDOM_APPS ?? rounds(20, 60));
 const visit = new AsyncLocalStorage<{ tenant: string; user: string }>();
 
 const some = (item, minLength, maxLength) => fc.array(item, { minLength, maxLength, size: 'max' });

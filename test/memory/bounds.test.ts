@@ -3,6 +3,7 @@ import { promisify } from 'node:util';
 import { aroundTransaction } from 'nestjs-hybrid-cache';
 import { describe, expect, it } from 'vitest';
 import { forTest } from '../support/fixtures.js';
+import { isLong } from '../support/length.js';
 import { hasRedis, startRedis } from '../support/servers.mjs';
 import { startNode } from '../support/world.js';
 
@@ -26,7 +27,7 @@ describe.each(['dictionaries', 'optional fields'])(
 
     it('take about the heap that is estimated', () => expectHonestEstimate());
 
-    it.skipIf(!hasRedis)('do so when they are read from Redis', async () => {
+    it.runIf(hasRedis && isLong)('do so when they are read from Redis', async () => {
       const { url } = await forTest(
         startRedis(['--maxmemory', '200mb', '--maxmemory-policy', 'allkeys-lru']),
       );

@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { LRUCache } from 'lru-cache';
 import { describe, expect, it } from 'vitest';
 import { S3Fifo } from '../../lib/memory/s3-fifo.js';
+import { isLong } from '../support/length.js';
 import { eventsOf, times, World } from '../support/world.js';
 
 const fill = (cache, count, options?) => times(count, (i) => cache.set(`filler ${i}`, i, options));
@@ -114,13 +115,17 @@ describe('L1', () => {
     expect(memory.size).toBe(0);
   });
 
-  it('gives the heap back after a million short-lived keys, tags and clients', () => {
-    const output = execFileSync(process.execPath, ['--expose-gc', 'test/support/heap.mjs'], {
-      encoding: 'utf8',
-    });
-    const { before, peak, after, counters } = JSON.parse(output);
-    expect(peak - before).toBeGreaterThan(100e6);
-    expect(after - before).toBeLessThan(3e6);
-    expect(counters).toBe(200_000);
-  });
+  it.runIf(isLong)(
+    'gives the heap back after a million short-lived keys, tags and clients',
+    { timeout: 300_000 },
+    () => {
+      const output = execFileSync(process.execPath, ['--expose-gc', 'test/support/heap.mjs'], {
+        encoding: 'utf8',
+      });
+      const { before, peak, after, counters } = JSON.parse(output);
+      expect(peak - before).toBeGreaterThan(100e6);
+      expect(after - before).toBeLessThan(3e6);
+      expect(counters).toBe(200_000);
+    },
+  );
 });

@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { buildDirectory } from '../application/support.js';
 import { forSuite, forTest } from '../support/fixtures.js';
+import { isLong } from '../support/length.js';
 import { hasPostgres, startPostgres } from '../support/servers.mjs';
 import { prepare } from './differential/compare.mjs';
 import { createDatabase } from './support.js';
@@ -53,7 +54,7 @@ const FAULTS = {
   'a view changes': ['analyser/queries', 'this.analysis.schemaTags.add(table.schemaTag)', ''],
 };
 
-describe.skipIf(!hasPostgres)('generated statements and writes', () => {
+describe.skipIf(!hasPostgres)('generated statements and writes', { timeout: 300_000 }, () => {
   const server = forSuite(startPostgres);
   const start = async (build) => forTest(prepare((await createDatabase(server, '')).url, build));
 
@@ -81,9 +82,9 @@ describe.skipIf(!hasPostgres)('generated statements and writes', () => {
     expect((await tracker.run(7, ({ seeds }) => seeds === 3)).missed).toEqual([]);
   });
 
-  it.for<any>(Object.entries(FAULTS))(
+  // These test the comparison, not the analyser.
+  it.runIf(isLong).for<any>(Object.entries(FAULTS))(
     'show it if %s',
-    { timeout: 180_000 },
     async ([name, fault], { skip }) => {
       const { run } = await createDatabase(server, '');
       const inIcu = await run("SELECT FROM pg_collation WHERE collprovider = 'i'");

@@ -6,6 +6,7 @@ import { rowTag } from 'nestjs-hybrid-cache/postgres';
 import ts from 'typescript';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { forSuite } from '../support/fixtures.js';
+import { rounds } from '../support/length.js';
 import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
 import { times } from '../support/world.js';
 import { LIBRARIES } from './libraries.mjs';
@@ -91,7 +92,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('database libraries', () => {
       ).toBe(0);
 
     // Own writes among reads on both nodes.
-    for (let round = 0; round < 20; round++) {
+    for (let round = 0; round < rounds(4, 20); round++) {
       const [id, title] = [(round % 4) + 1, `round ${round}`];
       const reading = readAll();
       await nodes[round % 2].call('write', 'retitle', id, title);

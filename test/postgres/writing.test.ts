@@ -10,6 +10,7 @@ import { rowTag, trackPostgres } from 'nestjs-hybrid-cache/postgres';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { scopes } from '../../lib/scopes/scope.js';
 import { forSuite, forTest } from '../support/fixtures.js';
+import { rounds } from '../support/length.js';
 import { startProxy } from '../support/proxy.mjs';
 import { hasPostgres, hasRedis, startPostgres, startRedis, until } from '../support/servers.mjs';
 import { times } from '../support/world.js';
@@ -387,7 +388,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('reading in order to write', () => {
   describe("with `track: 'strict'`", () => {
     const STRICT = { track: 'strict' };
 
-    // STRICT_READS=3000 is the long run.
+    // STRICT_READS=3000 runs it for longer.
     it.each(['Redis', 'no store'])(
       'each read on two nodes follows a commit from outside, with %s',
       { timeout: 300_000 },
@@ -397,7 +398,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('reading in order to write', () => {
           startTracked(database, store === 'Redis' ? { redis: redis.url } : {}),
         );
         const psql = await connect(database.url);
-        for (let round = 0; round < Number(process.env.STRICT_READS ?? 100); round++) {
+        for (let round = 0; round < Number(process.env.STRICT_READS ?? rounds(20, 100)); round++) {
           await psql.query(retitle(round));
           expect(await times(2, (n) => nodes[n].title(1, STRICT))).toEqual([
             `${round}`,

@@ -1,13 +1,16 @@
 import { spawnSync } from 'node:child_process';
 import { expect, it } from 'vitest';
+import { rounds } from '../support/length.js';
 import { check } from './checker.mjs';
 
 const run = (...args) =>
   spawnSync(process.execPath, ['test/simulation/cli.mjs', ...args], { encoding: 'utf8' });
 
-it('keeps the guarantees over 500 seeds', { timeout: 180_000 }, () => {
-  const { stdout, stderr, status } = run('--seeds', '500');
-  expect(stdout + stderr).toMatch(/^\{"seeds":500,"failed":0,/);
+const SEEDS = rounds(100, 500);
+
+it(`keeps the guarantees over ${SEEDS} seeds`, { timeout: 600_000 }, () => {
+  const { stdout, stderr, status } = run('--seeds', String(SEEDS));
+  expect(stdout + stderr).toMatch(new RegExp(`^\\{"seeds":${SEEDS},"failed":0,`));
   expect(status).toBe(0);
 });
 

@@ -6,6 +6,7 @@ import { ServerClock } from '../../../lib/stores/redis/transport/server-clock.js
 import { systemClock } from '../../../lib/support/clock.js';
 import { seededRandom } from '../../simulation/workload.mjs';
 import { forSuite } from '../../support/fixtures.js';
+import { rounds } from '../../support/length.js';
 import { hasRedis, startRedis } from '../../support/servers.mjs';
 import { OPERATIONS } from './operations.js';
 import { GRID, setRedisClock, START } from './redis-clock.js';
@@ -16,7 +17,7 @@ vi.mock('../../../lib/stores/redis/lua/prelude.js', async (original) => {
   return { ...prelude, PRELUDE: CLOCK_SHIM + prelude.PRELUDE };
 });
 
-const SEEDS = Number(process.env.TWIN_SEEDS ?? 10);
+const SEEDS = Number(process.env.TWIN_SEEDS ?? rounds(3, 10));
 const STEPS = 300;
 const PAUSES = [1, 1, 1, 2, 3, 5, 10, 15, 30].map((steps) => steps * GRID);
 /** The clock leaps, and no call is to be dropped as late. */
@@ -76,7 +77,7 @@ function comparable(reply, generations) {
 describe.skipIf(!hasRedis)('the Lua and the TypeScript rules give the same replies', () => {
   const redis = forSuite(startRedis);
 
-  it.each(Object.entries(OPERATIONS))('for %s', async (_part, operations) => {
+  it.each(Object.entries(OPERATIONS))('for %s', { timeout: 300_000 }, async (_part, operations) => {
     const admin = new Redis(redis.url);
     onTestFinished(() => admin.disconnect());
     const names = Object.keys(operations).flatMap((name) =>

@@ -283,7 +283,7 @@ describe.each(PLATFORMS)('our errors on %s', (platform) => {
     @RateLimit({ limit: 0, window: '1m', key: 'secret-key' }) async limit() {}
     @WithLock({ key: 'secret-key', onBusy: 'throw' }) async busy() {}
     @WithLock({ key: 'secret-lease', ttl: 2, autoExtend: false }) async lost() {
-      await vi.waitUntil(
+      await until(
         (
           (end) => () =>
             performance.now() > end

@@ -5,7 +5,7 @@ import type { Runtime } from '../../../runtime/runtime.js';
 import { ignore, messageOf } from '../../../support/errors.js';
 import { Uncached, withoutCache } from '../../../scopes/bypass.js';
 import { captureAppContext, openScopes } from '../../../scopes/scope.js';
-import { PinnedArguments } from '../../../values/pinned-arguments.js';
+import { PinnedArguments } from '../../../values/pinned/pinned-arguments.js';
 import type { Invocation, Method } from '../types.js';
 import { notAsync } from './check-method.js';
 import { Iteration } from './generators.js';

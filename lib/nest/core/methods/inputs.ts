@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { Load } from '../../../cache/read/load.js';
 import { HeldLocks } from '../../../locks/current-lock.js';
 import { openScopes, type Scope } from '../../../scopes/scope.js';
-import { PinnedArguments } from '../../../values/pinned-arguments.js';
+import { PinnedArguments } from '../../../values/pinned/pinned-arguments.js';
 
 /** The warning for a call whose `PinnedArguments` are not intact. */
 export const CHANGED_ARGUMENT =

@@ -2,7 +2,7 @@
 import { types } from 'node:util';
 import { from, isObservable } from 'rxjs';
 import { HybridCacheError } from '../../../support/errors.js';
-import { PinnedArguments } from '../../../values/pinned-arguments.js';
+import { PinnedArguments } from '../../../values/pinned/pinned-arguments.js';
 import { withHandlerContext } from '../handler-context.js';
 import { enforceAll, targetOf } from '../handler.js';
 import type { Invocation } from '../types.js';

@@ -1,8 +1,8 @@
 import { types } from 'node:util';
-import { openScopes, type Scope } from '../scopes/scope.js';
-import { isKeptIn, isSame, patch, valuesIn, type Content, type OnConflict } from './content.js';
+import { openScopes, type Scope } from '../../scopes/scope.js';
+import { isKeptIn, isSame, patch, valuesIn, type Content, type OnConflict } from '../content.js';
 import { ObjectHistory, type ChangeCounts } from './object-history.js';
-import { containerOf, type Container } from './object-state.js';
+import { containerOf, type Container } from '../object-state.js';
 
 /** Of one call's arguments, this many objects and values are pinned, those nearest the top first. */
 const MAX_OBJECTS = 1000;

@@ -1,4 +1,4 @@
-import { isSame, type Content } from './content.js';
+import { isSame, type Content } from '../content.js';
 
 /** How often an object has been found changed: by a method that a call has waited for, and by other code. */
 export interface ChangeCounts {

@@ -1,9 +1,22 @@
+import type { Scope } from '../../scopes/scope.js';
 import { isSame, type Content } from '../content.js';
 
 /** How often an object has been found changed: by a method that a call has waited for, and by other code. */
 export interface ChangeCounts {
   readonly byMethods: number;
   readonly byOthers: number;
+}
+
+/** One call's use of an object. `isFollowed`: a later call has been given the object too. */
+export interface Use {
+  isFollowed: boolean;
+}
+
+/** A call whose method was given the object, and is running under a lock. */
+export interface Holder {
+  lock: Scope;
+  /** Whether its own caller has changed the object since the call. */
+  isReused(object: object): boolean;
 }
 
 const histories = new WeakMap<object, ObjectHistory>();
@@ -15,8 +28,10 @@ const histories = new WeakMap<object, ObjectHistory>();
  */
 export class ObjectHistory {
   counts: ChangeCounts = { byMethods: 0, byOthers: 0 };
-  /** How many methods that were given the object are running under a lock. */
-  private holders = 0;
+  /** The methods that were given the object and are running under a lock. */
+  readonly holders: Holder[] = [];
+  /** The object's use by the latest call that has pinned it. */
+  private latestUse: Use | undefined;
   /** A call has found it changed while a holder was at work, so until none is, any change may be a caller's too. */
   private isReused = false;
 
@@ -32,7 +47,7 @@ export class ObjectHistory {
   /** Notes the object's content: at a new call, after the synchronous part of a late one, or at any other time. */
   see(content: Content | undefined, at?: 'call' | 'method'): void {
     if (content && isSame(content, this.content)) return;
-    const isHeld = this.holders > 0;
+    const isHeld = this.holders.length > 0;
     if (at === 'call' && isHeld) this.isReused = true;
     this.content = content;
     this.counts = {
@@ -41,11 +56,17 @@ export class ObjectHistory {
     };
   }
 
-  addHolder(): void {
-    this.holders++;
+  addUse(use: Use): void {
+    if (this.latestUse) this.latestUse.isFollowed = true;
+    this.latestUse = use;
   }
 
-  removeHolder(): void {
-    if (--this.holders === 0) this.isReused = false;
+  addHolder(holder: Holder): void {
+    this.holders.push(holder);
+  }
+
+  removeHolder(holder: Holder): void {
+    this.holders.splice(this.holders.indexOf(holder), 1);
+    if (this.holders.length === 0) this.isReused = false;
   }
 }

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { Load } from '../../../cache/read/load.js';
 import { HeldLocks } from '../../../locks/current-lock.js';
 import { openScopes, type Scope } from '../../../scopes/scope.js';
+import { pendingCalls } from '../../../values/pinned/pending-calls.js';
 import { PinnedArguments } from '../../../values/pinned/pinned-arguments.js';
 
 /** The warning for a call whose `PinnedArguments` are not intact. */
@@ -78,7 +79,7 @@ export class Inputs {
     const { pinned, call } = this;
     if (!pinned) return work();
     // After a wait, all callers have reached their next `await`, though the microtask that notes it may come later.
-    PinnedArguments.settle();
+    pendingCalls.settle();
     pinned.catchUp();
     const isReused = (one: Watched): boolean =>
       one.namesEntry || this.asAtCall(() => one.holds) || pinned.hasLateChange(call.args);
@@ -135,7 +136,7 @@ export class Inputs {
   }
 
   end(): void {
-    if (this.pinned) PinnedArguments.settle();
+    if (this.pinned) pendingCalls.settle();
     this.pinned?.release();
   }
 }

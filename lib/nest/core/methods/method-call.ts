@@ -2,7 +2,7 @@
 import { types } from 'node:util';
 import { from, isObservable } from 'rxjs';
 import { HybridCacheError } from '../../../support/errors.js';
-import { PinnedArguments } from '../../../values/pinned/pinned-arguments.js';
+import { pendingCalls } from '../../../values/pinned/pending-calls.js';
 import { withHandlerContext } from '../handler-context.js';
 import { enforceAll, targetOf } from '../handler.js';
 import type { Invocation } from '../types.js';
@@ -49,7 +49,7 @@ export async function callMethod(call: Invocation): Promise<unknown> {
   };
   call.stage = 'started';
   // Its arguments are pinned once it has begun, and what it writes after an `await` is no caller's change.
-  if (method.readsArgumentsAtEnd) PinnedArguments.expect();
+  if (method.readsArgumentsAtEnd) pendingCalls.expect();
   try {
     const start = (): unknown =>
       inputs ? inputs.start(method.original, self) : method.original.apply(self, call.args);

@@ -89,15 +89,24 @@ export async function bootNode(plan, origin, lib, options) {
     methods.providers.set(method.name, app.get(types.get(method)));
 
   const refusal = (status, message) => Object.assign(new Error(message), { status });
+  /** The user, by credentials and in a header that means nothing to the library. */
+  const headersOf = ({ stack }) => {
+    const { user } = here.getStore();
+    const hasCredentials = stack.some(({ tells }) => tells === 'credentials');
+    return user && { 'x-name': user, ...(hasCredentials && { authorization: user }) };
+  };
   const transports = {
     service: ({ name }, arg, manner) => methods.call(name, arg, manner),
-    async route({ name }, id) {
-      const { statusCode, body, headers } = await app.inject({ url: `/${name}/${id}` });
+    async route(method, id) {
+      const request = { url: `/${method.name}/${id}`, headers: headersOf(method) };
+      const { statusCode, body, headers } = await app.inject(request);
       if (statusCode !== 200) throw refusal(statusCode, body);
       return { body: body.startsWith('{') ? JSON.parse(body) : body, header: headers['x-row'] };
     },
-    async resolver({ name }, id) {
-      const contextValue = { req: { headers: { tenant: here.getStore().tenant }, ip: '::1' } };
+    async resolver(method, id) {
+      const { name } = method;
+      const headers = { tenant: here.getStore().tenant, ...headersOf(method) };
+      const contextValue = { req: { headers, ip: '::1' } };
       const source = `{ ${name}(id: ${id}) }`;
       const { data, errors: [error] = [] } = await graphql({ schema, source, contextValue });
       if (!error) return data[name];

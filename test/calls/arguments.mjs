@@ -72,6 +72,10 @@ ARGUMENTS.job = field(() => ({
   owners: new Map([1, 2, 3].map((id) => [id, 'nobody'])),
   report: [],
 }));
+ARGUMENTS['job with a signal'] = field(() => ({
+  ...ARGUMENTS.job.create(),
+  ...ARGUMENTS.signal.create(),
+}));
 
 /** What a method does to a `job` after its first `await`. */
 export const LATE_EDITS = {
@@ -90,6 +94,9 @@ export const METHODS_EDITS = {
   'takes an entry': (job, id) => job.owners.delete(id),
   'changes an entry': (job, id) => void job.owners.set(id, 'method'),
 };
+
+/** All that a method can do. One that reads what another sets late would see that under a lock, by design, so it is drawn apart. */
+export const EDITS = { ...METHODS_EDITS, 'reads a field': (job) => job.isDone };
 
 /** What a caller does to a `job` before each call. */
 export const CALLERS_EDITS = {

@@ -2,7 +2,7 @@
 import { NotFoundException } from '@nestjs/common';
 import { catchError, concat, concatWith, defer, firstValueFrom, ignoreElements } from 'rxjs';
 import { isObservable, lastValueFrom, mergeAll, of, takeUntil, throwError, toArray } from 'rxjs';
-import { argumentFor, ARGUMENTS, made, METHODS_EDITS } from './arguments.mjs';
+import { argumentFor, ARGUMENTS, made, EDITS } from './arguments.mjs';
 import { here } from './origin.mjs';
 
 class Unstorable {
@@ -33,6 +33,17 @@ const NEUTRAL = {
   l1: false,
 };
 const neutralOf = ({ neutral }) => neutral && { [neutral]: NEUTRAL[neutral] };
+
+const userOf = (request) => request.headers['x-name'];
+const skipOf = (user) => user && { skip: (request) => userOf(request) === user };
+
+/** The ways in which a handler's `@Cached` tells its callers apart. */
+const TELLING = {
+  credentials: {},
+  scope: { scope: userOf },
+  vary: { scope: 'public', vary: ['X-Name'] },
+  nobody: { scope: 'public' },
+};
 
 const rowOf = (view, id) => `${view.isShared ? 'all' : here.getStore().tenant}:${id}`;
 export const keyOf = (view, id) => `${view.key}:${id}`;
@@ -127,6 +138,7 @@ export class Methods {
   async answer(view, id, pause) {
     const row = rowOf(view, id);
     const fact = { view: view.id, row, version: view.isShared ? 0 : this.origin.read(row) };
+    if (view.isPersonal) fact.user = here.getStore().user;
     await this.origin.pause(pause);
     const parts = [];
     for (const [at, call] of view.calls.entries()) {
@@ -158,8 +170,12 @@ export class Methods {
     }
     if (method.setsHeader) response.header('x-row', String(id));
     const locks = locksOf(method).filter(() => this.lib);
-    const hold = () => origin.hold(locks.flatMap((lock) => lockOf(method, lock, id)));
-    const edit = (names) => names.map((name) => METHODS_EDITS[name](arg, id));
+    const hold = () =>
+      origin.hold(
+        locks.flatMap((lock) => lockOf(method, lock, id)),
+        locks[0]?.permits,
+      );
+    const edit = (names) => names.map((name) => EDITS[name](arg, id));
     if (method.edits) origin.jobs.set(path, [method, JSON.stringify(edit(method.edits))]);
     const work = () => this.work(method, id, arg);
     return {
@@ -335,11 +351,23 @@ export class Methods {
       },
     });
     const makers = (neutral) => ({
-      cached: ({ hasKey, refreshes, hasEmptyTag, hardTimeout, cachesErrors }) =>
+      cached: ({
+        hasKey,
+        refreshes,
+        hasEmptyTag,
+        hardTimeout,
+        cachesErrors,
+        softTimeout,
+        tells,
+        skips,
+      }) =>
         lib.Cached({
           ...neutral,
           ...entry,
           ...(hardTimeout && { hardTimeout }),
+          ...(softTimeout !== undefined && { ttl: '1s', failSafe: true, softTimeout }),
+          ...TELLING[tells],
+          ...skipOf(skips),
           ...(cachesErrors && { cacheError: () => true }),
           ...(hasKey && { key }),
           ...(refreshes === true && { eagerRefresh: 1e-4 }),
@@ -363,13 +391,18 @@ export class Methods {
               ? (arg) => lockOf(method, spec, read(arg))
               : lockOf(method, spec),
           ...(spec.wait && { wait: spec.wait }),
+          ...(spec.permits && { permits: spec.permits }),
           onBusy: spec.onBusy,
         }),
-      limit: ({ limit, byRow, byUser, countsFailures }) =>
+      limit: ({ limit, byRow, byUser, countsFailures, bucket, by, skips }) =>
         lib.RateLimit({
           ...neutral,
           limit,
           window: '1h',
+          ...(bucket && { algorithm: 'token-bucket' }),
+          ...(bucket === 'burst' && { limit: 1, burst: limit }),
+          ...(by && { by: userOf }),
+          ...skipOf(skips),
           ...(byRow && { key: (arg) => `${method.name}:${read(arg)}` }),
           ...(byUser && { key: () => `${method.name}:${here.getStore().user}` }),
           ...(countsFailures && { count: 'failures' }),

@@ -28,12 +28,15 @@ function methodsNear(plan, view, method) {
   ];
 }
 
-/** Whether anything but the call itself may have held one of its locks. */
-function hasRivals(plan, call, calls) {
+/** Whether anything but the call itself may have held all the permits of one of its locks. */
+function hasRivals(plan, call, calls, locks) {
   const { method, step, caller } = call;
   const runsUnasked = plan.verifies || plan.methods.flatMap(stackOf).some((one) => one.refreshes);
   if (runsUnasked || plan.views[method?.view ?? step.view].calls.length > 0) return true;
-  return calls.some((other) => {
+  // A load goes on after a soft timeout, and keeps its locks.
+  const near = methodsNear(plan, method?.view ?? step.view, method);
+  if (near.flatMap(stackOf).some(({ softTimeout }) => softTimeout !== undefined)) return true;
+  const rivals = calls.filter((other) => {
     // A transaction keeps its locks, and another node cannot know that a subscriber has just left.
     const isKept = other.transaction && other.round === call.round && other.caller !== caller;
     const isEnding =
@@ -42,6 +45,7 @@ function hasRivals(plan, call, calls) {
       other.began + other.took + 100 > call.began;
     return other !== call && other.from < call.to && (other.to > call.from || isKept || isEnding);
   });
+  return locks.some(({ permits = 1 }) => rivals.length >= permits);
 }
 
 /** `getOrSet` stores any data as it is, and to a method that returns an Observable some of that is a list of emissions. */
@@ -84,6 +88,15 @@ function isOwnRefusal({ refusedBy, caller, step, method }, near) {
 const isWarnedOfReuse = (method, { warnings }) =>
   method?.isPaced && warnings.filter((line) => line.includes(`.${method.name}: `)).length === 1;
 
+/** Two cached methods that are called in one go start as the store answers, and one cannot see what the other has yet to write. */
+function hasOvertakenWriter(path, { runs, calls }) {
+  const { caller, step } = calls.find((call) => call.path === path) ?? {};
+  const [first] = runs.filter((run) =>
+    calls.some((call) => call.path === run.path && call.caller === caller),
+  );
+  return step?.sharedAs !== undefined && step !== caller.steps[0] && first.path === path;
+}
+
 /** Each caller's calls under one lock, in the order of their starts. A load that is shared or checked starts when it will. */
 function startsOf(plan, { runs, calls }) {
   const byCaller = new Map();
@@ -105,7 +118,7 @@ function allowancesOf(plan, call, calls) {
   const rivals = locks.some(({ byUser }) => byUser)
     ? calls.filter((other) => other.caller.user === caller.user)
     : calls;
-  const mayBeBusy = locks.length > 0 && hasRivals(plan, call, rivals);
+  const mayBeBusy = locks.length > 0 && hasRivals(plan, call, rivals, locks);
   // A transaction keeps its locks, so two callers can take them in opposite orders.
   // So does an override that writes, whose `super` is called for two rows.
   const keepsLocks = ({ within, steps }) =>
@@ -114,14 +127,23 @@ function allowancesOf(plan, call, calls) {
       (one) => one.crossesRows && isWriter(one) && steps.some((at) => at.method === one.name),
     );
   const mayDeadlock = locks.length > 0 && round.callers.some(keepsLocks);
-  const isOver = ({ name }, { limit, byUser }) =>
-    entries.get(byUser ? `${name}:${caller.user}` : name) > limit;
+  const isOver = ({ name }, { limit, byUser, by, skips }) => {
+    const callsOf = (user) => entries.get(`${name}:${user}`) ?? 0;
+    if (skips && skips === caller.user) return false;
+    return (
+      (byUser || by ? callsOf(caller.user) : entries.get(name) - (skips ? callsOf(skips) : 0)) >
+      limit
+    );
+  };
   const isImpatient = ({ onBusy, wait }) => onBusy === 'throw' || wait < 100;
   const isOwn = isOwnRefusal(call, near);
   const isOn = (plan.mode ?? 'on') === 'on';
   const specs = method ? stackOf(method) : [];
   const mayBeLimited = isOwn && near.some((one) => stackOf(one).some((spec) => isOver(one, spec)));
   const mayTimeOut = mayDeadlock || (isOwn && mayBeBusy && locks.some(isImpatient));
+  const isUncached = specs.some(
+    ({ is, skips }) => is === 'cached' && skips && skips === caller.user,
+  );
   const catches = method?.delegate?.catches;
   return {
     refusals: [
@@ -144,7 +166,8 @@ function allowancesOf(plan, call, calls) {
     mayLackHeader: isOn && method?.setsHeader && stackOf(method).some(({ hasKey }) => hasKey),
     /** A hit, or another caller's load, stands in for the method. A check runs it again. */
     mayRunOtherThanOnce:
-      !method || (isOn && manner !== 'called without cache' && has(method, 'cached')),
+      !method ||
+      (isOn && !isUncached && manner !== 'called without cache' && has(method, 'cached')),
     /** Its subscriber may have left while it waited for a lock. */
     mayNotRun: manner?.startsWith('leaves') && has(method, 'lock') && !isWriter(method),
     /** How many of a row's commits an answer must reflect, where an eviction is on its way or missing. */
@@ -198,6 +221,20 @@ function* faultsOfCall(plan, call, plain, decorated) {
   }
 }
 
+/** A limit for each client counts every request that it does not skip, also one that the cache answers. */
+function* faultsOfClientLimits(method, { calls }) {
+  const served = calls.filter((call) => call.method === method && !call.outcome.refusal);
+  for (const { limit, by, skips } of method.stack.filter(({ isPerClient }) => isPerClient)) {
+    const users = served.map(({ caller }) => caller.user).filter((user) => user !== skips);
+    const clients = users.map((user) => (by ? user : 'one address'));
+    for (const client of new Set(clients)) {
+      const count = clients.filter((one) => one === client).length;
+      if (count > limit)
+        yield ['limit', `${method.name} served ${client} ${count} times under a limit of ${limit}`];
+    }
+  }
+}
+
 /** Each fault, as its kind and a message. */
 export function* faultsOf(plan, plain, decorated) {
   for (const { path, method, given } of decorated.runs) {
@@ -234,6 +271,7 @@ export function* faultsOf(plan, plain, decorated) {
     const follows = ['lock', 'evict', 'put'].some((kind) => has(method, kind));
     if (method.returns === 'promised observable' && follows && runs.length > 0 && !isWarnedOf)
       yield ['silence', `nothing says that the decorators of ${method.name} end before its work`];
+    yield* faultsOfClientLimits(method, decorated);
     for (const { limit, byRow, byUser, countsFailures } of plan.verifies ? [] : method.stack) {
       const most = byRow || byUser ? limit * 3 : limit;
       if (
@@ -248,14 +286,14 @@ export function* faultsOf(plan, plain, decorated) {
   for (const [path, [{ name }, seen]] of decorated.jobs) {
     const [, expected] = plain.jobs.get(path);
     const warnings = decorated.warnings.filter((line) => line.includes(`.${name}: `));
-    if (seen !== expected && warnings.length !== 1)
+    if (seen !== expected && warnings.length !== 1 && !hasOvertakenWriter(path, decorated))
       yield [
         'edits',
         `${path} has ${seen}, and undecorated ${expected}, with ${warnings.length} warnings`,
       ];
   }
   for (const lock of decorated.overlaps)
-    if (!mayRunUnlocked(plan, lock)) yield ['lock', `${lock} had two holders`];
+    if (!mayRunUnlocked(plan, lock)) yield ['lock', `${lock} had too many holders`];
   for (const [{ tally }, count] of decorated.tallies)
     if (tally !== count) yield ['lost write', `${count} calls added up to ${tally}`];
   if (decorated.looks > LOOKS_PER_CALL * (plain.runs.length + decorated.runs.length))

@@ -11,7 +11,7 @@ export class Origin {
   calls = [];
   /** Objects to which the holders of a lock add, with the calls that were given each. */
   tallies = new Map();
-  /** The locks that had two holders at once. */
+  /** The locks that had more holders at once than permits. */
   overlaps = [];
   /** Each row's versions in the order of their commits. */
   committed = new Map();
@@ -27,7 +27,8 @@ export class Origin {
   /** By path: what a method has seen of a `job`, or what its caller has found in it at the end. */
   jobs = new Map();
   warnings = [];
-  holders = new Set();
+  /** Each lock, once for each of its holders. */
+  holders = [];
   /** Counts the starts and ends of calls, which gives their order within one moment. */
   ticks = 0;
   serial = 0;
@@ -78,9 +79,11 @@ export class Origin {
   }
 
   /** Returns the function that ends the hold. */
-  hold(locks) {
-    this.overlaps.push(...locks.filter((lock) => this.holders.has(lock)));
-    for (const lock of locks) this.holders.add(lock);
-    return () => locks.forEach((lock) => this.holders.delete(lock));
+  hold(locks, permits = 1) {
+    const isFull = (lock) => this.holders.filter((held) => held === lock).length >= permits;
+    const distinct = [...new Set(locks)];
+    this.overlaps.push(...distinct.filter(isFull));
+    this.holders.push(...distinct);
+    return () => distinct.forEach((lock) => this.holders.splice(this.holders.indexOf(lock), 1));
   }
 }

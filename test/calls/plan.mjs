@@ -7,13 +7,15 @@ import { BASIC_KINDS, WITH_TALLY } from './arguments.mjs';
 import { addTangles } from './tangles.mjs';
 import { addTimings } from './timings.mjs';
 import { addTwists } from './twists.mjs';
+import { addVariants } from './variants.mjs';
 
 const IDS = [1, 2, 3];
 
 export const twistedPlan = (seed) => addTwists(basicPlan(seed), seed);
-export const generate = (seed) => addTimings(addTangles(twistedPlan(seed), seed), seed);
+export const generate = (seed) =>
+  addVariants(addTimings(addTangles(twistedPlan(seed), seed), seed), seed);
 
-/** Tests keep seeds of these plans, so anything new belongs in `timings.mjs`. */
+/** Tests keep seeds of these plans, so anything new belongs in `variants.mjs`. */
 export function basicPlan(seed) {
   const random = seededRandom(seed);
   const { chance, pick, between } = random;
@@ -199,12 +201,14 @@ export function* simpler(plan) {
     ];
   };
   // The app must stay a correct one: a writer keeps its evictions, and a counter its lock.
+  // A method with no decorator could not be warned of.
   const isNeeded = (item, list) => {
     const owner = plan.methods.find(({ stack }) => stack === list);
     const heir = plan.methods.find(({ heirStack }) => heirStack === list);
     if (heir?.writes) return item.of === 'row' || item.is === 'put';
     if (owner?.writes) return item.of === 'row' || item.is === 'put' || list.length === 1;
     if (owner?.counts) return item.is === 'lock';
+    if (owner?.edits) return list.length === 1;
     return list === plan.methods && JSON.stringify(plan).includes(`"method":"${item.name}"`);
   };
   for (const [at, list] of listsOf(plan).entries())

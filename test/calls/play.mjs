@@ -117,8 +117,9 @@ export async function play(plan, seed, lib, isDecorated) {
 
   async function useMethod(node, step, about, sharedArguments) {
     const method = node.methods.named(step.method);
-    if (step.style === 'shared' && !sharedArguments.has(method))
-      sharedArguments.set(method, argumentFor(method.takes, 1));
+    const { sharedAs = method } = step;
+    if (step.style === 'shared' && !sharedArguments.has(sharedAs))
+      sharedArguments.set(sharedAs, argumentFor(method.takes, 1));
     let job;
     const call = async (arg, index) => {
       for (const name of step.edits ?? []) CALLERS_EDITS[name](arg, arg.id);
@@ -130,7 +131,7 @@ export async function play(plan, seed, lib, isDecorated) {
       );
       if (method.counts) origin.tallies.set(arg, (origin.tallies.get(arg) ?? 0) + counted);
     };
-    const shared = step.style === 'shared' ? sharedArguments.get(method) : undefined;
+    const shared = step.style === 'shared' ? sharedArguments.get(sharedAs) : undefined;
     await callEach(step, method.takes, call, shared, (time) => origin.pause(time));
     if (job) origin.jobs.set(here.getStore().path, [method, stateOf(job)]);
   }

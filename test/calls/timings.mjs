@@ -1,4 +1,4 @@
-// Groups in which the moment of a call matters, and the options that no other part of a plan draws.
+// Groups in which the moment of a call matters, and the options that must change no answer.
 // A fourth generator draws them, which leaves the rest of the plan as it is.
 import { seededRandom } from '../simulation/workload.mjs';
 

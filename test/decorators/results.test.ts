@@ -113,6 +113,23 @@ onTopologies(TOPOLOGIES, (the) => {
       }
     });
 
+    it('enters its own lock, and keeps out the loop that reads it', async () => {
+      class Feed {
+        @WithLock({ key: 'rows' }) async *rows() {
+          yield await this.save('inside');
+        }
+        @WithLock({ key: 'rows', onBusy: 'throw' }) async save(row) {
+          return row;
+        }
+      }
+      const { service } = await startWith(the.world, [Feed]);
+      const seen: unknown[] = [];
+      for await (const row of service.rows())
+        seen.push(row, await service.save('in the loop').catch(({ name }) => name));
+      seen.push(await service.save('after'));
+      expect(seen).toEqual(['inside', 'LockTimeoutError', 'after']);
+    });
+
     it('gives its caller its own error, or that of a limit', async () => {
       const { service, locks } = await startWith(the.world, [Rows]);
       const read = (name) => Readable.from(service[name]()).toArray();

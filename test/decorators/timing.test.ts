@@ -108,6 +108,41 @@ onTopologies(TOPOLOGIES, (the) => {
     },
   );
 
+  it('a lock above `@Cached` is held past `hardTimeout`, until the method has ended', async () => {
+    const origin = gate();
+    class Reports {
+      @WithLock({ key: 'report' }) @Cached({ hardTimeout: 100 }) async build() {
+        return origin.factory();
+      }
+    }
+    const { service, locks } = await startWith(the.world, [Reports]);
+    const building = service.build().catch(({ name }) => name);
+    await origin.started;
+    await the.world.advance(200);
+    expect(await building).toBe('FactoryTimeoutError');
+    expect(await locks.tryAcquire('report')).toBeUndefined();
+    origin.finish();
+    await the.world.quiet();
+    await (await locks.acquire('report')).release();
+  });
+
+  it('an override and its `super` take one token from a bucket that is larger than its `limit`', async () => {
+    const rule = { algorithm: 'token-bucket', limit: 1, burst: 3, window: '1h' } as const;
+    class Base {
+      @RateLimit(rule) async send() {
+        return 'sent';
+      }
+    }
+    class Heir extends Base {
+      @RateLimit(rule) override async send() {
+        return super.send();
+      }
+    }
+    const { service } = await startWith(the.world, [Heir]);
+    for (let call = 0; call < 3; call++) expect(await service.send()).toBe('sent');
+    await expect(service.send()).rejects.toMatchObject({ name: 'RateLimitExceededError' });
+  });
+
   it("a cached method's writes to options that hold a signal reach its caller", async () => {
     class Pages {
       @Cached({ key: 'page' }) async next(options) {

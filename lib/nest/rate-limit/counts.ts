@@ -56,7 +56,7 @@ export class Count extends Scope {
         count.key === key &&
         count.rule.scope === rule.scope &&
         count.rule.cost >= rule.cost &&
-        count.total <= rule.limit,
+        count.total <= (rule.burst ?? rule.limit),
     );
     shared?.sharers.add(aspect);
     if (shared && !aspect.countsFailures) shared.isKept = true;

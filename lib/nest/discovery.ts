@@ -6,25 +6,17 @@ import {
   type OnApplicationShutdown,
   type OnModuleInit,
 } from '@nestjs/common';
-import {
-  ApplicationConfig,
-  ExternalContextCreator,
-  HttpAdapterHost,
-  ModulesContainer,
-} from '@nestjs/core';
+import { ExternalContextCreator, ModulesContainer, type HttpAdapterHost } from '@nestjs/core';
 import { hasMethods } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
 import { addFastifyEtags } from './cache/etag.js';
-import { CONTEXT_INTERCEPTOR, keepCarriersFromPipes } from './core/hand-over.js';
-import { executionOf } from './core/handler-context.js';
-import { enhancersOf, isHandler, methodsOf, NestKey, roleOf } from './core/metadata.js';
+import { keepCarriersFromPipes } from './core/hand-over.js';
+import { isHandler, methodsOf, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/check-method.js';
 import { bodyOf } from './core/methods/decorated-method.js';
 import { aspectsOf } from './core/methods/aspects.js';
-import { CacheRegistry } from './core/registry.js';
-import { translate } from './core/transport-errors.js';
-import type { HandlerContext } from './core/types.js';
+import { CacheRegistry, type AppProviders } from './core/registry.js';
 import { checkEnhancers, warnOfUnseenTransactions } from './enhancer-checks.js';
 import {
   findProviders,
@@ -39,29 +31,26 @@ import { Wiring } from './wiring.js';
 
 /** Finds the app's handlers and decorated methods, wires them up, and checks them at boot. */
 @Injectable()
-export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
+export class Discovery implements AppProviders, Binder, OnModuleInit, OnApplicationShutdown {
   readonly wiring: Wiring;
   private hasWiredInstances = false;
   private readonly removeBinder = addBinder(this);
-  /** By class, or for what a factory made by instance. */
+  /** By class. */
   private readonly requestScoped = new WeakMap<object, boolean>();
   /** The providers' instances, by each object that stands for one. */
   private readonly provided = new WeakMap<object, object>();
   /** The classes of which an instance was looked for in vain, and how many modules the app had then. */
   private readonly unprovided = new WeakSet<object>();
   private modulesSeen = 0;
-  private readonly intercepted = new WeakMap<object, boolean>();
 
   /** Nest reads handlers' enhancers before it calls any hook, so those are added here. For `@Optional()`, see `registryOfApp`. */
   constructor(
     @Inject(CacheRegistry) private readonly registry: CacheRegistry,
     @Optional() @Inject(ModulesContainer) private readonly modules: ModulesContainer,
-    @Optional() @Inject(ApplicationConfig) private readonly config: ApplicationConfig,
-    @Optional() @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
     @Optional() @Inject(ExternalContextCreator) resolvers: ExternalContextCreator,
   ) {
     keepCarriersFromPipes(resolvers);
-    this.wiring = new Wiring(registry, config, adapters);
+    this.wiring = new Wiring(registry);
     const classes = this.find().filter(({ provider }) => provider.metatype && !provider.inject);
     for (const { type, module } of classes) this.wiring.wire(type, module);
     this.declareNames(classes);
@@ -73,19 +62,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
           useValue: { onModuleInit: () => this.wireInstances() },
         });
     }
-    registry.seesAllResults = () =>
-      this.hasGlobalInterceptors() ||
-      !/^(Express|Fastify)Adapter$/.test(adapters.httpAdapter.constructor.name);
-    registry.isRequestScoped = (subject) => this.isRequestScoped(subject);
-    registry.providersOf = (prototype) =>
-      this.find().filter(({ instance }) =>
-        Object.prototype.isPrototypeOf.call(prototype, Object(instance) as object),
-      );
-    registry.providedAs = (instance) => this.providedAs(instance);
-    registry.hasInterceptors = (handler) =>
-      this.hasGlobalInterceptors() || this.hasOwnInterceptors(handler);
-    registry.translate = (error, context) =>
-      translate(error, executionOf(context as HandlerContext), config);
+    registry.providers = this;
   }
 
   async onModuleInit(): Promise<void> {
@@ -101,7 +78,8 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       throw error;
     }
     await this.wiring.ready();
-    const adapter = this.adapters.httpAdapter as HttpAdapterHost['httpAdapter'] | undefined;
+    const adapter = this.registry.adapters.httpAdapter as
+      HttpAdapterHost['httpAdapter'] | undefined;
     if (adapter?.getType() === 'fastify') addFastifyEtags(adapter.getInstance());
   }
 
@@ -132,7 +110,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
   }
 
   /** An unknown instance may be one of many that are made for each request, so it must cost no search. */
-  private providedAs(instance: object): object | undefined {
+  providedAs(instance: object): object | undefined {
     const { sealed } = this.registry.names;
     const mayBeNew =
       !sealed ||
@@ -146,20 +124,21 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
     return this.provided.get(instance);
   }
 
-  private hasGlobalInterceptors(): boolean {
-    const { config } = this;
-    return config.getGlobalInterceptors().length + config.getGlobalRequestInterceptors().length > 0;
+  providersOf(prototype: object): Found[] {
+    return this.find().filter(({ instance }) =>
+      Object.prototype.isPrototypeOf.call(prototype, Object(instance) as object),
+    );
   }
 
-  private hasOwnInterceptors(handler: { type: object; name: string }): boolean {
-    let has = this.intercepted.get(handler);
-    if (has === undefined) {
-      const { type, name } = handler;
-      const holders = [type, Reflect.get((type as Class<object>).prototype, name) as object];
-      const listed = holders.flatMap((holder) => enhancersOf(NestKey.interceptors, holder));
-      this.intercepted.set(handler, (has = listed.some((one) => one !== CONTEXT_INTERCEPTOR)));
+  isRequestScoped(type: object): boolean {
+    if (!this.requestScoped.has(type)) {
+      const providers = this.find().filter((found) => found.type === type);
+      this.requestScoped.set(
+        type,
+        providers.some(({ provider }) => !provider.isDependencyTreeStatic()),
+      );
     }
-    return has;
+    return this.requestScoped.get(type)!;
   }
 
   /** A resolver may come from a factory, whose class is known only once it has run. */
@@ -170,34 +149,19 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       if (hasHandlers(type)) this.wiring.wire(type, module);
   }
 
-  private isRequestScoped(subject: object): boolean {
-    const type = typeof subject === 'function' ? subject : subject.constructor;
-    if (!this.requestScoped.has(type)) {
-      const providers = this.find().filter((found) => found.type === type);
-      this.requestScoped.set(
-        type,
-        providers.some(({ provider }) => !provider.isDependencyTreeStatic()),
-      );
-    }
-    return this.requestScoped.get(subject) ?? this.requestScoped.get(type)!;
-  }
-
   /** A request-scoped or transient factory makes instances that no search at boot can find. */
   private bindScopedFactories(): void {
-    const bindResult = (result: unknown, perRequest: boolean): unknown => {
-      if (result instanceof Promise) return result.then((value) => bindResult(value, perRequest));
+    const bindResult = (result: unknown): unknown => {
+      if (result instanceof Promise) return result.then(bindResult);
       // A scoped factory may hand out a singleton.
-      if (!isObject(result) || isBound(result)) return result;
-      bind(result, this.registry);
-      this.requestScoped.set(result, perRequest);
+      if (isObject(result) && !isBound(result)) bind(result, this.registry);
       return result;
     };
     for (const module of this.modules.values()) {
       for (const provider of module.providers.values() as Iterable<Provider>) {
         const factory = provider.inject && provider.metatype;
         if (!factory || (provider.isDependencyTreeStatic() && !provider.isTransient)) continue;
-        provider.metatype = (...args) =>
-          bindResult(factory(...args), !provider.isDependencyTreeStatic());
+        provider.metatype = (...args) => bindResult(factory(...args));
       }
     }
   }
@@ -224,7 +188,7 @@ export class Discovery implements Binder, OnModuleInit, OnApplicationShutdown {
       instance,
       isListed: module.injectables.get(provider.token as InjectionToken) === (provider as unknown),
     }));
-    checkEnhancers(parts, registry, this.config);
+    checkEnhancers(parts, registry);
     warnOfUnseenTransactions(parts, registry);
   }
 

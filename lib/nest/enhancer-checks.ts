@@ -1,5 +1,4 @@
 import type { CanActivate } from '@nestjs/common';
-import type { ApplicationConfig } from '@nestjs/core';
 import { hasMethods } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
 import { WRAPPED_ADAPTER } from '../scopes/transaction.js';
@@ -71,11 +70,8 @@ const FOREIGN = [
 const NAMES_SHOWN = 10;
 
 /** Checks at boot that the app's guards and interceptors fit its rules and decorators. */
-export function checkEnhancers(
-  parts: readonly AppPart[],
-  registry: CacheRegistry,
-  config: ApplicationConfig,
-): void {
+export function checkEnhancers(parts: readonly AppPart[], registry: CacheRegistry): void {
+  const { config } = registry;
   const classesOf = (wrappers: { metatype?: unknown }[]): unknown[] =>
     wrappers.map(({ metatype }) => metatype);
   const guards = [...config.getGlobalGuards(), ...classesOf(config.getGlobalRequestGuards())];
@@ -89,7 +85,7 @@ export function checkEnhancers(
 
   const provided = parts.filter(({ type }) => isOurs(type)).map(({ instance }) => instance);
   for (const one of [...guards, ...interceptors, ...provided])
-    if (isOurInstance(one)) injectApp(one, registry, config);
+    if (isOurInstance(one)) injectApp(one, registry);
   for (const handler of handlers)
     for (const one of [...handler.guards, ...handler.interceptors])
       if (isOurInstance(one)) injectedRegistry(one);
@@ -105,16 +101,13 @@ export function checkEnhancers(
 function handlersOf(type: Class<object>, guards: unknown[], interceptors: unknown[]): AppHandler[] {
   return [...methodsOf(type.prototype)]
     .filter(([, method]) => isHandler(roleOf(method)))
-    .map(([name, method]) => {
-      const own = (key: string): object[] => [type, method].flatMap((on) => enhancersOf(key, on));
-      return {
-        type,
-        name,
-        method,
-        guards: [...guards, ...own(NestKey.guards)],
-        interceptors: [...interceptors, ...own(NestKey.interceptors)],
-      };
-    });
+    .map(([name, method]) => ({
+      type,
+      name,
+      method,
+      guards: [...guards, ...enhancersOf(NestKey.guards, type, method)],
+      interceptors: [...interceptors, ...enhancersOf(NestKey.interceptors, type, method)],
+    }));
 }
 
 const isLimitGuard = (one: unknown): boolean => isA(one, RateLimitGuard);

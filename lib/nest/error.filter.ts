@@ -3,8 +3,6 @@ import {
   BaseExceptionFilter,
   ContextIdFactory,
   ModuleRef,
-  type ApplicationConfig,
-  type HttpAdapterHost,
   type ModulesContainer,
 } from '@nestjs/core';
 import { from, isObservable, mergeMap, of, throwError } from 'rxjs';
@@ -18,6 +16,7 @@ import {
   StoreUnavailableError,
 } from '../support/errors.js';
 import { enhancersOf, NestKey } from './core/metadata.js';
+import type { CacheRegistry } from './core/registry.js';
 import { isHttp, type HttpResponse } from './core/response.js';
 import {
   bodyOf,
@@ -53,7 +52,7 @@ interface AppFilter {
 export class ErrorFilter implements ExceptionFilter {
   readonly [OWN_FILTER] = true;
 
-  constructor(protected readonly adapters: HttpAdapterHost) {}
+  constructor(protected readonly registry: CacheRegistry) {}
 
   catch(error: unknown, host: ArgumentsHost): unknown {
     const body = bodyOf(error)!;
@@ -63,7 +62,7 @@ export class ErrorFilter implements ExceptionFilter {
     if (transport === 'ws') return sendToSocket(body, error, host);
     if (!isHttp(host)) throw error;
     setRetryAfter(body, host.getArgByIndex<HttpResponse>(1));
-    return new BaseExceptionFilter(this.adapters.httpAdapter).catch(
+    return new BaseExceptionFilter(this.registry.adapters.httpAdapter).catch(
       toHttpException(body, error),
       host,
     );
@@ -76,13 +75,12 @@ export class ErrorFilter implements ExceptionFilter {
  */
 export class HandlerErrorFilter extends ErrorFilter {
   constructor(
-    adapters: HttpAdapterHost,
-    private readonly config: ApplicationConfig,
+    registry: CacheRegistry,
     private readonly module: NestModule,
     /** The class, and perhaps one of its methods. */
     private readonly holders: readonly object[],
   ) {
-    super(adapters);
+    super(registry);
   }
 
   override catch(error: unknown, host: ArgumentsHost): unknown {
@@ -139,25 +137,24 @@ export class HandlerErrorFilter extends ErrorFilter {
 
   /** The last one that takes an error gets it. */
   private filtersFor(transport: Transport): AppFilter[] {
-    const local = withoutOwn(
-      this.holders.flatMap((holder) => enhancersOf(NestKey.filters, holder)),
-    ).map((declared) => ({
+    const local = withoutOwn(enhancersOf(NestKey.filters, ...this.holders)).map((declared) => ({
       declared,
       wrapper:
         typeof declared === 'function' ? this.module.injectables.get(declared as Type) : undefined,
     }));
     if (transport === 'ws') return local;
+    const { config, adapters } = this.registry;
     const global = [
-      ...withoutOwn(this.config.getGlobalFilters()).map((declared) => ({
+      ...withoutOwn(config.getGlobalFilters()).map((declared) => ({
         declared,
         wrapper: undefined,
       })),
-      ...this.config
+      ...config
         .getGlobalRequestFilters()
         .map((wrapper) => ({ declared: wrapper.metatype ?? {}, wrapper })),
     ].map((filter): AppFilter => ({ ...filter, isGlobal: true }));
     // A hybrid app's microservice may not have the global filters, and one that takes everything may know only HTTP.
-    const isHybrid = transport === 'rpc' && Boolean(this.adapters.httpAdapter);
+    const isHybrid = transport === 'rpc' && Boolean(adapters.httpAdapter);
     const catchesSomeTypes = ({ declared }: AppFilter): boolean =>
       caughtBy(declared).some((type) => type !== Error);
     return [...(isHybrid ? global.filter(catchesSomeTypes) : global), ...local];

@@ -8,7 +8,7 @@ import {
   type FactoryProvider,
   type Provider,
 } from '@nestjs/common';
-import { HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { Runtime } from '../runtime/runtime.js';
 import { checkNames, checkObject, toBoolean, toText } from '../support/checks.js';
 import { ConfigurationError } from '../support/errors.js';
@@ -36,14 +36,18 @@ import { WIRING } from './wiring.js';
 const registries = new WeakMap<ModulesContainer, CacheRegistry>();
 
 /** An app on another copy of Nest has none of our copy's classes. They are optional everywhere, so that this error comes first. */
-function registryOfApp(modules: ModulesContainer | undefined): CacheRegistry {
+function registryOfApp(
+  modules: ModulesContainer | undefined,
+  config: ApplicationConfig,
+  adapters: HttpAdapterHost,
+): CacheRegistry {
   if (!modules) {
     throw new ConfigurationError(
       'The app and nestjs-hybrid-cache have loaded two copies of Nest. Find them with `npm ls @nestjs/core`, and ' +
         'leave one with `npm dedupe`. A linked package brings its own: install a tarball of it instead.',
     );
   }
-  if (!registries.has(modules)) registries.set(modules, new CacheRegistry());
+  if (!registries.has(modules)) registries.set(modules, new CacheRegistry(config, adapters));
   return registries.get(modules)!;
 }
 
@@ -61,7 +65,10 @@ const SHARED = [
     {
       provide: CacheRegistry,
       useFactory: registryOfApp,
-      inject: [{ token: ModulesContainer, optional: true }],
+      inject: [ModulesContainer, ApplicationConfig, HttpAdapterHost].map((token) => ({
+        token,
+        optional: true,
+      })),
     },
     ...SHARED,
     Discovery,
@@ -71,19 +78,16 @@ const SHARED = [
   exports: [CacheRegistry, ...SHARED, WIRING],
 })
 class HybridCacheCoreModule {
-  constructor(
-    @Inject(CacheRegistry) private readonly registry: CacheRegistry,
-    @Optional() @Inject(HttpAdapterHost) private readonly adapters: HttpAdapterHost,
-  ) {}
+  constructor(@Inject(CacheRegistry) private readonly registry: CacheRegistry) {}
 
   /** A testing module gets its adapter only after the caches have started. */
   configure(): void {
     if (this.registry.all().some(({ tracker }) => tracker))
-      openRequestScopes(this.adapters.httpAdapter);
+      openRequestScopes(this.registry.adapters.httpAdapter);
   }
 
   onApplicationShutdown(): void {
-    closeRequestScopes(this.adapters.httpAdapter);
+    closeRequestScopes(this.registry.adapters.httpAdapter);
   }
 }
 
@@ -146,11 +150,7 @@ function define(
 ): DynamicModule {
   const optionsToken = getOptionsToken(toText(name, 'name'));
   const runtimeToken = `HybridCache(${name})`;
-  const start = async (
-    options: HybridCacheOptions,
-    registry: CacheRegistry,
-    adapters?: HttpAdapterHost,
-  ): Promise<Runtime> => {
+  const start = async (options: HybridCacheOptions, registry: CacheRegistry): Promise<Runtime> => {
     checkObject(options, 'the HybridCacheModule options');
     if ((options.name ?? name) !== name || (options.isGlobal ?? isGlobal) !== isGlobal) {
       throw new ConfigurationError(
@@ -160,7 +160,7 @@ function define(
     const limits = RateLimitAspect.ofModule(name, [options.rateLimit ?? []].flat());
     const runtime = registry.add(name, () => new Runtime(name, options, new Logger('HybridCache')));
     setModuleLimits(runtime, limits);
-    if (runtime.tracker) openRequestScopes(adapters?.httpAdapter);
+    if (runtime.tracker) openRequestScopes(registry.adapters.httpAdapter);
     await runtime.start();
     await registry.shareTracker();
     return runtime;
@@ -180,7 +180,7 @@ function define(
       {
         provide: runtimeToken,
         useFactory: start,
-        inject: [optionsToken, CacheRegistry, { token: HttpAdapterHost, optional: true }],
+        inject: [optionsToken, CacheRegistry],
       },
       ...services.map((service) => ({ ...service, inject: [runtimeToken] })),
     ],

@@ -6,7 +6,6 @@ import {
   type ExecutionContext,
   type Type,
 } from '@nestjs/common';
-import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import type { Class } from '../values/classes.js';
 import { adoptMethod, handOverRequest } from './core/hand-over.js';
 import { handlerContextOf } from './core/handler-context.js';
@@ -71,13 +70,9 @@ export class Wiring {
   private readonly loading: Promise<void>[] = [];
   private hasEarlyGuard = false;
 
-  constructor(
-    private readonly registry: CacheRegistry,
-    private readonly config: ApplicationConfig,
-    private readonly adapters: HttpAdapterHost,
-  ) {
+  constructor(private readonly registry: CacheRegistry) {
     // Being first makes it the filter of last resort.
-    config.addGlobalFilter(new ErrorFilter(adapters));
+    registry.config.addGlobalFilter(new ErrorFilter(registry));
   }
 
   /** Resolves when errors can be translated for every transport that was found. */
@@ -123,7 +118,7 @@ export class Wiring {
     }
     if (!this.hasEarlyGuard && guardLimitsOf(handler.aspects).length > 0) {
       this.hasEarlyGuard = true;
-      this.config.addGlobalGuard(new EarlyLimitGuard(this.registry, this.config));
+      this.registry.config.addGlobalGuard(new EarlyLimitGuard(this.registry));
     }
   }
 
@@ -137,12 +132,7 @@ export class Wiring {
       [...withoutOwn(enhancersOf(NestKey.filters, holder)), token],
       holder,
     );
-    this.provide(
-      module,
-      token,
-      new HandlerErrorFilter(this.adapters, this.config, module, holders),
-      'filter',
-    );
+    this.provide(module, token, new HandlerErrorFilter(this.registry, module, holders), 'filter');
   }
 
   /** If an earlier app has listed the stand-in, Nest has found it and is about to construct it. */

@@ -82,7 +82,7 @@ export class SharedKeyCheck {
     };
     // One class in two modules is the same provider twice, and an alias is the same instance.
     const sharers = registry!
-      .providersOf(method.prototype)
+      .providers!.providersOf(method.prototype)
       .filter(({ instance }) => givesSameKey(instance));
     const tokens = new Set(
       new Map(sharers.map((one) => [one.instance, one.provider.token])).values(),

@@ -94,7 +94,7 @@ export class DerivedKeys {
 
   private prefixOf({ invocation, runtime }: JoinPoint): string {
     const { self, method, registry, context } = invocation;
-    const instance = registry!.providedAs(self);
+    const instance = registry!.providers?.providedAs(self);
     // With `scope`, the user has said what the instances of a request-scoped handler have in common.
     if (!instance && !(context && this.options.scope)) {
       throw new Bypass(

@@ -6,13 +6,7 @@ import {
 } from '@nestjs/common';
 import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
-import {
-  InjectApp,
-  injectedConfig,
-  injectedRegistry,
-  isA,
-  isNestCacheInterceptor,
-} from '../core/enhancer.js';
+import { InjectApp, injectedRegistry, isA, isNestCacheInterceptor } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { handlerOf } from '../core/handler.js';
 import { enhancersOf, metadata, NestKey, NO_CACHE } from '../core/metadata.js';
@@ -67,7 +61,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     if (interceptorsOf(execution).some(isNestCacheInterceptor)) return false;
     // Its result may depend on any part of the request.
     const registry = injectedRegistry(this);
-    if (registry.isRequestScoped(type)) {
+    if (registry.providers?.isRequestScoped(type)) {
       registry
         .get(DEFAULT_NAME)
         .log.warnOnce(
@@ -98,12 +92,11 @@ export class HttpCacheInterceptor implements NestInterceptor {
     context: HandlerContext,
     next: CallHandler,
   ): Promise<unknown> {
-    // A hit would not reach a limit that was registered after this interceptor.
-    const others = [...injectedConfig(this).getGlobalInterceptors(), ...interceptorsOf(execution)];
-    if (others.some((other) => isA(other, RateLimitInterceptor))) {
-      await countModuleLimits(execution, injectedRegistry(this));
-    }
     const registry = injectedRegistry(this);
+    // A hit would not reach a limit that was registered after this interceptor.
+    const others = [...registry.config.getGlobalInterceptors(), ...interceptorsOf(execution)];
+    if (others.some((other) => isA(other, RateLimitInterceptor)))
+      await countModuleLimits(execution, registry);
     const [runtime, label] = [registry.get(DEFAULT_NAME), labelOf(context)];
     const run = (): Promise<unknown> => lastValueFrom(next.handle(), { defaultValue: undefined });
     const keyOf = (): Promise<string | Bypass> =>
@@ -155,9 +148,7 @@ const labelOf = ({ handler }: HandlerContext): string => `${handler.type.name}.$
 
 /** The interceptors that a route's controller and handler list. */
 function interceptorsOf(execution: ExecutionContext): unknown[] {
-  return [execution.getClass(), execution.getHandler()].flatMap((holder) =>
-    enhancersOf(NestKey.interceptors, holder),
-  );
+  return enhancersOf(NestKey.interceptors, execution.getClass(), execution.getHandler());
 }
 
 function forbidsCaching(control: unknown): boolean {

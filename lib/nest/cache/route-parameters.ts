@@ -1,5 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
+import { hasInterceptors } from '../core/enhancer.js';
 import { enhancersOf, metadata, NestKey } from '../core/metadata.js';
 import { parametersOf, Source, takesResponse } from '../core/parameters.js';
 import type { CacheRegistry } from '../core/registry.js';
@@ -54,19 +55,14 @@ export async function inputsOf(
 }
 
 /** Whether the result of this aspect is the body, with no code of the app's after it. */
-export function isSentAsItIs(
-  { type, name, aspects }: Handler,
-  own: Aspect,
-  registry: CacheRegistry,
-): boolean {
+export function isSentAsItIs(handler: Handler, own: Aspect, registry: CacheRegistry): boolean {
+  const { type, name, aspects } = handler;
   const method = Reflect.get(type.prototype as object, name) as object;
-  if (
-    registry.seesAllResults() ||
-    metadata(NestKey.render, method) ||
-    metadata(NestKey.redirect, method)
-  )
+  if (!/^(Express|Fastify)Adapter$/.test(registry.adapters.httpAdapter.constructor.name))
     return false;
-  if ([type, method].some((holder) => enhancersOf(NestKey.interceptors, holder).length > 0))
+  if (metadata(NestKey.render, method) || metadata(NestKey.redirect, method)) return false;
+  // One of ours counts too: it stands on a method that serves several transports.
+  if (hasInterceptors(handler, registry) || enhancersOf(NestKey.interceptors, method).length > 0)
     return false;
   return aspects.slice(0, aspects.indexOf(own)).every(({ needs }) => needs !== 'value');
 }

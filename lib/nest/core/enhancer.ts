@@ -1,45 +1,32 @@
-import { Inject, Optional } from '@nestjs/common';
-import { ApplicationConfig } from '@nestjs/core';
+import { Inject } from '@nestjs/common';
 import { hasMethods } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
+import { enhancersOf, NestKey } from './metadata.js';
 import { CacheRegistry } from './registry.js';
+import { withoutOwn } from './transport-errors.js';
+import type { Handler } from './types.js';
 
 const REGISTRY = Symbol('HybridCache registry');
-const CONFIG = Symbol('HybridCache config');
 
 interface Injected {
   [REGISTRY]?: CacheRegistry;
-  [CONFIG]?: ApplicationConfig;
 }
 
 /**
- * For a guard or an interceptor that users may extend. Nest injects what it needs as properties,
- * under symbols, which leaves the constructor and all names to the subclass.
+ * For a guard or an interceptor that users may extend. Nest injects the registry as a property,
+ * under a symbol, which leaves the constructor and all names to the subclass.
  */
 export function InjectApp(): ClassDecorator {
-  return ({ prototype }) => {
-    Inject(CacheRegistry)(prototype as object, REGISTRY);
-    Inject(ApplicationConfig)(prototype as object, CONFIG);
-    Optional()(prototype as object, CONFIG);
-  };
+  return ({ prototype }) => Inject(CacheRegistry)(prototype as object, REGISTRY);
 }
 
 /** For one that a factory or `new` has made, which Nest injects nothing into. */
-export function injectApp(
-  enhancer: Injected,
-  registry: CacheRegistry,
-  config: ApplicationConfig,
-): void {
+export function injectApp(enhancer: Injected, registry: CacheRegistry): void {
   enhancer[REGISTRY] ??= registry;
-  enhancer[CONFIG] ??= config;
 }
 
 export function injectedRegistry(enhancer: object): CacheRegistry {
   return (enhancer as Injected)[REGISTRY] ?? notInjected(enhancer);
-}
-
-export function injectedConfig(enhancer: object): ApplicationConfig {
-  return (enhancer as Injected)[CONFIG] ?? notInjected(enhancer);
 }
 
 /** Whether a guard or an interceptor, listed as a class or as an instance, is of this class. */
@@ -61,4 +48,24 @@ function notInjected({ constructor: { name } }: object): never {
 /** Whether it is the `CacheInterceptor` of @nestjs/cache-manager or a subclass, as a class or an instance. */
 export function isNestCacheInterceptor(enhancer: unknown): boolean {
   return hasMethods(prototypeOr(enhancer), 'intercept', 'trackBy');
+}
+
+/** By handler: whether its class or its method lists an interceptor of the app's. */
+const intercepted = new WeakMap<Handler, boolean>();
+
+/** Whether an interceptor of the app's stands around the handler. */
+export function hasInterceptors(handler: Handler, { config }: CacheRegistry): boolean {
+  if (config.getGlobalInterceptors().length + config.getGlobalRequestInterceptors().length > 0)
+    return true;
+  let has = intercepted.get(handler);
+  if (has === undefined) {
+    const { type, name } = handler;
+    const listed = enhancersOf(
+      NestKey.interceptors,
+      type,
+      Reflect.get(type.prototype as object, name) as object,
+    );
+    intercepted.set(handler, (has = withoutOwn(listed).length > 0));
+  }
+  return has;
 }

@@ -1,4 +1,4 @@
-import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
+import type { CallHandler, ExecutionContext } from '@nestjs/common';
 import { Observable } from 'rxjs';
 import { hasMethods } from '../../support/checks.js';
 import type { Class } from '../../values/classes.js';
@@ -29,7 +29,7 @@ import {
   type Parameter,
 } from './parameters.js';
 import type { HttpResponse } from './response.js';
-import { bodyOf, toGraphqlError } from './transport-errors.js';
+import { bodyOf, OWN_FILTER, toGraphqlError } from './transport-errors.js';
 import type { Aspect, Transport } from './types.js';
 
 // How a request reaches a decorator. The decorators' wrapper is given only the handler's arguments,
@@ -218,7 +218,8 @@ function payloadOf(type: object, name: string | symbol): Parameter | undefined {
  * Hands the request to the decorators of a resolver or a gateway. There an interceptor changes
  * nothing that a client can see, and needs no help from Nest's private parts to get past the pipes.
  */
-export const CONTEXT_INTERCEPTOR: NestInterceptor = {
+export const CONTEXT_INTERCEPTOR = {
+  [OWN_FILTER]: true,
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
     if (handlerOf(execution).aspectsWithInherited.length === 0) return next.handle();
     return new Observable((subscriber) => {

@@ -88,9 +88,9 @@ export function impersonate(wrapper: AnyFunction, original: AnyFunction): AnyFun
   return wrapper;
 }
 
-/** The guards, interceptors or filters that a class or a method lists. */
-export function enhancersOf(key: string, holder: object): object[] {
-  return metadata<object[]>(key, holder) ?? [];
+/** The guards, interceptors or filters that these classes or methods list. */
+export function enhancersOf(key: string, ...holders: object[]): object[] {
+  return holders.flatMap((holder) => metadata<object[]>(key, holder) ?? []);
 }
 
 /** Adds one to them, once. */

@@ -1,4 +1,4 @@
-import { Injectable } from '@nestjs/common';
+import type { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { OwnerNames } from './methods/owner-names.js';
@@ -7,34 +7,36 @@ export const DEFAULT_NAME = 'default';
 
 let registries = 0;
 
+/** What only a search through the app's modules can tell. */
+export interface AppProviders {
+  /** Whether Nest makes instances of this class anew for each request. */
+  isRequestScoped(type: object): boolean;
+  /** The provider's instance that this object is. Undefined for one of which there may be others. */
+  providedAs(instance: object): object | undefined;
+  /** The providers of the class with this prototype, and of its subclasses. */
+  providersOf(prototype: object): { instance: unknown; provider: { token?: unknown } }[];
+}
+
 /**
  * An app's caches by name. Decorated classes are given this and not a service, because it depends
- * on nothing: `forRootAsync` can then inject a provider that has decorated methods.
+ * on nothing of the app's: `forRootAsync` can then inject a provider that has decorated methods.
  */
-@Injectable()
 export class CacheRegistry {
   /** A number that stands for this registry where a reference to it would keep the app in memory. */
   readonly id = ++registries;
   readonly names = new OwnerNames();
-  /** Whether Nest makes this instance, or instances of this class, anew for each request. */
-  isRequestScoped: (subject: object) => boolean = () => false;
-  /** Whether something of the app's stands between the handlers' results and the platform. */
-  seesAllResults: () => boolean = () => true;
-  /** The provider's instance that this object is. Undefined for one of which there may be others. */
-  providedAs: (instance: object) => object | undefined = () => undefined;
-  /** The providers of the class with this prototype, and of its subclasses. */
-  providersOf: (prototype: object) => { instance: unknown; provider: { token?: unknown } }[] =
-    () => [];
-  /** Whether an interceptor of the app's stands around the handler. */
-  hasInterceptors: (handler: { readonly type: object; readonly name: string }) => boolean = () =>
-    false;
-  /** The transport's error in place of one of ours, unless a filter of the app's names that. */
-  translate: (error: unknown, context: object) => Promise<unknown> = async (error) => error;
+  /** Undefined until Nest has made `Discovery`. */
+  providers: AppProviders | undefined;
   /** The caches that have a `tenant` or a `keyContext`. */
   readonly withContext: Runtime[] = [];
   private readonly runtimes = new Map<string, Runtime>();
   /** Most calls ask for this one. */
   private defaultRuntime: Runtime | undefined;
+
+  constructor(
+    readonly config: ApplicationConfig,
+    readonly adapters: HttpAdapterHost,
+  ) {}
 
   add(name: string, create: () => Runtime): Runtime {
     if (this.runtimes.has(name)) {

@@ -98,10 +98,10 @@ export function sendToSocket(body: ErrorBody, cause: unknown, host: common.Argum
     .emit('exception', { status: 'error', ...body });
 }
 
-/** Marks our own filters, and the classes that stand for them. */
+/** Marks the filters and the interceptor that the module adds, and the classes that stand for its filters and guards. */
 export const OWN_FILTER = Symbol('HybridCache filter');
 
-/** The app's filters among these. */
+/** The app's own among these. */
 export function withoutOwn(filters: readonly object[]): object[] {
   return filters.filter((filter) => !(OWN_FILTER in filter));
 }
@@ -128,9 +128,7 @@ export async function translate(
   if (!body) return error;
   const transport = execution.getType<Transport>();
   if (isHttp(execution)) setRetryAfter(body, execution.getArgByIndex<HttpResponse>(1));
-  const local = [execution.getClass(), execution.getHandler()].flatMap((holder) =>
-    enhancersOf(NestKey.filters, holder),
-  );
+  const local = enhancersOf(NestKey.filters, execution.getClass(), execution.getHandler());
   const perRequest = config?.getGlobalRequestFilters().map(({ metatype }) => metatype ?? {}) ?? [];
   const filters = withoutOwn([...(config?.getGlobalFilters() ?? []), ...perRequest, ...local]);
   if (filters.some((filter) => namesError(filter, error))) return error;

@@ -15,7 +15,7 @@ import { translate } from '../core/transport-errors.js';
 @Injectable()
 export class LockInterceptor implements NestInterceptor {
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
-    return (CONTEXT_INTERCEPTOR.intercept(execution, next) as Observable<unknown>).pipe(
+    return CONTEXT_INTERCEPTOR.intercept(execution, next).pipe(
       catchError(async (error: unknown) => {
         throw await translate(error, execution, undefined);
       }),

@@ -5,9 +5,8 @@ import {
   type ExecutionContext,
   type NestInterceptor,
 } from '@nestjs/common';
-import type { ApplicationConfig } from '@nestjs/core';
 import { concat, defer, ignoreElements, type Observable } from 'rxjs';
-import { InjectApp, injectedConfig, injectedRegistry } from '../core/enhancer.js';
+import { InjectApp, injectedRegistry } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { enforceAll, handlerOf } from '../core/handler.js';
 import type { CacheRegistry } from '../core/registry.js';
@@ -35,7 +34,7 @@ export class RateLimitInterceptor implements NestInterceptor {
 export class RateLimitGuard implements CanActivate {
   canActivate(context: ExecutionContext): Promise<boolean> {
     const registry = injectedRegistry(this);
-    return guardWith(() => countModuleLimits(context, registry), context, injectedConfig(this));
+    return guardWith(() => countModuleLimits(context, registry), context, registry);
   }
 }
 
@@ -52,10 +51,7 @@ function reportingSuccess(
 
 /** Counts `stage: 'guard'` limits. The module puts it before every other guard. */
 export class EarlyLimitGuard implements CanActivate {
-  constructor(
-    private readonly registry: CacheRegistry,
-    private readonly config: ApplicationConfig,
-  ) {}
+  constructor(private readonly registry: CacheRegistry) {}
 
   canActivate(context: ExecutionContext): boolean | Promise<boolean> {
     const limits = guardLimitsOf(handlerOf(context).aspects);
@@ -63,7 +59,7 @@ export class EarlyLimitGuard implements CanActivate {
     return guardWith(
       () => enforceAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
       context,
-      this.config,
+      this.registry,
     );
   }
 }
@@ -78,7 +74,7 @@ export function guardLimitsOf(aspects: readonly Aspect[]): RateLimitAspect[] {
 async function guardWith(
   count: () => Promise<void> | undefined,
   context: ExecutionContext,
-  config: ApplicationConfig,
+  { config }: CacheRegistry,
 ): Promise<true> {
   try {
     await count();

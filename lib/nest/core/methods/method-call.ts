@@ -3,8 +3,10 @@ import { types } from 'node:util';
 import { from, isObservable } from 'rxjs';
 import { HybridCacheError } from '../../../support/errors.js';
 import { pendingCalls } from '../../../values/pinned/pending-calls.js';
-import { withHandlerContext } from '../handler-context.js';
+import { hasInterceptors } from '../enhancer.js';
+import { executionOf, withHandlerContext } from '../handler-context.js';
 import { enforceAll, targetOf } from '../handler.js';
+import { translate } from '../transport-errors.js';
 import type { Invocation } from '../types.js';
 import { notAsync } from './check-method.js';
 import { isGenerator, Iteration } from './generators.js';
@@ -17,11 +19,11 @@ const fromMethods = new WeakSet<object>();
 
 export function enterHandler(call: Invocation): Promise<unknown> {
   const { context, registry } = call;
-  if (!context || !registry?.hasInterceptors(context.handler)) return runHandler(call);
+  if (!context || !registry || !hasInterceptors(context.handler, registry)) return runHandler(call);
   // An interceptor knows the transport's errors, and would take a refusal of ours for a fault.
   return new Promise((resolve) => resolve(runHandler(call))).catch(async (error: unknown) => {
     const isRefusal = error instanceof HybridCacheError && !fromMethods.has(error);
-    throw isRefusal ? await registry.translate(error, context) : error;
+    throw isRefusal ? await translate(error, executionOf(context), registry.config) : error;
   });
 }
 

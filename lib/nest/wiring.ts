@@ -149,10 +149,7 @@ export class Wiring {
 
   private readonly enforceChecks = (execution: ExecutionContext): boolean | Promise<boolean> => {
     const context = handlerContextOf(execution);
-    const { handler } = context;
-    return (
-      enforceAll(handler.checksBeforePipes, handler, context, this.registry)?.then(() => true) ??
-      true
-    );
+    const { checksBeforePipes } = context.handler;
+    return enforceAll(checksBeforePipes, context, this.registry)?.then(() => true) ?? true;
   };
 }

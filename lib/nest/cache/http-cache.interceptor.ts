@@ -8,7 +8,6 @@ import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
 import { InjectApp, injectedRegistry, isA, isNestCacheInterceptor } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
-import { handlerOf } from '../core/handler.js';
 import { enhancersOf, metadata, NestKey, NO_CACHE } from '../core/metadata.js';
 import { Watched } from '../core/methods/inputs.js';
 import type { RouteRequest } from '../core/options.js';
@@ -48,7 +47,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
       markBypass(context, runtime, 'skip');
       return next.handle();
     }
-    const { name: label } = runtime.engine.node.labels.declare(labelOf(context));
+    const { name: label } = runtime.engine.node.labels.declare(context.handler.label);
     if (this.isCacheable(execution, context))
       return defer(() => this.serve(execution, context, next));
     new Bypass('skip').report(label, runtime, context);
@@ -83,7 +82,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
       /no-(store|cache)/i.test(String(headers['cache-control']))
     )
       return false;
-    const { name } = handlerOf(execution);
+    const { name } = context.handler;
     return name in type.prototype && !ownsResponse(type.prototype as object, name);
   }
 
@@ -97,7 +96,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     const others = [...registry.config.getGlobalInterceptors(), ...interceptorsOf(execution)];
     if (others.some((other) => isA(other, RateLimitInterceptor)))
       await countModuleLimits(execution, registry);
-    const [runtime, label] = [registry.get(DEFAULT_NAME), labelOf(context)];
+    const [runtime, label] = [registry.get(DEFAULT_NAME), context.handler.label];
     const run = (): Promise<unknown> => lastValueFrom(next.handle(), { defaultValue: undefined });
     const keyOf = (): Promise<string | Bypass> =>
       this.keyOf(execution, context, runtime).catch((error) => Bypass.from(error, () => REMEDY));
@@ -136,15 +135,13 @@ export class HttpCacheInterceptor implements NestInterceptor {
     context: HandlerContext,
     runtime: Runtime,
   ): Promise<string> {
-    const [registry, { type, name }] = [injectedRegistry(this), context.handler];
-    const owner = ownerPrefix(registry.names.ofClass(type), name, labelOf(context), runtime);
+    const [registry, { type, name, label }] = [injectedRegistry(this), context.handler];
+    const owner = ownerPrefix(registry.names.ofClass(type), name, label, runtime);
     const inputs = await inputsOf(execution, name);
     if (!inputs) throw new Bypass('key');
     return routeKey(owner, context, inputs, contextPart(runtime, registry), {}, runtime);
   }
 }
-
-const labelOf = ({ handler }: HandlerContext): string => `${handler.type.name}.${handler.name}`;
 
 /** The interceptors that a route's controller and handler list. */
 function interceptorsOf(execution: ExecutionContext): unknown[] {

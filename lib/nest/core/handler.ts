@@ -3,14 +3,7 @@ import type { Class } from '../../values/classes.js';
 import { methodsOf } from './metadata.js';
 import { aspectsOf } from './methods/aspects.js';
 import type { CacheRegistry } from './registry.js';
-import type {
-  CallTarget,
-  Handler,
-  HandlerContext,
-  Invocation,
-  Aspect,
-  RequestCheck,
-} from './types.js';
+import type { Handler, HandlerContext, Invocation, Aspect, RequestCheck } from './types.js';
 
 /** By class, and then by the method's name or the method itself. */
 const handlers = new WeakMap<object, Map<unknown, Handler>>();
@@ -52,6 +45,7 @@ function describe(type: Class<object>, name: string | symbol): Handler {
   return {
     type,
     name: String(name),
+    label: `${type.name}.${String(name)}`,
     aspects,
     requestChecks,
     checksBeforePipes: late < 0 ? requestChecks : requestChecks.slice(0, late),
@@ -63,20 +57,21 @@ function describe(type: Class<object>, name: string | symbol): Handler {
 /** Runs the checks in order, so that a call which one limit refuses does not drain the next. */
 export function enforceAll(
   checks: readonly RequestCheck[],
-  target: CallTarget,
   context: HandlerContext,
   registry: CacheRegistry,
+  invocation?: Invocation,
   from = 0,
 ): Promise<void> | undefined {
   for (let index = from; index < checks.length; index++) {
     if (context.enforced.includes(checks[index])) continue;
-    const waiting = checks[index].enforce(target, context, registry);
+    const waiting = checks[index].enforce(context, registry, invocation);
     if (waiting)
-      return waiting.then(() => enforceAll(checks, target, context, registry, index + 1));
+      return waiting.then(() => enforceAll(checks, context, registry, invocation, index + 1));
   }
   return undefined;
 }
 
-export function targetOf(invocation: Invocation): CallTarget {
-  return { type: invocation.self.constructor, name: String(invocation.method.name), invocation };
+/** The method that has been called, as the class of its instance has it. */
+export function handlerCalledBy({ self, method }: Invocation): Handler {
+  return handlerNamed(self.constructor, String(method.name));
 }

@@ -173,25 +173,20 @@ export interface Aspect {
 export interface RequestCheck {
   /** It cannot run before the pipes have made the method's arguments. */
   readonly needsArguments: boolean;
-  /** Throws to refuse the request. It returns a promise only if it has to wait. */
+  /** Throws to refuse the request. It returns a promise only if it has to wait. Before the pipes there is no `invocation`. */
   enforce(
-    target: CallTarget,
     context: HandlerContext,
     registry: CacheRegistry,
+    invocation: Invocation | undefined,
   ): Promise<void> | undefined;
-}
-
-/** A handler that is about to run, or a method that has been called. */
-export interface CallTarget {
-  readonly type: Class;
-  readonly name: string;
-  readonly invocation?: Invocation;
 }
 
 /** The method that a request is on its way to. */
 export interface Handler {
   readonly type: Class;
   readonly name: string;
+  /** `Class.method`, for messages. */
+  readonly label: string;
   readonly aspects: readonly Aspect[];
   readonly requestChecks: readonly RequestCheck[];
   /** Those that can run before the pipes. The order is kept, so they end at the first that cannot. */

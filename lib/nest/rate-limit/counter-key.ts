@@ -1,13 +1,17 @@
 import { stackSuffix, type KeyUse } from '../../limits/counter-keys.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { fit } from '../../values/argument-key.js';
-import type { Class } from '../../values/classes.js';
 import { addressOf, clientNamed } from '../core/client-id.js';
-import { handlerNamed } from '../core/handler.js';
 import { tolerate } from '../core/methods/aspects.js';
 import { defaultKeyOf, sharedNameFrom } from '../core/methods/names.js';
 import type { CacheRegistry } from '../core/registry.js';
-import { JoinPoint, type Aspect, type CallTarget, type HandlerContext } from '../core/types.js';
+import {
+  JoinPoint,
+  type Aspect,
+  type Handler,
+  type HandlerContext,
+  type Invocation,
+} from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
 import { warnOfUntrustedProxy } from './untrusted-proxy.js';
 
@@ -18,7 +22,10 @@ const SUPER_MARK = '^';
 
 /** One call on its way to being counted. */
 export interface LimitedCall {
-  readonly target: CallTarget;
+  /** Its method, which may be a service's too. */
+  readonly handler: Handler;
+  /** Undefined for a request that is counted before its handler is called. */
+  readonly invocation: Invocation | undefined;
   readonly context: HandlerContext | undefined;
   readonly runtime: Runtime;
   readonly registry: CacheRegistry;
@@ -68,13 +75,14 @@ export class CounterKey {
   }
 
   /** `id` is what `by` has given. */
-  of({ target, context, runtime, registry }: LimitedCall, id: unknown): string {
+  of({ handler, invocation, context, runtime, registry }: LimitedCall, id: unknown): string {
     const { counterKeys } = runtime.limiter;
     const { key } = this.limit.options;
     const name =
       typeof key === 'function'
-        ? this.fromFunction(new JoinPoint(target.invocation!, this.limit, runtime))
-        : (key ?? defaultKeyOf(target.type, target.name, registry, runtime) + this.markIn(target));
+        ? this.fromFunction(new JoinPoint(invocation!, this.limit, runtime))
+        : (key ??
+          defaultKeyOf(handler.type, handler.name, registry, runtime) + this.markIn(handler));
     const owner = name + (this.use ? counterKeys.suffixOf(this.use) : this.suffix);
     if (!context || !this.limit.isPerClient) return fit(owner, runtime.maxKeyLength);
     const client = clientNamed(id, '`by`', runtime.log);
@@ -83,8 +91,7 @@ export class CounterKey {
   }
 
   /** Empty unless an override counts on the method's counter with other terms, and so would use up this rule's limit. */
-  private markIn({ type, name }: CallTarget): string {
-    const { aspects, aspectsWithInherited } = handlerNamed(type as Class<object>, name);
+  private markIn({ aspects, aspectsWithInherited }: Handler): string {
     const place = aspectsWithInherited.indexOf(this.limit);
     if (place < aspects.length) return '';
     return aspects.some((one) => byLimit.get(one)?.clashesWith(this)) ? SUPER_MARK + place : '';

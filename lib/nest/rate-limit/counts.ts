@@ -1,9 +1,7 @@
 // An override and its `super` are one method of one class, so their limits may share a counter. A call counts on it once.
 import type { Rule } from '../../limits/rule.js';
 import { openScopes, Scope } from '../../scopes/scope.js';
-import type { Class } from '../../values/classes.js';
-import { handlerNamed } from '../core/handler.js';
-import type { Aspect, Handler, HandlerContext } from '../core/types.js';
+import type { Aspect, HandlerContext } from '../core/types.js';
 import type { LimitedCall } from './counter-key.js';
 
 const ofRequests = new WeakMap<HandlerContext, Count[]>();
@@ -33,7 +31,7 @@ export class Count extends Scope {
     rule: Rule,
     total: number,
   ): Count | undefined {
-    const { aspects, aspectsWithInherited } = handlerOf(call);
+    const { aspects, aspectsWithInherited } = call.handler;
     if (aspects.length === aspectsWithInherited.length) return undefined;
     const count = new Count(aspect, key, rule, total);
     if (call.context)
@@ -43,7 +41,7 @@ export class Count extends Scope {
 
   /** Lets an override's count stand for this rule's, if it is on the same counter and within this rule's limit too. */
   static share(call: LimitedCall, aspect: Aspect, key: string, rule: Rule): boolean {
-    const { aspects, aspectsWithInherited: order } = handlerOf(call);
+    const { aspects, aspectsWithInherited: order } = call.handler;
     const place = order.indexOf(aspect);
     if (place < aspects.length) return false;
     const counts = (call.context ? ofRequests.get(call.context) : openScopes()) ?? [];
@@ -62,8 +60,4 @@ export class Count extends Scope {
     if (shared && !aspect.countsFailures) shared.isKept = true;
     return shared !== undefined;
   }
-}
-
-function handlerOf({ target }: LimitedCall): Handler {
-  return handlerNamed(target.type as Class<object>, target.name);
 }

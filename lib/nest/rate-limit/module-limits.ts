@@ -2,7 +2,7 @@ import type { ExecutionContext } from '@nestjs/common';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { handlerContextOf } from '../core/handler-context.js';
-import { enforceAll, handlerOf } from '../core/handler.js';
+import { enforceAll } from '../core/handler.js';
 import { metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
 import type { CacheRegistry } from '../core/registry.js';
 import { isHttp } from '../core/response.js';
@@ -41,10 +41,5 @@ export function countModuleLimits(
     metadata(SKIP_RATE_LIMIT, execution.getClass())
   )
     return undefined;
-  return enforceAll(
-    allModuleLimits(registry),
-    handlerOf(execution),
-    handlerContextOf(execution),
-    registry,
-  );
+  return enforceAll(allModuleLimits(registry), handlerContextOf(execution), registry);
 }

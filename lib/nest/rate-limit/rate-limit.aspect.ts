@@ -5,13 +5,13 @@ import { CheckRun } from '../../scopes/bypass.js';
 import { checkNames, toInteger } from '../../support/checks.js';
 import { labelled, RateLimitExceededError, type RateLimitStatus } from '../../support/errors.js';
 import { OptionsSource } from '../../support/misreadings.js';
-import { targetOf } from '../core/handler.js';
+import { handlerCalledBy } from '../core/handler.js';
 import { checkKeyOption } from '../core/methods/aspects.js';
 import { ABANDONED } from '../core/methods/observables.js';
 import { DEFAULT_NAME, type CacheRegistry } from '../core/registry.js';
 import type {
-  CallTarget,
   HandlerContext,
+  Invocation,
   LimitDecision,
   LimitPolicy,
   MethodInfo,
@@ -29,7 +29,7 @@ import { afterResponse, afterReturn, giveBackAll, oweTo, type GiveBack } from '.
 
 interface Attempt extends LimitedCall {
   /** Set once it has been counted, if only failures count. */
-  giveBack: GiveBack | undefined;
+  giveBack?: GiveBack;
   /** Set once it has been counted, if limits of `super` may share that. */
   count?: Count | undefined;
 }
@@ -106,12 +106,13 @@ export class RateLimitAspect implements Aspect, RequestCheck {
   }
 
   enforce(
-    target: CallTarget,
     context: HandlerContext,
     registry: CacheRegistry,
+    invocation: Invocation | undefined,
   ): Promise<void> | undefined {
     const runtime = registry.get(this.cache);
-    const attempt: Attempt = { target, context, runtime, registry, giveBack: undefined };
+    const handler = invocation ? handlerCalledBy(invocation) : context.handler;
+    const attempt: Attempt = { handler, invocation, context, runtime, registry };
     if (!this.countsFailures) return this.count(attempt);
     return andThen(this.count(attempt), () => {
       const { giveBack } = attempt;
@@ -126,8 +127,8 @@ export class RateLimitAspect implements Aspect, RequestCheck {
   private async countAndRun(point: JoinPoint): Promise<unknown> {
     const { invocation, runtime } = point;
     const { context, registry } = invocation;
-    const target = targetOf(invocation);
-    const attempt: Attempt = { target, context, runtime, registry: registry!, giveBack: undefined };
+    const handler = handlerCalledBy(invocation);
+    const attempt: Attempt = { handler, invocation, context, runtime, registry: registry! };
     try {
       await this.count(attempt);
     } catch (error) {
@@ -165,19 +166,16 @@ export class RateLimitAspect implements Aspect, RequestCheck {
 
   /** `limit` and `id` are what the options' functions have given. */
   private countWith(attempt: Attempt, limit: unknown, id: unknown): Promise<void> | undefined {
-    const { target, runtime } = attempt;
+    const { handler, invocation, runtime } = attempt;
     const { options } = this;
     const parsed = this.parse();
     let { rule } = parsed;
-    const label = `${target.type.name}.${target.name}`;
+    const { label } = handler;
     if (typeof limit === 'string') new OptionsSource(label, runtime.log).check({ limit });
     const key = labelled(label, this.decorator, () => {
       if (typeof options.limit === 'function') rule = this.withLimit(rule, limit);
       if (typeof options.cost === 'function')
-        rule = {
-          ...rule,
-          cost: askCost(options, new JoinPoint(target.invocation!, this, runtime)),
-        };
+        rule = { ...rule, cost: askCost(options, new JoinPoint(invocation!, this, runtime)) };
       return parsed.counterKey.of(attempt, id);
     });
     return this.decide(attempt, key, rule);
@@ -191,7 +189,7 @@ export class RateLimitAspect implements Aspect, RequestCheck {
       // A client that heeds the headers would hold back for a rule that is only being tried.
       const isEnforced = runtime.limiter.modeOf(rule.name) === 'on';
       const decision = isEnforced ? this.addToHeaders(context, rule, status) : undefined;
-      const call = context ?? attempt.target.invocation!;
+      const call = context ?? attempt.invocation!;
       if (!status.allowed) {
         return andThen(giveBackAll(call), () => {
           const message = askMessage(this.options, status, runtime.log);

@@ -57,7 +57,7 @@ export class EarlyLimitGuard implements CanActivate {
     const limits = guardLimitsOf(handlerOf(context).aspects);
     if (limits.length === 0) return true;
     return guardWith(
-      () => enforceAll(limits, handlerOf(context), handlerContextOf(context), this.registry),
+      () => enforceAll(limits, handlerContextOf(context), this.registry),
       context,
       this.registry,
     );

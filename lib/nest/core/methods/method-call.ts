@@ -5,7 +5,7 @@ import { HybridCacheError } from '../../../support/errors.js';
 import { pendingCalls } from '../../../values/pinned/pending-calls.js';
 import { hasInterceptors } from '../enhancer.js';
 import { executionOf, withHandlerContext } from '../handler-context.js';
-import { enforceAll, targetOf } from '../handler.js';
+import { enforceAll } from '../handler.js';
 import { translate } from '../transport-errors.js';
 import type { Invocation } from '../types.js';
 import { notAsync } from './check-method.js';
@@ -30,7 +30,7 @@ export function enterHandler(call: Invocation): Promise<unknown> {
 function runHandler(call: Invocation): Promise<unknown> {
   const { method, context, registry } = call;
   const checks = context?.handler.requestChecks;
-  const counting = checks && registry && enforceAll(checks, targetOf(call), context!, registry);
+  const counting = checks && registry && enforceAll(checks, context!, registry, call);
   const first = (): Promise<unknown> => method.step(0, call);
   let result = counting ? counting.then(() => call.inputs?.resume(first) ?? first()) : first();
   // Behind another library's wrapper or `super`, this is not the end of the handler.

@@ -98,7 +98,8 @@ class CachePutAspect implements Aspect {
         const fits = !watched || (!watched.isSpoiled && watched.now === looseText(given));
         // A result may be copied from an argument, which may have changed since the method wrote it.
         const { inputs, args } = point.invocation;
-        const isAsCalled = !inputs || (inputs.isIntact && !inputs.hasChangedIn(args));
+        const pinned = inputs?.pinned;
+        const isAsCalled = !pinned || (pinned.isIntact && !pinned.hasChangedIn(args));
         if (isNamed && hasValue && fits && isAsCalled) value = toEntryValue(result, put, point);
         else put.restrict('skipped');
         if (label.modeFor(options) === 'off') put.restrict('skipped');

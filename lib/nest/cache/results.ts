@@ -15,7 +15,8 @@ import type { CachedOptions } from './cache-options.js';
 export function toEntryValue(result: unknown, making: Computation, point: JoinPoint): unknown {
   if (typeof result !== 'object') return result;
   // The origin has never had the caller's change.
-  if (point.invocation.inputs?.hasChangedIn(result instanceof Emissions ? result.values : result)) {
+  const pinned = point.invocation.inputs?.pinned;
+  if (pinned?.hasChangedIn(result instanceof Emissions ? result.values : result)) {
     point.warn(
       ' returns an argument that changed while it ran, so the result was not stored. Return a copy, or give each call arguments of its own.',
     );

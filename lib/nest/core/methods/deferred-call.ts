@@ -106,7 +106,7 @@ function subscribeAfterRewind(run: Invocation, atCall: PinnedArguments): void {
   run.subscription!.schedule = (subscribe) => {
     const asAtSubscription = (): void =>
       atSubscription ? atSubscription.rewound(subscribe) : subscribe();
-    (run.inputs?.isPinned ? run.inputs : atCall).afterRewind(asAtSubscription);
+    (run.inputs?.pinned ?? atCall).afterRewind(asAtSubscription);
   };
 }
 

@@ -39,7 +39,7 @@ export class Iteration {
   follow(source: AsyncGenerator, inputs: Inputs | undefined): Promise<unknown> {
     const inScopes = captureScopes();
     // A method that has started at once has its first step in its caller's turn.
-    let unstarted = inputs?.isPinned ? inputs : undefined;
+    let unstarted = inputs?.pinned ? inputs : undefined;
     const inContext: InContext = (step) => {
       const first = unstarted;
       unstarted = undefined;

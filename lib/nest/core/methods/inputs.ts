@@ -41,27 +41,14 @@ export class Watched {
  * may have changed the async context, or reused an object among the arguments for its next call.
  */
 export class Inputs {
-  private pinned: PinnedArguments | undefined;
+  /** Undefined unless the caller has gone on, and can change the arguments. */
+  pinned: PinnedArguments | undefined;
   private readonly watched: [Watched, onChange: () => void][] = [];
 
   constructor(
     private readonly call: { args: unknown[] },
     private readonly takesLock: boolean,
   ) {}
-
-  get isPinned(): boolean {
-    return this.pinned !== undefined;
-  }
-
-  /** False once a change of an argument has been seen that could not be undone. */
-  get isIntact(): boolean {
-    return this.pinned?.isIntact ?? true;
-  }
-
-  /** Whether the value is or holds an argument that its caller is known to have changed. */
-  hasChangedIn(value: unknown): boolean {
-    return this.pinned?.hasChangedIn(value) ?? false;
-  }
 
   /** Has the method's start look at it, and call `onChange` if it no longer holds. */
   watch(watched: Watched, onChange: () => void): Watched {
@@ -91,12 +78,6 @@ export class Inputs {
   /** Runs synchronous work while the caller's changes to the arguments are taken back. */
   asAtCall<R>(work: () => R): R {
     return this.pinned ? this.pinned.rewound(work) : work();
-  }
-
-  /** Runs work as soon as the caller's changes are not taken back. */
-  afterRewind(work: () => void): void {
-    if (this.pinned) this.pinned.afterRewind(work);
-    else work();
   }
 
   /**
@@ -136,8 +117,9 @@ export class Inputs {
   }
 
   end(): void {
-    if (this.pinned) pendingCalls.settle();
-    this.pinned?.release();
+    if (!this.pinned) return;
+    pendingCalls.settle();
+    this.pinned.release();
   }
 }
 

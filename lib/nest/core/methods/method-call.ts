@@ -84,7 +84,7 @@ export async function callMethod(call: Invocation): Promise<unknown> {
     throw error;
   } finally {
     inputs?.end();
-    if (inputs?.isIntact === false) method.warn(call, CHANGED_ARGUMENT);
+    if (inputs?.pinned?.isIntact === false) method.warn(call, CHANGED_ARGUMENT);
   }
 }
 

@@ -108,7 +108,7 @@ export function watchKey(key: unknown, atCall: unknown, point: JoinPoint): Watch
   if (typeof key !== 'function' || !hasMutableArguments(invocation)) return undefined;
   const watched = new Watched(() => looseText(point.fromArguments(key)), looseText(atCall));
   return invocation.method.inputsOf(invocation).watch(watched, () => {
-    if (invocation.inputs!.isIntact)
+    if (invocation.inputs!.pinned?.isIntact !== false)
       point.warn(
         ': its `key` changed between a call and the start of the method, which may work on the wrong row. ' +
           'Give each call arguments of its own.',

@@ -11,7 +11,7 @@ import { hasMethods } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
 import { addFastifyEtags } from './cache/etag.js';
 import { keepCarriersFromPipes } from './core/hand-over.js';
-import { isHandler, methodsOf, roleOf } from './core/metadata.js';
+import { handlerMethodsOf, methodsOf, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/check-method.js';
 import { bodyOf } from './core/methods/decorated-method.js';
@@ -146,7 +146,7 @@ export class Discovery implements AppProviders, Binder, OnModuleInit, OnApplicat
     if (this.hasWiredInstances) return;
     this.hasWiredInstances = true;
     for (const { type, module } of this.find())
-      if (hasHandlers(type)) this.wiring.wire(type, module);
+      if (handlerMethodsOf(type.prototype).length > 0) this.wiring.wire(type, module);
   }
 
   /** A request-scoped or transient factory makes instances that no search at boot can find. */
@@ -212,10 +212,6 @@ export class Discovery implements AppProviders, Binder, OnModuleInit, OnApplicat
   private find(): Found[] {
     return findProviders(this.modules);
   }
-}
-
-function hasHandlers(type: Class<object>): boolean {
-  return [...methodsOf(type.prototype).values()].some((method) => isHandler(roleOf(method)));
 }
 
 function isDecorated(type: Class<object>): boolean {

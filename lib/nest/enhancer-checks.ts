@@ -13,16 +13,17 @@ import {
 } from './core/enhancer.js';
 import {
   enhancersOf,
-  isHandler,
-  metadata,
-  methodsOf,
+  handlerMethodsOf,
+  isMarked,
   NestKey,
   roleOf,
   SKIP_RATE_LIMIT,
+  type Role,
 } from './core/metadata.js';
 import { aspectsOf } from './core/methods/aspects.js';
 import type { CacheRegistry } from './core/registry.js';
 import { OWN_FILTER } from './core/transport-errors.js';
+import type { Aspect } from './core/types.js';
 import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
 import {
   EarlyLimitGuard,
@@ -43,6 +44,8 @@ interface AppHandler {
   readonly type: Class<object>;
   readonly name: string | symbol;
   readonly method: object;
+  readonly role: Role;
+  readonly aspects: readonly Aspect[];
   /** Global ones too, as classes or instances. */
   readonly guards: unknown[];
   readonly interceptors: unknown[];
@@ -99,15 +102,15 @@ export function checkEnhancers(parts: readonly AppPart[], registry: CacheRegistr
 }
 
 function handlersOf(type: Class<object>, guards: unknown[], interceptors: unknown[]): AppHandler[] {
-  return [...methodsOf(type.prototype)]
-    .filter(([, method]) => isHandler(roleOf(method)))
-    .map(([name, method]) => ({
-      type,
-      name,
-      method,
-      guards: [...guards, ...enhancersOf(NestKey.guards, type, method)],
-      interceptors: [...interceptors, ...enhancersOf(NestKey.interceptors, type, method)],
-    }));
+  return handlerMethodsOf(type.prototype).map(([name, method]) => ({
+    type,
+    name,
+    method,
+    role: roleOf(method),
+    aspects: aspectsOf(type.prototype, name),
+    guards: [...guards, ...enhancersOf(NestKey.guards, type, method)],
+    interceptors: [...interceptors, ...enhancersOf(NestKey.interceptors, type, method)],
+  }));
 }
 
 const isLimitGuard = (one: unknown): boolean => isA(one, RateLimitGuard);
@@ -133,11 +136,11 @@ function checkModuleLimits(
   }
   if (!allModuleLimits(registry).some(({ countsFailures }) => countsFailures)) return;
   const unseen = handlers.filter(
-    ({ type, method, guards, interceptors }) =>
-      roleOf(method) === 'resolver' &&
+    ({ type, method, role, guards, interceptors }) =>
+      role === 'resolver' &&
       guards.some(isLimitGuard) &&
       !interceptors.some(isLimitInterceptor) &&
-      !(metadata(SKIP_RATE_LIMIT, method) ?? metadata(SKIP_RATE_LIMIT, type)),
+      !isMarked(SKIP_RATE_LIMIT, method, type),
   );
   if (unseen.length === 0) return;
   throw new ConfigurationError(
@@ -162,10 +165,10 @@ function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistr
     !isThrottlerGuard(guard);
   for (const runtime of registry.all()) {
     const exposed = handlers.filter(
-      ({ type, name, method, guards }) =>
-        ['route', 'resolver'].includes(roleOf(method)) &&
+      ({ role, aspects, guards }) =>
+        ['route', 'resolver'].includes(role) &&
         guards.some(mayReject) &&
-        aspectsOf(type.prototype, name).some(
+        aspects.some(
           (item) =>
             item instanceof RateLimitAspect &&
             registry.find(item.cache) === runtime &&
@@ -184,10 +187,10 @@ function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistr
 /** Nest's interceptor answers by the URL before the method is called, so nothing of `@Cached` applies to its hits. */
 function warnOfTwoCaches(handlers: AppHandler[], registry: CacheRegistry): void {
   const hidden = handlers.filter(
-    ({ type, name, method, interceptors }) =>
-      roleOf(method) === 'route' &&
+    ({ role, aspects, interceptors }) =>
+      role === 'route' &&
       interceptors.some(isNestCacheInterceptor) &&
-      aspectsOf(type.prototype, name).some(({ decorator }) => decorator === 'Cached'),
+      aspects.some(({ decorator }) => decorator === 'Cached'),
   );
   if (hidden.length === 0) return;
   registry
@@ -205,13 +208,13 @@ function warnOfLeftovers(
 ): void {
   for (const { marks, acts, problem, remedy } of FOREIGN) {
     if (providers.some(acts)) continue;
-    const isMarked = (holder: object): boolean =>
+    const hasMark = (holder: object): boolean =>
       (Reflect.getMetadataKeys(holder) as unknown[]).some(
         (key) => typeof key === 'string' && marks.test(key),
       );
     const idle = handlers.filter(
       ({ type, method, guards, interceptors }) =>
-        (isMarked(method) || isMarked(type)) && ![...guards, ...interceptors].some(acts),
+        (hasMark(method) || hasMark(type)) && ![...guards, ...interceptors].some(acts),
     );
     if (idle.length > 0)
       registry.all()[0]?.log.warn(`${namesOf(idle)}: ${problem}. Replace it with ${remedy}.`);

@@ -13,9 +13,8 @@ import { enforceAll, handlerNamed, aspectsWithInheritedOf } from './core/handler
 import {
   addEnhancer,
   enhancersOf,
+  handlerMethodsOf,
   hasSeveralRoles,
-  isHandler,
-  methodsOf,
   NestKey,
   roleOf,
   type AnyFunction,
@@ -85,9 +84,7 @@ export class Wiring {
     if (modules.has(module)) return;
     this.wired.set(type, modules.add(module));
     applyClassLimits(type);
-    const handlers = [...methodsOf(type.prototype)].filter(([, method]) =>
-      isHandler(roleOf(method)),
-    );
+    const handlers = handlerMethodsOf(type.prototype);
     if (handlers.length > 0) this.addFilter(module, [type]);
     for (const [name, method] of handlers) this.wireHandler(type, name, method, module);
   }

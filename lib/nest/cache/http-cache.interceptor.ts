@@ -8,7 +8,7 @@ import { defer, lastValueFrom, type Observable } from 'rxjs';
 import type { Runtime } from '../../runtime/runtime.js';
 import { InjectApp, injectedRegistry, isA, isNestCacheInterceptor } from '../core/enhancer.js';
 import { handlerContextOf } from '../core/handler-context.js';
-import { enhancersOf, metadata, NestKey, NO_CACHE } from '../core/metadata.js';
+import { enhancersOf, isMarked, NestKey, NO_CACHE } from '../core/metadata.js';
 import { Watched } from '../core/methods/inputs.js';
 import type { RouteRequest } from '../core/options.js';
 import { DEFAULT_NAME } from '../core/registry.js';
@@ -43,7 +43,7 @@ export class HttpCacheInterceptor implements NestInterceptor {
     if (isTaken || (method !== 'GET' && method !== 'HEAD')) return next.handle();
 
     const runtime = injectedRegistry(this).get(DEFAULT_NAME);
-    if (metadata(NO_CACHE, execution.getHandler()) ?? metadata(NO_CACHE, execution.getClass())) {
+    if (isMarked(NO_CACHE, execution.getHandler(), execution.getClass())) {
       markBypass(context, runtime, 'skip');
       return next.handle();
     }

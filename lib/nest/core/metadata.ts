@@ -7,7 +7,6 @@ export const NestKey = {
   guards: '__guards__',
   filters: '__exceptionFilters__',
   caughtErrors: '__filterCatchExceptions__',
-  pipes: '__pipes__',
   parameters: '__routeArguments__',
   customParameter: '__customRouteArgs__',
   passthrough: '__responsePassthrough__',
@@ -74,6 +73,16 @@ export function methodsOf(prototype: object): Map<string | symbol, AnyFunction> 
     }
   }
   return methods;
+}
+
+/** Those of them that answer a client. */
+export function handlerMethodsOf(prototype: object): [string | symbol, AnyFunction][] {
+  return [...methodsOf(prototype)].filter(([, method]) => isHandler(roleOf(method)));
+}
+
+/** Whether `@NoCache` or `@SkipRateLimit` stands on the method or its class. */
+export function isMarked(mark: symbol, method: object, type: object): boolean {
+  return Boolean(metadata(mark, method) ?? metadata(mark, type));
 }
 
 /** Makes `wrapper` pass for `original`. Otherwise routes and jobs declared below us would be lost. */

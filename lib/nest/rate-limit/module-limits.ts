@@ -3,7 +3,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { handlerContextOf } from '../core/handler-context.js';
 import { enforceAll } from '../core/handler.js';
-import { metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
+import { isMarked, SKIP_RATE_LIMIT } from '../core/metadata.js';
 import type { CacheRegistry } from '../core/registry.js';
 import { isHttp } from '../core/response.js';
 import type { RateLimitAspect } from './rate-limit.aspect.js';
@@ -36,10 +36,6 @@ export function countModuleLimits(
   registry: CacheRegistry,
 ): Promise<void> | undefined {
   if (!isHttp(execution) && execution.getType<string>() !== 'graphql') return undefined;
-  if (
-    metadata(SKIP_RATE_LIMIT, execution.getHandler()) ??
-    metadata(SKIP_RATE_LIMIT, execution.getClass())
-  )
-    return undefined;
+  if (isMarked(SKIP_RATE_LIMIT, execution.getHandler(), execution.getClass())) return undefined;
   return enforceAll(allModuleLimits(registry), handlerContextOf(execution), registry);
 }

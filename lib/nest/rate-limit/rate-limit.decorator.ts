@@ -1,7 +1,7 @@
 import { SetMetadata } from '@nestjs/common';
 import { ConfigurationError } from '../../support/errors.js';
 import type { Class } from '../../values/classes.js';
-import { isHandler, metadata, methodsOf, roleOf, SKIP_RATE_LIMIT } from '../core/metadata.js';
+import { handlerMethodsOf, metadata, SKIP_RATE_LIMIT } from '../core/metadata.js';
 import { addAspect } from '../core/methods/decorated-method.js';
 import { aspectsOf } from '../core/methods/aspects.js';
 import type { AnyMethod, DecoratorFor, RouteRequest } from '../core/options.js';
@@ -59,12 +59,12 @@ function classLimitsOf(type: Class): RateLimitOptions[] {
 export function applyClassLimits(type: Class<object>): void {
   const { prototype } = type;
   for (const options of classLimitsOf(type)) {
-    for (const [name, value] of methodsOf(prototype)) {
+    for (const [name, value] of handlerMethodsOf(prototype)) {
       const below = aspectsOf(prototype, name);
       const isCovered = below.some(
         (item) => item instanceof RateLimitAspect && item.options === options,
       );
-      if (isCovered || !isHandler(roleOf(value)) || metadata(SKIP_RATE_LIMIT, value)) continue;
+      if (isCovered || metadata(SKIP_RATE_LIMIT, value)) continue;
       const replacement = { value, writable: true, configurable: true };
 
       addAspect(new RateLimitAspect(options, below), prototype, name, replacement);
@@ -74,8 +74,7 @@ export function applyClassLimits(type: Class<object>): void {
 }
 
 export function checkClassLimits(type: Class<object>): void {
-  if (classLimitsOf(type).length === 0) return;
-  if ([...methodsOf(type.prototype).values()].some((method) => isHandler(roleOf(method)))) return;
+  if (classLimitsOf(type).length === 0 || handlerMethodsOf(type.prototype).length > 0) return;
   throw new ConfigurationError(
     `${type.name}: @RateLimit on a class limits its routes, resolvers and message handlers, and ` +
       'this class has none. Put it on the methods.',

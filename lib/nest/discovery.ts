@@ -7,7 +7,7 @@ import {
   type OnModuleInit,
 } from '@nestjs/common';
 import { ExternalContextCreator, ModulesContainer, type HttpAdapterHost } from '@nestjs/core';
-import { hasMethods } from '../support/checks.js';
+import { hasMethods, isObject } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
 import { addFastifyEtags } from './cache/etag.js';
 import { keepCarriersFromPipes } from './core/hand-over.js';
@@ -18,14 +18,7 @@ import { bodyOf } from './core/methods/decorated-method.js';
 import { aspectsOf } from './core/methods/aspects.js';
 import { CacheRegistry, type AppProviders } from './core/registry.js';
 import { checkEnhancers, warnOfUnseenTransactions } from './enhancer-checks.js';
-import {
-  findProviders,
-  isConstructed,
-  isCopyOf,
-  isObject,
-  type Found,
-  type Provider,
-} from './providers.js';
+import { findProviders, isConstructed, isCopyOf, type Found, type Provider } from './providers.js';
 import { checkClassLimits } from './rate-limit/rate-limit.decorator.js';
 import { Wiring } from './wiring.js';
 

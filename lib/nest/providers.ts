@@ -1,4 +1,5 @@
 import type { ModulesContainer } from '@nestjs/core';
+import { isObject } from '../support/checks.js';
 import type { Class } from '../values/classes.js';
 import type { NestModule } from './error.filter.js';
 
@@ -59,10 +60,6 @@ export function isCopyOf(original: object, { provider, instance, type }: Found):
     Reflect.get(instance, name) === value;
   const functions = fields.filter(([, value]) => typeof value === 'function');
   return functions.length > 0 ? functions.every(isShared) : fields.every(isShared);
-}
-
-export function isObject(value: unknown): value is object {
-  return typeof value === 'object' && value !== null;
 }
 
 /** By the prototype: a provider may be a proxy that throws on any property. */

@@ -32,9 +32,7 @@ export function unknownOption(
 }
 
 export function checkObject(value: unknown, name: string): void {
-  if (typeof value !== 'object' || value === null || Array.isArray(value)) {
-    throw invalid(name, 'an object', value);
-  }
+  if (!isObject(value) || Array.isArray(value)) throw invalid(name, 'an object', value);
 }
 
 /** Refuses anything but an object whose property names are all `known`. */
@@ -87,6 +85,15 @@ export function toText(value: unknown, name: string): string {
     throw invalid(name, 'a non-empty, well-formed string', value);
   }
   return value;
+}
+
+export function isObject(value: unknown): value is object {
+  return typeof value === 'object' && value !== null;
+}
+
+/** Whether `await` would wait for it, as for a promise or a query builder. */
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | undefined)?.then === 'function';
 }
 
 export function hasMethods(value: unknown, ...names: string[]): boolean {

@@ -129,7 +129,7 @@ export function toLabel(value: unknown, name: string): string {
   throw invalid(name, 'a text of 1 to 200 characters', value);
 }
 
-export function toTags(
+function toTags(
   value: unknown,
   name: string,
   _inherited: unknown,

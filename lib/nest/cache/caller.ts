@@ -82,7 +82,7 @@ export function callerOf(
   }
   const valuesOf = (names: string[]): unknown[] =>
     names.sort().map((name) => [name, headers[name]]);
-  const id = scope && idFrom(scope, request, '`scope`', runtime.log);
+  const id = scope && idFrom(scope, request, runtime.log);
   const who =
     id ?? credentialsOf(client, headers, named.length > 0 ? valuesOf(named) : undefined, runtime);
   const i18nLang = client.i18nLang ?? client.raw?.i18nLang;
@@ -138,7 +138,7 @@ export function encodeWithUser(
           NAMES_A_USER.test(name) && Reflect.get(holder as object, name) === args[error.index],
       ),
     );
-    if (!isUser || idFrom(scope, request, '`scope`', runtime.log) === undefined) throw error;
+    if (!isUser || idFrom(scope, request, runtime.log) === undefined) throw error;
     return encodeWithUser(args.with(error.index, undefined), request, scope, runtime, orderOf);
   }
 }

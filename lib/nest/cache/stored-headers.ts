@@ -1,9 +1,7 @@
-import { setHeader, type HttpResponse } from '../core/response.js';
-
-type HeaderValue = string | number | string[];
+import { setHeader, type HeaderValue, type HttpResponse } from '../core/response.js';
 
 /** A result together with the headers that its handler set. */
-export interface PackedResponse {
+interface PackedResponse {
   headers: [name: string, value: HeaderValue][];
   body: unknown;
 }

@@ -29,7 +29,7 @@ export function addressOf({ transport, request }: HandlerContext): string {
   return `ip:${normalizeAddress(address ?? 'unknown')}`;
 }
 
-export function normalizeAddress(text: string): string {
+function normalizeAddress(text: string): string {
   if (PLAIN_IPV4.test(text)) return text;
   // A server that listens on every interface, as Node's does by default, sees IPv4 clients like this.
   const mapped = text.startsWith(MAPPED_IPV4) ? text.slice(MAPPED_IPV4.length) : '';
@@ -45,15 +45,14 @@ export function normalizeAddress(text: string): string {
 
 /** Whom a `scope` callback names, fit for a key. Undefined for nobody, or for what is no id. */
 export function idFrom(
-  callback: (request: never) => unknown,
+  scope: (request: never) => unknown,
   request: unknown,
-  option: string,
   log: Log,
 ): string | undefined {
-  const id = tolerate(option, log, () => callback(request as never), undefined);
+  const id = tolerate('`scope`', log, () => scope(request as never), undefined);
   if (id instanceof Promise)
-    throw invalid(`the result of ${option}`, 'a string, a number or undefined', id);
-  return clientNamed(id, option, log);
+    throw invalid('the result of `scope`', 'a string, a number or undefined', id);
+  return clientNamed(id, '`scope`', log);
 }
 
 /** As `idFrom`, for what a callback has given. */

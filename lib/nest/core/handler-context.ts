@@ -1,5 +1,5 @@
 import type { ExecutionContext, Type } from '@nestjs/common';
-import { hasMethods } from '../../support/checks.js';
+import { isThenable } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { Scope } from '../../scopes/scope.js';
 import { handlerOf } from './handler.js';
@@ -47,9 +47,9 @@ export function withHandlerContext(context: HandlerContext, work: () => unknown)
   let result: unknown;
   try {
     result = scope.enter(work);
-    return hasMethods(result, 'then') ? Promise.resolve(result).finally(() => scope.end()) : result;
+    return isThenable(result) ? Promise.resolve(result).finally(() => scope.end()) : result;
   } finally {
-    if (!hasMethods(result, 'then')) scope.end();
+    if (!isThenable(result)) scope.end();
   }
 }
 

@@ -3,15 +3,17 @@ import { finished } from 'node:stream/promises';
 import type { ArgumentsHost } from '@nestjs/common';
 import { ignore } from '../../support/errors.js';
 
+export type HeaderValue = string | number | string[];
+
 /** What Express's response and Fastify's reply have in common. */
 export interface HttpResponse {
   statusCode: number;
   /** Express. */
   headersSent?: boolean;
-  setHeader?(name: string, value: string | number | string[]): unknown;
+  setHeader?(name: string, value: HeaderValue): unknown;
   /** Fastify. */
   raw?: { headersSent: boolean; getHeaders(): object };
-  header(name: string, value: string | number | string[]): unknown;
+  header(name: string, value: HeaderValue): unknown;
   getHeader(name: string): unknown;
   getHeaders(): Record<string, unknown>;
 }
@@ -40,20 +42,12 @@ export function whenSent(response: HttpResponse): Promise<void> {
 }
 
 /** Does nothing once the response has gone, as it has for a background refresh. */
-export function setHeader(
-  response: HttpResponse,
-  name: string,
-  value: string | number | string[],
-): void {
+export function setHeader(response: HttpResponse, name: string, value: HeaderValue): void {
   if (!isSent(response)) setUnsentHeader(response, name, value);
 }
 
 /** Sets a header on a response that is known not to have been sent. */
-export function setUnsentHeader(
-  response: HttpResponse,
-  name: string,
-  value: string | number | string[],
-): void {
+export function setUnsentHeader(response: HttpResponse, name: string, value: HeaderValue): void {
   if (response.setHeader) response.setHeader(name, value);
   else response.header(name, value);
 }

@@ -1,9 +1,9 @@
 import type { ExecutionContext } from '@nestjs/common';
-import { toInteger } from '../../support/checks.js';
+import { isThenable, toInteger } from '../../support/checks.js';
 import { ignore, type RateLimitStatus } from '../../support/errors.js';
 import type { Log } from '../../support/log.js';
 import { executionOf } from '../core/handler-context.js';
-import { tolerate } from '../core/methods/aspects.js';
+import { tolerate, tolerateError } from '../core/methods/aspects.js';
 import { looseText } from '../core/methods/names.js';
 import type { HandlerContext, JoinPoint } from '../core/types.js';
 import type { RateLimitOptions } from './rate-limit-options.js';
@@ -16,8 +16,7 @@ export type Callback = (request: never, execution: ExecutionContext) => unknown;
 export function ask(callback: Callback, context: HandlerContext): unknown {
   const answer = callback(context.request as never, executionOf(context));
   // A query builder is a thenable and no promise.
-  const isThenable = typeof (answer as PromiseLike<unknown> | undefined)?.then === 'function';
-  return isThenable ? Promise.resolve(answer) : answer;
+  return isThenable(answer) ? Promise.resolve(answer) : answer;
 }
 
 /** As `ask`, but a callback that trips over the request, at once or later, gives undefined. */
@@ -29,12 +28,7 @@ export function askTolerantly(
 ): unknown {
   const answer = tolerate(option, log, () => ask(callback, context), undefined);
   if (!(answer instanceof Promise)) return answer;
-  return answer.catch((error: unknown) => {
-    const rethrow = (): never => {
-      throw error;
-    };
-    return tolerate(option, log, rethrow, undefined);
-  });
+  return answer.catch((error: unknown) => tolerateError(option, log, error));
 }
 
 /** Goes on with the value: at once, unless it is a promise. */

@@ -1,15 +1,8 @@
 import { parseRule, RULE_OPTIONS, type Rule } from '../../limits/rule.js';
-import {
-  checkNames,
-  toBoolean,
-  toChoice,
-  toFunction,
-  toInteger,
-  toText,
-} from '../../support/checks.js';
+import { checkNames, toBoolean, toChoice, toInteger, toText } from '../../support/checks.js';
 import { ConfigurationError } from '../../support/errors.js';
 import { isHandler, type Role } from '../core/metadata.js';
-import { refuseOptions } from '../core/methods/aspects.js';
+import { checkFunctions, refuseOptions } from '../core/methods/aspects.js';
 import type { RateLimitOptions, RouteRateLimitRule } from './rate-limit-options.js';
 
 const MODULE_OPTIONS = [...RULE_OPTIONS, 'by', 'skip', 'key', 'count', 'message', 'headers'];
@@ -26,8 +19,7 @@ export function checkModuleRule(rule: RouteRateLimitRule): void {
 export function ruleOf(options: RateLimitOptions): Rule {
   const { key: _key, stage: _stage, cache: _cache, ...counting } = options;
   const { by, skip, limit, cost, count = 'all', message, headers = true, ...rest } = counting;
-  if (by !== undefined) toFunction(by, 'by');
-  if (skip !== undefined) toFunction(skip, 'skip');
+  checkFunctions({ by, skip });
   toChoice(count, 'count', ['all', 'failures']);
   toBoolean(headers, 'headers');
   if (message !== undefined && typeof message !== 'function') toText(message, 'message');

@@ -68,11 +68,16 @@ export function tolerate<T>(option: string, log: Log, call: () => T, fallback: T
   try {
     return call();
   } catch (error) {
-    if (error instanceof HttpException || error instanceof HybridCacheError) throw error;
-    // The message may hold the visitor's text, which would make each warning a new one.
-    log.warnOnce(
-      `${option} threw a ${(Object(error) as Error).name}, and was left out for that request. Make it safe for any input.`,
-    );
+    tolerateError(option, log, error);
     return fallback;
   }
+}
+
+/** As `tolerate`, for what the function has thrown. */
+export function tolerateError(option: string, log: Log, error: unknown): void {
+  if (error instanceof HttpException || error instanceof HybridCacheError) throw error;
+  // The message may hold the visitor's text, which would make each warning a new one.
+  log.warnOnce(
+    `${option} threw a ${(Object(error) as Error).name}, and was left out for that request. Make it safe for any input.`,
+  );
 }

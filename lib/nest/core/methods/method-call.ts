@@ -1,6 +1,7 @@
 // The two ends of a call through its aspects: what a handler does ahead of them, and the method itself behind them.
 import { types } from 'node:util';
 import { from, isObservable } from 'rxjs';
+import { isThenable } from '../../../support/checks.js';
 import { HybridCacheError } from '../../../support/errors.js';
 import { pendingCalls } from '../../../values/pinned/pending-calls.js';
 import { hasInterceptors } from '../enhancer.js';
@@ -58,16 +59,16 @@ export async function callMethod(call: Invocation): Promise<unknown> {
     // Aspects behind another library's wrapper or `super` need the request too, also in a background refresh.
     const hasMore = context && context.handler.aspectsWithInherited.length > method.aspects.length;
     const returned = hasMore ? withHandlerContext(context, start) : start();
-    const isThenable = typeof (returned as PromiseLike<unknown> | undefined)?.then === 'function';
-    const result = isThenable ? await returned : returned;
+    const mustWait = isThenable(returned);
+    const result = mustWait ? await returned : returned;
     if (method.returns !== 'Promise' && !subscription) {
       if (method.returns === 'Generator' || (isGenerator(returned) && isGenerator(result)))
         return succeed(await followGenerator(call, result as AsyncGenerator));
-      if (method.returns === 'unknown' && isThenable)
+      if (method.returns === 'unknown' && mustWait)
         method.returns = returned instanceof Promise ? 'Promise' : 'thenable';
     }
     // A method that gives promises may return early with a plain value. Only one of unknown type is taken to be synchronous.
-    if (method.returns === 'unknown' && !isThenable && result !== undefined && result !== null) {
+    if (method.returns === 'unknown' && !mustWait && result !== undefined && result !== null) {
       succeed(result);
       throw notAsync(method, method.aspects[0]);
     }

@@ -14,7 +14,7 @@ import { keepCarriersFromPipes } from './core/hand-over.js';
 import { handlerMethodsOf, methodsOf, roleOf } from './core/metadata.js';
 import { addBinder, bind, isBound, type Binder } from './core/methods/binding.js';
 import { checkMethod } from './core/methods/check-method.js';
-import { bodyOf } from './core/methods/decorated-method.js';
+import { unwrapped } from './core/methods/decorated-method.js';
 import { aspectsOf } from './core/methods/aspects.js';
 import { CacheRegistry, type AppProviders } from './core/registry.js';
 import { checkEnhancers, warnOfUnseenTransactions } from './enhancer-checks.js';
@@ -173,7 +173,8 @@ export class Discovery implements AppProviders, Binder, OnModuleInit, OnApplicat
           label: `${type.name}.${String(name)}`,
           role: roleOf(method),
         };
-        if (aspects.length > 0) checkMethod(info, bodyOf(info), aspects, registry, isRequestScoped);
+        if (aspects.length > 0)
+          checkMethod(info, unwrapped(info), aspects, registry, isRequestScoped);
       }
     }
     const parts = this.find().map(({ provider, module, type, instance }) => ({

@@ -22,7 +22,7 @@ import {
 } from './core/metadata.js';
 import { aspectsOf } from './core/methods/aspects.js';
 import type { CacheRegistry } from './core/registry.js';
-import { OWN_FILTER } from './core/transport-errors.js';
+import { OWN_ENHANCER } from './core/transport-errors.js';
 import type { Aspect } from './core/types.js';
 import { allModuleLimits, moduleLimitsOf } from './rate-limit/module-limits.js';
 import {
@@ -160,7 +160,7 @@ function warnOfLimitsBehindGuards(handlers: AppHandler[], registry: CacheRegistr
   const mayReject = (guard: unknown): boolean =>
     !isLimitGuard(guard) &&
     !isA(guard, EarlyLimitGuard) &&
-    !(OWN_FILTER in Object(guard)) &&
+    !(OWN_ENHANCER in Object(guard)) &&
     !isOfCls(guard) &&
     !isThrottlerGuard(guard);
   for (const runtime of registry.all()) {

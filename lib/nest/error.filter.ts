@@ -22,7 +22,7 @@ import {
   bodyOf,
   caughtBy,
   namesError,
-  OWN_FILTER,
+  OWN_ENHANCER,
   sendToSocket,
   setRetryAfter,
   toHttpException,
@@ -50,7 +50,7 @@ interface AppFilter {
   FactoryTimeoutError,
 )
 export class ErrorFilter implements ExceptionFilter {
-  readonly [OWN_FILTER] = true;
+  readonly [OWN_ENHANCER] = true;
 
   constructor(protected readonly registry: CacheRegistry) {}
 

@@ -20,7 +20,7 @@ import {
   type AnyFunction,
 } from './core/metadata.js';
 import type { CacheRegistry } from './core/registry.js';
-import { loadTransport, OWN_FILTER, withoutOwn } from './core/transport-errors.js';
+import { loadTransport, OWN_ENHANCER, withoutOwn } from './core/transport-errors.js';
 import { ErrorFilter, HandlerErrorFilter, type NestModule } from './error.filter.js';
 import { applyClassLimits } from './rate-limit/rate-limit.decorator.js';
 import { EarlyLimitGuard, guardLimitsOf } from './rate-limit/rate-limit.interceptor.js';
@@ -36,7 +36,7 @@ function createStandIn(): Type {
   @Injectable()
   @Catch(NeverThrown)
   class HybridCacheStandIn {
-    static readonly [OWN_FILTER] = true;
+    static readonly [OWN_ENHANCER] = true;
 
     constructor(@Optional() @Inject(WIRING) wiring?: { enhancers: Map<Type, object> }) {
       // A testing module's mocker may have supplied anything.

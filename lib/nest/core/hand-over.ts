@@ -29,7 +29,7 @@ import {
   type Parameter,
 } from './parameters.js';
 import type { HttpResponse } from './response.js';
-import { bodyOf, OWN_FILTER, toGraphqlError } from './transport-errors.js';
+import { bodyOf, OWN_ENHANCER, toGraphqlError } from './transport-errors.js';
 import type { Aspect, Transport } from './types.js';
 
 // How a request reaches a decorator. The decorators' wrapper is given only the handler's arguments,
@@ -219,7 +219,7 @@ function payloadOf(type: object, name: string | symbol): Parameter | undefined {
  * nothing that a client can see, and needs no help from Nest's private parts to get past the pipes.
  */
 export const CONTEXT_INTERCEPTOR = {
-  [OWN_FILTER]: true,
+  [OWN_ENHANCER]: true,
   intercept(execution: ExecutionContext, next: CallHandler): Observable<unknown> {
     if (handlerOf(execution).aspectsWithInherited.length === 0) return next.handle();
     return new Observable((subscriber) => {

@@ -99,11 +99,11 @@ export function sendToSocket(body: ErrorBody, cause: unknown, host: common.Argum
 }
 
 /** Marks the filters and the interceptor that the module adds, and the classes that stand for its filters and guards. */
-export const OWN_FILTER = Symbol('HybridCache filter');
+export const OWN_ENHANCER = Symbol('HybridCache enhancer');
 
 /** The app's own among these. */
 export function withoutOwn(filters: readonly object[]): object[] {
-  return filters.filter((filter) => !(OWN_FILTER in filter));
+  return filters.filter((filter) => !(OWN_ENHANCER in filter));
 }
 
 /** The classes in the filter's `@Catch`. With none, it takes everything. */

@@ -55,7 +55,7 @@ export function addAspect(
 }
 
 /** The method as its class has it, or what is inside that if it is our wrapper. */
-export function bodyOf({ prototype, name }: MethodInfo): object | undefined {
+export function unwrapped({ prototype, name }: MethodInfo): object | undefined {
   const runs = Object.getOwnPropertyDescriptor(prototype, name)?.value as object | undefined;
   return (runs && byWrapper.get(runs)?.original) ?? runs;
 }
@@ -206,7 +206,7 @@ class DecoratedMethod implements Method {
   private check(registry: CacheRegistry): void {
     if (!this.checked.has(registry)) {
       if (!this.aspects.every(({ cache }) => registry.find(cache))) return;
-      checkMethod(this, bodyOf(this), this.aspects, registry, false);
+      checkMethod(this, unwrapped(this), this.aspects, registry, false);
       this.checked.add(registry);
     }
     this.lastChecked = registry.id;

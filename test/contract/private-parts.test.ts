@@ -19,7 +19,6 @@ describe('Nest', () => {
       guards: constants.GUARDS_METADATA,
       filters: constants.EXCEPTION_FILTERS_METADATA,
       caughtErrors: constants.FILTER_CATCH_EXCEPTIONS,
-      pipes: constants.PIPES_METADATA,
       parameters: constants.ROUTE_ARGS_METADATA,
       customParameter: constants.CUSTOM_ROUTE_ARGS_METADATA,
       passthrough: constants.RESPONSE_PASSTHROUGH_METADATA,

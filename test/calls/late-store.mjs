@@ -1,6 +1,6 @@
 // A store in memory that answers late, each message with a delay of its own.
 
-/** `isLate()` is false while the apps boot, which takes real time, so the clock stands still. */
+/** `isLate()` is false while the apps boot, which takes real time, so the clock stands still, and while they close. */
 export function lateStore(lib, clock, random, isLate) {
   const records = new Map();
   const subscribers = new Set();

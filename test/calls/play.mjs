@@ -44,7 +44,8 @@ export async function play(plan, seed, lib, isDecorated) {
   const clock = new lib.ManualClock();
   const origin = new Origin(clock);
   const nodes = [];
-  const isUp = () => nodes.length === plan.nodes;
+  let isClosing = false;
+  const isUp = () => nodes.length === plan.nodes && !isClosing;
   const options = {
     clock,
     logger: { warn: (line) => origin.warnings.push(line), error() {}, log() {}, debug() {} },
@@ -199,6 +200,9 @@ export async function play(plan, seed, lib, isDecorated) {
     origin.looks = looks.count;
     origin.hits = nodes.reduce((sum, { cache }) => sum + (cache?.stats().hits ?? 0), 0);
   } finally {
+    // A node that closes waits in real time for a call of the store too, such as one of its own housekeeping.
+    isClosing = true;
+    await clock.advance(20);
     await finish(clock, Promise.all(nodes.map((node) => node.close())));
   }
   return origin;

@@ -11,7 +11,10 @@ export function rewind(
   onLoss: () => void,
 ): (() => void) | undefined {
   const { object, container, atCall, now: before } = pin;
-  if (!before) return void onLoss();
+  if (!before) {
+    onLoss();
+    return undefined;
+  }
   // A list or a set is put back whole, unless its caller has only added to it.
   const isList = Array.isArray(object) || types.isSet(object);
   const isWhole = isList ? !isKeptIn(atCall, changed) : changed.length === 0;

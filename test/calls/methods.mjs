@@ -173,6 +173,7 @@ export class Methods {
     const hold = () =>
       origin.hold(
         locks.flatMap((lock) => lockOf(method, lock, id)),
+        method,
         locks[0]?.permits,
       );
     const edit = (names) => names.map((name) => EDITS[name](arg, id));

@@ -72,6 +72,11 @@ function mayRunUnlocked(plan, lock) {
   });
 }
 
+/** A lock's holder that is answered at a soft timeout goes on beside the load that it has started, which stays inside its lock. */
+const isLoadLeftBy = (outer, inner) =>
+  inner.path.startsWith(`${outer.path}/`) &&
+  stackOf(inner.method).some(({ softTimeout }) => softTimeout !== undefined);
+
 /** Whether the limit or the lock that has refused a call is one that the call itself comes under. A transport hides its key. */
 function isOwnRefusal({ refusedBy, caller, step, method }, near) {
   const [name, part] = refusedBy?.split(':') ?? [];
@@ -292,8 +297,11 @@ export function* faultsOf(plan, plain, decorated) {
         `${path} has ${seen}, and undecorated ${expected}, with ${warnings.length} warnings`,
       ];
   }
-  for (const lock of decorated.overlaps)
-    if (!mayRunUnlocked(plan, lock)) yield ['lock', `${lock} had too many holders`];
+  for (const { hold, others } of decorated.overlaps) {
+    const isOwnWork = (other) => isLoadLeftBy(hold, other) || isLoadLeftBy(other, hold);
+    if (!mayRunUnlocked(plan, hold.lock) && !others.every(isOwnWork))
+      yield ['lock', `${hold.lock} had too many holders`];
+  }
   for (const [{ tally }, count] of decorated.tallies)
     if (tally !== count) yield ['lost write', `${count} calls added up to ${tally}`];
   if (decorated.looks > LOOKS_PER_CALL * (plain.runs.length + decorated.runs.length))

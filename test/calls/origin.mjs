@@ -11,7 +11,7 @@ export class Origin {
   calls = [];
   /** Objects to which the holders of a lock add, with the calls that were given each. */
   tallies = new Map();
-  /** The locks that had more holders at once than permits. */
+  /** Each hold that found all permits of its lock taken, with the `others` that had them. */
   overlaps = [];
   /** Each row's versions in the order of their commits. */
   committed = new Map();
@@ -27,7 +27,7 @@ export class Origin {
   /** By path: what a method has seen of a `job`, or what its caller has found in it at the end. */
   jobs = new Map();
   warnings = [];
-  /** Each lock, once for each of its holders. */
+  /** Each hold of a lock, with its `method` and the `path` of its call. */
   holders = [];
   /** Counts the starts and ends of calls, which gives their order within one moment. */
   ticks = 0;
@@ -79,11 +79,13 @@ export class Origin {
   }
 
   /** Returns the function that ends the hold. */
-  hold(locks, permits = 1) {
-    const isFull = (lock) => this.holders.filter((held) => held === lock).length >= permits;
-    const distinct = [...new Set(locks)];
-    this.overlaps.push(...distinct.filter(isFull));
-    this.holders.push(...distinct);
-    return () => distinct.forEach((lock) => this.holders.splice(this.holders.indexOf(lock), 1));
+  hold(locks, method, permits = 1) {
+    const holds = [...new Set(locks)].map((lock) => ({ lock, method, path: here.getStore().path }));
+    for (const hold of holds) {
+      const others = this.holders.filter(({ lock }) => lock === hold.lock);
+      if (others.length >= permits) this.overlaps.push({ hold, others });
+    }
+    this.holders.push(...holds);
+    return () => (this.holders = this.holders.filter((one) => !holds.includes(one)));
   }
 }

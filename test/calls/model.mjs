@@ -77,6 +77,12 @@ const isLoadLeftBy = (outer, inner) =>
   inner.path.startsWith(`${outer.path}/`) &&
   stackOf(inner.method).some(({ softTimeout }) => softTimeout !== undefined);
 
+/** With a free permit a call has its lock at once. If its subscriber leaves while a limit below is counted, it starts, as under that limit alone. */
+function mayLeaveUnderLock({ stack }) {
+  const at = stack.findIndex(({ permits }) => permits);
+  return at >= 0 && stack.slice(at).some(({ is }) => is === 'limit');
+}
+
 /** Whether the limit or the lock that has refused a call is one that the call itself comes under. A transport hides its key. */
 function isOwnRefusal({ refusedBy, caller, step, method }, near) {
   const [name, part] = refusedBy?.split(':') ?? [];
@@ -265,7 +271,10 @@ export function* faultsOf(plan, plain, decorated) {
     if (!isDeepStrictEqual(starts, starts.toSorted()))
       yield ['order', `calls got their lock in the order ${starts.join(', ')}`];
   for (const { path, method, step } of decorated.afterLeaving)
-    if (!isWriter(method) && (step === 'work' || has(method, 'lock')))
+    if (
+      !isWriter(method) &&
+      (step === 'work' || (has(method, 'lock') && !mayLeaveUnderLock(method)))
+    )
       yield ['cancel', `${method.name} did its ${step} for ${path}, whose subscriber had left`];
   for (const { path } of decorated.unsubscribed)
     yield ['unsubscribed', `the method ran for ${path}, and its Observable had no subscriber`];

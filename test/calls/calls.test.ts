@@ -54,8 +54,6 @@ it.each([52656, 53937])(
   },
 );
 
-// A known fault: no node can see a cycle of loads that passes through another, so it lasts for `lockTimeout`.
-it("answers rightly, though late, when two nodes' loads each ask for the other's key", async () => {
-  const { faults } = await check(lib, 33134, basicPlan(33134));
-  expect(faults.filter(([kind]) => kind !== 'wait')).toEqual([]);
+it("passes seed 33134: two nodes' loads each ask for the other's key", async () => {
+  expect((await check(lib, 33134, basicPlan(33134))).faults).toEqual([]);
 });

@@ -2,6 +2,7 @@ import { ANY_VERSION, type Claim } from '../../protocol/ports.js';
 import { Alarm } from '../../support/alarm.js';
 import { BoundedMap } from '../../support/bounded-map.js';
 import { nextToken } from '../../support/ids.js';
+import { CYCLE_CHECK, isInFleetCycle } from './fleet-cycles.js';
 import type { Flight } from './flight.js';
 import type { ReadParts } from './parts.js';
 
@@ -36,6 +37,7 @@ export class Claims {
     };
     /** The load on another node that is being waited for, and how many before it were waited for in vain. */
     let awaited: { owner: number; since: number; failedWaits: number } | undefined;
+    let nextCycleCheck = node.clock.now() + CYCLE_CHECK;
 
     while (flight.state !== 'ended') {
       const { token, unusableVersion } = claim;
@@ -79,7 +81,10 @@ export class Claims {
       flight.noteMiss();
       flight.releaseBatch();
       flight.call.loadable.onWait?.();
-      if (await this.waitFor(flight, owner, now - awaited.since, leasedFor))
+      const isCheckDue = now >= nextCycleCheck;
+      if (isCheckDue) nextCycleCheck = now + CYCLE_CHECK;
+      const isInCycle = isCheckDue && (await isInFleetCycle(flight, owner, l2!));
+      if (isInCycle || (await this.waitFor(flight, owner, now - awaited.since, leasedFor)))
         claim = { ...claim, takeOverFrom: owner };
     }
   }

@@ -65,15 +65,19 @@ export function hasLocksOf(flight: Flight, call: Call): boolean {
 
 /** Whether the load waits for this call, by way of other loads that it has joined. */
 export function isAwaitedBy(load: Load, call: LoadingCall): boolean {
-  const calls = new Set([call]);
-  const seen = new Set<Load>();
+  return loadsAwaiting([call]).has(load);
+}
+
+/** The loads on this node that wait for these calls: those around them, and those that have joined one of these. */
+export function loadsAwaiting(first: readonly LoadingCall[]): Set<Load> {
+  const calls = new Set(first);
+  const loads = new Set<Load>();
   for (const { scopes } of calls) {
     for (const around of scopes) {
-      if (!(around instanceof Load) || !around.isOpen || seen.has(around)) continue;
-      if (around === load) return true;
-      seen.add(around);
+      if (!(around instanceof Load) || !around.isOpen || loads.has(around)) continue;
+      loads.add(around);
       for (const waiter of around.audience?.waiters.all() ?? []) calls.add(waiter.call);
     }
   }
-  return false;
+  return loads;
 }

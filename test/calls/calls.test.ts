@@ -2,10 +2,11 @@
 import * as main from 'nestjs-hybrid-cache';
 import * as testing from 'nestjs-hybrid-cache/testing';
 import { expect, it } from 'vitest';
+import { rounds } from '../support/length.js';
 import { check, describeFailure } from './check.mjs';
 import { basicPlan, generate, twistedPlan } from './plan.mjs';
 
-const SEEDS = process.env.NO_SERVERS ? 30 : 250;
+const SEEDS = process.env.NO_SERVERS ? 30 : rounds(50, 250);
 const lib = { ...main, ...testing };
 
 it(`gives what the undecorated app gives, over ${SEEDS} seeds`, { timeout: 300_000 }, async () => {

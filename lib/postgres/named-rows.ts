@@ -26,7 +26,7 @@ export function rowTag(table: string, column: string, value: string | number | b
   const digests: Named[2] = {};
   for (const type of ['text', 'integer', 'uuid'] as const) {
     const text = canonical(type, String(value));
-    if (text !== undefined) digests[type] = rowDigest(column, text);
+    if (text !== undefined) digests[type] = rowDigest([column], [text]);
   }
   return namedDependency(JSON.stringify([table, column, digests]));
 }

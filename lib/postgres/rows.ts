@@ -15,11 +15,8 @@ export function canonical(type: KeyType, text: string): string | undefined {
 }
 
 /** The same digest as the triggers make, of a key's columns and their canonical values. */
-export function rowDigest(columns: string | string[], values: string | string[]): string {
-  const text = [columns]
-    .flat()
-    .map((column, index) => `${column}=${[values].flat()[index]}`)
-    .join();
+export function rowDigest(columns: readonly string[], values: readonly string[]): string {
+  const text = columns.map((column, index) => `${column}=${values[index]}`).join();
   return hash('sha256', text, 'hex').slice(0, 16);
 }
 

@@ -146,7 +146,9 @@ export class Postgres implements PostgresTracker, SessionHost {
     try {
       const analyser = this.analyserOf(catalog);
       if (!analyser || catalog.problem) throw new Untrackable(catalog.problem ?? NO_PARSER);
-      const found = await new Probes(this.prober).resolve([analyser.analyse(sql, parameters)]);
+      const probes = new Probes(this.prober);
+      probes.add(analyser.analyse(sql, parameters));
+      const found = await probes.resolve();
       return { tracked: true, dependencies: found.flatMap(explained) };
     } catch (error) {
       if (error instanceof Untrackable) return { tracked: false, reason: error.message };

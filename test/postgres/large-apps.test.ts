@@ -144,6 +144,32 @@ describe.skipIf(!hasPostgres || !hasRedis)('in a large app', () => {
     await until(async () => !(await cache.has('second')));
   });
 
+  it('a load of a known shape is probed while it runs, and is not stored if the probed row then changes', async () => {
+    const { cache, query, database } = await start(BLOG);
+    const AUTHOR = 'SELECT a.name FROM post p JOIN author a ON a.id = author_id WHERE p.id = 1';
+    const send = vi.spyOn(pg.Client.prototype, 'query');
+    onTestFinished(() => send.mockRestore());
+    const probes = () => send.mock.calls.filter(([{ text }]: any[]) => text?.startsWith('VALUES'));
+    const load = (key, meanwhile = async () => {}) =>
+      cache.getOrSet(
+        key,
+        () =>
+          query(AUTHOR)
+            .then(meanwhile)
+            .then(() => 1),
+        { track: true },
+      );
+    await load('first');
+    await load('second', () => until(() => probes().length === 2));
+    expect([probes().length, await cache.has('second')]).toEqual([2, true]);
+
+    await load('overtaken', async () => {
+      await until(() => probes().length === 3);
+      await database.run('UPDATE post SET author_id = 3 - author_id WHERE id = 1');
+    });
+    await until(async () => !(await cache.has('overtaken')));
+  });
+
   describe.each(['Redis', 'no store'])('with %s, a change of the schema', (store) => {
     const SCHEMA = `${BLOG} CREATE TABLE event (id int) PARTITION BY RANGE (id); CREATE TABLE early PARTITION OF event DEFAULT;
       CREATE SCHEMA test`;

@@ -45,7 +45,7 @@ describe.skipIf(!hasPostgres || !hasRedis)('the triggers', () => {
     const client = await connect(database.url);
     await client.query('UPDATE item SET id = CASE id WHEN 2 THEN 12 ELSE id END');
     const { rows } = await client.query(`SELECT digests FROM ${OUTBOX}`);
-    expect(rows[0].digests).toContain(rowDigest('id', '2'));
+    expect(rows[0].digests).toContain(rowDigest(['id'], ['2']));
   });
 
   it("keep no costly plan from a connection's first, large update", async () => {

@@ -71,7 +71,7 @@ export class BoundSearch {
   private readonly corrections = new Map<string, number>();
 
   constructor(
-    private readonly reads: Reads,
+    readonly reads: Reads,
     private readonly statisticsOf: (table: Relation) => TableStatistics | undefined,
   ) {}
 

@@ -1,3 +1,4 @@
+import { ignore } from '../../support/errors.js';
 import type { Column, Relation } from '../database/catalog.js';
 import type { Key } from '../database/keys.js';
 import { BoundSearch, type Bound, type Reads, type Values } from './bounds.js';
@@ -21,6 +22,9 @@ type Found = Promise<Dependency['matches']>;
 /** How often a statement's bounds are chosen, if probes keep finding too many rows. */
 const MAX_SEARCHES = 4;
 
+/** The statements, by their analysis, after which their latest load has needed no further probe. */
+const lastAskers = new WeakSet<Reads['uses']>();
+
 /** Each whole value of the key, as a list with an item for each column. */
 export const tuplesOf = ({ values }: KeyValues): string[][] =>
   values.reduce<string[][]>(
@@ -31,6 +35,11 @@ export const tuplesOf = ({ values }: KeyValues): string[][] =>
 const countOf = (matches: readonly KeyValues[]): number =>
   matches.reduce((sum, { values }) => sum + values.reduce((n, list) => n * list.length, 1), 0);
 
+function idOf({ table, column, anyOf, allOf }: Probe): string {
+  const named = (tests: Probe['allOf']): unknown => tests.map(([{ name }, list]) => [name, list]);
+  return JSON.stringify([table.oid, column.name, anyOf.map(named), named(allOf)]);
+}
+
 /**
  * Turns the reads of one load into values of keys. Where a join leads from known rows to others, a probe
  * reads the joining column of the known rows. The result's own rows would not do: an inner join hides the
@@ -38,16 +47,43 @@ const countOf = (matches: readonly KeyValues[]): number =>
  *
  * A probe keeps the statement's other constants, so that it can use the same index. It needs no snapshot
  * in common with the statement, since a change to the rows that it read invalidates the load. For the
- * same reason, its answer holds for one load only. The probes that are due at one time go out as one statement.
+ * same reason, its answer holds for one load only.
+ *
+ * A load's probes go out together, as few statements. So they wait for its end, or for the statement that was
+ * the last to need one in an earlier load. From there they run beside the load, and its caller waits less.
  */
 export class Probes {
   private readonly answers = new Map<string, Promise<string[] | undefined>>();
   private batch: { probes: Probe[]; answers: Promise<(string[] | undefined)[]> } | undefined;
 
+  /** The statements that have needed a probe which no other had asked for. */
+  private readonly askers = new Set<Reads>();
+  readonly statements: Reads[] = [];
+  /** For as many of the first statements as did not wait for the end. */
+  private early: { count: number; found: Promise<Dependency[]> } | undefined;
+
   constructor(private readonly prober: Prober) {}
 
-  /** It never rejects: a use whose probes all fail depends on its whole table. */
-  async resolve(statements: readonly Reads[]): Promise<Dependency[]> {
+  add(reads: Reads): void {
+    const count = this.statements.push(reads);
+    if (this.early || !lastAskers.has(reads.uses)) return;
+    this.early = { count, found: this.resolveAll([...this.statements]) };
+    this.early.found.catch(ignore);
+  }
+
+  /** What all the statements depend on. A use whose probes all fail depends on its whole table. */
+  async resolve(): Promise<Dependency[]> {
+    const { statements, early } = this;
+    const rest = this.resolveAll(statements.slice(early?.count));
+    const found = await Promise.all([early?.found ?? [], rest]);
+    const last = statements.findLast((reads) => this.askers.has(reads));
+    // From the end, so that a statement which was sent twice is judged by its first run.
+    for (const reads of statements.toReversed())
+      lastAskers[reads === last ? 'add' : 'delete'](reads.uses);
+    return found.flat();
+  }
+
+  private async resolveAll(statements: readonly Reads[]): Promise<Dependency[]> {
     const { statistics } = this.prober;
     await statistics.prepare(statements.flatMap(({ uses }) => uses.map(({ table }) => table)));
     const found = statements.map((reads) =>
@@ -113,7 +149,7 @@ export class Probes {
     if (lists.every(Boolean)) return lists.flat();
     const isInEveryMatch = (one: Column): boolean =>
       anchor.every(({ key }) => key.columns.includes(one));
-    const values = await this.ask({
+    const values = await this.ask(search.reads, {
       table: use.table,
       column,
       anyOf: anchor.map(({ key, values: each }) =>
@@ -126,11 +162,12 @@ export class Probes {
     return undefined;
   }
 
-  private ask(probe: Probe): Promise<string[] | undefined> {
-    const id = JSON.stringify({ ...probe, table: probe.table.oid });
+  private ask(asker: Reads, probe: Probe): Promise<string[] | undefined> {
+    const id = idOf(probe);
     if (!this.answers.has(id)) {
       const { probes, answers } = (this.batch ??= this.openBatch());
       const index = probes.push(probe) - 1;
+      this.askers.add(asker);
       this.answers.set(
         id,
         answers.then((all) => all[index]),

@@ -2,7 +2,6 @@ import { Scope } from '../../scopes/scope.js';
 import type { Dependencies } from '../../node/tracker.js';
 import type { Analyser } from '../analyser/analyser.js';
 import { Untrackable } from '../analyser/model.js';
-import type { Reads } from '../analyser/bounds.js';
 import type { Prober } from '../analyser/prober.js';
 import { Probes, tuplesOf } from '../analyser/probes.js';
 import { rowDigest, RowSet } from '../rows.js';
@@ -21,7 +20,7 @@ export class Observation extends Scope {
   /** How many transactions it has begun. */
   transactions = 0;
   private isRefused = false;
-  private readonly statements: Reads[] = [];
+  private readonly probes: Probes;
   private readonly schemaTags = new Set<string>();
   private readonly rows = new RowSet(MAX_ROW_TAGS);
 
@@ -29,10 +28,11 @@ export class Observation extends Scope {
     /** The driver of another tracker may be used inside the load, and is another database's. */
     readonly tracker: object,
     readonly analyser: Analyser,
-    private readonly prober: Prober,
+    prober: Prober,
     private readonly dependencies: Dependencies,
   ) {
     super();
+    this.probes = new Probes(prober);
   }
 
   override async run<T>(factory: () => T | PromiseLike<T>): Promise<T> {
@@ -41,7 +41,7 @@ export class Observation extends Scope {
     } finally {
       if (this.running > 0) this.refuse('it ended while one of its statements was still running');
       this.end();
-      if (!this.isRefused && this.statements.length > 0)
+      if (!this.isRefused && this.probes.statements.length > 0)
         await this.report().catch(() => this.dependencies.refuse(CANNOT_ANALYSE));
     }
   }
@@ -60,7 +60,7 @@ export class Observation extends Scope {
       // Every statement has the schema's base tag.
       if (reads.schemaTags.size === 1) return false;
       for (const tag of reads.schemaTags) this.schemaTags.add(tag);
-      if (this.statements.length < MAX_STATEMENTS) this.statements.push(reads);
+      if (this.probes.statements.length < MAX_STATEMENTS) this.probes.add(reads);
       else for (const { table } of reads.uses) this.rows.add(table.root, undefined);
       return true;
     } catch (error) {
@@ -70,7 +70,7 @@ export class Observation extends Scope {
   }
 
   private async report(): Promise<void> {
-    for (const { table, matches } of await new Probes(this.prober).resolve(this.statements)) {
+    for (const { table, matches } of await this.probes.resolve()) {
       const digests = matches?.flatMap((match) => {
         const names = match.key.columns.map(({ name }) => name);
         return tuplesOf(match).map((tuple) => rowDigest(names, tuple));

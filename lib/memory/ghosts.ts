@@ -1,3 +1,5 @@
+import { hashOf } from './key-notes.js';
+
 /**
  * Remembers which keys were evicted lately, without keeping the keys.
  *
@@ -37,11 +39,4 @@ export class Ghosts {
   private slotOf(hash: number): number {
     return (hash << 1) & (this.table.length - 1);
   }
-}
-
-/** FNV-1a, with the high bits folded in because the low ones pick the slot. */
-function hashOf(key: string): number {
-  let hash = 0x811c9dc5;
-  for (let i = 0; i < key.length; i++) hash = Math.imul(hash ^ key.charCodeAt(i), 0x01000193);
-  return hash ^ (hash >>> 15);
 }

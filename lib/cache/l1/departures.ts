@@ -1,5 +1,5 @@
+import { KeyNotes } from '../../memory/key-notes.js';
 import type { MissReason } from '../../node/events.js';
-import { BoundedMap } from '../../support/bounded-map.js';
 import type { Entry } from '../entry/entry.js';
 
 /** Why a key has no fresh entry. `tag` is the stored tag that has invalidated it, and `isByKey` says that a write has. */
@@ -12,19 +12,18 @@ export interface Loss {
 export const BY_KEY: Loss = { reason: 'invalidated', isByKey: true };
 export const EXPIRED: Loss = { reason: 'expired' };
 
-const REMEMBERED = 4000;
-
 /** Why the entries that left L1 last have gone, so that a miss can give its reason. */
 export class Departures {
   /** For an entry that made room, the moment at which it would have expired. */
-  private readonly byKey = new BoundedMap<string, Loss | number>(REMEMBERED);
+  private readonly byKey = new KeyNotes<Loss | number>();
 
   note(key: string, loss: Loss): void {
     this.byKey.set(key, loss);
   }
 
   noteEviction({ key, staleAt }: Entry): void {
-    this.byKey.set(key, staleAt);
+    // A whole number needs no object of its own.
+    this.byKey.set(key, Math.ceil(staleAt));
   }
 
   /** A write to a key that L1 does not hold. It is worth a record only if L2 may still have had the entry. */
@@ -33,7 +32,7 @@ export class Departures {
   }
 
   forget(key: string): void {
-    if (this.byKey.size > 0) this.byKey.delete(key);
+    this.byKey.delete(key);
   }
 
   clear(): void {

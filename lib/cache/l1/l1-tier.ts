@@ -131,15 +131,20 @@ export class L1Tier {
   /** Puts the entry in place of whatever its key held. */
   admit(entry: Entry, options: ResolvedEntryOptions): void {
     if (options.label !== UNLABELLED) entry.label = this.node.labels.get(options.label).name;
-    this.departures.forget(entry.key);
     if (!writesL1(options)) this.memory.delete(entry.key);
     else if (!this.memory.set(entry, options.l1.priority)) this.node.counters.admissionRejections++;
+  }
+
+  /** As `admit`, for an entry that this node has made. A hit from L2 leaves the key's departure on record, which spares it the search. */
+  admitNew(entry: Entry, options: ResolvedEntryOptions): void {
+    this.departures.forget(entry.key);
+    this.admit(entry, options);
   }
 
   /** This node's own `set`. It moves the key's fence, as a delete or a clear does (G2). */
   write(entry: Entry, options: ResolvedEntryOptions): void {
     this.fences.of(entry.key)?.noteWrite();
-    this.admit(entry, options);
+    this.admitNew(entry, options);
   }
 
   /** This node's own `delete` or `expire`. */

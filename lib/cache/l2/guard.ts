@@ -125,7 +125,7 @@ export class Guard extends Watch {
     const fence = l1.fences.of(key);
     if (isAdmitted || isInL2) fence?.noteFill();
     else fence?.wake();
-    if (isAdmitted) l1.admit(prepared.entry, options);
+    if (isAdmitted) l1.admitNew(prepared.entry, options);
     node.events.emit[isAdmitted || isInL2 ? 'set' : 'fillRejected']?.({ key });
     if (!isInL2) return isAdmitted;
     if (this.grant!.foundNothing) await propagator.announceFirstFill(key, options);

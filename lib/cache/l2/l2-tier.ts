@@ -284,6 +284,7 @@ export class L2Tier {
       options.l2.write && watch.isUnchanged && !this.decoder.isOtherVersion(state.entry, options);
     if (isGone || l1.isSuspect(held, node.clock.now())) {
       l1.memory.delete(watch.key);
+      l1.departures.forget(watch.key);
     }
   }
 

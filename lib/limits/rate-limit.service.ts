@@ -279,11 +279,18 @@ export class RateLimitService {
     status: RateLimitStatus,
     receipt?: Receipt,
   ): RateLimitStatus {
+    if (!status.allowed) return this.recordRefusal(key, name, status, receipt);
+    this.node.counters.limitsAllowed++;
+    return status;
+  }
+
+  private recordRefusal(
+    key: string,
+    name: string | undefined,
+    status: RateLimitStatus,
+    receipt: Receipt | undefined,
+  ): RateLimitStatus {
     const { counters, events, recentRefusals, clock } = this.node;
-    if (status.allowed) {
-      counters.limitsAllowed++;
-      return status;
-    }
     const shadow = this.modeOf(name) !== 'on';
     const { limit, retryAfterMs } = status;
     counters.limitsRefused++;

@@ -13,6 +13,10 @@ export interface KindList {
   readonly isFallible: boolean;
 }
 
+interface KnownList extends KindList {
+  readonly text: string;
+}
+
 /** A list keeps its shapes alive after the table has dropped them, so they count. */
 const MAX_BYTES = 4 * 1024 * 1024;
 const LIST_OVERHEAD = 200;
@@ -20,15 +24,17 @@ const MAX_TEXT = 20_000;
 
 /** Reads the list of kinds at the head of a stored value. Values of one sort have the same list. */
 export class KindLists {
-  private readonly known = new Map<string, KindList>();
+  private readonly known = new Map<string, KnownList>();
+  /** Comparing a text costs less than hashing it, and most values are like the one before. */
+  private last: KnownList | undefined;
   private bytes = 0;
 
   constructor(private readonly settings: ValueSettings) {}
 
   /** `classes` has an id for each kind that has a class. Throws if the list cannot be read here. */
   read(text: string, classes: readonly string[]): KindList {
-    const known = this.known.get(text);
-    if (known && this.isCurrent(known, classes)) return known;
+    const known = text === this.last?.text ? this.last : this.known.get(text);
+    if (known && this.isCurrent(known, classes)) return (this.last = known);
     const list = this.parse(text, classes);
     if (text.length <= MAX_TEXT && this.isCurrent(list, classes)) this.remember(text, list);
     return list;
@@ -42,7 +48,8 @@ export class KindLists {
       this.known.clear();
       this.bytes = bytes;
     }
-    this.known.set(detach(text), list);
+    this.last = { ...list, text: detach(text) };
+    this.known.set(this.last.text, this.last);
   }
 
   private isCurrent({ kinds }: KindList, classes: readonly string[]): boolean {

@@ -79,8 +79,13 @@ export async function startDatabase(schema, isDurable) {
 /** Without `isTracked`, the database has no triggers and the app uses pg itself. */
 async function startBlog(redis, isTracked, isDurable = false, more = '') {
   const url = await startDatabase(`${SCHEMA}; ${more}`, isDurable);
-  const keys = more === MORE_SQL[FURTHER_KEYS] ? ['post.a', 'post.b', 'post.c', 'post.d'] : [];
-  const tracker = isTracked ? trackPostgres({ connection: url, install: true, keys }) : undefined;
+  // Release 0.3 has no option `keys`.
+  const further = more === MORE_SQL[FURTHER_KEYS] && {
+    keys: ['post.a', 'post.b', 'post.c', 'post.d'],
+  };
+  const tracker = isTracked
+    ? trackPostgres({ connection: url, install: true, ...further })
+    : undefined;
   const { cache, app } = await boot({ ...(redis && { redis }), tracker, defaults: { ttl: '1h' } });
   const driver = tracker?.driver ?? pg;
   return {

@@ -3,7 +3,7 @@ import { KeyNotes } from '../../lib/memory/key-notes.js';
 import { seededRandom } from '../simulation/workload.mjs';
 
 it('has the last note on each of the latest keys, and none on a deleted or a far older one', () => {
-  const [notes, model, random] = [new KeyNotes(), new Map(), seededRandom(1)];
+  const [notes, model, random] = [new KeyNotes<number>(), new Map(), seededRandom(1)];
   const names = Array.from({ length: 30_000 }, (_, at) => `product:${at}`);
   notes.set('first', 0);
   for (let step = 1; step <= 100_000; step++) {

@@ -54,7 +54,9 @@ export class CachedAspect implements Aspect {
     const { skip, headers, cache = DEFAULT_NAME } = options;
     this.cache = cache;
     this.readsRequest = skip !== undefined;
-    this.guidesPuts = options.key !== undefined && (options.tags ?? options.ttl) !== undefined;
+    this.guidesPuts =
+      options.key !== undefined &&
+      (options.tags ?? options.ttl ?? options.inheritTags) !== undefined;
     this.entryOptions = entryOptionsOf(options, [
       'scope',
       'vary',
@@ -86,11 +88,11 @@ export class CachedAspect implements Aspect {
     if (route && !route.claim(this)) return point.proceed();
     try {
       if (this.readsRequest || invocation.method.returns !== 'Promise') this.admit(point);
-      const given = this.keyOf(point);
       let resolved = this.resolved;
       if (resolved?.base !== runtime.engine.resolver.base)
         resolved = this.resolve(runtime, invocation.method);
       if (typeof this.options.tenant === 'function') resolved = this.withTenant(resolved, point);
+      const given = this.keyOf(point);
       // A key is not checked yet, since L1 holds no bad ones. One that looks hashed is stored under another name.
       const forHit = typeof given === 'string' && !looksHashed(given) ? resolved.forHit : undefined;
       const hit = forHit && this.hit(given as string, forHit, point, route);
@@ -172,8 +174,8 @@ export class CachedAspect implements Aspect {
     const ambient = (): string => (isDerived ? this.derivedKeys.ambientPart(point) : '');
     const watched =
       context && !isMutable
-        ? new Watched(ambient, ambient())
-        : new Watched(() => this.keyOf(point), given);
+        ? this.watch(ambient, ambient(), point)
+        : this.watch(() => this.keyOf(point), given, point);
     const loadable = new CachedLoad(point, watched, signals.length > 0);
     const { reader, tenants } = runtime.engine;
     const key = tenants.storedName(name, options);
@@ -193,6 +195,12 @@ export class CachedAspect implements Aspect {
     return serveRoute(runtime, route, entry, loadable).then(({ value, load }) =>
       answer(value, load),
     );
+  }
+
+  /** What names a call's entry: its key or a part of that, and the tenant that a function gives. */
+  private watch(read: () => unknown, expected: unknown, point: JoinPoint): Watched {
+    if (typeof this.options.tenant !== 'function') return new Watched(read, expected);
+    return new Watched(() => [read(), tenantOfCall(point)], [expected, tenantOfCall(point)]);
   }
 
   /** Takes the stored headers out of an entry, and sets them on the route's response. */

@@ -6,7 +6,7 @@ import type { OwnerName } from '../core/methods/owner-names.js';
 import { parametersOf } from '../core/parameters.js';
 import type { HandlerContext, Invocation, JoinPoint, MethodInfo } from '../core/types.js';
 import { Bypass } from './bypass.js';
-import type { CachedOptions } from './cache-options.js';
+import { tenantOfCall, type CachedOptions } from './cache-options.js';
 import { callerOfOperation, encodeWithUser } from './caller.js';
 import { contextPart, tenantPart } from './key-parts.js';
 import { routeKey } from './route-key.js';
@@ -40,11 +40,16 @@ export class DerivedKeys {
   }
 
   /** What the key takes from async context. Throws `Bypass`. */
-  ambientPart({ invocation: { registry }, runtime }: JoinPoint): string {
+  ambientPart(point: JoinPoint): string {
+    const {
+      runtime,
+      invocation: { registry },
+    } = point;
     if (registry!.withContext.length === 0) return '';
     const { keyContext, tenant } = this.options;
     const context = keyContext === false ? '' : contextPart(runtime, registry!);
-    return tenant === undefined ? context + tenantPart(runtime, registry!) : context;
+    const named = typeof tenant === 'function' ? tenantOfCall(point) : tenant;
+    return named === undefined ? context + tenantPart(runtime, registry!) : context;
   }
 
   private keyOfCall(prefix: string, ambient: string, { invocation, runtime }: JoinPoint): string {

@@ -12,6 +12,7 @@ interface KeyReader {
   readonly label: string;
   readonly tags: readonly string[];
   readonly ttl: number;
+  readonly inheritTags: boolean | undefined;
 }
 
 const byRuntime = new WeakMap<Runtime, KeyReaders>();
@@ -33,12 +34,12 @@ export class KeyReaders {
     return byRuntime.get(runtime)!;
   }
 
-  declare(name: string, label: string, { tags, ttl }: ResolvedEntryOptions): void {
-    this.declared.set(name, { label, tags, ttl });
+  declare(name: string, label: string, { tags, ttl, inheritTags }: ResolvedEntryOptions): void {
+    this.declared.set(name, { label, tags, ttl, inheritTags });
   }
 
-  note(key: string, label: string, { tags, ttl }: ResolvedEntryOptions): void {
-    this.byKey.set(key, { label, tags, ttl });
+  note(key: string, label: string, { tags, ttl, inheritTags }: ResolvedEntryOptions): void {
+    this.byKey.set(key, { label, tags, ttl, inheritTags });
   }
 
   /** A put's options, with what they lack of the reader's. Undefined if they seem to lack tags that are not known. `key` is the stored name. */
@@ -52,6 +53,7 @@ export class KeyReaders {
     const known = declared ?? this.byKey.get(key);
     const reader = known ?? this.byPut.get(point.aspect);
     if (!reader) return options;
+    if (reader.inheritTags && !options.inheritTags) return undefined;
     const given = point.aspect.options as CachePutOptions;
     const hasOwnTtl = (given.ttl ?? given.ttlFromResult) !== undefined;
     const ttl = hasOwnTtl ? options.ttl : Math.min(options.ttl, reader.ttl);

@@ -8,7 +8,7 @@ import type { Fleet, RollCall } from './fleet.js';
 const MODES = 'modes';
 /** The text that holds them must stay small. */
 const MAX_EXCEPTIONS = 500;
-/** After this many, a write replaces whatever is there: a damaged text may never compare as equal. */
+/** The most tries to store the modes. The last replaces whatever is there, since a damaged text may never compare as equal. */
 const MAX_TRIES = 50;
 
 type Change = (latest: ChosenModes) => ChosenModes;

@@ -59,7 +59,7 @@ export class Probes {
   /** The statements that have needed a probe which no other had asked for. */
   private readonly askers = new Set<Reads>();
   readonly statements: Reads[] = [];
-  /** For as many of the first statements as did not wait for the end. */
+  /** The dependencies of the first `count` statements, whose probes went out before the load had ended. */
   private early: { count: number; found: Promise<Dependency[]> } | undefined;
 
   constructor(private readonly prober: Prober) {}

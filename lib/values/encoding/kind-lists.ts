@@ -25,7 +25,7 @@ const MAX_TEXT = 20_000;
 /** Reads the list of kinds at the head of a stored value. Values of one sort have the same list. */
 export class KindLists {
   private readonly known = new Map<string, KnownList>();
-  /** Comparing a text costs less than hashing it, and most values are like the one before. */
+  /** The list that was read last. Most values are like the one before, and comparing a text costs less than hashing it. */
   private last: KnownList | undefined;
   private bytes = 0;
 

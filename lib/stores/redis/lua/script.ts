@@ -11,6 +11,7 @@ import { OPERATIONS, Part, PART_OF, type Operation } from './operations.js';
 import { PRELUDE } from './prelude.js';
 import { TEXTS } from './texts.js';
 
+/** A Lua script, and the digest by which Redis knows it. */
 export interface Script {
   readonly source: string;
   readonly sha: string;
@@ -67,8 +68,8 @@ export function scripts(): ReadonlyMap<Operation | 'any', Script> {
 
 /** The smallest script that can run this batch. */
 export function scriptFor(batch: readonly { readonly operation: Operation }[]): Script {
-  let [{ operation: only }]: readonly { operation: Operation | 'any' }[] = batch;
-  for (const { operation } of batch) if (operation !== only) only = 'any';
+  const first = batch[0].operation;
+  const isMixed = batch.some(({ operation }) => operation !== first);
   const all = scripts();
-  return all.get(only) ?? all.get('any')!;
+  return (isMixed ? undefined : all.get(first)) ?? all.get('any')!;
 }
